@@ -1,0 +1,20 @@
+import matplotlib
+import pytest
+from threadpoolctl import threadpool_limits
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_blas_thread():
+    # The tests' matrices are small, and threads only slow them down.
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")

@@ -1,0 +1,70 @@
+"""Spatial regression with endogenous weights, spillovers and regressors.
+
+The classes follow spreg: the constructor fits and adds the constant, rho is the
+coefficient on Wy, and lambda is the error parameter.
+"""
+
+from . import dgp, exceptions, plots
+from ._first_stage import FirstStage
+from ._inference.bootstrap import BootstrapResult
+from ._inference.compare import Comparison, compare
+from ._inference.wald import HypothesisTest
+from ._models.copula_sar import Copula_SAR
+from ._models.gm_endog_w import GM_Endog_W
+from ._models.gs2sls_het import GS2SLS_Het
+from ._models.gs2sls_many_iv import GS2SLS_ManyIV
+from ._models.ml_ehsar import ML_EHSAR
+from ._models.ml_endog_w import ML_Endog_W
+from ._models.results import SpatialResults
+from ._monte_carlo import MonteCarloResult, monte_carlo
+from ._weights import economic_weights, normalize_weights
+from .exceptions import (
+    ApproximationWarning,
+    BootstrapWarning,
+    ConstantWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    IslandWarning,
+    ManyInstrumentsWarning,
+    SizeLimitError,
+    SpregEndogWarning,
+    StabilityWarning,
+    TiesWarning,
+    WeakInstrumentWarning,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ML_EHSAR",
+    "ApproximationWarning",
+    "BootstrapResult",
+    "BootstrapWarning",
+    "Comparison",
+    "ConstantWarning",
+    "ConvergenceWarning",
+    "Copula_SAR",
+    "FirstStage",
+    "GM_Endog_W",
+    "GS2SLS_Het",
+    "GS2SLS_ManyIV",
+    "HypothesisTest",
+    "IdentificationWarning",
+    "IslandWarning",
+    "ML_Endog_W",
+    "ManyInstrumentsWarning",
+    "MonteCarloResult",
+    "SizeLimitError",
+    "SpatialResults",
+    "SpregEndogWarning",
+    "StabilityWarning",
+    "TiesWarning",
+    "WeakInstrumentWarning",
+    "compare",
+    "dgp",
+    "economic_weights",
+    "exceptions",
+    "monte_carlo",
+    "normalize_weights",
+    "plots",
+]

@@ -1,0 +1,136 @@
+"""Checked arrays: what every estimator takes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ._linalg.basis import Basis, orthonormal
+from ._linalg.operator import Operator
+from ._typing import Array
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A matrix of floats. The names serve messages and labels, never the numbers."""
+
+    values: Array
+    names: tuple[str, ...]
+
+    @property
+    def k(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def varies(self) -> Array:
+        # The first rows nearly always settle it.
+        varies = (self.values[:64] != self.values[:1]).any(axis=0)
+        for j in np.flatnonzero(~varies):
+            varies[j] = (self.values[:, j] != self.values[0, j]).any()
+        return varies
+
+    def take(self, which: Array | slice) -> "Columns":
+        positions = np.arange(self.k)[which]
+        if np.array_equal(positions, np.arange(self.k)):
+            return self
+        names = tuple(self.names[j] for j in positions)
+        return Columns(self.values[:, positions], names)
+
+    def lags(self, w: Operator, orders: int, letter: str = "W") -> list["Columns"]:
+        """The first `orders` spatial lags. A constant is never lagged."""
+        base = self.take(self.varies)
+        out, values = [], base.values
+        for order in range(1, orders + 1):
+            values = w.lag(values)
+            prefix = letter if order == 1 else f"{letter}{order}"
+            out.append(Columns(values, tuple(f"{prefix}_{v}" for v in base.names)))
+        return out
+
+    def full_rank(self, what: str) -> Basis:
+        """A basis of the columns, or an error that names the collinear ones."""
+        basis = orthonormal(self.values)
+        if basis.rank == self.k:
+            return basis
+        culprit = np.setdiff1d(np.arange(self.k), basis.kept)[0]
+        column = self.values[:, culprit]
+        shares = np.abs(basis.coefficients(column)) * np.linalg.norm(basis.r, axis=0)
+        others = basis.kept[shares > 1e-7 * np.linalg.norm(column)]
+        listed = ", ".join(repr(self.names[j]) for j in others)
+        relation = f"is a combination of {listed}" if len(others) else "is all zero"
+        raise ValueError(
+            f"The {what} are collinear: {self.names[culprit]!r} {relation}. "
+            "Drop one of them; with dummies, leave one category out."
+        )
+
+
+def join(parts: Iterable[Columns]) -> Columns:
+    parts = list(parts)
+    names = tuple(name for part in parts for name in part.names)
+    values = np.empty((len(parts[0].values), len(names)), order="F")
+    np.concatenate([part.values for part in parts], axis=1, out=values)
+    return Columns(values, names)
+
+
+@dataclass(frozen=True)
+class Data:
+    """One model's variables. `z` holds yend for the GS2SLS estimators."""
+
+    y: Array
+    x: Columns
+    z: Columns
+    q: Columns
+    w: Operator
+    m: Operator
+    name_y: str
+    constant: bool
+    slx_lags: int
+    z_in_x: bool
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def intercept(self) -> Columns:
+        count = int(self.constant)
+        return Columns(np.ones((self.n, count)), ("CONSTANT",) * count)
+
+    @cached_property
+    def exogenous(self) -> Columns:
+        """The constant, x and lagged x."""
+        return join([self.intercept, self.x, *self.x.lags(self.w, self.slx_lags)])
+
+    @cached_property
+    def regressors(self) -> Columns:
+        """Everything with a coefficient in the structural equation, bar Wy."""
+        return join([self.exogenous, self.z]) if self.z_in_x else self.exogenous
+
+    @cached_property
+    def wy(self) -> Columns:
+        return Columns(self.w.lag(self.y)[:, None], (f"W_{self.name_y}",))
+
+    def x_lags(self, orders: int) -> list[Columns]:
+        """Lags of x beyond those that are regressors, one entry an order."""
+        return self.x.lags(self.w, self.slx_lags + orders)[self.slx_lags :]
+
+    def effects(self) -> tuple[tuple[str, ...], Array]:
+        """Names of x and regressor z, and their coefficients' places by lag order.
+
+        The place is -1 where a variable has no such lag.
+        """
+        x, z = self.x, self.z if self.z_in_x else self.z.take(slice(0))
+        places = np.full((x.k + z.k, 1 + self.slx_lags), -1)
+        places[: x.k, 0] = self.intercept.k + np.arange(x.k)
+        places[x.k :, 0] = self.exogenous.k + np.arange(z.k)
+        lagged = np.arange(self.intercept.k + x.k, self.exogenous.k)
+        shape = (self.slx_lags, x.varies.sum())
+        places[: x.k][x.varies, 1:] = lagged.reshape(shape).T
+        return x.names + z.names, places
+
+    def require_rows(self, coefficients: int) -> None:
+        if coefficients >= self.n:
+            raise ValueError(
+                f"The model has {coefficients} coefficients but only {self.n} "
+                "observations. Drop some columns (each category counts as one)."
+            )

@@ -1,0 +1,56 @@
+"""The fitted equation for the endogenous variables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ._report.tables import coefficient_frame
+from ._typing import Array
+
+
+@dataclass(frozen=True, repr=False)
+class FirstStage:
+    """The regression of z (or yend) on the exogenous variables.
+
+    For :class:`Copula_SAR` both sides are normal scores.
+
+    Attributes
+    ----------
+    betas, std_err : ndarray
+        One row a regressor and one column an endogenous variable.
+    u : ndarray
+        Residuals, one column an endogenous variable.
+    name_x, name_z : tuple of str
+        Names of the rows and of the columns of `betas`.
+
+    Examples
+    --------
+    >>> from spreg_endog import GM_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> GM_Endog_W(s.y, s.x, s.z, s.w).first_stage.to_frame().index.tolist()
+    [('z', 'CONSTANT'), ('z', 'x')]
+    """
+
+    betas: Array
+    std_err: Array
+    u: Array
+    name_x: tuple[str, ...]
+    name_z: tuple[str, ...]
+
+    @property
+    def sigma(self) -> Array:
+        """Covariance matrix of the residuals."""
+        return np.asarray(self.u.T @ self.u / len(self.u))
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Coefficient table at this confidence `level`, by equation and regressor."""
+        index = pd.MultiIndex.from_product(
+            [self.name_z, self.name_x], names=["equation", "variable"]
+        )
+        return coefficient_frame(
+            self.betas.T.ravel(), self.std_err.T.ravel(), index, level
+        )
+
+    def __repr__(self) -> str:
+        return self.to_frame().to_string()

@@ -1,0 +1,177 @@
+"""Models side by side, this package's and spreg's."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._report.tables import coefficient_frame, latex_table, number, unique_names
+
+
+def coefficients_of(model: Any, level: float = 0.95) -> pd.DataFrame:
+    """The coefficient table of one of our models or of spreg's."""
+    if not (hasattr(model, "betas") and hasattr(model, "output")):
+        raise TypeError(
+            f"Expected a fitted spreg or spreg_endog model, not {type(model).__name__}."
+        )
+    betas = np.asarray(model.betas, float).ravel()
+    # Some spreg models give lambda no error.
+    errors, known = np.full(len(betas), np.nan), np.ravel(model.std_err)
+    errors[: len(known)] = known
+    names = unique_names(model.output.sort_index()["var_names"])
+    return coefficient_frame(betas, errors, pd.Index(names, name="variable"), level)
+
+
+def labelled(models: Sequence[Any], names: Sequence[str] | None) -> dict[str, Any]:
+    if len(models) == 1 and isinstance(models[0], Mapping):
+        names = list(models[0]) if names is None else names
+        models = list(models[0].values())
+    elif len(models) == 1 and isinstance(models[0], list | tuple):
+        models = models[0]
+    if names is None:
+        names = [type(model).__name__ for model in models]
+    if not models or len(names) != len(models):
+        raise ValueError(f"Got {len(models)} models and {len(names)} names.")
+    return dict(zip(unique_names(names), models, strict=True))
+
+
+def _explained(model: Any) -> np.ndarray:
+    """The variables whose density the model's likelihood is."""
+    z = getattr(model, "_joint_with", np.empty((model.n, 0)))
+    return np.column_stack([model.y, z[:, np.argsort(z.sum(axis=0))]])
+
+
+def _same_variables(a: np.ndarray, b: np.ndarray) -> bool:
+    if a.shape != b.shape:
+        return False
+    return np.allclose(a[np.lexsort(a.T)], b[np.lexsort(b.T)], rtol=1e-12, atol=0)
+
+
+class Comparison:
+    """The table that :func:`compare` returns. It prints as text.
+
+    Examples
+    --------
+    >>> from spreg_endog import GM_Endog_W, compare, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> compare(GM_Endog_W(s.y, s.x, s.z, s.w)).to_frame().columns.tolist()
+    [('GM_Endog_W', 'estimate'), ('GM_Endog_W', 'std_err'), ('GM_Endog_W', 'p')]
+    """
+
+    def __init__(self, models: Mapping[str, Any]) -> None:
+        self._tables = {name: coefficients_of(m) for name, m in models.items()}
+        rows, explained = {}, []
+        for name, model in models.items():
+            logll = aic = np.nan
+            if getattr(model, "logll", None) is not None:
+                logll = float(np.ravel(model.logll)[0])
+                # spreg's own count leaves out lambda.
+                aic = 2 * getattr(model, "n_params", len(model.betas)) - 2 * logll
+                explained.append(_explained(model))
+            rows[name] = {"n": model.n, "logll": logll, "aic": aic}
+        self._statistics = pd.DataFrame(rows)
+        self._obstacle = ""
+        if len(explained) < 2:
+            self._obstacle = "Akaike weights need at least two likelihoods."
+        elif not all(_same_variables(explained[0], other) for other in explained[1:]):
+            self._obstacle = (
+                "No Akaike weights: these are likelihoods of different variables (y "
+                "alone against y and z, or z against a transformation of it)."
+            )
+
+    def akaike_weights(self) -> pd.Series:
+        """Each likelihood's share of the evidence.
+
+        Raises
+        ------
+        ValueError
+            Unless there are two or more likelihoods, all of the same variables.
+        """
+        if self._obstacle:
+            raise ValueError(self._obstacle)
+        aic = self._statistics.T["aic"].dropna()
+        weights = special.softmax(-aic.to_numpy() / 2)
+        return pd.Series(weights, aic.index, name="akaike_weight")
+
+    def statistics(self) -> pd.DataFrame:
+        """n, log-likelihood, AIC and, where valid, Akaike weight, by model."""
+        out = self._statistics.copy()
+        if not self._obstacle:
+            out.loc["akaike_weight"] = self.akaike_weights()
+        return out.dropna(how="all")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Estimate, error and p-value under each model's name."""
+        tables = {k: t[["estimate", "std_err", "p"]] for k, t in self._tables.items()}
+        return pd.concat(tables, axis=1, sort=False)
+
+    def _cells(self) -> pd.DataFrame:
+        frame, labels, rows = self.to_frame(), [], []
+        for variable, row in frame.iterrows():
+            labels += [str(variable), ""]
+            cells = [row[name] for name in self._tables]
+            stars = [
+                "*" * sum(c["p"] < cut for cut in (0.1, 0.05, 0.01)) for c in cells
+            ]
+            rows.append(
+                [
+                    number(c["estimate"], "") + s
+                    for c, s in zip(cells, stars, strict=True)
+                ]
+            )
+            rows.append(
+                [
+                    f"({number(c['std_err'])})" if c["std_err"] >= 0 else ""
+                    for c in cells
+                ]
+            )
+        for statistic, row in self.statistics().iterrows():
+            labels.append(str(statistic))
+            digits = 0 if statistic == "n" else 3
+            rows.append(["" if np.isnan(v) else f"{v:.{digits}f}" for v in row])
+        return pd.DataFrame(rows, labels, list(self._tables))
+
+    def to_latex(self) -> str:
+        """A ``tabular`` that needs the booktabs package."""
+        return latex_table(self._cells())
+
+    def _footnote(self) -> str:
+        note = "Errors in brackets. * p < 0.1, ** p < 0.05, *** p < 0.01."
+        several = self._statistics.T["aic"].count() > 1
+        return f"{note}\n{self._obstacle}" if several and self._obstacle else note
+
+    def __repr__(self) -> str:
+        return f"{self._cells().to_string()}\n{self._footnote()}"
+
+    def _repr_html_(self) -> str:
+        return (
+            f"{self._cells().to_html()}<p>{self._footnote().replace('<', '&lt;')}</p>"
+        )
+
+
+def compare(*models: Any, names: Sequence[str] | None = None) -> Comparison:
+    """Set fitted models side by side.
+
+    Parameters
+    ----------
+    *models : fitted models, or one list or dict of them
+        From this package or from spreg. Rows are matched by name, so give
+        spreg the same ``name_y`` and ``name_x``.
+    names : sequence of str, optional
+        Column headings; by default the dict's keys or the class names.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, compare, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> fits = {d: ML_Endog_W(s.y, s.x, s.z, s.w, control_degree=d) for d in (1, 2)}
+    >>> float(compare(fits).akaike_weights().sum().round(6))
+    1.0
+    """
+    return Comparison(labelled(models, names))

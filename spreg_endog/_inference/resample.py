@@ -1,0 +1,72 @@
+"""One artificial sample from a fitted model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from .._data import Columns, Data
+from .._estimators.control import powers
+from .._estimators.copula import CopulaEstimate
+from .._estimators.estimate import Estimate
+from .._linalg.operator import Operator
+from .._typing import Array, Matrix
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """`rebuild` maps a new z to its weights; without it W stays fixed."""
+
+    data: Data
+    fit: Estimate
+    wild: bool
+    rebuild: Callable[[Array], Matrix] | None
+
+    def _shocks(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """xi and the first stage's residuals, redrawn unit by unit together."""
+        fit, n = self.fit, self.data.n
+        shocks = fit.xi[:, None] * np.sqrt(n / (n - len(fit.betas)))
+        if fit.first_stage is not None:
+            inflate = np.sqrt(n / (n - len(fit.first_stage.name_x)))
+            shocks = np.hstack([shocks, fit.first_stage.u * inflate])
+        if self.wild:
+            shocks = shocks * rng.choice([-1.0, 1.0], (n, 1))
+        else:
+            shocks = (shocks - shocks.mean(axis=0))[rng.integers(0, n, n)]
+        return shocks[:, 0], shocks[:, 1:]
+
+    def _copula_z(
+        self, fit: CopulaEstimate, u: Array, rng: np.random.Generator
+    ) -> Array:
+        n, scores = self.data.n, u.copy()
+        # x's ranks are known but its true scores are not, so they are redrawn.
+        for ranks, row in zip(
+            fit.copula.x_ranks, fit.copula.equation.gamma, strict=True
+        ):
+            last = np.rint(special.ndtr(ranks.scores) * n + 0.25).astype(int) - 1
+            scores += np.outer(np.sort(rng.normal(size=n))[last], row)
+        grid = special.ndtri((np.arange(n) + 0.5) / n)
+        pairs = zip(scores.T, np.sort(self.data.z.values, axis=0).T, strict=True)
+        return np.column_stack([np.interp(s, grid, values) for s, values in pairs])
+
+    def __call__(self, rng: np.random.Generator) -> Data:
+        data, fit = self.data, self.fit
+        error, eps = self._shocks(rng)
+        z, w = data.z.values, data.w
+        if isinstance(fit, CopulaEstimate):
+            z = self._copula_z(fit, eps, rng)
+        elif fit.first_stage is not None:
+            z = z - fit.first_stage.u + eps
+        if self.rebuild is not None:
+            w = Operator(self.rebuild(z))
+        if fit.k_controls:
+            controls = powers(eps, fit.k_controls // data.z.k)
+            error = error + controls @ fit.betas[fit.controls]
+        if fit.has_lambda:
+            error = data.m.solver(float(fit.betas[-1])).solve(error)
+        new = replace(data, z=Columns(z, data.z.names), w=w)
+        if w.reach(psi := fit.psi(z)) >= 1:
+            raise ValueError("The redrawn process is not stable.")
+        mean = new.regressors.values @ fit.betas[: fit.k_regressors]
+        return replace(new, y=w.solver(psi).solve(mean + error))

@@ -1,0 +1,156 @@
+"""Tests of the model's form: endogeneity, instruments, variance, normality."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from spreg.diagnostics import jarque_bera
+
+from .._data import Columns, Data, join
+from .._estimators.constant_rho import search
+from .._estimators.control import ControlNoise
+from .._estimators.estimate import Estimate
+from .._estimators.gmm import GMMEstimate
+from .._estimators.heterogeneous import exact_determinant
+from .._estimators.iv import IndependentNoise, fit_iv, j_statistic
+from .._estimators.likelihood import Likelihood
+from .._estimators.psi import LinearPsi
+from .._linalg.basis import orthonormal
+from .wald import HypothesisTest, NotApplicableError, zero_test
+
+
+def _exogenous(data: Data) -> str:
+    return f"{', '.join(data.z.names)} exogenous"
+
+
+def wald_endogeneity(data: Data, fit: Estimate, robust: bool) -> HypothesisTest:
+    if fit.equation is None:
+        raise NotApplicableError("This model treats no variable but Wy as endogenous.")
+    name, at = "Endogeneity (Wald)", fit.controls
+    if fit.k_controls:
+        return zero_test(name, _exogenous(data), fit.betas[at], fit.vm[at, at])
+    # Durbin, Wu and Hausman: add the first stage's residual to the filtered model.
+    assert fit.design is not None
+    basis, yend = fit.equation.basis, slice(data.exogenous.k, fit.k_regressors)
+    residual = basis.residual(fit.design[:, yend])
+    q = orthonormal(np.hstack([basis.q, residual])).q
+    design = Columns(np.hstack([fit.design, residual]), fit.names[:-1] + data.z.names)
+    if q.shape[1] < basis.rank + data.z.k:
+        raise NotApplicableError("The instruments fit yend exactly.")
+    shift, t = fit_iv(design, fit.xi, q)
+    noise = IndependentNoise(fit.xi - design.values @ shift, robust)
+    added = slice(-data.z.k, None)
+    vm = noise.covariance(t[:, added]) * data.n / (data.n - design.k)
+    return zero_test(name, _exogenous(data), shift[added], vm)
+
+
+def lr_endogeneity(
+    data: Data,
+    fit: Estimate,
+    restricted: Callable[[Data], Estimate] | None,
+    joint: bool,
+) -> HypothesisTest:
+    """`restricted` fits the outcome equation alone, without control terms."""
+    if restricted is None or fit.equation is None:
+        raise NotApplicableError(
+            "The likelihood-ratio test needs a likelihood with control terms."
+        )
+    null = restricted(data)
+    assert null.logll is not None and fit.logll is not None
+    gain = fit.logll - null.logll
+    if joint:
+        eps = fit.equation.eps
+        spread = np.linalg.slogdet(eps.T @ eps / data.n)[1]
+        gain += data.n / 2 * (data.z.k * (1 + np.log(2 * np.pi)) + spread)
+    usable = null.converged and fit.converged and gain > -1e-2
+    statistic = float(2 * max(gain, 0.0)) if usable else np.nan
+    return HypothesisTest(
+        "Endogeneity (LR)", _exogenous(data), statistic, fit.k_controls
+    )
+
+
+def overidentification(data: Data, fit: Estimate, robust: bool) -> HypothesisTest:
+    name, null = "Over-identification (J)", "the instruments are valid"
+    if isinstance(fit, GMMEstimate):
+        return HypothesisTest(name, "the moments hold", fit.j, fit.j_df)
+    if fit.instruments is not None:
+        assert fit.design is not None and fit.noise is not None
+        design, error, noise = fit.design, fit.xi, fit.noise
+        q = fit.instruments.basis.q
+    elif fit.equation is not None and data.q.k:
+        # The likelihood excludes q from the outcome; test that alone, with just
+        # enough other instruments to identify psi.
+        z, delta = data.z.values, fit.betas[fit.controls]
+        controls = fit.equation.controls(fit.k_controls // data.z.k).values
+        fixed, jacobian = (
+            np.hstack([data.regressors.values, controls]),
+            fit.psi_jacobian(z),
+        )
+        mean = data.w.solver(fit.psi(z)).spill(fixed @ fit.betas[: fixed.shape[1]])
+        design = np.hstack([fixed, jacobian * data.wy.values])
+        q = orthonormal(np.hstack([fixed, data.q.values, jacobian * mean[:, None]])).q
+        error = fit.u - controls @ delta
+        noise = ControlNoise(fit.xi, fit.equation, delta, robust)
+    else:
+        raise NotApplicableError("This fit has no excluded instruments.")
+    if q.shape[1] <= design.shape[1]:
+        raise NotApplicableError("The model is exactly identified.")
+    return HypothesisTest(name, null, *j_statistic(design, error, q, noise))
+
+
+def heteroskedasticity(data: Data, fit: Estimate) -> HypothesisTest:
+    """Koenker's n R^2. spreg's regresses on squares, which depend on the origin."""
+    ones = Columns(np.ones((data.n, 1)), ("CONSTANT",))
+    given = data.q if fit.has_lambda else data.z
+    basis = orthonormal(join([ones, data.exogenous, given]).values)
+    if basis.rank == 1:
+        raise NotApplicableError("There is no variable for the variance to depend on.")
+    squares = fit.xi**2 - fit.sig2
+    statistic = float(data.n * np.sum((basis.q.T @ squares) ** 2) / (squares @ squares))
+    name = "Heteroskedasticity (Koenker)"
+    return HypothesisTest(name, "equal variances", statistic, basis.rank - 1)
+
+
+def normality(fit: Estimate) -> HypothesisTest:
+    standard = ((fit.xi - fit.xi.mean()) / fit.xi.std())[:, None]
+    statistic = jarque_bera(SimpleNamespace(u=standard, n=len(standard)))["jb"]
+    return HypothesisTest(
+        "Normality (Jarque-Bera)", "normal errors", float(statistic), 2
+    )
+
+
+def instrument_strength(fit: Estimate) -> pd.DataFrame:
+    # Wy's first-stage errors are spatially dependent, so its F has no exact p-value.
+    rows = [
+        (
+            s.f,
+            s.df,
+            np.nan if s.is_lag else special.fdtrc(s.df, s.df_resid, s.f),
+            s.partial_r2,
+        )
+        for s in fit.strength
+    ]
+    index = pd.Index([s.name for s in fit.strength], name="variable")
+    return pd.DataFrame(rows, index, ["statistic", "df", "pvalue", "partial_r2"])
+
+
+def score_heterogeneity(data: Data, fit: Estimate) -> HypothesisTest:
+    """Score test of constant psi against psi linear in z; needs no link function."""
+    likelihood = Likelihood(data, data.regressors, fit.equation)
+    rho = search(likelihood, "exact")[0].x
+    z = data.z.values
+    z, model = (z - z.mean(axis=0)) / z.std(axis=0), LinearPsi()
+    at = likelihood.profile(model, np.append(np.zeros(data.z.k), rho), z)
+    det = exact_determinant(data.w, at.psi, at.psi_jacobian)
+    hessian = likelihood.hessian(model, z, at, det)
+    tested = likelihood.joint.size + np.arange(data.z.k)
+    rest = np.delete(np.arange(len(hessian)), tested)
+    partial = np.eye(len(hessian))[tested]
+    partial[:, rest] = -np.linalg.solve(
+        hessian[np.ix_(rest, rest)], hessian[np.ix_(rest, tested)]
+    ).T
+    score = at.inner.gradient[tested] - det.traces[:-1]
+    vm = partial @ likelihood.score_covariance(at, det) @ partial.T
+    return zero_test("Heterogeneity (score)", "psi is constant", score, vm)

@@ -1,0 +1,142 @@
+"""Check a model's arguments against one another and assemble its data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data import Columns, Data, join
+from .._linalg.operator import Operator
+from .._typing import Array
+from ..exceptions import ConstantWarning, IslandWarning
+from . import options
+from .columns import Encoding, Table, preview, read_table
+from .recipe import Recipe, recipe_for
+from .spatial import aligned, read_weights, weights_labels
+
+Note = tuple[type[Warning], str]
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The data, and what is needed to speak of it in the user's terms."""
+
+    data: Data
+    index: pd.Index
+    labels: pd.Index
+    encodings: dict[str, Encoding]
+    kept_x: Array
+    z_role: str
+    recipe: Recipe | None
+    notes: list[Note]
+
+
+def common_index(tables: dict[str, Table]) -> pd.Index | None:
+    """The pandas index that all arguments share, if any has one."""
+    (first, head), *rest = tables.items()
+    n = len(head.columns.values)
+    for role, table in rest:
+        if len(table.columns.values) != n:
+            raise ValueError(
+                f"{first} has {n} rows but {role} has {len(table.columns.values)}."
+            )
+    indexes = [(role, t.index) for role, t in tables.items() if t.index is not None]
+    for role, index in indexes[1:]:
+        first, expected = indexes[0]
+        if not index.equals(expected):
+            differs = (a != b for a, b in zip(expected, index, strict=True))
+            at = next((i for i, bad in enumerate(differs) if bad), 0)
+            raise ValueError(
+                f"The indexes of {first} and {role} disagree from row {at}: {first} "
+                f"has {preview(expected[at:])} and {role} has {preview(index[at:])}. "
+                "Take them from one DataFrame, or reindex one to the other."
+            )
+    return indexes[0][1] if indexes else None
+
+
+def _island_notes(w: Operator, index: pd.Index, role: str) -> list[Note]:
+    alone = np.diff(w.sparse.indptr) == 0
+    if not alone.any():
+        return []
+    text = (
+        f"{role} has {alone.sum()} island{'s' if alone.sum() > 1 else ''} (no "
+        f"neighbours): {preview(index[alone])}. Their spatial lag is zero."
+    )
+    return [(IslandWarning, text)]
+
+
+def prepare(
+    variables: dict[str, Any],
+    names: dict[str, Any],
+    w: Any,
+    m: Any = None,
+    *,
+    constant: bool,
+    slx_lags: int,
+    z_in_x: bool,
+) -> Prepared:
+    """Check y, x, z (or yend) and q, and align the weights to them."""
+    constant = options.flag("constant", constant)
+    z_role = "z" if "z" in variables else "yend"
+    defaults = {"y": "dep_var", "x": "var_{}", "q": "instrument_{}"}
+    defaults |= {"z": "z_{}", "yend": "endogenous_{}"}
+    if variables["y"] is None:
+        raise ValueError("y is required.")
+    tables = {
+        role: read_table(
+            value,
+            role,
+            defaults[role],
+            names.get(role),
+            categories=role in ("x", "q"),
+            all_levels=role == "x" and not constant,
+        )
+        for role, value in variables.items()
+        if value is not None
+    }
+    index, y = common_index(tables), tables["y"].columns
+    n = len(y.values)
+    if y.k != 1:
+        raise ValueError(f"y must be one column; it has {y.k}.")
+    empty = Columns(np.empty((n, 0)), ())
+    x, z, q = (tables[r].columns if r in tables else empty for r in ("x", z_role, "q"))
+    if z_role == "z" and not z.k:
+        raise ValueError("z is required: the variables behind W or behind psi.")
+    for role, columns in (("y", y), (z_role, z)):
+        if not columns.varies.all():
+            name = columns.names[int(np.argmin(columns.varies))]
+            raise ValueError(f"Column {name!r} of {role} is constant.")
+
+    matrix, ids = aligned(*read_weights(w), index, n, "w")
+    labels, index = weights_labels(index, ids), ids if index is None else index
+    lag = error = Operator(matrix)
+    notes = _island_notes(lag, index, "w")
+    if m is not None:
+        other = aligned(*read_weights(m, "m"), labels, n, "m")[0]
+        if abs(other - matrix).max() > 1e-14 * abs(matrix).max():
+            error = Operator(other)
+            notes += _island_notes(error, index, "m")
+
+    kept_x = x.varies if constant else np.ones(x.k, bool)
+    if not kept_x.all():
+        dropped = ", ".join(map(repr, x.take(~kept_x).names))
+        text = f"Dropped {dropped} from x: it is constant, and the model adds its own."
+        notes.append((ConstantWarning, text))
+    data = Data(
+        y=y.values[:, 0],
+        x=x.take(kept_x),
+        z=z,
+        q=q,
+        w=lag,
+        m=error,
+        name_y=y.names[0],
+        constant=constant,
+        slx_lags=options.count("slx_lags", slx_lags, 0),
+        z_in_x=options.flag("z_in_x", z_in_x),
+    )
+    data.require_rows(data.regressors.k + 1)
+    join([data.regressors, y]).full_rank("variables")
+    encodings = {role: table.encoding for role, table in tables.items()}
+    recipe = recipe_for(w, ids, z.values) if z_role == "z" else None
+    return Prepared(data, index, labels, encodings, kept_x, z_role, recipe, notes)

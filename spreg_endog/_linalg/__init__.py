@@ -1,0 +1,1 @@
+"""Projections and the sparse operator I - diag(psi) W."""

@@ -1,0 +1,96 @@
+"""Projections, as thin orthonormal bases of scaled columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._typing import Array
+
+# A column is redundant when less than this share of its length is new.
+RANK_TOLERANCE = 1e-10
+_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthonormal `q` and triangular `r` with q @ r = columns[:, kept]."""
+
+    q: Array
+    r: Array
+    kept: Array
+
+    @property
+    def rank(self) -> int:
+        return len(self.kept)
+
+    def residual(self, v: Array) -> Array:
+        return v - self.q @ (self.q.T @ v)
+
+    def coefficients(self, v: Array) -> Array:
+        return upper_inverse(self.r) @ (self.q.T @ v)
+
+
+def upper_inverse(r: Array) -> Array:
+    return linalg.lapack.dtrtri(r)[0] if r.size else r
+
+
+def r_factor(columns: Array) -> Array:
+    """Householder R, by blocks of rows that fit the cache."""
+    parts = [
+        np.linalg.qr(columns[start : start + _ROWS], mode="r")
+        for start in range(0, len(columns), _ROWS)
+    ]
+    return parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+
+
+def independent_columns(small: Array) -> tuple[Array, Array]:
+    """Keep, from the left, each column that adds a direction; also their basis."""
+    lengths = np.linalg.norm(small, axis=0)
+    kept = np.flatnonzero(lengths > 0)
+    while True:
+        q, r = np.linalg.qr(small[:, kept] / lengths[kept])
+        spent = np.flatnonzero(np.abs(r.diagonal()) <= RANK_TOLERANCE)
+        if not len(spent):
+            return kept[: q.shape[1]], q
+        kept = np.delete(kept, spent[0])
+
+
+def _cholesky(gram: Array) -> tuple[Array, float]:
+    """The factor, and the condition number of the columns once scaled."""
+    scale = np.sqrt(gram.diagonal())
+    if not (scale > 0).all():
+        return gram, np.inf
+    r, failed = linalg.lapack.dpotrf(gram / np.outer(scale, scale))
+    return r * scale, np.inf if failed else float(np.linalg.cond(r))
+
+
+def orthonormal(columns: Array) -> Basis:
+    """A basis of the columns; one that repeats earlier ones is left out."""
+    kept = np.arange(columns.shape[1])
+    if not len(kept):
+        return Basis(columns, np.empty((0, 0)), kept)
+    r, condition = _cholesky(columns.T @ columns)
+    if condition > 1e5:
+        # Cross-products square the condition number and would hide the rank.
+        r = r_factor(columns)
+        kept = independent_columns(r)[0]
+        r = np.linalg.qr(r[:, kept], mode="r")
+        columns = columns[:, kept]
+    q = columns @ upper_inverse(r)
+    if condition > 100 and len(kept):
+        second = linalg.cholesky(q.T @ q)
+        q, r = q @ upper_inverse(second), second @ r
+    return Basis(q, r, kept)
+
+
+def symmetric_inverse(matrix: Array) -> Array:
+    """Inverse of a positive definite matrix of any scaling; NaN if it is not one."""
+    if not matrix.size:
+        return matrix
+    if np.isfinite(matrix).all() and (matrix.diagonal() > 0).all():
+        scale = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+        values, vectors = np.linalg.eigh(matrix / scale)
+        if values[0] > 1e-14:
+            return (vectors / values) @ vectors.T / scale
+    return np.full_like(matrix, np.nan)

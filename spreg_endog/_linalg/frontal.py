@@ -1,0 +1,124 @@
+"""Block elimination of I - diag(psi) W: log-determinant and selected inverse.
+
+SuperLU has no selected inversion, and must hold both factors to give a
+determinant. Here a determinant keeps nothing, and the entries of the inverse
+on the links cost about two more factorisations (Takahashi's recursion).
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from .._typing import Array, Matrix
+from .ordering import analyse, undirected
+from .threads import single_thread
+
+# Numbers of the factors held at once; lower branches past it are recomputed.
+STORED = 60_000_000
+BRANCH = 4_000_000
+
+Factors = dict[int, tuple[Array, Array, Array]]
+
+
+class Frontal:
+    """Eliminates I - diag(psi) W, and reads its inverse where `wanted` has entries."""
+
+    def __init__(self, w: Matrix, wanted: Matrix | None = None) -> None:
+        self.n = w.shape[0]
+        links = undirected(w if wanted is None else abs(w) + abs(wanted))
+        tree = analyse(links)
+        self.fronts = tree.fronts
+        self.children: list[list[int]] = [[] for _ in self.fronts]
+        for f, front in enumerate(self.fronts):
+            if front.parent >= 0:
+                self.children[front.parent].append(f)
+        entries = sparse.coo_array(w)
+        order, self.places, self.extents = tree.locate(entries.row, entries.col)
+        self.rows, self.weights = entries.row[order], entries.data[order]
+        if wanted is None:
+            self.read = (order, self.places, self.extents)
+        else:
+            entries = sparse.coo_array(wanted)
+            self.read = tree.locate(entries.row, entries.col)
+        self.branches = self._branches()
+
+    def _branches(self) -> dict[int, range]:
+        """Subtrees to eliminate twice rather than store, keyed by their root."""
+        held = [f.own * (2 * f.size - f.own) for f in self.fronts]
+        excess = sum(held) - STORED
+        first = list(range(len(held)))
+        for f, front in enumerate(self.fronts):
+            if front.parent >= 0:
+                held[front.parent] += held[f]
+                first[front.parent] = min(first[front.parent], first[f])
+        branches = {}
+        for f, front in enumerate(self.fronts):
+            topmost = front.parent < 0 or held[front.parent] > BRANCH
+            if excess > 0 and topmost and held[f] <= BRANCH:
+                branches[f] = range(first[f], f + 1)
+                excess -= held[f]
+        return branches
+
+    def _eliminate(
+        self, values: Array, which: Iterable[int], keep: set[int] | range
+    ) -> tuple[float, Factors]:
+        updates: dict[int, Array] = {}
+        factors: Factors = {}
+        pivots = []
+        for f in which:
+            own, size = self.fronts[f].own, self.fronts[f].size
+            flat = np.zeros(size * size)
+            flat[: own * (size + 1) : size + 1] = 1.0
+            span = slice(self.extents[f], self.extents[f + 1])
+            flat[self.places[span]] = values[span]
+            for child in self.children[f]:
+                at = self.fronts[child].in_parent
+                np.add.at(flat, (at[:, None] * size + at).ravel(), updates.pop(child))
+            block = flat.reshape(size, size)
+            lu, swaps, _ = lapack.dgetrf(block[:own, :own])
+            pivots.append(lu.diagonal().copy())
+            inverse = lapack.dgetri(lu, swaps, overwrite_lu=True)[0]
+            right = inverse @ block[:own, own:]
+            update = block[own:, :own] @ right
+            updates[f] = np.subtract(block[own:, own:], update, out=update).ravel()
+            if f in keep:
+                factors[f] = (inverse, right, block[own:, :own] @ inverse)
+        return float(np.log(np.abs(np.concatenate(pivots))).sum()), factors
+
+    def _values(self, psi: float | Array) -> Array:
+        return -np.broadcast_to(psi, self.n)[self.rows] * self.weights
+
+    def logdet(self, psi: float | Array) -> float:
+        """log |det(I - diag(psi) W)|."""
+        with single_thread():
+            return self._eliminate(self._values(psi), range(len(self.fronts)), set())[0]
+
+    def selected_inverse(self, psi: float | Array) -> tuple[float, Array]:
+        """The log-determinant, and the inverse at (j, i) for each wanted (i, j)."""
+        values, everything = self._values(psi), range(len(self.fronts))
+        order, places, extents = self.read
+        found = np.empty(len(order))
+        corners: dict[int, Array] = {}
+        with single_thread():
+            keep = set(everything).difference(*self.branches.values())
+            logdet, factors = self._eliminate(values, everything, keep)
+            for f in reversed(everything):
+                if branch := self.branches.get(f):
+                    factors.update(self._eliminate(values, branch, branch)[1])
+                inverse, right, left = factors.pop(f)
+                own, size = self.fronts[f].own, self.fronts[f].size
+                corner = corners.pop(f, np.empty((0, 0)))
+                # The transpose of the inverse, so that W's own places read it.
+                block = np.empty((size, size))
+                block[own:, own:] = corner
+                block[own:, :own] = below = -(corner @ right.T)
+                block[:own, own:] = -(left.T @ corner)
+                block[:own, :own] = inverse.T - left.T @ below
+                span = slice(extents[f], extents[f + 1])
+                found[order[span]] = block.take(places[span])
+                for child in self.children[f]:
+                    at = self.fronts[child].in_parent
+                    corners[child] = block.take(at, 0).take(at, 1)
+        return logdet, found

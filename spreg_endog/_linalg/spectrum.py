@@ -1,0 +1,110 @@
+"""The ends of a weights matrix's spectrum, which bound the spatial coefficient."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import ArpackError, eigs
+
+from .._typing import Array, Matrix
+
+
+class Spectrum:
+    """Cheap bounds first; an eigenvalue only when they cannot decide."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        self._ends: dict[str, float] = {}
+
+    @cached_property
+    def non_negative(self) -> bool:
+        return bool(self.matrix.data.min(initial=0.0) >= 0)
+
+    @cached_property
+    def row_sums(self) -> Array:
+        return self.matrix @ np.ones(self.matrix.shape[0])
+
+    @cached_property
+    def common_row_sum(self) -> float | None:
+        """The sum shared by all non-empty rows of a non-negative matrix."""
+        sums = self.row_sums[self.row_sums != 0]
+        if self.non_negative and len(sums) and np.ptp(sums) <= 1e-6 * sums.max():
+            return 1.0 if np.abs(sums - 1).max() < 1e-12 else float(sums.max())
+        return None
+
+    @cached_property
+    def bound(self) -> float:
+        """An upper bound on the spectral radius (Collatz and Wielandt)."""
+        if self.common_row_sum is not None:
+            return self.common_row_sum
+        absolute = self.matrix if self.non_negative else abs(self.matrix)
+        v, best = np.ones(absolute.shape[0]), np.inf
+        for _ in range(20):
+            image = absolute @ v
+            best = min(best, float((image / v).max()))
+            if best == 0:
+                break
+            v += image / best
+        return best
+
+    @cached_property
+    def _cycles(self) -> Matrix:
+        # Links between strong components add only zero eigenvalues, defective
+        # ones that an eigensolver would smear into a circle.
+        _, labels = csgraph.connected_components(self.matrix, connection="strong")
+        entries = self.matrix.tocoo()
+        inside = labels[entries.row] == labels[entries.col]
+        return sparse.csr_array(
+            (entries.data[inside], (entries.row[inside], entries.col[inside])),
+            shape=entries.shape,
+        )
+
+    @cached_property
+    def _all(self) -> Array:
+        return np.linalg.eigvals(self._cycles.toarray())
+
+    def _candidates(self, which: str) -> Array:
+        n = self.matrix.shape[0]
+        if not self._cycles.nnz:
+            return np.zeros(1)
+        if n <= 150:
+            return self._all
+        try:
+            return eigs(
+                self._cycles,
+                k=1,
+                which=which,
+                ncv=30,
+                maxiter=300,
+                tol=1e-10 if n <= 20_000 else 1e-4,
+                v0=np.random.default_rng(0).uniform(0.5, 1.5, n),
+                return_eigenvectors=False,
+            )
+        except ArpackError:
+            return self._all if n <= 2_000 else np.array([-self.bound, self.bound])
+
+    def end(self, which: str) -> float:
+        """Largest ("LR") or smallest ("SR") real part, or largest modulus ("LM")."""
+        if which == "LM" and self.non_negative:
+            which = "LR"
+        if which == "LR" and self.common_row_sum is not None:
+            leaks = self.row_sums == 0
+            if not leaks.any() or not leaks[self.matrix.indices].any():
+                return self.common_row_sum
+        if which not in self._ends:
+            values = self._candidates(which)
+            parts = np.abs(values) if which == "LM" else values.real
+            self._ends[which] = float(parts.min() if which == "SR" else parts.max())
+        return self._ends[which]
+
+    def stable_range(self) -> tuple[float, float]:
+        """The interval around zero in which I - rho W is invertible."""
+        low, high = self.end("SR"), self.end("LR")
+        return (1 / low if low < 0 else -np.inf, 1 / high if high > 0 else np.inf)
+
+    def reach(self, rho: float) -> float:
+        """How far rho is towards the edge, at most: 0 at zero and 1 on the edge."""
+        if abs(rho) * self.bound < 0.999:
+            return abs(rho) * self.bound
+        return max(rho * self.end("LR" if rho > 0 else "SR"), 0.0)

@@ -1,0 +1,174 @@
+"""Lin and Song's instrument-free copula estimator."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimators.constant_rho import plain_ml
+from .._estimators.copula import CopulaEstimate, copula_sar
+from .._inputs import options
+from .._inputs.prepare import Prepared
+from .._report import summary
+from .._typing import Array, Names
+from .families import ControlModel
+
+
+def _in_copula(prepared: Prepared, chosen: Any) -> Array:
+    """A mask over the model's x, from names or positions in the user's."""
+    x = prepared.data.x
+    if chosen is None:
+        return (
+            (x.values != x.values.min(axis=0)) & (x.values != x.values.max(axis=0))
+        ).any(axis=0)
+    items = [chosen] if np.isscalar(chosen) else list(chosen)
+    # The user's column behind each of the model's: categories give several.
+    levels = prepared.encodings["x"].levels if "x" in prepared.encodings else ()
+    widths = [1 if level is None else len(level[1]) for level in levels]
+    origin = np.repeat(np.arange(len(widths)), widths)[prepared.kept_x]
+    if len(items) == len(widths) and all(isinstance(v, bool | np.bool_) for v in items):
+        items = np.flatnonzero(items).tolist()
+    mask = np.zeros(x.k, bool)
+    for item in items:
+        if isinstance(item, str) and item in x.names:
+            mask |= np.array(x.names) == item
+        elif (
+            isinstance(item, int | np.integer)
+            and not isinstance(item, bool)
+            and item in origin
+        ):
+            mask |= origin == item
+        else:
+            raise ValueError(
+                f"copula_x has {item!r}, which is neither a position in x nor one of "
+                f"{list(x.names)}."
+            )
+    return mask
+
+
+class Copula_SAR(ControlModel):
+    """Spatial lag model with an endogenous z and no instrument.
+
+    A Gaussian copula ties z to the error (Lin and Song 2023). The control is the
+    residual of z's normal scores on those of x. Besides the attributes of
+    :class:`SpatialResults` it has those below.
+
+    Parameters
+    ----------
+    {y}
+    z : array_like, Series or DataFrame
+        Continuous endogenous variables: behind W, regressors, or both.
+    {w}
+    method : {"iv", "ml"}
+        The third stage.
+    z_in_x : bool
+        Make z a regressor. Its coefficient is then identified only as far as z,
+        or an x related to it, is not normal.
+    copula_x : sequence of str or int, optional
+        The columns of x in the copula; by default all but the binary ones.
+    w_lags : int
+        Spatial lags of the regressors and the control among the instruments.
+    se : {"corrected", "paper"}
+        "corrected" carries the noise of the ranks and of the second stage.
+        "paper" leaves out the ranks, and for ML the second stage too.
+    {logdet}
+    {shared}
+    name_z : list of str, optional
+        Labels for the columns of z.
+
+    Attributes
+    ----------
+    corr : ndarray
+        The implied correlation of the error with each z's normal score.
+    sigma_v : float
+        The error's standard deviation. :meth:`error_moments` adds their errors.
+    identification : Series
+        With `z_in_x`, n times the share of each z's variation that its control
+        does not explain. It stays near 3 for normal data; below 10 the fit warns.
+
+    Examples
+    --------
+    >>> from spreg_endog import Copula_SAR, dgp
+    >>> s = dgp.copula(seed=0)
+    >>> model = Copula_SAR(s.y, s.x, s.z, s.w)
+    >>> round(model.rho, 1), model.corr.round(1)
+    (0.8, array([0.5]))
+    """
+
+    _moment = "corr"
+    _fit: CopulaEstimate
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        z: Any,
+        w: Any,
+        *,
+        method: str = "iv",
+        z_in_x: bool = False,
+        copula_x: Sequence[str | int] | None = None,
+        w_lags: int = 2,
+        se: str = "corrected",
+        logdet: str = "auto",
+        constant: bool = True,
+        slx_lags: int = 0,
+        spat_diag: bool = True,
+        spat_impacts: str | None = "full",
+        vm: bool = False,
+        latex: bool = False,
+        name_y: str | None = None,
+        name_x: Names = None,
+        name_z: Names = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+    ) -> None:
+        prepared = self._prepare(locals())
+        self.method = options.choice("method", method, ("iv", "ml"))
+        self.se = options.choice("se", se, ("corrected", "paper"))
+        logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))
+        estimator = partial(
+            copula_sar,
+            inside=_in_copula(prepared, copula_x),
+            method=self.method,
+            w_lags=options.count("w_lags", w_lags, 1),
+            corrected=self.se == "corrected",
+            logdet=logdet,
+        )
+        if self.method == "ml":
+            self._restricted = partial(plain_ml, logdet=logdet)
+        self._w_needs_z = not z_in_x
+        self._run(
+            prepared,
+            estimator,
+            f"SPATIAL LAG WITH A COPULA CONTROL ({self.method.upper()})",
+        )
+        assert self._fit.implied is not None
+        self.corr = self._fit.implied.values[:-1].copy()
+        self.sigma_v = float(self._fit.implied.values[-1])
+        names = self.name_z if z_in_x else []
+        self.identification = pd.Series(
+            self._fit.identification, names, float, copy=True
+        )
+
+    @property
+    def _joint_with(self) -> Array:
+        return np.empty((self.n, 0))
+
+    def _details(self) -> str:
+        text = "Standard errors: " + (
+            "they carry the noise of the ranks and of the second stage\n"
+            if self.se == "corrected"
+            else "the paper's, which are too small\n"
+        )
+        if self.method == "ml":
+            text += "The likelihood is of y given x and z\n"
+        values = [f"{name} {value:.1f}" for name, value in self.identification.items()]
+        text += summary.listing(
+            "Identification by non-normality (weak below 10)", values
+        )
+        dropped = self._fit.copula.equation.redundant
+        text += summary.listing("Left out of the copula for repeating ranks", dropped)
+        return text + "The first stage is in normal scores\n"

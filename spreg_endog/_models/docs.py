@@ -1,0 +1,40 @@
+"""The part of the docstrings that all estimator classes share."""
+
+SHARED = {
+    "{y}": """y : array_like, Series or DataFrame
+        The outcome; one column.
+    x : array_like, Series, DataFrame or None
+        Exogenous regressors, without a constant. Categorical columns become dummies.""",
+    "{w}": """w : libpysal W, WSP or Graph, or scipy sparse matrix
+        Used as given and never modified. An index holding its ids is aligned.""",
+    "{logdet}": """logdet : {"auto", "exact", "approx"}
+        "approx" takes the log-determinant from a seeded power series and bounds
+        the effect on rho. "auto" does so from 250,000 units, if that bound is
+        within 0.02 standard errors, and where W cannot be factorised.""",
+    "{shared}": """constant : bool
+        Add an intercept, to every equation and to the instruments.
+    slx_lags : int
+        Add this many spatial lags of x as regressors.
+    spat_diag : bool
+        Put :meth:`diagnostics` in the summary.
+    spat_impacts : {"full", "exact", None}
+        Put :meth:`impacts` in the summary; "exact" forbids approximation.
+    vm : bool
+        Put the covariance matrix in the summary.
+    latex : bool
+        Write the summary's coefficient table in LaTeX.
+    name_y, name_w, name_ds : str, optional
+        Labels for the outcome, the weights and the data set.
+    name_x : list of str, optional
+        Labels for the columns of x; by default those of pandas.""",
+}
+
+
+def fill(docstring: str | None) -> str | None:
+    for key, text in SHARED.items():
+        if docstring and key in docstring:
+            # Python 3.13 strips the indentation of docstrings.
+            indented = f"\n    {key}" in docstring
+            lines = text if indented else text.replace("\n    ", "\n")
+            docstring = docstring.replace(key, lines)
+    return docstring

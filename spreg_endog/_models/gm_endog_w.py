@@ -1,0 +1,97 @@
+"""Qu and Lee's IV and GMM estimators."""
+
+from functools import partial
+from typing import Any
+
+from .._estimators.control_iv import best_two_stage, two_stage
+from .._estimators.gmm import optimal_gmm
+from .._inputs import options
+from .._typing import Names
+from .families import ControlModel
+
+_METHODS = {"2siv": two_stage, "g2siv": best_two_stage, "gmm": optimal_gmm}
+
+
+class GM_Endog_W(ControlModel):
+    """Spatial lag model whose weights depend on an endogenous z, by IV or GMM.
+
+    The residual of z on [1, x, q] enters as a control term (Qu and Lee 2015).
+    :class:`SpatialResults` lists the attributes.
+
+    Parameters
+    ----------
+    {y}
+    z : array_like, Series or DataFrame
+        The endogenous variables behind W.
+    {w}
+    q : array_like, Series or DataFrame, optional
+        Excluded instruments for z. Needed only with `z_in_x`.
+    method : {"g2siv", "2siv", "gmm"}
+        Two-stage IV; its generalised form with the best instruments; or optimal
+        GMM, which adds quadratic moments and is usually the most precise.
+    z_in_x : bool
+        Make z a regressor too.
+    control_degree : int
+        Degree of the control polynomial in each z's residual.
+    w_lags : int
+        Spatial lags of x, q and z among the instruments (of the first step, for
+        "g2siv").
+    robust : {None, "white"}
+        Allow for heteroskedasticity of unknown form.
+    {shared}
+    name_z, name_q : list of str, optional
+        Labels for the columns of z and q.
+
+    Examples
+    --------
+    >>> from spreg_endog import GM_Endog_W, dgp
+    >>> s = dgp.endog_w(rho=0.2, corr=0.8, seed=0)
+    >>> model = GM_Endog_W(s.y, s.x, s.z, s.w, method="gmm")
+    >>> round(model.rho, 1), model.endogeneity_test().pvalue < 0.001
+    (0.2, True)
+    """
+
+    _w_needs_z = True
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        z: Any,
+        w: Any,
+        q: Any = None,
+        *,
+        method: str = "g2siv",
+        z_in_x: bool = False,
+        control_degree: int = 1,
+        w_lags: int = 1,
+        robust: str | None = None,
+        constant: bool = True,
+        slx_lags: int = 0,
+        spat_diag: bool = True,
+        spat_impacts: str | None = "full",
+        vm: bool = False,
+        latex: bool = False,
+        name_y: str | None = None,
+        name_x: Names = None,
+        name_z: Names = None,
+        name_q: Names = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+    ) -> None:
+        prepared = self._prepare(locals())
+        self.method = options.choice("method", method, tuple(_METHODS))
+        self.robust = options.choice("robust", robust, (None, "white"))
+        self._robust = self.robust is not None
+        estimator = partial(
+            _METHODS[self.method],
+            degree=options.count("control_degree", control_degree, 1),
+            w_lags=options.count("w_lags", w_lags, 1),
+            robust=self._robust,
+        )
+        title = f"SPATIAL LAG WITH ENDOGENOUS WEIGHTS ({self.method.upper()})"
+        self._run(prepared, estimator, title)
+
+    def _details(self) -> str:
+        kind = "White's, for heteroskedasticity" if self._robust else "equal variances"
+        return f"Standard errors: {kind}; they carry the first stage\n"

@@ -1,0 +1,109 @@
+"""Kelejian and Prucha's heteroskedasticity-robust GS2SLS."""
+
+from functools import partial
+from typing import Any
+
+from .._estimators.heteroskedastic import heteroskedastic_gs2sls
+from .._inputs import options
+from .._typing import Names
+from .families import ErrorModel
+
+
+class GS2SLS_Het(ErrorModel):
+    """Spatial lag and error model under heteroskedasticity of unknown form.
+
+    ``y = rho W y + X beta + u`` with ``u = lambda M u + e`` (Kelejian and Prucha
+    2010). :class:`SpatialResults` lists the attributes.
+
+    Parameters
+    ----------
+    {y}
+    yend : array_like, Series or DataFrame, optional
+        Endogenous regressors.
+    q : array_like, Series or DataFrame, optional
+        Their excluded instruments.
+    {w}
+    m : libpysal W, WSP or Graph, or scipy sparse matrix, optional
+        The weights of the error; `w` by default.
+    w_lags : int
+        Spatial lags of x, and of q, among the instruments.
+    lag_q : bool
+        Lag q by W as well as x.
+    step1c : bool
+        Refine the first estimate of lambda by efficient GM, as the paper does.
+    max_iter : int
+        Rounds of filtered 2SLS and efficient GM.
+    epsilon : float
+        Stop iterating when lambda moves by less than this share of its range.
+    lag_y : bool
+        False leaves Wy out, as does passing `m` without `w`. `rho` is then None.
+    {shared}
+    name_yend, name_q : list of str, optional
+        Labels for the columns of yend and q.
+    name_m : str, optional
+        Label for m.
+
+    Examples
+    --------
+    >>> from spreg_endog import GS2SLS_Het, dgp
+    >>> s = dgp.heteroskedastic(n=2000, seed=0)
+    >>> model = GS2SLS_Het(s.y, s.x, w=s.w)
+    >>> round(model.rho, 1), round(model.lam, 1), model.joint_test().df
+    (0.3, -0.8, 2)
+    """
+
+    _robust = True
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        yend: Any = None,
+        q: Any = None,
+        w: Any = None,
+        *,
+        m: Any = None,
+        w_lags: int = 2,
+        lag_q: bool = True,
+        step1c: bool = False,
+        max_iter: int = 1,
+        epsilon: float = 1e-6,
+        lag_y: bool = True,
+        constant: bool = True,
+        slx_lags: int = 0,
+        spat_diag: bool = True,
+        spat_impacts: str | None = "full",
+        vm: bool = False,
+        latex: bool = False,
+        name_y: str | None = None,
+        name_x: Names = None,
+        name_yend: Names = None,
+        name_q: Names = None,
+        name_m: str | None = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+    ) -> None:
+        if w is None:
+            if m is None:
+                raise ValueError(
+                    "Pass the weights by name: w=..., or m=... for no lag of y."
+                )
+            if slx_lags:
+                raise ValueError("slx_lags needs w; add lag_y=False for no lag of y.")
+            w, m, lag_y = m, None, False
+        prepared = self._prepare(locals())
+        self.name_m = name_m
+        estimator = partial(
+            heteroskedastic_gs2sls,
+            lag=options.flag("lag_y", lag_y),
+            w_lags=options.count("w_lags", w_lags, 1),
+            lag_q=options.flag("lag_q", lag_q),
+            step1c=options.flag("step1c", step1c),
+            max_iter=options.count("max_iter", max_iter, 1),
+            epsilon=options.positive("epsilon", epsilon),
+        )
+        kind = "LAG AND ERROR" if lag_y else "ERROR"
+        self._run(prepared, estimator, f"SPATIAL {kind}, HETEROSKEDASTIC (GS2SLS)")
+
+    def _details(self) -> str:
+        return "Standard errors: robust to heteroskedasticity, joint with lambda\n"

@@ -1,0 +1,167 @@
+"""Jin and Lee's GS2SLS with many instruments."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data import Data
+from .._estimators.many_iv import ManyIVEstimate, many_instruments
+from .._inputs import options
+from .._report import summary
+from .._report.tables import number, unique_names
+from .._typing import Array, Names
+from .families import ErrorModel
+
+
+def _criterion_weights(data: Data, given: Any) -> Array:
+    names = unique_names(data.regressors.names + data.wy.names)
+    if given is None:
+        return np.ones(len(names))
+    if isinstance(given, Mapping | pd.Series):
+        places = {"rho": len(names) - 1} | {name: j for j, name in enumerate(names)}
+        if unknown := [key for key, _ in given.items() if key not in places]:
+            raise ValueError(
+                f"mse_weights has {unknown}; the coefficients are {names}."
+            )
+        weights = np.zeros(len(names))
+        for key, value in given.items():
+            weights[places[str(key)]] = value
+    else:
+        weights = np.array(given, dtype=float).ravel()
+    if (
+        len(weights) != len(names)
+        or not np.isfinite(weights).all()
+        or not weights.any()
+    ):
+        raise ValueError(
+            f"mse_weights needs a finite number, not all zero, for each of {names}."
+        )
+    return weights
+
+
+class GS2SLS_ManyIV(ErrorModel):
+    """Spatial lag and error model with many instruments, corrected for their bias.
+
+    It can also choose the instruments by approximate mean squared error (Jin and
+    Lee 2013). The errors must have equal variances. Besides the attributes of
+    :class:`SpatialResults` it has those below.
+
+    Parameters
+    ----------
+    {y}
+    yend : array_like, Series, DataFrame or None
+        Endogenous regressors.
+    q : array_like, Series, DataFrame or None
+        Excluded instruments, the most promising first.
+    {w}
+    m : libpysal W, WSP or Graph, or scipy sparse matrix, optional
+        The weights of the error; `w` by default.
+    w_lags : int
+        Spatial lags of x and q among the instruments.
+    select : bool
+        Search lag orders 1..`w_lags` by the first 1..all columns of q.
+    bias_correct : bool
+        Subtract the estimated many-instrument bias.
+    mse_weights : array_like or mapping, optional
+        The combination of coefficients (all but lambda) whose error the search
+        minimises; ones by default, so the choice depends on their units.
+    exact_traces : bool
+        Past 2,000 units, the traces behind lambda's error and the criterion come
+        from seeded probes. True turns that off, at a cost that grows as n squared.
+    {shared}
+    name_yend, name_q : list of str, optional
+        Labels for the columns of yend and q.
+    name_m : str, optional
+        Label for m.
+
+    Attributes
+    ----------
+    selected : tuple of int
+        The ``(w_lags, n_q)`` used.
+    selection : DataFrame or None
+        By ``(w_lags, n_q)``: ``n_instruments``, and the ``criterion`` up to a
+        constant; NaN where the set is too small to identify the model.
+    correction : Series
+        The estimated bias that was subtracted from each coefficient.
+
+    Examples
+    --------
+    >>> from spreg_endog import GS2SLS_ManyIV, dgp
+    >>> s = dgp.many_iv(r2=0.7, n_q=5, seed=0)
+    >>> model = GS2SLS_ManyIV(s.y, None, s.z, s.q, s.w, select=True)
+    >>> model.selected == model.selection["criterion"].idxmin()
+    True
+    """
+
+    _fit: ManyIVEstimate
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        yend: Any,
+        q: Any,
+        w: Any,
+        *,
+        m: Any = None,
+        w_lags: int = 4,
+        select: bool = False,
+        bias_correct: bool = True,
+        mse_weights: Any = None,
+        exact_traces: bool = False,
+        constant: bool = True,
+        slx_lags: int = 0,
+        spat_diag: bool = True,
+        spat_impacts: str | None = "full",
+        vm: bool = False,
+        latex: bool = False,
+        name_y: str | None = None,
+        name_x: Names = None,
+        name_yend: Names = None,
+        name_q: Names = None,
+        name_m: str | None = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+    ) -> None:
+        prepared = self._prepare(locals())
+        self.name_m = name_m
+        self.bias_correct = options.flag("bias_correct", bias_correct)
+        if mse_weights is not None and not select:
+            raise ValueError("mse_weights applies only with select=True.")
+        estimator = partial(
+            many_instruments,
+            w_lags=options.count("w_lags", w_lags, 1),
+            select=options.flag("select", select),
+            bias_correct=self.bias_correct,
+            weights=_criterion_weights(prepared.data, mse_weights),
+            exact_traces=options.flag("exact_traces", exact_traces),
+        )
+        kind = "BIAS-CORRECTED GS2SLS" if bias_correct else "GS2SLS"
+        self._run(prepared, estimator, f"SPATIAL LAG AND ERROR, MANY IV ({kind})")
+        self.selected, grid = self._fit.selected, self._fit.grid
+        self.correction = pd.Series(self._fit.correction, self.name_x[:-1], copy=True)
+        self.selection = None
+        if grid is not None:
+            index = pd.MultiIndex.from_tuples(list(grid), names=["w_lags", "n_q"])
+            columns = ["n_instruments", "criterion"]
+            self.selection = pd.DataFrame(list(grid.values()), index, columns)
+
+    def _details(self) -> str:
+        assert self._fit.instruments is not None
+        how = "used" if self.selection is None else "chosen by approximate MSE"
+        text = "Standard errors: they assume equal variances (homoskedasticity)\n"
+        text += summary.paragraph(
+            f"Instruments {how}: {self.selected[0]} lags and the first {self.selected[1]} "
+            f"columns of q, {self._fit.instruments.basis.rank} in all"
+        )
+        if not self.bias_correct:
+            return text + "Bias correction: none\n"
+        sizes = [
+            f"{self.name_x[j]} {number(bias)} ({bias / self.std_err[j]:.2f} errors)"
+            for j, bias in enumerate(self._fit.correction)
+            if j >= self._data.exogenous.k
+        ]
+        return text + summary.listing("Bias correction, subtracted", sizes)

@@ -1,0 +1,238 @@
+"""Lin, Song and Yang's model of endogenous heterogeneity."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import wrap_non_picklable_objects
+
+from .._estimators.heterogeneous import Search, heterogeneous_ml
+from .._estimators.psi import CustomPsi, IndexPsi
+from .._inference import specification
+from .._inference.wald import HypothesisTest, zero_test
+from .._inputs import options
+from .._inputs.columns import read_table
+from .._inputs.link import read_link
+from .._report.tables import coefficient_frame
+from .._typing import Array, Names
+from .families import ControlModel
+from .results import REFIT_UP_TO
+
+
+def _custom_starts(psi: Any, psi_start: Any) -> Array:
+    if not callable(psi) or psi_start is None:
+        raise ValueError("psi must be a function psi(theta, z), given with psi_start.")
+    starts = np.array(psi_start, dtype=float, ndmin=2)
+    if starts.ndim != 2 or not starts.size or not np.isfinite(starts).all():
+        raise ValueError("psi_start must hold finite numbers, one row a start.")
+    return starts
+
+
+class ML_EHSAR(ControlModel):
+    """Spatial lag model in which each unit's coefficient depends on its own z.
+
+    Unit i's coefficient on Wy is ``psi_i = rho * F(z_i'a)``, and z may be
+    endogenous (Lin, Song and Yang 2022). Stability bounds psi, not rho. Besides
+    the attributes of :class:`SpatialResults` it has those below.
+
+    Parameters
+    ----------
+    {y}
+    z : array_like, Series or DataFrame
+        The endogenous variables behind psi, and behind W if it is built from them.
+    {w}
+    q : array_like, Series or DataFrame, optional
+        Excluded instruments for z. Needed only with `z_in_x`.
+    link : {"logistic", "normal"} or frozen scipy.stats distribution
+        The distribution function F.
+    index_constant : bool
+        Add an intercept to the index. Without it the origin of z matters.
+    z_in_x : bool
+        Make z a regressor too.
+    endogenous : bool
+        False drops the control and the z equation.
+    robust : {None, "qml"}
+        Errors from the observed Hessian, or a sandwich for non-normal errors.
+    psi : callable, optional
+        Your own smooth, bounded ``psi(theta, z)``, returning one value a row of
+        the array z. It replaces the link; the last entry of theta is `rho`.
+    psi_start : array_like, optional
+        Starting theta for `psi`, or several as rows. Each must be stable.
+    n_starts : int
+        Starting values to climb from, for a link.
+    max_iter : int
+        Newton steps allowed to each climb.
+    {shared}
+    name_z, name_q : list of str, optional
+        Labels for the columns of z and q.
+
+    Attributes
+    ----------
+    psi, psi_se : ndarray
+        Each unit's spatial coefficient, and its standard error.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_EHSAR, dgp
+    >>> s = dgp.ehsar(seed=0)
+    >>> model = ML_EHSAR(s.y, s.x, s.z, s.w, s.q)
+    >>> model.name_x
+    ['CONSTANT', 'x', 'control_z', 'index_z', 'rho']
+    >>> model.psi.shape, model.heterogeneity_test().pvalue < 0.001
+    ((400,), True)
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        z: Any,
+        w: Any,
+        q: Any = None,
+        *,
+        link: Any = "logistic",
+        index_constant: bool = False,
+        z_in_x: bool = False,
+        endogenous: bool = True,
+        robust: str | None = None,
+        psi: Callable[[Array, Array], Any] | None = None,
+        psi_start: Any = None,
+        n_starts: int = 4,
+        max_iter: int = 60,
+        constant: bool = True,
+        slx_lags: int = 0,
+        spat_diag: bool = True,
+        spat_impacts: str | None = "full",
+        vm: bool = False,
+        latex: bool = False,
+        name_y: str | None = None,
+        name_x: Names = None,
+        name_z: Names = None,
+        name_q: Names = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+    ) -> None:
+        prepared = self._prepare(locals())
+        self.robust = options.choice("robust", robust, (None, "qml"))
+        self._robust = self.robust is not None
+        self.endogenous = options.flag("endogenous", endogenous)
+        if prepared.data.q.k and not endogenous:
+            raise ValueError(
+                "With endogenous=False there is no z equation: leave q out."
+            )
+        model: IndexPsi | CustomPsi
+        if psi is None and psi_start is None:
+            distribution, self._form = read_link(link)
+            model = IndexPsi(
+                distribution, options.flag("index_constant", index_constant)
+            )
+            terms = ["CONSTANT"] * model.constant + list(prepared.data.z.names)
+            names, starts = [f"index_{name}" for name in terms], None
+        else:
+            if index_constant or not (isinstance(link, str) and link == "logistic"):
+                raise ValueError(
+                    "psi replaces link and index_constant: leave them out."
+                )
+            starts, self._form = _custom_starts(psi, psi_start), "the user's psi"
+            model = CustomPsi(wrap_non_picklable_objects(psi))
+            names = [f"theta_{j}" for j in range(starts.shape[1] - 1)]
+        plan = Search(
+            model,
+            (*names, "rho"),
+            starts,
+            options.count("n_starts", n_starts, 1),
+            options.count("max_iter", max_iter, 1),
+        )
+        fit = partial(heterogeneous_ml, plan=plan)
+        self._restricted = partial(fit, endogenous=False, robust=False)
+        kind = "ENDOGENOUS" if endogenous else "EXOGENOUS"
+        self._run(
+            prepared,
+            partial(fit, endogenous=self.endogenous, robust=self._robust),
+            f"SPATIAL LAG WITH {kind} HETEROGENEITY (ML)",
+        )
+        self.psi, self.psi_se = self._psi_at(self._data.z.values)
+
+    @property
+    def _uses_z(self) -> bool:
+        return True
+
+    def _psi_at(self, z: Array) -> tuple[Array, Array]:
+        jacobian, at = self._fit.psi_jacobian(z), self._fit.spatial
+        variances = np.einsum("ij,ij->i", jacobian @ self.vm[at, at], jacobian)
+        return np.asarray(self._fit.psi(z)), np.sqrt(np.maximum(variances, 0.0))
+
+    def psi_frame(self, z: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The spatial coefficient with its delta-method error and interval.
+
+        Parameters
+        ----------
+        z : array_like or DataFrame, optional
+            Where to evaluate it; by default at each unit, on the data's index.
+        level : float
+            Of the confidence interval.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``psi, std_err, lower, upper``.
+        """
+        values, index = self._data.z.values, self.index
+        if z is not None:
+            table = read_table(z, "z", "z_{}", like=self._prepared.encodings["z"])
+            values = table.columns.values
+            index = pd.RangeIndex(len(values)) if table.index is None else table.index
+        frame = coefficient_frame(*self._psi_at(values), index.copy(), level)
+        return frame.drop(columns=["z", "p"]).rename(columns={"estimate": "psi"})
+
+    @property
+    def _wald_applies(self) -> bool:
+        """Whether a = 0 gives a constant psi at which all else is identified."""
+        model = self._fit.psi_model
+        return (
+            isinstance(model, IndexPsi)
+            and not model.constant
+            and 0 < model.link.cdf(0.0) < 1
+        )
+
+    def heterogeneity_test(self, kind: str = "auto") -> HypothesisTest:
+        """Test that psi is the same for all units.
+
+        Parameters
+        ----------
+        kind : {"auto", "wald", "score"}
+            "wald" tests a = 0. With an index intercept, a link that is zero at
+            zero, or your own psi, that null leaves a parameter unidentified, so
+            "auto" takes the score test against a psi linear in z.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        kind = options.choice("kind", kind, ("auto", "wald", "score"))
+        if kind == "wald" and not self._wald_applies:
+            raise ValueError(
+                "The Wald test is not valid for this psi; use kind='score'."
+            )
+        if kind == "score" or not self._wald_applies:
+            return specification.score_heterogeneity(self._data, self._fit)
+        at = slice(self._fit.spatial.start, -1)
+        name, null = "Heterogeneity (Wald)", "psi is constant"
+        return zero_test(name, null, self._fit.betas[at], self.vm[at, at])
+
+    def _own_tests(self) -> list[Callable[[], HypothesisTest]]:
+        cheap = self._wald_applies or (self.n < REFIT_UP_TO and self._stable)
+        return [self.heterogeneity_test] if cheap else []
+
+    def _headline_tests(self) -> list[Callable[[], HypothesisTest]]:
+        own = [self.heterogeneity_test] if self._wald_applies else []
+        return [*super()._headline_tests(), *own]
+
+    def _details(self) -> str:
+        low, middle, high = np.quantile(self.psi, [0, 0.5, 1])
+        return (
+            f"{self._likelihood_line()}Link: {self._form}; psi runs from {low:.4f} to "
+            f"{high:.4f}, median {middle:.4f}\n"
+        )

@@ -1,0 +1,88 @@
+"""Qu and Lee's quasi-maximum likelihood estimator."""
+
+from functools import partial
+from typing import Any
+
+from .._estimators.constant_rho import joint_ml, plain_ml
+from .._inputs import options
+from .._typing import Names
+from .families import ControlModel
+
+
+class ML_Endog_W(ControlModel):
+    """Spatial lag model whose weights depend on an endogenous z, by likelihood.
+
+    The likelihood is the joint one of y and z (Qu and Lee 2015).
+    :class:`SpatialResults` lists the attributes.
+
+    Parameters
+    ----------
+    {y}
+    z : array_like, Series or DataFrame
+        The endogenous variables behind W.
+    {w}
+    q : array_like, Series or DataFrame, optional
+        Excluded instruments for z. Needed only with `z_in_x`.
+    z_in_x : bool
+        Make z a regressor too.
+    control_degree : int
+        Degree of the control polynomial in each z's residual.
+    robust : {None, "qml"}
+        Errors from the observed Hessian, or a sandwich for non-normal errors.
+        Under heteroskedasticity use :class:`GM_Endog_W`.
+    {logdet}
+    {shared}
+    name_z, name_q : list of str, optional
+        Labels for the columns of z and q.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(rho=0.2, corr=0.8, seed=0)
+    >>> model = ML_Endog_W(s.y, s.x, s.z, s.w)
+    >>> round(model.rho, 1), model.delta.round(1)
+    (0.2, array([0.8]))
+    """
+
+    _w_needs_z = True
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        z: Any,
+        w: Any,
+        q: Any = None,
+        *,
+        z_in_x: bool = False,
+        control_degree: int = 1,
+        robust: str | None = None,
+        logdet: str = "auto",
+        constant: bool = True,
+        slx_lags: int = 0,
+        spat_diag: bool = True,
+        spat_impacts: str | None = "full",
+        vm: bool = False,
+        latex: bool = False,
+        name_y: str | None = None,
+        name_x: Names = None,
+        name_z: Names = None,
+        name_q: Names = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+    ) -> None:
+        prepared = self._prepare(locals())
+        self.robust = options.choice("robust", robust, (None, "qml"))
+        self._robust = self.robust is not None
+        logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))
+        estimator = partial(
+            joint_ml,
+            degree=options.count("control_degree", control_degree, 1),
+            logdet=logdet,
+            robust=self._robust,
+        )
+        self._restricted = partial(plain_ml, logdet=logdet)
+        self._run(prepared, estimator, "SPATIAL LAG WITH ENDOGENOUS WEIGHTS (ML)")
+
+    def _details(self) -> str:
+        return self._likelihood_line()

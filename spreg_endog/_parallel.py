@@ -1,0 +1,51 @@
+"""Seeded repetitions on joblib, with the same result for any number of workers."""
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from tqdm import tqdm
+
+from ._linalg.threads import single_thread
+
+T = TypeVar("T")
+
+
+def _batch(
+    task: Callable[[np.random.Generator], T], seeds: list[np.random.SeedSequence]
+) -> list[T]:
+    # The number of BLAS threads would otherwise reach the last digits.
+    with single_thread(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return [task(np.random.default_rng(seed)) for seed in seeds]
+
+
+def repeat(
+    task: Callable[[np.random.Generator], T],
+    count: int,
+    seed: int,
+    n_jobs: int | None,
+    label: str | None,
+) -> list[T]:
+    """Run `task` on `count` random streams; a `label` turns on the progress bar."""
+    seeds = np.random.SeedSequence(seed).spawn(count)
+    workers = effective_n_jobs(n_jobs)
+    size = int(np.clip(count // (10 * workers), 1, 25))
+    batches = [seeds[start : start + size] for start in range(0, count, size)]
+    out: list[T] = []
+    # In rounds, since not every joblib backend can yield results as they finish.
+    per_round = 2 * workers if workers > 1 else 1
+    with (
+        Parallel(n_jobs=n_jobs) as parallel,
+        tqdm(total=count, desc=label, disable=label is None) as bar,
+    ):
+        for start in range(0, len(batches), per_round):
+            calls = (
+                delayed(_batch)(task, b) for b in batches[start : start + per_round]
+            )
+            for results in parallel(calls):
+                out += results
+                bar.update(len(results))
+    return out

@@ -1,0 +1,1 @@
+"""Text, LaTeX and HTML output."""

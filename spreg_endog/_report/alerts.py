@@ -1,0 +1,140 @@
+"""What a fit must warn about."""
+
+import numpy as np
+
+from .._data import Data
+from .._estimators.copula import CopulaEstimate
+from .._estimators.estimate import Estimate
+from .._estimators.gmm import GMMEstimate
+from .._estimators.many_iv import ManyIVEstimate
+from .._estimators.psi import IndexPsi
+from .._inputs.prepare import Note
+from .._linalg.operator import Operator
+from .._linalg.traces import TOLERANCE
+from ..exceptions import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    ManyInstrumentsWarning,
+    StabilityWarning,
+    WeakInstrumentWarning,
+)
+
+WEAK = 10.0
+
+
+def _edge(name: str, value: float, w: Operator) -> list[Note]:
+    if w.reach(value) < 0.999:
+        return []
+    edge = 1 / w.spectrum.end("LR" if value > 0 else "SR")
+    text = (
+        f"{name} = {value:.5g} is on or past the edge of the stable range, {edge:.5g}. "
+        "It has not been clamped; the model may be misspecified or weakly identified."
+    )
+    return [(StabilityWarning, text)]
+
+
+def _stability(data: Data, fit: Estimate) -> list[Note]:
+    psi = fit.psi(data.z.values)
+    if np.ndim(psi):
+        notes = _edge("The largest psi", float(np.max(psi)), data.w)
+        notes += _edge("The smallest psi", float(np.min(psi)), data.w)
+    else:
+        notes = _edge("rho", float(psi), data.w)
+    return notes + (_edge("lambda", fit.betas[-1], data.m) if fit.has_lambda else [])
+
+
+def _instruments(data: Data, fit: Estimate) -> list[Note]:
+    notes: list[Note] = []
+    # GMM has quadratic moments for rho, and a z outside x needs no instrument.
+    weak = [
+        f"{s.name} (F = {s.f:.2f})"
+        for s in fit.strength
+        if s.f < WEAK
+        and (not isinstance(fit, GMMEstimate) if s.is_lag else data.z_in_x)
+    ]
+    if weak:
+        text = (
+            f"Weak instruments for {', '.join(weak)}. With F below {WEAK:g}, estimates "
+            "lean towards least squares and intervals cover too seldom."
+        )
+        notes.append((WeakInstrumentWarning, text))
+    if isinstance(fit, ManyIVEstimate) and fit.instruments is not None:
+        count = fit.instruments.basis.rank - data.exogenous.k
+        if count > data.n / 10 or (count**2 > data.n and not fit.correction.any()):
+            text = (
+                f"{count} excluded instruments are many for {data.n} observations: "
+                "some bias remains and intervals cover too seldom. Try select=True "
+                "with bias_correct=True, or fewer lags."
+            )
+            notes.append((ManyInstrumentsWarning, text))
+        if fit.correction.any() and data.w.reach(fit.pilot_rho) >= 0.999:
+            text = (
+                f"The preliminary rho, {fit.pilot_rho:.4g}, is on or past the edge of "
+                "the stable range, so the bias correction is unreliable."
+            )
+            notes.append((StabilityWarning, text))
+    return notes
+
+
+def _copula(data: Data, fit: CopulaEstimate) -> list[str]:
+    texts = []
+    for j, (name, ranks) in enumerate(
+        zip(data.z.names, fit.copula.z_ranks, strict=True)
+    ):
+        counts = np.bincount(ranks.below)
+        distinct, share = np.count_nonzero(counts), counts.max() / data.n
+        if (distinct <= 20 and 2 * distinct < data.n) or (
+            share > 0.2 and counts.max() > 3
+        ):
+            texts.append(
+                f"{name} is discrete ({distinct} values, the commonest in {share:.0%} of "
+                "units). The copula assumes a continuous z, so its control is only rough."
+            )
+        if data.z_in_x and fit.identification[j] < WEAK:
+            texts.append(
+                f"The data are too close to normal to tell {name} from its control "
+                f"(identification {fit.identification[j]:.1f}, below {WEAK:g}). Its "
+                "coefficient is unreliable; an instrument is needed."
+            )
+    return texts
+
+
+def _index(data: Data, fit: Estimate, model: IndexPsi) -> list[str]:
+    texts = []
+    if abs(fit.betas[-1]) < 1.96 * np.sqrt(fit.vm[-1, -1]):
+        texts.append(
+            "The index is not identified: rho is within two errors of zero. Either "
+            "there is no spillover, or rho and the index trade off; psi_frame() may "
+            "still be precise."
+        )
+    shares = model.shares(fit.betas[fit.spatial], data.z.values)
+    if np.mean((shares > 0.02) & (shares < 0.98)) < 0.1:
+        texts.append(
+            "The index is not identified: the link is saturated (near 0 or 1) for over "
+            "90% of units, so the likelihood is flat. If z is far from zero, centre it "
+            "or use index_constant=True."
+        )
+    return texts
+
+
+def alerts(data: Data, fit: Estimate) -> list[Note]:
+    notes = _stability(data, fit) + _instruments(data, fit)
+    if not fit.converged:
+        text = "The estimation did not converge; do not rely on these numbers."
+        notes.append((ConvergenceWarning, text))
+    texts = []
+    if not np.isfinite(fit.vm).all():
+        texts.append("Some parameter is not identified here, so there are no errors.")
+    if isinstance(fit, CopulaEstimate):
+        texts += _copula(data, fit)
+    if isinstance(fit.psi_model, IndexPsi):
+        texts += _index(data, fit, fit.psi_model)
+    notes += [(IdentificationWarning, text) for text in texts]
+    if fit.determinant is not None and fit.determinant.bound > TOLERANCE:
+        text = (
+            f"The approximate log-determinant may move rho by {fit.determinant.bound:.2f} "
+            f"standard errors, over the {TOLERANCE} allowed. Try logdet='exact'."
+        )
+        notes.append((ApproximationWarning, text))
+    return notes

@@ -1,0 +1,134 @@
+"""The blocks of a summary that go round spreg's coefficient table."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimators.estimate import Estimate, Strength
+from .._inputs.recipe import minmax_norm
+from .._linalg.operator import Operator
+from .._typing import Array
+from .adapter import HEADINGS, WIDTH, row_text
+from .tables import number, z_table
+
+_RANGE_UP_TO = 1_000
+_MOST = 30
+
+
+def paragraph(text: str) -> str:
+    wrapped = textwrap.fill(
+        text,
+        WIDTH,
+        subsequent_indent="  ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return wrapped + "\n"
+
+
+def listing(label: str, names: Iterable[str]) -> str:
+    names = list(names)
+    rest = f" and {len(names) - _MOST} more" if len(names) > _MOST else ""
+    return paragraph(f"{label}: {', '.join(names[:_MOST])}{rest}") if names else ""
+
+
+def statistics(values: dict[str, float]) -> str:
+    """Two to a line, in the layout of spreg's header."""
+    cells = [
+        f"{label:<{22 if j % 2 else 20}}:{number(value):>12}"
+        for j, (label, value) in enumerate(values.items())
+    ]
+    return "".join(
+        (" " * 16).join(cells[j : j + 2]) + "\n" for j in range(0, len(cells), 2)
+    )
+
+
+def weights_line(role: str, w: Operator, coefficient: str, outside: bool) -> str:
+    """The normalisation and the stable range; exact if cheap or if it was left."""
+    spectrum, small = w.spectrum, w.n <= _RANGE_UP_TO
+    if abs((spectrum.common_row_sum or 0) - 1) < 1e-6:
+        kind = "row-standardised"
+    elif (w.sparse.data == 1).all():
+        kind = "binary, not normalised"
+    elif abs(minmax_norm(w.sparse) - 1) < 1e-9:
+        kind = "minmax-normalised"
+    elif 1 - 1e-6 <= spectrum.bound < 1.5 and abs(spectrum.end("LM") - 1) < 1e-4:
+        kind = "spectral-normalised"
+    else:
+        kind = "not normalised"
+    if small or outside:
+        span = "is ({:.5g}, {:.5g})".format(*spectrum.stable_range())
+    else:
+        span = f"includes ({-1 / spectrum.bound:.5g}, {1 / spectrum.bound:.5g})"
+    return paragraph(f"{role}: {kind}; the stable range of {coefficient} {span}")
+
+
+def approximations(fit: Estimate) -> str:
+    det = fit.determinant
+    if det is not None and det.probes:
+        return paragraph(
+            f"Approximation: the log-determinant is a power series with {det.probes} "
+            f"seeded probes. It moves rho by at most {det.bound:.3f} standard errors; "
+            "logdet='exact' turns it off."
+        )
+    if fit.probes:
+        return paragraph(
+            f"Approximation: the traces behind lambda's error and the criterion come from "
+            f"{fit.probes} seeded probes; exact_traces=True turns it off."
+        )
+    return ""
+
+
+def coefficients(title: str, names: Sequence[str], values: Array, errors: Array) -> str:
+    rows = zip(names[:_MOST], z_table(values, errors), strict=False)
+    lines = [row_text(name, row) for name, row in rows]
+    if len(names) > _MOST:
+        lines.append(f"  and {len(names) - _MOST} more rows")
+    head = f"{'Variable':>20}" + "".join(f"{h:>16}" for h in HEADINGS)
+    return "\n".join(["", title, head, *lines, ""])
+
+
+def strength(rows: Sequence[Strength]) -> str:
+    if not rows:
+        return ""
+    lines = [f"{'Variable':>20}{'F':>16}{'Excluded':>16}{'Partial R2':>16}"]
+    lines += [f"{s.name:>20}{s.f:16.3f}{s.df:16d}{s.partial_r2:16.4f}" for s in rows]
+    return "\n".join(["", "FIRST-STAGE STRENGTH", *lines, ""])
+
+
+def tests(results: list[Any]) -> str:
+    if not results:
+        return ""
+    lines = [f"{'TEST':<48}{'DF':>4}{'VALUE':>16}{'PROB':>16}"]
+    lines += [
+        f"{t.name:<48}{t.df:4d}{t.statistic:16.3f}{t.pvalue:16.4f}" for t in results
+    ]
+    return "\n".join(["", "DIAGNOSTICS", *lines, ""])
+
+
+def impacts(frame: pd.DataFrame, held: str) -> str:
+    if not len(frame):
+        return ""
+    lines = [f"{'Variable':>20}{'Direct':>16}{'Indirect':>16}{'Total':>16}"]
+    for name, *row in frame.itertuples(name=None):
+        lines.append(f"{name!s:>20}" + "".join(f"{number(v):>16}" for v in row[:3]))
+        lines.append(" " * 21 + "".join(f"{f'({number(v)})':>16}" for v in row[3:6]))
+    text = "\n".join(["", "IMPACTS (standard errors in brackets)", *lines, ""])
+    if frame.attrs["probes"]:
+        text += paragraph(
+            f"Approximation: traces from {frame.attrs['probes']} seeded probes, with an "
+            f"error of {frame.attrs['approximation_error']:.1e} in the direct and "
+            f"indirect impacts (at most {frame.attrs['bound']:.3f} standard errors); "
+            "spat_impacts='exact' turns it off."
+        )
+    return text + paragraph(held)
+
+
+def covariance(names: list[str], vm: Any) -> str:
+    table = pd.DataFrame(np.asarray(vm), names, names).to_string(
+        float_format="{:.6g}".format
+    )
+    return f"\nCOEFFICIENTS VARIANCE MATRIX\n{table}\n"

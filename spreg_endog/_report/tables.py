@@ -1,0 +1,87 @@
+"""Coefficient tables, numbers as text, and LaTeX."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._inputs import options
+from .._typing import Array
+
+_LATEX = str.maketrans(
+    {c: f"\\{c}" for c in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        # After a row's \\, a bare [ would open an optional argument.
+        "[": "{[}",
+        "]": "{]}",
+    }
+)
+
+
+def unique_names(names: Iterable[Any]) -> list[str]:
+    """Repeated names get a suffix, as in pandas: a, a.1, a.2."""
+    out: dict[str, None] = {}
+    for name in map(str, names):
+        candidate, repeat = name, 0
+        while candidate in out:
+            repeat += 1
+            candidate = f"{name}.{repeat}"
+        out[candidate] = None
+    return list(out)
+
+
+def critical_value(level: Any) -> float:
+    return float(special.ndtri((1 + options.positive("level", level, 1)) / 2))
+
+
+def z_table(values: Array, errors: Array) -> Array:
+    """Columns: estimate, error, z statistic and p-value."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = values / errors
+    return np.column_stack([values, errors, z, 2 * special.ndtr(-np.abs(z))])
+
+
+def coefficient_frame(
+    values: Array, errors: Array, index: pd.Index, level: float
+) -> pd.DataFrame:
+    half = critical_value(level) * errors
+    columns = [z_table(values, errors), values - half, values + half]
+    names = ["estimate", "std_err", "z", "p", "lower", "upper"]
+    return pd.DataFrame(np.column_stack(columns), index, names)
+
+
+def needs_exponent(value: float) -> bool:
+    return bool(value != 0 and (abs(value) < 1e-3 or abs(value) >= 1e6))
+
+
+def number(value: float, missing: str = "nan", digits: int = 4) -> str:
+    """Fixed point, unless that would hide the digits."""
+    if np.isnan(value):
+        return missing
+    return f"{value:.3e}" if needs_exponent(value) else f"{value:.{digits}f}"
+
+
+def latex_table(cells: pd.DataFrame, corner: str = "") -> str:
+    def line(items: Iterable[Any]) -> str:
+        return " & ".join(str(item).translate(_LATEX) for item in items) + r" \\"
+
+    return "\n".join(
+        [
+            rf"\begin{{tabular}}{{l{'r' * cells.shape[1]}}}",
+            r"\toprule",
+            line([corner, *cells.columns]),
+            r"\midrule",
+            *(line(row) for row in cells.itertuples(name=None)),
+            r"\bottomrule",
+            r"\end{tabular}",
+            "",
+        ]
+    )

@@ -1,0 +1,11 @@
+"""Simulators for the designs of the five papers.
+
+Each returns a :class:`Sample`, and takes ``seed``: an integer, a numpy
+``Generator``, or None for a fresh stream.
+"""
+
+from ._control import copula, ehsar, endog_w
+from ._sample import Sample
+from ._sarar import heteroskedastic, many_iv
+
+__all__ = ["Sample", "copula", "ehsar", "endog_w", "heteroskedastic", "many_iv"]

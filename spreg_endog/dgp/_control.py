@@ -1,0 +1,278 @@
+"""The designs of the three control-function papers."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from .._estimators.copula import Ranks
+from .._inputs import options
+from .._inputs.link import read_link
+from .._inputs.recipe import Recipe, normalised
+from .._typing import Array, Matrix
+from .._weights import to_w, weights_from
+from ._sample import (
+    ERRORS,
+    Sample,
+    Seed,
+    assemble,
+    geography,
+    names,
+    normal,
+    propagate,
+    shocks,
+)
+
+
+def _economic(base: Matrix, ids: Any, z: Array) -> tuple[Matrix, Any]:
+    recipe = Recipe(base, ids, z, "inverse", 1.0, None, "row")
+    matrix = recipe.build()[0]
+    return matrix, weights_from(matrix, recipe)
+
+
+def _equicorrelated(size: int, corr: float) -> Array:
+    """v correlated `corr` with each first-stage error, and those 0.5 together."""
+    out = np.full((size, size), 0.5)
+    out[0], out[:, 0] = corr, corr
+    np.fill_diagonal(out, 1.0)
+    return out
+
+
+def endog_w(
+    n: int = 361,
+    *,
+    rho: float = 0.2,
+    corr: float = 0.8,
+    errors: str = "normal",
+    n_q: int = 0,
+    z_in_x: bool = False,
+    w: Any = None,
+    seed: Seed = None,
+) -> Sample:
+    """Qu and Lee's (2015) design: neighbours weighted by ``1 / |z_i - z_j|``.
+
+    ``y = rho W y + 1 + x + v`` and ``z = 1 + 0.8 x + e``, with W row-standardised.
+
+    Parameters
+    ----------
+    n : int
+        Units of a square queen lattice.
+    rho : float
+    corr : float
+        Correlation of v and e.
+    errors : {"normal", "skewed", "heteroskedastic"}
+        "skewed" uses centred chi-squares with 3 degrees of freedom. Under
+        "heteroskedastic" the variance of v given e grows with ``x**2 + e**2``.
+    n_q : int
+        Excluded instruments, each added to z.
+    z_in_x : bool
+        Add z to y, with a coefficient of one.
+    w : weights, optional
+        Geographic links in place of the lattice; `n` is then ignored.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    Sample
+
+    Examples
+    --------
+    >>> from spreg_endog import dgp
+    >>> dgp.endog_w(49, seed=0).w.n
+    49
+    """
+    errors = options.choice("errors", errors, ("normal", "skewed", "heteroskedastic"))
+    rng, (base, ids) = np.random.default_rng(seed), geography(n, w)
+    n = len(ids)
+    x, q = (
+        rng.standard_normal(n),
+        rng.standard_normal((n, options.count("n_q", n_q, 0))),
+    )
+    v, e = shocks(rng, n, _equicorrelated(2, corr), errors).T
+    if errors == "heteroskedastic":
+        v = corr * e + (v - corr * e) * np.sqrt(0.2 + 0.4 * x**2 + 0.4 * e**2)
+    z = 1 + 0.8 * x + q.sum(axis=1) + e
+    matrix, weights = _economic(base, ids, z[:, None])
+    y = propagate(matrix, rho, 1 + x + z_in_x * z + v)
+    truth = {"CONSTANT": 1, "x": 1, "z": z_in_x, "control_z": corr, "W_y": rho}
+    truth |= {"cov_z": corr, "sigma_v": 1}
+    return assemble(y, {"x": x[:, None], "z": z[:, None], "q": q}, weights, truth)
+
+
+_MARGINS = {
+    "normal": lambda s: 2 * s,
+    "gamma": lambda s: 2 * special.gammainccinv(0.5, special.ndtr(-s)),
+    "exponential": lambda s: -2 * special.log_ndtr(-s),
+}
+
+
+def _copula_scores(
+    rng: np.random.Generator, n: int, n_z: int, corr: float
+) -> tuple[Array, Array]:
+    """Columns x1*, x2*, each z* and v*, and their correlation matrix."""
+    matrix = np.eye(n_z + 3)
+    matrix[2:, 2:] = _equicorrelated(n_z + 1, corr)[::-1, ::-1]
+    related = slice(0 if n_z > 1 else 1, 2)
+    matrix[related, 2:-1], matrix[2:-1, related] = 0.5, 0.5
+    return normal(rng, n, matrix), matrix
+
+
+def copula(
+    n: int = 361,
+    *,
+    rho: float = 0.8,
+    corr: float | None = None,
+    n_z: int = 1,
+    z_in_x: bool = False,
+    margin: str | None = None,
+    errors: str = "normal",
+    w: Any = None,
+    seed: Seed = None,
+) -> Sample:
+    """Lin and Song's (2023) designs: x, z and the error share a Gaussian copula.
+
+    ``y = rho W y + 1 + 4 x1 - 2 x2 + v``, with W as in :func:`endog_w`.
+
+    Parameters
+    ----------
+    n : int
+        Units of a square queen lattice.
+    rho : float
+    corr : float, optional
+        Of v with each z's score: by default 0.5 for one z, 0.25 for two.
+    n_z : {1, 2}
+        Two gives their Table 2.
+    z_in_x : bool
+        Subtract z from y (their Table 4).
+    margin : {"normal", "gamma", "exponential"}, optional
+        Of x2: by default normal, or gamma with `z_in_x`.
+    errors : {"normal", "uniform", "beta", "wishart", "t", "mixture", "omitted"}
+        The rest break the model, for one z: v is not normal (their Table 6), the
+        copula is not Gaussian (Table 7), or z has omitted parts (Table 8).
+    w : weights, optional
+        Geographic links in place of the lattice; `n` is then ignored.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    Sample
+
+    Examples
+    --------
+    >>> from spreg_endog import dgp
+    >>> float(dgp.copula(z_in_x=True, seed=0).truth["z"])
+    -1.0
+    """
+    kinds = ("normal", "uniform", "beta", "wishart", "t", "mixture", "omitted")
+    errors = options.choice("errors", errors, kinds)
+    margin = margin or ("gamma" if z_in_x else "normal")
+    margin = options.choice("margin", margin, tuple(_MARGINS))
+    if n_z not in (1, 2) or (n_z == 2 and errors != "normal"):
+        raise ValueError("n_z must be 1, or 2 with normal errors.")
+    corr = 0.5 / n_z if corr is None else corr
+    rng, (base, ids) = np.random.default_rng(seed), geography(n, w)
+    n = len(ids)
+    scores, matrix = _copula_scores(rng, n, n_z, corr)
+    x = np.column_stack([scores[:, 0], _MARGINS[margin](scores[:, 1])])
+    z, v = scores[:, 2:-1], scores[:, -1]
+    if errors == "uniform":
+        v = v + rng.uniform(-2, 2, n)
+    elif errors == "beta":
+        v = stats.beta.ppf(special.ndtr(v), 2, 1) - 2 / 3
+    elif errors == "omitted":
+        hidden = 0.5 * shocks(rng, n, np.eye(1), "mixture") ** 2 + rng.uniform(
+            0, 10, (n, 1)
+        )
+        z = -0.5 * special.log_ndtr(-z) + hidden + v[:, None]
+    elif errors != "normal":
+        v, e = shocks(rng, n, _equicorrelated(2, corr), errors, wishart_df=4).T
+        z = Ranks(e + 0.5 * scores[:, 1]).scores[:, None]
+    weights_matrix, weights = _economic(base, ids, z)
+    y = propagate(weights_matrix, rho, 1 + x @ [4, -2] - z_in_x * z.sum(axis=1) + v)
+    truth = {"CONSTANT": 1, "x1": 4, "x2": -2, "W_y": rho}
+    truth |= dict.fromkeys(names("z", n_z), -1.0 * z_in_x)
+    if errors == "normal":
+        gammas = np.linalg.solve(matrix[:-1, :-1], matrix[:-1, -1])[2:]
+        for name, gamma in zip(names("z", n_z), gammas, strict=True):
+            truth |= {f"control_{name}": gamma, f"corr_{name}": corr, "sigma_v": 1}
+    return assemble(y, {"x": x, "z": z}, weights, truth)
+
+
+def ehsar(
+    n: int = 400,
+    *,
+    rho: float = 0.8,
+    a: float = 0.5,
+    corr: float = 0.5,
+    n_z: int = 1,
+    z_in_x: bool = False,
+    link: Any = "logistic",
+    errors: str = "normal",
+    economic: bool = False,
+    w: Any = None,
+    seed: Seed = None,
+) -> Sample:
+    """Lin, Song and Yang's (2022) designs: ``psi_i = rho * F(a z_i)``.
+
+    ``y = diag(psi) W y - 1 + 4 x + v``, and z is linear in x and q.
+
+    Parameters
+    ----------
+    n : int
+        Units of a square queen lattice, row-standardised.
+    rho, a : float
+        ``rho=1.6, a=0`` is the ordinary model of their Table 5.
+    corr : float
+        Of v with each first-stage error.
+    n_z : {1, 2}
+        Two gives their Table 2, with index ``a (z1 - z2)``.
+    z_in_x : bool
+        Add 2 z to y (their Table 6).
+    link : {"logistic", "normal"} or frozen scipy.stats distribution
+    errors : {"normal", "skewed", "wishart", "t", "mixture", "bimodal", "unimodal"}
+        The joint law of the errors, as in their Table 3; centred.
+    economic : bool
+        Build W from z too, as in :func:`endog_w`.
+    w : weights, optional
+        Geographic links in place of the lattice; `n` is then ignored.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    Sample
+
+    Examples
+    --------
+    >>> from spreg_endog import dgp
+    >>> dgp.ehsar(n_z=2, seed=0).to_frame().columns.tolist()
+    ['y', 'x', 'z1', 'z2', 'q1', 'q2']
+    """
+    errors = options.choice("errors", errors, ERRORS)
+    if n_z not in (1, 2):
+        raise ValueError("n_z must be 1 or 2.")
+    rng, (base, ids) = np.random.default_rng(seed), geography(n, w)
+    n, spread = len(ids), np.eye(n_z + 1)
+    spread[-1, -2] = spread[-2, -1] = 0.3
+    exogenous = normal(rng, n, spread)
+    gamma = np.array(
+        [[-0.5, 0.5, 1]] if n_z == 1 else [[-0.5, -1, 1, 0.5], [0, 0.7, -1, 2]]
+    )
+    covariance = _equicorrelated(n_z + 1, corr)
+    noise = shocks(rng, n, covariance, errors)
+    z = gamma[:, 0] + exogenous @ gamma[:, 1:].T + noise[:, 1:]
+    if economic:
+        matrix, weights = _economic(base, ids, z)
+    else:
+        matrix = normalised(base, "row")
+        weights = to_w(matrix, ids)
+    slopes = np.array([a, -a])[:n_z]
+    shock = -1 + 4 * exogenous[:, 0] + 2 * z_in_x * z.sum(axis=1) + noise[:, 0]
+    y = propagate(matrix, rho * read_link(link)[0].cdf(z @ slopes), shock)
+    truth = {"CONSTANT": -1, "x": 4, "rho": rho}
+    deltas = np.linalg.solve(covariance[1:, 1:], covariance[0, 1:])
+    for name, slope, delta in zip(names("z", n_z), slopes, deltas, strict=True):
+        truth |= {name: 2 * z_in_x, f"index_{name}": slope}
+        if errors in ("normal", "skewed"):
+            truth |= {f"control_{name}": delta, f"cov_{name}": corr, "sigma_v": 1}
+    columns = {"x": exogenous[:, :1], "z": z, "q": exogenous[:, 1:]}
+    return assemble(y, columns, weights, truth)

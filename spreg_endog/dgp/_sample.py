@@ -1,0 +1,127 @@
+"""A simulated data set, and the parts that the simulators share."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from libpysal.weights import W
+from scipy import sparse
+
+from .._inputs import options
+from .._inputs.spatial import read_weights
+from .._linalg.operator import Operator
+from .._typing import Array, Matrix
+
+Seed: TypeAlias = int | np.random.Generator | None
+
+ERRORS = ("normal", "skewed", "wishart", "t", "mixture", "bimodal", "unimodal")
+_MIXTURES = {
+    "mixture": ([0.4, 0.4, 0.2], [1, 1 / 3, -8 / 3]),
+    # The EHSAR paper's weights for this one sum to 0.9; these are rescaled.
+    "bimodal": ([4 / 9, 4 / 9, 1 / 9], [1, 0, -4]),
+    "unimodal": ([1 / 3, 1 / 3, 1 / 3], [1.5, 0, -1.5]),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Sample:
+    """One simulated data set.
+
+    Attributes
+    ----------
+    y : Series
+    x, z, q : DataFrame or None
+        Exogenous regressors, endogenous variables (yend, for GS2SLS) and excluded
+        instruments; None where the design has none.
+    w : libpysal.weights.W
+    truth : Series
+        True values, under the names that the models give their coefficients.
+
+    Examples
+    --------
+    >>> from spreg_endog import dgp
+    >>> dgp.endog_w(seed=0).to_frame().columns.tolist()
+    ['y', 'x', 'z']
+    """
+
+    y: pd.Series
+    x: pd.DataFrame | None
+    z: pd.DataFrame | None
+    q: pd.DataFrame | None
+    w: W
+    truth: pd.Series
+
+    def to_frame(self) -> pd.DataFrame:
+        """All the variables in one table."""
+        parts = [part for part in (self.x, self.z, self.q) if part is not None]
+        return pd.concat([self.y.to_frame(), *parts], axis=1)
+
+    def __repr__(self) -> str:
+        return f"Sample of {len(self.y)} units; truth: {self.truth.round(4).to_dict()}"
+
+
+def names(letter: str, count: int) -> list[str]:
+    return [letter] if count == 1 else [f"{letter}{j + 1}" for j in range(count)]
+
+
+def assemble(
+    y: Array, columns: dict[str, Array | None], w: W, truth: dict[str, float]
+) -> Sample:
+    index = pd.Index(w.id_order)
+    x, z, q = (
+        None
+        if v is None or not v.size
+        else pd.DataFrame(v, index, names(k, v.shape[1]))
+        for k, v in ((k, columns.get(k)) for k in "xzq")
+    )
+    return Sample(
+        pd.Series(y, index, name="y"), x, z, q, w, pd.Series(truth, dtype=float)
+    )
+
+
+def geography(n: int, w: Any) -> tuple[Matrix, pd.Index]:
+    """The user's links, or a square queen lattice of n units."""
+    if w is not None:
+        return read_weights(w)
+    side = math.isqrt(options.count("n", n, 4))
+    if side * side != n:
+        raise ValueError(f"n must be a square, such as {side**2}, unless you pass w.")
+    line = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(side, side))
+    return read_weights(sparse.kron(line, line) - sparse.identity(n))
+
+
+def propagate(w: Matrix, psi: float | Array, shock: Array) -> Array:
+    operator = Operator(w)
+    if operator.reach(psi) >= 1:
+        raise ValueError("The spatial coefficient is outside the stable range of W.")
+    return operator.solver(psi).solve(shock)
+
+
+def normal(rng: np.random.Generator, n: int, covariance: Any) -> Array:
+    try:
+        lower = np.linalg.cholesky(np.asarray(covariance, float))
+    except np.linalg.LinAlgError as error:
+        raise ValueError("corr is too large for a valid covariance matrix.") from error
+    return rng.standard_normal((n, len(lower))) @ lower.T
+
+
+def shocks(
+    rng: np.random.Generator, n: int, covariance: Array, kind: str, wishart_df: int = 2
+) -> Array:
+    """Mean-zero rows built on normal ones with this covariance; v is column 0."""
+    draws = normal(rng, n, covariance)
+    if kind == "wishart":
+        more = [normal(rng, n, covariance) for _ in range(wishart_df - 1)]
+        return sum(d**2 for d in [draws, *more]) - wishart_df * covariance.diagonal()
+    if kind == "t":
+        return draws / np.sqrt(rng.chisquare(3, (n, 1)) / 3)
+    if kind in _MIXTURES:
+        shares, centres = _MIXTURES[kind]
+        return draws + rng.choice(centres, (n, 1), p=shares)
+    if kind == "skewed":
+        # Reversed, so that v is linear in the others plus an independent part.
+        lower = np.linalg.cholesky(covariance[::-1, ::-1])
+        return (((rng.chisquare(3, draws.shape) - 3) / np.sqrt(6)) @ lower.T)[:, ::-1]
+    return draws

@@ -1,0 +1,158 @@
+"""The designs of the two GS2SLS papers."""
+
+from functools import cache
+from typing import Any
+
+import libpysal
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._inputs import options
+from .._inputs.recipe import normalised
+from .._inputs.spatial import read_weights
+from .._typing import Matrix
+from .._weights import to_w
+from ._sample import Sample, Seed, assemble, normal, propagate
+
+
+def _ring(n: int) -> Matrix:
+    """Five ahead and five behind; in the middle third, one of each."""
+    units, steps = np.arange(options.count("n", n, 12)), np.r_[-5:0, 1:6]
+    middle = (units >= n // 3) & (units < n - n // 3)
+    rows, which = np.nonzero(~middle[:, None] | (np.abs(steps) == 1))
+    return sparse.coo_array((np.ones(len(rows)), (rows, (rows + steps[which]) % n)))
+
+
+@cache
+def _columbus() -> Matrix:
+    file = libpysal.io.open(libpysal.examples.get_path("columbus.gal"))
+    try:
+        matrix = file.read().sparse.tolil()
+    finally:
+        file.close()
+    # Anselin's (1988) matrix has three links fewer than libpysal's.
+    for i, j in ((4, 15), (24, 29), (30, 38)):
+        matrix[i, j] = matrix[j, i] = 0
+    return matrix.tocsr()
+
+
+def _rows(links: Any) -> tuple[Matrix, pd.Index]:
+    matrix, ids = read_weights(links)
+    return normalised(matrix, "row"), ids
+
+
+def heteroskedastic(
+    n: int = 500,
+    *,
+    rho: float = 0.3,
+    lam: float = -0.8,
+    errors: str = "heteroskedastic",
+    yend_coef: float | None = None,
+    corr: float = 0.5,
+    w: Any = None,
+    seed: Seed = None,
+) -> Sample:
+    """Kelejian and Prucha's (2010) design, with standard normal regressors.
+
+    ``y = rho W y + x1 + x2 + u`` and ``u = lam W u + e``, on a ring whose middle
+    third has two neighbours a unit and the rest ten.
+
+    Parameters
+    ----------
+    n : int
+    rho, lam : float
+    errors : {"heteroskedastic", "homoskedastic"}
+        The variance of e: a quarter of the number of neighbours, or 2.
+    yend_coef : float, optional
+        Add an endogenous regressor z, with two instruments, and this coefficient.
+    corr : float
+        Of e with z's own error.
+    w : weights, optional
+        Links in place of the ring; `n` is then ignored.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    Sample
+
+    Examples
+    --------
+    >>> from spreg_endog import dgp
+    >>> sorted(set(dgp.heteroskedastic(seed=0).w.cardinalities.values()))
+    [2, 10]
+    """
+    errors = options.choice("errors", errors, ("heteroskedastic", "homoskedastic"))
+    rng, (matrix, ids) = (
+        np.random.default_rng(seed),
+        _rows(_ring(n) if w is None else w),
+    )
+    n = len(ids)
+    x, (e, v) = rng.standard_normal((n, 2)), normal(rng, n, [[1, corr], [corr, 1]]).T
+    e = e * np.sqrt(np.diff(matrix.indptr) / 4 if errors == "heteroskedastic" else 2.0)
+    shock, z, q = x.sum(axis=1) + propagate(matrix, lam, e), None, None
+    truth = {"CONSTANT": 0, "x1": 1, "x2": 1, "W_y": rho, "lambda": lam}
+    if yend_coef is not None:
+        q = rng.standard_normal((n, 2))
+        z = (q.sum(axis=1) + v)[:, None]
+        shock, truth["z"] = shock + yend_coef * z[:, 0], yend_coef
+    y = propagate(matrix, rho, shock)
+    return assemble(y, {"x": x, "z": z, "q": q}, to_w(matrix, ids), truth)
+
+
+def many_iv(
+    n: int = 490,
+    *,
+    rho: float = 0.6,
+    lam: float = 0.1,
+    corr: float = 0.5,
+    r2: float = 0.1,
+    n_q: int = 10,
+    decreasing: bool = True,
+    w: Any = None,
+    seed: Seed = None,
+) -> Sample:
+    """Jin and Lee's (2013) design: one endogenous regressor, many weak instruments.
+
+    ``y = rho W y + z + u``, ``u = lam W u + e`` and ``z = Q b + v``; no constant.
+
+    Parameters
+    ----------
+    n : int
+        A multiple of 49: W repeats the neighbourhoods of Columbus, Ohio.
+    rho, lam : float
+    corr : float
+        Of e and v.
+    r2 : float
+        The share of z's variance that the instruments explain.
+    n_q : int
+        The number of instruments.
+    decreasing : bool
+        Whether their coefficients fall off (their Model 1) or are equal (Model 2).
+    w : weights, optional
+        Links in place of Columbus; `n` is then ignored.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    Sample
+
+    Examples
+    --------
+    >>> from spreg_endog import dgp
+    >>> dgp.many_iv(98, n_q=5, seed=0).q.shape
+    (98, 5)
+    """
+    if w is None:
+        if options.count("n", n, 49) % 49:
+            raise ValueError("n must be a multiple of 49, unless you pass w.")
+        w = sparse.kron(sparse.identity(n // 49), _columbus())
+    rng, (matrix, ids) = np.random.default_rng(seed), _rows(w)
+    n, n_q, r2 = len(ids), options.count("n_q", n_q, 1), options.positive("r2", r2, 1)
+    b = (1 - np.arange(1, n_q + 1) / (n_q + 1)) ** (4 if decreasing else 0)
+    b *= np.sqrt(r2 / (1 - r2) / (b @ b))
+    q, (e, v) = rng.standard_normal((n, n_q)), normal(rng, n, [[1, corr], [corr, 1]]).T
+    z = q @ b + v
+    y = propagate(matrix, rho, z + propagate(matrix, lam, e))
+    truth = {"CONSTANT": 0, "z": 1, "W_y": rho, "lambda": lam}
+    return assemble(y, {"z": z[:, None], "q": q}, to_w(matrix, ids), truth)

@@ -1,0 +1,68 @@
+"""Warning and error classes.
+
+Each warning raised by a fit is repeated in its summary. Filter them all with
+``warnings.simplefilter("ignore", SpregEndogWarning)``.
+"""
+
+__all__ = [
+    "ApproximationWarning",
+    "BootstrapWarning",
+    "ConstantWarning",
+    "ConvergenceWarning",
+    "IdentificationWarning",
+    "IslandWarning",
+    "ManyInstrumentsWarning",
+    "SizeLimitError",
+    "SpregEndogWarning",
+    "StabilityWarning",
+    "TiesWarning",
+    "WeakInstrumentWarning",
+]
+
+
+class SpregEndogWarning(UserWarning):
+    """Base class of every warning of this package."""
+
+
+class ApproximationWarning(SpregEndogWarning):
+    """A stochastic approximation did not reach its stated accuracy."""
+
+
+class BootstrapWarning(SpregEndogWarning):
+    """Some bootstrap draws failed and were left out."""
+
+
+class ConstantWarning(SpregEndogWarning):
+    """A constant column was dropped because the model adds its own."""
+
+
+class ConvergenceWarning(SpregEndogWarning):
+    """The optimiser stopped before it reached an optimum."""
+
+
+class IdentificationWarning(SpregEndogWarning):
+    """The data say little or nothing about some parameter."""
+
+
+class IslandWarning(SpregEndogWarning):
+    """Some units have no neighbours."""
+
+
+class ManyInstrumentsWarning(SpregEndogWarning):
+    """The instruments are many for the size of the sample."""
+
+
+class StabilityWarning(SpregEndogWarning):
+    """A spatial coefficient lies on or past the edge of its stable range."""
+
+
+class TiesWarning(SpregEndogWarning):
+    """Linked units have the same z, so their distance was raised to a floor."""
+
+
+class WeakInstrumentWarning(SpregEndogWarning):
+    """The instruments explain little of an endogenous variable."""
+
+
+class SizeLimitError(ValueError):
+    """The request is past a documented size limit; the message names a way out."""

@@ -1,0 +1,283 @@
+"""Plots of fitted models. They need matplotlib: install the ``plot`` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._inference.compare import coefficients_of, labelled
+from ._inputs import options
+from ._inputs.spatial import match_rows
+from ._models.gs2sls_many_iv import GS2SLS_ManyIV
+from ._models.ml_ehsar import ML_EHSAR
+from ._models.results import SpatialResults
+
+__all__ = ["coefficients", "impacts_map", "psi", "psi_map", "selection"]
+
+
+def _axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it, or spreg_endog's 'plot' extra."
+        ) from error
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def _text(name: Any) -> str:
+    """A name as matplotlib will show it, rather than read it as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def _require(model: Any, kind: type) -> None:
+    if not isinstance(model, kind):
+        raise TypeError(f"This plot needs {kind.__name__}, not {type(model).__name__}.")
+
+
+def coefficients(
+    *models: Any,
+    names: Sequence[str] | None = None,
+    variables: Sequence[str] | None = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Coefficients and their intervals, across models.
+
+    Parameters
+    ----------
+    *models, names
+        As in :func:`spreg_endog.compare`.
+    variables : sequence of str, optional
+        The coefficients to show; by default all but the constant.
+    level : float
+        Of the intervals.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from spreg_endog import GM_Endog_W, ML_Endog_W, dgp, plots
+    >>> s = dgp.endog_w(seed=0)
+    >>> fits = [kind(s.y, s.x, s.z, s.w) for kind in (GM_Endog_W, ML_Endog_W)]
+    >>> ax = plots.coefficients(fits)
+    """
+    tables = {k: coefficients_of(m, level) for k, m in labelled(models, names).items()}
+    known = list(
+        dict.fromkeys(name for table in tables.values() for name in table.index)
+    )
+    shown = (
+        [v for v in known if v != "CONSTANT"] if variables is None else list(variables)
+    )
+    if unknown := [v for v in shown if v not in known]:
+        raise ValueError(f"No model has {unknown}; they have {known}.")
+    ax = _axes(ax, (6.4, 1.4 + len(shown) * (0.25 + 0.12 * len(tables))))
+    for j, (label, table) in enumerate(tables.items()):
+        rows = table.reindex(shown)
+        at = np.arange(len(shown)) + 0.6 * (j + 0.5) / len(tables) - 0.3
+        half = rows["upper"] - rows["estimate"]
+        ax.errorbar(
+            rows["estimate"], at, xerr=half, fmt="os^Dv"[j % 5], label=_text(label)
+        )
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(shown)), map(_text, shown))
+    ax.set(
+        ylim=(len(shown) - 0.5, -0.5), xlabel=f"Estimate and {100 * level:g}% interval"
+    )
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax
+
+
+def psi(
+    model: ML_EHSAR, variable: str | None = None, *, level: float = 0.95, ax: Any = None
+) -> Any:
+    """The spatial coefficient against z, with a pointwise band and a rug of the data.
+
+    Parameters
+    ----------
+    model : ML_EHSAR
+    variable : str, optional
+        The z to vary, by default the first; the others stay at their medians.
+    level : float
+        Of the band.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_EHSAR, dgp, plots
+    >>> s = dgp.ehsar(seed=0)
+    >>> ax = plots.psi(ML_EHSAR(s.y, s.x, s.z, s.w, s.q))
+    """
+    _require(model, ML_EHSAR)
+    variable = model.name_z[0] if variable is None else variable
+    if variable not in model.name_z:
+        raise ValueError(f"{variable!r} is not among {model.name_z}.")
+    z, j = model.z, model.name_z.index(variable)
+    grid = np.tile(np.median(z, axis=0), (200, 1))
+    grid[:, j] = np.linspace(z[:, j].min(), z[:, j].max(), len(grid))
+    curve, ax = model.psi_frame(grid, level), _axes(ax)
+    (line,) = ax.plot(grid[:, j], curve["psi"])
+    ax.fill_between(
+        grid[:, j],
+        curve["lower"],
+        curve["upper"],
+        color=line.get_color(),
+        alpha=0.2,
+        linewidth=0,
+    )
+    rug = np.sort(z[:, j])[:: max(1, len(z) // 2000)]
+    ax.plot(
+        rug,
+        np.full(len(rug), 0.02),
+        "|",
+        color="0.3",
+        alpha=0.3,
+        transform=ax.get_xaxis_transform(),
+    )
+    ax.set(
+        xlabel=_text(variable), ylabel=f"Spatial coefficient psi, {100 * level:g}% band"
+    )
+    return ax
+
+
+def _map(
+    values: pd.Series, gdf: Any, label: str, ax: Any, style: dict[str, Any]
+) -> Any:
+    if not hasattr(gdf, "geometry"):
+        raise TypeError(f"gdf must be a GeoDataFrame, not {type(gdf).__name__}.")
+    if len(gdf) != len(values):
+        raise ValueError(f"gdf has {len(gdf)} rows but the model has {len(values)}.")
+    order = match_rows(gdf.index, values.index, "the model")
+    shown = values.to_numpy() if order is None else values.to_numpy()[order]
+    defaults = {"legend": True, "edgecolor": "white", "linewidth": 0.2}
+    if "scheme" not in style:
+        defaults["legend_kwds"] = {"label": _text(label), "shrink": 0.8}
+    ax = _axes(ax, (6.4, 5.2))
+    gdf.geometry.to_frame().plot(column=shown, ax=ax, **(defaults | style))
+    ax.set_axis_off()
+    return ax
+
+
+def psi_map(model: ML_EHSAR, gdf: Any, *, ax: Any = None, **style: Any) -> Any:
+    """A map of each unit's spatial coefficient.
+
+    Parameters
+    ----------
+    model : ML_EHSAR
+    gdf : GeoDataFrame
+        Matched to the model's rows as data are to weights.
+    ax : matplotlib Axes, optional
+    **style
+        For ``GeoDataFrame.plot``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import geopandas, libpysal
+    >>> from spreg_endog import ML_EHSAR, dgp, plots
+    >>> gdf = geopandas.read_file(libpysal.examples.get_path("G_utm.shp"))
+    >>> s = dgp.ehsar(w=libpysal.graph.Graph.build_contiguity(gdf), seed=0)
+    >>> ax = plots.psi_map(ML_EHSAR(s.y, s.x, s.z, s.w, s.q), gdf)
+    """
+    _require(model, ML_EHSAR)
+    return _map(model.psi_frame()["psi"], gdf, "Spatial coefficient psi", ax, style)
+
+
+def impacts_map(
+    model: SpatialResults,
+    gdf: Any,
+    variable: str,
+    kind: str = "indirect",
+    *,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """A map of one variable's impact on each unit.
+
+    Parameters
+    ----------
+    model : fitted model
+    gdf : GeoDataFrame
+        Matched to the model's rows as data are to weights.
+    variable : str
+    kind : {"indirect", "direct", "total"}
+        With one rho and row-standardised weights the total is the same everywhere.
+    ax : matplotlib Axes, optional
+    **style
+        For ``GeoDataFrame.plot``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import geopandas, libpysal
+    >>> from spreg_endog import ML_Endog_W, dgp, plots
+    >>> gdf = geopandas.read_file(libpysal.examples.get_path("G_utm.shp"))
+    >>> s = dgp.endog_w(w=libpysal.graph.Graph.build_contiguity(gdf), seed=0)
+    >>> ax = plots.impacts_map(ML_Endog_W(s.y, s.x, s.z, s.w), gdf, "x")
+    """
+    _require(model, SpatialResults)
+    kind = options.choice("kind", kind, ("indirect", "direct", "total"))
+    values = model.unit_impacts(variable)[kind]
+    if np.ptp(values) < 1e-8 * values.abs().max():
+        # Otherwise the colours would spread rounding error over the map.
+        values[:] = values.mean()
+    return _map(values, gdf, f"{kind.capitalize()} impact of {variable}", ax, style)
+
+
+def selection(model: GS2SLS_ManyIV, *, ax: Any = None) -> Any:
+    """The instrument-selection criterion over its grid, with the choice marked.
+
+    Parameters
+    ----------
+    model : GS2SLS_ManyIV
+        Fitted with ``select=True``.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from spreg_endog import GS2SLS_ManyIV, dgp, plots
+    >>> s = dgp.many_iv(r2=0.7, seed=0)
+    >>> ax = plots.selection(GS2SLS_ManyIV(s.y, None, s.z, s.q, s.w, select=True))
+    """
+    _require(model, GS2SLS_ManyIV)
+    if model.selection is None:
+        raise ValueError("There is no criterion to plot: fit with select=True.")
+    grid, ax = model.selection["criterion"].unstack(), _axes(ax)
+    excess = grid.to_numpy() - np.nanmin(grid)
+    # A few poor sets would otherwise flatten the colours near the minimum.
+    top = np.nanquantile(excess, 0.75) or None
+    mesh = ax.pcolormesh(
+        grid.columns, grid.index, excess, shading="nearest", vmax=top, cmap="viridis_r"
+    )
+    ax.figure.colorbar(mesh, ax=ax, extend="max", label="Criterion above its minimum")
+    ax.plot(*model.selected[::-1], "k*", markersize=14)
+    ax.locator_params(integer=True)
+    ax.set(
+        xlabel="Columns of q",
+        ylabel="Spatial lags",
+        title="Approximate MSE; the star is chosen",
+    )
+    return ax

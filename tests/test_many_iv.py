@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from spreg_endog import (
+    GS2SLS_ManyIV,
+    ManyInstrumentsWarning,
+    WeakInstrumentWarning,
+    dgp,
+)
+
+from .dense import full
+from .dense.sarar import JinLee
+from .helpers import assert_same, ignoring, lattice, neighbours, with_x
+
+pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
+
+
+def fit(sample, **options):
+    return GS2SLS_ManyIV(sample.y, sample.x, sample.z, sample.q, sample.w, **options)
+
+
+@pytest.fixture(params=["paper", "x_and_m", "two_yend"])
+def case(request):
+    sample = dgp.many_iv(98, r2=0.6, lam=0.4, n_q=3, seed=1)
+    if request.param == "paper":
+        return sample, {"constant": False}, JinLee(sample, constant=False)
+    if request.param == "two_yend":
+        sample = dgp.ehsar(100, a=0, n_z=2, z_in_x=True, seed=1)
+        return sample, {}, JinLee(sample)
+    sample, m = (
+        with_x(sample, x=np.random.default_rng(0).normal(size=98)),
+        neighbours(98),
+    )
+    return sample, {"m": m}, JinLee(sample, full(m))
+
+
+@pytest.mark.parametrize("correct", [False, True])
+def test_matches_dense(case, correct):
+    sample, options, dense = case
+    model = fit(sample, w_lags=3, bias_correct=correct, **options)
+    betas, errors = dense.fit(3, None, correct)
+    assert_allclose(model.betas[:, 0], betas, atol=1e-9)
+    assert_allclose(model.std_err, errors, rtol=1e-8)
+    plain = dense.fit(3, None, False)[0]
+    assert_allclose(model.correction, (plain - betas)[:-1], atol=1e-9)
+    assert np.linalg.eigvalsh(model.vm)[0] > 0
+
+
+@pytest.mark.parametrize("correct", [False, True])
+def test_criterion_matches_dense(case, correct):
+    sample, options, dense = case
+    weights = np.random.default_rng(0).normal(size=dense.z.shape[1])
+    model = fit(
+        sample,
+        w_lags=3,
+        select=True,
+        bias_correct=correct,
+        mse_weights=weights,
+        **options,
+    )
+    expected = {
+        key: dense.criterion(*key, correct, weights) for key in model.selection.index
+    }
+    assert len(expected) == 3 * sample.q.shape[1]
+    assert_allclose(model.selection["criterion"], list(expected.values()), rtol=1e-7)
+    assert model.selected == min(expected, key=expected.get)
+    assert_allclose(
+        model.betas[:, 0], dense.fit(*model.selected, correct)[0], atol=1e-9
+    )
+
+
+def test_criterion_weights_by_name():
+    sample = dgp.many_iv(98, n_q=3, seed=0)
+    named, plain = (
+        fit(sample, select=True, mse_weights=v) for v in ({"rho": 1}, [0, 0, 1])
+    )
+    assert_allclose(named.selection, plain.selection)
+    with pytest.raises(ValueError, match="mse_weights has"):
+        fit(sample, select=True, mse_weights={"nope": 1})
+    with pytest.raises(ValueError, match="for each of"):
+        fit(sample, select=True, mse_weights=[1, 1])
+
+
+def test_a_set_too_small_to_identify_is_never_chosen():
+    sample = dgp.ehsar(100, a=0, n_z=2, z_in_x=True, seed=1)
+    model = GS2SLS_ManyIV(sample.y, None, sample.z, sample.q, sample.w, select=True)
+    assert model.selection["criterion"].isna().tolist() == [True] + [False] * 7
+
+
+def test_probes_agree_with_exact_traces():
+    sample = dgp.many_iv(w=lattice(48), r2=0.5, n_q=3, lam=0.5, seed=0)
+    probed, exact = (fit(sample, select=True, exact_traces=v) for v in (False, True))
+    assert_same(probed, exact, 0.01)
+    assert "seeded probes" in probed.summary
+    assert "seeded probes" not in exact.summary
+
+
+def test_summary_and_warnings():
+    with pytest.warns(WeakInstrumentWarning), pytest.warns(ManyInstrumentsWarning):
+        model = fit(dgp.many_iv(seed=0), w_lags=10)
+    text = " ".join(model.summary.split())
+    for part in (
+        "10 lags and the first 10 columns",
+        "Bias correction, sub",
+        "equal variances",
+    ):
+        assert part in text
+    with pytest.raises(ValueError, match="instruments for 49 observations"):
+        fit(dgp.many_iv(49, seed=0), w_lags=10)
