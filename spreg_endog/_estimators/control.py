@@ -1,5 +1,6 @@
 """The z equation, and the control terms made from its residuals."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,11 +20,11 @@ def powers(eps: Array, degree: int) -> Array:
 
 def derivative(eps: Array, delta: Array, order: int = 1) -> Array:
     """Of the control function in each z's residual (units by z)."""
-    rows = np.vstack([np.zeros(eps.shape[1]), delta.reshape(-1, eps.shape[1])])
-    series = np.polynomial.polynomial.polyder(rows, order)
-    if len(series) == 1:
-        return np.broadcast_to(series, eps.shape)
-    return np.polynomial.polynomial.polyval(eps, series, tensor=False)
+    out = np.zeros(eps.shape)
+    for m, row in enumerate(delta.reshape(-1, eps.shape[1]), 1):
+        if m >= order:
+            out += math.perm(m, order) * row * (eps ** (m - order) if m > order else 1)
+    return out
 
 
 class ZEquation:

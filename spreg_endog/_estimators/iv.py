@@ -6,7 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from .._data import Columns, join
-from .._linalg.basis import Basis, orthonormal, symmetric_inverse, upper_inverse
+from .._linalg.basis import (
+    Basis,
+    combine,
+    orthonormal,
+    symmetric_inverse,
+    upper_inverse,
+)
 from .._typing import Array
 from .estimate import Instruments, Noise, Strength
 
@@ -57,7 +63,7 @@ def fit_iv(
             "exogenous regressors). Add columns to q or x, or raise w_lags."
         )
     mix = whiten @ fitted.q @ upper_inverse(fitted.r).T
-    return mix.T @ (q.T @ y), q @ mix
+    return mix.T @ (q.T @ y), combine(q, mix)
 
 
 def strengths(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._data import Columns, Data
-from .._linalg.basis import orthonormal, r_factor, symmetric_inverse
+from .._linalg.basis import combine, orthonormal, r_factor, symmetric_inverse
 from .._typing import Array
 from .control import ZEquation
 from .estimate import Determinant, Estimate
@@ -101,7 +101,7 @@ class Likelihood:
         if joint.degree == 1:
             # Everything is linear in the data, so a few rotated rows stand for all.
             inside = self.span.T @ columns
-            columns -= (inside.T @ self.span.T).T
+            columns -= combine(self.span, inside)
             outside, target = r_factor(columns), columns[:, 0]
             columns = np.vstack([inside, outside])
             pad = np.zeros((len(outside), max(part.shape[1] for part in self.rotated)))

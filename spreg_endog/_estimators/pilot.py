@@ -64,10 +64,11 @@ class Pilot:
     def transposed(self, v: Array) -> list[Array]:
         """A_j' v for the three operators."""
         first = self.filter(v, transpose=True)
-        second = self.g.spill(first, transpose=True)
         if self.system.m is self.system.data.w:
-            # R and G commute.
-            return [first, second, self.g.spill(v, transpose=True)]
+            # R and G commute, so one solve serves both.
+            third = self.g.spill(v, transpose=True)
+            return [first, self.filter(third, transpose=True), third]
+        second = self.g.spill(first, transpose=True)
         return [first, second, self.r.solve(second, transpose=True)]
 
     @cached_property

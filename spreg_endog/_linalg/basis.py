@@ -25,10 +25,15 @@ class Basis:
         return len(self.kept)
 
     def residual(self, v: Array) -> Array:
-        return v - self.q @ (self.q.T @ v)
+        return v - combine(self.q, self.q.T @ v)
 
     def coefficients(self, v: Array) -> Array:
         return upper_inverse(self.r) @ (self.q.T @ v)
+
+
+def combine(tall: Array, small: Array) -> Array:
+    """tall @ small, by columns: the layout in which thin matrices are fastest."""
+    return (small.T @ tall.T).T
 
 
 def upper_inverse(r: Array) -> Array:
@@ -77,10 +82,10 @@ def orthonormal(columns: Array) -> Basis:
         kept = independent_columns(r)[0]
         r = np.linalg.qr(r[:, kept], mode="r")
         columns = columns[:, kept]
-    q = columns @ upper_inverse(r)
+    q = combine(columns, upper_inverse(r))
     if condition > 100 and len(kept):
         second = linalg.cholesky(q.T @ q)
-        q, r = q @ upper_inverse(second), second @ r
+        q, r = combine(q, upper_inverse(second)), second @ r
     return Basis(q, r, kept)
 
 

@@ -99,6 +99,16 @@ def endog_w(
     return assemble(y, {"x": x[:, None], "z": z[:, None], "q": q}, weights, truth)
 
 
+_COPULA_ERRORS = (
+    "normal",
+    "spatial",
+    "uniform",
+    "beta",
+    "wishart",
+    "t",
+    "mixture",
+    "omitted",
+)
 _MARGINS = {
     "normal": lambda s: 2 * s,
     "gamma": lambda s: 2 * special.gammainccinv(0.5, special.ndtr(-s)),
@@ -146,9 +156,10 @@ def copula(
         Subtract z from y (their Table 4).
     margin : {"normal", "gamma", "exponential"}, optional
         Of x2: by default normal, or gamma with `z_in_x`.
-    errors : {"normal", "uniform", "beta", "wishart", "t", "mixture", "omitted"}
-        The rest break the model, for one z: v is not normal (their Table 6), the
-        copula is not Gaussian (Table 7), or z has omitted parts (Table 8).
+    errors : str
+        "normal", or for one z a way to break the model: "spatial" x2 and z (their
+        Table 5); a "uniform" or "beta" v (Table 6); a "wishart", "t" or "mixture"
+        copula (Table 7); or parts of z "omitted" (Table 8).
     w : weights, optional
         Geographic links in place of the lattice; `n` is then ignored.
     seed : int or Generator, optional
@@ -163,8 +174,7 @@ def copula(
     >>> float(dgp.copula(z_in_x=True, seed=0).truth["z"])
     -1.0
     """
-    kinds = ("normal", "uniform", "beta", "wishart", "t", "mixture", "omitted")
-    errors = options.choice("errors", errors, kinds)
+    errors = options.choice("errors", errors, _COPULA_ERRORS)
     margin = margin or ("gamma" if z_in_x else "normal")
     margin = options.choice("margin", margin, tuple(_MARGINS))
     if n_z not in (1, 2) or (n_z == 2 and errors != "normal"):
@@ -175,7 +185,9 @@ def copula(
     scores, matrix = _copula_scores(rng, n, n_z, corr)
     x = np.column_stack([scores[:, 0], _MARGINS[margin](scores[:, 1])])
     z, v = scores[:, 2:-1], scores[:, -1]
-    if errors == "uniform":
+    if errors == "spatial":
+        z = propagate(normalised(base, "row"), 0.2, z)
+    elif errors == "uniform":
         v = v + rng.uniform(-2, 2, n)
     elif errors == "beta":
         v = stats.beta.ppf(special.ndtr(v), 2, 1) - 2 / 3
@@ -188,6 +200,8 @@ def copula(
         v, e = shocks(rng, n, _equicorrelated(2, corr), errors, wishart_df=4).T
         z = Ranks(e + 0.5 * scores[:, 1]).scores[:, None]
     weights_matrix, weights = _economic(base, ids, z)
+    if errors == "spatial":
+        x[:, 1] = propagate(weights_matrix, 0.3, x[:, 1])
     y = propagate(weights_matrix, rho, 1 + x @ [4, -2] - z_in_x * z.sum(axis=1) + v)
     truth = {"CONSTANT": 1, "x1": 4, "x2": -2, "W_y": rho}
     truth |= dict.fromkeys(names("z", n_z), -1.0 * z_in_x)

@@ -1,0 +1,1 @@
+"""``python -m spreg_endog.replication`` reruns the papers' Monte Carlo tables."""

@@ -1,0 +1,52 @@
+"""Rerun the papers' Monte Carlo tables, and print ours beside theirs as Markdown."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from . import _checks, _papers
+from ._study import run
+
+_GROUPS = {
+    "endog_w": _papers.endog_w,
+    "copula": _papers.copula,
+    "ehsar": _papers.ehsar,
+    "het": _papers.heteroskedastic,
+    "many_iv": _papers.many_iv,
+    "impacts": _checks.impacts,
+    "sizes": _checks.sizes,
+    "bootstrap": _checks.bootstrap,
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the groups of studies named on the command line."""
+    parser = argparse.ArgumentParser(
+        prog="python -m spreg_endog.replication", description=__doc__
+    )
+    parser.add_argument(
+        "groups", nargs="*", help=f"of {', '.join(_GROUPS)}; default all"
+    )
+    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--jobs", type=int, default=-1, help="workers; default all cores"
+    )
+    parser.add_argument("--output", type=Path, help="a folder for one file a group")
+    given = parser.parse_args(arguments)
+    if unknown := [name for name in given.groups if name not in _GROUPS]:
+        parser.error(f"unknown groups {unknown}; choose from {list(_GROUPS)}")
+    if given.replications < 2:
+        parser.error("--replications must be 2 or more")
+    for name in given.groups or _GROUPS:
+        print(f"{name}:", file=sys.stderr)
+        text = run(_GROUPS[name](), given.replications, given.seed, given.jobs)
+        if given.output is None:
+            print(text)
+        else:
+            given.output.mkdir(parents=True, exist_ok=True)
+            (given.output / f"{name}.md").write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

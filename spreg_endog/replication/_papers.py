@@ -1,0 +1,186 @@
+"""The studies of the five papers. Their titles are the keys of papers.toml."""
+
+import contextlib
+import io
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import spreg
+from scipy import stats
+
+from .. import (
+    ML_EHSAR,
+    Copula_SAR,
+    GM_Endog_W,
+    GS2SLS_Het,
+    GS2SLS_ManyIV,
+    ML_Endog_W,
+    dgp,
+)
+from ..dgp import Sample
+from ._study import Study, quantiles
+
+
+def _fit(kind: type, options: dict[str, Any], s: Sample) -> Any:
+    if kind in (GS2SLS_Het, GS2SLS_ManyIV):
+        return kind(s.y, s.x, s.z, s.q, s.w, **options)
+    uses_q = (
+        s.q is not None and kind is not Copula_SAR and options.get("endogenous", True)
+    )
+    return kind(s.y, s.x, s.z, s.w, *([s.q] if uses_q else []), **options)
+
+
+def fitting(kind: type, **options: Any) -> Callable[[Sample], Any]:
+    return partial(_fit, kind, options)
+
+
+def _conventional(kind: type, s: Sample) -> Any:
+    assert s.x is not None
+    with contextlib.redirect_stdout(io.StringIO()):
+        return kind(
+            s.y.to_numpy()[:, None],
+            s.x.to_numpy(),
+            w=s.w,
+            name_y="y",
+            name_x=list(s.x),
+            spat_diag=False,
+            spat_impacts=None,
+        )
+
+
+def _methods(**options: Any) -> dict[str, Callable[[Sample], Any]]:
+    return {
+        m: fitting(GM_Endog_W, method=m, **options) for m in ("2siv", "g2siv", "gmm")
+    }
+
+
+def endog_w() -> Iterator[Study]:
+    ours = _methods() | {"ml": fitting(ML_Endog_W)}
+    peers = {
+        f"spreg {k.__name__}": partial(_conventional, k)
+        for k in (spreg.GM_Lag, spreg.ML_Lag)
+    }
+    for table, corr, rho in (
+        (6, 0.8, 0.2),
+        (6, 0.8, 0.4),
+        (4, 0.5, 0.2),
+        (2, 0.2, 0.2),
+    ):
+        title = f"Qu and Lee, Table {table}: correlation {corr}, rho {rho}"
+        yield Study(title, partial(dgp.endog_w, corr=corr, rho=rho), ours | peers)
+    yield Study("Qu and Lee, Table 5: 49 units", partial(dgp.endog_w, 49), ours)
+    sandwich = {"ml qml": fitting(ML_Endog_W, robust="qml")}
+    yield Study("Skewed errors", partial(dgp.endog_w, errors="skewed"), ours | sandwich)
+    robust = {f"{name} white": fit for name, fit in _methods(robust="white").items()}
+    simulate = partial(dgp.endog_w, errors="heteroskedastic")
+    yield Study("Heteroskedastic errors", simulate, robust | {"2siv": ours["2siv"]})
+    both = _methods(z_in_x=True) | {"ml": fitting(ML_Endog_W, z_in_x=True)}
+    yield Study("z as a regressor", partial(dgp.endog_w, n_q=2, z_in_x=True), both)
+
+
+def copula() -> Iterator[Study]:
+    designs: dict[str, dict[str, Any]] = {
+        "1: 361 units": {},
+        "1: 144 units": {"n": 144},
+        "1: 1,024 units": {"n": 1024},
+        "2: two z": {"n_z": 2},
+        "3: no endogeneity": {"corr": 0.0},
+        "4: z a regressor, gamma x": {"z_in_x": True},
+        "4: z a regressor, exponential x": {"z_in_x": True, "margin": "exponential"},
+        "5: spatially dependent x and z": {"z_in_x": True, "errors": "spatial"},
+        "6: uniform part in the error": {"errors": "uniform"},
+        "6: beta error": {"errors": "beta"},
+        "7: Wishart": {"errors": "wishart"},
+        "7: t": {"errors": "t"},
+        "7: mixture": {"errors": "mixture"},
+        "8: omitted parts of z": {"errors": "omitted"},
+    }
+    for title, design in designs.items():
+        fit = partial(fitting, Copula_SAR, z_in_x=design.get("z_in_x", False))
+        estimators = {m: fit(method=m) for m in ("iv", "ml")}
+        if title in ("1: 361 units", "4: z a regressor, gamma x"):
+            estimators |= {
+                f"{m}, se=paper": fit(method=m, se="paper") for m in ("iv", "ml")
+            }
+        yield Study(
+            f"Lin and Song, Table {title}", partial(dgp.copula, **design), estimators
+        )
+
+
+def ehsar() -> Iterator[Study]:
+    plain = {"ml": fitting(ML_EHSAR)}
+    both = plain | {"exogenous": fitting(ML_EHSAR, endogenous=False)}
+    sandwich = {"ml qml": fitting(ML_EHSAR, robust="qml")}
+    regressor = {
+        "ml": fitting(ML_EHSAR, z_in_x=True),
+        "exogenous": fitting(ML_EHSAR, z_in_x=True, endogenous=False),
+    }
+    designs: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+        "1: 400 units": ({}, plain),
+        "1: 100 units": ({"n": 100}, plain),
+        "2: two z": ({"n_z": 2}, both),
+        "3: Wishart": ({"errors": "wishart"}, sandwich),
+        "3: t": ({"errors": "t"}, sandwich),
+        "3: bimodal mixture": ({"errors": "bimodal"}, sandwich),
+        "3: unimodal mixture": ({"errors": "unimodal"}, sandwich),
+        "4: normal link, fitted as logistic": ({"link": "normal"}, plain),
+        "4: t(2) link": (
+            {"link": stats.t(2)},
+            {"ml": fitting(ML_EHSAR, link=stats.t(2))},
+        ),
+        "5: no heterogeneity": ({"rho": 1.6, "a": 0.0}, both),
+        "6: z a regressor": ({"z_in_x": True}, regressor),
+    }
+    for title, (design, estimators) in designs.items():
+        yield Study(
+            f"Lin, Song and Yang, Table {title}",
+            partial(dgp.ehsar, **design),
+            estimators,
+        )
+    yield Study("W built from z too", partial(dgp.ehsar, economic=True), plain)
+
+
+def heteroskedastic() -> Iterator[Study]:
+    estimators = {"step1c": fitting(GS2SLS_Het, constant=False, step1c=True)}
+    for errors, n in product(
+        ("heteroskedastic", "homoskedastic"), (250, 500, 1000, 2000)
+    ):
+        title = f"Kelejian and Prucha, Table 1: {errors}, {n} units"
+        yield Study(
+            title, partial(dgp.heteroskedastic, n, errors=errors), estimators, share=2
+        )
+    simulate = partial(dgp.heteroskedastic, rho=0.97, lam=0.3, yend_coef=3)
+    yield Study(
+        "rho of 0.97 and an endogenous regressor",
+        simulate,
+        {"default": fitting(GS2SLS_Het)},
+    )
+
+
+def _with_choice(fit: Callable[[Sample], Any], s: Sample) -> pd.DataFrame:
+    model = fit(s)
+    table = model.to_frame()[["estimate", "std_err"]]
+    for name, value in zip(("w_lags", "n_q"), model.selected, strict=True):
+        table.loc[name] = (value, np.nan)
+    return table
+
+
+def many_iv() -> Iterator[Study]:
+    for table, n, n_q, w_lags in ((2, 98, 5, 4), (4, 490, 10, 10)):
+        fit = partial(fitting, GS2SLS_ManyIV, constant=False, w_lags=w_lags)
+        estimators: dict[str, Any] = {}
+        for name, correct in (("GS2SLS", False), ("CGS2SLS", True)):
+            estimators[f"{name}-max"] = fit(bias_correct=correct)
+            estimators[f"{name}-op"] = partial(
+                _with_choice, fit(bias_correct=correct, select=True)
+            )
+        for lam, corr in product((0.1, 0.5), (0.1, 0.5, 0.9)):
+            title = f"Jin and Lee, Table {table}: lambda {lam}, correlation {corr}"
+            simulate = partial(dgp.many_iv, n, lam=lam, corr=corr, n_q=n_q)
+            yield Study(title, simulate, estimators, quantiles)
+    simulate = partial(dgp.many_iv, r2=0.7, n_q=5, lam=0.5)
+    yield Study("Strong instruments", simulate, {"default": fitting(GS2SLS_ManyIV)})

@@ -1,0 +1,138 @@
+"""One Monte Carlo study, and its table beside the paper's figures."""
+
+import sys
+import tomllib
+import zlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._monte_carlo import MonteCarloResult, monte_carlo
+from ..dgp import Sample
+
+Estimators = Mapping[str, Callable[[Sample], Any]]
+Row = dict[str, str]
+Figures = dict[str, dict[str, list[float]]]
+
+
+def _beside(ours: float, error: float, theirs: float, digits: int = 4) -> str:
+    """The paper's figure, bold if it differs by over three simulation errors."""
+    text = f"{theirs:.{digits}f}"
+    # Both figures carry simulation error, and the paper's is rounded.
+    far = abs(ours - theirs) > 3 * np.sqrt(2) * error + 0.5 * 10**-digits
+    return f"**{text}**" if far else text
+
+
+def _coverage(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:.3f}" if 0.93 <= round(value, 3) <= 0.97 else f"**{value:.3f}**"
+
+
+def moments(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
+    for (estimator, name), r in result.to_frame().iterrows():
+        theirs = paper.get(estimator, {}).get(name)
+        if np.isnan(r["truth"]):
+            continue
+        row = {"Estimator": estimator, "Parameter": name, "True": f"{r['truth']:.3g}"}
+        row["Mean"] = f"{r['mean']:.4f} ({r['mean_mc']:.4f})"
+        row["Paper"] = _beside(r["mean"], r["mean_mc"], theirs[0]) if theirs else ""
+        row["SD"] = f"{r['sd']:.4f} ({r['sd_mc']:.4f})"
+        row["Paper's SD"] = _beside(r["sd"], r["sd_mc"], theirs[1]) if theirs else ""
+        row |= {
+            "Mean error": f"{r['mean_se']:.4f}",
+            "Coverage": _coverage(r["coverage"]),
+        }
+        row["Paper's coverage"] = ""
+        if theirs and len(theirs) > 2:
+            row["Paper's coverage"] = _beside(
+                r["coverage"], r["coverage_mc"], theirs[2], 3
+            )
+        yield row
+
+
+def quantiles(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
+    """Jin and Lee's measures, which exist when the estimator's moments do not."""
+    frame = result.to_frame()
+    for key, group in result.draws.groupby(["estimator", "parameter"], sort=False):
+        if (theirs := paper.get(key[0], {}).get(key[1])) is None:
+            continue
+        draws, row = (
+            group["estimate"].to_numpy(),
+            {"Estimator": key[0], "Parameter": key[1]},
+        )
+        if key[1] in ("w_lags", "n_q"):
+            ours = [np.bincount(draws.astype(int)).argmax()]
+            ours += np.quantile(draws, [0.1, 0.5, 0.9], method="inverted_cdf").tolist()
+            row["Choices"] = " ".join(f"{v:.0f}" for v in ours)
+            yield row | {"Paper's choices": " ".join(map(str, theirs))}
+            continue
+        again = np.random.default_rng(0).choice(draws, (200, len(draws)))
+        low, middle, high = np.quantile(again, [0.1, 0.5, 0.9], axis=1)
+        r = frame.loc[key]
+        row["Median bias"] = f"{r['median_bias']:.3f} ({middle.std():.3f})"
+        row["Paper"] = _beside(r["median_bias"], middle.std(), theirs[0], 3)
+        row["DQ"] = f"{r['dq']:.3f} ({(high - low).std():.3f})"
+        row["Paper's DQ"] = _beside(r["dq"], (high - low).std(), theirs[1], 3)
+        yield row | {
+            "Coverage": f"{r['coverage']:.3f}",
+            "Paper's coverage": f"{theirs[2]:.3f}",
+        }
+
+
+def rates(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
+    """For estimators that return 1 where a test rejects at 5%."""
+    for (estimator, name), r in result.to_frame().iterrows():
+        rate = f"{r['mean']:.3f}"
+        rate = rate if 0.03 <= round(r["mean"], 3) <= 0.07 else f"**{rate}**"
+        yield {"Estimator": estimator, "Test": name, "Size": rate}
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    simulate: Callable[..., Sample]
+    estimators: Estimators
+    table: Callable[[MonteCarloResult, Figures], Iterable[Row]] = moments
+    # Of the replications asked for; costly studies take fewer, noisy ones more.
+    share: float = 1.0
+
+
+def _markdown(rows: list[Row]) -> str:
+    frame = pd.DataFrame(rows).fillna("")
+    frame = frame.loc[:, (frame != "").any()]
+    lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.to_numpy().tolist()]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def run(studies: Iterable[Study], replications: int, seed: int, jobs: int) -> str:
+    figures = tomllib.loads(
+        resources.files(__package__).joinpath("papers.toml").read_text("utf-8")
+    )
+    sections = []
+    for study in studies:
+        print(f"  {study.title}", file=sys.stderr)
+        count = max(2, round(replications * study.share))
+        # Each study has its own stream, so adding one leaves the others alone.
+        stream = seed * 2**32 + zlib.crc32(study.title.encode())
+        result = monte_carlo(
+            study.simulate,
+            study.estimators,
+            count,
+            seed=stream,
+            n_jobs=jobs,
+            progress=sys.stderr.isatty(),
+        )
+        failed = [
+            f"{name} {sum(f.values())}" for name, f in result.failures.items() if f
+        ]
+        rows = list(study.table(result, figures.get(study.title, {})))
+        sections.append(
+            f"## {study.title}\n\n{count} samples; failed fits: "
+            f"{', '.join(failed) or 'none'}.\n\n{_markdown(rows)}"
+        )
+    return "\n".join(sections)
