@@ -101,7 +101,7 @@ def test_summary_and_warnings():
         model = fit(dgp.many_iv(seed=0), w_lags=10)
     text = " ".join(model.summary.split())
     for part in (
-        "10 lags and the first 10 columns",
+        "order 10 and the first 10 columns",
         "Bias correction, sub",
         "equal variances",
     ):

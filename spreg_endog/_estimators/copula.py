@@ -153,9 +153,11 @@ def copula_sar(
         correlation=True,
     )
     first_stage = copula.first_stage() if corrected else equation.least_squares(False)
-    changes = {"vm": vm, "implied": implied, "first_stage": first_stage}
+    estimate = replace(
+        estimate, vm=vm, implied=implied, first_stage=first_stage, equation=equation
+    )
     return CopulaEstimate(
-        **(vars(estimate) | changes | {"equation": equation}),
+        **vars(estimate),
         copula=copula,
         identification=_identification(data, controls),
     )

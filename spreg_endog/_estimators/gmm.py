@@ -1,6 +1,6 @@
 """Qu and Lee's two-step optimal GMM, joint with the z equation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -90,9 +90,9 @@ def optimal_gmm(data: Data, degree: int, w_lags: int, robust: bool) -> Estimate:
     betas, vm, first_stage = joint.in_user_units(best.x[:-1], best.x[-1:], vm, removed)
     k = data.regressors.k
     u = data.y - data.regressors.values @ betas[:k] - betas[-1] * raw[:, 1]
-    changes = {"betas": betas, "vm": vm, "u": u, "xi": xi, "first_stage": first_stage}
+    changed = replace(start, betas=betas, vm=vm, u=u, xi=xi, first_stage=first_stage)
     estimate = GMMEstimate(
-        **(vars(start) | changes | {"converged": converged}),
+        **vars(replace(changed, converged=converged)),
         start=start,
         j=-2 * best.value,
         j_df=len(slopes) - len(best.x),

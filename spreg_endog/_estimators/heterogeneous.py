@@ -72,7 +72,7 @@ class _Climber:
     def rough(self, theta: Array) -> Point | None:
         if not np.isfinite(self.model.values(theta, self.z)).all():
             return None
-        at = self.likelihood.profile(self.model, theta, self.z)
+        at = self.likelihood.profile(self.model, theta, self.z, tolerance=3e-3)
         if (det := self._stand_in(at.psi, at.psi_jacobian)) is None:
             return None
         return self.likelihood.concentrated(self.model, self.z, at, det)
@@ -172,7 +172,7 @@ def heterogeneous_ml(
     count = plan.n_starts if plan.starts is None else len(starts)
     peaks = []
     for start in starts[np.argsort(values, kind="stable")[:count]]:
-        peak = maximise(climber.rough, start, 1e-2, min(plan.max_iter, 25))[0]
+        peak = maximise(climber.rough, start, 5e-2, min(plan.max_iter, 25))[0]
         peaks.append((replace(peak, extra=None), start))
     peaks.sort(key=lambda peak: -peak[0].value)
 
@@ -190,6 +190,7 @@ def heterogeneous_ml(
         plan.model, z, best, plan.names, converged=converged, robust=robust
     )
     det = best.extra[1]
+    assert estimate.spatial_vm is not None
     chain = linalg.block_diag(np.eye(estimate.spatial.start), back)
     forth = np.linalg.inv(back)
     estimate = replace(

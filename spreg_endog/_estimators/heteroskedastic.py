@@ -39,8 +39,10 @@ def heteroskedastic_gs2sls(
     lam = minimise(moments, np.eye(2), m)[0]
     if step1c:
         influence = m.solver(lam).solve(step.influence, transpose=True)
-        design = system.filtered(lam).values
-        weight = moment_weight(forms, step.innovations(lam), design, influence)[0]
+        design = system.filtered(lam)
+        weight = moment_weight(forms, step.innovations(lam), design.values, influence)[
+            0
+        ]
         lam = minimise(moments, weight, m)[0]
 
     for _ in range(max_iter):
@@ -57,7 +59,7 @@ def heteroskedastic_gs2sls(
     influence = fit_iv(design, data.y, q)[1]
     weight, linear = moment_weight(forms, innovations, design.values, influence)
     slope = moments[:, 1] + 2 * lam * moments[:, 2]
-    variance = 1 / (slope @ weight @ slope)
+    variance = 1 / float(slope @ weight @ slope)
     weighted = influence.T * innovations**2
     shared = -weighted @ linear @ weight @ slope * variance
     vm = joint_covariance(weighted @ influence, shared, variance)

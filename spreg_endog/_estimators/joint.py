@@ -28,7 +28,9 @@ class Rows:
 
 
 class Joint:
-    def __init__(self, regressors: Columns, equation: ZEquation | None, degree: int):
+    def __init__(
+        self, regressors: Columns, equation: ZEquation | None, degree: int
+    ) -> None:
         self.equation, self.degree = equation, degree
         self.basis = regressors.full_rank("regressors")
         self.names = regressors.names

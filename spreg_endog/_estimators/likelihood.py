@@ -94,7 +94,9 @@ class Likelihood:
         np.multiply(psi_jacobian, self.wy[:, None], out=columns[:, 1:])
         return columns
 
-    def profile(self, model: Psi, theta: Array, z: Array) -> Profile:
+    def profile(
+        self, model: Psi, theta: Array, z: Array, tolerance: float = 1e-8
+    ) -> Profile:
         psi, psi_jacobian = model.values(theta, z), model.jacobian(theta, z)
         joint, columns = self.joint, self._columns(psi, psi_jacobian)
         rows = joint.rows
@@ -115,7 +117,9 @@ class Likelihood:
             inner = (full.gradient[own], full.hessian[own, own])
             return Point(linear, full.value, *inner, extra=full)
 
-        best, converged = maximise(objective, joint.start(rows, columns[:, 0]), 1e-8)
+        best, converged = maximise(
+            objective, joint.start(rows, columns[:, 0]), tolerance
+        )
         xi = joint.evaluate(rows, best.x, columns[:, 0], columns[:, 1:])[0]
         if joint.degree == 1:
             xi = target + self.span @ xi[: self.span.shape[1]]

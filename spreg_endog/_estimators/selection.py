@@ -24,7 +24,9 @@ def subset(system: System, orders: list[Columns], n_q: int) -> list[Columns]:
 class Criterion:
     """Equation (18), or (19) with Appendix A when `corrected`."""
 
-    def __init__(self, pilot: Pilot, basis: Array, weights: Array, corrected: bool):
+    def __init__(
+        self, pilot: Pilot, basis: Array, weights: Array, corrected: bool
+    ) -> None:
         self.pilot, self.corrected = pilot, corrected
         step, n, m = pilot.step, pilot.n, pilot.system.m.matrix
         self.direction = d = n * step.influence.T @ (step.influence @ weights)
@@ -38,11 +40,8 @@ class Criterion:
             return
         spread = self.loaded @ pilot.shock_covariance @ self.loaded.T
         # sigma^2 d' Omega_1 d, as one matrix whose trace over a set gives it.
-        self.linear = pilot.sig2 * sum(
-            spread[i, j] * (a.T @ b)
-            for i, a in enumerate(flipped)
-            for j, b in enumerate(flipped)
-        )
+        products = [[a.T @ b for b in flipped] for a in flipped]
+        self.linear = pilot.sig2 * np.tensordot(spread, products, 2)
 
     def _estimation_terms(self, basis: Array, flipped: list[Array], m: Array) -> Array:
         """d'(Pi_2 + Pi_3 + 2 sigma^2 Omega_1)d: the cost of estimating the nuisance."""

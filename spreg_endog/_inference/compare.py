@@ -12,6 +12,8 @@ from .._report.tables import coefficient_frame, latex_table, number, unique_name
 
 def coefficients_of(model: Any, level: float = 0.95) -> pd.DataFrame:
     """The coefficient table of one of our models or of spreg's."""
+    if hasattr(model, "betas") and hasattr(model, "to_frame"):
+        return model.to_frame(level)
     if not (hasattr(model, "betas") and hasattr(model, "output")):
         raise TypeError(
             f"Expected a fitted spreg or spreg_endog model, not {type(model).__name__}."

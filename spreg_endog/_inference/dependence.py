@@ -46,7 +46,8 @@ def moran(a: Matrix, q: Array, e: Array, robust: bool) -> tuple[float, float]:
 
 def _after_lambda(data: Data, fit: Estimate) -> HypothesisTest:
     """Two quadratic moments for one lambda leave one restriction to test."""
-    assert fit.design is not None and fit.instruments is not None
+    assert fit.design is not None
+    assert fit.instruments is not None
     forms, design = robust_forms(data.m), Columns(fit.design, fit.names[:-1])
     influence = fit_iv(design, fit.xi, fit.instruments.basis.q)[1]
     weight = moment_weight(forms, fit.xi, fit.design, influence)[0]
@@ -89,6 +90,7 @@ def residual_dependence(
         slope += 2 * np.einsum("ij,ij->i", left, solver.spill(v)) @ jacobian
     bias = np.einsum("ij,ij->i", basis.q, solver.spill(basis.q)) @ jacobian
     bias -= fit.determinant.traces * basis.rank / data.n
+    assert fit.spatial_vm is not None
     used = slope @ fit.spatial_vm
     left = variance - used @ slope
     statistic = (

@@ -58,7 +58,8 @@ def lr_endogeneity(
             "The likelihood-ratio test needs a likelihood with control terms."
         )
     null = restricted(data)
-    assert null.logll is not None and fit.logll is not None
+    assert null.logll is not None
+    assert fit.logll is not None
     gain = fit.logll - null.logll
     if joint:
         eps = fit.equation.eps
@@ -76,7 +77,8 @@ def overidentification(data: Data, fit: Estimate, robust: bool) -> HypothesisTes
     if isinstance(fit, GMMEstimate):
         return HypothesisTest(name, "the moments hold", fit.j, fit.j_df)
     if fit.instruments is not None:
-        assert fit.design is not None and fit.noise is not None
+        assert fit.design is not None
+        assert fit.noise is not None
         design, error, noise = fit.design, fit.xi, fit.noise
         q = fit.instruments.basis.q
     elif fit.equation is not None and data.q.k:

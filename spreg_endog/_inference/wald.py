@@ -1,5 +1,6 @@
 """The result of a test, and Wald tests of linear restrictions."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -64,7 +65,9 @@ def _parse(text: str, places: Mapping[str, int], k: int) -> tuple[Array, Array]:
     if text in places:
         return fold[[list(places).index(text)]], np.zeros(1)
     try:
-        parsed = LinearConstraints.from_spec(text, variable_names=list(places))
+        # formulaic reads "= -" as one unknown operator.
+        spec = re.sub(r"(`[^`]*`)|=\s*(?=[-+])", lambda m: m[1] or "= 0 ", text)
+        parsed = LinearConstraints.from_spec(spec, variable_names=list(places))
     except (FormulaicError, KeyError, RuntimeError, ValueError) as error:
         raise ValueError(
             f"Cannot read the restriction {text!r} ({error}). It must be linear in "

@@ -14,7 +14,8 @@ from .._data import Columns
 from .._typing import Array
 
 _NUMBER = re.compile(
-    r"\s*[-+−(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s*[%$€£¥)]?\s*"
+    r"\s*[-+\u2212(]?\s*[$€£¥]?\s*[-+]?"
+    r"[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s*[%$€£¥)]?\s*"
 )
 _DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
@@ -49,7 +50,7 @@ def _as_frame(value: Any, role: str) -> pd.DataFrame:
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.DataFrame({0: value})
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     if sparse.issparse(value):
         value = value.toarray()
     if isinstance(value, str) or (

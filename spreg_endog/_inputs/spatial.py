@@ -90,6 +90,11 @@ def match_rows(index: pd.Index | None, ids: pd.Index, role: str) -> Array | None
     if index is None or index.equals(ids):
         return None
     rows, units = _canonical(index), _canonical(ids)
+    if (rows.dtype.kind in "iuf") != (units.dtype.kind in "iuf"):
+        # One odd label among numeric codes must not hide that the rest match.
+        if _is_positions(rows) or _is_positions(units):
+            return None
+        rows, units = (pd.Index(list(map(str, v))) for v in (index, ids))
     if rows.equals(units):
         return None
     if _is_positions(rows) and _is_positions(units):

@@ -40,13 +40,17 @@ def upper_inverse(r: Array) -> Array:
     return linalg.lapack.dtrtri(r)[0] if r.size else r
 
 
+def _upper(columns: Array) -> Array:
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
 def r_factor(columns: Array) -> Array:
     """Householder R, by blocks of rows that fit the cache."""
     parts = [
-        np.linalg.qr(columns[start : start + _ROWS], mode="r")
+        _upper(columns[start : start + _ROWS])
         for start in range(0, len(columns), _ROWS)
     ]
-    return parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+    return parts[0] if len(parts) == 1 else _upper(np.vstack(parts))
 
 
 def independent_columns(small: Array) -> tuple[Array, Array]:
@@ -80,7 +84,7 @@ def orthonormal(columns: Array) -> Basis:
         # Cross-products square the condition number and would hide the rank.
         r = r_factor(columns)
         kept = independent_columns(r)[0]
-        r = np.linalg.qr(r[:, kept], mode="r")
+        r = _upper(r[:, kept])
         columns = columns[:, kept]
     q = combine(columns, upper_inverse(r))
     if condition > 100 and len(kept):

@@ -13,6 +13,7 @@ EXACT_UP_TO = 2_000
 TOLERANCE = 0.02
 # ...and is accepted when this many of its own standard errors stay within that.
 CONFIDENCE = 3.5
+MOST_PROBES = 20_000
 _SEED = 20_150_201
 
 
@@ -82,8 +83,11 @@ class PowerTraces:
         x = rho * self.scale
         terms = self._table[2:].mean(axis=1) * x ** (k - 2)
         return -np.array(
-            [x * x * (terms / k).sum(), x * self.scale * terms.sum()]
-            + [self.scale**2 * (terms @ (k - 1))]
+            [
+                x * x * (terms / k).sum(),
+                x * self.scale * terms.sum(),
+                self.scale**2 * (terms @ (k - 1)),
+            ]
         )
 
     def refine(self, in_errors: Callable[[], Array], budget: float) -> float:
@@ -98,6 +102,6 @@ class PowerTraces:
             bound = float(CONFIDENCE * spread / self.probes**0.5)
             needed = self.probes * (bound / TOLERANCE) ** 2
             # Fewer than 16 probes say little about their own spread.
-            if not needed <= min(most, 20_000) or self.probes >= max(needed, 16):
+            if not needed <= min(most, MOST_PROBES) or self.probes >= max(needed, 16):
                 return bound
             self.add(int(np.clip(2_000_000 // self.w.n, 8, 64)))

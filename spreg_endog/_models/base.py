@@ -124,7 +124,7 @@ class Model(SpatialResults):
             raise ValueError("Set the constant in the formula: '- 1' drops it.")
         if cls._z_role == "yend":
             arguments = {"yend": None, "q": None} | arguments
-        model = cls(w=w, **arguments)
+        model = cls(**(arguments | {"w": w}))
         model._design = design
         return model
 

@@ -23,7 +23,7 @@ def _in_copula(prepared: Prepared, chosen: Any) -> Array:
         return (
             (x.values != x.values.min(axis=0)) & (x.values != x.values.max(axis=0))
         ).any(axis=0)
-    items = [chosen] if np.isscalar(chosen) else list(chosen)
+    items: list[Any] = [chosen] if np.isscalar(chosen) else list(chosen)
     # The user's column behind each of the model's: categories give several.
     levels = prepared.encodings["x"].levels if "x" in prepared.encodings else ()
     widths = [1 if level is None else len(level[1]) for level in levels]

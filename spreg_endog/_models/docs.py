@@ -4,7 +4,7 @@ SHARED = {
     "{y}": """y : array_like, Series or DataFrame
         The outcome; one column.
     x : array_like, Series, DataFrame or None
-        Exogenous regressors, without a constant. Categorical columns become dummies.""",
+        Exogenous regressors, without a constant. Categories become dummies.""",
     "{w}": """w : libpysal W, WSP or Graph, or scipy sparse matrix
         Used as given and never modified. An index holding its ids is aligned.""",
     "{logdet}": """logdet : {"auto", "exact", "approx"}

@@ -47,8 +47,10 @@ class GM_Endog_W(ControlModel):
     >>> from spreg_endog import GM_Endog_W, dgp
     >>> s = dgp.endog_w(rho=0.2, corr=0.8, seed=0)
     >>> model = GM_Endog_W(s.y, s.x, s.z, s.w, method="gmm")
-    >>> round(model.rho, 1), model.endogeneity_test().pvalue < 0.001
-    (0.2, True)
+    >>> model.to_frame().loc["W_y", ["lower", "upper"]].round(2).tolist()
+    [0.07, 0.23]
+    >>> model.endogeneity_test().pvalue < 0.001
+    True
     """
 
     _w_needs_z = True

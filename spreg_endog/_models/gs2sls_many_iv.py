@@ -154,8 +154,9 @@ class GS2SLS_ManyIV(ErrorModel):
         how = "used" if self.selection is None else "chosen by approximate MSE"
         text = "Standard errors: they assume equal variances (homoskedasticity)\n"
         text += summary.paragraph(
-            f"Instruments {how}: {self.selected[0]} lags and the first {self.selected[1]} "
-            f"columns of q, {self._fit.instruments.basis.rank} in all"
+            f"Instruments {how}: lags up to order {self.selected[0]} and the first "
+            f"{self.selected[1]} columns of q, "
+            f"{self._fit.instruments.basis.rank} in all"
         )
         if not self.bias_correct:
             return text + "Bias correction: none\n"

@@ -40,8 +40,8 @@ class ML_Endog_W(ControlModel):
     >>> from spreg_endog import ML_Endog_W, dgp
     >>> s = dgp.endog_w(rho=0.2, corr=0.8, seed=0)
     >>> model = ML_Endog_W(s.y, s.x, s.z, s.w)
-    >>> round(model.rho, 1), model.delta.round(1)
-    (0.2, array([0.8]))
+    >>> round(model.rho, 2), model.delta.round(2)
+    (0.15, array([0.81]))
     """
 
     _w_needs_z = True

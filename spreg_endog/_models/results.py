@@ -366,7 +366,7 @@ class SpatialResults:
         calls += [*self._own_tests(), self.overidentification_test]
         calls += [self.heteroskedasticity_test, self.normality_test]
         calls += [self.spatial_dependence_test, self.first_stage_dependence_test]
-        found = []
+        found: list[HypothesisTest] = []
         for call in calls:
             with suppress(NotApplicableError, SizeLimitError):
                 result = call()

@@ -88,8 +88,9 @@ def _copula(data: Data, fit: CopulaEstimate) -> list[str]:
             share > 0.2 and counts.max() > 3
         ):
             texts.append(
-                f"{name} is discrete ({distinct} values, the commonest in {share:.0%} of "
-                "units). The copula assumes a continuous z, so its control is only rough."
+                f"{name} is discrete ({distinct} values, the commonest in "
+                f"{share:.0%} of units). The copula assumes a continuous z, so its "
+                "control is only rough."
             )
         if data.z_in_x and fit.identification[j] < WEAK:
             texts.append(
@@ -133,8 +134,9 @@ def alerts(data: Data, fit: Estimate) -> list[Note]:
     notes += [(IdentificationWarning, text) for text in texts]
     if fit.determinant is not None and fit.determinant.bound > TOLERANCE:
         text = (
-            f"The approximate log-determinant may move rho by {fit.determinant.bound:.2f} "
-            f"standard errors, over the {TOLERANCE} allowed. Try logdet='exact'."
+            "The approximate log-determinant may move rho by "
+            f"{fit.determinant.bound:.2f} standard errors, over the {TOLERANCE} "
+            "allowed. Try logdet='exact'."
         )
         notes.append((ApproximationWarning, text))
     return notes

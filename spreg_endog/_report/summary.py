@@ -76,8 +76,8 @@ def approximations(fit: Estimate) -> str:
         )
     if fit.probes:
         return paragraph(
-            f"Approximation: the traces behind lambda's error and the criterion come from "
-            f"{fit.probes} seeded probes; exact_traces=True turns it off."
+            "Approximation: the traces behind lambda's error and the criterion come "
+            f"from {fit.probes} seeded probes; exact_traces=True turns it off."
         )
     return ""
 
@@ -119,8 +119,8 @@ def impacts(frame: pd.DataFrame, held: str) -> str:
     text = "\n".join(["", "IMPACTS (standard errors in brackets)", *lines, ""])
     if frame.attrs["probes"]:
         text += paragraph(
-            f"Approximation: traces from {frame.attrs['probes']} seeded probes, with an "
-            f"error of {frame.attrs['approximation_error']:.1e} in the direct and "
+            f"Approximation: traces from {frame.attrs['probes']} seeded probes, with "
+            f"an error of {frame.attrs['approximation_error']:.1e} in the direct and "
             f"indirect impacts (at most {frame.attrs['bound']:.3f} standard errors); "
             "spat_impacts='exact' turns it off."
         )

@@ -24,8 +24,10 @@ from ._sample import (
 )
 
 
-def _economic(base: Matrix, ids: Any, z: Array) -> tuple[Matrix, Any]:
-    recipe = Recipe(base, ids, z, "inverse", 1.0, None, "row")
+def _economic(
+    base: Matrix, ids: Any, z: Array, kernel: Any = "inverse"
+) -> tuple[Matrix, Any]:
+    recipe = Recipe(base, ids, z, kernel, 1.0, None, "row")
     matrix = recipe.build()[0]
     return matrix, weights_from(matrix, recipe)
 
@@ -44,6 +46,7 @@ def endog_w(
     rho: float = 0.2,
     corr: float = 0.8,
     errors: str = "normal",
+    kernel: str = "inverse",
     n_q: int = 0,
     z_in_x: bool = False,
     w: Any = None,
@@ -63,6 +66,10 @@ def endog_w(
     errors : {"normal", "skewed", "heteroskedastic"}
         "skewed" uses centred chi-squares with 3 degrees of freedom. Under
         "heteroskedastic" the variance of v given e grows with ``x**2 + e**2``.
+    kernel : {"inverse", "distance"}
+        "inverse" is the design that the paper describes; it biases conventional
+        estimates of rho up. "distance" weights by ``|z_i - z_j|`` instead, and
+        gives the downward bias that its tables print.
     n_q : int
         Excluded instruments, each added to z.
     z_in_x : bool
@@ -92,7 +99,8 @@ def endog_w(
     if errors == "heteroskedastic":
         v = corr * e + (v - corr * e) * np.sqrt(0.2 + 0.4 * x**2 + 0.4 * e**2)
     z = 1 + 0.8 * x + q.sum(axis=1) + e
-    matrix, weights = _economic(base, ids, z[:, None])
+    inverse = options.choice("kernel", kernel, ("inverse", "distance")) == "inverse"
+    matrix, weights = _economic(base, ids, z[:, None], "inverse" if inverse else np.abs)
     y = propagate(matrix, rho, 1 + x + z_in_x * z + v)
     truth = {"CONSTANT": 1, "x": 1, "z": z_in_x, "control_z": corr, "W_y": rho}
     truth |= {"cov_z": corr, "sigma_v": 1}

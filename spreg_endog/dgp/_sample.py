@@ -17,7 +17,7 @@ from .._typing import Array, Matrix
 Seed: TypeAlias = int | np.random.Generator | None
 
 ERRORS = ("normal", "skewed", "wishart", "t", "mixture", "bimodal", "unimodal")
-_MIXTURES = {
+_MIXTURES: dict[str, tuple[list[float], list[float]]] = {
     "mixture": ([0.4, 0.4, 0.2], [1, 1 / 3, -8 / 3]),
     # The EHSAR paper's weights for this one sum to 0.9; these are rescaled.
     "bimodal": ([4 / 9, 4 / 9, 1 / 9], [1, 0, -4]),

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import spreg
+from libpysal.weights import hexLat2W
 from scipy import stats
 
 from .. import (
@@ -64,6 +65,10 @@ def endog_w() -> Iterator[Study]:
         f"spreg {k.__name__}": partial(_conventional, k)
         for k in (spreg.GM_Lag, spreg.ML_Lag)
     }
+    yield Study("Qu and Lee's design as described", dgp.endog_w, ours | peers)
+    # Their maps are not public; hexagons have about as many neighbours.
+    printed = partial(dgp.endog_w, kernel="distance", w=hexLat2W(19, 19).sparse)
+    theirs = {name: ours[name] for name in ("2siv", "ml")} | peers
     for table, corr, rho in (
         (6, 0.8, 0.2),
         (6, 0.8, 0.4),
@@ -71,8 +76,9 @@ def endog_w() -> Iterator[Study]:
         (2, 0.2, 0.2),
     ):
         title = f"Qu and Lee, Table {table}: correlation {corr}, rho {rho}"
-        yield Study(title, partial(dgp.endog_w, corr=corr, rho=rho), ours | peers)
-    yield Study("Qu and Lee, Table 5: 49 units", partial(dgp.endog_w, 49), ours)
+        yield Study(title, partial(printed, corr=corr, rho=rho), theirs)
+    small = partial(printed, w=hexLat2W(7, 7).sparse)
+    yield Study("Qu and Lee, Table 5: 49 units", small, theirs)
     sandwich = {"ml qml": fitting(ML_Endog_W, robust="qml")}
     yield Study("Skewed errors", partial(dgp.endog_w, errors="skewed"), ours | sandwich)
     robust = {f"{name} white": fit for name, fit in _methods(robust="white").items()}
@@ -181,6 +187,6 @@ def many_iv() -> Iterator[Study]:
         for lam, corr in product((0.1, 0.5), (0.1, 0.5, 0.9)):
             title = f"Jin and Lee, Table {table}: lambda {lam}, correlation {corr}"
             simulate = partial(dgp.many_iv, n, lam=lam, corr=corr, n_q=n_q)
-            yield Study(title, simulate, estimators, quantiles)
+            yield Study(title, simulate, estimators, quantiles, 1 if n < 100 else 0.5)
     simulate = partial(dgp.many_iv, r2=0.7, n_q=5, lam=0.5)
     yield Study("Strong instruments", simulate, {"default": fitting(GS2SLS_ManyIV)})

@@ -118,7 +118,7 @@ class Model:
         )
 
     def score_covariance(self, theta, psi_of):
-        """Unit scores by differences, plus the cross-unit term of the quadratic form."""
+        """Unit scores by differences, plus the quadratic form's cross term."""
         n = self.n
         xi, eps = self.residuals(theta, psi_of(theta))
         s2, precision = xi @ xi / n, inv(eps.T @ eps / n)
