@@ -97,7 +97,11 @@ class Operator:
 
     @property
     def _direct(self) -> bool:
-        return self.is_dense or (self.n <= SMALL and self._cut <= 800)
+        if self.n <= SMALL or self.is_dense:
+            return self._cut <= 800
+        # Chains and small clusters barely fill in, so SuperLU stays linear on them.
+        thin = self.sparse.nnz <= 4 * self.n <= 40 * SMALL
+        return thin and self._cut <= 200
 
     def require_factorisation(self) -> None:
         if not self.can_factor:

@@ -1,0 +1,209 @@
+"""Time the package beside its peers, and print the tables as Markdown."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from libpysal.graph import Graph
+from libpysal.weights import W
+
+from spreg_endog import dgp
+
+from . import data, fits
+
+Rows = Iterator[list[str]]
+LARGE = 316**2
+LIKELIHOODS = ("ML_Endog_W", "Copula ML")
+
+
+def seconds(value: float | None) -> str:
+    return "not installed" if value is None else f"{value:.3g} s"
+
+
+def _with_w(problem: data.Problem) -> data.Problem:
+    return replace(problem, w=data.as_w(problem.w))
+
+
+def targets(_: Path | None) -> Rows:
+    yield ["Work", "Ours", "Against", "Its time", "Result"]
+
+    def row(work: str, ours: float, peer: str, theirs: float) -> list[str]:
+        ratio = (
+            f"{ours / theirs:.1f} LUs"
+            if peer == "one LU"
+            else f"{theirs / ours:.1f} times faster"
+        )
+        return [work, seconds(ours), peer, seconds(theirs), ratio]
+
+    small = _with_w(data.simulate(data.queen(3600)))
+    peer = fits.ml_lag(small)
+    for name in LIKELIHOODS:
+        yield row(f"{name}, 3,600", fits.ours(name, small), "spreg ML_Lag, LU", peer)
+    w = data.queen(LARGE)
+    large, lu = _with_w(data.simulate(w)), fits.one_lu(w)
+    for name in LIKELIHOODS:
+        yield row(f"{name}, 99,856", fits.ours(name, large), "one LU", lu)
+    varying = replace(data.simulate(w, varying=True), w=large.w)
+    yield row("ML_EHSAR, 99,856", fits.ours("ML_EHSAR", varying), "one LU", lu)
+    ours = fits.ours("2siv", large, z_in_x=True)
+    yield row("2siv, 99,856", ours, "spreg GM_Lag", fits.gm_lag(large))
+    ours = fits.ours("GS2SLS_Het", large)
+    yield row(
+        "GS2SLS_Het, 99,856", ours, "spreg GM_Combo_Het", fits.gm_combo_het(large)
+    )
+    s = dgp.many_iv(seed=0)
+    many = data.Problem(s.y, None, s.z, s.q, s.w)
+    search, one = (
+        fits.ours("GS2SLS_ManyIV", many, w_lags=10, select=v) for v in (True, False)
+    )
+    work, peer_name = "Selection, 10 lags by 10 columns, 490", "one corrected fit"
+    yield [
+        work,
+        seconds(search),
+        peer_name,
+        seconds(one),
+        f"{search / one:.1f} times as long",
+    ]
+
+
+def cases(folder: Path | None) -> Rows:
+    names = ("ML_Endog_W", "ML_EHSAR", "g2siv", "GS2SLS_Het")
+    yield ["Case", *names, "One LU", "R lagsarlm", "spreg ML_Lag, full"]
+    lattice = data.queen(LARGE)
+    problems: dict[str, tuple[Any, str | None]] = {
+        "Queen, 3,600": (data.simulate(data.queen(3600)), "Matrix"),
+        "Queen, 99,856": (data.simulate(lattice), "Matrix"),
+        "The same, rho 0.95": (data.simulate(lattice, 0.95), "Matrix"),
+        "The same, 100 dummies": (data.simulate(lattice, dummies=100), None),
+        "Six nearest, 100,000": (data.simulate(data.nearest(100_000)), "LU"),
+        "Full inverse distance, 3,000": (
+            data.simulate(data.inverse_distance(3000)),
+            None,
+        ),
+    }
+    if folder is not None:
+        problems["Lucas County houses, 25,357"] = (data.house(folder), "Matrix")
+    for label, (p, method) in problems.items():
+        row = [label, *(seconds(fits.ours(name, p)) for name in names)]
+        row += [
+            seconds(fits.one_lu(p.w)),
+            seconds(fits.lagsarlm(p, method)) if method else "",
+        ]
+        yield [
+            *row,
+            seconds(fits.ml_lag(_with_w(p), "full")) if "Full" in label else "",
+        ]
+
+
+def reading(_: Path | None) -> Rows:
+    yield ["Weights passed to 2siv, 99,856 units", "Time"]
+    p = data.simulate(data.queen(LARGE))
+    w = data.as_w(p.w)
+    for label, weights in (
+        ("scipy sparse", p.w),
+        ("W", w),
+        ("Graph", Graph.from_sparse(p.w)),
+    ):
+        yield [label, seconds(fits.ours("2siv", replace(p, w=weights)))]
+    fresh = W(w.neighbors, w.weights, w.id_order)
+    first = fits.best(
+        lambda: fits.OURS["2siv"](replace(p, w=fresh), **fits.OFF).summary, 1e-9
+    )
+    yield ["W, first use", seconds(first)]
+    fresh = Graph.from_sparse(p.w)
+    first = fits.best(
+        lambda: fits.OURS["2siv"](replace(p, w=fresh), **fits.OFF).summary, 1e-9
+    )
+    yield ["Graph, first use", seconds(first)]
+
+
+def _footprint(name: str, n: int, variant: str) -> list[Any]:
+    command = [sys.executable, "-m", "benchmarks.footprint", name, str(n), variant]
+    return json.loads(
+        subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    )
+
+
+def million(_: Path | None) -> Rows:
+    growth = "Fit time, memory: times those at 99,856"
+    yield [
+        "A million units",
+        "Fit",
+        "With summary",
+        "Peak memory",
+        "Approximation",
+        growth,
+    ]
+    extra = [
+        ("ML_Endog_W", "rho 0.95"),
+        ("GS2SLS_Het", "libpysal W"),
+        ("GS2SLS_ManyIV", "select"),
+    ]
+    for name, variant in [(name, "") for name in fits.OURS] + extra:
+        fit, total, peak, added, approximate, converged = _footprint(
+            name, 10**6, variant
+        )
+        row = [", ".join(filter(None, [name, variant])), seconds(fit), seconds(total)]
+        row += [f"{peak:.2f} GiB", "yes" if approximate else "no", ""]
+        if not converged:
+            row[0] += " (no convergence)"
+        if not variant and "ML" not in name:
+            small = _footprint(name, LARGE, variant)
+            row[-1] = f"{fit / small[0]:.0f}, {added / small[3]:.0f}"
+        yield row
+
+
+def hardware() -> str:
+    info, name = Path("/proc/cpuinfo"), platform.processor()
+    if info.exists() and "model name" in info.read_text():
+        name = info.read_text().split("model name")[1].split(":")[1].splitlines()[0]
+    packages = ", ".join(
+        f"{p} {version(p)}" for p in ("numpy", "scipy", "libpysal", "spreg")
+    )
+    machine = f"{name.strip()}, {os.cpu_count()} cores"
+    return f"{machine}; Python {platform.python_version()}, {packages}."
+
+
+TABLES = {"targets": targets, "cases": cases, "reading": reading, "million": million}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "tables", nargs="*", help=f"of {', '.join(TABLES)}; default all"
+    )
+    parser.add_argument(
+        "--house", type=Path, help="a folder with house.csv and house_LO_nb.gal"
+    )
+    parser.add_argument("--output", type=Path, help="a folder for one file a table")
+    given = parser.parse_args()
+    if unknown := [name for name in given.tables if name not in TABLES]:
+        parser.error(f"unknown tables {unknown}")
+    warnings.simplefilter("ignore")
+    texts = {"hardware": hardware() + "\n"}
+    print(texts["hardware"])
+    for name in given.tables or TABLES:
+        texts[name] = ""
+        for row in TABLES[name](given.house):
+            line = f"| {' | '.join(row)} |\n"
+            line += "" if texts[name] else "| --- " * len(row) + "|\n"
+            print(line, end="", flush=True)
+            texts[name] += line
+        print()
+    if given.output is not None:
+        given.output.mkdir(parents=True, exist_ok=True)
+        for name, text in texts.items():
+            (given.output / f"{name}.md").write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Inputs for the benchmarks, built without a libpysal W so that they stay small."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import libpysal
+import numpy as np
+import pandas as pd
+from scipy import sparse, spatial, special
+
+
+@dataclass(frozen=True)
+class Problem:
+    y: Any
+    x: Any
+    z: Any
+    q: Any
+    w: Any
+
+
+def rows(links: Any) -> Any:
+    links = sparse.csr_array(links)
+    return sparse.csr_array(sparse.diags(1 / links.sum(axis=1)) @ links)
+
+
+def queen(n: int) -> Any:
+    side = round(n**0.5)
+    line = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(side, side))
+    return rows(sparse.kron(line, line) - sparse.identity(side * side))
+
+
+def _points(n: int) -> Any:
+    return np.random.default_rng(1).uniform(size=(n, 2))
+
+
+def nearest(n: int, k: int = 6) -> Any:
+    found = spatial.KDTree(_points(n)).query(_points(n), k + 1)[1][:, 1:]
+    return rows((np.ones(n * k), found.ravel(), np.arange(0, n * k + 1, k)))
+
+
+def inverse_distance(n: int) -> Any:
+    return rows(spatial.distance.squareform(1 / spatial.distance.pdist(_points(n))))
+
+
+def simulate(
+    w: Any, rho: float = 0.5, *, n_q: int = 2, dummies: int = 0, varying: bool = False
+) -> Problem:
+    """Two regressors, one endogenous z; with `varying`, psi averages rho."""
+    n, rng = w.shape[0], np.random.default_rng(0)
+    x, q, e = rng.normal(size=(n, 2)), rng.normal(size=(n, n_q)), rng.normal(size=n)
+    z = 0.5 * x[:, 0] + q @ 0.7 ** np.arange(n_q) + e
+    shock = 1 + x.sum(axis=1) + 0.5 * e + rng.normal(size=n)
+    psi = 1.6 * rho * special.expit(0.5 * z) if varying else rho
+    y = shock
+    for _ in range(int(np.log(1e-9) / np.log(rho)) + 10):
+        y = shock + psi * (w @ y)
+    if dummies:
+        groups = np.arange(n) * (dummies + 1) // n
+        x = np.hstack([x, groups[:, None] == np.arange(1, dummies + 1)])
+    return Problem(y[:, None], x, z[:, None], q, w)
+
+
+def house(folder: Path) -> Problem:
+    """spData's Lucas County sales, as house.csv and house_LO_nb.gal."""
+    data = pd.read_csv(folder / "house.csv")
+    w = rows(libpysal.io.open(str(folder / "house_LO_nb.gal")).read().sparse)
+    x = data[["age", "beds"]].assign(lot=np.log(data["lotsize"]))
+    parts = np.log(data[["price"]]), x, np.log(data[["TLA"]]), data[["rooms", "baths"]]
+    return Problem(*(part.to_numpy(float) for part in parts), w)
+
+
+def as_w(matrix: Any) -> Any:
+    """A libpysal W that has built its sparse form, as after any spreg fit."""
+    w = libpysal.weights.WSP(sparse.csr_matrix(matrix)).to_W(silence_warnings=True)
+    assert w.sparse.shape == matrix.shape
+    return w

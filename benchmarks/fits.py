@@ -1,0 +1,102 @@
+"""What is timed: our fits and the peers', each with errors and summary."""
+
+import contextlib
+import io
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import spreg
+from scipy import io as matrix_io
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+import spreg_endog as se
+
+from .data import Problem
+
+OFF = {"spat_diag": False, "spat_impacts": None}
+
+
+def _endog_w(kind: type, p: Problem, **options: Any) -> Any:
+    return kind(p.y, p.x, p.z, p.w, p.q, **options)
+
+
+def _copula(p: Problem, **options: Any) -> Any:
+    return se.Copula_SAR(p.y, p.x, p.z, p.w, **options)
+
+
+def _sarar(kind: type, p: Problem, **options: Any) -> Any:
+    return kind(p.y, p.x, p.z, p.q, p.w, **options)
+
+
+OURS: dict[str, Callable[..., Any]] = {
+    "2siv": partial(_endog_w, se.GM_Endog_W, method="2siv"),
+    "g2siv": partial(_endog_w, se.GM_Endog_W),
+    "gmm": partial(_endog_w, se.GM_Endog_W, method="gmm"),
+    "ML_Endog_W": partial(_endog_w, se.ML_Endog_W),
+    "Copula IV": _copula,
+    "Copula ML": partial(_copula, method="ml"),
+    "ML_EHSAR": partial(_endog_w, se.ML_EHSAR),
+    "GS2SLS_Het": partial(_sarar, se.GS2SLS_Het),
+    "GS2SLS_ManyIV": partial(_sarar, se.GS2SLS_ManyIV),
+}
+
+
+def best(work: Callable[[], Any], budget: float = 4.0) -> float:
+    """The least time of up to seven runs; it stops repeating after `budget` seconds."""
+    times: list[float] = []
+    while len(times) < 7 and sum(times) < budget:
+        start = time.perf_counter()
+        with contextlib.redirect_stdout(io.StringIO()):
+            work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def ours(name: str, p: Problem, **options: Any) -> float:
+    return best(lambda: OURS[name](p, **OFF, **options).summary)
+
+
+def one_lu(w: Any, rho: float = 0.5) -> float:
+    matrix = sparse.csc_matrix(sparse.identity(w.shape[0]) - rho * w)
+    return best(lambda: splu(matrix))
+
+
+def ml_lag(p: Problem, method: str = "LU") -> float:
+    return best(lambda: spreg.ML_Lag(p.y, p.x, p.w, method=method, **OFF))
+
+
+def gm_lag(p: Problem) -> float:
+    """On the same columns: z is an endogenous regressor with instruments q."""
+    return best(lambda: spreg.GM_Lag(p.y, p.x, p.z, p.q, p.w, **OFF))
+
+
+def gm_combo_het(p: Problem) -> float:
+    return best(
+        lambda: spreg.GM_Combo_Het(p.y, p.x, p.z, p.q, p.w, w_lags=2, spat_impacts=None)
+    )
+
+
+def lagsarlm(p: Problem, method: str) -> float | None:
+    """R's own time for the fit and summary; None where spatialreg is not installed."""
+    if shutil.which("Rscript") is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "data.csv"), np.hstack([p.y, p.x]), delimiter=",")
+        matrix_io.mmwrite(Path(folder, "w.mtx"), p.w, symmetry="general")
+        script = Path(__file__).with_name("lagsarlm.R")
+        run = subprocess.run(
+            ["Rscript", script, folder, method], capture_output=True, text=True
+        )
+    if "no package called" in run.stderr:
+        return None
+    if run.returncode:
+        raise RuntimeError(run.stderr)
+    return float(run.stdout.split()[-1])

@@ -1,0 +1,43 @@
+"""One fit with its default summary in a process of its own: seconds and peak memory."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from . import data
+from .fits import OURS
+
+
+def _peak() -> float:
+    """In GiB. On Linux getrusage would include the parent's peak."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
+def main(name: str, n: int, variant: str) -> None:
+    warnings.simplefilter("ignore")
+    before, many = _peak(), name == "GS2SLS_ManyIV"
+    rho = 0.95 if variant == "rho 0.95" else 0.5
+    # One constant, and x and four columns of q at lags 0 to 4: 31 instruments.
+    problem = data.simulate(
+        data.queen(n), rho, n_q=4 if many else 2, varying=name == "ML_EHSAR"
+    )
+    if variant == "libpysal W":
+        problem = replace(problem, w=data.as_w(problem.w))
+    options = {"select": True} if variant == "select" else {}
+    start = time.perf_counter()
+    model = OURS[name](problem, **options)
+    fitted = time.perf_counter()
+    approximate = "Approximation" in model.summary
+    times = [fitted - start, time.perf_counter() - start]
+    print(json.dumps([*times, _peak(), _peak() - before, approximate, model.converged]))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], int(sys.argv[2]), sys.argv[3])

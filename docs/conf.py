@@ -1,0 +1,34 @@
+"""Sphinx settings. Building the manual also runs the notebooks."""
+
+import shutil
+from pathlib import Path
+
+import spreg_endog
+
+here = Path(__file__).parent
+# Sphinx reads only below its source folder.
+shutil.rmtree(here / "notebooks", ignore_errors=True)
+shutil.copytree(here.parent / "notebooks", here / "notebooks")
+
+project = "spreg_endog"
+author = copyright = "the spreg_endog developers"
+release = spreg_endog.__version__
+
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+exclude_patterns = ["_build", "results", "**/.ipynb_checkpoints"]
+html_theme = "furo"
+html_title = f"spreg_endog {release}"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "force"
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600
+nb_merge_streams = True
+# What reaches stderr names files on the machine that built the page.
+nb_output_stderr = "remove"
+
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+numpydoc_show_class_members = False
+numpydoc_class_members_toctree = False
