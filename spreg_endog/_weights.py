@@ -143,7 +143,8 @@ def normalize_weights(w: Any, method: str | None = "row") -> W:
         ``"row"`` makes each row sum to one. The other two divide the whole
         matrix by one number, which rescales rho and changes nothing else
         (Kelejian and Prucha 2010): its spectral radius, or the smaller of its
-        largest absolute row and column sums.
+        largest absolute row and column sums. Past 20,000 units the radius is
+        found to four digits.
 
     Returns
     -------

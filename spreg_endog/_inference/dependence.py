@@ -7,17 +7,18 @@ its Anselin-Kelejian test leaves out their mean, which fixed effects make large.
 import numpy as np
 from scipy import sparse
 
-from .._data import Columns, Data
+from .._data import Data
 from .._estimators.control import powers
 from .._estimators.estimate import Estimate
 from .._estimators.gmm import GMMEstimate
 from .._estimators.gs2sls import (
+    System,
     minimise,
     moment_polynomials,
     moment_weight,
     robust_forms,
 )
-from .._estimators.iv import fit_iv
+from .._estimators.many_iv import ManyIVEstimate
 from .._inputs.recipe import normalised
 from .._linalg.basis import orthonormal
 from .._linalg.quadratic import symmetric_part
@@ -46,16 +47,19 @@ def moran(a: Matrix, q: Array, e: Array, robust: bool) -> tuple[float, float]:
 
 def _after_lambda(data: Data, fit: Estimate) -> HypothesisTest:
     """Two quadratic moments for one lambda leave one restriction to test."""
-    assert fit.design is not None
     assert fit.instruments is not None
-    forms, design = robust_forms(data.m), Columns(fit.design, fit.names[:-1])
-    influence = fit_iv(design, fit.xi, fit.instruments.basis.q)[1]
-    weight = moment_weight(forms, fit.xi, fit.design, influence)[0]
+    system, lam = System(data, fit.psi_model is not None), float(fit.betas[-1])
+    # Coefficients from an earlier lambda would make the test reject too often.
+    step = system.fit(fit.instruments.basis.q, lam)
+    if isinstance(fit, ManyIVEstimate):
+        step = system.at(fit.betas[:-1], step.influence, step.design)
+    forms, e = robust_forms(data.m), step.innovations(lam)
+    weight = moment_weight(forms, e, step.design.values, step.influence)[0]
     if np.linalg.matrix_rank(weight / np.abs(weight).max(), 1e-11, hermitian=True) < 2:
         raise NotApplicableError("With this m the two moments for lambda coincide.")
-    moments = moment_polynomials(forms, fit.u, data.m.lag(fit.u))
-    q = orthonormal(influence).q
-    moments[:, 0] += [fit.sig2 * np.sum(q * image) for image in forms.apply(q)]
+    moments = moment_polynomials(forms, step.u, step.lagged_u)
+    q = orthonormal(step.influence).q
+    moments[:, 0] += [np.mean(e**2) * np.sum(q * image) for image in forms.apply(q)]
     statistic = max(minimise(moments, weight, data.m)[1], 0.0)
     return HypothesisTest("Residual dependence (J)", "none beyond lambda", statistic, 1)
 

@@ -70,7 +70,7 @@ class Solver:
         target, x = b / length, None
         # A restart cures the method's breakdowns.
         for _ in range(3):
-            x = bicgstab(system, target, x, rtol=_TOLERANCE, atol=0, maxiter=300)[0]
+            x = bicgstab(system, target, x0=x, rtol=_TOLERANCE, atol=0, maxiter=300)[0]
             if np.linalg.norm(apply(x) - target) <= 100 * _TOLERANCE:
                 return x * length
             if not np.isfinite(x).all():

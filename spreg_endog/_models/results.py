@@ -129,6 +129,11 @@ class SpatialResults:
         )
 
     @property
+    def utu(self) -> float:
+        """The sum of squares of `u`."""
+        return float(self._fit.u @ self._fit.u)
+
+    @property
     def pr2(self) -> float:
         """Squared correlation of `y` and `predy`."""
         return self._squared_correlation(self.predy)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._estimators.estimate import Estimate, Strength
 from .._inputs.recipe import minmax_norm
-from .._linalg.operator import Operator
+from .._linalg.operator import SMALL, Operator
 from .._typing import Array
 from .adapter import HEADINGS, WIDTH, row_text
 from .tables import number, z_table
@@ -55,10 +55,14 @@ def weights_line(role: str, w: Operator, coefficient: str, outside: bool) -> str
         kind = "binary, not normalised"
     elif abs(minmax_norm(w.sparse) - 1) < 1e-9:
         kind = "minmax-normalised"
-    elif 1 - 1e-6 <= spectrum.bound < 1.5 and abs(spectrum.end("LM") - 1) < 1e-4:
-        kind = "spectral-normalised"
-    else:
+    elif not 1 - 1e-4 <= spectrum.bound < 1.5:
         kind = "not normalised"
+    elif w.n > SMALL:
+        # The eigenvalue that would settle it can cost more than the fit.
+        kind = f"spectral radius at most {spectrum.bound:.4g}"
+    else:
+        unit = abs(spectrum.end("LM") - 1) < 1e-6
+        kind = "spectral-normalised" if unit else "not normalised"
     if small or outside:
         span = "is ({:.5g}, {:.5g})".format(*spectrum.stable_range())
     else:
