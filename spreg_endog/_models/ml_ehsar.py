@@ -60,8 +60,9 @@ class ML_EHSAR(ControlModel):
         the array z. It replaces the link; the last entry of theta is `rho`.
     psi_start : array_like, optional
         Starting theta for `psi`, or several as rows. Each must be stable.
-    n_starts : int
-        Starting values to climb from, for a link.
+    n_starts : int, optional
+        Starting values to climb from, for a link: by default four, and six more
+        for each further z.
     max_iter : int
         Newton steps allowed to each climb.
     {shared}
@@ -99,7 +100,7 @@ class ML_EHSAR(ControlModel):
         robust: str | None = None,
         psi: Callable[[Array, Array], Any] | None = None,
         psi_start: Any = None,
-        n_starts: int = 4,
+        n_starts: int | None = None,
         max_iter: int = 60,
         constant: bool = True,
         slx_lags: int = 0,
@@ -138,6 +139,8 @@ class ML_EHSAR(ControlModel):
             starts, self._form = _custom_starts(psi, psi_start), "the user's psi"
             model = CustomPsi(wrap_non_picklable_objects(psi))
             names = [f"theta_{j}" for j in range(starts.shape[1] - 1)]
+        if n_starts is None:
+            n_starts = 6 * prepared.data.z.k - 2
         plan = Search(
             model,
             (*names, "rho"),

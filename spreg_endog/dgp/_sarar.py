@@ -48,6 +48,7 @@ def heteroskedastic(
     rho: float = 0.3,
     lam: float = -0.8,
     errors: str = "heteroskedastic",
+    x_rho: float = 0.0,
     yend_coef: float | None = None,
     corr: float = 0.5,
     w: Any = None,
@@ -64,6 +65,9 @@ def heteroskedastic(
     rho, lam : float
     errors : {"heteroskedastic", "homoskedastic"}
         The variance of e: a quarter of the number of neighbours, or 2.
+    x_rho : float
+        Spatial dependence of x, which is then rescaled to unit variance. The
+        paper's regressors are county data, which we do not have.
     yend_coef : float, optional
         Add an endogenous regressor z, with two instruments, and this coefficient.
     corr : float
@@ -89,6 +93,9 @@ def heteroskedastic(
     )
     n = len(ids)
     x, (e, v) = rng.standard_normal((n, 2)), normal(rng, n, [[1, corr], [corr, 1]]).T
+    if x_rho:
+        x = propagate(matrix, x_rho, x)
+        x /= x.std(axis=0)
     e = e * np.sqrt(np.diff(matrix.indptr) / 4 if errors == "heteroskedastic" else 2.0)
     shock, z, q = x.sum(axis=1) + propagate(matrix, lam, e), None, None
     truth = {"CONSTANT": 0, "x1": 1, "x2": 1, "W_y": rho, "lambda": lam}

@@ -106,14 +106,28 @@ def copula() -> Iterator[Study]:
         "8: omitted parts of z": {"errors": "omitted"},
     }
     for title, design in designs.items():
-        fit = partial(fitting, Copula_SAR, z_in_x=design.get("z_in_x", False))
+        # With one z, the paper's copula holds only the x that is related to it. It
+        # does not say how many lags its IV has; one gives its spread of rho.
+        inside = None if "n_z" in design else ["x2"]
+        fit = partial(
+            fitting,
+            Copula_SAR,
+            z_in_x=design.get("z_in_x", False),
+            copula_x=inside,
+            w_lags=1,
+        )
         estimators = {m: fit(method=m) for m in ("iv", "ml")}
         if title in ("1: 361 units", "4: z a regressor, gamma x"):
             estimators |= {
                 f"{m}, se=paper": fit(method=m, se="paper") for m in ("iv", "ml")
             }
+            plain = fitting(Copula_SAR, z_in_x=design.get("z_in_x", False))
+            estimators["iv, defaults"] = plain
         yield Study(
-            f"Lin and Song, Table {title}", partial(dgp.copula, **design), estimators
+            f"Lin and Song, Table {title}",
+            partial(dgp.copula, **design),
+            estimators,
+            share=1 if title.startswith(("1: 361", "4")) else 0.5,
         )
 
 
@@ -146,6 +160,7 @@ def ehsar() -> Iterator[Study]:
             f"Lin, Song and Yang, Table {title}",
             partial(dgp.ehsar, **design),
             estimators,
+            share=0.5 if title[0] in "34" else 1,
         )
     yield Study("W built from z too", partial(dgp.ehsar, economic=True), plain)
 
@@ -159,6 +174,9 @@ def heteroskedastic() -> Iterator[Study]:
         yield Study(
             title, partial(dgp.heteroskedastic, n, errors=errors), estimators, share=2
         )
+    smooth = partial(dgp.heteroskedastic, 250, errors="homoskedastic", x_rho=0.5)
+    title = "Kelejian and Prucha, Table 1: homoskedastic, 250 units, dependent x"
+    yield Study(title, smooth, estimators, share=2)
     simulate = partial(dgp.heteroskedastic, rho=0.97, lam=0.3, yend_coef=3)
     yield Study(
         "rho of 0.97 and an endogenous regressor",
