@@ -110,7 +110,7 @@ def _replication(
     for estimator in estimators.values():
         try:
             out.append(_rows(estimator(sample), sample.truth))
-        except (ValueError, RuntimeError) as error:
+        except Exception as error:  # spreg raises plain ones; all are counted.
             out.append(str(error))
     return out
 

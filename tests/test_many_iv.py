@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -70,6 +72,27 @@ def test_criterion_matches_dense(case, correct):
     )
 
 
+def test_adjusted_errors_match_dense(case):
+    sample, options, dense = case
+    paper, adjusted = (
+        fit(sample, w_lags=3, se=se, **options) for se in ("paper", "adjusted")
+    )
+    assert_allclose(
+        (adjusted.vm - paper.vm)[:-1, :-1], dense.added_covariance(3), atol=1e-10
+    )
+    assert adjusted.std_err[-2] > paper.std_err[-2]
+    with pytest.raises(ValueError, match="needs bias_correct"):
+        fit(sample, se="adjusted", bias_correct=False)
+
+
+def test_adjusted_errors_are_free_of_units():
+    sample = dgp.many_iv(98, r2=0.6, n_q=3, seed=0)
+    plain, scaled = (
+        fit(s, se="adjusted") for s in (sample, replace(sample, z=sample.z * 1e6))
+    )
+    assert_allclose(scaled.std_err * [1, 1e6, 1, 1], plain.std_err, rtol=1e-6)
+
+
 def test_criterion_weights_by_name():
     sample = dgp.many_iv(98, n_q=3, seed=0)
     named, plain = (
@@ -90,7 +113,9 @@ def test_a_set_too_small_to_identify_is_never_chosen():
 
 def test_probes_agree_with_exact_traces():
     sample = dgp.many_iv(w=lattice(48), r2=0.5, n_q=3, lam=0.5, seed=0)
-    probed, exact = (fit(sample, select=True, exact_traces=v) for v in (False, True))
+    probed, exact = (
+        fit(sample, select=True, se="adjusted", exact_traces=v) for v in (False, True)
+    )
     assert_same(probed, exact, 0.01)
     assert "seeded probes" in probed.summary
     assert "seeded probes" not in exact.summary

@@ -7,6 +7,7 @@ import numpy as np
 from .._data import Data
 from .._typing import Array
 from .estimate import Estimate
+from .expansion import added_covariance
 from .gs2sls import System, joint_covariance
 from .iv import instrument_set
 from .pilot import Pilot, lagged_instruments
@@ -28,6 +29,7 @@ def many_instruments(
     select: bool,
     bias_correct: bool,
     weights: Array,
+    adjusted: bool,
     exact_traces: bool,
 ) -> Estimate:
     system = System(data, lag=True)
@@ -53,7 +55,8 @@ def many_instruments(
         step = system.at(step.betas - correction, step.influence, step.design)
     sig2 = np.mean(step.innovations(lam) ** 2)
     shared, variance = pilot.lambda_variance(step.influence)
-    vm = joint_covariance(sig2 * inverse, np.sqrt(sig2) * shared, variance)
+    own = sig2 * inverse + (added_covariance(pilot, q, inverse) if adjusted else 0.0)
+    vm = joint_covariance(own, np.sqrt(sig2) * shared, variance)
     estimate = system.estimate(step, lam, vm, instruments, robust=False)
     return ManyIVEstimate(
         **vars(replace(estimate, probes=pilot.probes)),

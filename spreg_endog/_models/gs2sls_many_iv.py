@@ -65,11 +65,14 @@ class GS2SLS_ManyIV(ErrorModel):
         Search lag orders 1..`w_lags` by the first 1..all columns of q.
     bias_correct : bool
         Subtract the estimated many-instrument bias.
+    se : {"paper", "adjusted"}
+        The paper's first-order errors run small. "adjusted" adds the noise of
+        the many instruments and of the correction; it needs `bias_correct`.
     mse_weights : array_like or mapping, optional
         The combination of coefficients (all but lambda) whose error the search
         minimises; ones by default, so the choice depends on their units.
     exact_traces : bool
-        Past 2,000 units, the traces behind lambda's error and the criterion come
+        Past 2,000 units, some traces in the errors and the criterion come
         from seeded probes. True turns that off, at a cost that grows as n squared.
     {shared}
     name_yend, name_q : list of str, optional
@@ -110,6 +113,7 @@ class GS2SLS_ManyIV(ErrorModel):
         w_lags: int = 4,
         select: bool = False,
         bias_correct: bool = True,
+        se: str = "paper",
         mse_weights: Any = None,
         exact_traces: bool = False,
         constant: bool = True,
@@ -129,6 +133,9 @@ class GS2SLS_ManyIV(ErrorModel):
         prepared = self._prepare(locals())
         self.name_m = name_m
         self.bias_correct = options.flag("bias_correct", bias_correct)
+        self.se = options.choice("se", se, ("paper", "adjusted"))
+        if self.se == "adjusted" and not bias_correct:
+            raise ValueError("se='adjusted' needs bias_correct=True.")
         if mse_weights is not None and not select:
             raise ValueError("mse_weights applies only with select=True.")
         estimator = partial(
@@ -137,6 +144,7 @@ class GS2SLS_ManyIV(ErrorModel):
             select=options.flag("select", select),
             bias_correct=self.bias_correct,
             weights=_criterion_weights(prepared.data, mse_weights),
+            adjusted=self.se == "adjusted",
             exact_traces=options.flag("exact_traces", exact_traces),
         )
         kind = "BIAS-CORRECTED GS2SLS" if bias_correct else "GS2SLS"
@@ -152,7 +160,12 @@ class GS2SLS_ManyIV(ErrorModel):
     def _details(self) -> str:
         assert self._fit.instruments is not None
         how = "used" if self.selection is None else "chosen by approximate MSE"
-        text = "Standard errors: they assume equal variances (homoskedasticity)\n"
+        text = "Standard errors: they assume equal variances (homoskedasticity)"
+        text += (
+            ", and carry the\n  noise of many instruments and of the correction\n"
+            if self.se == "adjusted"
+            else ". These are the\n  paper's, which run small; see se='adjusted'\n"
+        )
         text += summary.paragraph(
             f"Instruments {how}: lags up to order {self.selected[0]} and the first "
             f"{self.selected[1]} columns of q, "

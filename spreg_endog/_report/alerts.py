@@ -65,7 +65,7 @@ def _instruments(data: Data, fit: Estimate) -> list[Note]:
             text = (
                 f"{count} excluded instruments are many for {data.n} observations: "
                 "some bias remains and intervals cover too seldom. Try select=True "
-                "with bias_correct=True, or fewer lags."
+                "with bias_correct=True and se='adjusted', or fewer lags."
             )
             notes.append((ManyInstrumentsWarning, text))
         if fit.correction.any() and data.w.reach(fit.pilot_rho) >= 0.999:

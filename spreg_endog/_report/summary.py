@@ -80,7 +80,7 @@ def approximations(fit: Estimate) -> str:
         )
     if fit.probes:
         return paragraph(
-            "Approximation: the traces behind lambda's error and the criterion come "
+            "Approximation: some traces in the errors and the criterion come "
             f"from {fit.probes} seeded probes; exact_traces=True turns it off."
         )
     return ""

@@ -36,7 +36,10 @@ _DESIGNS: dict[str, tuple[Callable[..., Sample], Estimators]] = {
     "copula": (dgp.copula, _COPULA),
     "EHSAR": (dgp.ehsar, _EHSAR),
     "GS2SLS_Het": (partial(dgp.heteroskedastic, yend_coef=1), _HET),
-    "GS2SLS_ManyIV, strong instruments": (_STRONG, _MANY),
+    "GS2SLS_ManyIV, strong instruments": (
+        _STRONG,
+        _MANY | {"se=adjusted": fitting(GS2SLS_ManyIV, se="adjusted")},
+    ),
 }
 
 

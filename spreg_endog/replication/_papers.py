@@ -202,9 +202,11 @@ def many_iv() -> Iterator[Study]:
             estimators[f"{name}-op"] = partial(
                 _with_choice, fit(bias_correct=correct, select=True)
             )
+        estimators["CGS2SLS-max, se=adjusted"] = fit(se="adjusted")
         for lam, corr in product((0.1, 0.5), (0.1, 0.5, 0.9)):
             title = f"Jin and Lee, Table {table}: lambda {lam}, correlation {corr}"
             simulate = partial(dgp.many_iv, n, lam=lam, corr=corr, n_q=n_q)
             yield Study(title, simulate, estimators, quantiles, 1 if n < 100 else 0.5)
     simulate = partial(dgp.many_iv, r2=0.7, n_q=5, lam=0.5)
-    yield Study("Strong instruments", simulate, {"default": fitting(GS2SLS_ManyIV)})
+    both = {f"se={se}": fitting(GS2SLS_ManyIV, se=se) for se in ("paper", "adjusted")}
+    yield Study("Strong instruments", simulate, both)

@@ -59,7 +59,7 @@ def quantiles(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
     """Jin and Lee's measures, which exist when the estimator's moments do not."""
     frame = result.to_frame()
     for key, group in result.draws.groupby(["estimator", "parameter"], sort=False):
-        if (theirs := paper.get(key[0], {}).get(key[1])) is None:
+        if (theirs := paper.get(key[0].split(",")[0], {}).get(key[1])) is None:
             continue
         draws, row = (
             group["estimate"].to_numpy(),

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import trace as tr
 from numpy.linalg import inv
-from scipy import optimize
+from scipy import linalg, optimize
 
 from . import arrays, lags, projector, spillover, stack
 
@@ -138,7 +138,8 @@ class JinLee:
         variances = np.r_[s2 * np.diag(inverse)[self.ours], variance]
         return np.r_[delta[self.ours], self.lam], np.sqrt(variances)
 
-    def criterion(self, p, n_q, correct, weights):
+    def bracket(self, p, n_q, correct):
+        """The terms of (18) or (19) that follow the first."""
         n, s2, sve, sv, gamma = self.n, self.s2, self.sve, self.sv, self.gamma
         m, r, ri, g, zs = self.m, self.r, self.ri, self.g, self.zs
         p = self.projector(p, n_q, self.separate)
@@ -154,7 +155,7 @@ class JinLee:
             sv @ gamma * tr(g1.T @ g2) + sve * tr(g1.T @ g3),
             sv * tr(g1.T @ g1),
         )
-        total = s2 * zs.T @ (np.eye(n) - p) @ zs + s2 * omega_1
+        total = s2 * omega_1
         if not correct:
             total += np.outer(self.expectation(g1), self.expectation(g1))
         else:
@@ -186,7 +187,19 @@ class JinLee:
             means = self.expectation(ri.T @ m.T @ g1) + self.expectation(p @ m)
             pi_3 = s2 / n * np.outer(zf, means)
             total -= pi_3 + pi_3.T
+        return total
+
+    def criterion(self, p, n_q, correct, weights):
+        n, zs = self.n, self.zs
+        missed = zs.T @ (np.eye(n) - self.projector(p, n_q, self.separate)) @ zs
+        total = self.s2 * missed + self.bracket(p, n_q, correct)
         xi = np.empty(len(weights))
         xi[self.ours] = weights
         h = inv(zs.T @ self.p0 @ zs / n)
         return xi @ h @ total @ h @ xi / n
+
+    def added_covariance(self, p):
+        """The positive part of (19)'s terms, relative to Z'PZ."""
+        information = self.zs.T @ self.projector(p, None, self.separate) @ self.zs
+        values, vectors = linalg.eigh(self.bracket(p, None, True), information)
+        return ((vectors * values.clip(0)) @ vectors.T)[np.ix_(self.ours, self.ours)]
