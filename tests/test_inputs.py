@@ -224,6 +224,8 @@ def test_collinear_regressors(fit):
         run(fit, DATA, x=DATA[["a"]].assign(hi=DATA.b > 1, lo=DATA.b <= 1))
     with pytest.raises(ValueError, match="'y' is a combination of 'leak'"):
         run(fit, DATA, x=DATA[["a"]].assign(leak=DATA.y))
+    with pytest.raises(ValueError, match="'y' is a combination of 'leak'"):
+        run(fit, DATA, z=DATA.y.rename("leak"))
     with pytest.raises(ValueError, match="'z' is a combination of 'copy'"):
         run(fit, DATA, x=DATA[["a"]].assign(copy=DATA.z))
 
@@ -255,8 +257,9 @@ def test_z_in_x_needs_an_excluded_instrument(fit):
 
 @among("het", "many_iv")
 def test_too_few_instruments(fit):
-    with pytest.raises(ValueError, match="fewer instruments than it needs"):
-        run(fit, DATA, x=None, q=None)
+    for constant in (True, False):
+        with pytest.raises(ValueError, match="fewer instruments than it needs"):
+            run(fit, DATA, x=None, q=None, constant=constant)
 
 
 @every_model

@@ -117,8 +117,8 @@ def test_probes_agree_with_exact_traces():
         fit(sample, select=True, se="adjusted", exact_traces=v) for v in (False, True)
     )
     assert_same(probed, exact, 0.01)
-    assert "seeded probes" in probed.summary
-    assert "seeded probes" not in exact.summary
+    assert "Approximation" in probed.summary
+    assert "Approximation" not in exact.summary
 
 
 def test_summary_and_warnings():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._data import Columns, Data, join
+from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
 from .._typing import Array
 from ..exceptions import ConstantWarning, IslandWarning
@@ -64,6 +65,17 @@ def _island_notes(w: Operator, index: pd.Index, role: str) -> list[Note]:
         f"neighbours): {preview(index[alone])}. Their spatial lag is zero."
     )
     return [(IslandWarning, text)]
+
+
+def _check_rank(data: Data, y: Columns) -> None:
+    """Refuse collinear regressors, and a y that the other columns reproduce."""
+    others = [data.q] if data.z_in_x else [data.z, data.q]
+    everything, k = join([data.regressors, *others, y]), data.regressors.k
+    kept = orthonormal(everything.values).kept
+    if (kept < k).sum() < k:
+        data.regressors.full_rank("regressors")
+    if everything.k - 1 not in kept and len(kept) < data.n:
+        join([everything.take(kept), y]).full_rank("variables")
 
 
 def prepare(
@@ -136,7 +148,7 @@ def prepare(
         z_in_x=options.flag("z_in_x", z_in_x),
     )
     data.require_rows(data.regressors.k + 1)
-    join([data.regressors, y]).full_rank("variables")
+    _check_rank(data, y)
     encodings = {role: table.encoding for role, table in tables.items()}
     recipe = recipe_for(w, ids, z.values) if z_role == "z" else None
     return Prepared(data, index, labels, encodings, kept_x, z_role, recipe, notes)

@@ -77,8 +77,8 @@ def _cholesky(gram: Array) -> tuple[Array, float]:
 def orthonormal(columns: Array) -> Basis:
     """A basis of the columns; one that repeats earlier ones is left out."""
     kept = np.arange(columns.shape[1])
-    if not len(kept):
-        return Basis(columns, np.empty((0, 0)), kept)
+    if not columns.size:
+        return Basis(columns[:, :0], np.empty((0, 0)), kept[:0])
     r, condition = _cholesky(columns.T @ columns)
     if condition > 1e5:
         # Cross-products square the condition number and would hide the rank.

@@ -110,6 +110,8 @@ def tests(results: list[Any]) -> str:
     lines += [
         f"{t.name:<48}{t.df:4d}{t.statistic:16.3f}{t.pvalue:16.4f}" for t in results
     ]
+    if any(np.isnan(t.statistic) for t in results):
+        lines.append("nan: these data cannot support the test.")
     return "\n".join(["", "DIAGNOSTICS", *lines, ""])
 
 
