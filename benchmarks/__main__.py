@@ -114,15 +114,14 @@ def reading(_: Path | None) -> Rows:
         ("Graph", Graph.from_sparse(p.w)),
     ):
         yield [label, seconds(fits.ours("2siv", replace(p, w=weights)))]
-    fresh = W(w.neighbors, w.weights, w.id_order)
-    first = fits.best(
-        lambda: fits.OURS["2siv"](replace(p, w=fresh), **fits.OFF).summary, 1e-9
-    )
-    yield ["W, first use", seconds(first)]
-    fresh = Graph.from_sparse(p.w)
-    first = fits.best(
-        lambda: fits.OURS["2siv"](replace(p, w=fresh), **fits.OFF).summary, 1e-9
-    )
+    cold = W(w.neighbors, w.weights, w.id_order, silence_warnings=True)
+    yield ["W without its sparse form", seconds(fits.ours("2siv", replace(p, w=cold)))]
+    yield [
+        "(libpysal building that form)",
+        seconds(fits.best(lambda: cold.sparse, 1e-9)),
+    ]
+    fresh = replace(p, w=Graph.from_sparse(p.w))
+    first = fits.best(lambda: fits.OURS["2siv"](fresh, **fits.OFF).summary, 1e-9)
     yield ["Graph, first use", seconds(first)]
 
 

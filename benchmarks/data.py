@@ -21,7 +21,8 @@ class Problem:
 
 def rows(links: Any) -> Any:
     links = sparse.csr_array(links)
-    return sparse.csr_array(sparse.diags(1 / links.sum(axis=1)) @ links)
+    scaled = sparse.csr_array(sparse.diags(1 / links.sum(axis=1)) @ links)
+    return scaled.sorted_indices()
 
 
 def queen(n: int) -> Any:

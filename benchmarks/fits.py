@@ -79,9 +79,7 @@ def gm_lag(p: Problem) -> float:
 
 
 def gm_combo_het(p: Problem) -> float:
-    return best(
-        lambda: spreg.GM_Combo_Het(p.y, p.x, p.z, p.q, p.w, w_lags=2)
-    )
+    return best(lambda: spreg.GM_Combo_Het(p.y, p.x, p.z, p.q, p.w, w_lags=2))
 
 
 def lagsarlm(p: Problem, method: str) -> float | None:

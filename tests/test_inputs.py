@@ -185,6 +185,14 @@ def test_shuffled_positions_are_ambiguous(fit):
         run(fit, DATA.sample(frac=1, random_state=0))
 
 
+@pytest.mark.parametrize("ids", [range(144), range(143, -1, -1), CODES])
+def test_a_w_reads_the_same_before_and_after_it_builds_its_sparse_form(ids):
+    built = relabelled(ids, with_islands())
+    cold = W(built.neighbors, built.weights, built.id_order, silence_warnings=True)
+    assert_array_equal(full(se.normalize_weights(cold, None)), full(with_islands()))
+    assert "sparse" not in cold._cache
+
+
 def test_other_indexes():
     fit, plain = FITS["2siv"], run(FITS["2siv"], DATA)
     assert_same(run(fit, DATA, relabelled(CODES)), plain)

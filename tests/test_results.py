@@ -79,6 +79,11 @@ def test_header_and_table_have_spregs_layout():
     for start in ("Data set", "Dependent", "Mean dep", "Pseudo R"):
         assert next(v for v in theirs if v.startswith(start)) in ours
     assert next(v for v in theirs if "Std.Error" in v) in ours
+    assert next(v for v in theirs if v.split()[:1] == ["b"]) in ours
+    # The header's values, and not only its layout.
+    for line in peer.summary.splitlines():
+        if line.startswith(("Dependent", "Mean dep", "S.D. dep")):
+            assert line in model.summary
     assert model.output.columns.tolist() == peer.output.columns.tolist()
 
 

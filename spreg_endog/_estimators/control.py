@@ -107,15 +107,18 @@ class ControlNoise:
 
     def covariance(self, t: Array) -> Array:
         q, eps = self.equation.basis.q, self.equation.eps
-        loadings = [(q * c[:, None]).T @ t for c in derivative(eps, self.delta).T]
+        if len(self.delta) == eps.shape[1]:
+            loadings = np.multiply.outer(self.delta, q.T @ t)
+        else:
+            slopes = derivative(eps, self.delta).T
+            loadings = np.array([(q * c[:, None]).T @ t for c in slopes])
         if self.robust:
             rows = t * self.xi[:, None]
             for residual, loading in zip(eps.T, loadings, strict=True):
                 rows += residual[:, None] * (q @ loading)
             return rows.T @ rows
-        stacked, sigma = np.array(loadings), eps.T @ eps / len(t)
-        mixed = np.tensordot(sigma, stacked, 1)
-        first = np.tensordot(stacked, mixed, ([0, 1], [0, 1]))
+        mixed = np.tensordot(eps.T @ eps / len(t), loadings, 1)
+        first = np.tensordot(loadings, mixed, ([0, 1], [0, 1]))
         return IndependentNoise(self.xi).covariance(t) + first
 
     def solve(self, v: Array) -> Array:
@@ -144,16 +147,17 @@ def implied_moments(
     and on Sigma delta.
     """
     n, h = eps.shape
-    covariance, sig2 = eps.T @ (eps @ delta) / n, xi @ xi / n
+    control, sig2 = eps.dot(delta), xi @ xi / n
+    covariance = control @ eps / n
     sigma_v = np.sqrt(sig2 + covariance @ delta)
     own = np.empty((n, h + 1), order="F")
-    own[:, :h] = (eps * (eps @ delta)[:, None] - covariance) / n
+    own[:, :h] = (eps * control[:, None] - covariance) / n
     if ranks is not None:
         own[:, :h] += ranks[1]
-    own[:, h] = own[:, :h] @ delta + (xi * xi - sig2) / n
+    own[:, h] = own[:, :h].dot(delta) + (xi * xi - sig2) / n
     through = np.zeros((h + 1, len(vm)))
     through[:h, :h] = eps.T @ eps / n
-    through[h] = 2 * np.concatenate([covariance, -spatial.T @ xi / n])
+    through[h] = 2 * np.concatenate([covariance, -(xi @ spatial) / n])
     total = through @ vm @ through.T + own.T @ own
     if ranks is not None:
         shared = through @ (ranks[0].T @ own)

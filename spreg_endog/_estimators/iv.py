@@ -31,7 +31,7 @@ class IndependentNoise:
 
 def instrument_set(parts: list[Columns]) -> Instruments:
     columns = join(parts)
-    basis, n = orthonormal(columns.values), len(columns.values)
+    basis, n = orthonormal(columns.values, overwrite=True), len(columns.values)
     if basis.rank >= n:
         raise ValueError(
             f"There are {columns.k} instruments for {n} observations, so they would "
@@ -79,12 +79,14 @@ def strengths(
         contrast[j] = 1.0
         contrast[others[rest.kept]] = -rest.coefficients(fitted[:, j])
         own = fitted @ contrast
-        residual = design.values @ contrast - basis.q @ own
-        explained, left = own @ own, residual @ residual
+        target = design.values @ contrast
+        explained = own @ own
+        left = np.maximum(target @ target - explained, 0.0)
         with np.errstate(divide="ignore"):
             statistic = explained / left * (n - basis.rank)
         if robust and left > 0:
             free = linalg.null_space(rest.q.T) if rest.rank else np.eye(basis.rank)
+            residual = target - basis.q @ own
             spread = IndependentNoise(residual, True).covariance(basis.q @ free)
             score = free.T @ own
             statistic = score @ np.linalg.pinv(spread) @ score * (1 - basis.rank / n)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._data import Columns, Data, join
-from .._linalg.basis import orthonormal
+from .._linalg.basis import spanning
 from .._linalg.operator import Operator
 from .._typing import Array
 from ..exceptions import ConstantWarning, IslandWarning
@@ -71,7 +71,7 @@ def _check_rank(data: Data, y: Columns) -> None:
     """Refuse collinear regressors, and a y that the other columns reproduce."""
     others = [data.q] if data.z_in_x else [data.z, data.q]
     everything, k = join([data.regressors, *others, y]), data.regressors.k
-    kept = orthonormal(everything.values).kept
+    kept = spanning(everything.values)
     if (kept < k).sum() < k:
         data.regressors.full_rank("regressors")
     if everything.k - 1 not in kept and len(kept) < data.n:

@@ -1,5 +1,9 @@
 """Read weights, and match their ids to the rows of the data."""
 
+from array import array
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,10 +16,31 @@ from .._typing import Array, Matrix
 from .columns import preview
 
 
+def _from_dictionaries(w: W) -> Matrix:
+    """What w.sparse would build, in a fraction of its time."""
+    ids = w.id_order
+    linked, values = ([table[i] for i in ids] for table in (w.neighbors, w.weights))
+    counts = list(map(len, linked))
+    if counts != list(map(len, values)):
+        raise ValueError("The neighbours and the weights of this W differ in length.")
+    columns: Iterable[Any] = chain.from_iterable(linked)
+    if not isinstance(_labels(ids, len(ids)), pd.RangeIndex):
+        columns = map(dict(zip(ids, range(len(ids)), strict=True)).__getitem__, columns)
+    ends = np.cumsum([0, *counts])
+    data = np.fromiter(chain.from_iterable(values), float, ends[-1])
+    matrix = sparse.csr_array(
+        (data, np.fromiter(columns, np.int64, ends[-1]), ends), shape=(len(ids),) * 2
+    )
+    matrix.check_format(full_check=True)
+    return matrix
+
+
 def read_weights(w: Any, role: str = "w") -> tuple[Matrix, pd.Index]:
     """A checked CSR copy of the weights, and their ids."""
     if isinstance(w, Graph):
         source, ids = w.sparse, w.unique_ids
+    elif isinstance(w, W) and "sparse" not in getattr(w, "_cache", ["sparse"]):
+        source, ids = _from_dictionaries(w), w.id_order
     elif isinstance(w, W | WSP):
         source, ids = w.sparse, w.id_order
     elif sparse.issparse(w):
@@ -41,10 +66,7 @@ def read_weights(w: Any, role: str = "w") -> tuple[Matrix, pd.Index]:
     matrix.sum_duplicates()
     if not matrix.data.all():
         matrix.eliminate_zeros()
-    positional = ids is None or (
-        isinstance(ids, list) and ids[-1:] == [n - 1] and _counts_up(ids)
-    )
-    labels = pd.RangeIndex(n) if positional else pd.Index(ids, tupleize_cols=False)
+    labels = _labels(ids, n)
     if not np.isfinite(matrix.data).all():
         rows = np.unique(matrix.tocoo().row[~np.isfinite(matrix.data)])
         raise ValueError(
@@ -61,8 +83,16 @@ def read_weights(w: Any, role: str = "w") -> tuple[Matrix, pd.Index]:
     return matrix, labels
 
 
-def _counts_up(ids: list[Any]) -> bool:
-    return ids == list(range(len(ids)))
+def _labels(ids: Any, n: int) -> pd.Index:
+    if ids is None:
+        return pd.RangeIndex(n)
+    if isinstance(ids, list):
+        # Several times faster than letting pandas infer the type.
+        with suppress(TypeError, OverflowError):
+            numbers = np.frombuffer(array("q", ids), np.int64)
+            counting = np.array_equal(numbers, np.arange(n))
+            return pd.RangeIndex(n) if counting else pd.Index(numbers)
+    return pd.Index(ids, tupleize_cols=False)
 
 
 def _canonical(labels: pd.Index) -> pd.Index:

@@ -9,6 +9,7 @@ from .._typing import Array
 
 # A column is redundant when less than this share of its length is new.
 RANK_TOLERANCE = 1e-10
+_WELL_CONDITIONED = 1e5
 _ROWS = 8192
 
 
@@ -34,6 +35,12 @@ class Basis:
 def combine(tall: Array, small: Array) -> Array:
     """tall @ small, by columns: the layout in which thin matrices are fastest."""
     return (small.T @ tall.T).T
+
+
+def _multiply(tall: Array, square: Array) -> None:
+    for start in range(0, len(tall), _ROWS):
+        rows = tall[start : start + _ROWS]
+        rows[:] = combine(rows, square)
 
 
 def upper_inverse(r: Array) -> Array:
@@ -74,22 +81,32 @@ def _cholesky(gram: Array) -> tuple[Array, float]:
     return r * scale, np.inf if failed else float(np.linalg.cond(r))
 
 
-def orthonormal(columns: Array) -> Basis:
+def spanning(columns: Array) -> Array:
+    """The columns that `orthonormal` would keep, without forming its basis."""
+    if _cholesky(columns.T @ columns)[1] <= _WELL_CONDITIONED:
+        return np.arange(columns.shape[1])
+    return independent_columns(r_factor(columns))[0]
+
+
+def orthonormal(columns: Array, *, overwrite: bool = False) -> Basis:
     """A basis of the columns; one that repeats earlier ones is left out."""
     kept = np.arange(columns.shape[1])
     if not columns.size:
         return Basis(columns[:, :0], np.empty((0, 0)), kept[:0])
     r, condition = _cholesky(columns.T @ columns)
-    if condition > 1e5:
+    if condition > _WELL_CONDITIONED:
         # Cross-products square the condition number and would hide the rank.
         r = r_factor(columns)
         kept = independent_columns(r)[0]
         r = _upper(r[:, kept])
         columns = columns[:, kept]
-    q = combine(columns, upper_inverse(r))
+    # In place and by blocks, because fresh memory costs more than the arithmetic.
+    q = columns if overwrite else np.array(columns, order="F")
+    _multiply(q, upper_inverse(r))
     if condition > 100 and len(kept):
         second = linalg.cholesky(q.T @ q)
-        q, r = combine(q, upper_inverse(second)), second @ r
+        _multiply(q, upper_inverse(second))
+        r = second @ r
     return Basis(q, r, kept)
 
 

@@ -118,6 +118,9 @@ class Operator:
         return Frontal(self.sparse)
 
     def lag(self, v: Array) -> Array:
+        if v.ndim == 2 and v.flags.f_contiguous and v.size and not self.is_dense:
+            # scipy would first copy the columns into rows.
+            return np.array([self.matrix @ column for column in v.T]).T
         return self.matrix @ v
 
     def reach(self, psi: float | Array) -> float:

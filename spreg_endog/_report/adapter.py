@@ -1,13 +1,15 @@
 """The one place that calls spreg's formatter.
 
-That function is internal to spreg: it prints, warns, and consumes the object it is
-given. So it gets a throwaway proxy, with placeholders in place of names.
+That function is internal to spreg: it prints, warns, consumes the object it is given,
+and takes longer than a small fit. So it lays out one throwaway proxy, once, and each
+summary fills in that layout.
 """
 
 import contextlib
 import io
 import re
 import warnings
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,7 +17,7 @@ import numpy as np
 import pandas as pd
 from spreg.output import output
 
-from .tables import latex_table, needs_exponent, number
+from .tables import latex_table, number, z_table
 
 WIDTH = 84
 HEADINGS = ["Coefficient", "Std.Error", "z-Statistic", "Probability"]
@@ -31,46 +33,53 @@ def row_text(name: str, row: Any) -> str:
     return f"{name:>20}" + "".join(f"    {cell:>12}" for cell in row_cells(row))
 
 
-def spreg_summary(model: Any, top: str, end: str, latex: bool) -> str:
-    """spreg's header and coefficient table, with `top` between and `end` after."""
-    shared = ("title", "n", "k", "mean_y", "std_y", "y", "predy", "betas", "vm")
-    labels = {"name_ds": "\0d", "name_w": "\0w", "name_y": "\0y"}
+@cache
+def _layout() -> str:
+    """spreg's report, with \\0 marking where our text goes."""
+    column = np.array([[0.0], [1.0], [3.0]])
     proxy = SimpleNamespace(
-        **{name: getattr(model, name) for name in shared},
-        **{name: mark.rjust(12, "\0") for name, mark in labels.items()},
+        **dict.fromkeys(("name_ds", "name_w", "name_y"), "name"),
+        **{"n": 3, "k": 1, "mean_y": 0.0, "std_y": 1.0, "y": column, "predy": column},
+        **dict.fromkeys(("betas", "vm"), np.ones((1, 1))),
+        title="\0title",
         other_top="\0top",
         output=pd.DataFrame(
-            {"var_names": "\0row", "var_type": "x", "regime": 0, "equation": 0},
-            index=range(model.k),
+            [{"var_names": "\0row", "var_type": "x", "regime": 0, "equation": 0}]
         ),
     )
-    with (
-        contextlib.redirect_stdout(io.StringIO()),
-        warnings.catch_warnings(),
-        np.errstate(all="ignore"),
-    ):
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         output(proxy, vm=False, other_end="\0end")
+    return re.sub(r".*\x00row.*\n", "\0rows", proxy.summary)
 
-    frame = model.to_frame()
-    rows = iter(zip(frame.index, frame.to_numpy(), strict=True))
-    text = proxy.summary
-    if latex:
-        cells = pd.DataFrame([row_cells(r) for _, r in rows], frame.index, HEADINGS)
-        text = re.sub(r" +Variable +Coef.*\n-+\n(.*\x00row.*\n)+", "\0tex", text)
-    pieces = {
-        "top": top,
-        "end": end,
-        "tex": latex_table(cells, "Variable") if latex else "",
+
+def spreg_summary(model: Any, top: str, end: str, latex: bool) -> str:
+    """spreg's header and coefficient table, with `top` between and `end` after."""
+    header = {
+        "Data set": model.name_ds,
+        "Weights matrix": model.name_w,
+        "Dependent Variable": model.name_y,
+        "Number of Observations": model.n,
+        "Mean dependent var": number(model.mean_y),
+        "Number of Variables": model.k,
+        "S.D. dependent var": number(model.std_y),
+        "Degrees of Freedom": model.n - model.k,
+        "Pseudo R-squared": f"{model.pr2:.4f}",
     }
-    pieces |= {mark[1]: f"{getattr(model, name):>12}" for name, mark in labels.items()}
+    text, table = _layout(), z_table(model.betas[:, 0], model.std_err)
+    if latex:
+        text = re.sub(r" +Variable +Coef.*\n-+\n", "", text)
+        cells = pd.DataFrame(map(row_cells, table), model.name_x, HEADINGS)
+        rows = latex_table(cells, "Variable")
+    else:
+        rows = "".join(f"{line}\n" for line in map(row_text, model.name_x, table))
+    pieces = {"title": model.title, "top": top, "rows": rows, "end": end}
 
     def fill(match: re.Match[str]) -> str:
         if match[1]:
             return pieces[match[1]]
-        name, row = next(rows)
-        if any(map(needs_exponent, row[:2])):
-            return row_text(name, row)
-        return f"{name:>20}{match[2]}"
+        return f"{match[2]}{header[match[3]]:>12}"
 
-    return re.sub(r"\x00+(top|end|tex|d|w|y)| *\x00row(.*)", fill, text)
+    # One pass, so that no name is ever read as part of the layout.
+    slots = rf"\x00({'|'.join(pieces)})|(({'|'.join(header)}) *:).{{12}}"
+    return re.sub(slots, fill, text)

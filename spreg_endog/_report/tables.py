@@ -58,15 +58,12 @@ def coefficient_frame(
     return pd.DataFrame(np.column_stack(columns), index, names)
 
 
-def needs_exponent(value: float) -> bool:
-    return bool(value != 0 and (abs(value) < 1e-3 or abs(value) >= 1e6))
-
-
 def number(value: float, missing: str = "nan", digits: int = 4) -> str:
     """Fixed point, unless that would hide the digits."""
     if np.isnan(value):
         return missing
-    return f"{value:.3e}" if needs_exponent(value) else f"{value:.{digits}f}"
+    plain = value == 0 or 1e-3 <= abs(value) < 1e6
+    return f"{value:.{digits}f}" if plain else f"{value:.3e}"
 
 
 def latex_table(cells: pd.DataFrame, corner: str = "") -> str:
