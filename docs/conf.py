@@ -17,6 +17,8 @@ release = spreg_endog.__version__
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
 exclude_patterns = ["_build", "results", "**/.ipynb_checkpoints"]
 html_theme = "furo"
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
 html_title = f"spreg_endog {release}"
 
 myst_enable_extensions = ["dollarmath"]

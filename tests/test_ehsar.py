@@ -76,6 +76,9 @@ def test_exogenous_variant_is_the_global_maximum_of_the_outcome_likelihood():
         model.vm, np.linalg.inv(-hessian(loglik, model.betas[:, 0])), rtol=1e-3
     )
     assert model.first_stage is None
+    with_q = call(ML_EHSAR, dgp.ehsar(100, corr=0, seed=2), endogenous=False)
+    assert with_q.logll == model.logll
+    assert "Not used, since z is exogenous: q" in with_q.summary
 
 
 def test_same_fit_when_z_is_multiplied_by_ten_thousand():
@@ -143,7 +146,6 @@ def test_says_when_it_did_not_converge():
         ({"link": stats.t}, "frozen continuous"),
         ({"link": stats.poisson(2)}, "frozen continuous"),
         ({"link": stats.t(-1)}, "invalid parameters"),
-        ({"endogenous": False}, "leave q out"),
         ({"psi": np.add}, "psi_start"),
         ({"psi": lambda t, z: t[0], "psi_start": [0.1]}, "one value a unit"),
         (

@@ -86,7 +86,7 @@ class Copula_SAR(ControlModel):
         The error's standard deviation. :meth:`error_moments` adds their errors.
     identification : Series
         With `z_in_x`, n times the share of each z's variation that its control
-        does not explain. It stays near 3 for normal data; below 10 the fit warns.
+        does not explain. It is a few units for normal data; below 10 the fit warns.
 
     Examples
     --------

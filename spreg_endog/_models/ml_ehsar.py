@@ -15,6 +15,7 @@ from .._inference.wald import HypothesisTest, zero_test
 from .._inputs import options
 from .._inputs.columns import read_table
 from .._inputs.link import read_link
+from .._report import summary
 from .._report.tables import coefficient_frame
 from .._typing import Array, Names
 from .families import ControlModel
@@ -52,7 +53,7 @@ class ML_EHSAR(ControlModel):
     z_in_x : bool
         Make z a regressor too.
     endogenous : bool
-        False drops the control and the z equation.
+        False drops the control and the z equation, and with it q.
     robust : {None, "qml"}
         Errors from the observed Hessian, or a sandwich for non-normal errors.
     psi : callable, optional
@@ -119,10 +120,6 @@ class ML_EHSAR(ControlModel):
         self.robust = options.choice("robust", robust, (None, "qml"))
         self._robust = self.robust is not None
         self.endogenous = options.flag("endogenous", endogenous)
-        if prepared.data.q.k and not endogenous:
-            raise ValueError(
-                "With endogenous=False there is no z equation: leave q out."
-            )
         model: IndexPsi | CustomPsi
         if psi is None and psi_start is None:
             distribution, self._form = read_link(link)
@@ -235,7 +232,8 @@ class ML_EHSAR(ControlModel):
 
     def _details(self) -> str:
         low, middle, high = np.quantile(self.psi, [0, 0.5, 1])
-        return (
+        unused = [] if self.endogenous else self.name_q
+        return summary.listing("Not used, since z is exogenous", unused) + (
             f"{self._likelihood_line()}Link: {self._form}; psi runs from {low:.4f} to "
             f"{high:.4f}, median {middle:.4f}\n"
         )

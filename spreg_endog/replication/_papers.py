@@ -29,10 +29,9 @@ from ._study import Study, quantiles
 def _fit(kind: type, options: dict[str, Any], s: Sample) -> Any:
     if kind in (GS2SLS_Het, GS2SLS_ManyIV):
         return kind(s.y, s.x, s.z, s.q, s.w, **options)
-    uses_q = (
-        s.q is not None and kind is not Copula_SAR and options.get("endogenous", True)
-    )
-    return kind(s.y, s.x, s.z, s.w, *([s.q] if uses_q else []), **options)
+    if kind is Copula_SAR:
+        return kind(s.y, s.x, s.z, s.w, **options)
+    return kind(s.y, s.x, s.z, s.w, s.q, **options)
 
 
 def fitting(kind: type, **options: Any) -> Callable[[Sample], Any]:
