@@ -90,9 +90,17 @@ def optimal_gmm(data: Data, degree: int, w_lags: int, robust: bool) -> Estimate:
     betas, vm, first_stage = joint.in_user_units(best.x[:-1], best.x[-1:], vm, removed)
     k = data.regressors.k
     u = data.y - data.regressors.values @ betas[:k] - betas[-1] * raw[:, 1]
-    changed = replace(start, betas=betas, vm=vm, u=u, xi=xi, first_stage=first_stage)
+    changed = replace(
+        start,
+        betas=betas,
+        vm=vm,
+        u=u,
+        xi=xi,
+        first_stage=first_stage,
+        converged=converged,
+    )
     estimate = GMMEstimate(
-        **vars(replace(changed, converged=converged)),
+        **vars(changed),
         start=start,
         j=-2 * best.value,
         j_df=len(slopes) - len(best.x),

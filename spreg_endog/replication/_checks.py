@@ -19,13 +19,12 @@ from .. import (
     dgp,
 )
 from ..dgp import Sample
-from ._papers import fitting
+from ._papers import fitting, gm_methods
 from ._study import Estimators, Study, rates
 
 Fit = Callable[[Sample], Any]
 
-_ENDOG_W = {m: fitting(GM_Endog_W, method=m) for m in ("2siv", "g2siv", "gmm")}
-_ENDOG_W["ml"] = fitting(ML_Endog_W)
+_ENDOG_W = gm_methods() | {"ml": fitting(ML_Endog_W)}
 _COPULA = {m: fitting(Copula_SAR, method=m) for m in ("iv", "ml")}
 _EHSAR = {"ml": fitting(ML_EHSAR)}
 _HET = {"default": fitting(GS2SLS_Het)}

@@ -52,14 +52,14 @@ def _conventional(kind: type, s: Sample) -> Any:
         )
 
 
-def _methods(**options: Any) -> dict[str, Callable[[Sample], Any]]:
+def gm_methods(**options: Any) -> dict[str, Callable[[Sample], Any]]:
     return {
         m: fitting(GM_Endog_W, method=m, **options) for m in ("2siv", "g2siv", "gmm")
     }
 
 
 def endog_w() -> Iterator[Study]:
-    ours = _methods() | {"ml": fitting(ML_Endog_W)}
+    ours = gm_methods() | {"ml": fitting(ML_Endog_W)}
     peers = {
         f"spreg {k.__name__}": partial(_conventional, k)
         for k in (spreg.GM_Lag, spreg.ML_Lag)
@@ -80,10 +80,10 @@ def endog_w() -> Iterator[Study]:
     yield Study("Qu and Lee, Table 5: 49 units", small, theirs)
     sandwich = {"ml qml": fitting(ML_Endog_W, robust="qml")}
     yield Study("Skewed errors", partial(dgp.endog_w, errors="skewed"), ours | sandwich)
-    robust = {f"{name} white": fit for name, fit in _methods(robust="white").items()}
+    robust = {f"{name} white": fit for name, fit in gm_methods(robust="white").items()}
     simulate = partial(dgp.endog_w, errors="heteroskedastic")
     yield Study("Heteroskedastic errors", simulate, robust | {"2siv": ours["2siv"]})
-    both = _methods(z_in_x=True) | {"ml": fitting(ML_Endog_W, z_in_x=True)}
+    both = gm_methods(z_in_x=True) | {"ml": fitting(ML_Endog_W, z_in_x=True)}
     yield Study("z as a regressor", partial(dgp.endog_w, n_q=2, z_in_x=True), both)
 
 
