@@ -1,6 +1,6 @@
-"""What release 0.1.0 offered, and the numbers it gave, from data/release-0.1.0.json.
+"""What each release offered, and the numbers it gave, from data/release-*.json.
 
-That file is never regenerated. A corrected result is edited in it by name.
+Those files are never regenerated. A corrected result is edited in them by name.
 """
 
 import importlib
@@ -10,14 +10,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from libpysal.weights import Kernel
 from numpy.testing import assert_allclose
 
 import spreg_endog as se
 
-from .helpers import FITS, ignoring, lattice, neighbours, run, table
+from .helpers import FITS, call, ignoring, lattice, neighbours, run, table
 
-RECORD = Path(__file__).parent / "data" / "release-0.1.0.json"
-RELEASED = json.loads(RECORD.read_text("utf-8"))
+RECORDS = {
+    path.stem.removeprefix("release-"): json.loads(path.read_text("utf-8"))
+    for path in sorted(Path(__file__).with_name("data").glob("release-*.json"))
+}
+every_release = pytest.mark.parametrize("released", RECORDS.values(), ids=RECORDS)
 MODULES = ("", ".dgp", ".plots", ".exceptions")
 VARIANTS = {
     "2siv": [{"robust": "white", "control_degree": 2}, {"z_in_x": True, "w_lags": 2}],
@@ -35,6 +39,32 @@ CASES = {
     for name, variants in VARIANTS.items()
     for options in [{}, *variants]
 }
+# Release 0.2.0's options. The words stand for arguments that `fitted_with` builds.
+CONTROLS = ("2siv", "g2siv", "gmm", "ml", "copula_iv", "copula_ml", "ehsar")
+ABSORBING = ("2siv", "g2siv", "gmm", "ml", "ehsar", "het")
+OPTIONS = {
+    "m": (*CONTROLS, "het", "many_iv"),
+    "m z_lag": ("g2siv", "ml", "ehsar"),
+    "m error_lag": ("g2siv", "ml"),
+    "m qml": ("ml", "copula_ml", "ehsar"),
+    "m white": ("g2siv", "gmm", "copula_iv"),
+    "hac": ("g2siv", "copula_iv", "het"),
+    "m hac": ("g2siv",),
+    "cluster": ("g2siv", "het"),
+    "regimes slx": ("g2siv", "ml", "het"),
+    "w_iv": ("het",),
+    "approx": ("ml", "ehsar"),
+    "groups": ABSORBING,
+    "groups qml": ("ml", "ehsar"),
+    "groups m": ("g2siv", "ml", "ehsar"),
+    "panel": ABSORBING,
+    "panel m": ("g2siv", "gmm", "ml"),
+    "panel white": ("g2siv", "gmm"),
+    "panel qml": ("ml",),
+    "panel time_lag": ("ml",),
+    "pooled time_lag": ("ml",),
+}
+LATER_CASES = [f"{name} {words}" for words, names in OPTIONS.items() for name in names]
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 
 
@@ -47,6 +77,35 @@ def fitted(case):
         options = {"se": "paper"} | options
     if "m" in options:
         options = options | {"m": neighbours(144)}
+    return run(FITS[name], table(w), w, **options)
+
+
+def fitted_with(case):
+    name, *words = case.split()
+    cells = np.arange(144)
+    points = np.column_stack(np.divmod(cells, 12)).astype(float)
+    meanings = {
+        "m": {"m": "links"},
+        "z_lag": {"z_lag": False},
+        "error_lag": {"error_lag": False},
+        "qml": {"robust": "qml"},
+        "white": {"robust": "white"},
+        "hac": {"robust": "hac", "gwk": Kernel(points, bandwidth=2.5)},
+        "cluster": {"robust": "cluster", "clusters": cells // 4},
+        "regimes": {"regimes": cells % 2},
+        "slx": {"slx_lags": 1, "slx_vars": "a"},
+        "w_iv": {"w_iv": "links"},
+        "approx": {"logdet": "approx"},
+        "groups": {"absorb": cells // 24},
+        "panel": {"absorb": ["unit", "period"]},
+        "pooled": {},
+        "time_lag": {"time_lag": True},
+    }
+    options = {key: value for word in words for key, value in meanings[word].items()}
+    if words[0] in ("panel", "pooled"):
+        sample = se.dgp.panel(36, 5, gamma=0.3 * ("time_lag" in words), seed=0)
+        return call(FITS[name], sample, **options)
+    w = se.economic_weights(lattice(), table().z, floor=0.5)
     return run(FITS[name], table(w), w, **options)
 
 
@@ -83,14 +142,16 @@ def find(path):
     return thing
 
 
+@every_release
 @pytest.mark.parametrize("module", MODULES)
-def test_exported_names_remain(module):
+def test_exported_names_remain(released, module):
     exported = importlib.import_module(f"spreg_endog{module}").__all__
-    assert set(RELEASED["exports"][module]) <= set(exported)
+    assert set(released["exports"][module]) <= set(exported)
 
 
-def test_every_released_call_still_binds():
-    for path, before in RELEASED["signatures"].items():
+@every_release
+def test_every_released_call_still_binds(released):
+    for path, before in released["signatures"].items():
         now = parameters(find(path))
         by_position = [p[:2] for p in before if "POSITIONAL" in p[1]]
         assert [p[:2] for p in now[: len(by_position)]] == by_position, path
@@ -98,16 +159,26 @@ def test_every_released_call_still_binds():
         assert all(p[2] is not None for p in now if p not in before), path
 
 
-def test_members_of_classes_remain():
-    for path, members in RELEASED["members"].items():
+@every_release
+def test_members_of_classes_remain(released):
+    for path, members in released["members"].items():
         assert set(members) <= set(public(find(path))), path
+
+
+def assert_unchanged(model, released, case):
+    before = released["fits"][case]
+    assert model.name_x == before["name_x"]
+    assert set(released["attributes"][type(model).__name__]) <= set(public(model))
+    now = numbers(model)
+    for key, values in before["numbers"].items():
+        assert_allclose(now[key], values, rtol=2e-5, atol=1e-7, err_msg=key)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_fits_are_unchanged(case):
-    model, before = fitted(case), RELEASED["fits"][case]
-    assert model.name_x == before["name_x"]
-    assert set(RELEASED["attributes"][type(model).__name__]) <= set(public(model))
-    now = numbers(model)
-    for key, values in before["numbers"].items():
-        assert_allclose(now[key], values, rtol=2e-5, atol=1e-7, err_msg=key)
+    assert_unchanged(fitted(case), RECORDS["0.1.0"], case)
+
+
+@pytest.mark.parametrize("case", LATER_CASES)
+def test_fits_with_later_options_are_unchanged(case):
+    assert_unchanged(fitted_with(case), RECORDS["0.2.0"], case)
