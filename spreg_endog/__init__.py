@@ -5,12 +5,12 @@ coefficient on Wy, and lambda is the error parameter.
 """
 
 from . import dgp, exceptions, plots
-from ._export import Table
-from ._first_stage import FirstStage
+from ._estimators.first_stage import FirstStage
 from ._inference.bootstrap import BootstrapResult
 from ._inference.compare import Comparison, compare
 from ._inference.confidence_set import ConfidenceSet
 from ._inference.wald import HypothesisTest
+from ._inputs.weights import economic_weights, normalize_weights, panel_weights
 from ._models.copula_sar import Copula_SAR
 from ._models.gm_endog_w import GM_Endog_W
 from ._models.gs2sls_het import GS2SLS_Het
@@ -18,8 +18,8 @@ from ._models.gs2sls_many_iv import GS2SLS_ManyIV
 from ._models.ml_ehsar import ML_EHSAR
 from ._models.ml_endog_w import ML_Endog_W
 from ._models.results import SpatialResults
-from ._monte_carlo import MonteCarloResult, monte_carlo
-from ._weights import economic_weights, normalize_weights, panel_weights
+from ._tables.export import Table
+from .dgp._monte_carlo import MonteCarloResult, monte_carlo
 from .exceptions import (
     AlignmentWarning,
     ApproximationWarning,

@@ -12,8 +12,9 @@ from scipy import linalg, sparse, special
 import spreg_endog as se
 from spreg_endog import dgp
 from spreg_endog._estimators.control import many_psi
-from spreg_endog._linalg import absorb, span
 from spreg_endog._linalg.cost import Cost
+from spreg_endog._projection import effects as absorb
+from spreg_endog._projection import traces as span
 
 from .dense import arrays, errors, full, lags, projector, stack
 from .dense.panel import Model, remover

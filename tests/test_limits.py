@@ -11,8 +11,9 @@ from scipy import sparse
 
 import spreg_endog as se
 from spreg_endog import dgp
+from spreg_endog._covariance import quadratic
 from spreg_endog._inputs import spatial
-from spreg_endog._linalg import cost, quadratic
+from spreg_endog._linalg import cost
 
 from .dense import full
 from .helpers import (

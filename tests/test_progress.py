@@ -4,8 +4,8 @@ import threading
 
 import pytest
 
-from spreg_endog import _progress
 from spreg_endog._models import base
+from spreg_endog._progress import line as _progress
 
 from .helpers import FITS, every_model, run, table
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._first_stage import FirstStage
+from .._base.typing import Array
 from .._linalg.logdet import Accuracy
-from .._typing import Array
+from .first_stage import FirstStage
 from .iv import Instruments, Noise, Strength
 from .psi import Psi
 from .z_equation import ZEquation

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._covariance import Source
-from .._data import Columns, Data, join
+from .._base.typing import Array
+from .._covariance.kinds import Source
+from .._data.data import Columns, Data, join
 from .._linalg.basis import (
     Basis,
     combine,
@@ -15,7 +16,6 @@ from .._linalg.basis import (
     symmetric_inverse,
     upper_inverse,
 )
-from .._typing import Array
 
 # From T, the sources of T' times an equation's error, earlier stages included.
 Noise = Callable[[Array], list[Source]]

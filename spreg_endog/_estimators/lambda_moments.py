@@ -8,13 +8,13 @@ They hold under unequal variances, and each is a quadratic in lambda.
 import numpy as np
 from numpy.polynomial import polynomial
 
-from .._covariance import Source, White
-from .._data import Data
+from .._base.typing import Array
+from .._covariance.kinds import Source, White
+from .._covariance.quadratic import QuadraticForms
+from .._data.data import Data
 from .._linalg.basis import symmetric_inverse
 from .._linalg.operator import Operator
-from .._linalg.quadratic import QuadraticForms
 from .._linalg.square import square, symmetric_part
-from .._typing import Array
 
 
 def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._base.typing import Array
 
 
 class Psi(Protocol):

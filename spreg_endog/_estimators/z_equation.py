@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._covariance import Source
-from .._data import Columns, Data, join
-from .._first_stage import FirstStage
+from .._base.typing import Array
+from .._covariance.kinds import Source
+from .._covariance.quadratic import QuadraticForms
+from .._data.data import Columns, Data, join
 from .._linalg.basis import combine, upper_inverse
-from .._linalg.quadratic import QuadraticForms
-from .._tables import standard_errors
-from .._typing import Array
+from .._tables.coefficients import standard_errors
+from .first_stage import FirstStage
 from .iv import Instruments
 from .lambda_moments import invert, minimise, moment_polynomials, projection_bias
 

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance import EqualVariances, Source, White
-from .._data import Columns, Data, join
+from .._base.typing import Array
+from .._covariance.kinds import EqualVariances, Source, White
+from .._data.data import Columns, Data, join
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.lambda_moments import minimise, robust_forms
 from .._estimators.psi import ConstantPsi
 from .._linalg.basis import orthonormal, symmetric_inverse
-from .._typing import Array
 from .wald import HypothesisTest, NotApplicableError, parse
 
 

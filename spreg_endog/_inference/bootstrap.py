@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import _options as options
-from .._covariance import HAC, Cluster
-from .._data import Data
+from .._base import options
+from .._base.notes import Note, warn
+from .._base.typing import Array, Matrix
+from .._covariance.kinds import HAC, Cluster
+from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.steps import GS2SLSEstimate
 from .._inputs.dependence import follows
 from .._inputs.prepare import Prepared
 from .._inputs.spatial import read_beside
-from .._notes import Note, warn
-from .._parallel import repeat
-from .._typing import Array, Matrix
+from .._progress.repeat import repeat
 from ..exceptions import BootstrapWarning
 from .impacts import KINDS, average_impacts
 from .resample import Resampler

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._export import Table
-from .._notes import warn
-from .._tables import coefficient_frame, unique_names
+from .._base.notes import warn
+from .._tables.coefficients import coefficient_frame, unique_names
+from .._tables.export import Table
 from ..exceptions import ApproximationWarning
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from .._typing import Array
+from .._base.typing import Array
 from .wald import HypothesisTest
 
 Piece = tuple[float, float]

@@ -11,7 +11,9 @@ import numpy as np
 from scipy import sparse
 from spreg import AKtest
 
-from .._data import Data
+from .._base.typing import Array, Matrix
+from .._covariance.quadratic import QuadraticForms
+from .._data.data import Data
 from .._estimators.control.filtered_iv import FilteredNoise
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.sandwich import Feedback
@@ -29,10 +31,8 @@ from .._estimators.lambda_moments import (
 from .._inputs.dependence import links_of
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
-from .._linalg.quadratic import QuadraticForms
 from .._linalg.square import Symmetric, square
 from .._linalg.traces import probe_count, trace_blocks
-from .._typing import Array, Matrix
 from .wald import HypothesisTest, NotApplicableError
 
 _NULL = "no spatial dependence"

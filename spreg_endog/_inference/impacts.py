@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .._data import Data
+from .._base.notes import warn
+from .._base.typing import Array
+from .._data.data import Data
 from .._estimators.control.dynamic import persistence
 from .._estimators.estimate import Determinant, Estimate
 from .._linalg.cost import INVERSION
 from .._linalg.operator import Diagonals
 from .._linalg.probes import TOLERANCE, Probes, probe, unit_moves
-from .._notes import warn
-from .._tables import critical_value, standard_errors, unique_names
-from .._typing import Array
+from .._tables.coefficients import critical_value, standard_errors, unique_names
 from ..exceptions import ApproximationWarning
 
 KINDS = ("direct", "indirect", "total")

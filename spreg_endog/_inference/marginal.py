@@ -11,12 +11,12 @@ tr(S^-1 B) / n and the total 1'S^-1 B 1 / n. For a given psi both are linear in 
 import numpy as np
 import pandas as pd
 
-from .._data import Data
+from .._base.typing import Array
+from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._inputs.changes import Changes
 from .._linalg.operator import Diagonals
-from .._tables import standard_errors
-from .._typing import Array
+from .._tables.coefficients import standard_errors
 from .impacts import (
     EXACT,
     KINDS,

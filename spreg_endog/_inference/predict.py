@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data import Data
+from .._base.notes import warn
+from .._base.typing import Array
+from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._inputs.columns import Table, preview, read_table
 from .._inputs.design import Design
@@ -15,8 +17,6 @@ from .._inputs.prepare import Prepared, common_index
 from .._inputs.rows import Clues, InFrame, lookup, match, read_ids, read_labels
 from .._inputs.spatial import arranged, read_beside, read_for, read_weights
 from .._linalg.operator import Operator
-from .._notes import warn
-from .._typing import Array
 
 
 def reduced_form(

@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from .._data import Data, join
+from .._base.typing import Array
+from .._data.data import Data, join
 from .._estimators.control.coordinates import Coordinates, OneRho
 from .._estimators.control.likelihood import Likelihood, Profile
 from .._estimators.control.many_psi import (
@@ -24,7 +25,6 @@ from .._estimators.estimate import Determinant, Estimate, Summit
 from .._estimators.newton import Point, maximise
 from .._estimators.psi import ConstantPsi
 from .._linalg.operator import Operator
-from .._typing import Array
 from .wald import NotApplicableError
 
 # An end this many standard errors away is taken as infinite.

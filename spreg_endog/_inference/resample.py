@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .._covariance import Cluster
-from .._data import Columns, Data, join
+from .._base.typing import Array, Matrix
+from .._covariance.kinds import Cluster
+from .._data.data import Columns, Data, join
 from .._estimators.control.dynamic import Process
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
@@ -15,7 +16,6 @@ from .._estimators.estimate import Estimate
 from .._estimators.z_equation import ZEquation
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
-from .._typing import Array, Matrix
 
 
 def _residuals(equation: ZEquation, eta: Array) -> Array:

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 from spreg.diagnostics import jarque_bera
 
-from .._data import Data
+from .._base.typing import Array
+from .._data.data import Data
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._linalg.basis import orthonormal, r_factor, spanning
-from .._typing import Array
 from .wald import HypothesisTest, NotApplicableError, zero_test
 
 KINDS = {"koenker": "Koenker", "breusch_pagan": "Breusch-Pagan", "white": "White"}

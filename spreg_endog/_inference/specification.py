@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._covariance import EqualVariances, Source
-from .._data import Columns, Data
+from .._base.typing import Array
+from .._covariance.kinds import EqualVariances, Source
+from .._data.data import Columns, Data
 from .._estimators.control.likelihood import Likelihood
 from .._estimators.control.many_psi import (
     Recentre,
@@ -23,7 +24,6 @@ from .._estimators.iv import Noise, fit_iv, j_statistic
 from .._estimators.psi import LinearPsi
 from .._estimators.z_equation import ZEquation
 from .._linalg.basis import orthonormal
-from .._typing import Array
 from .wald import HypothesisTest, NotApplicableError, block_test, zero_test
 
 

@@ -10,9 +10,9 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
+from .._base.typing import Array
 from .._estimators.estimate import Estimate
 from .._linalg.basis import orthonormal, symmetric_inverse
-from .._typing import Array
 
 
 class NotApplicableError(ValueError):

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._tables import unique_names
-from .._typing import Array
+from .._base.typing import Array
+from .._tables.coefficients import unique_names
 from .design import Design
 from .prepare import Prepared
 

@@ -10,8 +10,8 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from .._data import Columns
-from .._typing import Array
+from .._base.typing import Array
+from .._data.data import Columns
 from .frames import index_of, to_pandas
 
 _NUMBER = re.compile(

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import _options as options
-from .._data import Columns
+from .._base import options
+from .._base.notes import Note
+from .._base.typing import Array, Matrix
+from .._data.data import Columns
 from .._linalg.operator import Operator
-from .._notes import Note
-from .._typing import Array, Matrix
 from .recipe import Recipe, recipe_for
 from .rows import Units
 from .spatial import island_notes, read_beside

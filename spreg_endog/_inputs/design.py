@@ -14,7 +14,7 @@ from formulaic import Formula, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from joblib import wrap_non_picklable_objects
 
-from .._notes import Note
+from .._base.notes import Note
 from ..exceptions import FormulaWarning
 from .columns import as_floats, is_categorical, preview, refuse_missing, refuse_repeats
 from .terms import columns_in

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _options as options
-from .._covariance import HAC, Cluster, Covariance, EqualVariances, White
-from .._notes import Note
-from .._panel import Absorbed
+from .._base import options
+from .._base.notes import Note
+from .._covariance.kinds import HAC, Cluster, Covariance, EqualVariances, White
+from .._data.panel import Absorbed
 from ..exceptions import FewClustersWarning
 from .groups import read_groups
 from .rows import Clues, Units

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._notes import warn
+from .._base.notes import warn
 from ..exceptions import FormulaWarning
 from .design import Design
 from .frames import to_pandas

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from .._data import Regimes
+from .._base.typing import Array
+from .._data.data import Regimes
+from .._data.panel import Absorbed
 from .._linalg.operator import Operator
-from .._panel import Absorbed
-from .._tables import unique_names
-from .._typing import Array
+from .._tables.coefficients import unique_names
 from .columns import preview
 from .frames import to_pandas
 from .rows import Clues, Units, read_labels

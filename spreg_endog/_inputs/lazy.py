@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from libpysal.weights import W
 
-from .._typing import Matrix
+from .._base.typing import Matrix
 
 
 def _arguments(matrix: Matrix, ids: pd.Index) -> dict[str, Any]:

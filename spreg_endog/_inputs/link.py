@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .. import _options as options
+from .._base import options
 from .._estimators.psi import LINKS
 
 

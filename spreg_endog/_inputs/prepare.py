@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _options as options
-from .._data import Columns, Data
+from .._base import options
+from .._base.notes import Note
+from .._base.typing import Array, Names
+from .._data.data import Columns, Data
 from .._linalg.operator import Operator
-from .._notes import Note
-from .._typing import Array, Names
 from ..exceptions import ConstantWarning
 from .columns import Encoding, Table, preview, read_table
 from .dependence import Dependence, read_others

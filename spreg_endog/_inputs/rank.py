@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data import Columns, Data, join
+from .._data.data import Columns, Data, join
 from .._linalg.basis import independent_columns, r_factor, spanning
 from .columns import Table
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._data import Columns
+from .._base.notes import Note
+from .._base.typing import Array, Matrix
+from .._data.data import Columns
 from .._linalg.solve import scale_rows
 from .._linalg.spectrum import Spectrum
-from .._notes import Note
-from .._typing import Array, Matrix
 from ..exceptions import AlignmentWarning
 
 ATTRIBUTE = "_spreg_endog_recipe"

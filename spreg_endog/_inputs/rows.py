@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from .._notes import Note
-from .._typing import Array
+from .._base.notes import Note
+from .._base.typing import Array
 from ..exceptions import AlignmentWarning
 from .columns import preview, refuse_repeats
 from .frames import index_of, to_pandas

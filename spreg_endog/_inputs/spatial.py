@@ -12,10 +12,10 @@ from libpysal.graph import Graph
 from libpysal.weights import WSP, W
 from scipy import sparse
 
+from .._base.notes import Note
+from .._base.typing import Matrix
 from .._linalg.cost import MOST_LINKS
 from .._linalg.operator import Operator
-from .._notes import Note
-from .._typing import Matrix
 from ..exceptions import IslandWarning, SizeLimitError
 from .columns import preview
 from .lazy import PanelW

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .._panel import Past
-from .._typing import Array, Matrix
+from .._base.typing import Array, Matrix
+from .._data.panel import Past
 from .columns import preview
 
 

@@ -1,1 +1,1 @@
-"""Projections and the sparse operator I - diag(psi) W."""
+"""Bases, and the sparse operator I - diag(psi) W."""

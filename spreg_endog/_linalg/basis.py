@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._typing import Array
+from .._base.typing import Array
 
 # A column is redundant when less than this share of its length is new.
 RANK_TOLERANCE = 1e-10

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _progress
-from .._typing import Matrix
+from .._base.typing import Matrix
+from .._progress.line import report
 from ..exceptions import SizeLimitError
 from .dissection import Layers, can_dissect, dissection, minimum_degree, undirected
 from .ordering import Tree, analyse
@@ -94,7 +94,7 @@ class Cost:
         dissect = can_dissect and not self._narrow
         if self._layers.widest > (20 if dissect else 1) * largest:
             return None
-        _progress.report("ordering the units", 0, self._analysis(self._narrow))
+        report("ordering the units", 0, self._analysis(self._narrow))
         links = undirected(self.matrix)
         order = dissection(links) if dissect else minimum_degree(links)
         return analyse(links, order, largest)

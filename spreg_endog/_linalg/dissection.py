@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
-from .._typing import Array, Matrix
+from .._base.typing import Array, Matrix
 
 # It has no wheels for Windows or for Linux on ARM.
 can_dissect = find_spec("pymetis") is not None

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .. import _progress
-from .._typing import Array, Matrix
+from .._base.threads import single_thread
+from .._base.typing import Array, Matrix
+from .._progress.line import report
 from .ordering import Tree
-from .threads import single_thread
 
 # Numbers of the factors held at once; lower branches past it are recomputed.
 STORED = 60_000_000
@@ -80,7 +80,7 @@ class Frontal:
         pivots = []
         for f in which:
             if not f % 64 and len(which) == len(self.fronts):
-                _progress.report("factorising", self.done[f], self.seconds)
+                report("factorising", self.done[f], self.seconds)
             own, size = self.fronts[f].own, self.fronts[f].size
             flat = np.zeros(size * size)
             flat[: own * (size + 1) : size + 1] = 1.0
@@ -121,7 +121,7 @@ class Frontal:
             logdet, factors = self._eliminate(values, everything, keep)
             for f in reversed(everything):
                 if not f % 64:
-                    _progress.report("inverting", 1 - self.done[f], self.seconds)
+                    report("inverting", 1 - self.done[f], self.seconds)
                 if branch := self.branches.get(f):
                     factors.update(self._eliminate(values, branch, branch)[1])
                 inverse, right, left = factors.pop(f)

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
+from .._projection.traces import Recentring
 from .operator import SMALL, Operator
 from .probes import Probes, probe
 from .series import terms_for
-from .span import Recentring
 from .traces import SEED, signs
 
 _SERIES_REACH = 0.995

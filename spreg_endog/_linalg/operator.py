@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array, Matrix
+from .._base.typing import Array, Matrix
 from ..exceptions import SizeLimitError
 from .cost import Cost
 from .frontal import Frontal

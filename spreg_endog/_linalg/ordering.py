@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._typing import Array, Matrix
+from .._base.typing import Array, Matrix
 
 # Smaller blocks save memory; larger ones save interpreter time.
 BLOCK = 32

@@ -11,8 +11,8 @@ from math import comb
 import numpy as np
 from scipy import special
 
-from .. import _progress
-from .._typing import Array
+from .._base.typing import Array
+from .._progress.line import report
 from ..exceptions import SizeLimitError
 from .operator import Diagonals, Operator
 from .series import MOST_TERMS, Sum, sum_series, terms_for
@@ -259,7 +259,7 @@ def probe(
         most = np.clip(cost.patience / (each * (1 + slopes * sides)), 16, MOST_PROBES)
         if probes.count >= most:
             return None if mode == "auto" and cost.can_factor else probes
-        _progress.report("probing", probes.count / min(total / each, most), total)
+        report("probing", probes.count / min(total / each, most), total)
     if mode == "auto" and cost.can_factor:
         return None
     raise SizeLimitError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 
 MOST_TERMS = 2_000
 

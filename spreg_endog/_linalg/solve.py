@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
-from .._typing import Array, Matrix
+from .._base.typing import Array, Matrix
 from ..exceptions import SizeLimitError
 from .cost import Cost
 from .series import sum_series

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, eigs
 
-from .._typing import Array, Matrix
+from .._base.typing import Array, Matrix
 
 
 class Spectrum:

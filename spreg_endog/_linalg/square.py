@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array, Matrix
+from .._base.typing import Array, Matrix
 from .operator import Operator, by_columns
 
 

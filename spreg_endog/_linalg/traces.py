@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._typing import Array
+from .._base.typing import Array
 from .operator import Operator
 
 SEED = 20_150_201

@@ -8,15 +8,15 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from .. import _options as options
-from .._data import Data
+from .._base import options
+from .._base.typing import Array
+from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._inference.predict import fitted_offset, reduced_form
 from .._inputs.design import Design
 from .._inputs.prepare import Prepared
-from .._progress import watched
-from .._tables import coefficient_frame, standard_errors, unique_names
-from .._typing import Array
+from .._progress.line import watched
+from .._tables.coefficients import coefficient_frame, standard_errors, unique_names
 
 
 @dataclass(frozen=True)

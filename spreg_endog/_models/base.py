@@ -7,11 +7,11 @@ from typing import Any, Self, TypeVar, cast
 
 from formulaic.utils.context import capture_context
 
+from .._base.notes import Note, warn
 from .._inputs.formula import read_formula
 from .._inputs.prepare import Prepared
 from .._inputs.spatial import is_weights
-from .._notes import Note, warn
-from .._progress import watched
+from .._progress.line import watched
 from .._report.alerts import alerts
 from ..exceptions import SizeLimitError
 from . import docs

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _options as options
+from .._base import options
+from .._base.typing import Array, Names
 from .._estimators.control.lin_song import CopulaEstimate, three_stage
 from .._estimators.control.qu_lee_ml import plain_ml
 from .._inputs.dependence import Dependence
@@ -15,7 +16,6 @@ from .._inputs.errors import IV_KINDS, Errors
 from .._inputs.picking import pick
 from .._inputs.prepare import Prepared, prepare
 from .._report import summary
-from .._typing import Array, Names
 from .attributes import Method
 from .base import fitting
 from .families import ControlModel

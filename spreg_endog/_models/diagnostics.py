@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _options as options
+from .._base import options
 from .._inference import dependence, residuals, specification
 from .._inference.wald import (
     HypothesisTest,

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _options as options
+from .._base import options
+from .._base.notes import warn
+from .._base.typing import Array
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
-from .._export import Table
 from .._inference import impacts
 from .._inference.marginal import marginal_impacts
 from .._inference.predict import predict
 from .._inputs.changes import changes
 from .._inputs.formula import read_frame
-from .._notes import warn
-from .._tables import coefficient_frame
-from .._typing import Array
+from .._tables.coefficients import coefficient_frame
+from .._tables.export import Table
 from ..exceptions import FormulaWarning
 from .attributes import Attributes, watched_method
 

@@ -2,11 +2,11 @@
 
 import pandas as pd
 
+from .._base.typing import Array
 from .._estimators.control.terms import ControlEstimate
 from .._inference.wald import HypothesisTest, NotApplicableError, block_test
 from .._report import summary
-from .._tables import coefficient_frame
-from .._typing import Array
+from .._tables.coefficients import coefficient_frame
 from .base import Model
 from .diagnostics import Test
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from .. import _options as options
+from .._base import options
+from .._base.typing import Names
 from .._estimators.control.qu_lee_gmm import optimal_gmm
 from .._estimators.control.qu_lee_iv import best_two_stage, two_stage
 from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, Errors
 from .._inputs.prepare import prepare
-from .._typing import Names
 from .attributes import Method
 from .base import fitting
 from .families import ControlModel

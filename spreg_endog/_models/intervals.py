@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .. import _options as options
+from .._base import options
 from .._inference.anderson_rubin import AndersonRubin
 from .._inference.confidence_set import ConfidenceSet, invert_test
 from .._inference.profile import profile_interval

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from joblib import wrap_non_picklable_objects
 
-from .. import _options as options
+from .._base import options
+from .._base.typing import Array, Names
 from .._estimators.control.lin_song_yang import Search, heterogeneous_ml
 from .._estimators.psi import CustomPsi, IndexPsi
 from .._inference import specification
@@ -21,8 +22,7 @@ from .._inputs.link import read_link
 from .._inputs.prepare import prepare
 from .._report import summary
 from .._report.alerts import has_run_off
-from .._tables import coefficient_frame
-from .._typing import Array, Names
+from .._tables.coefficients import coefficient_frame
 from .attributes import Method, watched_method
 from .base import fitting
 from .diagnostics import REFIT_UP_TO, Test

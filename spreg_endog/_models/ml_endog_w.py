@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from .. import _options as options
+from .._base import options
+from .._base.typing import Names
 from .._estimators.control.qu_lee_ml import quasi_ml
 from .._inputs.dependence import Dependence
 from .._inputs.errors import Errors
 from .._inputs.prepare import prepare
-from .._typing import Names
 from .attributes import Method
 from .base import fitting
 from .families import ControlModel

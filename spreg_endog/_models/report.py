@@ -4,11 +4,11 @@ import html
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
-from .. import _options as options
+from .._base import options
 from .._report import summary
 from .._report.adapter import spreg_summary
 from .._report.advice import advise
-from .._tables import number
+from .._tables.coefficients import number
 from .attributes import watched_method
 from .diagnostics import FAILURES, Test, run_tests
 from .results import SpatialResults

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from .. import _options as options
+from .._base import options
 from .._inference.bootstrap import BootstrapResult, bootstrap, m_rule, weights_rule
 from .._inference.resample import Resampler
 from .attributes import Attributes

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from spreg.output import output
 
-from .._tables import latex_table, number, z_table
+from .._tables.coefficients import latex_table, number, z_table
 
 # Two threads that both redirected the output would leave it redirected.
 _ONE_AT_A_TIME = threading.Lock()

@@ -1,6 +1,6 @@
 """What a rejection does to the estimates, and what to try: one line a test."""
 
-from .._data import Data
+from .._data.data import Data
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from .._covariance import HAC
-from .._data import Data
+from .._base.notes import Note
+from .._base.typing import Array
+from .._covariance.kinds import HAC
+from .._data.data import Data
 from .._estimators.control.dynamic import persistence
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.qu_lee_gmm import GMMEstimate
@@ -14,8 +16,6 @@ from .._estimators.psi import IndexPsi
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
 from .._linalg.probes import TOLERANCE
-from .._notes import Note
-from .._typing import Array
 from ..exceptions import (
     ApproximationWarning,
     ConvergenceWarning,

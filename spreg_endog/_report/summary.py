@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data import Data
+from .._base.typing import Array
+from .._data.data import Data
 from .._estimators.control.dynamic import persistence
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
@@ -17,8 +18,7 @@ from .._inference.wald import HypothesisTest
 from .._inputs.recipe import minmax_norm
 from .._linalg.operator import SMALL, Operator
 from .._linalg.traces import probe_count
-from .._tables import number, z_table
-from .._typing import Array
+from .._tables.coefficients import number, z_table
 from .adapter import HEADINGS, WIDTH, row_text
 
 _RANGE_UP_TO = 1_000

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .. import _options as options
+from .._base import options
+from .._base.typing import Array, Matrix
 from .._estimators.control.ranks import Ranks
 from .._inputs.lazy import to_w
 from .._inputs.link import read_link
 from .._inputs.recipe import Recipe, normalised
-from .._typing import Array, Matrix
-from .._weights import weights_from
+from .._inputs.weights import weights_from
 from ._sample import (
     ERRORS,
     Sample,

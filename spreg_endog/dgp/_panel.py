@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _options as options
+from .._base import options
 from .._inputs.lazy import to_w
 from .._inputs.recipe import Recipe, normalised
 from .._inputs.spatial import read_weights
-from .._weights import panel_weights, weights_from
+from .._inputs.weights import panel_weights, weights_from
 from ._sample import Sample, Seed, geography, propagate
 
 

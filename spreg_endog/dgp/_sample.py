@@ -9,10 +9,10 @@ import pandas as pd
 from libpysal.weights import W
 from scipy import sparse
 
-from .. import _options as options
+from .._base import options
+from .._base.typing import Array, Matrix
 from .._inputs.spatial import read_weights
 from .._linalg.operator import Operator
-from .._typing import Array, Matrix
 
 Seed: TypeAlias = int | np.random.Generator | None
 

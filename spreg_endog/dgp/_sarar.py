@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .. import _options as options
+from .._base import options
+from .._base.typing import Matrix
 from .._inputs.lazy import to_w
 from .._inputs.recipe import normalised
 from .._inputs.spatial import read_weights
-from .._typing import Matrix
 from ._sample import Sample, Seed, assemble, geography, normal, propagate
 
 

@@ -10,7 +10,7 @@ from .._inference.confidence_set import ConfidenceSet
 from .._models.gs2sls_many_iv import GS2SLS_ManyIV
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
-from .._tables import critical_value
+from .._tables.coefficients import critical_value
 from ._shared import literal, new_axes, require
 
 

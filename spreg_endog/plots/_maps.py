@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _options as options
+from .._base import options
+from .._base.typing import Array
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
-from .._tables import critical_value
-from .._typing import Array
+from .._tables.coefficients import critical_value
 from ._shared import literal, new_axes, on_map, require
 
 

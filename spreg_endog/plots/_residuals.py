@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from libpysal.weights import W
 
-from .. import _options as options
+from .._base import options
 from .._inputs.dependence import links_of
 from .._inputs.lazy import to_w
 from .._inputs.recipe import normalised

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from .._base.notes import warn
+from .._base.typing import Array
 from .._inputs.rows import InFrame, read_ids
 from .._models.results import SpatialResults
-from .._notes import warn
-from .._typing import Array
 
 
 def new_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:

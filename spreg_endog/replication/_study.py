@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._monte_carlo import MonteCarloResult, monte_carlo
 from ..dgp import Sample
+from ..dgp._monte_carlo import MonteCarloResult, monte_carlo
 
 Estimators = Mapping[str, Callable[[Sample], Any]]
 Row = dict[str, str]

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._linalg.logdet import LogDeterminant, RoughSeries
-from ..._typing import Array
 from ..estimate import Determinant
 from ..newton import Point
 from ..psi import Psi

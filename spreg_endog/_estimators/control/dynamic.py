@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data import Data
+from ..._base.typing import Array
+from ..._data.data import Data
 from ..._linalg.operator import Operator
-from ..._linalg.span import EXACT_ENTRIES
-from ..._typing import Array
+from ..._projection.traces import EXACT_ENTRIES
 from ..estimate import Estimate
 from ..newton import Point
 from ..psi import ConstantPsi

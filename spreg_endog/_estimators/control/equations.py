@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..._data import Columns, Data, join
+from ..._base.typing import Array
+from ..._data.data import Columns, Data, join
 from ..._linalg.basis import upper_inverse
-from ..._typing import Array
 from ..estimate import Stage
 from ..z_equation import ZEquation
 from .terms import Control, z_strengths

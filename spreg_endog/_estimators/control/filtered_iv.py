@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._covariance import Source, White
-from ..._data import Columns, Data, join
+from ..._base.typing import Array
+from ..._covariance.kinds import Source, White
+from ..._covariance.quadratic import QuadraticForms
+from ..._data.data import Columns, Data, join
 from ..._linalg.basis import orthonormal, spanning
-from ..._linalg.quadratic import QuadraticForms
-from ..._typing import Array
 from ..estimate import Blocks, Instrumented, Stage
 from ..iv import Noise, fit_iv, instrument_set, strengths
 from ..lambda_moments import invert, minimise, moment_polynomials, projection_bias

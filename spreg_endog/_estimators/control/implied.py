@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..._covariance import Source
-from ..._data import Data
-from ..._tables import standard_errors
-from ..._typing import Array
+from ..._base.typing import Array
+from ..._covariance.kinds import Source
+from ..._data.data import Data
+from ..._tables.coefficients import standard_errors
 from .terms import ControlEstimate, Implied
 
 Fit = TypeVar("Fit", bound=ControlEstimate)

@@ -16,10 +16,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._data import Columns, Data
+from ..._base.typing import Array
+from ..._data.data import Columns, Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.logdet import Accuracy, LogDeterminant, RoughSeries
-from ..._typing import Array
 from ..estimate import Blocks, Determinant, Maximised, Summit
 from ..newton import Point, maximise
 from ..psi import Psi

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._covariance import Source
-from ..._data import Columns, Data, join
+from ..._base.typing import Array
+from ..._covariance.kinds import Source
+from ..._data.data import Columns, Data, join
 from ..._linalg.basis import orthonormal
-from ..._typing import Array
 from ..estimate import Stage
 from ..z_equation import ZEquation
 from .filtered_iv import fit_controlled, lagged_instruments

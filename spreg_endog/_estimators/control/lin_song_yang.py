@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..._data import Data
-from ..._typing import Array
+from ..._base.typing import Array
+from ..._data.data import Data
 from ..psi import CustomPsi, IndexPsi
 from .implied import with_implied
 from .likelihood import Likelihood

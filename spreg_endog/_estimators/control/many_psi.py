@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data import Data
+from ..._base.typing import Array
+from ..._data.data import Data
 from ..._linalg.cost import INVERSION
 from ..._linalg.logdet import Accuracy, RoughSeries
 from ..._linalg.operator import SMALL, Operator
 from ..._linalg.probes import probe, unit_moves
-from ..._linalg.span import Recentring
-from ..._typing import Array
+from ..._projection.traces import Recentring
 from ..estimate import Determinant
 from .likelihood import Profile
 

@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..._covariance import EqualVariances, Source
-from ..._data import Data
+from ..._base.typing import Array
+from ..._covariance.kinds import EqualVariances, Source
+from ..._data.data import Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.square import square, symmetric_part
-from ..._typing import Array
 from ..newton import Point, maximise
 from .equations import Equations, Residuals
 from .implied import with_implied

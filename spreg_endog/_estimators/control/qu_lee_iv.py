@@ -6,8 +6,8 @@ eps is z's residual on X2 = [1, x, q], and P projects on X2.
 Dense twin: `Model.two_stage` and `Model.best` in tests/dense/qu_lee.py.
 """
 
-from ..._data import Columns, Data, join
-from ..._linalg.quadratic import QuadraticForms
+from ..._covariance.quadratic import QuadraticForms
+from ..._data.data import Columns, Data, join
 from ..estimate import Stage
 from ..lambda_moments import robust_forms
 from .filtered_iv import fit_controlled, lagged_instruments

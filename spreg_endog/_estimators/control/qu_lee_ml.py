@@ -6,7 +6,7 @@ likelihood.py has the function that is maximised, their equation (3.4).
 Dense twin: `Model.loglik` in tests/dense/qu_lee.py.
 """
 
-from ..._data import Data
+from ..._data.data import Data
 from ..psi import ConstantPsi
 from .dynamic import recentred_root
 from .implied import with_implied

@@ -7,13 +7,13 @@ gives its formula, in which `Ranks.noise` is r and `Copula.influence` is f.
 import numpy as np
 from scipy import special
 
-from ..._covariance import Source, unit_shares
-from ..._data import Columns, Data
-from ..._first_stage import FirstStage
+from ..._base.typing import Array
+from ..._covariance.kinds import Source, unit_shares
+from ..._data.data import Columns, Data
 from ..._linalg.basis import upper_inverse
 from ..._linalg.operator import Operator
-from ..._tables import standard_errors
-from ..._typing import Array
+from ..._tables.coefficients import standard_errors
+from ..first_stage import FirstStage
 from ..iv import instrument_set
 from ..z_equation import ZEquation
 

@@ -6,8 +6,8 @@ units, however many steps the inner parameters take.
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._linalg.basis import combine, orthonormal, r_factor
-from ..._typing import Array
 from .equations import Rows
 
 

@@ -7,12 +7,12 @@ each unit's terms, plus the covariance between units that each spatial lag creat
 import numpy as np
 from scipy import linalg
 
-from ..._data import Data
+from ..._base.typing import Array
+from ..._data.data import Data
 from ..._linalg.cost import INVERSION
 from ..._linalg.operator import Operator
 from ..._linalg.probes import probe
 from ..._linalg.traces import probe_count, trace_blocks
-from ..._typing import Array
 from ..estimate import Determinant
 from .equations import Equations, Rows
 

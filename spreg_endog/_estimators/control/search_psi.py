@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.logdet import Accuracy
 from ..._linalg.operator import SMALL
-from ..._typing import Array
 from ..estimate import Determinant
 from ..newton import Point, maximise
 from ..psi import IndexPsi, Psi

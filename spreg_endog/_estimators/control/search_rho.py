@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._linalg.logdet import Accuracy, LogDeterminant, RoughSeries
-from ..._typing import Array
 from ..estimate import Determinant
 from ..newton import Point, maximise
 from ..psi import ConstantPsi

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._covariance import Source
-from ..._data import Columns, Data, join
+from ..._base.typing import Array
+from ..._covariance.kinds import Source
+from ..._data.data import Columns, Data, join
 from ..._linalg.basis import orthonormal
 from ..._linalg.operator import Operator
-from ..._typing import Array
 from ..estimate import Estimate
 from ..iv import Strength, instrument_set, strengths
 from ..z_equation import ZEquation

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._data import Data
-from ..._typing import Array
+from ..._base.typing import Array
+from ..._data.data import Data
 from ..iv import instrument_set
 from .next_order import NextOrder, added_covariance
 from .preliminary import Preliminary, lagged_instruments

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._covariance import Source
-from ..._data import Data
+from ..._covariance.kinds import Source
+from ..._data.data import Data
 from ..iv import fit_iv, instrument_set
 from ..lambda_moments import minimise, moment_polynomials, moment_weight, robust_forms
 from .steps import GS2SLSEstimate, System, joint_covariance

@@ -6,7 +6,7 @@ does not depend on them. So each X is compressed once onto the largest set.
 
 import numpy as np
 
-from ..._typing import Array
+from ..._base.typing import Array
 from .preliminary import Preliminary
 
 

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._data import Columns, join
-from ..._linalg.quadratic import QuadraticForms
+from ..._base.typing import Array
+from ..._covariance.quadratic import QuadraticForms
+from ..._data.data import Columns, join
 from ..._linalg.square import square, symmetric_part
 from ..._linalg.traces import probe_count, trace_blocks
-from ..._typing import Array
 from ..iv import instrument_set
 from ..lambda_moments import minimise, moment_polynomials
 from .steps import System

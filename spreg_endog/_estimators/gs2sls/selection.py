@@ -5,9 +5,9 @@ The grid works in the coordinates of the largest set, so it costs nothing in n.
 
 import numpy as np
 
-from ..._data import Columns, join
+from ..._base.typing import Array
+from ..._data.data import Columns, join
 from ..._linalg.basis import independent_columns
-from ..._typing import Array
 from .next_order import NextOrder
 from .steps import System
 

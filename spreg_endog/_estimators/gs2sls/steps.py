@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._data import Columns, Data, join
-from ..._typing import Array
+from ..._base.typing import Array
+from ..._data.data import Columns, Data, join
 from ..estimate import Blocks, Estimate, Instrumented, Stage
 from ..iv import Instruments, OwnNoise, fit_iv, strengths
 from ..psi import ConstantPsi

@@ -10,16 +10,16 @@ from joblib import wrap_non_picklable_objects
 from libpysal.weights import W
 from scipy import sparse
 
-from . import _options as options
-from ._inputs.columns import preview, read_table
-from ._inputs.lazy import to_w
-from ._inputs.recipe import ATTRIBUTE, NORMALISATIONS, Recipe, normalised
-from ._inputs.rows import lookup, match, read_ids
-from ._inputs.spatial import read_weights
-from ._linalg.spectrum import Spectrum
-from ._notes import warn
-from ._typing import Array, Matrix
-from .exceptions import IslandWarning, TiesWarning
+from .._base import options
+from .._base.notes import warn
+from .._base.typing import Array, Matrix
+from .._linalg.spectrum import Spectrum
+from ..exceptions import IslandWarning, TiesWarning
+from .columns import preview, read_table
+from .lazy import to_w
+from .recipe import ATTRIBUTE, NORMALISATIONS, Recipe, normalised
+from .rows import lookup, match, read_ids
+from .spatial import read_weights
 
 
 def weights_from(matrix: Matrix, recipe: Recipe) -> W:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import _options as options
-from ._inference.compare import coefficients_of
-from ._parallel import repeat
-from ._tables import critical_value
-from .dgp import Sample
+from .._base import options
+from .._inference.compare import coefficients_of
+from .._progress.repeat import repeat
+from .._tables.coefficients import critical_value
+from ._sample import Sample
 
 Estimators = Mapping[str, Callable[[Sample], Any]]
 

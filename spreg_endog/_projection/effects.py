@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._typing import Array, Matrix
+from .._base.typing import Array, Matrix
 
 DENSE_UP_TO = 2_000
 

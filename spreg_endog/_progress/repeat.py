@@ -8,8 +8,8 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
-from ._linalg.threads import Shared, single_thread
-from ._progress import watched
+from .._base.threads import Shared, single_thread
+from .line import watched
 
 T = TypeVar("T")
 _quiet = Shared(lambda: warnings.catch_warnings(action="ignore"))

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ._linalg.absorb import Projection, dummies
-from ._linalg.operator import Operator
-from ._typing import Array
+from .._base.typing import Array
+from .._linalg.operator import Operator
+from .._projection.effects import Projection, dummies
 
 
 class Absorbed:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from . import _options as options
-from ._typing import Array
+from .._base import options
+from .._base.typing import Array
 
 _LATEX = str.maketrans(
     {c: f"\\{c}" for c in "&%$#_{}"}

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ._linalg.square import Square
-from ._typing import Array, Matrix
+from .._base.typing import Array, Matrix
+from .._linalg.square import Square
 
 
 @dataclass(frozen=True)

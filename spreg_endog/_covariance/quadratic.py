@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .. import _progress
-from .._typing import Array, Matrix
-from .absorb import Projection
-from .span import Span
-from .square import Square
-from .traces import SEED, signs
+from .._base.typing import Array, Matrix
+from .._linalg.square import Square
+from .._linalg.traces import SEED, signs
+from .._progress.line import report
+from .._projection.effects import Projection
+from .._projection.traces import Span
 
 # The relative standard deviation allowed to a moment's variance, if it is probed.
 _NOISE = 0.003
@@ -101,7 +101,7 @@ class QuadraticForms:
             total = exact + every.mean(axis=2)
             spread = every.diagonal().std(axis=0) / total.diagonal().clip(1e-300)
             needed = float(np.clip((spread.max() / _NOISE) ** 2, 8, 5_000))
-            _progress.report("probing the moments", count / needed)
+            report("probing the moments", count / needed)
         return np.asarray(total)
 
 

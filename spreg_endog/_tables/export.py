@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import _options as options
-from ._tables import escape_latex, number
+from .._base import options
+from .coefficients import escape_latex, number
 
 _STARS = "Standard errors in brackets. * p < 0.1, ** p < 0.05, *** p < 0.01."
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
-from ._covariance import Covariance, Source
-from ._linalg.basis import Basis, orthonormal
-from ._linalg.operator import Operator
-from ._linalg.quadratic import AbsorbedForms, QuadraticForms
-from ._linalg.span import Recentring, Span
-from ._panel import Absorbed, Past
-from ._typing import Array, Matrix
+from .._base.typing import Array, Matrix
+from .._covariance.kinds import Covariance, Source
+from .._covariance.quadratic import AbsorbedForms, QuadraticForms
+from .._linalg.basis import Basis, orthonormal
+from .._linalg.operator import Operator
+from .._projection.traces import Recentring, Span
+from .panel import Absorbed, Past
 
 
 @dataclass(frozen=True)

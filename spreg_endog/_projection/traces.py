@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
-from .._typing import Array
-from .absorb import Projection
-from .operator import SMALL, Operator
-from .series import terms_for
+from .._base.typing import Array
+from .._linalg.operator import SMALL, Operator
+from .._linalg.series import terms_for
+from .effects import Projection
 
 EXACT_ENTRIES = 4_000_000
 

@@ -1,0 +1,1 @@
+"""Checked arrays: what every estimator takes."""

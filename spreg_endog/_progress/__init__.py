@@ -1,0 +1,1 @@
+"""Long work: its line of progress, and its seeded repetitions."""

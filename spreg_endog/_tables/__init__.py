@@ -1,0 +1,1 @@
+"""Tables of coefficients, and their export."""
