@@ -196,6 +196,20 @@ class Data:
         )
 
     @cached_property
+    def is_endogenous(self) -> Array:
+        """A mask of the regressors: z, and the lags of x by an endogenous W."""
+        mask = np.arange(self.regressors.k) >= self.exogenous.k
+        if self.w_iv is not self.w:
+            lag_places = self.effects()[1][:, :, 1:]
+            mask[lag_places[lag_places >= 0]] = True
+        return mask
+
+    @property
+    def exogenous_regressors(self) -> Columns:
+        """The regressors that instrument themselves: `exogenous`, unless W is not."""
+        return self.exogenous.take(~self.is_endogenous[: self.exogenous.k])
+
+    @cached_property
     def wy(self) -> Columns:
         return Columns(self.w.lag(self.y)[:, None], (f"W_{self.name_y}",))
 
