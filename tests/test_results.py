@@ -163,3 +163,10 @@ def test_dividing_w_by_a_number_only_rescales_rho(method):
     model, plain = run(FITS["ml"], data, w), run(FITS["ml"], data, raw)
     assert_allclose(model.rho * full(w), plain.rho * full(raw), rtol=1e-6)
     assert f"W: {method or 'not'}" in model.summary
+
+
+@every_model
+def test_a_class_has_at_most_three_ancestors(fit):
+    ancestors = type(run(fit, DATA)).__mro__[1:-1]
+    assert len(ancestors) <= 3
+    assert ancestors[-1] is se.SpatialResults

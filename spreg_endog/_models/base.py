@@ -1,27 +1,32 @@
 """The one way through: checked data, an estimate, its warnings, a report."""
 
+import html
 import inspect
 from collections.abc import Callable, Mapping
-from functools import wraps
+from dataclasses import replace
+from functools import cached_property, wraps
 from typing import Any, Self, TypeVar, cast
 
 from formulaic.utils.context import capture_context
 
 from .._base.notes import Note, warn
+from .._inference.fitted import Fitted, Method
 from .._inputs.formula import read_formula
 from .._inputs.prepare import Prepared
 from .._inputs.spatial import is_weights
 from .._progress.line import watched
 from .._report.alerts import alerts
+from .._tables.coefficients import number
 from ..exceptions import SizeLimitError
 from . import docs
-from .attributes import Method
-from .report import Display, Report
+from .diagnostics import Battery, Check
+from .report import Display, SummaryWriter
+from .results import SpatialResults, watched_method
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 
-class Model(Report):
+class Model(SpatialResults):
     """A class's constructor checks its arguments, and then calls `_run`."""
 
     # The constructor's name for its endogenous variables.
@@ -38,11 +43,43 @@ class Model(Report):
                 "The fit ran out of memory. For many dummies, use absorb. "
                 "GM_Endog_W(method='g2siv') needs the least."
             ) from error
-        self._store(prepared, method, fit)
-        self._display, self._progress = display, display.progress
-        self.name_ds, self.name_w = display.name_ds, display.name_w
-        self.warnings = []
+        self._store(Fitted(prepared, method, fit))
+        self._display = display
+        self._progress = display.progress
+        self.name_ds = display.name_ds
+        self.name_w = display.name_w
+        self.warnings: list[str] = []
         self._warn(prepared.notes + alerts(self._data, self._fit))
+
+    def _class_checks(self) -> list[Check]:
+        """The tests that only this class has."""
+        return []
+
+    def _details(self) -> str:
+        """What this class adds under the summary's coefficient table."""
+        return ""
+
+    def _battery(self) -> Battery:
+        return Battery(self._fitted, self._class_checks(), self._display.white_test)
+
+    @cached_property
+    @watched_method
+    def summary(self) -> str:
+        """The report, in spreg's layout. It is written when first read."""
+        writer = SummaryWriter(self, self._fitted, self._display, self._battery())
+        return writer.write(self.warnings, self._details())
+
+    def _heading(self) -> str:
+        return f"{type(self).__name__} of {self.name_y}, n = {self.n}"
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(float_format=number)
+        return "\n".join([self._heading(), table, *self.warnings])
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame().to_html(float_format=number)
+        notes = "".join(f"<p>{html.escape(text)}</p>" for text in self.warnings)
+        return f"<p><b>{html.escape(self._heading())}</b></p>{table}{notes}"
 
     def _warn(self, notes: list[Note]) -> None:
         self.warnings += [f"{kind.__name__}: {text}" for kind, text in notes]
@@ -95,7 +132,7 @@ class Model(Report):
             formula, data, cls._z_role, arguments | {"w": w}, context
         )
         model = cls(**given)
-        model._design = design
+        model._fitted = replace(model._fitted, design=design)
         model._warn(design.notes(cls._z_role))
         return model
 

@@ -11,12 +11,12 @@ from .._base import options
 from .._base.typing import Array, Names
 from .._estimators.control.lin_song import CopulaEstimate, three_stage
 from .._estimators.control.qu_lee_ml import plain_ml
+from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, Errors
 from .._inputs.picking import pick
 from .._inputs.prepare import Prepared, prepare
 from .._report import summary
-from .attributes import Method
 from .base import fitting
 from .families import ControlModel
 from .report import Display

@@ -5,10 +5,10 @@ import pandas as pd
 from .._base.typing import Array
 from .._estimators.control.terms import ControlEstimate
 from .._inference.wald import HypothesisTest, NotApplicableError, block_test
-from .._report import summary
+from .._report import advice, summary
 from .._tables.coefficients import coefficient_frame
 from .base import Model
-from .diagnostics import Test
+from .diagnostics import Check
 
 
 class ControlModel(Model):
@@ -27,25 +27,11 @@ class ControlModel(Model):
         """Their names."""
         return list(self._data.z.names)
 
-    def _stages(self) -> str:
-        text, first = "", self.first_stage
-        if first is not None:
-            names, values, errors = first._with_kappa()
-            for j, name in enumerate(first.name_z if names else ()):
-                title = f"FIRST STAGE: {name}"
-                text += summary.coefficients(title, names, values[:, j], errors[:, j])
-        if (implied := self._fit.implied) is not None:
-            title = "STRUCTURAL ERROR" + ", FILTERED" * self._data.error_lag
-            text += summary.coefficients(
-                title, self._moment_names(), implied.values, implied.std_err
-            )
-        return text
-
-    def _headline_tests(self) -> list[Test]:
-        return [self.endogeneity_test, self.lambda_test, self.kappa_test]
-
-    def _own_tests(self) -> list[Test]:
-        return [self.lambda_test, self.kappa_test]
+    def _class_checks(self) -> list[Check]:
+        return [
+            Check(self.lambda_test, advice.error_lag, headline=True),
+            Check(self.kappa_test, advice.z_lag, headline=True),
+        ]
 
     def kappa_test(self) -> dict[str, HypothesisTest]:
         """For each z, the Wald test of kappa = 0: that its residual is independent."""
@@ -62,29 +48,12 @@ class ControlModel(Model):
             for name, value in zip(first.name_z, statistics, strict=True)
         }
 
-    def _caveat(self) -> str:
-        data = self._data
-        if self._fit.stage is None or data.z_in_x or data.q.k:
-            return ""
-        return summary.paragraph(
-            "With no instrument for z, its control term works like z as a regressor. "
-            "The spatial coefficient allows for both, but the endogeneity test cannot "
-            "tell an endogenous z from one that affects y directly, and the other "
-            "coefficients are effects only if it does not."
-        )
-
     def _likelihood_line(self) -> str:
         errors = "QML sandwich" if self._data.covariance.robust else "observed Hessian"
         if self.logll is None:
             return "The fit solves the likelihood's score, corrected for the effects\n"
         of = "y and z jointly" if self._joint_with.size else "y given x and z"
         return f"Standard errors: {errors}. The likelihood is of {of}\n"
-
-    def _moment_names(self) -> list[str]:
-        assert self._fit.implied is not None
-        return [f"{self._fit.implied.kind}_{name}" for name in self.name_z] + [
-            "sigma_v"
-        ]
 
     def error_moments(self, level: float = 0.95) -> pd.DataFrame:
         """What the control coefficients imply about the structural error v.
@@ -102,12 +71,13 @@ class ControlModel(Model):
             ``corr_<z>``, the correlation of v with its normal score. With
             `error_lag`, v is the filtered error.
         """
-        if (implied := self._fit.implied) is None:
+        implied = self._fit.implied
+        if implied is None:
             raise ValueError(
                 "Only a fit with a linear control, and no z_lag or absorb, implies "
                 "these moments."
             )
-        index = pd.Index(self._moment_names(), name="variable")
+        index = pd.Index(summary.moment_names(self._data, implied), name="variable")
         return coefficient_frame(implied.values, implied.std_err, index, level)
 
 
@@ -134,7 +104,8 @@ class ErrorModel(Model):
     def joint_test(self) -> HypothesisTest:
         """The Wald test of rho = lambda = 0, or of the one that the model has."""
         blocks = self._fit.blocks
-        names = ["rho"] * (self.rho is not None) + ["lambda"] * (self.lam is not None)
+        estimates = {"rho": self.rho, "lambda": self.lam}
+        names = [name for name, value in estimates.items() if value is not None]
         if not names:
             raise NotApplicableError("This model has neither rho nor lambda.")
         null = " = ".join([*names, "0"])
@@ -142,7 +113,5 @@ class ErrorModel(Model):
             f"Joint test of {null}", null, self._fit, blocks.rho, blocks.lam
         )
 
-    def _own_tests(self) -> list[Test]:
-        return [self.joint_test]
-
-    _headline_tests = _own_tests
+    def _class_checks(self) -> list[Check]:
+        return [Check(self.joint_test, advice.joint, headline=True)]

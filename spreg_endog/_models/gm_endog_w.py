@@ -8,10 +8,10 @@ from .._base import options
 from .._base.typing import Names
 from .._estimators.control.qu_lee_gmm import optimal_gmm
 from .._estimators.control.qu_lee_iv import best_two_stage, two_stage
+from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, Errors
 from .._inputs.prepare import prepare
-from .attributes import Method
 from .base import fitting
 from .families import ControlModel
 from .report import Display

@@ -7,10 +7,10 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.gs2sls.kelejian_prucha import heteroskedastic_gs2sls
+from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, Errors
 from .._inputs.prepare import prepare
-from .attributes import Method
 from .base import fitting
 from .families import ErrorModel
 from .report import Display

@@ -11,12 +11,12 @@ from .._base import options
 from .._base.typing import Array, Names
 from .._data.data import Data
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate, many_instruments
+from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import Errors
 from .._inputs.prepare import prepare
 from .._report import summary
 from .._tables.coefficients import number, unique_names
-from .attributes import Method
 from .base import fitting
 from .families import ErrorModel
 from .report import Display

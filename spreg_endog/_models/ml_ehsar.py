@@ -13,6 +13,7 @@ from .._base.typing import Array, Names
 from .._estimators.control.lin_song_yang import Search, heterogeneous_ml
 from .._estimators.psi import CustomPsi, IndexPsi
 from .._inference import specification
+from .._inference.fitted import Method
 from .._inference.wald import HypothesisTest, block_test
 from .._inputs.columns import read_table
 from .._inputs.dependence import Dependence
@@ -20,14 +21,14 @@ from .._inputs.errors import Errors
 from .._inputs.formula import through
 from .._inputs.link import read_link
 from .._inputs.prepare import prepare
-from .._report import summary
+from .._report import advice, summary
 from .._report.alerts import has_run_off
 from .._tables.coefficients import coefficient_frame
-from .attributes import Method, watched_method
 from .base import fitting
-from .diagnostics import REFIT_UP_TO, Test
+from .diagnostics import REFIT_UP_TO, Check
 from .families import ControlModel
 from .report import Display
+from .results import watched_method
 
 
 def _custom_starts(psi: Any, psi_start: Any) -> Array:
@@ -266,13 +267,13 @@ class ML_EHSAR(ControlModel):
         name, null = "Heterogeneity (Wald)", "psi is constant"
         return block_test(name, null, self._fit, self._fit.blocks.index)
 
-    def _own_tests(self) -> list[Test]:
-        cheap = self._wald_suffices or (self.n < REFIT_UP_TO and self._stable)
-        return [self.heterogeneity_test] * cheap + super()._own_tests()
-
-    def _headline_tests(self) -> list[Test]:
-        own = [self.heterogeneity_test] if self._wald_suffices else []
-        return [*super()._headline_tests(), *own]
+    def _class_checks(self) -> list[Check]:
+        is_free = self._wald_suffices
+        can_refit = self.n < REFIT_UP_TO and self._fitted.is_stable
+        if not (is_free or can_refit):
+            return super()._class_checks()
+        check = Check(self.heterogeneity_test, advice.heterogeneity, is_free)
+        return [check, *super()._class_checks()]
 
     def _details(self) -> str:
         low, middle, high = np.quantile(self.psi, [0, 0.5, 1])

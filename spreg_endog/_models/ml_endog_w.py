@@ -7,10 +7,10 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.control.qu_lee_ml import quasi_ml
+from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import Errors
 from .._inputs.prepare import prepare
-from .attributes import Method
 from .base import fitting
 from .families import ControlModel
 from .report import Display

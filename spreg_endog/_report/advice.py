@@ -1,13 +1,15 @@
 """What a rejection does to the estimates, and what to try: one line a test."""
 
-from .._data.data import Data
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
-from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
+from .._inference.fitted import Fitted
+
+_WITHOUT_TIME_LAG = "The estimates may be off. To allow for it, fit without time_lag."
 
 
-def _endogeneity(data: Data, fit: Estimate) -> str:
+def endogeneity(fitted: Fitted) -> str:
+    data, fit = fitted.data, fitted.estimate
     if not isinstance(fit, ControlEstimate) or data.z_in_x:
         return "Taking it as exogenous would bias the estimates. Keep this model."
     if isinstance(fit, CopulaEstimate):
@@ -19,7 +21,10 @@ def _endogeneity(data: Data, fit: Estimate) -> str:
     )
 
 
-def _variances(data: Data, fit: Estimate) -> str:
+def variances(fitted: Fitted) -> str:
+    data, fit = fitted.data, fitted.estimate
+    if data.past is not None:
+        return _WITHOUT_TIME_LAG
     if isinstance(fit, ManyIVEstimate):
         return "The correction and the standard errors are off. Try GS2SLS_Het."
     if fit.ml is None:
@@ -33,7 +38,10 @@ def _variances(data: Data, fit: Estimate) -> str:
     return "rho may be biased. Try GM_Endog_W with robust='white'."
 
 
-def _normality(data: Data, fit: Estimate) -> str:
+def normality(fitted: Fitted) -> str:
+    data, fit = fitted.data, fitted.estimate
+    if data.past is not None:
+        return _WITHOUT_TIME_LAG
     if isinstance(fit, CopulaEstimate):
         return (
             "The copula assumes normal errors and may be biased. Try a transformed y."
@@ -43,7 +51,10 @@ def _normality(data: Data, fit: Estimate) -> str:
     return "The estimates hold, but their standard errors may not. Try robust='qml'."
 
 
-def _error_dependence(data: Data, fit: Estimate) -> str:
+def error_dependence(fitted: Fitted) -> str:
+    data, fit = fitted.data, fitted.estimate
+    if data.past is not None:
+        return _WITHOUT_TIME_LAG
     if not data.covariance.independent:
         return "The standard errors allow for this, within the kernel or the clusters."
     if data.error_lag:
@@ -59,7 +70,10 @@ def _error_dependence(data: Data, fit: Estimate) -> str:
     return f"rho may be picking up shocks that neighbours share. Try {remedy}."
 
 
-def _z_dependence(data: Data, fit: Estimate) -> str:
+def z_dependence(fitted: Fitted) -> str:
+    data, fit = fitted.data, fitted.estimate
+    if data.past is not None:
+        return _WITHOUT_TIME_LAG
     if not isinstance(fit, ControlEstimate):
         return "The estimates hold, but the first-stage F may be too large."
     if data.z_lag:
@@ -68,37 +82,35 @@ def _z_dependence(data: Data, fit: Estimate) -> str:
     return f"The control may be incomplete, and the intervals too short. Try {remedy}."
 
 
-def _instruments(data: Data, fit: Estimate) -> str:
+def instruments(fitted: Fitted) -> str:
+    data, fit = fitted.data, fitted.estimate
+    if data.past is not None:
+        return _WITHOUT_TIME_LAG
     remedy = "fewer q, or slx_lags=1" if data.q.k else "slx_lags=1"
     if isinstance(fit, ControlEstimate) and not (data.error_lag or data.z_lag):
         remedy = f"m='links', {'or ' * (not data.q.k)}{remedy}"
     return f"An instrument belongs in the model: bias. Try {remedy}."
 
 
-_BY_NAME = {
-    "Endogeneity": _endogeneity,
-    "Heteroskedasticity": _variances,
-    "Normality": _normality,
-    "Residual dependence": _error_dependence,
-    "First-stage dependence": _z_dependence,
-    "Over-identification": _instruments,
-}
-_ALLOWED_FOR = {
-    "Dependence in the error": "The model allows for this. Keep error_lag=True.",
-    "Dependence in": "The model allows for this. Keep z_lag=True.",
-    "Heterogeneity": "One rho would misstate the spillovers. Read psi_frame().",
-    "Regimes": "The model allows for this. chow_test(name) tests one variable.",
-    "Joint test": "The model allows for this. Least squares would not.",
-}
+def breusch_pagan(fitted: Fitted) -> str:
+    return "Heavy tails alone can cause this. Go by Koenker's test."
 
 
-def advise(data: Data, fit: Estimate, name: str) -> str:
-    """The line for the test of this name."""
-    if data.past is not None and not name.startswith(("Endogeneity", "Regimes")):
-        return "The estimates may be off. To allow for it, fit without time_lag."
-    if "Breusch-Pagan" in name:
-        return "Heavy tails alone can cause this. Go by Koenker's test."
-    for start, line in _BY_NAME.items():
-        if name.startswith(start):
-            return line(data, fit)
-    return next((v for start, v in _ALLOWED_FOR.items() if name.startswith(start)), "")
+def error_lag(fitted: Fitted) -> str:
+    return "The model allows for this. Keep error_lag=True."
+
+
+def z_lag(fitted: Fitted) -> str:
+    return "The model allows for this. Keep z_lag=True."
+
+
+def heterogeneity(fitted: Fitted) -> str:
+    return "One rho would misstate the spillovers. Read psi_frame()."
+
+
+def regimes(fitted: Fitted) -> str:
+    return "The model allows for this. chow_test(name) tests one variable."
+
+
+def joint(fitted: Fitted) -> str:
+    return "The model allows for this. Least squares would not."

@@ -1,7 +1,7 @@
 """The blocks of a summary that go round spreg's coefficient table."""
 
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ import pandas as pd
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.control.dynamic import persistence
+from .._estimators.control.implied import Implied
 from .._estimators.control.qu_lee_gmm import GMMEstimate
+from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._estimators.iv import Strength
@@ -139,6 +141,43 @@ def coefficients(title: str, names: Sequence[str], values: Array, errors: Array)
     return "\n".join(["", title, head, *lines, ""])
 
 
+def caveat(data: Data, fit: Estimate) -> str:
+    """What a control function without an instrument cannot show."""
+    has_control = isinstance(fit, ControlEstimate) and fit.stage is not None
+    if not has_control or data.z_in_x or data.q.k:
+        return ""
+    return paragraph(
+        "With no instrument for z, its control term works like z as a regressor. "
+        "The spatial coefficient allows for both, but the endogeneity test cannot "
+        "tell an endogenous z from one that affects y directly, and the other "
+        "coefficients are effects only if it does not."
+    )
+
+
+def first_stages(fit: Estimate) -> str:
+    if not isinstance(fit, ControlEstimate) or fit.stage is None:
+        return ""
+    names, values, errors = fit.stage.table._with_kappa()
+    if not names:
+        return ""
+    return "".join(
+        coefficients(f"FIRST STAGE: {name}", names, values[:, j], errors[:, j])
+        for j, name in enumerate(fit.stage.table.name_z)
+    )
+
+
+def moment_names(data: Data, implied: Implied) -> list[str]:
+    return [*(f"{implied.kind}_{name}" for name in data.z.names), "sigma_v"]
+
+
+def structural_error(data: Data, fit: Estimate) -> str:
+    if not isinstance(fit, ControlEstimate) or fit.implied is None:
+        return ""
+    title = "STRUCTURAL ERROR, FILTERED" if data.error_lag else "STRUCTURAL ERROR"
+    names = moment_names(data, fit.implied)
+    return coefficients(title, names, fit.implied.values, fit.implied.std_err)
+
+
 def strength(rows: Sequence[Strength]) -> str:
     if not rows:
         return ""
@@ -151,30 +190,27 @@ def left_out(what: str, reason: str) -> str:
     return paragraph(f"Left out, {what}: {reason}")
 
 
-def tests(
-    results: list[HypothesisTest], failed: dict[str, str], advice: Callable[[str], str]
-) -> str:
-    """`advice` gives the line that follows a test of this name if it rejects."""
+def tests(results: Sequence[tuple[HypothesisTest, str]], failed: dict[str, str]) -> str:
+    """Each result comes with the advice to print under it, which may be empty."""
     if not results and not failed:
         return ""
     lines = [f"{'TEST':<48}{'DF':>4}{'VALUE':>16}{'PROB':>16}"]
-    for t in results:
-        if t.name not in failed:
-            lines.append(f"{t.name:<48}{t.df:4d}{t.statistic:16.3f}{t.pvalue:16.4f}")
-            if t.pvalue < 0.05 and (line := advice(t.name)):
-                lines.append(f"  -> {line}")
+    for t, advice in results:
+        lines.append(f"{t.name:<48}{t.df:4d}{t.statistic:16.3f}{t.pvalue:16.4f}")
+        if advice:
+            lines.append(f"  -> {advice}")
     reasons = "".join(left_out(*pair) for pair in failed.items())
     return "\n".join(["", "DIAGNOSTICS", *lines, reasons])
 
 
-def impacts(frame: pd.DataFrame, run: str) -> str:
+def impacts(frame: pd.DataFrame, title: str) -> str:
     if not len(frame):
         return ""
     lines = [f"{'Variable':>20}{'Direct':>16}{'Indirect':>16}{'Total':>16}"]
     for name, *row in frame.itertuples(name=None):
         lines.append(f"{name!s:>20}" + "".join(f"{number(v):>16}" for v in row[:3]))
         lines.append(" " * 21 + "".join(f"{f'({number(v)})':>16}" for v in row[3:6]))
-    text = "\n".join(["", f"{run}IMPACTS (standard errors in brackets)", *lines, ""])
+    text = "\n".join(["", f"{title} (standard errors in brackets)", *lines, ""])
     if frame.attrs["probes"]:
         text += paragraph(
             f"Approximation: traces from {frame.attrs['probes']} seeded probes, with "

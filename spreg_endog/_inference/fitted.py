@@ -1,0 +1,91 @@
+"""The record of a fit: what went in, how it was fitted, and what came out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._base.typing import Array
+from .._data.data import Data
+from .._estimators.estimate import Estimate
+from .._inputs.design import Design
+from .._inputs.prepare import Prepared
+from .._tables.coefficients import unique_names
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a class fits data, and so how the tests and the bootstrap refit them."""
+
+    title: str
+    estimator: Callable[[Data], Estimate]
+    # The likelihood with z exogenous, for the likelihood-ratio test.
+    restricted: Callable[[Data], Estimate] | None = None
+    # Whether the model says that W is built from z.
+    w_from_z: bool = False
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that the tools after a fit need. `design` is the formula's, if any."""
+
+    prepared: Prepared
+    method: Method
+    estimate: Estimate
+    design: Design | None = None
+
+    @property
+    def data(self) -> Data:
+        return self.prepared.data
+
+    @property
+    def names(self) -> list[str]:
+        """The coefficients' names, made distinct."""
+        return unique_names(self.estimate.blocks.names)
+
+    @property
+    def has_rho(self) -> bool:
+        return self.estimate.betas[self.estimate.blocks.rho].size > 0
+
+    @property
+    def has_lambda(self) -> bool:
+        return self.estimate.betas[self.estimate.blocks.lam].size > 0
+
+    @property
+    def places(self) -> dict[str, int]:
+        """Where each name that a user may write is among the coefficients."""
+        places = {name: j for j, name in enumerate(self.names)}
+        if self.has_rho:
+            places.setdefault("rho", self.estimate.blocks.rho.start)
+        if self.has_lambda:
+            places.setdefault("lam", self.estimate.blocks.lam.start)
+        return places
+
+    @cached_property
+    def is_stable(self) -> bool:
+        """Whether the estimate has a reduced form."""
+        return self.data.w.reach(self.estimate.psi(self.data.z.values)) < 1
+
+    @property
+    def joint_with(self) -> Array:
+        """The variables besides y whose density is in the likelihood."""
+        if self.estimate.ml is not None and self.estimate.ml.joint:
+            return self.data.z.values
+        return np.empty((self.data.n, 0))
+
+    @property
+    def logll(self) -> float | None:
+        return None if self.estimate.ml is None else self.estimate.ml.logll
+
+    @property
+    def n_params(self) -> int:
+        """The coefficients, and the z equation's parameters in a joint likelihood."""
+        count = len(self.estimate.betas)
+        stage = self.estimate.stage
+        if self.logll is None or stage is None or not self.joint_with.size:
+            return count
+        n_z = self.data.z.k
+        variances = n_z * (n_z + 1) // 2
+        kappas = n_z if self.data.z_lag else 0
+        return count + stage.table.betas.size + variances + kappas
