@@ -18,6 +18,7 @@ __all__ = [
     "KernelWarning",
     "ManyInstrumentsWarning",
     "SizeLimitError",
+    "SpecificationWarning",
     "SpregEndogWarning",
     "StabilityWarning",
     "TiesWarning",
@@ -75,6 +76,10 @@ class IslandWarning(SpregEndogWarning):
 
 class ManyInstrumentsWarning(SpregEndogWarning):
     """The instruments are many for the size of the sample."""
+
+
+class SpecificationWarning(SpregEndogWarning):
+    """The data contradict an assumption of the model."""
 
 
 class StabilityWarning(SpregEndogWarning):

@@ -120,6 +120,9 @@ class Data:
     regimes: Regimes | None = None
     # Which columns of x have lags among the regressors; by default all.
     slx_vars: Array | None = None
+    # The lag matrices after `w`, and the names of all in their coefficients.
+    further_w: tuple[Operator, ...] = ()
+    w_names: tuple[str, ...] = ("W",)
 
     @property
     def n(self) -> int:

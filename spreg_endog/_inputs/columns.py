@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,15 @@ class Table:
     # The relative rounding error of each column that came as a narrow float, else 0.
     rounding: Array
 
+    def only(self, rows: Array) -> "Table":
+        """The table on these rows."""
+        values = np.asfortranarray(self.columns.values[rows])
+        return replace(
+            self,
+            columns=Columns(values, self.columns.names),
+            index=None if self.index is None else self.index[rows],
+        )
+
 
 def preview(values: Any, count: int = 5) -> str:
     shown = ", ".join(
@@ -47,7 +56,7 @@ def preview(values: Any, count: int = 5) -> str:
     return f"[{shown}{', ...' if len(values) > count else ''}]"
 
 
-def _as_frame(value: Any, role: str) -> pd.DataFrame:
+def as_frame(value: Any, role: str) -> pd.DataFrame:
     if isinstance(value, pd.DataFrame):
         return value
     if isinstance(value, pd.Series):
@@ -155,17 +164,17 @@ def as_floats(column: pd.Series) -> Array:
     return column.astype("Float64").to_numpy(float, na_value=np.nan)
 
 
-def rounding_of(column: pd.Series, numbers: Array) -> float:
+def rounding_of(column: pd.Series, numbers: Array, needed: Array) -> float:
     """The relative precision of a narrow float column. Whole numbers are exact."""
     dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
     narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
-    return float(np.finfo(dtype).eps) if narrow and (numbers % 1).any() else 0.0
+    return float(np.finfo(dtype).eps) if narrow and (numbers[needed] % 1).any() else 0.0
 
 
 def _dummies(
-    column: pd.Series, where: str, known: Any, keep_all: bool
+    column: pd.Series, where: str, known: Any, keep_all: bool, needed: Array
 ) -> tuple[Array, tuple[list[Any], list[Any]]]:
-    refuse_missing(column.isna().to_numpy(), column, where)
+    refuse_missing(column.isna().to_numpy() & needed, column, where)
     if known is None:
         if not isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object).astype("category")
@@ -177,8 +186,9 @@ def _dummies(
             )
         known = (levels, levels if keep_all or len(levels) == 1 else levels[1:])
     codes = pd.Index(known[0], dtype=object).get_indexer(pd.Index(column, dtype=object))
-    if (codes < 0).any():
-        unseen = preview(column[codes < 0].unique())
+    unknown = (codes < 0) & needed
+    if unknown.any():
+        unseen = preview(column[unknown].unique())
         raise ValueError(
             f"{where} has categories the fit did not see: {unseen}. It saw "
             f"{preview(known[0], 10)}."
@@ -196,9 +206,18 @@ def read_table(
     categories: bool = False,
     all_levels: bool = False,
     like: Encoding | None = None,
+    rows: Array | None = None,
 ) -> Table:
-    """Copy one argument into floats. `like` repeats an earlier encoding."""
-    frame = _as_frame(value := to_pandas(value), role)
+    """Copy one argument into floats.
+
+    `like` repeats an earlier encoding. With `rows`, only those are kept, and the
+    others may have missing values.
+    """
+    value = to_pandas(value)
+    frame = as_frame(value, role)
+    needed = np.ones(len(frame), bool)
+    if rows is not None:
+        needed = np.bincount(rows, minlength=len(frame)) > 0
     labelled = isinstance(value, pd.DataFrame)
     if like is not None:
         if labelled and like.labels is not None and tuple(frame.columns) != like.labels:
@@ -223,25 +242,24 @@ def read_table(
         if known is not None or is_categorical(column, where):
             if not categories or (like is not None and known is None):
                 raise ValueError(f"{where} is categorical, but must be numeric.")
-            dummies, known = _dummies(column, where, known, all_levels)
+            dummies, known = _dummies(column, where, known, all_levels, needed)
             all_levels = False
             parts.append(dummies)
             out_names += [f"{name}_{level}" for level in known[1]]
             rounding += [0.0] * len(known[1])
         else:
             numbers = as_floats(column)
-            refuse_missing(~np.isfinite(numbers), column, where)
+            refuse_missing(~np.isfinite(numbers) & needed, column, where)
             parts.append(numbers[:, None])
             out_names.append(name)
-            rounding.append(rounding_of(column, numbers))
+            rounding.append(rounding_of(column, numbers, needed))
         levels.append(known)
     values = np.empty((len(frame), len(out_names)), order="F")
     np.concatenate(parts, axis=1, out=values)
     labels = tuple(frame.columns) if labelled else None
     if isinstance(value, pd.Series) and value.name is not None:
         labels = (value.name,)
-    columns, encoding = (
-        Columns(values, tuple(out_names)),
-        Encoding(labels, tuple(levels)),
-    )
-    return Table(columns, index_of(value), encoding, np.array(rounding))
+    columns = Columns(values, tuple(out_names))
+    encoding = Encoding(labels, tuple(levels))
+    table = Table(columns, index_of(value), encoding, np.array(rounding))
+    return table if rows is None else table.only(rows)

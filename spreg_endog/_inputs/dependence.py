@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._base import options
@@ -13,7 +14,7 @@ from .._data.data import Columns
 from .._linalg.operator import Operator
 from .recipe import Recipe, recipe_for
 from .rows import Units
-from .spatial import island_notes, read_beside
+from .spatial import Placed, island_notes, place_beside
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class Dependence:
         if m is None or not (error_lag or z_lag):
             return cls(None, False, False)
         return cls(m, error_lag, z_lag)
+
+    def without_z(self) -> "Dependence":
+        """With no z there is no equation for z_lag to act on."""
+        return Dependence.asked(self.m, self.error_lag, False)
 
     def require_linear(self, degree: int, absorb: Any) -> int:
         """The control's degree, checked."""
@@ -74,9 +79,8 @@ def follows(matrix: Matrix, z: Array) -> bool:
 
 def _read(
     value: Any, role: str, w: Operator, units: Units
-) -> tuple[Operator, list[Note]]:
-    """Weights beside w, or "links". They are `w` itself if they equal it."""
-    notes: list[Note] = []
+) -> tuple[Operator, pd.Index, list[Note]]:
+    """Weights beside w, or "links", and their ids. They are `w` if they equal it."""
     if isinstance(value, str):
         options.choice(role, value, ("links",))
         if w.sparse.nnz == w.n * (w.n - 1):
@@ -84,15 +88,15 @@ def _read(
                 f"w links every pair of units, so {role}='links' would weight all "
                 "alike. Pass local weights, such as contiguity or nearest neighbours."
             )
-        matrix = links_of(w.sparse)
+        placed = Placed(links_of(w.sparse), units.ids, [])
     else:
-        matrix, notes = read_beside(value, units, role)
-    if _equal(matrix, w.sparse):
-        return w, notes
-    other = Operator(matrix, like=w)
-    return other, notes + island_notes(other, units.index, role) * (
-        not isinstance(value, str)
-    )
+        placed = place_beside(value, units, role)
+    if _equal(placed.matrix, w.sparse):
+        return w, placed.ids, placed.notes
+    other = Operator(placed.matrix, like=w)
+    if isinstance(value, str):
+        return other, placed.ids, []
+    return other, placed.ids, placed.notes + island_notes(other, units.index, role)
 
 
 def _equal(a: Matrix, b: Matrix) -> bool:
@@ -103,17 +107,20 @@ def read_others(
     asked: Dependence, w: Operator, units: Units, z: Columns
 ) -> tuple[Operator, Operator, Recipe | None, list[Note]]:
     """The weights of the instruments; M; how M is made from z; and doubts."""
-    w_iv, notes = (w, []) if asked.w_iv is None else _read(asked.w_iv, "w_iv", w, units)
+    w_iv = w
+    notes: list[Note] = []
+    if asked.w_iv is not None:
+        w_iv, _, notes = _read(asked.w_iv, "w_iv", w, units)
     if asked.m is None:
         return w_iv, w_iv, None, notes
-    m, doubts = _read(asked.m, "m", w, units)
+    m, m_ids, doubts = _read(asked.m, "m", w, units)
     if w_iv is not w and m is w:
         raise ValueError(
             "w_iv says that w is endogenous, so w cannot be m. Leave m out."
         )
     if w_iv is not w and _equal(m.sparse, w_iv.sparse):
         m = w_iv
-    recipe = recipe_for(asked.m, units.ids, z.values)
+    recipe = recipe_for(asked.m, m_ids, z.values)
     if recipe is not None and max(recipe.sources) < 0:
         recipe = None
     if asked.z_lag and (recipe is not None or follows(m.sparse, z.values)):

@@ -11,6 +11,7 @@ from .design import Design
 from .frames import to_pandas
 from .groups import factors_in
 from .rows import Clues, InFrame, match
+from .several import named_weights
 from .spatial import is_weights, read_weights
 from .terms import columns_in, has_dot, split, without_dot
 
@@ -42,7 +43,7 @@ def _unused(
         elif isinstance(value, pd.Series | str):
             taken.add(getattr(value, "name", value))
     if given.get("ids") is None and is_weights(given["w"]):
-        units = read_weights(given["w"])[1]
+        units = read_weights(named_weights(given["w"], True)[0].weights)[1]
         if len(units) == len(data):
             taken |= {match(Clues(frame=data), units, "w").column, *units.names}
     return [
@@ -59,6 +60,8 @@ def read_formula(
 ) -> tuple[Design, dict[str, Any]]:
     """The design, and `given` with the formula's variables added."""
     data, parts, given = read_frame(data), split(formula), dict(given)
+    if not len(data):
+        raise ValueError("The data have no rows.")
     if "absorb" in parts:
         if given.get("absorb") is not None:
             raise ValueError("absorb is given twice: in the formula and by name.")
@@ -88,8 +91,9 @@ def read_formula(
     given |= {role: design.build(role, data) for role in parts}
     if given.setdefault("constant", design.constant) != design.constant:
         raise ValueError("Set the constant in the formula: '- 1' drops it.")
+    given.setdefault(z_role, None)
     if z_role == "yend":
-        given = {"yend": None, "q": None} | given
+        given.setdefault("q", None)
     return design, given | {"ids": InFrame(given.get("ids"), data)}
 
 

@@ -20,11 +20,14 @@ from .rows import Clues, Units, read_labels
 def read_groups(
     value: Any, name: str, units: Units, clues: Clues
 ) -> tuple[Array, pd.Index]:
-    """Each row's group, counted from zero, and the groups' labels."""
+    """Each fitted row's group, counted from zero, and the groups' labels."""
+    given = units.whole or units
     if isinstance(value, str) and not clues.has(value) and value in units.ids.names:
         # A panel's weights know each row's unit and period.
-        clues = replace(clues, index=units.ids)
-    labels = read_labels(value, name, clues, len(units.index))
+        clues = replace(clues, index=given.ids)
+    labels = read_labels(value, name, clues, len(given.index))
+    if units.rows is not None:
+        labels = labels[units.rows]
     try:
         codes, levels = pd.factorize(labels, sort=True)
     except TypeError:
@@ -62,7 +65,7 @@ def read_factors(
     """The codes and the named levels of each set of effects."""
     pairs = [
         read_groups(v, "absorb", units, clues)
-        for v in factors_in(absorb, len(units.index))
+        for v in factors_in(absorb, len((units.whole or units).index))
     ]
     names = unique_names(
         levels.name or f"effect_{j + 1}" for j, (_, levels) in enumerate(pairs)
@@ -73,19 +76,12 @@ def read_factors(
     ]
 
 
-def absorbing(
-    factors: list[tuple[Array, pd.Index]], rows: Array, m: Operator | None
-) -> Absorbed | None:
-    """The effects of these rows. `m` is the weights of the model's filters, if any."""
-    codes, levels = [], []
-    for own, labels in factors:
-        present = np.bincount(own[rows], minlength=len(labels)) > 0
-        codes.append((np.cumsum(present) - 1)[own[rows]])
-        levels.append(labels[present])
-    if not factors:
-        return None
-    absorbed = Absorbed(codes, levels, m)
-    if len(rows) - absorbed.full.rank < 0.05 * (len(rows) - absorbed.own.rank):
+def absorbing(factors: list[tuple[Array, pd.Index]], m: Operator | None) -> Absorbed:
+    """The fixed effects. `m` is the weights of the model's filters, if any."""
+    codes = [codes for codes, _ in factors]
+    absorbed = Absorbed(codes, [levels for _, levels in factors], m)
+    n = len(codes[0])
+    if n - absorbed.full.rank < 0.05 * (n - absorbed.own.rank):
         raise ValueError(
             "The filter I - lambda M turns these effects into others, and together "
             "they leave next to nothing. Pass an m that is the same in every period, "
@@ -94,15 +90,11 @@ def absorbing(
     return absorbed
 
 
-def read_regimes(
-    value: Any, units: Units, clues: Clues, rows: Array, k: int
-) -> Regimes:
-    """The regimes of these rows, each of which needs room for k coefficients."""
+def read_regimes(value: Any, units: Units, clues: Clues, k: int) -> Regimes:
+    """The regimes of the fitted rows, each of which needs room for k coefficients."""
     codes, levels = read_groups(value, "regimes", units, clues)
-    present, codes, sizes = np.unique(
-        codes[rows], return_inverse=True, return_counts=True
-    )
-    levels = pd.Index(levels[present].tolist(), name=levels.name, tupleize_cols=False)
+    sizes = np.bincount(codes)
+    levels = pd.Index(levels.tolist(), name=levels.name, tupleize_cols=False)
     if len(levels) < 2:
         raise ValueError("regimes has one label; it needs two or more.")
     if (sizes <= k).any():
@@ -115,14 +107,13 @@ def read_regimes(
 
 
 def with_regimes(
-    factors: list[tuple[Array, pd.Index]], regimes: Regimes, rows: Array
+    factors: list[tuple[Array, pd.Index]], regimes: Regimes
 ) -> list[tuple[Array, pd.Index]]:
     """With an effect for each regime, unless the groups of some set lie within them."""
     for codes, levels in factors:
         inside = np.empty(len(levels), int)
-        inside[codes[rows]] = regimes.codes
-        if (inside[codes[rows]] == regimes.codes).all():
+        inside[codes] = regimes.codes
+        if (inside[codes] == regimes.codes).all():
             return factors
-    codes = np.zeros(len(factors[0][0]), int)
-    codes[rows] = regimes.codes
-    return [*factors, (codes, regimes.levels.rename(regimes.levels.name or "regimes"))]
+    levels = regimes.levels.rename(regimes.levels.name or "regimes")
+    return [*factors, (regimes.codes, levels)]

@@ -1,6 +1,6 @@
 """Check a model's arguments against one another and assemble its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +8,23 @@ import pandas as pd
 
 from .._base import options
 from .._base.notes import Note
-from .._base.typing import Array, Names
-from .._data.data import Columns, Data
+from .._base.typing import Array, Matrix, Names
+from .._data.data import Columns, Data, Regimes
+from .._data.panel import Absorbed
 from .._linalg.operator import Operator
 from ..exceptions import ConstantWarning
-from .columns import Encoding, Table, preview, read_table
+from .columns import Encoding, Table
 from .dependence import Dependence, read_others
 from .errors import Errors
-from .groups import absorbing, read_factors, read_regimes, with_regimes
+from .groups import absorbing, factors_in, read_factors, read_regimes, with_regimes
 from .picking import pick
 from .rank import check_rank, undo_rounding
 from .recipe import Recipe, recipe_for
-from .rows import Units, match, read_ids
-from .spatial import arranged, island_notes, read_for
-from .time_lag import read_past
+from .rows import Clues, Units, match, read_ids
+from .several import Named, named_weights, require_distinct
+from .spatial import Placed, arranged, island_notes, place_beside, read_for
+from .time_lag import Timeline
+from .variables import Extent, Variables, shared_extent
 
 
 @dataclass(frozen=True)
@@ -38,65 +41,24 @@ class Prepared:
     name_x: tuple[str, ...]
     kept_x: Array
     z_role: str
-    # How W and M are made from z, where that is known.
-    recipe: Recipe | None
+    # How each lag matrix, and M, is made from z, where that is known.
+    recipes: tuple[Recipe | None, ...]
     m_recipe: Recipe | None
     notes: list[Note]
+
+    @property
+    def recipe(self) -> Recipe | None:
+        """Of the first lag matrix."""
+        return self.recipes[0]
 
 
 def common_index(tables: dict[str, Table]) -> pd.Index | None:
     """The pandas index that all arguments share, if any has one."""
-    (first, head), *rest = tables.items()
-    n = len(head.columns.values)
-    for role, table in rest:
-        if len(table.columns.values) != n:
-            raise ValueError(
-                f"{first} has {n} rows but {role} has {len(table.columns.values)}."
-            )
-    indexes = [(role, t.index) for role, t in tables.items() if t.index is not None]
-    for role, index in indexes[1:]:
-        first, expected = indexes[0]
-        if not index.equals(expected):
-            differs = (a != b for a, b in zip(expected, index, strict=True))
-            at = next((i for i, bad in enumerate(differs) if bad), 0)
-            raise ValueError(
-                f"The indexes of {first} and {role} disagree from row {at}: {first} "
-                f"has {preview(expected[at:])} and {role} has {preview(index[at:])}. "
-                "Take them from one DataFrame, or reindex one to the other."
-            )
-    return indexes[0][1] if indexes else None
-
-
-def _read_tables(
-    variables: dict[str, tuple[Any, Names]], constant: bool
-) -> tuple[pd.Index | None, dict[str, Table]]:
-    """The index that the variables share, and each as columns of floats."""
-    defaults = {"y": "dep_var", "x": "var_{}", "q": "instrument_{}"}
-    defaults |= {"z": "z_{}", "yend": "endogenous_{}"}
-    if variables["y"][0] is None:
-        raise ValueError("y is required.")
-    tables = {
-        role: read_table(
-            value,
-            role,
-            defaults[role],
-            names,
-            categories=role in ("x", "q"),
-            all_levels=role == "x" and not constant,
-        )
-        for role, (value, names) in variables.items()
-        if value is not None
+    extents = {
+        role: Extent(len(table.columns.values), table.index)
+        for role, table in tables.items()
     }
-    index, tables = common_index(tables), undo_rounding(tables, constant)
-    if tables["y"].columns.k != 1:
-        raise ValueError(f"y must be one column; it has {tables['y'].columns.k}.")
-    if "z" in variables and ("z" not in tables or not tables["z"].columns.k):
-        raise ValueError("z is required: the variables behind W or behind psi.")
-    for role in tables.keys() - {"x", "q"}:
-        if not (columns := tables[role].columns).varies.all():
-            name = columns.names[int(np.argmin(columns.varies))]
-            raise ValueError(f"Column {name!r} of {role} is constant.")
-    return index, tables
+    return shared_extent(extents).index
 
 
 def prepare(
@@ -113,105 +75,191 @@ def prepare(
     time_lag: bool = False,
     regimes: Any = None,
     slx_vars: Any = None,
+    optional_z: bool = False,
+    several_w: bool = False,
 ) -> Prepared:
-    """Check y, x, z (or yend) and q, each with its names, and align the weights."""
+    """Check y, x, z (or yend) and q, each with its names, and align the weights.
+
+    `optional_z` lets z be None, and `several_w` lets w be a list or a dict.
+    """
+    constant = options.flag("constant", constant)
+    z_in_x = options.flag("z_in_x", z_in_x)
+    slx_lags = options.count("slx_lags", slx_lags, 0)
+    z_role = "z" if "z" in variables else "yend"
+    arguments = Variables(variables)
+    if z_role == "z" and not arguments.has("z"):
+        _check_without_z(optional_z, arguments.has("q"), z_in_x)
+        dependence = dependence.without_z()
+    named = named_weights(w, several_w)
+
+    # The first matrix settles which unit each row is, and a time lag which are fitted.
+    clues = read_ids(ids, arguments.extent.index, arguments.extent.n)
+    given, first_matrix = _match_rows(named[0], clues, arguments.extent.n)
+    timeline = Timeline.of(given.ids) if time_lag else None
+    units = given if timeline is None else given.only(timeline.fitted)
+
     # Absorbed effects hold the constant.
-    absorbs = absorb is not None and not (
-        isinstance(absorb, list | tuple) and not absorb
-    )
-    constant, z_role = (
-        options.flag("constant", constant),
-        "z" if "z" in variables else "yend",
-    )
-    index, tables = _read_tables(variables, constant or absorbs)
-    n = len(tables["y"].columns.values)
-    empty = Columns(np.empty((n, 0)), ())
-    y, x, z, q = (
-        tables[r].columns if r in tables else empty for r in ("y", "x", z_role, "q")
-    )
+    absorbs = bool(factors_in(absorb, arguments.extent.n))
+    has_constant = constant or absorbs
+    tables = arguments.read(has_constant, units.rows)
+    past = None
+    if timeline is not None:
+        past = timeline.past(tables["y"].columns.values[:, 0], first_matrix)
+        tables["y"] = tables["y"].only(timeline.fitted)
+    tables = undo_rounding(tables, has_constant)
+    y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
 
-    matrix, labels = read_for(w, n, "w")
-    matched = match(clues := read_ids(ids, index, n), labels, "w")
-    matrix, labels = arranged(matrix, matched), matched.arrange(labels)
-    units = given = Units(labels if index is None else index, labels, matched)
-    factors, rows, past = read_factors(absorb, units, clues), np.arange(n), None
-    if time_lag:
-        rows, past = read_past(labels, y.values[:, 0], matrix)
-        y, x, z, q = (
-            Columns(np.asfortranarray(v.values[rows]), v.names) for v in (y, x, z, q)
-        )
-        matrix, units = (
-            matrix[rows][:, rows],
-            Units(units.index[rows], labels[rows], matched),
-        )
+    placed = [Placed(units.cut(first_matrix), units.ids, given.matched.notes("w"))]
+    placed += [place_beside(each.weights, units, each.role) for each in named[1:]]
+    lags, recipes, notes = _lag_matrices(named, placed, units, z, [x, q])
+    w_iv, m, m_recipe, doubts = read_others(dependence, lags[0], units, z)
+    notes += doubts
 
-    lag, recipe = Operator(matrix), recipe_for(w, units.ids, z.values)
-    notes = matched.notes("w") or (recipe.stale([z, x, q]) if recipe else [])
-    notes += island_notes(lag, units.index, "w")
-    w_iv, m, m_recipe, doubts = read_others(dependence, lag, units, z)
-    filtered, split = dependence.error_lag or dependence.z_lag, None
+    split = None
     if regimes is not None:
-        width = x.varies.sum() + 1 + z.k * bool(z_in_x)
-        split = read_regimes(regimes, given, clues, rows, width)
-        if factors:
-            # The effects hold the constants, so they must hold each regime's.
-            factors = with_regimes(factors, split, rows)
-    absorbed = absorbing(factors, rows, m if filtered else None)
-    covariance, cautions = errors.read(units, clues, absorbed)
-    notes += doubts + cautions
+        width = x.varies.sum() + 1 + (z.k if z_in_x else 0)
+        split = read_regimes(regimes, units, clues, width)
+    filtered = dependence.error_lag or dependence.z_lag
+    absorbed = _effects(absorb, units, clues, split, m if filtered else None)
+    covariance, doubts = errors.read(units, clues, absorbed)
+    notes += doubts
 
-    kept_x = x.varies if constant or absorbs else np.ones(x.k, bool)
-    if not kept_x.all():
-        dropped = ", ".join(map(repr, x.take(~kept_x).names))
-        text = f"Dropped {dropped} from x: it is constant, and the model adds its own."
-        notes.append((ConstantWarning, text))
+    kept_x = x.varies if has_constant else np.ones(x.k, bool)
+    notes += _constant_notes(x, kept_x)
     encodings = {role: table.encoding for role, table in tables.items()}
-    if slx_vars is None or (
-        isinstance(slx_vars, str)
-        and slx_vars.lower() == "all"
-        and slx_vars not in x.names
-    ):
-        lagged = None
-    elif not slx_lags:
-        raise ValueError(
-            "slx_vars picks the columns to lag, so it needs slx_lags=1 or more."
-        )
-    else:
-        lagged = pick(slx_vars, "slx_vars", x.names, encodings.get("x"), kept_x)
     data = Data(
         y=y.values[:, 0],
         x=x.take(kept_x),
         z=z,
         q=q,
-        w=lag,
+        w=lags[0],
         w_iv=w_iv,
         m=m,
         name_y=y.names[0],
         constant=constant and not absorbs,
-        slx_lags=options.count("slx_lags", slx_lags, 0),
-        z_in_x=options.flag("z_in_x", z_in_x),
+        slx_lags=slx_lags,
+        z_in_x=z_in_x,
         covariance=covariance,
         error_lag=dependence.error_lag,
         z_lag=dependence.z_lag,
         absorbed=absorbed,
         past=past,
         regimes=split,
-        slx_vars=lagged,
+        slx_vars=_lagged(slx_vars, slx_lags, x, encodings.get("x"), kept_x),
+        further_w=tuple(lags[1:]),
+        w_names=tuple(each.name for each in named),
     )
     data.require_rows(data.regressors.k + 1)
     check_rank(data, y, z_role)
-    if z_role != "z":
-        recipe = m_recipe = None
-    return Prepared(
-        data,
-        units,
-        given,
-        rows,
-        encodings,
-        x.names,
-        kept_x,
-        z_role,
-        recipe,
-        m_recipe,
-        notes,
+    prepared = Prepared(
+        data=data,
+        units=units,
+        given=given,
+        rows=np.arange(data.n) if units.rows is None else units.rows,
+        encodings=encodings,
+        name_x=x.names,
+        kept_x=kept_x,
+        z_role=z_role,
+        recipes=tuple(recipes),
+        m_recipe=m_recipe,
+        notes=notes,
     )
+    if z_role == "yend":
+        # These models take the weights as given.
+        return replace(prepared, recipes=(None,) * len(lags), m_recipe=None)
+    return prepared
+
+
+def _check_without_z(allowed: bool, has_q: bool, z_in_x: bool) -> None:
+    if not allowed:
+        raise ValueError(
+            "z is required: the variables behind W or behind psi. For an exogenous W "
+            "and one rho, use ML_Endog_W or GM_Endog_W with z=None."
+        )
+    if has_q:
+        raise ValueError("q holds instruments for z, but z is None. Leave q out.")
+    if z_in_x:
+        raise ValueError(
+            "z_in_x=True makes z a regressor, but z is None. Leave z_in_x out."
+        )
+
+
+def _match_rows(first: Named, clues: Clues, n: int) -> tuple[Units, Matrix]:
+    """Each row's unit in these weights, and the weights in the order of the rows."""
+    matrix, labels = read_for(first.weights, n, first.role)
+    matched = match(clues, labels, first.role)
+    labels = matched.arrange(labels)
+    index = labels if clues.index is None else clues.index
+    return Units(index, labels, matched), arranged(matrix, matched)
+
+
+def _columns(tables: dict[str, Table], role: str) -> Columns:
+    """Those of one role; none if it was left out."""
+    if role not in tables:
+        return Columns(np.empty((len(tables["y"].columns.values), 0)), ())
+    columns = tables[role].columns
+    if role not in ("x", "q") and not columns.varies.all():
+        name = columns.names[int(np.argmin(columns.varies))]
+        raise ValueError(f"Column {name!r} of {role} is constant.")
+    return columns
+
+
+def _lag_matrices(
+    named: list[Named],
+    placed: list[Placed],
+    units: Units,
+    z: Columns,
+    exogenous: list[Columns],
+) -> tuple[list[Operator], list[Recipe | None], list[Note]]:
+    """Each as an operator, how each is made from z, and doubts about them."""
+    require_distinct([each.matrix for each in placed], [each.role for each in named])
+    lags: list[Operator] = []
+    recipes: list[Recipe | None] = []
+    notes: list[Note] = []
+    for source, weights in zip(named, placed, strict=True):
+        lag = Operator(weights.matrix, like=lags[0] if lags else None)
+        recipe = recipe_for(source.weights, weights.ids, z.values)
+        notes += weights.notes
+        if recipe is not None and not weights.notes:
+            notes += recipe.stale([z, *exogenous])
+        notes += island_notes(lag, units.index, source.role)
+        lags.append(lag)
+        recipes.append(recipe)
+    return lags, recipes, notes
+
+
+def _effects(
+    absorb: Any, units: Units, clues: Clues, regimes: Regimes | None, m: Operator | None
+) -> Absorbed | None:
+    """The fixed effects. `m` is the weights of the model's filters, if it has any."""
+    factors = read_factors(absorb, units, clues)
+    if not factors:
+        return None
+    if regimes is not None:
+        # The effects hold the constants, so they must hold each regime's.
+        factors = with_regimes(factors, regimes)
+    return absorbing(factors, m)
+
+
+def _constant_notes(x: Columns, kept: Array) -> list[Note]:
+    if kept.all():
+        return []
+    dropped = ", ".join(map(repr, x.take(~kept).names))
+    text = f"Dropped {dropped} from x: it is constant, and the model adds its own."
+    return [(ConstantWarning, text)]
+
+
+def _lagged(
+    slx_vars: Any, slx_lags: int, x: Columns, encoding: Encoding | None, kept: Array
+) -> Array | None:
+    """A mask of the kept columns of x that get spatial lags, or None for all."""
+    if slx_vars is None:
+        return None
+    is_word = isinstance(slx_vars, str) and slx_vars not in x.names
+    if is_word and slx_vars.lower() == "all":
+        return None
+    if not slx_lags:
+        raise ValueError(
+            "slx_vars picks the columns to lag, so it needs slx_lags=1 or more."
+        )
+    return pick(slx_vars, "slx_vars", x.names, encoding, kept)

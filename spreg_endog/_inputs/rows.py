@@ -15,7 +15,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from .._base.notes import Note
-from .._base.typing import Array
+from .._base.typing import Array, Matrix
 from ..exceptions import AlignmentWarning
 from .columns import preview, refuse_repeats
 from .frames import index_of, to_pandas
@@ -270,6 +270,17 @@ class Units:
     index: pd.Index
     ids: pd.Index
     matched: Match
+    # Where a time lag sets a period aside: all the rows, and these among them.
+    whole: "Units | None" = None
+    rows: Array | None = None
+
+    def only(self, rows: Array) -> "Units":
+        """These rows, which still take arguments that were given for all."""
+        return Units(self.index[rows], self.ids[rows], self.matched, self, rows)
+
+    def cut(self, matrix: Matrix) -> Matrix:
+        """Weights on all the rows given, without those that are not fitted."""
+        return matrix if self.rows is None else matrix[self.rows][:, self.rows]
 
     def with_column(self, clues: Clues) -> Clues:
         """With ids from the column that gave the fit's, if the new data have it."""

@@ -1,9 +1,10 @@
 """Read weights, and put them in the order of the data's rows."""
 
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from itertools import chain
+from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -57,8 +58,17 @@ def _remedy(w: Any, role: str, value: int) -> str:
 
 
 def is_weights(value: Any) -> bool:
+    """Whether this is a matrix of weights, or several."""
     square = sparse.issparse(value) and value.shape == (value.shape[0],) * 2
-    return square or isinstance(value, W | WSP | Graph)
+    return square or isinstance(value, W | WSP | Graph) or are_several(value)
+
+
+def are_several(value: Any) -> bool:
+    """Whether this is a list or a dict of weights, as a matrix's rows are not."""
+    if not isinstance(value, Mapping | list | tuple):
+        return False
+    items = value.values() if isinstance(value, Mapping) else value
+    return any(map(is_weights, islice(items, 3)))
 
 
 def read_weights(
@@ -145,11 +155,15 @@ def read_for(
 ) -> tuple[Matrix, pd.Index]:
     """Weights that must suit n rows of data."""
     matrix, ids = read_weights(w, role, diagonal)
+    _require_suited(matrix, ids, n, role)
+    return matrix, ids
+
+
+def _require_suited(matrix: Matrix, ids: pd.Index, n: int, role: str) -> None:
     if len(ids) != n:
         raise ValueError(f"{role} has {len(ids)} units but the data have {n} rows.")
     if not matrix.nnz:
         raise ValueError(f"{role} has no links: every unit is an island.")
-    return matrix, ids
 
 
 def arranged(matrix: Matrix, matched: Match) -> Matrix:
@@ -160,14 +174,38 @@ def arranged(matrix: Matrix, matched: Match) -> Matrix:
     return matrix
 
 
+@dataclass(frozen=True)
+class Placed:
+    """Weights in the order of a fit's rows, their own ids in it, and any doubts."""
+
+    matrix: Matrix
+    ids: pd.Index
+    notes: list[Note]
+
+
+def place_beside(w: Any, units: Units, role: str, diagonal: float = 0.0) -> Placed:
+    """Further weights on the units of a fit. They may cover rows that it set aside."""
+    matrix, ids = read_weights(w, role, diagonal)
+    covered = units
+    if units.whole is not None and len(ids) != len(units.ids):
+        covered = units.whole
+    _require_suited(matrix, ids, len(covered.ids), role)
+    matched = covered.place(ids, role)
+    matrix = arranged(matrix, matched)
+    ids = matched.arrange(ids)
+    if covered is not units:
+        matrix = units.cut(matrix)
+        ids = ids[units.rows]
+    # A doubt about the rows themselves has been raised already.
+    return Placed(matrix, ids, [] if units.matched.doubt else matched.notes(role))
+
+
 def read_beside(
     w: Any, units: Units, role: str, diagonal: float = 0.0
 ) -> tuple[Matrix, list[Note]]:
-    """Further weights on the units of a fit, in the order of its rows."""
-    matrix, ids = read_for(w, len(units.ids), role, diagonal)
-    matched = units.place(ids, role)
-    # A doubt about the rows themselves has been raised already.
-    return arranged(matrix, matched), [] if units.matched.doubt else matched.notes(role)
+    """Further weights in the order of a fit's rows, and any doubts about that order."""
+    placed = place_beside(w, units, role, diagonal)
+    return placed.matrix, placed.notes
 
 
 def island_notes(w: Operator, index: pd.Index, role: str) -> list[Note]:
