@@ -1,30 +1,43 @@
 """The kinds of covariance: what is assumed of the errors behind a standard error.
 
-Every IV estimate misses its target by a weighted sum of residuals. The estimator
+Every estimate misses its target by a weighted sum of residuals. The estimator
 supplies those sums as sources; the kind turns them into a covariance matrix.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from .._base.typing import Array, Matrix
+from .._linalg.basis import orthonormal
 from .._linalg.square import Square
+from .ties import Pairs, Partition, Share, Tie, union_of
+
+# A form is void when the ties leave less than this share of its squared entries.
+VOID_BELOW = 0.05
 
 
 @dataclass(frozen=True)
 class Source:
-    """The sum over j of weights[j]' residuals[:, j]. Sources are uncorrelated."""
+    """The sum over j of weights[j]' residuals[:, j]. Sources are uncorrelated.
+
+    `basis` is orthonormal, and spans what the residuals were fitted on, net of any
+    absorbed effects. Without it they are not corrected for leverage.
+    """
 
     weights: Sequence[Array]
     residuals: Array
+    basis: Array | None = None
 
     @classmethod
-    def single(cls, weights: Array, residual: Array) -> "Source":
-        return cls([weights], residual[:, None])
+    def single(
+        cls, weights: Array, residual: Array, basis: Array | None = None
+    ) -> "Source":
+        return cls([weights], residual[:, None], basis)
 
     @classmethod
     def whole(cls, shares: Array) -> "Source":
@@ -32,48 +45,17 @@ class Source:
         return cls.single(shares, np.ones(len(shares)))
 
 
-class Covariance(ABC):
-    # Whether units may differ, in which case a likelihood takes its sandwich.
-    robust = True
-    # Whether they are independent, which GMM's quadratic moments need.
-    independent = True
-    label: str
-    # Absorbed effects that do not shrink the sums: singletons', and those in clusters.
-    spared = 0
+@dataclass(frozen=True)
+class Spread:
+    """A covariance matrix, with what each of its variances rests on.
 
-    def inflation(self, n: int, df: int) -> float:
-        """What makes up for the absorbed effects' share of each residual."""
-        return (n - self.spared) / df
+    `effective_clusters` is None where rows are independent and nothing is corrected.
+    `df` is None where the statistics are taken to be normal.
+    """
 
-    @abstractmethod
-    def __call__(self, sources: Sequence[Source], df: int) -> Array:
-        """The covariance of the sum of the sources."""
-
-    def between(self, rows: Array, columns: Array) -> Array:
-        """The weight that s_i s_j' gets, for these pairs of different units."""
-        return np.zeros(len(rows))
-
-    def unrelated(self, a: Matrix) -> Matrix:
-        """A without the pairs whose errors may be related, if enough others remain."""
-        return a
-
-    def quadratic(self, a: Matrix, e: Array) -> Array:
-        """Weights on e whose source has the variance of e'Ae; A is hollow, symmetric.
-
-        Each pair is in the terms of both its units, but is counted twice only as far
-        as this kind ties those units together.
-        """
-        if self.independent:
-            return np.sqrt(2) * (a @ e)
-        if isinstance(a, Square):
-            return np.sqrt(2) * (a @ e) - self._tied(a, e)
-        pairs = sparse.coo_array(a)
-        scale = np.sqrt(2 / (1 + self.between(pairs.row, pairs.col).clip(0)))
-        return np.bincount(pairs.row, scale * pairs.data * e[pairs.col], len(e))
-
-    def _tied(self, a: Square, e: Array) -> Array:
-        """What the ties take from `quadratic`'s weights, where A is not formed."""
-        return np.zeros(len(e))
+    vm: Array
+    effective_clusters: Array | None = None
+    df: Array | None = None
 
 
 def unit_shares(sources: Sequence[Source]) -> Array:
@@ -89,10 +71,136 @@ def unit_shares(sources: Sequence[Source]) -> Array:
     return total
 
 
+class Covariance(ABC):
+    """What every kind knows: K, the weight on each pair that may be correlated."""
+
+    # The user's word for it: None, "qml", "white", "cluster" or "hac".
+    name: str | None = None
+    label: str
+    # Whether units may differ, in which case a likelihood takes its sandwich.
+    robust = False
+    # Whether residuals are corrected for leverage, and statistics are Student's t.
+    corrected = False
+    # K's terms, and what they were made from: each way of clustering, and a kernel.
+    ties: tuple[Tie, ...] = ()
+    clusters: tuple[Partition, ...] = ()
+    kernel: Pairs | None = None
+    # The rows that absorbed effects fit exactly.
+    singletons = 0
+
+    @property
+    def independent(self) -> bool:
+        """Whether no two rows are tied."""
+        return not self.clusters and self.kernel is None
+
+    @property
+    def spared(self) -> float:
+        """Absorbed effects that do not shrink the sums: singletons', and tied ones."""
+        return self.ties[0].spared if self.ties else self.singletons
+
+    def inflation(self, n: int, df: int) -> float:
+        """What makes up for the absorbed effects' share of each residual."""
+        return (n - self.spared) / df
+
+    @abstractmethod
+    def __call__(self, sources: Sequence[Source], df: int) -> Array:
+        """The covariance of the sum of the sources."""
+
+    def estimate(self, sources: Sequence[Source], df: int) -> Spread:
+        """That covariance, with each column's effective clusters and Student's df."""
+        vm = self(sources, df)
+        if self.independent and not self.corrected:
+            return Spread(vm)
+        count = self.effective_clusters(sources)
+        return Spread(vm, count, np.maximum(count - 1, 1) if self.corrected else None)
+
+    def effective_clusters(self, sources: Sequence[Source]) -> Array:
+        """G* = (sum of gamma)^2 / gamma'(K∘K)gamma, for each column of the weights.
+
+        gamma_i is row i's part of the variance if the errors are independent and
+        alike (Carter, Schnepel and Steigerwald 2017).
+        """
+        gamma = np.zeros(sources[0].weights[0].shape)
+        for source in sources:
+            variances = np.mean(source.residuals**2, axis=0)
+            for weights, variance in zip(source.weights, variances, strict=True):
+                gamma += variance * weights**2
+        with np.errstate(invalid="ignore"):
+            gamma /= gamma.sum(axis=0)
+        return np.asarray(1 / sum(tie.squared_form(gamma) for tie in self.ties))
+
+    def white(self, n: int) -> "Robust":
+        """White's kind for the same n rows, uncorrected."""
+        return Robust.of(n, "white", singletons=self.singletons)
+
+    def basis_of(self, columns: Array) -> Array | None:
+        """A `Source`'s basis for a fit on these columns, if this kind will use it."""
+        return orthonormal(columns).q if self.corrected else None
+
+    def leveraged(self, residual: Array, basis: Array | None) -> Array:
+        """The residual corrected for leverage, if this kind is, by K's first term."""
+        if basis is None or not self.corrected:
+            return residual
+        return self.ties[0].leveraged(residual, basis)
+
+    def between(self, rows: Array, columns: Array) -> Array:
+        """K at these pairs."""
+        return sum((tie.at(rows, columns) for tie in self.ties), np.zeros(len(rows)))
+
+    def tied(self, rows: Array, columns: Array) -> Array:
+        """Whether each of these pairs may be correlated. A row is tied to itself."""
+        return self.between(rows, columns) != 0
+
+    def untied(self, a: Matrix) -> Matrix:
+        """A∘(1 - K): a new A without the tied pairs, which go whole under a kernel."""
+        return _reduced(a, self.ties, _whole)
+
+    def unrelated(self, a: Matrix) -> Matrix:
+        """A form for a filter: A without the pairs in one cluster, if enough remain.
+
+        If too few do, M stays within clusters, so no lambda can mix their errors.
+        """
+        if not self.clusters:
+            return a
+        rest = _reduced(a, [t for t in self.ties if isinstance(t, Partition)], _whole)
+        return a if is_void(rest, a) else rest
+
+    def quadratic(self, a: Matrix, e: Array) -> Array:
+        """Weights on e whose source has the variance of e'Ae; A is hollow, symmetric.
+
+        Each pair is in the terms of both its units, and K counts it again as far as
+        it ties them. So A_ij is scaled by sqrt(2 / (1 + K_ij)).
+        """
+        if not self.independent:
+            a = _reduced(a, self.ties, lambda k: 1 - (1 + k.clip(0)) ** -0.5)
+        return np.sqrt(2) * (a @ e)
+
+    def form_covariance(self, matrices: Sequence[Matrix], e: Array) -> Array:
+        """tr(C_j K C_k K), with C = diag(e) A diag(e), for matrices that are untied.
+
+        If they are symmetric, twice this is the covariance of the forms e'Ae. With
+        K's terms written L R', it is the sum over pairs of terms a and b of
+        tr(R_a'C_j L_b  R_b'C_k L_a), in which no factor is larger than it need be.
+        """
+        scaled = [_scaled(a, e) for a in matrices]
+        blocks = {
+            (a, b): [b.left(a.right(c).T).T for c in scaled]
+            for a, b in product(self.ties, repeat=2)
+        }
+        total = np.zeros((len(matrices),) * 2)
+        for a, b in blocks:
+            for j, k in np.ndindex(total.shape):
+                trace = _trace_of_product(blocks[a, b][j], blocks[b, a][k])
+                total[j, k] += a.sign * b.sign * trace
+        return total
+
+
+@dataclass(frozen=True, eq=False)
 class EqualVariances(Covariance):
     """The sum over j and l of Sigma_jl T_j'T_l, with Sigma the residuals' variance."""
 
-    robust, label = False, "equal variances"
+    singletons: int = 0
+    label = "equal variances"
 
     def __call__(self, sources: Sequence[Source], df: int) -> Array:
         total = np.zeros((sources[0].weights[0].shape[1],) * 2)
@@ -103,70 +211,141 @@ class EqualVariances(Covariance):
         return total
 
 
-class White(Covariance):
-    """The sum over units of s_i s_i'."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Robust(Covariance):
+    """The sum over pairs of K_ij s_i s_j', where s_i is row i's share of the sources.
 
-    label = "White's, for unequal variances"
+    With a kernel this is Kelejian and Prucha's (2007) spatial HAC.
+    """
 
-    def __call__(self, sources: Sequence[Source], df: int) -> Array:
-        shares = unit_shares(sources)
-        return shares.T @ shares * self.inflation(len(shares), df)
+    name: str | None
+    label: str
+    ties: tuple[Tie, ...]
+    clusters: tuple[Partition, ...] = ()
+    kernel: Pairs | None = None
+    corrected: bool = False
+    singletons: int = 0
+    robust = True
 
-
-class Cluster(Covariance):
-    """The sum over clusters of S_g S_g', where S_g sums its units' s_i."""
-
-    independent = False
-
-    def __init__(self, codes: Array) -> None:
-        self.codes, self.count = codes, int(codes.max()) + 1
-        self.label = f"clustered, in {self.count} groups"
-        units = np.arange(len(codes))
-        self._sum = sparse.csr_array((np.ones(len(codes)), (codes, units)))
-
-    def __call__(self, sources: Sequence[Source], df: int) -> Array:
-        sums = self._sum @ unit_shares(sources)
-        return sums.T @ sums * self.inflation(len(self.codes), df)
-
-    def between(self, rows: Array, columns: Array) -> Array:
-        return 1.0 * (self.codes[rows] == self.codes[columns])
-
-    def _tied(self, a: Square, e: Array) -> Array:
-        return (np.sqrt(2) - 1) * (a.within(self.codes) @ e)
-
-    def unrelated(self, a: Matrix) -> Matrix:
-        if isinstance(a, Square):
-            rest = a - a.within(self.codes)
-            v = np.random.default_rng(0).normal(size=(len(self.codes), 4))
-            return a if np.sum((rest @ v) ** 2) < 0.05 * np.sum((a @ v) ** 2) else rest
-        pairs = sparse.coo_array(a)
-        values = pairs.data * (1 - self.between(pairs.row, pairs.col))
-        if values @ values < 0.05 * (
-            pairs.data @ pairs.data - a.diagonal() @ a.diagonal()
-        ):
-            # M then stays within clusters, so no lambda can mix their errors.
-            return a
-        return sparse.csr_array((values, (pairs.row, pairs.col)), shape=a.shape)
-
-
-class HAC(Covariance):
-    """The sum over pairs of K_ij s_i s_j' (Kelejian and Prucha 2007)."""
-
-    independent, label = False, "spatial HAC"
-
-    def __init__(self, kernel: Matrix) -> None:
-        self.kernel = kernel
+    @staticmethod
+    def of(
+        n: int,
+        name: str,
+        clusters: Sequence[Array] = (),
+        kernel: Matrix | None = None,
+        *,
+        corrected: bool = False,
+        singletons: int = 0,
+    ) -> "Robust":
+        """From each way's codes and a kernel. With neither, rows are independent."""
+        ways = tuple(Partition(codes) for codes in clusters)
+        pairs = None if kernel is None else Pairs.of(kernel, outside=ways)
+        ties: list[Tie] = [*union_of(sorted(ways, key=lambda way: way.count))]
+        labels = []
+        if pairs is not None:
+            ties.append(pairs)
+            labels.append("spatial HAC")
+        if ways:
+            counts = " and ".join(str(way.count) for way in ways)
+            labels.append(f"clustered, in {counts} groups")
+        kind = Cluster if len(ties) == len(ways) == 1 else HAC if ties else Robust
+        return kind(
+            name=name,
+            label=" and ".join(labels) or "White's, for unequal variances",
+            ties=tuple(
+                replace(tie, spared=singletons)
+                for tie in ties or [Partition.of_rows(n)]
+            ),
+            clusters=ways,
+            kernel=pairs,
+            corrected=corrected,
+            singletons=singletons,
+        )
 
     def __call__(self, sources: Sequence[Source], df: int) -> Array:
-        shares = unit_shares(sources)
-        total = shares.T @ (self.kernel @ shares)
-        return (total + total.T) / 2 * self.inflation(len(shares), df)
+        n = len(sources[0].residuals)
+        terms = [
+            tie.outer(self._shares(sources, tie)) * (n - tie.spared) / df
+            for tie in self.ties
+        ]
+        return np.asarray(np.sum(terms, axis=0))
 
-    def between(self, rows: Array, columns: Array) -> Array:
-        return (self.kernel[rows, columns] + self.kernel[columns, rows]) / 2
+    def _shares(self, sources: Sequence[Source], tie: Tie) -> Array:
+        """s, from residuals corrected for the leverage of this term's clusters."""
+        corrected = [
+            Source(source.weights, tie.leveraged(source.residuals, source.basis))
+            if self.corrected and source.basis is not None
+            else source
+            for source in sources
+        ]
+        return unit_shares(corrected)
 
-    def _tied(self, a: Square, e: Array) -> Array:
-        ties = sparse.coo_array(self.kernel + self.kernel.T)
-        lost = np.sqrt(2) - np.sqrt(2 / (1 + ties.data.clip(0) / 2))
-        lost *= a.at(ties.row, ties.col) * (ties.row != ties.col)
-        return np.bincount(ties.row, lost * e[ties.col], len(e))
+
+class Cluster(Robust):
+    """One way of clustering, and no kernel."""
+
+    @property
+    def codes(self) -> Array:
+        return self.clusters[0].codes
+
+
+class HAC(Robust):
+    """Ties that are no partition."""
+
+
+def White() -> Robust:
+    """Prefer `Covariance.white`, which knows the rows and their singletons."""
+    return Robust.of(0, "white")
+
+
+def is_void(rest: Matrix, a: Matrix) -> bool:
+    """Whether `rest`, which is A less some pairs, keeps next to none of them."""
+    if isinstance(a, Square):
+        probes = np.random.default_rng(0).normal(size=(a.shape[0], 4))
+        kept = np.sum((rest @ probes) ** 2)
+        return bool(kept <= VOID_BELOW * np.sum((a @ probes) ** 2))
+    between_rows = _sum_of_squares(a) - a.diagonal() @ a.diagonal()
+    return bool(_sum_of_squares(rest) <= VOID_BELOW * max(between_rows, 0.0))
+
+
+def _sum_of_squares(a: Matrix) -> float:
+    entries = a.data if sparse.issparse(a) else a
+    return float(np.vdot(entries, entries))
+
+
+def _whole(weights: Array) -> Array:
+    return (weights != 0).astype(float)
+
+
+def _reduced(a: Matrix, ties: Sequence[Tie], share: Share) -> Matrix:
+    """A∘(1 - share(K)), stored as A is."""
+    if isinstance(a, Square):
+        parts = [tie.part_of(a, share) for tie in ties]
+        for part in parts:
+            a = a - part
+        return a
+    if not sparse.issparse(a):
+        return a * (1 - share(sum((tie.dense() for tie in ties), np.zeros(a.shape))))
+    rest = sparse.csr_array(a, dtype=float, copy=True)
+    rows = np.repeat(np.arange(rest.shape[0]), np.diff(rest.indptr))
+    weights = sum((tie.at(rows, rest.indices) for tie in ties), np.zeros(rest.nnz))
+    rest.data *= 1 - share(weights)
+    rest.eliminate_zeros()
+    return rest
+
+
+def _scaled(a: Matrix, e: Array) -> Matrix:
+    """diag(e) A diag(e)."""
+    if not sparse.issparse(a):
+        return e[:, None] * a * e
+    a = sparse.csr_array(a)
+    entries = a.data * np.repeat(e, np.diff(a.indptr)) * e[a.indices]
+    return sparse.csr_array((entries, a.indices, a.indptr), a.shape)
+
+
+def _trace_of_product(a: Matrix, b: Matrix) -> float:
+    if sparse.issparse(b):
+        a, b = b, a
+    if sparse.issparse(a):
+        return float(a.multiply(b.T).sum())
+    return float(np.einsum("ij,ji->", a, b))

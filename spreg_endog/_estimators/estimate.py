@@ -115,6 +115,10 @@ class Estimate:
     stage: Stage | None = None
     iv: Instrumented | None = None
     ml: Maximised | None = None
+    # Each coefficient's degrees of freedom for Student's t; None for the normal.
+    df: Array | None = None
+    # How many clusters of equal weight each coefficient's variance rests on.
+    effective_clusters: Array | None = None
 
     @property
     def beta(self) -> Array:
@@ -149,6 +153,15 @@ class Estimate:
     def vm_of(self, *blocks: slice) -> Array:
         """The covariance of some blocks of coefficients."""
         return self.vm[np.ix_(*[self.blocks.places(*blocks)] * 2)]
+
+    def df_of(self, slopes: Array) -> Array | None:
+        """Student's df for functions of the coefficients: the least of those involved.
+
+        `slopes` has a column a coefficient and a row a function, or is one such row.
+        """
+        if self.df is None:
+            return None
+        return np.asarray(np.where(slopes != 0, self.df, self.df.max()).min(axis=-1))
 
     def psi(self, z: Array) -> float | Array:
         """The coefficient on Wy: one number, or one a unit."""

@@ -43,22 +43,32 @@ def standard_errors(variances: Array) -> Array:
     return np.sqrt(np.where(variances < 0, np.nan, variances))
 
 
-def critical_value(level: Any) -> float:
-    return float(special.ndtri((1 + options.positive("level", level, 1)) / 2))
+def critical_value(level: Any, df: float | Array | None = None) -> Any:
+    """Of a two-sided interval: the normal's or, given `df`, Student's for each."""
+    upper = (1 + options.positive("level", level, 1)) / 2
+    return float(special.ndtri(upper)) if df is None else special.stdtrit(df, upper)
 
 
-def z_table(values: Array, errors: Array) -> Array:
-    """Columns: estimate, error, z statistic and p-value."""
+def z_table(values: Array, errors: Array, df: float | Array | None = None) -> Array:
+    """Columns: estimate, standard error, their ratio and its p-value.
+
+    The ratio is taken to be normal or, given `df`, Student's t.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         z = values / errors
-    return np.column_stack([values, errors, z, 2 * special.ndtr(-np.abs(z))])
+    tail = special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z))
+    return np.column_stack([values, errors, z, 2 * tail])
 
 
 def coefficient_frame(
-    values: Array, errors: Array, index: pd.Index, level: float
+    values: Array,
+    errors: Array,
+    index: pd.Index,
+    level: float,
+    df: float | Array | None = None,
 ) -> pd.DataFrame:
-    half = critical_value(level) * errors
-    columns = [z_table(values, errors), values - half, values + half]
+    half = critical_value(level, df) * errors
+    columns = [z_table(values, errors, df), values - half, values + half]
     names = ["estimate", "std_err", "z", "p", "lower", "upper"]
     return pd.DataFrame(np.column_stack(columns), index, names)
 

@@ -1,0 +1,181 @@
+"""Which pairs of rows may be correlated: K, as a sum of signed terms.
+
+    unequal variances       K = I, the partition into rows
+    clusters                K = ZZ', with Z their dummies
+    two-way clusters        K = Z1 Z1' + Z2 Z2' - Z12 Z12'
+    a kernel                K = its weights
+    a kernel with clusters  K = the clusters' terms + the kernel between clusters
+
+The two-way sum is Cameron, Gelbach and Miller's (2011). ZZ' is never formed.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._base.typing import Array, Matrix
+from .._linalg.square import Square
+from .leverage import by_clusters, by_rows
+
+# A function of K's entries that is zero at zero.
+Share = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The term sign * ZZ'. `codes` counts each row's cluster from zero.
+
+    `spared` counts the absorbed effects that do not shrink this term's sums.
+    """
+
+    codes: Array
+    sign: int = 1
+    spared: float = 0
+
+    @classmethod
+    def of_rows(cls, n: int) -> "Partition":
+        return cls(np.arange(n))
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.codes.max(initial=-1)) + 1
+
+    @cached_property
+    def is_rows(self) -> bool:
+        """Whether Z is the identity."""
+        return np.array_equal(self.codes, np.arange(len(self.codes)))
+
+    @cached_property
+    def _summing(self) -> Matrix:
+        rows = np.arange(len(self.codes))
+        return sparse.csr_array((np.ones(len(rows)), (self.codes, rows)))
+
+    def sums(self, v: Matrix) -> Matrix:
+        """Z'v, without the sign."""
+        return v if self.is_rows else self._summing @ v
+
+    def left(self, v: Matrix) -> Matrix:
+        """L'v, where the term is sign * L R'."""
+        return self.sums(v)
+
+    def right(self, v: Matrix) -> Matrix:
+        """R'v."""
+        return self.sums(v)
+
+    def outer(self, shares: Array) -> Array:
+        """s'Ks."""
+        sums = self.sums(shares)
+        return self.sign * (sums.T @ sums)
+
+    def squared_form(self, gamma: Array) -> Array:
+        """This term's part of gamma'(K∘K)gamma, for each column of gamma."""
+        return self.sign * np.sum(self.sums(gamma) ** 2, axis=0)
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        """The term's entries at these pairs."""
+        return float(self.sign) * (self.codes[rows] == self.codes[columns])
+
+    def dense(self) -> Array:
+        """All its entries, for use beside a matrix that is dense already."""
+        return float(self.sign) * (self.codes[:, None] == self.codes)
+
+    def part_of(self, a: Square, share: Share) -> Square:
+        """This term's part of A∘share(K)."""
+        inside = a.within(self.codes)
+        scale = self.sign * float(share(np.ones(1))[0])
+        return Square(scale * inside.left, inside.right, symmetric=inside.symmetric)
+
+    def leveraged(self, residual: Array, basis: Array) -> Array:
+        """(I - H_cc)^(-1/2) e_c for each cluster c, where H projects on the basis."""
+        if self.is_rows:
+            return by_rows(residual, basis)
+        return by_clusters(residual, basis, self.codes, self._summing)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """A sparse, symmetric matrix of kernel weights, with no stored zeros."""
+
+    matrix: Matrix
+    spared: float = 0
+    sign = 1
+
+    @classmethod
+    def of(cls, kernel: Matrix, outside: Sequence[Partition] = ()) -> "Pairs":
+        """The kernel's symmetric part, less the pairs that share a cluster."""
+        matrix = sparse.csr_array(kernel + kernel.T)
+        matrix.data = matrix.data / 2
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        for way in outside:
+            matrix.data[way.codes[rows] == way.codes[matrix.indices]] = 0.0
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
+        return cls(matrix)
+
+    def _with(self, values: Array) -> Matrix:
+        matrix = self.matrix
+        return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+    @cached_property
+    def support(self) -> Matrix:
+        """One for each tied pair."""
+        return self._with(np.ones(self.matrix.nnz))
+
+    def left(self, v: Matrix) -> Matrix:
+        """L'v, where the term is L R' with L = K and R = I."""
+        return self.matrix @ v
+
+    def right(self, v: Matrix) -> Matrix:
+        """R'v."""
+        return v
+
+    def outer(self, shares: Array) -> Array:
+        """s'Ks."""
+        total = shares.T @ (self.matrix @ shares)
+        return (total + total.T) / 2
+
+    def squared_form(self, gamma: Array) -> Array:
+        """gamma'(K∘K)gamma, for each column of gamma."""
+        return np.sum(gamma * (self._with(self.matrix.data**2) @ gamma), axis=0)
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        """The term's entries at these pairs."""
+        if not len(rows):
+            return np.zeros(0)
+        return np.asarray(self.matrix[rows, columns]).ravel()
+
+    def dense(self) -> Array:
+        """All its entries, for use beside a matrix that is dense already."""
+        return np.asarray(self.matrix.toarray())
+
+    def part_of(self, a: Square, share: Share) -> Square:
+        """This term's part of A∘share(K)."""
+        pairs = self.matrix.tocoo()
+        entries = a.at(pairs.row, pairs.col) * share(pairs.data)
+        identity = sparse.csr_array(sparse.identity(a.shape[0]))
+        return Square(self._with(entries), identity, symmetric=True)
+
+    def leveraged(self, residual: Array, basis: Array) -> Array:
+        """e_i / sqrt(1 - H_ii): a kernel has no blocks to correct."""
+        return by_rows(residual, basis)
+
+
+Tie = Partition | Pairs
+
+
+def union_of(ways: Sequence[Partition]) -> tuple[Partition, ...]:
+    """The terms that tie the pairs sharing any cluster, by inclusion and exclusion."""
+    terms = list(ways)
+    for size in range(2, len(ways) + 1):
+        for first, *others in combinations(ways, size):
+            codes = first.codes
+            for other in others:
+                cells = codes.astype(np.int64) * other.count + other.codes
+                codes = pd.factorize(cells)[0]
+            terms.append(Partition(codes, sign=(-1) ** (size + 1)))
+    return tuple(terms)
