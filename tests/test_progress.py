@@ -1,9 +1,12 @@
 """The line that long work shows."""
 
+import io
+import sys
 import threading
 
 import pytest
 
+import spreg_endog as se
 from spreg_endog._models import base
 from spreg_endog._progress import line as _progress
 
@@ -47,3 +50,39 @@ def test_short_work_is_silent_and_a_failure_leaves_no_thread(capsys, monkeypatch
         run(FITS["ml"], table().iloc[:100])
     assert capsys.readouterr() == ("", "")
     assert not any(isinstance(t, _progress._Line) for t in threading.enumerate())
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+def long_fit():
+    run(FITS["2siv"], table())
+
+
+def bootstrap():
+    run(FITS["2siv"], table(), progress=False).bootstrap(20, rebuild_w=False)
+
+
+def monte_carlo():
+    se.monte_carlo(se.dgp.endog_w, {"truth": lambda s: s.truth.to_frame("estimate")}, 3)
+
+
+@pytest.mark.parametrize("work", [long_fit, bootstrap, monte_carlo])
+@pytest.mark.parametrize("stream", [io.StringIO, Terminal, Notebook])
+@pytest.mark.filterwarnings("ignore::spreg_endog.BootstrapWarning")
+@pytest.mark.usefixtures("slow")
+def test_only_a_screen_is_redrawn(work, stream, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream())
+    work()
+    text = sys.stderr.getvalue()
+    if stream is io.StringIO:
+        assert "\r" not in text
+        assert text.count("\n") == 1
+    else:
+        assert "\r" in text

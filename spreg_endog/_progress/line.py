@@ -1,5 +1,9 @@
-"""One line on standard error while long work runs, which goes when it ends."""
+"""One line on standard error while long work runs, which goes when it ends.
 
+A log gets the line once, since it would keep every redrawing.
+"""
+
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -12,17 +16,36 @@ from tqdm import tqdm
 PATIENCE = 8.0
 
 
+def can_redraw() -> bool:
+    """Whether standard error is a terminal or a notebook, and so not a log."""
+    libraries = {kind.__module__.split(".")[0] for kind in type(sys.stderr).__mro__}
+    is_terminal = getattr(sys.stderr, "isatty", lambda: False)
+    return "ipykernel" in libraries or bool(is_terminal())
+
+
+def log(text: str) -> None:
+    """One plain line on standard error, which a windowed program may lack."""
+    if sys.stderr is not None:
+        print(text.rstrip(), file=sys.stderr, flush=True)
+
+
 class _Line(threading.Thread):
     """Drawn by a thread of its own, so that it moves during long library calls."""
 
     def __init__(self, label: str) -> None:
         super().__init__(daemon=True)
-        self.label, self.step, self.began = label, "", time.monotonic()
-        self.due, self.ended = threading.Event(), threading.Event()
+        self.label = label
+        self.step = ""
+        self.began = time.monotonic()
+        self.due = threading.Event()
+        self.ended = threading.Event()
 
     def run(self) -> None:
         self.due.wait(PATIENCE)
         if self.ended.is_set():
+            return
+        if not can_redraw():
+            log(self.text())
             return
         with tqdm(bar_format="{desc}", desc=self.text(), leave=False) as line:
             while not self.ended.wait(0.5):

@@ -1,7 +1,9 @@
 """Seeded repetitions on joblib, with the same result for any number of workers."""
 
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +11,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
 from .._base.threads import Shared, single_thread
-from .line import watched
+from .line import can_redraw, log, watched
 
 T = TypeVar("T")
 _quiet = Shared(lambda: warnings.catch_warnings(action="ignore"))
@@ -21,6 +23,18 @@ def _batch(
     # The number of BLAS threads would otherwise reach the last digits.
     with single_thread(), _quiet(), watched("", False):
         return [task(np.random.default_rng(seed)) for seed in seeds]
+
+
+@contextmanager
+def _bar(count: int, label: str | None) -> Iterator[tqdm]:
+    """A progress bar. A log gets one line in its place, once the work is done."""
+    began = time.monotonic()
+    drawn = label is not None and can_redraw()
+    with tqdm(total=count, desc=label, disable=not drawn) as bar:
+        yield bar
+    if label is not None and not drawn:
+        spent = tqdm.format_interval(time.monotonic() - began)
+        log(f"{label}: {count}/{count} [{spent}]")
 
 
 def repeat(
@@ -43,7 +57,7 @@ def repeat(
         single_thread(),
         _quiet(),
         Parallel(n_jobs=n_jobs) as parallel,
-        tqdm(total=count, desc=label, disable=label is None) as bar,
+        _bar(count, label) as bar,
     ):
         for start in range(0, len(batches), per_round):
             calls = (
