@@ -1,18 +1,17 @@
 """The result of a test, and Wald tests of linear restrictions."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from .._base.typing import Array
 from .._estimators.estimate import Estimate
-from .._linalg.basis import orthonormal, symmetric_inverse
+from .._linalg.basis import symmetric_inverse
+from .restrictions import parse as parse
+from .restrictions import read_restrictions
 
 
 class NotApplicableError(ValueError):
@@ -31,7 +30,7 @@ class HypothesisTest:
         NaN where the data cannot support the test.
     df : int
         Degrees of freedom.
-    df_resid : int or None
+    df_resid : float or None
         Those of the denominator, if the statistic is F.
 
     Examples
@@ -45,7 +44,7 @@ class HypothesisTest:
     null: str
     statistic: float
     df: int
-    df_resid: int | None = None
+    df_resid: float | None = None
 
     @property
     def pvalue(self) -> float:
@@ -55,65 +54,63 @@ class HypothesisTest:
         return float(special.chdtrc(self.df, self.statistic))
 
     def __repr__(self) -> str:
-        law = f"F({self.df}, {self.df_resid})" if self.df_resid else f"chi2({self.df})"
+        law = f"chi2({self.df})"
+        if self.df_resid is not None:
+            law = f"F({self.df}, {round(self.df_resid, 1):.15g})"
         return (
             f"{self.name} (H0: {self.null}): {law} = {self.statistic:.4f}, "
             f"p = {self.pvalue:.4f}"
         )
 
 
-def zero_test(name: str, null: str, values: Array, vm: Array) -> HypothesisTest:
-    statistic = float(values @ symmetric_inverse(vm) @ values)
-    return HypothesisTest(name, null, statistic, len(values))
+def zero_test(
+    name: str, null: str, values: Array, vm: Array, df: Array | float | None = None
+) -> HypothesisTest:
+    """That q estimates with covariance V are all zero: W = b' V^-1 b is chi2(q).
 
+    `df` holds the degrees of freedom of their variances, as under clusters. With nu
+    the least of them, W is Hotelling's T-squared (Pustejovsky and Tipton 2018):
 
-def parse(text: str, places: Mapping[str, int], k: int) -> tuple[Array, Array]:
-    fold = np.eye(k)[list(places.values())]
-    if text in places:
-        return fold[[list(places).index(text)]], np.zeros(1)
-    try:
-        # formulaic reads "= -" as one unknown operator.
-        spec = re.sub(r"(`[^`]*`)|=\s*(?=[-+])", lambda m: m[1] or "= 0 ", text)
-        parsed = LinearConstraints.from_spec(spec, variable_names=list(places))
-    except (FormulaicError, KeyError, RuntimeError, ValueError) as error:
-        raise ValueError(
-            f"Cannot read the restriction {text!r} ({error}). It must be linear in "
-            f"{list(places)}; put `backticks` round a name with symbols in it."
-        ) from error
-    return parsed.constraint_matrix @ fold, parsed.constraint_values
+        F = W (nu - q + 1) / (nu q),  on q and nu - q + 1 degrees of freedom.
+
+    The statistic is NaN if nu - q + 1 is under one.
+    """
+    q = len(values)
+    wald = float(values @ symmetric_inverse(vm) @ values)
+    nu = np.inf if df is None else float(np.min(df, initial=np.inf))
+    if np.isinf(nu):
+        return HypothesisTest(name, null, wald, q)
+    df_resid = nu - q + 1
+    if not df_resid >= 1:
+        return HypothesisTest(name, null, np.nan, q)
+    return HypothesisTest(name, null, wald * df_resid / (nu * q), q, df_resid)
 
 
 def linear_test(
-    betas: Array, vm: Array, places: Mapping[str, int], restrictions: Any, values: Any
+    betas: Array,
+    vm: Array,
+    places: Mapping[str, int],
+    restrictions: Any,
+    values: Any,
+    df: Array | None = None,
 ) -> HypothesisTest:
-    if isinstance(restrictions, str):
-        restrictions = [restrictions]
-    listed = list(restrictions) if isinstance(restrictions, Sequence) else []
-    if listed and all(isinstance(text, str) for text in listed):
-        rows, sides = zip(*(parse(t, places, len(betas)) for t in listed), strict=True)
-        matrix, target, null = np.vstack(rows), np.concatenate(sides), ", ".join(listed)
-    else:
-        matrix, null = np.atleast_2d(np.asarray(restrictions, float)), "R b = r"
-        target = np.zeros(len(matrix))
-    if matrix.ndim != 2 or matrix.shape[1] != len(betas):
-        raise ValueError(
-            f"The restrictions need one column for each of the {len(betas)} "
-            f"coefficients; their shape is {matrix.shape}."
-        )
-    if values is not None:
-        values = np.asarray(values, float).ravel()
-        if len(values) not in (1, len(matrix)):
-            raise ValueError(f"{len(matrix)} restrictions, but {len(values)} values.")
-        target = target + values
-    if not (np.isfinite(matrix).all() and np.isfinite(target).all()):
-        raise ValueError("The restrictions hold NaN or infinity.")
-    if orthonormal(matrix.T).rank < len(matrix):
-        raise ValueError("Some restriction is empty, or follows from the others.")
-    return zero_test("Wald test", null, matrix @ betas - target, matrix @ vm @ matrix.T)
+    """That R b = r. `df` holds each coefficient's degrees of freedom, if it has any."""
+    read = read_restrictions(restrictions, values, places, len(betas))
+    matrix = read.matrix
+    if df is not None:
+        df = df[matrix.any(axis=0)]
+        if df.min() < len(matrix):
+            raise ValueError(
+                f"The clusters leave these coefficients {df.min():.3g} degrees of "
+                f"freedom, which is too few to test {len(matrix)} restrictions. Test "
+                "fewer at a time, or use more clusters."
+            )
+    gap = matrix @ betas - read.target
+    return zero_test("Wald test", read.null, gap, matrix @ vm @ matrix.T, df)
 
 
 def block_test(name: str, null: str, fit: Estimate, *blocks: slice) -> HypothesisTest:
     """That whole blocks of coefficients are zero."""
-    return zero_test(
-        name, null, fit.betas[fit.blocks.places(*blocks)], fit.vm_of(*blocks)
-    )
+    places = fit.blocks.places(*blocks)
+    df = None if fit.df is None else fit.df[places]
+    return zero_test(name, null, fit.betas[places], fit.vm_of(*blocks), df)
