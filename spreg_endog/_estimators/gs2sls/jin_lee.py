@@ -2,6 +2,10 @@
 
     y = Z delta + u,    u = lambda M u + e,    Z = [X, Y, Wy]            (1)
 
+P projects on the instruments, and R = I - lambda M. Fixed effects are removed from the
+instruments and from the filtered data by Q. As PQ = P, a trace that holds P keeps its
+form; any other gains a Q, and n becomes tr Q.
+
 Dense twin: `JinLee` in tests/dense/sarar.py.
 """
 
@@ -11,10 +15,9 @@ import numpy as np
 
 from ..._base.typing import Array
 from ..._data.data import Data
-from ..iv import instrument_set
-from .next_order import NextOrder, added_covariance
+from .next_order import added_covariance, next_order_terms
 from .preliminary import Preliminary, lagged_instruments
-from .selection import criterion_grid, subset
+from .selection import Grid, best_choice, criterion_grid
 from .steps import GS2SLSEstimate, System, joint_covariance
 
 
@@ -23,7 +26,7 @@ class ManyIVEstimate(GS2SLSEstimate):
     """With the choice of instruments, and the bias that was subtracted."""
 
     selected: tuple[int, int]
-    grid: dict[tuple[int, int], tuple[int, float]] | None
+    grid: Grid | None
     correction: Array
     first_rho: float
     # Behind the traces in the standard errors; 0 where they are exact.
@@ -43,45 +46,50 @@ def many_instruments(
     """`weights` combine the coefficients for the criterion of `select`."""
     # Equations (5) and (13): lambda and a preliminary delta, from few instruments.
     system = System(data, lag=True)
-    first = Preliminary(system, exact_traces)
-    # Section 3: all the instruments, or the set with the least criterion.
-    orders = lagged_instruments(system, w_lags)
-    instruments = instrument_set(system.with_error_lags(orders))
-    q, selected, grid = instruments.basis.q, (w_lags, data.q.k), None
-    terms = NextOrder(first, q, bias_correct) if select or adjusted else None
-    if select and terms:
-        grid = criterion_grid(terms, orders, q, weights)
-        values = np.array([value for _, value in grid.values()])
-        if np.isfinite(values).any():
-            selected = list(grid)[int(np.nanargmin(values))]
-        orders = subset(system, orders[: selected[0] + 1], selected[1])
-        instruments = instrument_set(system.with_error_lags(orders))
-        terms.restrict(q.T @ instruments.basis.q)
-    del orders
+    preliminary = Preliminary(system, exact_traces)
+    lam = preliminary.lam
 
-    # Equation (8): 2SLS on the filtered data. Equation (14) subtracts its bias.
-    q, lam = instruments.basis.q, first.lam
-    step = system.fit(q, lam)
-    inverse = step.influence.T @ step.influence
+    # Section 3: all the instruments, or the set with the least criterion.
+    selected = (w_lags, data.q.k)
+    instruments = lagged_instruments(system, *selected)
+    terms = None
+    grid = None
+    if select or adjusted:
+        terms = next_order_terms(preliminary, instruments.basis.q, bias_correct)
+    if select and terms is not None:
+        largest = instruments.basis.q
+        grid = criterion_grid(preliminary, terms, largest, w_lags, weights)
+        selected = best_choice(grid)
+        instruments = lagged_instruments(system, *selected)
+        terms = terms.restricted(largest.T @ instruments.basis.q)
+
+    # Equation (8): 2SLS on the filtered data.
+    step = system.fit(instruments.basis.q, lam)
+    inverse_information = step.influence.T @ step.influence
+
+    # Equation (14): subtract the bias, (Z'R'PRZ)^-1 Upsilon.
     correction = np.zeros(system.z.k)
     if bias_correct:
-        traces = (
-            np.einsum("jaa->j", terms.gammas) if terms else first.projected_traces(q)
-        )
-        correction = inverse @ first.expected_moment(traces)
+        if terms is None:
+            traces = preliminary.noise.projected_traces(instruments.basis.q)
+        else:
+            traces = terms.projected_traces
+        correction = inverse_information @ preliminary.noise.upsilon(traces)
         step = system.at(step.betas - correction, step.influence, step.design)
-    # The variance is sigma^2 (Z'PZ)^-1, and lambda's is Proposition 2's.
+
+    # delta's variance is sigma^2 (Z'R'PRZ)^-1, and lambda's is Proposition 2's.
     sig2 = data.variance(step.innovations(lam))
-    shared, variance = first.lambda_variance(step.influence)
-    own = sig2 * inverse
-    if adjusted and terms:
-        own += added_covariance(terms, inverse)
-    vm = joint_covariance(own, np.sqrt(sig2) * shared, variance)
+    vm = sig2 * inverse_information
+    if adjusted and terms is not None:
+        vm += added_covariance(terms, preliminary.noise.links, inverse_information)
+    if data.error_lag:
+        between, of_lambda = preliminary.lambda_variance(step.influence)
+        vm = joint_covariance(vm, np.sqrt(sig2) * between, of_lambda)
     return ManyIVEstimate(
         **vars(system.estimate(step, lam, vm, instruments)),
         selected=selected,
         grid=grid,
         correction=correction,
-        first_rho=first.rho,
-        probes=first.probes,
+        first_rho=preliminary.rho,
+        probes=preliminary.probes,
     )

@@ -6,15 +6,17 @@ With w_iv, W may be endogenous (Kelejian and Piras 2014).
 Dense twin: `kelejian_prucha` in tests/dense/sarar.py.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._base.typing import Array
 from ..._covariance.kinds import Source
+from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
-from ..iv import fit_iv, instrument_set
+from ..iv import Instruments, instrument_set
 from ..lambda_moments import minimise, moment_polynomials, moment_weight, robust_forms
-from .steps import GS2SLSEstimate, System, joint_covariance
+from .steps import GS2SLSEstimate, Step, System, joint_covariance
 
 
 def heteroskedastic_gs2sls(
@@ -28,53 +30,92 @@ def heteroskedastic_gs2sls(
     epsilon: float,
 ) -> GS2SLSEstimate:
     """Without `lag`, Z has no Wy."""
-    # Section 4.1: the instruments are X, q and their lags.
-    system, m = System(data, lag), data.m
-    parts = [data.exogenous, data.excluded]
-    if lag:
-        parts += data.x_lags(w_lags) + data.lags(data.q, w_lags * lag_q)
-    instruments = instrument_set(system.with_error_lags(parts), data)
-    q = instruments.basis.q
+    system = System(data, lag)
+    instruments = _instruments(system, w_lags, lag_q)
+    basis = instruments.basis.q
 
-    # Step 1a: 2SLS. Step 1b: unweighted GM for lambda, on its residuals.
-    step = system.fit(q, 0.0)
+    # Step 1a: 2SLS.
+    step = system.fit(basis, 0.0)
     if not data.error_lag:
         vm = data.spread([Source.single(step.influence, step.u)])
         return system.estimate(step, 0.0, vm, instruments)
+
+    # Step 1b: unweighted GM for lambda, on its residuals.
     forms = robust_forms(data)
     moments = moment_polynomials(forms, step.u, step.lagged_u)
-    lam = minimise(moments, np.eye(2), m)[0]
+    lam = minimise(moments, np.eye(2), data.m)[0]
     if step1c:
-        # Step 1c: efficient GM on the same residuals.
-        influence = m.solver(lam).solve(step.influence, transpose=True)
-        design, e = system.filtered(lam), step.innovations(lam)
-        weight = moment_weight(forms, e, design.values, influence)[0]
-        lam = minimise(moments, weight, m)[0]
+        # Step 1c: efficient GM on the same residuals. Unfiltered 2SLS misses by
+        # T'u, which is T'(I - lambda M)^-1 e.
+        influence = data.m.solver(lam).solve(step.influence, transpose=True)
+        design = system.filtered(lam).values
+        weight = moment_weight(forms, step.innovations(lam), design, influence)[0]
+        lam = minimise(moments, weight, data.m)[0]
 
     for _ in range(max_iter):
-        # Step 2a: 2SLS on the filtered data. Step 2b: efficient GM on its residuals.
-        step, before = system.fit(q, lam), lam
-        moments, e = (
-            moment_polynomials(forms, step.u, step.lagged_u),
-            step.innovations(lam),
-        )
+        # Step 2a: 2SLS on the filtered data.
+        step = system.fit(basis, lam)
+        # Step 2b: efficient GM on its residuals.
+        moments = moment_polynomials(forms, step.u, step.lagged_u)
+        e = step.innovations(lam)
         weight = moment_weight(forms, e, step.design.values, step.influence)[0]
-        lam = minimise(moments, weight, m)[0]
-        if settled := abs(lam - before) * m.spectrum.bound < epsilon:
+        previous = lam
+        lam = minimise(moments, weight, data.m)[0]
+        settled = abs(lam - previous) * data.m.spectrum.bound < epsilon
+        if settled:
             break
 
     # Theorem 4: the joint variance, with everything at the final lambda.
-    design, e = system.filtered(lam), step.innovations(lam)
-    influence = fit_iv(design, system.y, q)[1]
-    weight, linear = moment_weight(forms, e, design.values, influence)
-    slope = moments @ [0, 1, 2 * lam]
-    variance = 1 / float(slope @ weight @ slope)
-    shared = -(influence.T * e**2) @ linear @ weight @ slope * variance
-    vm = joint_covariance(data.spread([Source.single(influence, e)]), shared, variance)
-    if not data.covariance.independent:
-        # Not in the paper: the same terms, summed over the kernel or the clusters.
-        quadratic = [data.covariance.quadratic(forms.hollow(j), e) for j in range(2)]
-        own = -(linear + np.column_stack(quadratic)) @ weight @ slope * variance
-        vm = data.spread([Source.single(np.column_stack([influence, own]), e)])
+    final = system.fit(basis, lam)
+    e = step.innovations(lam)
+    lambda_error = _lambda_error(forms, moments, lam, final, e)
+    vm = _joint_variance(data, final.influence, lambda_error, e)
     estimate = system.estimate(step, lam, vm, instruments)
     return replace(estimate, converged=settled or max_iter == 1)
+
+
+def _instruments(system: System, w_lags: int, lag_q: bool) -> Instruments:
+    """Section 4.1: X, q and their lags."""
+    data = system.data
+    parts = [data.exogenous_regressors, data.excluded]
+    if system.lag:
+        parts += data.x_lags(w_lags)
+    if system.lag and lag_q:
+        parts += data.lags(data.q, w_lags)
+    return instrument_set(system.with_error_lags(parts), data)
+
+
+@dataclass(frozen=True)
+class LambdaError:
+    """Theorem 2: lambda misses by the sum over r of mix[r] (e'A_r e + a_r'e)."""
+
+    forms: QuadraticForms
+    # The a_r, which carry the sampling error of delta.
+    linear: Array
+    mix: Array
+    # Of that sum, if the e_i are independent.
+    variance: float
+
+
+def _lambda_error(
+    forms: QuadraticForms, moments: Array, lam: float, step: Step, e: Array
+) -> LambdaError:
+    """mix = -Psi^-1 J / (J'Psi^-1 J), for the moments' slopes J and variance Psi."""
+    weight, linear = moment_weight(forms, e, step.design.values, step.influence)
+    slopes = moments @ [0, 1, 2 * lam]
+    variance = 1 / float(slopes @ weight @ slopes)
+    return LambdaError(forms, linear, -weight @ slopes * variance, variance)
+
+
+def _joint_variance(
+    data: Data, influence: Array, error: LambdaError, e: Array
+) -> Array:
+    """Of delta, which misses by influence'e, and of lambda."""
+    if data.covariance.independent:
+        of_delta = data.spread([Source.single(influence, e)])
+        between = (influence.T * e**2) @ error.linear @ error.mix
+        return joint_covariance(of_delta, between, error.variance)
+    # Not in the paper: the same terms, summed over the kernel or the clusters.
+    quadratic = [data.covariance.quadratic(error.forms.hollow(r), e) for r in range(2)]
+    of_lambda = (error.linear + np.column_stack(quadratic)) @ error.mix
+    return data.spread([Source.single(np.column_stack([influence, of_lambda]), e)])

@@ -1,90 +1,159 @@
 """The terms of Jin and Lee's (2013) Appendix A that depend on the instruments.
 
-Each is a trace tr(B'XB) over the instruments' basis B, times a small matrix that
-does not depend on them. So each X is compressed once onto the largest set.
+Each is a trace tr(PX) = tr(B'XB) over the instruments' basis B, times a small matrix
+that does not depend on them. So each X is compressed once onto the largest set.
+regressor_noise.py defines R, G, the A_j, the L_j and the D_g.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._base.typing import Array
 from .preliminary import Preliminary
+from .regressor_noise import RegressorNoise
 
 
+@dataclass(frozen=True)
 class NextOrder:
-    """The sum over i of tr(forms[i]) loadings[i], and the compressed A_j.
+    """The sum over i of tr(forms[i]) multipliers[i], and each B'A_j B.
 
     Uncorrected, that sum is sigma^2 Omega_1. Corrected, it is Pi_2 + Pi_3 +
     2 sigma^2 Omega_1: what it costs to estimate the bias and lambda.
     """
 
-    def __init__(self, first: Preliminary, basis: Array, corrected: bool) -> None:
-        self.first, self.corrected = first, corrected
-        flipped = first.transposed(basis)
-        self.gammas = np.array([a.T @ basis for a in flipped])
-        if corrected:
-            self.forms = self._estimation_forms(basis, flipped)
-            self.loadings = self._estimation_loadings()
-        else:
-            self.forms = np.array([a.T @ b for a in flipped for b in flipped])
-            spread, each = first.sig2 * first.shock_covariance, first.loadings
-            self.loadings = np.array([a.T @ spread @ b for a in each for b in each])
+    corrected: bool
+    operators: Array
+    forms: Array
+    multipliers: Array
 
-    def restrict(self, u: Array) -> None:
-        """Move to a smaller set, whose basis is the present one times u."""
-        self.gammas, self.forms = u.T @ self.gammas @ u, u.T @ self.forms @ u
+    @property
+    def projected_traces(self) -> Array:
+        """tr(P A_j)."""
+        return np.einsum("jaa->j", self.operators)
 
-    def _estimation_forms(self, basis: Array, flipped: list[Array]) -> Array:
-        """A_j; A_j R'^-1 M'; A_3 M R^-1; and the slope of Upsilon in rho."""
-        first, m = self.first, self.first.system.m.matrix
-        crossed = first.r.solve(m.T @ basis, transpose=True)
-        forms = [*self.gammas, *(a.T @ crossed for a in flipped)]
-        link = first.links[1, first.system.blocks.rho.start]
-        if first.commute:
-            spilled = first.g.solve(first.system.m.lag(basis))
-            second, third = (a.T @ spilled for a in flipped[1:])
-            slope = first.sig2 * third + link * second
-            return np.array([*forms, crossed.T @ spilled, slope])
-        del crossed
-        unfiltered = first.r.solve(basis)
-        forms.append(flipped[2].T @ (m @ unfiltered))
-        unfiltered *= first.sig2
-        unfiltered += link * basis
-        forms.append(first.g.spill(flipped[1], transpose=True).T @ unfiltered)
-        return np.array(forms)
-
-    def _estimation_loadings(self) -> Array:
-        """The small matrices of equations (22) to (25), one for each form."""
-        # Equation (25) prints Pi_3 / n. At the scale of Proposition 6's proof, its
-        # terms in tr(PM) and tr(PMG) cancel those of Pi_2.
-        first = self.first
-        n, sig2, links, yend = first.n, first.sig2, first.links, first.yend
-        plain, mr = first.traces[0, :3], first.traces[0, 3]
-        v1 = sig2 * first.step.design.values.T @ first.lambda_influence[1]
-        expected = np.tensordot(plain, first.loadings, 1).T @ first.shock_covariance
-        v3 = -(sig2 * expected[:, :-1] + mr * np.outer(v1, links[0, yend])) / n
-        v4 = -2 * sig2 * (mr * v1 + expected[:, -1]) / n
-        rho = np.eye(len(v1))[first.system.blocks.rho.start]
-        halves = np.array(
-            [
-                v3 @ first.loadings[0, :-1],
-                np.outer(sig2 * links[0] + v3 @ first.step.betas[yend], rho),
-                np.outer(v4, rho),
-                *(np.outer(v1, link) for link in links),
-                sig2 * np.outer(v1, rho),
-                sig2 * np.outer(rho, rho),
-            ]
+    def restricted(self, rotation: Array) -> "NextOrder":
+        """For a smaller set of instruments, whose basis is B times `rotation`."""
+        return replace(
+            self,
+            operators=rotation.T @ self.operators @ rotation,
+            forms=rotation.T @ self.forms @ rotation,
         )
-        return -(halves + halves.transpose(0, 2, 1))
 
 
-def added_covariance(terms: NextOrder, inverse: Array) -> Array:
-    """What the corrected estimator's next-order terms add to sigma^2 `inverse`."""
-    squares = np.einsum("iab,jba->ij", terms.gammas, terms.gammas)
-    middle = np.tensordot(np.einsum("iaa->i", terms.forms), terms.loadings, 1)
-    middle += terms.first.links.T @ squares @ terms.first.links
+def next_order_terms(
+    preliminary: Preliminary, basis: Array, corrected: bool
+) -> NextOrder:
+    """The terms for the instruments with this orthonormal basis."""
+    noise = preliminary.noise
+    images = noise.transposed(basis)
+    operators = np.array([image.T @ basis for image in images])
+    if corrected:
+        forms = [*operators, *_slope_forms(noise, basis, images)]
+        multipliers = _estimation_multipliers(preliminary)
+    else:
+        # Omega_1 is the sum over i and j of tr(P A_i A_j') L_i' cov(s) L_j.
+        forms = [left.T @ right for left in images for right in images]
+        covariance = noise.sig2 * noise.shock_covariance
+        multipliers = [
+            left.T @ covariance @ right
+            for left in noise.loadings
+            for right in noise.loadings
+        ]
+    return NextOrder(corrected, operators, np.array(forms), np.array(multipliers))
+
+
+def _slope_forms(
+    noise: RegressorNoise, basis: Array, images: list[Array]
+) -> list[Array]:
+    """The X through which errors in lambda and in rho reach the estimate.
+
+    For lambda they are each A_j R'^-1 M', and R G R^-1 M R^-1. For rho it is Upsilon's
+    slope, R G G (sigma^2 R^-1 + the sum over g of cov(e, v gamma) D_g).
+    """
+    m = noise.data.m
+    error_spill = noise.m_solver.solve(m.matrix.T @ basis, transpose=True)
+    forms = [image.T @ error_spill for image in images]
+    through_g = slice(noise.n_regimes, 2 * noise.n_regimes)
+    links = noise.links[through_g, noise.rho_place]
+    if noise.commute and noise.n_regimes == 1:
+        spilled = noise.w_solver.solve(m.lag(basis))
+        by_rg, by_rgr = (image.T @ spilled for image in images[1:])
+        return [*forms, error_spill.T @ spilled, noise.sig2 * by_rgr + links[0] * by_rg]
+    # These arrays are each as large as the instruments, so few are held at once.
+    del error_spill
+    right = noise.m_solver.solve(basis)
+    forms.append(images[-1].T @ (m.matrix @ right))
+    right *= noise.sig2
+    for link, rows in zip(links, noise.by_regime(basis), strict=True):
+        right += link * rows
+    left = noise.w_solver.spill(sum(images[through_g]), transpose=True)
+    return [*forms, left.T @ right]
+
+
+def _estimation_multipliers(preliminary: Preliminary) -> list[Array]:
+    """The small matrices of equations (22) to (25), for the A_j and the slope forms.
+
+    Each is the covariance of the leading error h = E(RZ)'e with an estimated
+    parameter, times the slope of the correction in that parameter.
+    """
+    # Equation (25) prints Pi_3 / n. At the scale of Proposition 6's proof, its
+    # terms in tr(PM) and tr(PMG) cancel those of Pi_2.
+    noise = preliminary.noise
+    design = preliminary.step.design.values
+    with_delta = noise.sig2 * np.eye(design.shape[1])
+    with_lambda = noise.sig2 * design.T @ preliminary.lambda_influence.linear
+    with_covariances = _with_shock_covariances(preliminary, with_lambda)
+    rho = np.eye(design.shape[1])[noise.rho_place]
+
+    # tr(P A_j) multiplies cov(e, s) L_j, and the L_j of each R G D_g holds gamma.
+    halves = [with_covariances @ loading for loading in noise.loadings]
+    for g in range(noise.n_regimes):
+        halves[noise.n_regimes + g] += np.outer(with_delta @ noise.links[g], rho)
+    halves += [np.outer(with_lambda, link) for link in noise.links]
+    halves.append(noise.sig2 * np.outer(with_lambda, rho))
+    halves.append(np.outer(with_delta @ rho, rho))
+    return [-(half + half.T) for half in halves]
+
+
+def _with_shock_covariances(preliminary: Preliminary, with_lambda: Array) -> Array:
+    """The paper's V_3 and V_4: h's covariance with the estimates of cov(e, s).
+
+    Those estimates use residuals, which carry the errors of delta and of lambda.
+    """
+    noise = preliminary.noise
+    traces = preliminary.traces
+
+    def through_residuals(shock: int, operators: Array, error_lag: float) -> Array:
+        covariances = noise.shock_covariance[shock]
+        through_delta = noise.sig2 * operators @ (covariances @ noise.loadings)
+        through_lambda = error_lag * covariances[-1] * with_lambda
+        return through_delta + through_lambda
+
+    columns = [
+        -through_residuals(shock, traces.operators[g], traces.error_lag[g]) / df
+        for shock, (g, df) in enumerate(
+            zip(noise.regime_of_yend, noise.yend_df, strict=True)
+        )
+    ]
+    # sigma^2 has the residuals twice, and comes from every regime.
+    every = through_residuals(-1, traces.operators.sum(axis=0), traces.error_lag.sum())
+    return np.column_stack([*columns, -2 * every / preliminary.data.df()])
+
+
+def added_covariance(
+    terms: NextOrder, links: Array, inverse_information: Array
+) -> Array:
+    """H^-1 (sigma^2 Omega_1 + Pi_1 + Pi_2 + Pi_3) H^-1, where H = Z'R'PRZ.
+
+    Row j of `links` is the covariance of s L_j with e.
+    """
+    products = np.einsum("iab,jba->ij", terms.operators, terms.operators)
+    middle = np.tensordot(np.einsum("iaa->i", terms.forms), terms.multipliers, 1)
+    middle += links.T @ products @ links
     # The estimate of these terms can be negative in some direction; it adds nothing
     # there. Whitening first keeps that choice free of units.
-    root = np.linalg.cholesky(inverse)
+    root = np.linalg.cholesky(inverse_information)
     values, vectors = np.linalg.eigh(root.T @ middle @ root)
     vectors = root @ vectors
     return (vectors * np.maximum(values, 0.0)) @ vectors.T

@@ -3,76 +3,118 @@
 The grid works in the coordinates of the largest set, so it costs nothing in n.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..._base.typing import Array
-from ..._data.data import Columns, join
+from ..._data.data import join
 from ..._linalg.basis import independent_columns
 from .next_order import NextOrder
+from .preliminary import Preliminary, instruments_by_order
 from .steps import System
 
-
-def subset(system: System, orders: list[Columns], n_q: int) -> list[Columns]:
-    """The instruments built on all of x and the first `n_q` columns of q."""
-    q = system.data.q
-    level = np.arange(orders[0].k) < orders[0].k - q.k + n_q
-    lagged = np.arange(orders[1].k) < orders[1].k - q.varies[n_q:].sum()
-    return [orders[0].take(level), *(part.take(lagged) for part in orders[1:])]
+# For each (w_lags, n_q): the number of instruments, and the criterion.
+Grid = dict[tuple[int, int], tuple[int, float]]
 
 
 class Criterion:
-    """Equation (18), or (19) when corrected, for one combination of coefficients."""
+    """Equation (18), or (19) when corrected, for one combination of coefficients.
 
-    def __init__(self, terms: NextOrder, basis: Array, weights: Array) -> None:
-        first, step = terms.first, terms.first.step
-        self.first, self.corrected = first, terms.corrected
-        direction = first.n * step.influence.T @ (step.influence @ weights)
-        target = step.design.values @ direction
-        self.total, self.fitted = float(target @ target), basis.T @ target
-        self.gamma = np.tensordot(first.links @ direction, terms.gammas, 1)
-        self.linear = np.tensordot(
-            terms.loadings @ direction @ direction, terms.forms, 1
-        )
+    With c = H^-1 weights, it is c'[sigma^2 Z'R'(I - P)RZ + next-order terms]c / n.
+    """
 
-    def values(self, u: Array, sizes: list[int]) -> Array:
-        """The criterion for the sets spanned by the first `sizes` columns of u."""
-        first, last = self.first, np.array(sizes) - 1
+    def __init__(
+        self, preliminary: Preliminary, terms: NextOrder, basis: Array, weights: Array
+    ) -> None:
+        step = preliminary.step
+        self.df = preliminary.data.df()
+        self.sig2 = preliminary.noise.sig2
+        self.corrected = terms.corrected
+        c = self.df * step.influence.T @ (step.influence @ weights)
+        # RZc is the one regressor whose fit by the instruments matters.
+        regressor = step.design.values @ c
+        self.sum_of_squares = float(regressor @ regressor)
+        self.coordinates = basis.T @ regressor
+        # The traces of these two are c'Upsilon, and the sum in `terms`.
+        self.bias_form = np.tensordot(preliminary.noise.links @ c, terms.operators, 1)
+        self.variance_form = np.tensordot(terms.multipliers @ c @ c, terms.forms, 1)
 
-        def traces(x: Array) -> Array:
-            return np.cumsum(np.einsum("ij,ij->j", u, x @ u))[last]
-
-        missed = self.total - np.cumsum((self.fitted @ u) ** 2)[last]
+    def values(self, rotation: Array, sizes: list[int]) -> Array:
+        """For the sets spanned by B times the first `sizes` columns of `rotation`."""
+        explained = np.cumsum((self.coordinates @ rotation) ** 2)
+        unexplained = self.sum_of_squares - explained
+        variance = np.cumsum(_diagonal(self.variance_form, rotation))
         if self.corrected:
             # Omega_1 enters (19) once, Pi_1 once and Pi_2 minus twice: it cancels.
-            small = u.T @ self.gamma @ u
-            squares = (small * small.T).cumsum(axis=0).cumsum(axis=1).diagonal()
-            extra = squares[last]
+            # What is left of Pi_1 is the trace of the bias form's square.
+            bias_form = rotation.T @ self.bias_form @ rotation
+            products = bias_form * bias_form.T
+            from_bias = products.cumsum(axis=0).cumsum(axis=1).diagonal()
         else:
-            extra = traces(self.gamma) ** 2
-        return (first.sig2 * missed + traces(self.linear) + extra) / first.n
+            from_bias = np.cumsum(_diagonal(self.bias_form, rotation)) ** 2
+        by_size = (self.sig2 * unexplained + variance + from_bias) / self.df
+        return by_size[np.array(sizes) - 1]
+
+
+def _diagonal(form: Array, rotation: Array) -> Array:
+    """Of rotation' form rotation."""
+    return np.einsum("ij,ij->j", rotation, form @ rotation)
+
+
+@dataclass(frozen=True)
+class _Order:
+    """The instruments of one lag order, in the coordinates of the largest set."""
+
+    coordinates: Array
+    # The column of q that each is built on; -1 for the constant and x.
+    q_column: Array
+
+
+def _orders(system: System, basis: Array, w_lags: int) -> list[_Order]:
+    data = system.data
+    orders = []
+    for order, columns in enumerate(instruments_by_order(data, w_lags, data.q.k)):
+        # A constant is never lagged, by W or by M.
+        of_q = np.flatnonzero(data.q.varies) if order else np.arange(data.q.k)
+        of_q = np.tile(of_q, data.n_regimes)
+        q_column = np.concatenate([np.full(columns.k - len(of_q), -1), of_q])
+        with_lags = data.project(join(system.with_error_lags([columns])))
+        if with_lags.k > columns.k:
+            q_column = np.concatenate([q_column, q_column[columns.varies]])
+        orders.append(_Order(basis.T @ with_lags.values, q_column))
+    return orders
 
 
 def criterion_grid(
-    terms: NextOrder, orders: list[Columns], basis: Array, weights: Array
-) -> dict[tuple[int, int], tuple[int, float]]:
-    """For each (w_lags, n_q): the number of instruments and the criterion."""
-    system, data = terms.first.system, terms.first.system.data
-    criterion = Criterion(terms, basis, weights)
-    # Each order's columns in the basis's coordinates, and their place in q.
-    blocks = []
-    for order, part in enumerate(orders):
-        places = np.flatnonzero(data.q.varies) if order else np.arange(data.q.k)
-        places = np.concatenate([np.full(part.k - len(places), -1), places])
-        full = join(system.with_error_lags([part]))
-        places = np.concatenate([places, places[part.varies]])[: full.k]
-        blocks.append((basis.T @ full.values, places))
+    preliminary: Preliminary,
+    terms: NextOrder,
+    basis: Array,
+    w_lags: int,
+    weights: Array,
+) -> Grid:
+    """The criterion is NaN for a set that is too small to identify the model."""
+    system = preliminary.system
+    criterion = Criterion(preliminary, terms, basis, weights)
+    orders = _orders(system, basis, w_lags)
     grid = {}
-    for n_q in range(min(1, data.q.k), data.q.k + 1):
-        chosen = [coordinates[:, places < n_q] for coordinates, places in blocks]
-        kept, u = independent_columns(np.hstack(chosen))
+    for n_q in range(min(1, system.data.q.k), system.data.q.k + 1):
+        # The sets of one n_q are nested, so one rotation serves all their lags.
+        chosen = [order.coordinates[:, order.q_column < n_q] for order in orders]
+        kept, rotation = independent_columns(np.hstack(chosen))
         ends = np.cumsum([block.shape[1] for block in chosen])[1:]
         sizes = np.searchsorted(kept, ends).tolist()
-        values = criterion.values(u, sizes) if len(kept) else np.zeros(len(sizes))
-        for w_lags, (size, value) in enumerate(zip(sizes, values, strict=True), 1):
-            grid[w_lags, n_q] = (size, float(value) if size >= system.z.k else np.nan)
+        values = np.full(len(sizes), np.nan)
+        if len(kept):
+            values = criterion.values(rotation, sizes)
+        for lags, (size, value) in enumerate(zip(sizes, values, strict=True), 1):
+            grid[lags, n_q] = (size, float(value) if size >= system.z.k else np.nan)
     return dict(sorted(grid.items()))
+
+
+def best_choice(grid: Grid) -> tuple[int, int]:
+    """The (w_lags, n_q) with the least criterion, or the largest if none has one."""
+    values = np.array([value for _, value in grid.values()])
+    if not np.isfinite(values).any():
+        return max(grid)
+    return list(grid)[int(np.nanargmin(values))]

@@ -1,13 +1,13 @@
 """What both GS2SLS estimators share: 2SLS on data filtered by I - lambda M."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._base.typing import Array
 from ..._data.data import Columns, Data, join
 from ..estimate import Blocks, Estimate, Instrumented, Stage
-from ..iv import Instruments, OwnNoise, fit_iv, strengths
+from ..iv import Instruments, OwnNoise, Strength, fit_iv, strengths
 from ..psi import ConstantPsi
 from ..z_equation import ZEquation
 
@@ -19,11 +19,14 @@ class GS2SLSEstimate(Estimate):
 
 @dataclass(frozen=True)
 class Step:
-    """2SLS on the data filtered by one lambda."""
+    """An IV fit of the data filtered by one lambda."""
 
     betas: Array
+    # T, such that the coefficients miss their true values by T'e.
     influence: Array
+    # The filtered regressors, (I - lambda M) Z.
     design: Columns
+    # The unfiltered residuals y - Z delta, and M times them.
     u: Array
     lagged_u: Array
 
@@ -33,63 +36,91 @@ class Step:
 
 
 class System:
-    """y = Z delta + u, u = lambda M u + e, with Z = [x, yend, Wy]."""
+    """y = Z delta + u, u = lambda M u + e, with Z = [x, yend, Wy].
+
+    Without `lag`, Z has no Wy. `raw` is Z as given. Every other column is net of any
+    fixed effects, which are removed after M has been applied.
+    """
 
     def __init__(self, data: Data, lag: bool) -> None:
-        self.data, self.lag, self.m = data, lag, data.m
+        self.data = data
+        self.lag = lag
         self.raw = join([data.regressors, data.wy]) if lag else data.regressors
-        self.z, self.y = data.project(self.raw), data.within(data.y)
+        data.require_rows(self.raw.k + 1)
         self.blocks = Blocks(
-            data.regressors.names, (), data.wy.names * lag, lam=data.error_lag
+            data.regressors.names, (), data.wy.names if lag else (), lam=data.error_lag
         )
-        data.require_rows(self.z.k + 1)
-        self.mz = np.asfortranarray(data.within(self.m.lag(self.raw.values)))
-        self.my = data.within(self.m.lag(data.y))
+        self.y = data.within(data.y)
+        self.z = data.project(self.raw)
+        self.lagged_y = data.within(data.m.lag(data.y))
+        self.lagged_z = np.asfortranarray(data.within(data.m.lag(self.raw.values)))
 
     def filtered(self, lam: float) -> Columns:
         """(I - lambda M) Z."""
-        return Columns(self.z.values - lam * self.mz, self.z.names)
+        return Columns(self.z.values - lam * self.lagged_z, self.z.names)
 
     def at(self, betas: Array, influence: Array, design: Columns) -> Step:
         """The step with these coefficients."""
         u = self.y - self.z.values @ betas
-        return Step(betas, influence, design, u, self.my - self.mz @ betas)
+        lagged_u = self.lagged_y - self.lagged_z @ betas
+        return Step(betas, influence, design, u, lagged_u)
 
-    def fit(self, q: Array, lam: float) -> Step:
-        """2SLS on the filtered data, with the unfiltered instruments' basis q."""
+    def fit(self, basis: Array, lam: float) -> Step:
+        """2SLS on the filtered data. `basis` spans the instruments, unfiltered."""
         design = self.filtered(lam)
-        return self.at(*fit_iv(design, self.y - lam * self.my, q), design)
+        betas, influence = fit_iv(design, self.y - lam * self.lagged_y, basis)
+        return self.at(betas, influence, design)
 
     def with_error_lags(self, parts: list[Columns]) -> list[Columns]:
         """Add M times the instruments, unless lags of W already are that."""
-        if not self.data.error_lag or (self.lag and self.m is self.data.w_iv):
+        data = self.data
+        if not data.error_lag or (self.lag and data.m is data.w_iv):
             return parts
-        return [*parts, *join(parts).lags(self.m, 1, "M")]
+        return [*parts, *join(parts).lags(data.m, 1, "M")]
 
     def estimate(
         self, step: Step, lam: float, vm: Array, instruments: Instruments
     ) -> GS2SLSEstimate:
         """The estimate made of this step's coefficients and this lambda."""
-        data, xi, stage = self.data, step.innovations(lam), None
-        if data.z.k:
-            equation = ZEquation(data.project(data.z), instruments)
-            stage = Stage(equation, equation.table(data))
-        endogenous = range(data.exogenous.k, self.z.k)
-        strength = strengths(data, self.z, endogenous, instruments.basis, lag=self.lag)
+        data = self.data
+        innovations = step.innovations(lam)
+        instrumented = Instrumented(
+            instruments,
+            self.filtered(lam).values,
+            OwnNoise(innovations),
+            self._strengths(instruments),
+        )
         return GS2SLSEstimate(
             blocks=self.blocks,
-            betas=np.append(step.betas, [lam] * data.error_lag),
+            betas=np.append(step.betas, lam) if data.error_lag else step.betas,
             vm=vm,
             u=data.y - self.raw.values @ step.betas,
-            xi=xi,
+            xi=innovations,
             psi_model=ConstantPsi() if self.lag else None,
-            stage=stage,
-            iv=Instrumented(
-                instruments, self.filtered(lam).values, OwnNoise(xi), strength
-            ),
+            stage=self._first_stage(instruments),
+            iv=instrumented,
+        )
+
+    def _first_stage(self, instruments: Instruments) -> Stage | None:
+        """The regression of yend on the instruments."""
+        if not self.data.z.k:
+            return None
+        equation = ZEquation(self.data.project(self.data.z), instruments)
+        return Stage(equation, equation.table(self.data))
+
+    def _strengths(self, instruments: Instruments) -> tuple[Strength, ...]:
+        """The first-stage F of each endogenous column of Z."""
+        data = self.data
+        lags_of_y = range(data.regressors.k, self.z.k)
+        tested = [*np.flatnonzero(data.is_endogenous), *lags_of_y]
+        found = strengths(data, self.z, tested, instruments.basis, lag=False)
+        yend = range(data.exogenous.k, data.regressors.k)
+        return tuple(
+            replace(strength, is_lag=place not in yend)
+            for place, strength in zip(tested, found, strict=True)
         )
 
 
-def joint_covariance(own: Array, shared: Array, variance: float) -> Array:
-    """Of the coefficients and lambda, from its three blocks."""
-    return np.block([[own, shared[:, None]], [shared[None, :], variance]])
+def joint_covariance(of_delta: Array, between: Array, of_lambda: float) -> Array:
+    """The covariance of (delta, lambda), from its three blocks."""
+    return np.block([[of_delta, between[:, None]], [between[None, :], of_lambda]])

@@ -1,0 +1,125 @@
+"""The random part of the filtered regressors, which many instruments partly fit.
+
+With R = I - lambda M, G = W (I - rho W)^-1 and v the error of yend, it is
+
+    R v for yend,    and    R G v gamma + R G R^-1 e for Wy.
+
+This file writes that as the sum over j of A_j s L_j. The shocks are s = (v, e), the
+operators are A = (R, R G, R G R^-1), and each small L_j places shocks in columns of Z.
+
+With regimes, yend has columns D_g Y, where D_g keeps regime g's rows. The first two
+operators then come once a regime, as R D_g and R G D_g, and v has a covariance in each.
+"""
+
+import numpy as np
+
+from ..._base.typing import Array
+from ..._data.data import Data
+from ..._linalg.basis import Basis
+from .steps import System
+
+# Entries of the largest block of columns that goes through a solve at once.
+_BLOCK_ENTRIES = 2_000_000
+
+
+class RegressorNoise:
+    """The A_j and L_j, and the shocks' covariance, at one fit.
+
+    `e` holds that fit's innovations. v is the residual of yend from `first_stage`.
+    """
+
+    def __init__(
+        self, system: System, betas: Array, lam: float, e: Array, first_stage: Basis
+    ) -> None:
+        data = system.data
+        self.data = data
+        self.lam = lam
+        self.rho_place = system.blocks.rho.start
+        self.yend_places = np.arange(data.exogenous.k, data.regressors.k)
+        self.gamma = betas[self.yend_places]
+        self.w_solver = data.w.solver(betas[self.rho_place], rough=True)
+        self.m_solver = data.m.solver(lam, rough=True)
+        # Then R and G can change places, which saves solves.
+        self.commute = data.m is data.w
+
+        # Regimes matter here only if they split yend.
+        self.n_regimes = data.n_regimes if data.z.k else 1
+        self.regime_of_yend = np.repeat(np.arange(self.n_regimes), data.z.k)
+        self.loadings = self._loadings(system.z.k)
+
+        yend = system.z.values[:, self.yend_places]
+        self.yend_df = _regime_df(data)[self.regime_of_yend]
+        self.sig2 = float(data.variance(e))
+        self.shock_covariance = self._shock_covariance(first_stage.residual(yend), e)
+        # Row j is the covariance of s L_j with e.
+        self.links = self.shock_covariance[-1] @ self.loadings
+        # Equation (14) takes that covariance from yend itself, not from v.
+        self._with_e = np.append(e @ yend / self.yend_df, self.sig2)
+
+    def _loadings(self, n_coefficients: int) -> Array:
+        """The L_j: by operator, shock and coefficient."""
+        n_yend = len(self.yend_places)
+        loadings = np.zeros((2 * self.n_regimes + 1, n_yend + 1, n_coefficients))
+        shocks = np.arange(n_yend)
+        loadings[self.regime_of_yend, shocks, self.yend_places] = 1.0
+        through_g = self.n_regimes + self.regime_of_yend
+        loadings[through_g, shocks, self.rho_place] = self.gamma
+        loadings[-1, -1, self.rho_place] = 1.0
+        return loadings
+
+    def _shock_covariance(self, v: Array, e: Array) -> Array:
+        """Of (v, e). Entries between regimes multiply traces that are zero."""
+        among_v = v.T @ v / np.sqrt(np.outer(self.yend_df, self.yend_df))
+        with_e = e @ v / self.yend_df
+        return np.block([[among_v, with_e[:, None]], [with_e, self.sig2]])
+
+    def by_regime(self, columns: Array) -> list[Array]:
+        """D_g times the columns, for each regime."""
+        regimes = self.data.regimes
+        if regimes is None or self.n_regimes == 1:
+            return [columns]
+        codes = regimes.codes[:, None]
+        return [np.where(codes == g, columns, 0.0) for g in range(self.n_regimes)]
+
+    def _filter_transposed(self, columns: Array) -> Array:
+        """R' times the columns."""
+        return columns - self.lam * (self.data.m.matrix.T @ columns)
+
+    def transposed(self, columns: Array) -> list[Array]:
+        """A_j' times the columns, for each operator."""
+        by_r = self._filter_transposed(columns)
+        if self.commute:
+            by_rgr = self.w_solver.spill(columns, transpose=True)
+            by_rg = self._filter_transposed(by_rgr)
+        else:
+            by_rg = self.w_solver.spill(by_r, transpose=True)
+            by_rgr = self.m_solver.solve(by_rg, transpose=True)
+        return [*self.by_regime(by_r), *self.by_regime(by_rg), by_rgr]
+
+    def projected_traces(self, basis: Array) -> Array:
+        """tr(P A_j), for the instruments with this orthonormal basis."""
+        traces = np.zeros(len(self.loadings))
+        width = max(4, _BLOCK_ENTRIES // self.data.n)
+        for start in range(0, basis.shape[1], width):
+            block = np.ascontiguousarray(basis[:, start : start + width])
+            traces += [inner(image, block) for image in self.transposed(block)]
+        return traces
+
+    def upsilon(self, projected_traces: Array) -> Array:
+        """Equation (14)'s E(Z'R'Pe): the sum over j of tr(P A_j) cov(e, s L_j)."""
+        return projected_traces @ (self._with_e @ self.loadings)
+
+
+def inner(a: Array, b: Array) -> float:
+    """tr(a'b)."""
+    return float(np.einsum("ij,ij->", a, b))
+
+
+def _regime_df(data: Data) -> Array:
+    """tr(Q D_g): each regime's rows, less its share of the fixed effects."""
+    if data.regimes is None:
+        return np.array([float(data.df())])
+    kept = np.ones(data.n)
+    if data.span is not None:
+        kept -= data.span.share + np.einsum("ij,ij->i", data.span.v, data.span.v)
+    return np.bincount(data.regimes.codes, kept)
