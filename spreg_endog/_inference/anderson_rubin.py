@@ -5,14 +5,13 @@ from u alone, and the filtered u must then be unrelated to q and to lags of q an
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.typing import Array
 from .._covariance.kinds import EqualVariances, Source, White
-from .._data.data import Columns, Data, join
+from .._data.data import Data, join
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
@@ -22,13 +21,35 @@ from .._linalg.basis import orthonormal, symmetric_inverse
 from .wald import HypothesisTest, NotApplicableError, parse
 
 
-def _blocks(data: Data, fit: Estimate) -> list[tuple[Array, Array]]:
-    """Independent pairs of what is held besides X, and what is then tested."""
-    nothing, lags = np.empty((data.n, 0)), [*data.x_lags(1), *data.lags(data.q, 1)]
+@dataclass(frozen=True)
+class _Exclusion:
+    """Given X and the `held` columns, the `tested` ones do not explain the error."""
+
+    held: Array
+    tested: Array
+
+
+def _exclusions(data: Data, fit: Estimate) -> list[_Exclusion]:
+    """What the model excludes. The statistics of different entries are independent."""
+    nothing = np.empty((data.n, 0))
+    lags = [*data.x_lags(1), *data.lags(data.q, 1)]
     if not isinstance(fit, ControlEstimate):
-        return [
-            (nothing, join([data.excluded, *lags * (fit.psi_model is not None)]).values)
-        ]
+        tested = [data.excluded]
+        if fit.psi_model is not None:
+            tested += lags
+        return [_Exclusion(nothing, join(tested).values)]
+    _require_derived(data, fit)
+    if not data.error_lag:
+        lags += data.lags(data.z, 1)
+    # Lags by a W that depends on z are instruments only once z is held.
+    held = join([data.included, data.excluded, data.split(data.z)])
+    given_z = _Exclusion(held.values, join(lags).values)
+    if data.z_in_x:
+        return [_Exclusion(nothing, data.excluded.values), given_z]
+    return [given_z]
+
+
+def _require_derived(data: Data, fit: ControlEstimate) -> None:
     if isinstance(fit, CopulaEstimate) or not isinstance(fit.psi_model, ConstantPsi):
         raise NotApplicableError(
             "The Anderson-Rubin test needs one rho and a linear z equation. Use "
@@ -41,117 +62,127 @@ def _blocks(data: Data, fit: Estimate) -> list[tuple[Array, Array]]:
             "polynomial control, or slx_lags beside z_in_x or m. Use z_lag=False, "
             "or profile_interval() on ML_Endog_W."
         )
-    # Lags by a W that depends on z are instruments only once z is held.
-    lags += [] if data.error_lag else data.lags(data.z, 1)
-    given = (
-        join([data.included, data.excluded, data.split(data.z)]).values,
-        join(lags).values,
-    )
-    return [(nothing, data.excluded.values), given] if data.z_in_x else [given]
 
 
 class AndersonRubin:
-    """The test as a function of the endogenous coefficients, which are at `places`."""
+    """The test as a function of the endogenous coefficients, which are at `places`.
+
+    With b = (1, -coefficients) and V = [y, yend, Wy] net of X, the error is u = V b.
+    """
 
     def __init__(self, data: Data, fit: Estimate, robust: bool | None) -> None:
         if robust is not None and robust != data.covariance.robust:
             data = replace(data, covariance=White() if robust else EqualVariances())
-        self.data, self.blocks = data, _blocks(data, fit)
-        self.places = fit.blocks.places(
-            slice(data.exogenous.k, data.regressors.k), fit.blocks.rho
+        self.data = data
+        self.exclusions = [
+            _Exclusion(data.within(each.held), data.within(each.tested))
+            for each in _exclusions(data, fit)
+        ]
+        self.places = np.concatenate(
+            [np.flatnonzero(data.is_endogenous), fit.blocks.places(fit.blocks.rho)]
         )
         if not len(self.places):
             raise NotApplicableError("This model has no endogenous regressor.")
-        outcome = Columns(data.y[:, None], (data.name_y,))
-        parts = [outcome, data.regressors.take(slice(data.exogenous.k, None))]
-        basis = orthonormal(data.net_of_effects(data.exogenous.values))
-        self.x = basis.q
-        self.columns = basis.residual(
-            data.net_of_effects(
-                join([*parts, *[data.wy] * (fit.psi_model is not None)]).values
-            )
-        )
-        raw, self.x, self.columns = (
-            (self.columns, self.x),
-            data.within(self.x),
-            data.within(self.columns),
-        )
-        self.blocks = [(data.within(a), data.within(b)) for a, b in self.blocks]
+
+        variables = [data.y, data.regressors.take(data.is_endogenous).values]
+        if fit.psi_model is not None:
+            variables.append(data.wy.values)
+        x = orthonormal(data.net_of_effects(data.exogenous_regressors.values))
+        v = x.residual(data.net_of_effects(np.column_stack(variables)))
+        self.x = data.within(x.q)
+        self.v = data.within(v)
         if data.error_lag:
-            # lambda's moments are quadratic in the hypothesis: a few numbers hold them.
-            self.lagged, self.lagged_x = (data.within(data.m.lag(v)) for v in raw)
-            both, forms = (
-                np.hstack([self.columns, self.lagged]),
-                robust_forms(data),
-            )
-            self.forms = np.array([both.T @ image for image in forms.apply(both)])
-        self._bases: tuple[float, list[tuple[Array, Array]]] = (np.nan, [])
-
-    def _lambda(self, mix: Array) -> float:
-        u, lagged = np.kron(np.eye(2), mix)
-        moments = [
-            self.forms @ a @ b for a, b in ((u, u), (u, -2 * lagged), (lagged, lagged))
-        ]
-        return minimise(np.array(moments).T, np.eye(2), self.data.m)[0]
-
-    def _bases_at(self, lam: float) -> list[tuple[Array, Array]]:
-        """For each block, bases of what is held and of what the tested columns add."""
-        if lam != self._bases[0]:
-            x, pairs = self.x - lam * self.lagged_x if lam else self.x, []
-            for held, tested in self.blocks:
-                basis = orthonormal(np.hstack([x, held, tested]))
-                count = int(np.sum(basis.kept < x.shape[1] + held.shape[1]))
-                if count < basis.rank:
-                    pairs.append((basis.q[:, :count], basis.q[:, count:]))
-            if not pairs:
-                raise NotApplicableError("There is no excluded instrument to test.")
-            self._bases = (lam, pairs)
-        return self._bases[1]
+            self.lagged_x = data.within(data.m.lag(x.q))
+            self.lagged_v = data.within(data.m.lag(v))
+            # lambda's moments are quadratic in b, so [V, MV]'A[V, MV] holds them all.
+            both = np.hstack([self.v, self.lagged_v])
+            images = robust_forms(data).apply(both)
+            self.forms = np.array([both.T @ image for image in images])
+        else:
+            self.unfiltered_bases = self._bases(self.x)
 
     def __call__(self, values: Array, null: str = "") -> HypothesisTest:
-        data, mix, lam = self.data, np.append(1.0, -values), 0.0
-        u = self.columns @ mix
+        """F = R^2 / (1 - R^2) times the ratio of its degrees of freedom."""
+        data = self.data
+        b = np.append(1.0, -values)
+        e = self.v @ b
         if data.error_lag:
-            u -= (lam := self._lambda(mix)) * (self.lagged @ mix)
-        total, df, df_resid = 0.0, 0, 0
-        for held, tested in self._bases_at(lam):
-            e = u - held @ (held.T @ u)
-            score, spread = tested.T @ e, data.spread([Source.single(tested, e)])
-            # Under equal variances this is R squared, and the sum is the usual F.
-            share = min(
-                score @ symmetric_inverse(spread) @ score / data.df(), 1 - 1e-15
-            )
-            df, df_resid = df + len(score), data.df(held.shape[1] + len(score))
-            total += share / (1 - share) * df_resid
-        name = "Anderson-Rubin" + ", robust" * data.covariance.robust
+            lam = self._lambda(b)
+            e -= lam * (self.lagged_v @ b)
+            bases = self._bases(self.x - lam * self.lagged_x)
+        else:
+            bases = self.unfiltered_bases
+
+        total = 0.0
+        df = 0
+        for basis in bases:
+            residual = e - basis.held @ (basis.held.T @ e)
+            score = basis.tested.T @ residual
+            variance = data.spread([Source.single(basis.tested, residual)])
+            # Under equal variances this is the regression's R squared.
+            r2 = min(score @ symmetric_inverse(variance) @ score / data.df(), 1 - 1e-15)
+            df_resid = data.df(basis.held.shape[1] + len(score))
+            total += r2 / (1 - r2) * df_resid
+            df += len(score)
+        name = "Anderson-Rubin, robust" if data.covariance.robust else "Anderson-Rubin"
         return HypothesisTest(name, null, float(total / df), df, df_resid)
 
+    def _lambda(self, b: Array) -> float:
+        """Kelejian and Prucha's unweighted GM, on u = V b."""
+        u = np.concatenate([b, np.zeros_like(b)])
+        lagged = np.concatenate([np.zeros_like(b), b])
+        polynomials = np.column_stack(
+            [
+                self.forms @ u @ u,
+                -2 * self.forms @ u @ lagged,
+                self.forms @ lagged @ lagged,
+            ]
+        )
+        return minimise(polynomials, np.eye(2), self.data.m)[0]
+
+    def _bases(self, x: Array) -> list[_Exclusion]:
+        """Orthonormal bases: of x and what is held, and of what the tested adds."""
+        bases = []
+        for each in self.exclusions:
+            basis = orthonormal(np.hstack([x, each.held, each.tested]))
+            n_held = int(np.sum(basis.kept < x.shape[1] + each.held.shape[1]))
+            if n_held < basis.rank:
+                bases.append(_Exclusion(basis.q[:, :n_held], basis.q[:, n_held:]))
+        if not bases:
+            raise NotApplicableError("There is no excluded instrument to test.")
+        return bases
+
     def read(
-        self, hypothesis: Any, places: Mapping[str, int], k: int
+        self, hypothesis: str | Mapping[str, float], places: Mapping[str, int], k: int
     ) -> tuple[Array, str]:
-        """The values of all the endogenous coefficients, and the hypothesis as text."""
+        """The values of all the endogenous coefficients, and the hypothesis as text.
+
+        `places` has the position, among all k coefficients, of each name and alias.
+        """
         if isinstance(hypothesis, Mapping):
-            digits = {
-                k: np.format_float_positional(float(v), trim="0")
-                for k, v in hypothesis.items()
-            }
-            hypothesis = ", ".join(f"`{name}` = {v}" for name, v in digits.items())
-        names = [name for name, j in places.items() if j in self.places]
-        problem = ValueError(
+            hypothesis = ", ".join(
+                f"`{name}` = {np.format_float_positional(float(value), trim='0')}"
+                for name, value in hypothesis.items()
+            )
+        names = [name for name, place in places.items() if place in self.places]
+        incomplete = ValueError(
             "The hypothesis must give a value to every endogenous coefficient and to "
             f"no other, as in 'rho = 0.6, z = 1'. They are {names}."
         )
         if not isinstance(hypothesis, str):
-            raise problem
+            raise incomplete
         matrix, target = parse(hypothesis, places, k)
-        own = matrix[:, self.places]
-        square = len(own) == len(self.places) == np.linalg.matrix_rank(own)
-        if not square or np.delete(matrix, self.places, axis=1).any():
-            raise problem
-        values = np.linalg.solve(own, target)
-        shown = [
-            next(name for name, j in places.items() if j == at) for at in self.places
-        ]
-        return values, ", ".join(
-            f"{a} = {b:.6g}" for a, b in zip(shown, values, strict=True)
+        on_endogenous = matrix[:, self.places]
+        on_others = np.delete(matrix, self.places, axis=1)
+        fixes_each = (
+            len(matrix) == len(self.places) == np.linalg.matrix_rank(on_endogenous)
         )
+        if not fixes_each or on_others.any():
+            raise incomplete
+        values = np.linalg.solve(on_endogenous, target)
+        first_names = {places[name]: name for name in reversed(names)}
+        null = ", ".join(
+            f"{first_names[place]} = {value:.6g}"
+            for place, value in zip(self.places, values, strict=True)
+        )
+        return values, null
