@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
 from joblib import wrap_non_picklable_objects
 
-from .._base.notes import Note
+from .._base.notes import Note, warn
+from .._base.typing import Array
 from ..exceptions import FormulaWarning
 from .columns import as_floats, is_categorical, preview, refuse_missing, refuse_repeats
+from .other_rows import Expression, reads_other_rows
 from .terms import columns_in
 
 
@@ -33,12 +36,23 @@ class _Part:
         return dict(self.data.dtypes)
 
 
+@dataclass(frozen=True)
+class _Held:
+    """A part for new data: summaries such as x.mean() stay at the fit's values."""
+
+    spec: ModelSpec
+    summaries: dict[str, Any]
+    # The factors that still read other rows, such as a rank, and their variables.
+    across_rows: dict[str, list[str]]
+
+
 class Design:
     """`parts` maps y, x, z (or yend) and q to their text."""
 
     def __init__(self, parts: dict[str, str], context: Mapping[str, Any]) -> None:
         self.parts = parts
         self.fitted: dict[str, _Part] = {}
+        self._held_parts: dict[str, _Held] = {}
         words = set(re.findall(r"[A-Za-z_]\w*", " ".join(parts.values())))
         # Not arrays: a stray local must not stand in for a column.
         used = {
@@ -53,8 +67,16 @@ class Design:
     def constant(self) -> bool:
         return _has_intercept(self.fitted["x"].spec)
 
-    def _evaluate(self, role: str, source: Any, plain: pd.DataFrame, known: Any) -> Any:
-        text, context = self.parts[role].strip(), dict(self.context.items())
+    def _evaluate(
+        self,
+        role: str,
+        source: Formula | ModelSpec | None,
+        plain: pd.DataFrame,
+        known: pd.Index,
+        summaries: Mapping[str, Any] | None = None,
+    ) -> Any:
+        text = self.parts[role].strip()
+        context = {**dict(self.context.items()), **(summaries or {})}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
@@ -62,10 +84,10 @@ class Design:
                 matrix = source.get_model_matrix(
                     plain, context=context, na_action="raise"
                 )
-        except (FormulaicError, DataMismatchWarning, ValueError) as error:
-            listed = f" The data have {preview(known, 40)}." * (
-                "NameError" in str(error)
-            )
+        except (FormulaicError, DataMismatchWarning, SyntaxError, ValueError) as error:
+            listed = ""
+            if "NameError" in str(error):
+                listed = f" The data have {preview(known, 40)}."
             raise ValueError(f"Cannot evaluate {text!r}: {error}{listed}") from error
         if not hasattr(matrix, "columns"):
             raise ValueError(f"{text!r} must be one sum of terms.")
@@ -91,8 +113,58 @@ class Design:
         self.fitted[role] = _Part(form.copy(), matrix.model_spec, names)
         return self._frame(role, matrix, data)
 
-    def rebuild(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
-        """A part's columns for new data, through the fit's types and transforms."""
+    def _held(self, role: str) -> _Held:
+        """Found at the first use, since a fit alone has no need of it."""
+        if role not in self._held_parts:
+            self._held_parts[role] = self._hold(role)
+        return self._held_parts[role]
+
+    def _hold(self, role: str) -> _Held:
+        part = self.fitted[role]
+        context = dict(self.context.items())
+        factors = {f.expr: f for term in part.spec.formula for f in term.factors}
+        summaries: dict[str, Any] = {}
+        across_rows = {}
+        for code, factor in factors.items():
+            if factor.eval_method is not Factor.EvalMethod.PYTHON:
+                continue
+            expression = Expression(code, part.data, context)
+            if expression.is_plainly_by_row():
+                continue
+            held_code = expression.with_summaries_held(summaries)
+            factors[code] = Factor(held_code, eval_method="python")
+            if self._reads_other_rows(role, factors[code], summaries):
+                across_rows[code] = columns_in(code, part.dtypes)
+        if not summaries:
+            return _Held(part.spec, summaries, across_rows)
+        terms = [Term([factors[f.expr] for f in t.factors]) for t in part.spec.formula]
+        return _Held(self._spec_of(role, terms, summaries), summaries, across_rows)
+
+    def _spec_of(
+        self, role: str, terms: list[Term], summaries: Mapping[str, Any]
+    ) -> ModelSpec:
+        """Of these terms, on the data of the fit."""
+        data = self.fitted[role].data
+        formula = Formula(terms, _ordering="none")
+        return self._evaluate(role, formula, data, data.columns, summaries).model_spec
+
+    def _reads_other_rows(
+        self, role: str, factor: Factor, summaries: Mapping[str, Any]
+    ) -> bool:
+        spec = self._spec_of(role, [Term([factor])], summaries)
+
+        def evaluate(data: pd.DataFrame) -> Array:
+            matrix = self._evaluate(role, spec, data, data.columns, summaries)
+            return np.asarray(matrix, float)
+
+        return reads_other_rows(evaluate, self.fitted[role].data)
+
+    def across_rows(self, role: str) -> dict[str, list[str]]:
+        """The factors whose value in a row hangs on other rows, and their variables."""
+        return self._held(role).across_rows
+
+    def _as_fitted(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
+        """The columns that a part needs, in the types that the fit saw."""
         part = self.fitted[role]
         if absent := [name for name in part.dtypes if name not in data]:
             raise ValueError(
@@ -101,9 +173,44 @@ class Design:
             )
         plain = _plain(data, list(part.dtypes), "")
         for name, dtype in part.dtypes.items():
-            plain[name] = _as_fitted(plain[name], dtype, f"Column {name!r}")
-        matrix = self._evaluate(role, part.spec, plain, data.columns)
+            plain[name] = _in_type(plain[name], dtype, f"Column {name!r}")
+        return plain
+
+    def columns(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
+        """A part's columns for other data, through the fit's types and transforms."""
+        held = self._held(role)
+        plain = self._as_fitted(role, data)
+        matrix = self._evaluate(role, held.spec, plain, data.columns, held.summaries)
         return self._frame(role, matrix, data)
+
+    def rebuild(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
+        """`columns` for the user's new data, who is told if a term reads other rows."""
+        for code, names in self.across_rows(role).items():
+            text = (
+                f"The term {code} depends on other rows, so it cannot be evaluated as "
+                "it was in the fit. Use center() or scale(), which keep the fit's "
+                "values, or make the term a column of the data."
+            )
+            if len(data) != len(self.fitted[role].data):
+                raise ValueError(text)
+            if not self._is_as_fitted(role, code, names, data):
+                warn([(FormulaWarning, f"{text} It was computed from the new rows.")])
+        return self.columns(role, data)
+
+    def _is_as_fitted(
+        self, role: str, code: str, names: list[str], data: pd.DataFrame
+    ) -> bool:
+        """Whether the rows, in any order, give this factor the values of the fit."""
+        spec = self._spec_of(role, [Term([Factor(code, eval_method="python")])], {})
+        results = []
+        for plain in (self.fitted[role].data, self._as_fitted(role, data)):
+            values = np.asarray(self._evaluate(role, spec, plain, data.columns), float)
+            keys = pd.util.hash_pandas_object(plain[names], index=False).to_numpy()
+            order = np.lexsort([*values.T, keys])
+            results.append((keys[order], values[order]))
+        (old_keys, old), (new_keys, new) = results
+        rounding = 1e-10 * np.abs(old).max(axis=0)
+        return bool((old_keys == new_keys).all() and (abs(new - old) <= rounding).all())
 
     def _frame(self, role: str, matrix: Any, data: pd.DataFrame) -> pd.DataFrame:
         part = self.fitted[role]
@@ -185,7 +292,7 @@ def _plain(data: pd.DataFrame, names: list[str], text: str) -> pd.DataFrame:
     return pd.DataFrame(out, pd.RangeIndex(len(data)))
 
 
-def _as_fitted(column: pd.Series, dtype: Any, where: str) -> pd.Series:
+def _in_type(column: pd.Series, dtype: Any, where: str) -> pd.Series:
     """New values in the type that the fit saw, which decides how they are coded."""
     if isinstance(dtype, pd.CategoricalDtype):
         levels, values = (pd.Index(v, dtype=object) for v in (dtype.categories, column))
