@@ -11,6 +11,7 @@ from .._linalg.traces import SEED, signs
 from .._progress.line import report
 from .._projection.effects import Projection
 from .._projection.traces import Span
+from .kinds import Covariance
 
 # The relative standard deviation allowed to a moment's variance, if it is probed.
 _NOISE = 0.003
@@ -26,7 +27,7 @@ class QuadraticForms:
     def __init__(self, matrices: list[Matrix], *, hollow: bool) -> None:
         self.count = len(matrices)
         diagonals = np.column_stack([a.diagonal() for a in matrices])
-        self.diagonal = diagonals * 0 if hollow else diagonals - diagonals.mean(axis=0)
+        self.diagonal = diagonals - (diagonals if hollow else diagonals.mean(axis=0))
         self._off = [
             _without_diagonal(a) if d.any() else a
             for a, d in zip(matrices, diagonals.T, strict=True)
@@ -44,6 +45,10 @@ class QuadraticForms:
             off @ v + d.reshape(shape) * v
             for off, d in zip(self._off, self.diagonal.T, strict=True)
         ]
+
+    def tied_weights(self, kind: Covariance, e: Array) -> Array:
+        """Weights on e, a column a form, whose source has the forms' covariance."""
+        return np.column_stack([kind.quadratic(a, e) for a in self._off])
 
     def spread(self, e: Array, robust: bool) -> Array:
         """The covariance of the forms, estimated from these residuals."""
@@ -81,7 +86,8 @@ class QuadraticForms:
 
         Probes are poor at a few large directions, so those are taken exactly.
         """
-        n, rng = len(scale), np.random.default_rng(SEED)
+        n = len(scale)
+        rng = np.random.default_rng(SEED)
         q = np.linalg.qr(scale * self._leading)[0]
 
         def products(v: Array) -> Array:
@@ -93,11 +99,14 @@ class QuadraticForms:
         width = int(np.clip(200_000 // n, 1, 32))
         blocks = np.split(q, range(width, q.shape[1], width), axis=1)
         exact = sum(products(np.ascontiguousarray(v)).sum(axis=2) for v in blocks)
-        draws, count, needed = [], 0, 8.0
+        draws = []
+        count = 0
+        needed = 8.0
         while count < needed:
             v = signs(rng, n, width)
             draws.append(products(v - q @ (q.T @ v)))
-            every, count = np.concatenate(draws, axis=2), count + width
+            count += width
+            every = np.concatenate(draws, axis=2)
             total = exact + every.mean(axis=2)
             spread = every.diagonal().std(axis=0) / total.diagonal().clip(1e-300)
             needed = float(np.clip((spread.max() / _NOISE) ** 2, 8, 5_000))

@@ -48,11 +48,11 @@ class FirstStage:
         return np.asarray(self.u.T @ self.u / len(self.u))
 
     def _with_kappa(self) -> tuple[tuple[str, ...], Array, Array]:
-        names, values, errors = self.name_x, self.betas, self.std_err
-        if self.kappa is not None and self.kappa_std_err is not None:
-            names, values = (*names, "kappa"), np.vstack([values, self.kappa])
-            errors = np.vstack([errors, self.kappa_std_err])
-        return names, values, errors
+        if self.kappa is None or self.kappa_std_err is None:
+            return self.name_x, self.betas, self.std_err
+        values = np.vstack([self.betas, self.kappa])
+        errors = np.vstack([self.std_err, self.kappa_std_err])
+        return (*self.name_x, "kappa"), values, errors
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Coefficient table at this confidence `level`, by equation and regressor."""

@@ -62,11 +62,10 @@ def instrument_set(parts: list[Columns], data: Data | None = None) -> Instrument
             f"There are {columns.k} instruments for {n} observations, so they would "
             "fit anything. Use fewer lags (w_lags) or fewer columns."
         )
-    dropped = np.setdiff1d(np.arange(columns.k), basis.kept)
-    names = columns.names
-    return Instruments(
-        basis, tuple(names[j] for j in basis.kept), tuple(names[j] for j in dropped)
-    )
+    redundant = np.setdiff1d(np.arange(columns.k), basis.kept)
+    kept = tuple(columns.names[j] for j in basis.kept)
+    dropped = tuple(columns.names[j] for j in redundant)
+    return Instruments(basis, kept, dropped)
 
 
 def fit_iv(
@@ -94,35 +93,50 @@ def fit_iv(
 def strengths(
     data: Data, design: Columns, tested: range, basis: Basis, *, lag: bool
 ) -> tuple[Strength, ...]:
-    """Sanderson and Windmeijer's F for some columns; with `lag` the last is Wy."""
-    df, df_resid = basis.rank - design.k + 1, data.df(basis.rank)
-    fitted, out = basis.q.T @ design.values, []
+    """Sanderson and Windmeijer's F for some columns; with `lag` the last are Wy.
+
+    Each column is taken net of its IV fit on the others. F tests that the instruments
+    explain none of what is left.
+    """
+    df = basis.rank - design.k + 1
+    df_resid = data.df(basis.rank)
+    first_lag = design.k - data.wy.k if lag else design.k
+    fitted = basis.q.T @ design.values
+    out = []
     for j in tested:
         others = np.delete(np.arange(design.k), j)
-        rest = orthonormal(fitted[:, others])
+        others_fitted = orthonormal(fitted[:, others])
         contrast = np.zeros(design.k)
         contrast[j] = 1.0
-        contrast[others[rest.kept]] = -rest.coefficients(fitted[:, j])
-        own = fitted @ contrast
+        contrast[others[others_fitted.kept]] = -others_fitted.coefficients(fitted[:, j])
         target = design.values @ contrast
-        explained = own @ own
-        left = np.maximum(target @ target - explained, 0.0)
-        with np.errstate(divide="ignore"):
-            statistic = explained / left * df_resid
-        if data.covariance.robust and left > 0:
-            free = linalg.null_space(rest.q.T) if rest.rank else np.eye(basis.rank)
-            residual = target - basis.q @ own
-            spread = data.spread([Source.single(basis.q @ free, residual)])
-            score = free.T @ own
-            invert = (
-                np.linalg.pinv if data.covariance.independent else symmetric_inverse
-            )
-            statistic = score @ invert(spread) @ score * df_resid / data.df()
-        share = float(explained / (explained + left))
-        is_lag = lag and j == design.k - 1
-        f = float(statistic / df)
-        out.append(Strength(design.names[j], f, df, df_resid, share, is_lag))
+        coefficients = fitted @ contrast
+        explained = coefficients @ coefficients
+        unexplained = np.maximum(target @ target - explained, 0.0)
+        if data.covariance.robust and unexplained > 0:
+            excluded = _complement(others_fitted.q)
+            residual = target - basis.q @ coefficients
+            source = Source.single(basis.q @ excluded, residual)
+            f = _robust_wald(data, excluded.T @ coefficients, source) / df
+            f *= df_resid / data.df()
+        else:
+            with np.errstate(divide="ignore"):
+                f = float(explained / unexplained * df_resid / df)
+        partial_r2 = float(explained / (explained + unexplained))
+        name = design.names[j]
+        out.append(Strength(name, f, df, df_resid, partial_r2, j >= first_lag))
     return tuple(out)
+
+
+def _complement(q: Array) -> Array:
+    """An orthonormal basis of what the columns of q do not span."""
+    return linalg.null_space(q.T) if q.shape[1] else np.eye(len(q))
+
+
+def _robust_wald(data: Data, score: Array, source: Source) -> float:
+    # A dummy that fits its one unit exactly has a robust variance of zero.
+    invert = np.linalg.pinv if data.covariance.independent else symmetric_inverse
+    return float(score @ invert(data.spread([source])) @ score)
 
 
 def j_statistic(
@@ -131,7 +145,7 @@ def j_statistic(
     """Hansen's J and its degrees of freedom, from any consistent fit's residual."""
     fitted = orthonormal(q.T @ design)
     # These combinations of the moments do not depend on the coefficients.
-    free = combine(q, linalg.null_space(fitted.q.T))
+    free = combine(q, _complement(fitted.q))
     moments = free.T @ error
     spread = data.spread(noise(free))
     return float(moments @ symmetric_inverse(spread) @ moments), len(moments)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .._base.typing import Array
-from .._covariance.kinds import Source, White
+from .._covariance.kinds import Robust, Source
 from .._covariance.quadratic import QuadraticForms
 from .._data.data import Data
 from .._linalg.basis import symmetric_inverse
@@ -33,9 +33,14 @@ def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
 
 
 def moment_polynomials(forms: QuadraticForms, u: Array, lagged: Array) -> Array:
-    """Each moment's coefficients on 1, lambda and lambda^2 (moments by 3)."""
+    """Each moment's coefficients on 1, lambda and lambda^2 (moments by 3).
+
+    With e = u - lambda Mu, e'Ae = u'Au - 2 lambda (Mu)'Au + lambda^2 (Mu)'A(Mu).
+    """
     images = zip(forms.apply(u), forms.apply(lagged), strict=True)
-    return np.array([[u @ a, -2 * lagged @ a, lagged @ b] for a, b in images])
+    return np.array(
+        [[u @ of_u, -2 * lagged @ of_u, lagged @ of_lag] for of_u, of_lag in images]
+    )
 
 
 def minimise(
@@ -48,6 +53,7 @@ def minimise(
     Given `near`, the valley nearest to that value is taken instead.
     """
     terms = moments.T @ weight @ moments
+    # Entry (i, j) multiplies lambda^(i + j), so each antidiagonal is one power.
     quartic = np.array([np.trace(terms[::-1], offset) for offset in range(-2, 3)])
     slope = polynomial.polyder(quartic)
     roots = polynomial.polyroots(slope) if np.isfinite(slope).all() else np.empty(0)
@@ -77,7 +83,8 @@ def moment_weight(
     images = np.column_stack(forms.apply(innovations))
     linear = influence @ (-2 * design.T @ images)
     covariance = forms.spread(innovations, robust=True)
-    covariance += White()([Source.single(linear, innovations)], len(linear))
+    n = len(innovations)
+    covariance += Robust.of(n, "white")([Source.single(linear, innovations)], n)
     return invert(covariance), linear
 
 

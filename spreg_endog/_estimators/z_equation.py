@@ -28,15 +28,17 @@ class ZEquation:
     kappa_std_err: Array | None = None
 
     def __init__(self, z: Columns, exogenous: Instruments) -> None:
-        self.z, self.basis = z, exogenous.basis
-        self.names, self.redundant = exogenous.names, exogenous.dropped
+        self.z = z
+        self.basis = exogenous.basis
+        self.names = exogenous.names
+        self.redundant = exogenous.dropped
         self.gamma = self.basis.coefficients(z.values)
         self.eps = self.basis.residual(z.values)
 
     def require_residuals(self, exogenous: Columns, what: str) -> None:
         """Refuse a z that the other columns fit exactly: it leaves no control."""
-        lengths = np.linalg.norm(self.z.values, axis=0)
-        if np.linalg.eigvalsh((scaled := self.eps / lengths).T @ scaled)[0] < 1e-12:
+        scaled = self.eps / np.linalg.norm(self.z.values, axis=0)
+        if np.linalg.eigvalsh(scaled.T @ scaled)[0] < 1e-12:
             remedy = "A variable cannot instrument itself: take it out of x or q."
             join([exogenous.take(self.basis.kept), self.z]).full_rank(what, remedy)
 
@@ -44,21 +46,29 @@ class ZEquation:
         """The same fit, with this dependence in its residuals."""
         twin = copy.copy(self)
         vars(twin).pop("carriers", None)
-        twin.data, twin.kappa, twin.kappa_std_err = data, kappa, errors
+        twin.data = data
+        twin.kappa = kappa
+        twin.kappa_std_err = errors
         return twin
 
     def with_gm_kappa(self, data: Data, forms: QuadraticForms) -> "ZEquation":
         """With kappa by Kelejian and Prucha's GM: unweighted, and then efficient."""
-        found, m = [], data.m
-        for raw in self.eps.T:
-            eps, lagged = data.within(raw), data.within(m.lag(raw))
-            moments = moment_polynomials(forms, eps, lagged)
-            eta = eps - minimise(moments, np.eye(2), m)[0] * lagged
-            moments[:, 0] += projection_bias(forms, eta, data.within(self.basis.q))
-            weight = invert(forms.spread(eta, robust=True))
-            slope = moments @ [0, 1, 2 * (kappa := minimise(moments, weight, m)[0])]
-            found.append([kappa, (slope @ weight @ slope) ** -0.5])
+        found = [self._gm_kappa(data, forms, eps) for eps in self.eps.T]
         return self.dependent(data, *np.array(found).T)
+
+    def _gm_kappa(
+        self, data: Data, forms: QuadraticForms, eps: Array
+    ) -> tuple[float, float]:
+        """kappa for one z, and its standard error."""
+        lagged = data.within(data.m.lag(eps))
+        eps = data.within(eps)
+        moments = moment_polynomials(forms, eps, lagged)
+        eta = eps - minimise(moments, np.eye(2), data.m)[0] * lagged
+        moments[:, 0] += projection_bias(forms, eta, data.within(self.basis.q))
+        weight = invert(forms.spread(eta, robust=True))
+        kappa = minimise(moments, weight, data.m)[0]
+        slope = moments @ [0, 1, 2 * kappa]
+        return kappa, (slope @ weight @ slope) ** -0.5
 
     def innovations(self, eps: Array) -> Array:
         """eta, the part of these residuals that is independent across units."""
@@ -84,7 +94,8 @@ class ZEquation:
 
     def table(self, data: Data) -> FirstStage:
         """The coefficients and their standard errors, for the user."""
-        inverse, errors = upper_inverse(self.basis.r), np.empty(self.gamma.shape)
+        inverse = upper_inverse(self.basis.r)
+        errors = np.empty(self.gamma.shape)
         for j, eta in enumerate(self.innovations(self.eps).T):
             spread = data.spread([Source.single(self.carriers[j], eta)])
             variances = (inverse @ spread * inverse).sum(axis=1)

@@ -4,19 +4,16 @@ spreg's and esda's Moran tests take the residuals to come from least squares, an
 its Anselin-Kelejian test leaves out their mean, which fixed effects make large.
 """
 
-from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
 from scipy import sparse
 from spreg import AKtest
 
-from .._base.typing import Array, Matrix
-from .._covariance.quadratic import QuadraticForms
+from .._base.typing import Array
 from .._data.data import Data
-from .._estimators.control.filtered_iv import FilteredNoise
+from .._estimators.control.filtered_noise import FilteredNoise
 from .._estimators.control.qu_lee_gmm import GMMEstimate
-from .._estimators.control.sandwich import Feedback
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
@@ -32,45 +29,11 @@ from .._inputs.dependence import links_of
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
 from .._linalg.square import Symmetric, square
-from .._linalg.traces import probe_count, trace_blocks
+from .moran import moran
+from .moran_likelihood import after_likelihood
 from .wald import HypothesisTest, NotApplicableError
 
 _NULL = "no spatial dependence"
-
-
-def _squares(a: Matrix) -> Callable[[Array | None], float]:
-    form, ones = QuadraticForms([a], hollow=True), np.ones(a.shape[0])
-    return lambda shares: form.covariance(ones if shares is None else shares).item() / 2
-
-
-def moran(
-    data: Data, a: Matrix, q: Array, e: Array, robust: bool
-) -> tuple[float, float]:
-    """e'Ae over the variance of e, less its mean, and its variance (Cliff and Ord).
-
-    `a` is symmetric, and loses its diagonal. `e` is a residual from the basis `q` and
-    from any effects.
-    """
-    squares = a.squares if isinstance(a, Symmetric) else _squares(a)
-    df, image = data.df(q.shape[1]), data.within(a @ q)
-    inner, total = q.T @ image, squares(None)
-    trace, projected = -np.trace(inner), total
-    if data.span is not None:
-        trace -= np.vdot(data.span.v, a @ data.span.v)
-        # The variance needs less accuracy than the mean, so a few probes serve.
-        blocks = trace_blocks(
-            data.n, probe_count(data.w, False) and max(2, 50_000 // data.n)
-        )
-        projected = sum(np.sum(data.within(a @ data.within(v)) ** 2) for v in blocks)
-    projected += np.vdot(inner, inner) - 2 * np.einsum("ij,ij->", image, image)
-    variance = df * (2 * projected + trace**2) / (df + 2) - trace**2
-    if variance < 1e-9 * total:
-        # The regressors leave e'Ae no freedom, as dummies for W's own groups do.
-        return np.nan, np.nan
-    if robust:
-        shares = e**2 / np.mean(e**2)
-        variance *= squares(shares) / total
-    return float(df * e @ (a @ e) / (e @ e) - trace), float(variance)
 
 
 def _beyond(data: Data, u: Array, lam: float, design: Array, influence: Array) -> float:
@@ -114,7 +77,7 @@ def residual_dependence(data: Data, fit: Estimate, exact: bool) -> HypothesisTes
         )
     if data.error_lag and fit.ml is None:
         return _after_lambda(data, fit)
-    fixed, z = data.exogenous.values, data.z.values
+    fixed = data.exogenous.values
     if isinstance(fit, ControlEstimate):
         fixed = np.hstack(
             [data.filter(fit.lam, data.regressors.values), fit.control_terms()]
@@ -134,29 +97,9 @@ def residual_dependence(data: Data, fit: Estimate, exact: bool) -> HypothesisTes
         variance += slope @ fit.vm[rest, rest] @ slope
         return HypothesisTest(name, null, float(centred**2 / variance), 1)
 
-    # The likelihood has already used part of this moment to fit psi and lambda.
-    centred, variance = moran(data, a, basis.q, e, False)
-    feedback = Feedback(data, fit.psi(z), fit.psi_jacobian(z), fit.lam)
-    places, probes = (
-        fit.blocks.places(fit.blocks.psi, fit.blocks.lam),
-        probe_count(data.w, exact),
-    )
-    slope, traces = np.zeros((2, len(places)))
-    for v in trace_blocks(data.n, probes):
-        v = basis.residual(data.within(v))
-        images = feedback(v)
-        slope += 2 * np.einsum("ij,pij->p", basis.residual(a @ v), images)
-        traces += np.einsum("ij,pij->p", v, images)
-    inside = np.einsum("ij,pij->p", basis.q, feedback(basis.q))
-    traces = np.append(fit.ml.determinant.traces, (traces + inside)[len(fit.theta) :])
-    bias = inside - traces * basis.rank / data.df()
-    used = slope @ fit.ml.hessian_vm[np.ix_(places, places)]
-    left = variance - used @ slope
-    statistic = (
-        (centred - used @ bias) ** 2 / left if left > 0.02 * variance else np.nan
-    )
+    statistic, probes = after_likelihood(data, fit, a, basis, e, exact)
     name += f", {probes} probes" if probes else ""
-    return HypothesisTest(name, null, float(statistic), 1)
+    return HypothesisTest(name, null, statistic, 1)
 
 
 def first_stage_dependence(data: Data, fit: Estimate) -> dict[str, HypothesisTest]:

@@ -31,35 +31,45 @@ def with_implied(
     """
     if fit.stage is None or len(fit.delta) != data.z.k or data.absorbed is not None:
         return fit
-    eps, xi, delta, blocks = fit.stage.table.u, fit.xi, fit.delta, fit.blocks
-    n, h = data.df(), data.z.k
-    control, sig2 = eps.dot(delta), data.variance(xi)
-    covariance = control @ eps / n
-    sigma_v = np.sqrt(sig2 + covariance @ delta)
+    eps = fit.stage.table.u
+    n_z = data.z.k
+    control = eps.dot(fit.delta)
+    covariance = control @ eps / data.df()
+    sigma_v = np.sqrt(data.variance(fit.xi) + covariance @ fit.delta)
 
-    # Each unit's part in the sample moments, and their slopes in the coefficients.
-    own = np.empty((data.n, h + 1), order="F")
-    own[:, :h] = (eps * control[:, None] - covariance) / n
+    # Each unit's share of the sample moments Sigma delta and sigma_v^2.
+    shares = np.empty((data.n, n_z + 1), order="F")
+    shares[:, :n_z] = (eps * control[:, None] - covariance) / data.df()
     if ranks is not None:
-        own[:, :h] += ranks[1]
-    own[:, h] = own[:, :h].dot(delta) + (xi * xi - sig2) / n
-    spatial = data.filter(fit.lam, fit.psi_jacobian(data.z.values) * data.wy.values)
-    through = np.zeros((h + 1, len(fit.betas)))
-    through[:h, blocks.controls] = data.variance(eps)
-    through[h, blocks.controls] = 2 * covariance
-    through[h, blocks.psi] = -2 * (xi @ spatial) / n
-    if data.error_lag:
-        through[h, blocks.lam] = -2 * (xi @ data.m.lag(fit.u)) / n
-    total = through @ fit.vm @ through.T + data.spread([Source.whole(own)])
+        shares[:, :n_z] += ranks[1]
+    of_xi = (fit.xi**2 - data.variance(fit.xi)) / data.df()
+    shares[:, n_z] = shares[:, :n_z].dot(fit.delta) + of_xi
+    slopes = _slopes(data, fit, eps, covariance)
+    vm = slopes @ fit.vm @ slopes.T + data.spread([Source.whole(shares)])
     if ranks is not None:
-        shared = through @ (ranks[0].T @ own)
-        total += shared + shared.T
+        # The ranks move the coefficients and the moments together.
+        shared = slopes @ (ranks[0].T @ shares)
+        vm += shared + shared.T
 
-    chain = np.eye(h + 1)
-    chain[h, h] = 0.5 / sigma_v
+    # From those moments to what is reported.
+    chain = np.eye(n_z + 1)
+    chain[n_z, n_z] = 0.5 / sigma_v
     if kind == "corr":
-        chain[:h] /= sigma_v
-        chain[:h, h] = -0.5 * covariance / sigma_v**3
+        chain[:n_z] /= sigma_v
+        chain[:n_z, n_z] = -0.5 * covariance / sigma_v**3
         covariance = covariance / sigma_v
-    errors = standard_errors((chain @ total @ chain.T).diagonal())
+    errors = standard_errors((chain @ vm @ chain.T).diagonal())
     return replace(fit, implied=Implied(kind, np.append(covariance, sigma_v), errors))
+
+
+def _slopes(data: Data, fit: ControlEstimate, eps: Array, covariance: Array) -> Array:
+    """Of Sigma delta, and in the last row of sigma_v^2, in the coefficients."""
+    blocks = fit.blocks
+    spatial = data.filter(fit.lam, fit.psi_jacobian(data.z.values) * data.wy.values)
+    slopes = np.zeros((data.z.k + 1, len(fit.betas)))
+    slopes[:-1, blocks.controls] = data.variance(eps)
+    slopes[-1, blocks.controls] = 2 * covariance
+    slopes[-1, blocks.psi] = -2 * (fit.xi @ spatial) / data.df()
+    if data.error_lag:
+        slopes[-1, blocks.lam] = -2 * (fit.xi @ data.m.lag(fit.u)) / data.df()
+    return slopes

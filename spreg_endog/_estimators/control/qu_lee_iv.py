@@ -2,7 +2,8 @@
 
     y = rho W y + X beta + eps delta + (xi + P eps delta)               (3.2)
 
-eps is z's residual on X2 = [1, x, q], and P projects on X2.
+eps is z's residual on X2 = [1, x, q], and P projects on X2. Without z, these are
+spatial 2SLS and its form with the best instruments.
 Dense twin: `Model.two_stage` and `Model.best` in tests/dense/qu_lee.py.
 """
 
@@ -17,25 +18,21 @@ from .terms import Control, ControlEstimate, z_equation, z_strengths
 
 def two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:
     """The 2SIV estimator."""
+    control = Control.of(data, degree if data.z.k else 0)
+    forms = forms_for(data)
     # First stage: z on X2 by least squares, and any kappa from its residuals.
-    control, forms = Control.of(data, degree), forms_for(data)
-    equation = z_equation(data, control)
-    if forms is not None and data.z_lag:
-        equation = equation.with_gm_kappa(data, forms)
-    stage = Stage(equation, equation.table(data), z_strengths(data, equation))
+    stage = _first_stage(data, control, forms)
     # Second stage: IV on (3.2), with lags of X2 and z as instruments for Wy. Its
     # variance, in section 4.5, carries the first stage.
     instruments = lagged_instruments(data, _sources(data, stage, control), w_lags)
-    return with_implied(
-        data, fit_controlled(data, stage, control, instruments, forms)[0]
-    )
+    fit = fit_controlled(data, stage, control, instruments, forms)[0]
+    return with_implied(data, fit)
 
 
 def best_two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:
     """The feasible best G2SIV of Theorem 2."""
     # A consistent start gives rho for G = W (I - rho W)^-1, and the parts of Pi.
     start = two_stage(data, degree, w_lags)
-    assert start.stage is not None
     # The best instruments are X2, z, G X2 and G z.
     sources = _sources(data, start.stage, start.control)
     best = [sources, *_spilled(data, start, join([data.exogenous, sources]))]
@@ -50,16 +47,24 @@ def forms_for(data: Data) -> QuadraticForms | None:
     return robust_forms(data) if data.error_lag or data.z_lag else None
 
 
-def _sources(data: Data, stage: Stage, control: Control) -> Columns:
+def _first_stage(
+    data: Data, control: Control, forms: QuadraticForms | None
+) -> Stage | None:
+    if not data.z.k:
+        return None
+    equation = z_equation(data, control)
+    if forms is not None and data.z_lag:
+        equation = equation.with_gm_kappa(data, forms)
+    return Stage(equation, equation.table(data), z_strengths(data, equation))
+
+
+def _sources(data: Data, stage: Stage | None, control: Control) -> Columns:
     """What is lagged besides x: q, z and the control terms' higher powers."""
+    if stage is None:
+        return data.excluded
     higher = slice(data.z.k, data.z.k * control.degree)
-    return join(
-        [
-            data.excluded,
-            data.split(data.z),
-            control.columns(stage.equation).take(higher),
-        ]
-    )
+    powers = control.columns(stage.equation).take(higher)
+    return join([data.excluded, data.split(data.z), powers])
 
 
 def _spilled(data: Data, start: ControlEstimate, base: Columns) -> list[Columns]:
@@ -67,10 +72,11 @@ def _spilled(data: Data, start: ControlEstimate, base: Columns) -> list[Columns]
     # Any rho gives valid instruments; one past the edge gives useless ones.
     g = data.w.solver(data.w.inside(start.rho), rough=True)
     lam = data.m.inside(start.lam)
-    base, lags = base.take(base.varies), []
+    base = base.take(base.varies)
+    lags = []
     if data.error_lag or data.z_lag:
         lags = base.lags(data.m, 1, "M")
-        if data.m is not data.w:
+        if data.m is not data.w and start.stage is not None:
             # The control terms reach y through the filter's inverse.
             mean = data.m.solver(lam).solve(start.control_terms() @ start.delta)
             base = join([base, Columns(mean[:, None], ("controls",))])

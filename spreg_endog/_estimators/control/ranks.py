@@ -25,15 +25,20 @@ class Ranks:
         n = len(v)
         self.order = np.argsort(v)
         ordered = v[self.order]
-        self.below, at_most = np.empty(n, np.int32), np.empty(n)
+        self.below = np.empty(n, np.int32)
+        at_most = np.empty(n)
         self.below[self.order] = np.searchsorted(ordered, ordered, "left")
         at_most[self.order] = np.searchsorted(ordered, ordered, "right")
         self.scores = special.ndtri(np.minimum(at_most / n, 1 - 0.5 / n))
 
     def noise(self, a: Array) -> Array:
-        """Each unit's share of the sampling error in a' times the scores."""
-        n, ordered = len(a), self.scores[self.order]
-        weights = np.sqrt(2 * np.pi) * np.exp(0.5 * ordered**2) / n
+        """Each unit's share of the sampling error in a' times the scores.
+
+        Unit j raises the rank of each i at or above it, and so i's score s_i by
+        1 / (n phi(s_i)). Its share is the sum of a_i times those, less the mean.
+        """
+        ordered = self.scores[self.order]
+        weights = np.sqrt(2 * np.pi) * np.exp(0.5 * ordered**2) / len(a)
         out = np.empty(a.shape, order="F")
         for j in range(a.shape[1]):
             tails = np.cumsum((a[:, j][self.order] * weights)[::-1])[::-1]
@@ -63,33 +68,37 @@ class Copula:
 
     def influence(self, carried: list[Array]) -> Array:
         """Each unit's share of the sum over z of carried' (true U - estimated U)."""
-        equation, basis = self.equation, self.equation.basis
-        inside = [basis.q @ (basis.q.T @ t) for t in carried]
-        ranked = np.zeros(carried[0].shape)
+        equation = self.equation
+        basis = equation.basis
+        # Through Gamma, U's own values matter; through the ranks, every variable's.
+        projected = [basis.q @ (basis.q.T @ t) for t in carried]
+        through_ranks = np.zeros(carried[0].shape)
         for j, t in enumerate(carried):
-            rest, u = t - inside[j], equation.eps[:, [j]]
-            ranked -= self.z_ranks[j].noise(rest)
-            each = zip(
+            unexplained = t - projected[j]
+            u = equation.eps[:, [j]]
+            through_ranks -= self.z_ranks[j].noise(unexplained)
+            each_x = zip(
                 self.x_ranks, equation.gamma[:, j], basis.coefficients(t), strict=True
             )
-            for ranks, gamma, row in each:
-                ranked += gamma * ranks.noise(rest) + ranks.noise(u) * row
-        return self._independent(inside, ranked)
+            for ranks, gamma, slopes in each_x:
+                through_ranks += gamma * ranks.noise(unexplained)
+                through_ranks += ranks.noise(u) * slopes
+        return self._independent(projected, through_ranks)
 
-    def _independent(self, weights: list[Array], ranked: Array) -> Array:
-        """Independent shares whose sum is that of weights' U and of `ranked`."""
+    def _independent(self, weights: list[Array], through_ranks: Array) -> Array:
+        """Independent shares whose sum is that of weights' U and `through_ranks`."""
         equation = self.equation
         if equation.data is not None:
             # What is linear in U has U's dependence. The rest gets one of its own.
-            linear = np.linalg.lstsq(equation.eps, ranked, rcond=None)[0]
-            ranked = _prewhitened(equation.data.m, ranked - equation.eps @ linear)
-            pairs = enumerate(zip(weights, linear, strict=True))
+            linear = np.linalg.lstsq(equation.eps, through_ranks, rcond=None)[0]
+            nonlinear = through_ranks - equation.eps @ linear
+            through_ranks = _prewhitened(equation.data.m, nonlinear)
             weights = [
-                equation.unfilter(j, a + b, transpose=True) for j, (a, b) in pairs
+                equation.unfilter(j, weights[j] + slopes, transpose=True)
+                for j, slopes in enumerate(linear)
             ]
-        return ranked + unit_shares(
-            [Source(weights, equation.innovations(equation.eps))]
-        )
+        innovations = equation.innovations(equation.eps)
+        return through_ranks + unit_shares([Source(weights, innovations)])
 
     def spread_influence(self, gamma: Array) -> Array:
         """Each unit's share, through the ranks, of the error in Xi gamma."""
@@ -101,29 +110,31 @@ class Copula:
         equation = self.equation
         inverse = upper_inverse(equation.basis.r)
         t = equation.basis.q @ inverse.T
-        rows, errors = self._through_u(t), np.empty(equation.gamma.shape)
+        through_ranks = self._through_u(t)
         for ranks, row in zip(self.x_ranks, inverse @ inverse.T, strict=True):
-            rows += row[:, None] * ranks.noise(equation.eps)[:, None, :]
-        for j, own in enumerate(np.eye(data.z.k) if t.size else ()):
-            shares = self._independent([t * c for c in own], rows[:, :, j])
-            errors[:, j] = standard_errors(
-                data.spread([Source.whole(shares)]).diagonal()
-            )
+            through_ranks += row[:, None] * ranks.noise(equation.eps)[:, None, :]
+        errors = np.empty(equation.gamma.shape)
+        for j in range(data.z.k if t.size else 0):
+            weights = [t if k == j else np.zeros_like(t) for k in range(data.z.k)]
+            shares = self._independent(weights, through_ranks[:, :, j])
+            vm = data.spread([Source.whole(shares)])
+            errors[:, j] = standard_errors(vm.diagonal())
         return equation.table_of(equation.gamma, errors, equation.eps)
 
 
 def _prewhitened(m: Operator, shares: Array) -> Array:
-    """The innovations of each column as an autoregression, scaled to keep its sum."""
+    """The innovations of each column as an autoregression, scaled to keep its sum.
+
+    With e = s - r Ms, the coefficient r is the smaller root of
+    e'Me = a r^2 - b r + c = 0.
+    """
     once = m.lag(shares)
     twice = m.lag(once)
-    # Each column's coefficient is the smaller root of e'Me = 0.
-    c, b, a = (
-        (u * v).sum(axis=0) for u, v in ((shares, once), (once, once), (once, twice))
-    )
-    b = b + (shares * twice).sum(axis=0)
+    a = (once * twice).sum(axis=0)
+    b = (once * once).sum(axis=0) + (shares * twice).sum(axis=0)
+    c = (shares * once).sum(axis=0)
     with np.errstate(all="ignore"):
         root = np.nan_to_num(2 * c / (b + np.sqrt(np.maximum(b * b - 4 * a * c, 0))))
     root = np.clip(root, 0, 0.9 / m.spectrum.bound)
-    return (shares - root * once) / (
-        1 - root * min(m.spectrum.row_sums.mean(), m.spectrum.bound)
-    )
+    row_sum = min(m.spectrum.row_sums.mean(), m.spectrum.bound)
+    return (shares - root * once) / (1 - root * row_sum)
