@@ -16,6 +16,7 @@ __all__ = [
     "IdentificationWarning",
     "IslandWarning",
     "KernelWarning",
+    "LabelWarning",
     "ManyInstrumentsWarning",
     "SizeLimitError",
     "SpecificationWarning",
@@ -72,6 +73,10 @@ class IdentificationWarning(SpregEndogWarning):
 
 class IslandWarning(SpregEndogWarning):
     """Some units have no neighbours."""
+
+
+class LabelWarning(SpregEndogWarning):
+    """A group's label is written in two ways, or looks like a missing one."""
 
 
 class ManyInstrumentsWarning(SpregEndogWarning):

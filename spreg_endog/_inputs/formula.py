@@ -13,7 +13,7 @@ from .groups import factors_in
 from .rows import Clues, InFrame, match
 from .several import named_weights
 from .spatial import is_weights, read_weights
-from .terms import columns_in, has_dot, split, without_dot
+from .terms import columns_in, crossed_in, effects_in, has_dot, split, without_dot
 
 
 def read_frame(data: Any) -> pd.DataFrame:
@@ -32,20 +32,23 @@ def _unused(
     taken = set(
         columns_in(" ".join(v for k, v in parts.items() if k != "x"), data.columns)
     )
-    values = [
-        to_pandas(given.get(k)) for k in ("z", "yend", "q", "clusters", "regimes")
-    ]
-    for role in ("ids", "absorb"):
+    values = [to_pandas(given.get(role)) for role in ("z", "yend", "q")]
+    for role in ("ids", "absorb", "clusters", "regimes"):
         values += factors_in(given.get(role), len(data))
     for value in values:
         if isinstance(value, pd.DataFrame):
             taken |= set(value.columns)
-        elif isinstance(value, pd.Series | str):
-            taken.add(getattr(value, "name", value))
+        elif isinstance(value, pd.Series):
+            taken.add(value.name)
+        elif isinstance(value, str):
+            taken |= {value} if value in data else set(crossed_in(value))
+        elif isinstance(value, list | tuple) and len(value) < len(data):
+            taken |= {name for name in value if isinstance(name, str)}
     if given.get("ids") is None and is_weights(given["w"]):
         units = read_weights(named_weights(given["w"], True)[0].weights)[1]
         if len(units) == len(data):
-            taken |= {match(Clues(frame=data), units, "w").column, *units.names}
+            column = match(Clues(frame=data), units, "w").column
+            taken.update(column if isinstance(column, tuple) else [column], units.names)
     return [
         k for k, v in data.dtypes.items() if k not in taken and str(v) != "geometry"
     ]
@@ -65,13 +68,7 @@ def read_formula(
     if "absorb" in parts:
         if given.get("absorb") is not None:
             raise ValueError("absorb is given twice: in the formula and by name.")
-        names = [name.strip() for name in parts.pop("absorb").split("+")]
-        given["absorb"] = [
-            name.removeprefix("C(").removesuffix(")")
-            if name.startswith("C(")
-            else name.strip("`")
-            for name in names
-        ]
+        given["absorb"] = effects_in(parts.pop("absorb"))
     if "z" in parts:
         parts[z_role] = parts.pop("z")
         if z_role == "z" and not given.setdefault("z_in_x", True):

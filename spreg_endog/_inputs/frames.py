@@ -14,6 +14,9 @@ def _column(series: Any) -> Any:
         return pd.Categorical(series.to_list(), series.cat.get_categories().to_list())
     if series.dtype == nw.Categorical:
         return pd.Categorical(series.to_list())
+    if str(series.dtype).endswith("Int128"):
+        # numpy has no such integers.
+        return pd.Series(series.to_list())
     if series.dtype.is_numeric() or series.dtype in (nw.Date, nw.Datetime):
         return series.to_numpy()
     return pd.Series(series.to_list())

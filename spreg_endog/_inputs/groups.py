@@ -1,12 +1,13 @@
 """Arguments that put the rows in groups: absorb, clusters and regimes."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from .._base.notes import Note
 from .._base.typing import Array
 from .._data.data import Regimes
 from .._data.panel import Absorbed
@@ -14,32 +15,51 @@ from .._linalg.operator import Operator
 from .._tables.coefficients import unique_names
 from .columns import preview
 from .frames import to_pandas
+from .labels import Crossed, factorize, factorize_crossed
 from .rows import Clues, Units, read_labels
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each fitted row's group, counted from zero; the groups' labels; any doubts.
+
+    The cells of several columns have tuples for labels, and a `Crossed` for a name.
+    """
+
+    codes: Array
+    levels: pd.Index
+    notes: list[Note]
+
+
+def _groups(value: Any, role: str, units: Units, clues: Clues) -> Groups:
+    given = units.whole or units
+    labels = read_labels(value, role, replace(clues, w_ids=given.ids), len(given.ids))
+    if units.rows is not None:
+        labels = labels[units.rows]
+    name = labels.name
+    levels: pd.Index
+    if isinstance(labels, pd.MultiIndex):
+        codes, levels, notes = factorize_crossed(labels, role)
+        if None not in labels.names:
+            text = value if isinstance(value, str) else "^".join(map(str, labels.names))
+            name = Crossed.of(text, labels.names)
+    else:
+        codes, levels, notes = factorize(labels, role)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{role} has {(codes < 0).sum()} missing labels, first in rows "
+            f"{preview(units.index[codes < 0])}. Every row needs a group."
+        )
+    levels = pd.Index(levels.tolist(), name=name, tupleize_cols=False)
+    return Groups(codes, levels, notes)
 
 
 def read_groups(
     value: Any, name: str, units: Units, clues: Clues
 ) -> tuple[Array, pd.Index]:
     """Each fitted row's group, counted from zero, and the groups' labels."""
-    given = units.whole or units
-    if isinstance(value, str) and not clues.has(value) and value in units.ids.names:
-        # A panel's weights know each row's unit and period.
-        clues = replace(clues, index=given.ids)
-    labels = read_labels(value, name, clues, len(given.index))
-    if units.rows is not None:
-        labels = labels[units.rows]
-    try:
-        codes, levels = pd.factorize(labels, sort=True)
-    except TypeError:
-        codes, levels = pd.factorize(labels)
-    if (codes < 0).any():
-        raise ValueError(
-            f"{name} has {(codes < 0).sum()} missing labels, first in rows "
-            f"{preview(units.index[codes < 0])}. Every row needs a group."
-        )
-    return codes, levels if isinstance(levels, pd.MultiIndex) else levels.rename(
-        labels.name
-    )
+    groups = _groups(value, name, units, clues)
+    return groups.codes, groups.levels
 
 
 def factors_in(absorb: Any, n: int) -> list[Any]:
@@ -52,34 +72,61 @@ def factors_in(absorb: Any, n: int) -> list[Any]:
     if isinstance(absorb, np.ndarray) and absorb.ndim == 2:
         return list(absorb.T)
     if isinstance(absorb, list | tuple):
-        named = len(absorb) != n and all(
+        named = len(absorb) < n and all(
             isinstance(v, str) or is_list_like(v) for v in absorb
         )
         return list(absorb) if named else [absorb]
     return [] if absorb is None else [absorb]
 
 
-def read_factors(
-    absorb: Any, units: Units, clues: Clues
-) -> list[tuple[Array, pd.Index]]:
-    """The codes and the named levels of each set of effects."""
-    pairs = [
-        read_groups(v, "absorb", units, clues)
-        for v in factors_in(absorb, len((units.whole or units).index))
-    ]
+def columns_among(arguments: list[Any], n: int) -> tuple[pd.Series, ...]:
+    """The columns of labels that these arguments hold, as opposed to name."""
+    found = []
+    for argument in arguments:
+        for value in map(to_pandas, factors_in(argument, n)):
+            if getattr(value, "ndim", 1) == 2:
+                found += factors_in(value, n)
+            elif isinstance(value, pd.Series | pd.Index | np.ndarray | list):
+                found.append(value)
+    flat = [v for v in found if getattr(v, "ndim", 1) == 1 and len(v) == n]
+    return tuple(pd.Series(v) for v in flat if not isinstance(v, pd.MultiIndex))
+
+
+def cluster_notes(clusters: Any, units: Units, clues: Clues) -> list[Note]:
+    """Doubts about the labels of clusters."""
+    notes = []
+    for column in factors_in(clusters, len(units.ids)):
+        notes += _groups(column, "clusters", units, clues).notes
+    return notes
+
+
+def _crossed_by_hand(value: Any, groups: Groups) -> bool:
+    """Such effects are known by their place, like those with no name."""
+    return isinstance(groups.levels.name, Crossed) and not isinstance(value, str)
+
+
+def read_factors(absorb: Any, units: Units, clues: Clues) -> list[Groups]:
+    """Each set of effects, under a name of its own."""
+    given = factors_in(absorb, len(units.ids))
+    factors = [_groups(value, "absorb", units, clues) for value in given]
     names = unique_names(
-        levels.name or f"effect_{j + 1}" for j, (_, levels) in enumerate(pairs)
+        f"effect_{j + 1}"
+        if not each.levels.name or _crossed_by_hand(value, each)
+        else each.levels.name
+        for j, (value, each) in enumerate(zip(given, factors, strict=True))
     )
-    return [
-        (codes, pd.Index(levels.tolist(), name=name, tupleize_cols=False))
-        for (codes, levels), name in zip(pairs, names, strict=True)
-    ]
+    renamed = []
+    for each, name in zip(factors, names, strict=True):
+        if isinstance(each.levels.name, Crossed):
+            name = Crossed.of(name, each.levels.name.columns)
+        renamed.append(replace(each, levels=each.levels.rename(name)))
+    return renamed
 
 
-def absorbing(factors: list[tuple[Array, pd.Index]], m: Operator | None) -> Absorbed:
+def absorbing(factors: list[Groups], m: Operator | None) -> Absorbed:
     """The fixed effects. `m` is the weights of the model's filters, if any."""
-    codes = [codes for codes, _ in factors]
-    absorbed = Absorbed(codes, [levels for _, levels in factors], m)
+    codes = [each.codes for each in factors]
+    absorbed = Absorbed(codes, [each.levels for each in factors], m)
     n = len(codes[0])
     if n - absorbed.full.rank < 0.05 * (n - absorbed.own.rank):
         raise ValueError(
@@ -90,30 +137,29 @@ def absorbing(factors: list[tuple[Array, pd.Index]], m: Operator | None) -> Abso
     return absorbed
 
 
-def read_regimes(value: Any, units: Units, clues: Clues, k: int) -> Regimes:
+def read_regimes(
+    value: Any, units: Units, clues: Clues, k: int
+) -> tuple[Regimes, list[Note]]:
     """The regimes of the fitted rows, each of which needs room for k coefficients."""
-    codes, levels = read_groups(value, "regimes", units, clues)
-    sizes = np.bincount(codes)
-    levels = pd.Index(levels.tolist(), name=levels.name, tupleize_cols=False)
-    if len(levels) < 2:
+    groups = _groups(value, "regimes", units, clues)
+    if len(groups.levels) < 2:
         raise ValueError("regimes has one label; it needs two or more.")
-    if (sizes <= k).any():
+    small = np.bincount(groups.codes) <= k
+    if small.any():
         raise ValueError(
-            f"The regimes {preview(levels[sizes <= k])} have too few rows for {k} "
+            f"The regimes {preview(groups.levels[small])} have too few rows for {k} "
             "coefficients each. Merge them with others, or use absorb if only the "
             "constant differs."
         )
-    return Regimes(codes, levels)
+    return Regimes(groups.codes, groups.levels), groups.notes
 
 
-def with_regimes(
-    factors: list[tuple[Array, pd.Index]], regimes: Regimes
-) -> list[tuple[Array, pd.Index]]:
+def with_regimes(factors: list[Groups], regimes: Regimes) -> list[Groups]:
     """With an effect for each regime, unless the groups of some set lie within them."""
-    for codes, levels in factors:
-        inside = np.empty(len(levels), int)
-        inside[codes] = regimes.codes
-        if (inside[codes] == regimes.codes).all():
+    for each in factors:
+        inside = np.empty(len(each.levels), int)
+        inside[each.codes] = regimes.codes
+        if (inside[each.codes] == regimes.codes).all():
             return factors
     levels = regimes.levels.rename(regimes.levels.name or "regimes")
-    return [*factors, (regimes.codes, levels)]
+    return [*factors, Groups(regimes.codes, levels, [])]

@@ -9,14 +9,23 @@ import pandas as pd
 from .._base import options
 from .._base.notes import Note
 from .._base.typing import Array, Matrix, Names
-from .._data.data import Columns, Data, Regimes
-from .._data.panel import Absorbed
+from .._data.data import Columns, Data
 from .._linalg.operator import Operator
-from ..exceptions import ConstantWarning
+from ..exceptions import AlignmentWarning, ConstantWarning
 from .columns import Encoding, Table
 from .dependence import Dependence, read_others
 from .errors import Errors
-from .groups import absorbing, factors_in, read_factors, read_regimes, with_regimes
+from .groups import (
+    Groups,
+    absorbing,
+    cluster_notes,
+    columns_among,
+    factors_in,
+    read_factors,
+    read_regimes,
+    with_regimes,
+)
+from .panel_rows import stacked_the_other_way
 from .picking import pick
 from .rank import check_rank, undo_rounding
 from .recipe import Recipe, recipe_for
@@ -94,6 +103,8 @@ def prepare(
 
     # The first matrix settles which unit each row is, and a time lag which are fitted.
     clues = read_ids(ids, arguments.extent.index, arguments.extent.n)
+    labels = columns_among([absorb, errors.clusters, regimes], arguments.extent.n)
+    clues = replace(clues, groups=labels)
     given, first_matrix = _match_rows(named[0], clues, arguments.extent.n)
     timeline = Timeline.of(given.ids) if time_lag else None
     units = given if timeline is None else given.only(timeline.fitted)
@@ -118,11 +129,18 @@ def prepare(
     split = None
     if regimes is not None:
         width = x.varies.sum() + 1 + (z.k if z_in_x else 0)
-        split = read_regimes(regimes, units, clues, width)
-    filtered = dependence.error_lag or dependence.z_lag
-    absorbed = _effects(absorb, units, clues, split, m if filtered else None)
+        split, doubts = read_regimes(regimes, units, clues, width)
+        notes += doubts
+    filters = m if dependence.error_lag or dependence.z_lag else None
+    absorbed = None
+    if absorbs:
+        factors = read_factors(absorb, units, clues)
+        notes += _effect_notes(factors, lags[0], units)
+        # The effects hold the constants, so they must hold each regime's.
+        factors = factors if split is None else with_regimes(factors, split)
+        absorbed = absorbing(factors, filters)
     covariance, doubts = errors.read(units, clues, absorbed)
-    notes += doubts
+    notes += cluster_notes(errors.clusters, units, clues) + doubts
 
     kept_x = x.varies if has_constant else np.ones(x.k, bool)
     notes += _constant_notes(x, kept_x)
@@ -228,17 +246,19 @@ def _lag_matrices(
     return lags, recipes, notes
 
 
-def _effects(
-    absorb: Any, units: Units, clues: Clues, regimes: Regimes | None, m: Operator | None
-) -> Absorbed | None:
-    """The fixed effects. `m` is the weights of the model's filters, if it has any."""
-    factors = read_factors(absorb, units, clues)
-    if not factors:
-        return None
-    if regimes is not None:
-        # The effects hold the constants, so they must hold each regime's.
-        factors = with_regimes(factors, regimes)
-    return absorbing(factors, m)
+def _effect_notes(factors: list[Groups], w: Operator, units: Units) -> list[Note]:
+    """Doubts about the effects' labels, and about the order that they show."""
+    notes = [note for each in factors for note in each.notes]
+    if units.matched.source or units.matched.doubt:
+        return notes
+    if stacked_the_other_way(w.sparse, [each.codes for each in factors]):
+        text = (
+            "w is a panel's weights for rows in another order: it links rows of "
+            "different units in different periods, by the labels in absorb. Build it "
+            "with panel_weights(w, index), which takes the rows in any order."
+        )
+        notes.append((AlignmentWarning, text))
+    return notes
 
 
 def _constant_notes(x: Columns, kept: Array) -> list[Note]:

@@ -5,7 +5,6 @@ order. docs/inputs.md has the rules as a table.
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -19,6 +18,9 @@ from .._base.typing import Array, Matrix
 from ..exceptions import AlignmentWarning
 from .columns import preview, refuse_repeats
 from .frames import index_of, to_pandas
+from .labels import Crossed, meaning, positions, positions_crossed
+from .panel_rows import Candidate, PanelEvidence
+from .terms import crossed_in
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,43 @@ class Clues:
     ids: pd.Index | None = None
     # Further columns, any of which may hold the ids.
     frame: pd.DataFrame | None = field(default=None, repr=False)
+    # The labels given to absorb, clusters and regimes, which may show a panel's order.
+    groups: tuple[pd.Series, ...] = field(default=(), repr=False)
+    # Each row's id in w, once known. A panel's levels can be named like columns.
+    w_ids: pd.Index | None = None
+
+    @property
+    def names(self) -> list[Any]:
+        """Of the columns and the index levels."""
+        names = [] if self.frame is None else list(self.frame)
+        for index in (self.index, self.w_ids):
+            names += [] if index is None else index.names
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    def columns_of(self, name: Any) -> list[Any]:
+        """The column with this name, or those that it crosses, as in "region^year"."""
+        if isinstance(name, Crossed):
+            return list(name.columns)
+        if isinstance(name, str) and name not in self.names:
+            return crossed_in(name)
+        return [name]
 
     def has(self, name: Any) -> bool:
-        """Whether a column or an index level has this name."""
-        columns = () if self.frame is None else self.frame
-        return name is not None and name in [
-            *columns,
-            *getattr(self.index, "names", ()),
-        ]
+        """Whether a column or an index level has this name, or each that it crosses."""
+        return all(column in self.names for column in self.columns_of(name))
+
+    def labels(self, name: Any, role: str) -> pd.Index:
+        """Those of the column or the index level with this name."""
+        if self.frame is not None and name in self.frame:
+            refuse_repeats(self.frame, [name], "data")
+            return pd.Index(self.frame[name], tupleize_cols=False, copy=True)
+        for index in (self.index, self.w_ids):
+            if index is not None and name in index.names:
+                return index.get_level_values(name)
+        raise ValueError(
+            f"{role}={name!r} is neither a column of a formula's data nor an index "
+            f"level; those are {self.names}. Pass the labels themselves, one a row."
+        )
 
 
 @dataclass(frozen=True)
@@ -94,22 +125,33 @@ def are_positions(labels: pd.Index) -> bool:
     return _counts_from(_canonical(labels)) == 0
 
 
+def _as_crossed(labels: pd.Index, width: int) -> pd.Index:
+    """Tuples of this width as a MultiIndex."""
+    if isinstance(labels, pd.MultiIndex):
+        return labels
+    if all(isinstance(label, tuple) and len(label) == width for label in labels):
+        return pd.MultiIndex.from_tuples(labels.tolist())
+    return labels
+
+
 def lookup(labels: pd.Index, units: pd.Index, role: str) -> Array:
     """Each label's position among the units, or -1."""
-    rows, ids = _canonical(labels), _canonical(units)
-    if isinstance(ids, pd.MultiIndex):
-        if not isinstance(rows, pd.MultiIndex) or rows.nlevels != ids.nlevels:
-            return np.full(len(rows), -1)
-        if set(rows.names) == set(ids.names) and len(set(ids.names)) == ids.nlevels:
-            rows = rows.reorder_levels(ids.names)
-    if (rows.dtype.kind in "iuf") != (ids.dtype.kind in "iuf"):
-        # One odd label among numeric codes must not hide that the rest match.
-        rows, ids = (pd.Index(list(map(str, v))) for v in (labels, units))
-    if not ids.is_unique:
+    if not units.is_unique:
         raise ValueError(
-            f"The ids of {role} repeat: {preview(units[ids.duplicated()])}."
+            f"The ids of {role} repeat: {preview(units[units.duplicated()])}."
         )
-    return ids.get_indexer(rows)
+    width = max(labels.nlevels, units.nlevels)
+    if width == 1:
+        return positions(labels, units)
+    rows = _as_crossed(labels, width)
+    ids = _as_crossed(units, width)
+    if rows.nlevels != ids.nlevels:
+        return np.full(len(rows), -1)
+    assert isinstance(rows, pd.MultiIndex)
+    assert isinstance(ids, pd.MultiIndex)
+    if set(rows.names) == set(ids.names) and len(set(ids.names)) == width:
+        rows = rows.reorder_levels(ids.names)
+    return positions_crossed(rows, ids)
 
 
 def _is_complete(order: Array) -> bool:
@@ -142,34 +184,88 @@ def _labels_in(frame: pd.DataFrame | None, column: Any) -> pd.Index | None:
     )
 
 
-def _carriers(clues: Clues, units: pd.Index, role: str) -> Iterator[Match]:
+def _can_label(values: Any) -> bool:
+    """Whether a column could hold ids, as lists, shapes or truth values cannot."""
+    if values.dtype.kind in "bc" or str(values.dtype) == "geometry":
+        return False
+    if values.dtype.kind in "iufM":
+        return True
+    try:
+        pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        return False
+    return True
+
+
+def _candidates(clues: Clues) -> list[Candidate]:
+    """The index levels and the columns that could hold ids."""
+    found = []
+    if clues.index is not None and (clues.index.nlevels > 1 or clues.index.name):
+        for j, name in enumerate(clues.index.names):
+            found.append(Candidate(name, clues.index.get_level_values(j), False))
+    columns = [] if clues.frame is None else [v for _, v in clues.frame.items()]
+    for column in columns:
+        if _can_label(column.array):
+            is_float = column.dtype.kind == "f"
+            values = column.astype(float) if is_float else column
+            found.append(Candidate(column.name, values.array, True))
+    return found
+
+
+def _carriers(clues: Clues, units: pd.Index, role: str) -> list[Match]:
     """The index levels and the columns that hold exactly the units' ids."""
-    places: list[tuple[str, Any, Any]] = []
-    if isinstance(units, pd.MultiIndex):
-        names = tuple(units.names)
-        if (labels := _labels_in(clues.frame, names)) is not None and _is_complete(
-            order := lookup(labels, units, role)
-        ):
-            yield _by_id(order, f"columns {list(names)}", names)
-        return
-    if isinstance(index := clues.index, pd.MultiIndex):
-        for j, name in enumerate(index.names):
-            places.append(
-                (f"index level {name or j!r}", None, index.get_level_values(j))
-            )
-    if clues.frame is not None:
-        places += [(f"column {k!r}", k, v.array) for k, v in clues.frame.items()]
-    known = _canonical(units) if places else units
-    for source, column, values in places:
-        if values.dtype.kind == "b" or str(values.dtype) == "geometry":
-            continue
-        values = values.astype(float) if values.dtype.kind == "f" else values
+    candidates = _candidates(clues)
+    if clues.index is not None and clues.index.nlevels == 1:
+        candidates = [each for each in candidates if each.is_column]
+    known = _canonical(units) if candidates else units
+    found = []
+    for j, each in enumerate(candidates):
         # A few rows rule out nearly every column.
-        head = pd.Index(values[:8], tupleize_cols=False)
-        if any((known.get_indexer_for(v) >= 0).all() for v in (_canonical(head), head)):
-            order = lookup(pd.Index(values, tupleize_cols=False), units, role)
-            if _is_complete(order):
-                yield _by_id(order, source, column)
+        head = pd.Index(each.values[:8], tupleize_cols=False)
+        if not _all_among(head, known):
+            continue
+        order = lookup(pd.Index(each.values, tupleize_cols=False), units, role)
+        if not _is_complete(order):
+            continue
+        if each.is_column:
+            found.append(_by_id(order, f"column {each.name!r}", each.name))
+        else:
+            found.append(_by_id(order, f"index level {each.name or j!r}"))
+    return found
+
+
+def _all_among(labels: pd.Index, known: pd.Index) -> bool:
+    """As written or by meaning, without going through every known label."""
+    meanings = pd.Index([meaning(label) for label in labels], tupleize_cols=False)
+    forms = [labels, meanings] if known.dtype.kind in "iufM" else [labels]
+    return any((known.get_indexer_for(form) >= 0).all() for form in forms)
+
+
+def _match_panel(clues: Clues, units: pd.MultiIndex, role: str) -> Match | None:
+    """By the columns or levels that hold the units and the periods, if any do."""
+    groups = [v for v in clues.groups if _can_label(v.array)]
+    candidates = _candidates(clues) + [Candidate(v.name, v.array, True) for v in groups]
+    evidence = PanelEvidence(candidates, units)
+    found = []
+    for chosen, order in evidence.orders():
+        if not _is_complete(order):
+            continue
+        names = [each.name for each in chosen]
+        in_columns = None not in names and all(each.is_column for each in chosen)
+        source = f"columns {names}" if in_columns else "its units and periods"
+        found.append(_by_id(order, source, tuple(names) if in_columns else None))
+        if None not in names and names == list(units.names):
+            return found[-1]
+    agreeing = [each for each in found if each.order is None]
+    if agreeing:
+        return agreeing[0]
+    if not found:
+        doubt = evidence.doubt(role)
+        return Match(doubt=doubt) if doubt else None
+    # Numbers from 0 or 1 could as well be ranks within each period.
+    if len(found) == 1 and _counts_from(_canonical(units.levels[0])) is None:
+        return found[0]
+    return Match(doubt=f"{found[0].source} hold the ids of {role} in another order")
 
 
 def _natural(label: Any) -> list[Any]:
@@ -229,7 +325,14 @@ def match(clues: Clues, units: pd.Index, role: str) -> Match:
         if _is_complete(found := lookup(index, units, role)):
             return _by_id(found, "the index")
 
-    carriers = list(_carriers(clues, units, role))
+    carriers = []
+    panel = None
+    if isinstance(units, pd.MultiIndex):
+        panel = _match_panel(clues, units, role)
+        if panel is not None and panel.source:
+            return panel
+    else:
+        carriers = _carriers(clues, units, role)
     # Numbers from 0 or 1 could as well be ranks or a new row count.
     sure = [c for c in carriers if start is None or (start and c.column is None)]
     if sure and all(c.arrange(units).equals(sure[0].arrange(units)) for c in sure[1:]):
@@ -241,6 +344,8 @@ def match(clues: Clues, units: pd.Index, role: str) -> Match:
             f"{_mismatch(index, units, found, role)} Build the weights from these "
             "rows, or pass ids=, each row's id in the weights."
         )
+    if panel is not None:
+        return panel
     if index is not None and start == 0 and are_positions(index):
         if not _canonical(index).equals(_canonical(units)):
             raise ValueError(
@@ -335,25 +440,16 @@ class InFrame:
 
 def read_labels(value: Any, name: str, clues: Clues, n: int) -> pd.Index:
     """An argument that labels the rows, or names the column or level that does."""
-    index, frame = clues.index, clues.frame
+    index = clues.index
+    columns = []
     if isinstance(value, str):
-        if frame is not None and value in frame:
-            refuse_repeats(frame, [value], "data")
-            value = frame[value]
-        elif index is not None and value in index.names:
-            value = index.get_level_values(value)
-        else:
-            known = [*([] if frame is None else frame), *getattr(index, "names", [])]
-            raise ValueError(
-                f"{name}={value!r} is neither a column of a formula's data nor an "
-                f"index level; those are {[v for v in known if v is not None]}. "
-                "Pass the labels themselves, one a row."
-            )
-    elif isinstance(value, list | tuple) and len(value) == 2 != n:
-        found = (
-            _labels_in(frame, tuple(value)) if all(map(np.isscalar, value)) else None
-        )
-        value = value if found is None else found
+        columns = clues.columns_of(value)
+    elif isinstance(value, list | tuple) and 1 < len(value) < n:
+        named = all(np.isscalar(column) and column in clues.names for column in value)
+        columns = list(value) if named else []
+    if columns:
+        labels = [clues.labels(column, name) for column in columns]
+        return pd.MultiIndex.from_arrays(labels) if labels[1:] else labels[0]
     value = to_pandas(value)
     if isinstance(value, pd.DataFrame) and value.shape[1] > 1 and len(value) == n:
         value = pd.MultiIndex.from_frame(value)

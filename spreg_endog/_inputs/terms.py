@@ -51,6 +51,31 @@ def split(formula: str) -> dict[str, str]:
     return {role: text for role, text in parts.items() if text.strip()}
 
 
+def _pieces(text: str, separators: str) -> list[str]:
+    """The text between separators that are not quoted."""
+    cuts = [j for j, letter in enumerate(_masked(text)) if letter in separators]
+    starts = [0, *(cut + 1 for cut in cuts)]
+    return [text[a:b].strip() for a, b in zip(starts, [*cuts, len(text)], strict=True)]
+
+
+def _column_name(text: str) -> str:
+    """Without C() or backticks."""
+    if text.startswith("C("):
+        text = text.removeprefix("C(").removesuffix(")").strip()
+    return text.strip("`")
+
+
+def crossed_in(term: str) -> list[str]:
+    """The columns of "a^b" or "a:b"."""
+    return [_column_name(piece) for piece in _pieces(term, "^:")]
+
+
+def effects_in(text: str) -> list[str]:
+    """The terms after a formula's bar: each a column's name, or columns crossed."""
+    terms = _pieces(text, "+")
+    return [term if crossed_in(term)[1:] else _column_name(term) for term in terms]
+
+
 def has_dot(text: str) -> bool:
     return bool(_DOT.search(_masked(text)))
 
