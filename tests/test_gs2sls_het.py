@@ -8,11 +8,18 @@ import pytest
 import spreg
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
-from spreg_endog import ConvergenceWarning, GS2SLS_Het, dgp, normalize_weights
+from spreg_endog import (
+    ConvergenceWarning,
+    GS2SLS_Het,
+    SpecificationWarning,
+    dgp,
+    normalize_weights,
+)
 
-from .dense import arrays, full, sarar
-from .helpers import ignoring, lattice, neighbours, quietly
+from .dense import arrays, full, lags, projector, sarar, stack
+from .helpers import assert_same, ignoring, lattice, neighbours, quietly, with_x
 
 pytestmark = ignoring("ignore::spreg_endog.WeakInstrumentWarning")
 
@@ -111,3 +118,141 @@ def test_needs_weights():
     sample = dgp.heteroskedastic(50, seed=0)
     with pytest.raises(ValueError, match="by name"):
         GS2SLS_Het(sample.y, sample.x, sample.w)
+
+
+POINTS = np.column_stack(np.divmod(np.arange(144), 12))
+GROUPS = np.arange(144) // 4
+KERNEL = np.maximum(1 - cdist(POINTS, POINTS) / 2.5, 0) ** 2
+KINDS = {
+    "white": ({}, np.eye(144)),
+    "cluster": ({"robust": "cluster", "clusters": GROUPS}, GROUPS[:, None] == GROUPS),
+    "hac": ({"robust": "hac", "gwk": sparse.csr_array(KERNEL)}, KERNEL),
+}
+
+
+@pytest.mark.parametrize("error_lag", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_two_step_gmm_matches_dense(kind, error_lag):
+    options, k = KINDS[kind]
+    sample = dgp.heteroskedastic(144, lam=0.4, yend_coef=1, seed=0)
+    model = fit(sample, efficient=True, error_lag=error_lag, **options)
+    assert model.lam == fit(sample, error_lag=error_lag, **options).lam
+    y, x, yend, q, w = arrays(sample)
+    r = np.eye(144) - (model.lam or 0) * w
+    z = r @ stack(np.ones(144), x, yend, w @ y)
+    h = stack(np.ones(144), x, q, *lags(w, stack(x, q), 2))
+    betas, vm, j, influence = sarar.two_step_gmm(r @ y, z, h, k)
+    if kind == "cluster":
+        fitted = projector(h) @ z
+        e = r @ y - z @ np.linalg.lstsq(fitted, r @ y, rcond=None)[0]
+        shares = influence * sarar.cr2(e, fitted, GROUPS)[:, None]
+        vm = shares.T @ k @ shares
+    assert_allclose(model.betas[:5, 0], betas, atol=1e-9)
+    assert_allclose(model.vm[:5, :5], vm, atol=1e-8)
+    assert model.overidentification_test().statistic == pytest.approx(j)
+    assert np.linalg.eigvalsh(model.vm)[0] > 0
+    assert "Windmeijer" in model.summary
+
+
+def test_two_step_gmm_with_effects_is_the_same_as_on_demeaned_data():
+    sample = dgp.heteroskedastic(144, lam=0, yend_coef=1, seed=0)
+    model = fit(sample, efficient=True, error_lag=False, absorb=GROUPS % 6)
+    y, x, yend, q, w = arrays(sample)
+    within = np.eye(144) - projector(np.eye(6)[GROUPS % 6])
+    z, h = stack(x, yend, w @ y), stack(x, q, *lags(w, stack(x, q), 2))
+    k = np.eye(144) * 144 / 138
+    betas, vm, *_ = sarar.two_step_gmm(within @ y, within @ z, within @ h, k)
+    assert_allclose(model.betas[:, 0], betas, atol=1e-9)
+    assert_allclose(model.vm, vm, atol=1e-8)
+
+
+def test_two_step_gmm_is_2sls_when_exactly_identified():
+    sample = dgp.heteroskedastic(144, yend_coef=1, seed=0)
+    given = (sample.y, sample.x, sample.z, sample.q.iloc[:, 0])
+    options = {"m": sample.w, "error_lag": False}
+    assert_same(
+        GS2SLS_Het(*given, efficient=True, **options), GS2SLS_Het(*given, **options)
+    )
+
+
+def test_two_step_gmm_says_why_it_has_no_weight():
+    sample = dgp.heteroskedastic(144, yend_coef=1, seed=0)
+    indefinite = sparse.identity(144) + lattice(transform="b").sparse
+    for options, message in [
+        ({"robust": "cluster", "clusters": GROUPS % 13}, "13 clusters for 13 instr"),
+        ({"robust": "hac", "gwk": indefinite}, "negative variance"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fit(sample, efficient=True, **options)
+    one_row = with_x(sample, first=np.eye(144)[0])
+    with pytest.raises(ValueError, match="a dummy marks one row"):
+        fit(one_row, efficient=True, error_lag=False)
+
+
+def test_clusters_are_corrected_for_leverage():
+    options, k = KINDS["cluster"]
+    sample = dgp.heteroskedastic(144, lam=0.4, seed=0)
+    model = fit(sample, **options)
+    y, x, _, _, w = arrays(sample)
+    z = (np.eye(144) - model.lam * w) @ stack(np.ones(144), x, w @ y)
+    fitted = projector(stack(np.ones(144), x, *lags(w, x, 2))) @ z
+    e = sarar.cr2(model.xi[:, 0], fitted, GROUPS)
+    shares = np.linalg.pinv(fitted).T * e[:, None]
+    assert_allclose(model.vm[:-1, :-1], shares.T @ k @ shares, atol=1e-10)
+    assert ((model._fit.df > 10) & (model._fit.df <= 35)).all()
+    assert fit(sample)._fit.df is None
+
+
+@pytest.mark.parametrize("lag_y", [True, False])
+@pytest.mark.parametrize("regimes", [None, GROUPS < 18], ids=["pooled", "regimes"])
+def test_lags_of_x_by_an_endogenous_w_are_instrumented(regimes, lag_y):
+    sample = dgp.flows(144, seed=0)
+    options = {"slx_lags": 1, "slx_vars": "x2", "error_lag": False, "w_lags": 1}
+    model = fit(sample, w_iv=sample.w_iv, regimes=regimes, lag_y=lag_y, **options)
+    (y, x, _, _, w), m = arrays(sample), full(sample.w_iv)
+    z, h = stack(np.ones(144), x, w @ x[:, 1]), stack(np.ones(144), x, m @ x[:, 1])
+    if lag_y:
+        h = stack(h, m @ x[:, 0], m @ m @ x[:, 1])
+    names = ["W_x2"]
+    if regimes is not None:
+        z, h = (stack(a * ~regimes[:, None], a * regimes[:, None]) for a in (z, h))
+        names = ["False_W_x2", "True_W_x2"]
+    if lag_y:
+        z, names = stack(z, w @ y), [*names, "W_y"]
+    t = np.linalg.pinv(projector(h) @ z).T
+    e = y - z @ t.T @ y
+    assert_allclose(model.betas[:, 0], t.T @ y, atol=1e-9)
+    assert_allclose(model.vm, t.T * e**2 @ t, atol=1e-9)
+    assert model.instrument_strength().index.tolist() == names
+    if regimes is None:
+        total = (model.params["x2"] + model.params["W_x2"]) / (1 - (model.rho or 0))
+        assert model.impacts().loc["x2", "total"] == pytest.approx(total)
+        assert model.impacts().index.tolist() == ["x1", "x2"]
+
+
+def test_an_instrumented_lag_of_x_is_the_same_as_one_in_yend_but_for_its_impact():
+    sample = dgp.flows(144, lam=0.3, seed=0)
+    x, w = sample.x["x1"], sample.w.sparse
+    given = {"w": sample.w, "w_iv": sample.w_iv}
+    model = GS2SLS_Het(sample.y, x, slx_lags=1, **given)
+    with pytest.warns(SpecificationWarning, match=r"lag of x1.*slx_lags=1"):
+        by_hand = GS2SLS_Het(sample.y, x, w @ x, w_lags=3, **given)
+    assert_same(model, by_hand, 1e-8)
+    strengths = [each.instrument_strength()["statistic"] for each in (model, by_hand)]
+    assert_allclose(*strengths)
+    with pytest.warns(SpecificationWarning, match="slx_lags=2"):
+        GS2SLS_Het(sample.y, x, 3 * (w @ (w @ x)) - 1, w_lags=3, **given)
+    other = GS2SLS_Het(sample.y, x, w @ x + 0.01 * sample.x["x2"], w_lags=3, **given)
+    assert not any("spatial lag of" in text for text in other.warnings)
+
+
+def test_other_classes_options_are_refused_with_a_reason():
+    sample = dgp.heteroskedastic(50, seed=0)
+    for options, reason in [
+        ({"robust": "qml"}, "IV assumes none"),
+        ({"time_lag": True}, "instruments of its own"),
+        ({"control_degree": 2}, "no control term"),
+        ({"w_iv": "links", "lag_y": False}, "lag_y or slx_lags"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            fit(sample, **options)

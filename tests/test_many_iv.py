@@ -3,16 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 from spreg_endog import (
     GS2SLS_ManyIV,
     ManyInstrumentsWarning,
+    SpecificationWarning,
     WeakInstrumentWarning,
     dgp,
 )
 
 from .dense import full
-from .dense.sarar import JinLee
+from .dense.sarar import JinLee, JinLeeByRows
 from .helpers import assert_same, ignoring, lattice, neighbours, with_x
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
@@ -98,6 +100,106 @@ def test_adjusted_errors_of_a_selected_set_match_dense(case):
         dense.added_covariance(*adjusted.selected),
         atol=1e-10,
     )
+
+
+ROWS = np.arange(100)
+# Groups of uneven size that cut across both W's links and the regimes.
+GROUPS = np.random.default_rng(0).integers(0, 7, 100)
+OPTIONS = {
+    "plain": {},
+    "absorb": {"absorb": GROUPS},
+    "absorb m": {"absorb": GROUPS, "m": neighbours(100)},
+    "no lambda": {"error_lag": False},
+    "absorb, no lambda": {"absorb": GROUPS, "error_lag": False},
+    "regimes": {"regimes": ROWS < 45},
+    "regimes m": {"regimes": ROWS < 45, "m": neighbours(100)},
+    "regimes absorb": {"regimes": GROUPS < 3, "absorb": GROUPS},
+}
+
+
+@pytest.fixture(params=OPTIONS)
+def extended(request):
+    options = OPTIONS[request.param]
+    sample = dgp.ehsar(100, a=0, n_z=2, z_in_x=True, seed=1)
+    dense = JinLeeByRows(
+        sample,
+        full(options["m"]) if "m" in options else None,
+        options.get("absorb"),
+        options.get("regimes"),
+        options.get("error_lag", True),
+    )
+    return sample, options | {"w_lags": 3}, dense
+
+
+def test_effects_regimes_and_no_lambda_match_dense(extended):
+    sample, options, dense = extended
+    paper, adjusted = (fit(sample, se=se, **options) for se in ("paper", "adjusted"))
+    betas, vm, of_lambda = dense.fit(3, None, True)
+    k = len(vm)
+    assert paper.k == k + options.get("error_lag", True)
+    assert_allclose(paper.betas[:, 0], betas[: paper.k], atol=1e-8)
+    assert_allclose(paper.vm[:k, :k], vm, atol=1e-9)
+    assert_allclose(paper.vm.diagonal()[k:], of_lambda, rtol=1e-7)
+    added = (adjusted.vm - paper.vm)[:k, :k]
+    assert_allclose(added, dense.added_covariance(3), atol=1e-9)
+    assert added.trace() > 1e-4
+
+
+@pytest.mark.parametrize("correct", [False, True])
+def test_their_criterion_matches_dense(extended, correct):
+    sample, options, dense = extended
+    weights = np.random.default_rng(0).normal(size=dense.k)
+    model = fit(
+        sample, select=True, bias_correct=correct, mse_weights=weights, **options
+    )
+    for key in ((1, 2), (2, 1), (3, 2)):
+        expected = dense.criterion(*key, correct, weights)
+        assert model.selection.loc[key, "criterion"] == pytest.approx(expected, 1e-6)
+    betas = dense.fit(*model.selected, correct)[0]
+    assert_allclose(model.betas[:, 0], betas[: model.k], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_correction_centres_a_short_panel():
+    """With two periods the effects take half of the degrees of freedom."""
+    w = sparse.kron(sparse.identity(2), lattice(15).sparse)
+    unit, estimates = np.tile(np.arange(225), 2), []
+    for seed in range(100):
+        sample = dgp.many_iv(
+            w=w, r2=0.5, corr=0.9, rho=0.3, decreasing=False, seed=seed
+        )
+        model = fit(sample, absorb=unit, error_lag=False, w_lags=2)
+        estimates.append([model.params["z"], model.correction["z"]])
+    corrected, correction = np.mean(estimates, axis=0)
+    # The correction evaluates the bias at a biased fit, so some of it stays.
+    assert correction > 0.06
+    assert abs(corrected - 1) < correction / 3
+
+
+@pytest.mark.parametrize(
+    ("option", "reason"),
+    [
+        ({"robust": "white"}, "one variance"),
+        ({"clusters": ROWS}, "one variance"),
+        ({"w_iv": "links"}, "W held fixed"),
+        ({"time_lag": True}, "instruments of its own"),
+        ({"z_lag": False}, "no control term"),
+        ({"control_degree": 2}, "no control term"),
+    ],
+)
+def test_other_classes_options_are_refused_with_a_reason(option, reason):
+    sample = dgp.many_iv(98, n_q=2, seed=0)
+    for kind in (ValueError, TypeError):
+        with pytest.raises(kind, match=reason):
+            fit(sample, **option)
+    assert_same(fit(sample, **dict.fromkeys(option)), fit(sample))
+
+
+def test_a_lag_of_x_among_yend_is_pointed_out():
+    sample = dgp.heteroskedastic(100, yend_coef=1, seed=0)
+    lagged = sample.z.assign(wx=sample.w.sparse @ sample.x["x1"])
+    with pytest.warns(SpecificationWarning, match="wx in yend is a spatial lag of x1"):
+        fit(replace(sample, z=lagged))
 
 
 def test_adjusted_errors_are_free_of_units():

@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.typing import Array
-from .._covariance.kinds import EqualVariances, Source, White
+from .._covariance.kinds import EqualVariances, Source
 from .._data.data import Data, join
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
+from .._estimators.gs2sls.steps import x_lag_instruments
 from .._estimators.lambda_moments import minimise, robust_forms
 from .._estimators.psi import ConstantPsi
 from .._linalg.basis import orthonormal, symmetric_inverse
@@ -33,8 +34,13 @@ def _exclusions(data: Data, fit: Estimate) -> list[_Exclusion]:
     """What the model excludes. The statistics of different entries are independent."""
     nothing = np.empty((data.n, 0))
     lags = [*data.x_lags(1), *data.lags(data.q, 1)]
-    if not isinstance(fit, ControlEstimate):
-        tested = [data.excluded]
+    if data.past is not None:
+        raise NotApplicableError(
+            "The Anderson-Rubin test takes the other regressors to be exogenous, which "
+            "a time lag is not. Use profile_interval() or the standard errors."
+        )
+    if not (isinstance(fit, ControlEstimate) and data.z.k):
+        tested = [data.excluded, *x_lag_instruments(data)]
         if fit.psi_model is not None:
             tested += lags
         return [_Exclusion(nothing, join(tested).values)]
@@ -56,9 +62,9 @@ def _require_derived(data: Data, fit: ControlEstimate) -> None:
             "profile_interval() on a likelihood."
         )
     lagged_x = data.slx_lags and (data.z_in_x or data.error_lag)
-    if data.z_lag or fit.control.degree > 1 or lagged_x or data.past:
+    if data.z_lag or fit.control.degree > 1 or lagged_x:
         raise NotApplicableError(
-            "The Anderson-Rubin test has not been derived with z_lag, time_lag, a "
+            "The Anderson-Rubin test has not been derived with z_lag, a "
             "polynomial control, or slx_lags beside z_in_x or m. Use z_lag=False, "
             "or profile_interval() on ML_Endog_W."
         )
@@ -72,7 +78,8 @@ class AndersonRubin:
 
     def __init__(self, data: Data, fit: Estimate, robust: bool | None) -> None:
         if robust is not None and robust != data.covariance.robust:
-            data = replace(data, covariance=White() if robust else EqualVariances())
+            kind = data.covariance.white(data.n) if robust else EqualVariances()
+            data = replace(data, covariance=kind)
         self.data = data
         self.exclusions = [
             _Exclusion(data.within(each.held), data.within(each.tested))

@@ -13,6 +13,7 @@ from .._inputs.errors import IV_KINDS, Errors
 from .._inputs.prepare import prepare
 from .base import fitting
 from .families import ErrorModel
+from .gs2sls_checks import HET_REFUSES, lags_among_yend, refusing
 from .report import Display
 
 
@@ -49,7 +50,12 @@ class GS2SLS_Het(ErrorModel):
         False leaves lambda out, which is spatial 2SLS. `lam` is then None.
     w_iv : weights or "links", optional
         Exogenous weights that lag the instruments, for a `w` that is endogenous
-        (Kelejian and Piras 2014). They are then the default `m` too.
+        (Kelejian and Piras 2014). They are then the default `m` too. Lags of x
+        from `slx_lags` are endogenous with such a W, and are instrumented likewise.
+    efficient : bool
+        End with two-step GMM, which weights the instruments by the inverse of their
+        covariance of the `robust` kind. The standard errors have Windmeijer's (2005)
+        correction. It needs more clusters than instruments.
     robust : {"white", "hac", "cluster"}
         Standard errors that allow for unequal variances; for dependence among
         nearby units too; or for any dependence within groups.
@@ -71,6 +77,7 @@ class GS2SLS_Het(ErrorModel):
     """
 
     @fitting
+    @refusing(HET_REFUSES)
     def __init__(
         self,
         y: Any,
@@ -88,6 +95,7 @@ class GS2SLS_Het(ErrorModel):
         lag_y: bool = True,
         error_lag: bool = True,
         w_iv: Any = None,
+        efficient: bool = False,
         robust: str | None = "white",
         gwk: Any = None,
         clusters: Any = None,
@@ -118,13 +126,20 @@ class GS2SLS_Het(ErrorModel):
                 )
             if slx_lags:
                 raise ValueError("slx_lags needs w; add lag_y=False for no lag of y.")
-            w, m, lag_y = m, None, False
+            # M stands in for the W that nothing is lagged by.
+            w, m = m, None
+            lag_y = False
         error_lag = options.flag("error_lag", error_lag)
-        if w_iv is not None and (slx_lags or not lag_y):
+        lag_y = options.flag("lag_y", lag_y)
+        self.efficient = options.flag("efficient", efficient)
+        if w_iv is not None and not (lag_y or slx_lags):
             raise ValueError(
-                "w_iv instruments Wy, so it needs w and lag_y=True. It takes no "
-                "slx_lags, since lags of x by an endogenous W are endogenous: put them "
-                "in yend."
+                "w_iv instruments lags by W, so it needs w, and lag_y or slx_lags."
+            )
+        if isinstance(robust, str) and robust.lower() == "qml":
+            raise ValueError(
+                "robust='qml' repairs a likelihood that assumes normal errors, and IV "
+                "assumes none. robust must be one of 'white', 'hac', 'cluster'."
             )
         errors = Errors.asked(robust or "white", IV_KINDS[1:], gwk, clusters)
         self.robust = errors.robust
@@ -160,21 +175,33 @@ class GS2SLS_Het(ErrorModel):
         self.name_m = name_m
         estimator = partial(
             heteroskedastic_gs2sls,
-            lag=options.flag("lag_y", lag_y),
+            lag=lag_y,
             w_lags=options.count("w_lags", w_lags, 1),
             lag_q=options.flag("lag_q", lag_q),
             step1c=options.flag("step1c", step1c),
             max_iter=options.count("max_iter", max_iter, 1),
             epsilon=options.positive("epsilon", epsilon),
+            efficient=self.efficient,
         )
-        kind = " AND ".join(["LAG"] * lag_y + ["ERROR"] * error_lag) or "DATA"
-        title = f"SPATIAL {kind}, HETEROSKEDASTIC ({'GS2SLS' if error_lag else '2SLS'})"
+        prepared.notes.extend(lags_among_yend(prepared.data))
+        title = _title(lag_y, error_lag, self.efficient)
         self._run(prepared, Method(title, estimator), display)
 
     def _details(self) -> str:
         data = self._data
         text = f"Standard errors: {data.covariance.label}"
         text += "; joint with lambda\n" if data.error_lag else "\n"
-        return text + "W is endogenous: the instruments are lags by w_iv\n" * (
-            data.w_iv is not data.w
-        )
+        if self.efficient:
+            text += (
+                "Two-step GMM, weighted by that kind, with Windmeijer's correction\n"
+            )
+        if data.w_iv is not data.w:
+            text += "W is endogenous: the instruments are lags by w_iv\n"
+        return text
+
+
+def _title(lag_y: bool, error_lag: bool, efficient: bool) -> str:
+    lags = {"LAG": lag_y, "ERROR": error_lag}
+    kind = " AND ".join(name for name, present in lags.items() if present) or "DATA"
+    method = "GS2SLS" if error_lag else "2SLS"
+    return f"SPATIAL {kind}, HETEROSKEDASTIC ({'GMM' if efficient else method})"

@@ -11,6 +11,7 @@ from .._base import options
 from .._base.typing import Array, Names
 from .._data.data import Data
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate, many_instruments
+from .._estimators.gs2sls.selection import Grid
 from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import Errors
@@ -19,16 +20,19 @@ from .._report import summary
 from .._tables.coefficients import number, unique_names
 from .base import fitting
 from .families import ErrorModel
+from .gs2sls_checks import MANY_IV_REFUSES, lags_among_yend, refusing
 from .report import Display
 
 
 def _criterion_weights(data: Data, given: Any) -> Array:
+    """`mse_weights` as one number a coefficient, lambda aside."""
     names = unique_names(data.regressors.names + data.wy.names)
     if given is None:
         return np.ones(len(names))
     if isinstance(given, Mapping | pd.Series):
         places = {"rho": len(names) - 1} | {name: j for j, name in enumerate(names)}
-        if unknown := [key for key, _ in given.items() if key not in places]:
+        unknown = [key for key, _ in given.items() if key not in places]
+        if unknown:
             raise ValueError(
                 f"mse_weights has {unknown}; the coefficients are {names}."
             )
@@ -46,6 +50,19 @@ def _criterion_weights(data: Data, given: Any) -> Array:
             f"mse_weights needs a finite number, not all zero, for each of {names}."
         )
     return weights
+
+
+def _frame(grid: Grid) -> pd.DataFrame:
+    index = pd.MultiIndex.from_tuples(list(grid), names=["w_lags", "n_q"])
+    return pd.DataFrame(list(grid.values()), index, ["n_instruments", "criterion"])
+
+
+def _title(error_lag: bool, bias_correct: bool) -> str:
+    kind = "LAG AND ERROR" if error_lag else "LAG"
+    method = "GS2SLS" if error_lag else "2SLS"
+    if bias_correct:
+        method = f"BIAS-CORRECTED {method}"
+    return f"SPATIAL {kind}, MANY IV ({method})"
 
 
 class GS2SLS_ManyIV(ErrorModel):
@@ -83,8 +100,9 @@ class GS2SLS_ManyIV(ErrorModel):
         Past 2,000 units (1,400 on a network), some traces in the standard errors and
         criterion come from seeded probes. True turns that off, at a cost that grows
         as n squared.
-    absorb : None
-        Refused: use GS2SLS_Het.
+    error_lag : bool
+        False leaves lambda out, and `lam` is then None.
+    {absorb}
     {shared}
     name_yend, name_q : list of str, optional
         Labels for the columns of yend and q.
@@ -113,6 +131,7 @@ class GS2SLS_ManyIV(ErrorModel):
     _fit: ManyIVEstimate
 
     @fitting
+    @refusing(MANY_IV_REFUSES)
     def __init__(
         self,
         y: Any,
@@ -128,6 +147,7 @@ class GS2SLS_ManyIV(ErrorModel):
         se: str | None = None,
         mse_weights: Any = None,
         exact_traces: bool = False,
+        error_lag: bool = True,
         absorb: Any = None,
         ids: Any = None,
         constant: bool = True,
@@ -148,16 +168,7 @@ class GS2SLS_ManyIV(ErrorModel):
         name_w: str | None = None,
         name_ds: str | None = None,
     ) -> None:
-        if absorb is not None:
-            raise ValueError(
-                "The bias correction does not allow for fixed effects, so absorb is "
-                "refused. Use GS2SLS_Het, or dummies in x for a few groups."
-            )
-        if regimes is not None and (yend is not None or select):
-            raise ValueError(
-                "The bias correction and the criterion take yend's errors to have one "
-                "variance, which regimes would break. Use GS2SLS_Het with regimes."
-            )
+        error_lag = options.flag("error_lag", error_lag)
         display = Display(
             spat_diag,
             spat_impacts,
@@ -177,7 +188,7 @@ class GS2SLS_ManyIV(ErrorModel):
                 "q": (q, name_q),
             },
             w,
-            Dependence(m, error_lag=True, z_lag=False),
+            Dependence(m if error_lag else None, error_lag, z_lag=False),
             ids=ids,
             constant=constant,
             slx_lags=slx_lags,
@@ -185,6 +196,7 @@ class GS2SLS_ManyIV(ErrorModel):
             regimes=regimes,
             z_in_x=True,
             errors=Errors(),
+            absorb=absorb,
         )
         self.name_m = name_m
         self.bias_correct = options.flag("bias_correct", bias_correct)
@@ -204,17 +216,13 @@ class GS2SLS_ManyIV(ErrorModel):
             adjusted=self.se == "adjusted",
             exact_traces=options.flag("exact_traces", exact_traces),
         )
-        kind = "BIAS-CORRECTED GS2SLS" if bias_correct else "GS2SLS"
-        title = f"SPATIAL LAG AND ERROR, MANY IV ({kind})"
+        prepared.notes.extend(lags_among_yend(prepared.data))
+        title = _title(error_lag, self.bias_correct)
         self._run(prepared, Method(title, estimator), display)
-        self.selected, grid = self._fit.selected, self._fit.grid
+        self.selected = self._fit.selected
         names = self.name_x[: self._fit.blocks.lam.start]
         self.correction = pd.Series(self._fit.correction, names, copy=True)
-        self.selection = None
-        if grid is not None:
-            index = pd.MultiIndex.from_tuples(list(grid), names=["w_lags", "n_q"])
-            columns = ["n_instruments", "criterion"]
-            self.selection = pd.DataFrame(list(grid.values()), index, columns)
+        self.selection = None if self._fit.grid is None else _frame(self._fit.grid)
 
     def _details(self) -> str:
         assert self._fit.iv is not None

@@ -5,7 +5,7 @@ from numpy import trace as tr
 from numpy.linalg import inv
 from scipy import linalg, optimize
 
-from . import arrays, lags, projector, spillover, stack
+from . import arrays, jacobian, lags, projector, spillover, stack
 
 
 def argmin(criterion):
@@ -203,3 +203,185 @@ class JinLee:
         information = self.zs.T @ self.projector(p, n_q, self.separate) @ self.zs
         values, vectors = linalg.eigh(self.bracket(p, n_q, True), information)
         return ((vectors * values.clip(0)) @ vectors.T)[np.ix_(self.ours, self.ours)]
+
+
+def cr2(e, fitted, groups):
+    """Bell and McCaffrey's residuals, for a fit on the columns `fitted`."""
+    left, out = np.eye(len(e)) - projector(fitted), e.copy()
+    for rows in (groups == g for g in np.unique(groups)):
+        out[rows] = np.linalg.solve(linalg.sqrtm(left[np.ix_(rows, rows)]), e[rows])
+    return out
+
+
+def two_step_gmm(y, z, h, k):
+    """Coefficients, Windmeijer's variance, J, and the influence behind that variance.
+
+    `k` weights each pair of rows. The slope in the first step is found numerically.
+    """
+
+    def weight(first):
+        e = y - z @ first
+        return inv(h.T @ (k * np.outer(e, e)) @ h)
+
+    def influence(a):
+        return h @ a @ h.T @ z @ inv(z.T @ h @ a @ h.T @ z)
+
+    t1 = influence(inv(h.T @ h))
+    first = t1.T @ y
+    t2 = influence(weight(first))
+    d = jacobian(lambda at: influence(weight(at)).T @ y, first)
+    v1 = t1.T @ (k * np.outer(y - z @ first, y - z @ first)) @ t1
+    v2 = inv(z.T @ h @ weight(first) @ h.T @ z)
+    moments = h.T @ (y - z @ t2.T @ y)
+    vm = v2 + d @ v2 + v2 @ d.T + d @ v1 @ d.T
+    return t2.T @ y, vm, moments @ weight(first) @ moments, t2 + t1 @ d.T
+
+
+class JinLeeByRows:
+    """`JinLee` with effects, regimes or no lambda, in the package's order.
+
+    Each column of Z has an n x n response to each shock (v, e), each row has its own
+    covariance of the shocks, and Upsilon's slopes are numerical.
+    """
+
+    def __init__(self, sample, m=None, groups=None, regimes=None, error_lag=True):
+        self.y, self.x, yend, self.q, self.w = arrays(sample)
+        y, w, n, self.h = self.y, self.w, len(self.y), yend.shape[1]
+        self.eye, self.separate = np.eye(n), m is not None
+        self.m = m = w if m is None else m
+        regimes = np.zeros(n) if regimes is None else regimes
+        self.inside = np.array([regimes == g for g in np.unique(regimes)], float)
+        self.within, self.level = self.eye, stack(np.ones(n), self.x)
+        if groups is not None:
+            d = 1.0 * (groups[:, None] == np.unique(groups))
+            self.within = self.eye - projector(stack(d, m @ d) if error_lag else d)
+            self.level = self.x
+        within, yend = self.within, self.split(yend)
+        self.z = z = stack(self.split(self.level), yend, w @ y)
+        self.k, self.yend = z.shape[1], slice(-1 - yend.shape[1], -1)
+        self.df = self.inside @ np.diag(within)
+
+        self.pf = self.projector(2, None, False)
+        self.start = self.pf @ z @ inv(z.T @ self.pf @ z)
+        u = y - z @ self.start.T @ y
+        self.centred = [
+            (a + a.T) / 2 - tr(within @ a) / tr(within) * self.eye for a in (m, m @ m)
+        ]
+        self.forms = [within @ a @ within for a in self.centred]
+        self.lam = 0.0
+        if error_lag:
+            self.lam = argmin(
+                lambda v: sum(
+                    ((u - v * m @ u) @ a @ (u - v * m @ u)) ** 2 for a in self.forms
+                )
+            )
+        self.r = self.eye - self.lam * m
+        self.zs, self.mr = within @ self.r @ z, m @ inv(self.r)
+        self.p0 = self.projector(2, None, self.separate)
+        self.delta = self.gs2sls(self.p0)
+        self.e = e = within @ self.r @ (y - z @ self.delta)
+        self.s2, self.a = e @ e / tr(within), self.responses(self.delta, self.lam)
+
+        # The shocks' covariance by regime, and the correction's own last row.
+        self.sigma, self.from_yend = [], []
+        for part, df in zip(np.hsplit(yend, len(self.df)), self.df, strict=True):
+            shocks = stack((within - self.pf) @ part, e)
+            self.sigma.append(shocks.T @ shocks / df)
+            self.sigma[-1][-1, -1] = self.s2
+            self.from_yend.append(np.r_[e @ part / df, self.s2])
+        self.sigma = np.array(self.sigma)
+        self.with_e = self.sigma[:, -1]
+
+        slopes = np.array([2 * tr(a @ self.mr) for a in self.forms])
+        self.mix = error_lag * slopes / (self.s2 * slopes @ slopes)
+        self.form = np.tensordot(self.mix, self.forms, 1)
+        self.linear = -2 * inv(self.r).T @ self.start @ self.expectation(self.form)
+
+    def split(self, a):
+        return stack(*(rows[:, None] * a for rows in self.inside))
+
+    def projector(self, p, n_q, separate):
+        psi = stack(self.x, self.q[:, :n_q])
+        f = self.split(stack(self.level, self.q[:, :n_q], *lags(self.w, psi, p)))
+        varying = f[:, f.std(axis=0) > 0]
+        return projector(self.within @ (stack(f, self.m @ varying) if separate else f))
+
+    def gs2sls(self, p):
+        return inv(self.zs.T @ p @ self.zs) @ self.zs.T @ p @ self.r @ self.y
+
+    def responses(self, delta, lam):
+        """Of each filtered regressor to each shock."""
+        r = self.eye - lam * self.m
+        rg = r @ spillover(self.w, delta[-1])
+        a = np.zeros((self.k, self.h + 1, *r.shape))
+        for place, (g, s) in enumerate(np.ndindex(len(self.df), self.h)):
+            a[self.yend][place, s] = r * self.inside[g]
+            a[-1, s] += rg * self.inside[g] * delta[self.yend][place]
+        a[-1, -1] = rg @ inv(r)
+        return a
+
+    def expectation(self, x, a=None, with_e=None):
+        """E(e' x R Z)."""
+        by_row = self.inside.T @ (self.with_e if with_e is None else with_e)
+        return np.einsum("ij,csji,is->c", x, self.a if a is None else a, by_row)
+
+    def fit(self, p, n_q, correct):
+        """Coefficients, and the paper's variances of them and of lambda."""
+        p = self.projector(p, n_q, self.separate)
+        delta, inverse = self.gs2sls(p), inv(self.zs.T @ p @ self.zs)
+        if correct:
+            delta = delta - inverse @ self.expectation(p, with_e=self.from_yend)
+        e = self.within @ self.r @ (self.y - self.z @ delta)
+        diagonal = np.diag(np.tensordot(self.mix, self.centred, 1))
+        if self.within is self.eye:
+            of_form = 2 * self.s2**2 * tr(self.form @ self.form)
+            of_form += (np.mean(self.e**4) - 3 * self.s2**2) * diagonal @ diagonal
+        else:
+            of_form = 2 * self.s2 * np.sum((self.form @ self.e) ** 2)
+        skew = 2 * np.mean(self.e**3) * self.linear @ diagonal
+        of_lambda = of_form + self.s2 * self.linear @ self.linear + skew
+        return np.r_[delta, self.lam], e @ e / self.df.sum() * inverse, of_lambda
+
+    def bracket(self, p, n_q, correct):
+        p, s2, k = self.projector(p, n_q, self.separate), self.s2, self.k
+        sigma, pa = np.einsum("gi,gst->ist", self.inside, self.sigma), p @ self.a
+        if not correct:
+            omega_1 = np.einsum("csji,dtji,ist->cd", pa, pa, sigma)
+            return s2 * omega_1 + np.outer(self.expectation(p), self.expectation(p))
+        tied = np.einsum("csij,js->cij", pa, sigma[:, -1])
+        v1 = s2 * self.zs.T @ self.linear
+
+        def covariance(rows, s):
+            """Of the leading error with the sum of e_i times shock s over the rows."""
+            q = self.within * rows
+            random = np.einsum("ctji,ji,it->c", self.a, q, sigma[:, s])
+            spilled = np.diag(self.within @ self.mr) * rows
+            return -s2 * random - v1 * (spilled @ sigma[:, s, -1])
+
+        def upsilon(at):
+            with_e = at[k + 1 : -1].reshape(len(self.df), self.h)
+            with_e = stack(with_e, np.full(len(self.df), at[-1]))
+            return self.expectation(p, self.responses(at[:k], at[k]), with_e)
+
+        columns = [
+            covariance(rows, s) / df
+            for rows, df in zip(self.inside, self.df, strict=True)
+            for s in range(self.h)
+        ]
+        of_s2 = 2 * covariance(self.inside.sum(axis=0), -1) / self.df.sum()
+        at = np.r_[self.delta, self.lam, self.with_e[:, :-1].ravel(), s2]
+        pi_2 = stack(s2 * np.eye(k), v1, *columns, of_s2) @ jacobian(upsilon, at).T
+        means = self.expectation(self.mr.T @ p) + self.expectation(p @ self.mr)
+        half = pi_2 + np.outer(v1, means)
+        return np.einsum("cij,dji->cd", tied, tied) - half - half.T
+
+    def criterion(self, p, n_q, correct, weights):
+        zs, n = self.zs, self.df.sum()
+        missed = zs.T @ (self.eye - self.projector(p, n_q, self.separate)) @ zs
+        c = inv(zs.T @ self.p0 @ zs / n) @ weights
+        return c @ (self.s2 * missed + self.bracket(p, n_q, correct)) @ c / n
+
+    def added_covariance(self, p, n_q=None):
+        information = self.zs.T @ self.projector(p, n_q, self.separate) @ self.zs
+        values, vectors = linalg.eigh(self.bracket(p, n_q, True), information)
+        return (vectors * values.clip(0)) @ vectors.T

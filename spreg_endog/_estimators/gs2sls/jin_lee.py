@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.typing import Array
+from ..._covariance.kinds import Spread
 from ..._data.data import Data
 from .next_order import added_covariance, next_order_terms
 from .preliminary import Preliminary, lagged_instruments
@@ -78,7 +79,8 @@ def many_instruments(
         step = system.at(step.betas - correction, step.influence, step.design)
 
     # delta's variance is sigma^2 (Z'R'PRZ)^-1, and lambda's is Proposition 2's.
-    sig2 = data.variance(step.innovations(lam))
+    e = step.innovations(lam)
+    sig2 = data.variance(e)
     vm = sig2 * inverse_information
     if adjusted and terms is not None:
         vm += added_covariance(terms, preliminary.noise.links, inverse_information)
@@ -86,7 +88,7 @@ def many_instruments(
         between, of_lambda = preliminary.lambda_variance(step.influence)
         vm = joint_covariance(vm, np.sqrt(sig2) * between, of_lambda)
     return ManyIVEstimate(
-        **vars(system.estimate(step, lam, vm, instruments)),
+        **vars(system.estimate(step, lam, Spread(vm), instruments, e)),
         selected=selected,
         grid=grid,
         correction=correction,

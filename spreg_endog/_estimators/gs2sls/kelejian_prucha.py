@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Source
+from ..._covariance.kinds import Source, Spread
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
 from ..iv import Instruments, instrument_set
 from ..lambda_moments import minimise, moment_polynomials, moment_weight, robust_forms
-from .steps import GS2SLSEstimate, Step, System, joint_covariance
+from .efficient import two_step_gmm
+from .steps import GS2SLSEstimate, Step, System, joint_covariance, x_lag_instruments
 
 
 def heteroskedastic_gs2sls(
@@ -28,8 +29,9 @@ def heteroskedastic_gs2sls(
     step1c: bool,
     max_iter: int,
     epsilon: float,
+    efficient: bool,
 ) -> GS2SLSEstimate:
-    """Without `lag`, Z has no Wy."""
+    """Without `lag`, Z has no Wy. `efficient` ends with two-step GMM for delta."""
     system = System(data, lag)
     instruments = _instruments(system, w_lags, lag_q)
     basis = instruments.basis.q
@@ -37,8 +39,11 @@ def heteroskedastic_gs2sls(
     # Step 1a: 2SLS.
     step = system.fit(basis, 0.0)
     if not data.error_lag:
-        vm = data.spread([Source.single(step.influence, step.u)])
-        return system.estimate(step, 0.0, vm, instruments)
+        last = two_step_gmm(system, basis, step, 0.0) if efficient else step
+        fitted = data.covariance.basis_of(step.influence)
+        source = Source.single(last.influence, step.u, fitted)
+        spread = data.covariance.estimate([source], data.df())
+        return system.estimate(last, 0.0, spread, instruments, step.u)
 
     # Step 1b: unweighted GM for lambda, on its residuals.
     forms = robust_forms(data)
@@ -69,15 +74,21 @@ def heteroskedastic_gs2sls(
     final = system.fit(basis, lam)
     e = step.innovations(lam)
     lambda_error = _lambda_error(forms, moments, lam, final, e)
-    vm = _joint_variance(data, final.influence, lambda_error, e)
-    estimate = system.estimate(step, lam, vm, instruments)
+    influence = final.influence
+    if efficient:
+        step = two_step_gmm(system, basis, final, lam)
+        influence = step.influence
+        e = final.innovations(lam)
+    fitted = data.covariance.basis_of(final.influence)
+    spread = _joint_variance(data, influence, lambda_error, e, fitted)
+    estimate = system.estimate(step, lam, spread, instruments, e)
     return replace(estimate, converged=settled or max_iter == 1)
 
 
 def _instruments(system: System, w_lags: int, lag_q: bool) -> Instruments:
-    """Section 4.1: X, q and their lags."""
+    """Section 4.1: X, q and their lags. w_iv does the lagging, if it is given."""
     data = system.data
-    parts = [data.exogenous_regressors, data.excluded]
+    parts = [data.exogenous_regressors, data.excluded, *x_lag_instruments(data)]
     if system.lag:
         parts += data.x_lags(w_lags)
     if system.lag and lag_q:
@@ -108,14 +119,20 @@ def _lambda_error(
 
 
 def _joint_variance(
-    data: Data, influence: Array, error: LambdaError, e: Array
-) -> Array:
-    """Of delta, which misses by influence'e, and of lambda."""
+    data: Data, influence: Array, error: LambdaError, e: Array, fitted: Array | None
+) -> Spread:
+    """Of delta, which misses by influence'e, and of lambda.
+
+    `fitted` is a basis of the regressors behind e, for a kind that corrects leverage.
+    """
     if data.covariance.independent:
+        # The paper's: independent errors leave a hollow form uncorrelated with any
+        # linear term, so only the a_r tie lambda to delta.
         of_delta = data.spread([Source.single(influence, e)])
         between = (influence.T * e**2) @ error.linear @ error.mix
-        return joint_covariance(of_delta, between, error.variance)
+        return Spread(joint_covariance(of_delta, between, error.variance))
     # Not in the paper: the same terms, summed over the kernel or the clusters.
     quadratic = [data.covariance.quadratic(error.forms.hollow(r), e) for r in range(2)]
     of_lambda = (error.linear + np.column_stack(quadratic)) @ error.mix
-    return data.spread([Source.single(np.column_stack([influence, of_lambda]), e)])
+    source = Source.single(np.column_stack([influence, of_lambda]), e, fitted)
+    return data.covariance.estimate([source], data.df())

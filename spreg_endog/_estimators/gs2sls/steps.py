@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._base.typing import Array
+from ..._covariance.kinds import Spread
 from ..._data.data import Columns, Data, join
 from ..estimate import Blocks, Estimate, Instrumented, Stage
 from ..iv import Instruments, OwnNoise, Strength, fit_iv, strengths
@@ -79,23 +80,27 @@ class System:
         return [*parts, *join(parts).lags(data.m, 1, "M")]
 
     def estimate(
-        self, step: Step, lam: float, vm: Array, instruments: Instruments
+        self, step: Step, lam: float, spread: Spread, instruments: Instruments, e: Array
     ) -> GS2SLSEstimate:
-        """The estimate made of this step's coefficients and this lambda."""
+        """The estimate made of this step's coefficients and this lambda.
+
+        `e` holds the innovations behind `spread`, by which Hansen's J is weighted too.
+        """
         data = self.data
-        innovations = step.innovations(lam)
         instrumented = Instrumented(
             instruments,
             self.filtered(lam).values,
-            OwnNoise(innovations),
+            OwnNoise(e),
             self._strengths(instruments),
         )
         return GS2SLSEstimate(
             blocks=self.blocks,
             betas=np.append(step.betas, lam) if data.error_lag else step.betas,
-            vm=vm,
+            vm=spread.vm,
+            df=spread.df,
+            effective_clusters=spread.effective_clusters,
             u=data.y - self.raw.values @ step.betas,
-            xi=innovations,
+            xi=step.innovations(lam),
             psi_model=ConstantPsi() if self.lag else None,
             stage=self._first_stage(instruments),
             iv=instrumented,
@@ -119,6 +124,13 @@ class System:
             replace(strength, is_lag=place not in yend)
             for place, strength in zip(tested, found, strict=True)
         )
+
+
+def x_lag_instruments(data: Data) -> list[Columns]:
+    """If x's lags among the regressors are by an endogenous W: the same by w_iv."""
+    if data.w_iv is data.w:
+        return []
+    return data.lags(data.x.take(data.lagged), data.slx_lags)
 
 
 def joint_covariance(of_delta: Array, between: Array, of_lambda: float) -> Array:
