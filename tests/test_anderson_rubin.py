@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numpy.linalg import inv
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 
 import spreg_endog as se
 from spreg_endog import dgp
 
-from .dense import arrays, projector, stack
+from .dense import arrays, full, projector, stack
 from .dense.sarar import argmin
-from .helpers import FITS, call, ignoring
+from .helpers import FITS, among, call, ignoring, run, table
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 
@@ -46,6 +46,80 @@ def test_matches_dense(robust):
     assert same.statistic == pytest.approx(f)
 
 
+def test_with_equal_clusters_it_is_hotellings_test_of_their_sums():
+    """Each cluster has the same instruments, and so the same leverage."""
+    rng = np.random.default_rng(0)
+    q = np.tile(rng.normal(size=(7, 2)), (14, 1))
+    e, v = rng.normal(size=(2, 98))
+    z, groups = q.sum(axis=1) + v, np.arange(98) // 7
+    given = {"m": dgp.many_iv(98).w, "error_lag": False, "robust": "cluster"}
+    model = se.GS2SLS_Het(z + e, None, z, q, clusters=groups, **given)
+    sums = ((q - q.mean(axis=0)) * e[:, None]).reshape(14, 7, 2).sum(axis=1)
+    t2 = 14 * sums.mean(axis=0) @ inv(np.cov(sums.T)) @ sums.mean(axis=0)
+    test = model.anderson_rubin_test("endogenous_1 = 1")
+    assert (test.df, test.df_resid) == (2, 12)
+    assert test.statistic == pytest.approx(t2 * 12 / (2 * 13))
+    model = se.GS2SLS_Het(z + e, None, z, q, clusters=groups % 2, **given)
+    with pytest.raises(ValueError, match="2 clusters for 2"):
+        model.anderson_rubin_test("endogenous_1 = 1")
+
+
+@among("2siv", "gmm", "het")
+@pytest.mark.parametrize("options", [{}, {"m": "links", "z_lag": False}])
+def test_robust_gives_the_test_of_a_fit_of_that_kind(fit, options):
+    # Half of the rows are singletons, which a robust variance does not count.
+    groups = np.r_[np.arange(72), 72 + np.arange(72) // 6]
+    if options:
+        groups = np.r_[np.arange(12), 12 + np.arange(132) // 12]
+    is_het = fit is FITS["het"]
+    if is_het:
+        options = {"error_lag": bool(options)}
+    hypothesis = "rho = 0.3, z = 0" if is_het else "rho = 0.3"
+
+    def tested(flag, **kind):
+        model = run(fit, table(), absorb=groups, **options, **kind)
+        test = model.anderson_rubin_test(hypothesis, robust=flag)
+        return pytest.approx((test.statistic, test.df, test.df_resid))
+
+    white, plain = tested(None, robust="white"), tested(False)
+    assert white != plain.expected
+    assert white == tested(True).expected
+    assert plain == tested(False, robust="white").expected
+    if fit is not FITS["gmm"]:
+        clustered = {"robust": "cluster", "clusters": np.arange(144) // 3}
+        assert plain == tested(False, **clustered).expected
+        # A clustered fit is robust already, and keeps its clusters.
+        assert tested(None, **clustered) == tested(True, **clustered).expected
+
+
+def test_lags_of_x_by_an_endogenous_w_are_among_the_tested():
+    sample = dgp.flows(144, seed=0)
+    (y, x, _, _, w), m = arrays(sample), full(sample.w_iv)
+    model = call(FITS["het"], sample, w_iv=sample.w_iv, slx_lags=1, error_lag=False)
+    u, fixed = y - 0.3 * w @ y - w @ x @ [0.1, -0.2], stack(np.ones(144), x)
+    short, long = squares(u, fixed), squares(u, stack(fixed, m @ x, m @ m @ x))
+    test = model.anderson_rubin_test("rho = 0.3, W_x1 = 0.1, W_x2 = -0.2", robust=False)
+    assert test.statistic == pytest.approx((short / long - 1) * 137 / 4)
+    with pytest.raises(ValueError, match="W_x1"):
+        model.anderson_rubin_test("rho = 0.3")
+
+
+@pytest.mark.slow
+def test_keeps_its_size_with_thirty_clusters():
+    groups, w, pvalues = np.arange(120) // 4, dgp.heteroskedastic(120).w.sparse, []
+    inverse = inv(np.eye(120) - 0.3 * w.toarray())
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        x, q, v, e = rng.normal(size=(4, 30))[:, groups] + rng.normal(size=(4, 120))
+        y = inverse @ (x + v + (e + v))
+        options = {"error_lag": False, "robust": "cluster", "clusters": groups}
+        model = se.GS2SLS_Het(y, x, v, q, sparse.csr_array(w), **options)
+        pvalues.append(model.anderson_rubin_test("rho = 0.3, endogenous_1 = 1").pvalue)
+    # The clusters' sums are not normal, so only the tail is near its nominal law.
+    assert stats.binomtest(sum(p < 0.05 for p in pvalues), 300, 0.05).pvalue > 0.01
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"m": "links", "z_lag": False}])
 def test_keeps_its_size_when_w_is_endogenous_and_q_is_useless(options):
     pvalues = []

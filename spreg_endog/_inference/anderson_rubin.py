@@ -70,6 +70,52 @@ def _require_derived(data: Data, fit: ControlEstimate) -> None:
         )
 
 
+@dataclass(frozen=True)
+class _F:
+    value: float
+    df: int
+    df_resid: int
+
+
+def _regression_f(data: Data, basis: _Exclusion, e: Array) -> _F:
+    """R^2 / (1 - R^2) times df_resid / df, with R^2 = s'V^-1 s / n for the scores s.
+
+    Under equal variances that is the R squared of e on the tested columns.
+    """
+    residual = e - basis.held @ (basis.held.T @ e)
+    scores = basis.tested.T @ residual
+    variance = data.spread([Source.single(basis.tested, residual)])
+    r2 = min(scores @ symmetric_inverse(variance) @ scores / data.df(), 1 - 1e-15)
+    df = len(scores)
+    df_resid = data.df(basis.held.shape[1] + df)
+    return _F(float(r2 / (1 - r2) * df_resid / df), df, df_resid)
+
+
+def _hotelling(data: Data, basis: _Exclusion, e: Array) -> _F:
+    """Hotelling's T^2 for p scores s, as F(p, G - p) = s'V^-1 s (G - p) / (p G).
+
+    Each row's share of s is centred, by the row's part of the leverage. G counts
+    clusters of equal leverage, in the way of clustering that has the fewest. So the
+    test is exact where the clusters' sums are normal and alike.
+    """
+    residual = e - basis.held @ (basis.held.T @ e)
+    scores = basis.tested.T @ residual
+    df = len(scores)
+    leverage = np.einsum("ij,ij->i", basis.tested, basis.tested) / df
+    by_cluster = [way.sums(leverage) for way in data.covariance.clusters]
+    count = min(np.count_nonzero(sums > 1e-14) for sums in by_cluster)
+    if count <= df:
+        raise NotApplicableError(
+            f"The Anderson-Rubin test needs more clusters than instruments to test; "
+            f"there are {count} clusters for {df}."
+        )
+    effective = min(1 / float(sums @ sums) for sums in by_cluster)
+    df_resid = max(round(effective) - df, 1)
+    shares = basis.tested * residual[:, None] - np.outer(leverage, scores)
+    t2 = scores @ symmetric_inverse(data.spread([Source.whole(shares)])) @ scores
+    return _F(float(t2 * df_resid / (df * (df_resid + df))), df, df_resid)
+
+
 class AndersonRubin:
     """The test as a function of the endogenous coefficients, which are at `places`.
 
@@ -109,7 +155,7 @@ class AndersonRubin:
             self.unfiltered_bases = self._bases(self.x)
 
     def __call__(self, values: Array, null: str = "") -> HypothesisTest:
-        """F = R^2 / (1 - R^2) times the ratio of its degrees of freedom."""
+        """The F test of these values, pooled over the exclusions."""
         data = self.data
         b = np.append(1.0, -values)
         e = self.v @ b
@@ -120,19 +166,13 @@ class AndersonRubin:
         else:
             bases = self.unfiltered_bases
 
-        total = 0.0
-        df = 0
-        for basis in bases:
-            residual = e - basis.held @ (basis.held.T @ e)
-            score = basis.tested.T @ residual
-            variance = data.spread([Source.single(basis.tested, residual)])
-            # Under equal variances this is the regression's R squared.
-            r2 = min(score @ symmetric_inverse(variance) @ score / data.df(), 1 - 1e-15)
-            df_resid = data.df(basis.held.shape[1] + len(score))
-            total += r2 / (1 - r2) * df_resid
-            df += len(score)
+        statistic = _hotelling if data.covariance.clusters else _regression_f
+        parts = [statistic(data, basis, e) for basis in bases]
+        df = sum(part.df for part in parts)
+        f = sum(part.value * part.df for part in parts) / df
+        df_resid = min(part.df_resid for part in parts)
         name = "Anderson-Rubin, robust" if data.covariance.robust else "Anderson-Rubin"
-        return HypothesisTest(name, null, float(total / df), df, df_resid)
+        return HypothesisTest(name, null, f, df, df_resid)
 
     def _lambda(self, b: Array) -> float:
         """Kelejian and Prucha's unweighted GM, on u = V b."""
