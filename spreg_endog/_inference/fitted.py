@@ -12,6 +12,7 @@ from .._estimators.estimate import Estimate
 from .._inputs.design import Design
 from .._inputs.prepare import Prepared
 from .._tables.coefficients import unique_names
+from .panel_rows import PanelRows, panel_rows
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,21 @@ class Fitted:
         return self.estimate.betas[self.estimate.blocks.lam].size > 0
 
     @property
+    def lag_coefficient(self) -> str:
+        """What the coefficient on Wy is called."""
+        blocks = self.estimate.blocks
+        return "psi" if blocks.index.stop > blocks.index.start else "rho"
+
+    @property
+    def allows_unequal_variances(self) -> bool:
+        return self.data.covariance.name in ("white", "cluster", "hac")
+
+    @property
+    def least_df(self) -> float | None:
+        """Student's degrees of freedom for a statistic that has none of its own."""
+        return None if self.estimate.df is None else float(self.estimate.df.min())
+
+    @property
     def places(self) -> dict[str, int]:
         """Where each name that a user may write is among the coefficients."""
         places = {name: j for j, name in enumerate(self.names)}
@@ -66,6 +82,11 @@ class Fitted:
     def is_stable(self) -> bool:
         """Whether the estimate has a reduced form."""
         return self.data.w.reach(self.estimate.psi(self.data.z.values)) < 1
+
+    @cached_property
+    def panel(self) -> PanelRows | None:
+        """The rows' units and their order in time, if the data are a panel."""
+        return panel_rows(self.prepared.units.ids, self.data.w)
 
     @property
     def joint_with(self) -> Array:

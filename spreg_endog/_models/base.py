@@ -49,7 +49,7 @@ class Model(SpatialResults):
         self.name_ds = display.name_ds
         self.name_w = display.name_w
         self.warnings: list[str] = []
-        self._warn(prepared.notes + alerts(self._data, self._fit))
+        self._warn(prepared.notes + alerts(self._fitted))
 
     def _class_checks(self) -> list[Check]:
         """The tests that only this class has."""

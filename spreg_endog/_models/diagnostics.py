@@ -1,13 +1,13 @@
 """The battery: which tests a fitted model runs, each with its advice."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from .._estimators.control.terms import ControlEstimate
-from .._inference import dependence, residuals, specification
+from .._inference import dependence, residuals, serial, specification, z_past
 from .._inference.fitted import Fitted
 from .._inference.wald import HypothesisTest, NotApplicableError
 from .._report import advice
@@ -32,6 +32,20 @@ class Check:
     headline: bool = False
 
 
+class _VoidError(Exception):
+    """A test that was computed, but does not hold for this model."""
+
+    def __init__(self, reason: str, test: HypothesisTest) -> None:
+        super().__init__(reason)
+        self.test = replace(test, statistic=np.nan)
+
+
+def _unless(objection: str, test: HypothesisTest) -> HypothesisTest:
+    if objection:
+        raise _VoidError(objection, test)
+    return test
+
+
 def run_tests(calls: Sequence[Test]) -> tuple[list[HypothesisTest], dict[str, str]]:
     """The results of the tests that apply, and why any of those has none."""
     found: list[HypothesisTest] = []
@@ -42,12 +56,15 @@ def run_tests(calls: Sequence[Test]) -> tuple[list[HypothesisTest], dict[str, st
                 result = call()
         except NotApplicableError:
             continue
+        except _VoidError as error:
+            found.append(error.test)
+            failed[error.test.name] = str(error)
         except FAILURES as error:
             failed[call.__name__] = str(error) or type(error).__name__
         else:
             found += result.values() if isinstance(result, dict) else [result]
     for test in found:
-        if not np.isfinite(test.statistic):
+        if test.name not in failed and not np.isfinite(test.statistic):
             failed[test.name] = (
                 "these data leave it no variance, or a fit that it needs failed."
             )
@@ -72,9 +89,12 @@ class Findings:
     def to_frame(self) -> pd.DataFrame:
         tests = [test for test, _ in self.results]
         table = pd.DataFrame(
-            [(test.statistic, test.df, test.pvalue, test.null) for test in tests],
+            [
+                (t.statistic, t.df, t.pvalue, t.null, t.df_resid or np.nan)
+                for t in tests
+            ],
             pd.Index([test.name for test in tests], name="test"),
-            ["statistic", "df", "pvalue", "null"],
+            ["statistic", "df", "pvalue", "null", "df_resid"],
         )
         table.attrs["left_out"] = self.left_out
         return table
@@ -109,6 +129,9 @@ class Battery:
             Check(self.spatial_dependence_test, advice.error_dependence),
             Check(self.anselin_kelejian_test, advice.error_dependence),
             Check(self.first_stage_dependence_test, advice.z_dependence),
+            Check(self.serial_test, advice.serial_correlation),
+            Check(self.own_past_test, advice.z_with_a_past),
+            Check(self.response_test, advice.z_with_a_past),
         ]
 
     def run(self, headline_only: bool = False) -> Findings:
@@ -147,12 +170,13 @@ class Battery:
         return self._variances("white")
 
     def _variances(self, kind: str) -> HypothesisTest:
-        return residuals.heteroskedasticity(
-            self.fitted.data, self.fitted.estimate, kind
-        )
+        data = self.fitted.data
+        test = residuals.heteroskedasticity(data, self.fitted.estimate, kind)
+        return _unless(residuals.objection(data, kind), test)
 
     def normality_test(self) -> HypothesisTest:
-        return residuals.normality(self.fitted.data, self.fitted.estimate)
+        test = residuals.normality(self.fitted.data, self.fitted.estimate)
+        return _unless(residuals.objection(self.fitted.data, "normality"), test)
 
     def spatial_dependence_test(self) -> HypothesisTest:
         return dependence.residual_dependence(
@@ -164,3 +188,15 @@ class Battery:
 
     def first_stage_dependence_test(self) -> dict[str, HypothesisTest]:
         return dependence.first_stage_dependence(self.fitted.data, self.fitted.estimate)
+
+    def serial_test(self) -> HypothesisTest:
+        fitted = self.fitted
+        return serial.serial_correlation(fitted.data, fitted.estimate, fitted.panel)
+
+    def own_past_test(self) -> dict[str, HypothesisTest]:
+        fitted = self.fitted
+        return z_past.on_its_own_past(fitted.data, fitted.estimate, fitted.panel)
+
+    def response_test(self) -> dict[str, HypothesisTest]:
+        fitted = self.fitted
+        return z_past.on_past_of_y(fitted.data, fitted.estimate, fitted.panel)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from .._base import options
 from .._base.notes import warn
+from .._base.typing import Array
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._inference import impacts
@@ -86,11 +87,32 @@ def by_unit(
     return impacts.unit_impacts(fitted.data, fit, index, variable, level)
 
 
-def as_table(frame: pd.DataFrame) -> Table:
+def _impacts_df(fitted: Fitted, variables: pd.Index) -> Array | None:
+    """Each row's degrees of freedom: the least among the coefficients behind it."""
+    data, fit = fitted.data, fitted.estimate
+    if fit.df is None:
+        return None
+    names, places = data.effects()
+    shared = fit.blocks.places(data.time_places, fit.blocks.psi)
+    # A row that is no one regressor's may draw on any of the slopes.
+    slopes = places[:, data.intercept.k :]
+    least = []
+    for variable in variables:
+        used = places[:, names.index(variable)] if variable in names else slopes
+        least.append(fit.df[np.append(used[used >= 0], shared)].min())
+    return np.array(least)
+
+
+def as_table(fitted: Fitted, frame: pd.DataFrame) -> Table:
     """Average impacts, laid out for a paper."""
+    df = _impacts_df(fitted, frame.index)
     columns = {
         kind.capitalize(): coefficient_frame(
-            frame[kind].to_numpy(), frame[f"{kind}_se"].to_numpy(), frame.index, 0.95
+            frame[kind].to_numpy(),
+            frame[f"{kind}_se"].to_numpy(),
+            frame.index,
+            0.95,
+            df,
         )
         for kind in impacts.KINDS
     }

@@ -1,10 +1,11 @@
 """What the control-function classes share, and what the GS2SLS classes share."""
 
+import numpy as np
 import pandas as pd
 
 from .._base.typing import Array
 from .._estimators.control.terms import ControlEstimate
-from .._inference.wald import HypothesisTest, NotApplicableError, block_test
+from .._inference.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._report import advice, summary
 from .._tables.coefficients import coefficient_frame
 from .base import Model
@@ -40,19 +41,30 @@ class ControlModel(Model):
             raise NotApplicableError(
                 "This model has no kappa. Pass m, with z_lag=True."
             )
-        statistics = (first.kappa / first.kappa_std_err) ** 2
         return {
-            name: HypothesisTest(
-                f"Dependence in {name} (Wald)", "kappa = 0", float(value), 1
+            name: zero_test(
+                f"Dependence in {name} (Wald)",
+                "kappa = 0",
+                first.kappa[[j]],
+                np.diag(first.kappa_std_err[[j]] ** 2),
+                self._fitted.least_df,
             )
-            for name, value in zip(first.name_z, statistics, strict=True)
+            for j, name in enumerate(first.name_z)
         }
 
     def _likelihood_line(self) -> str:
-        errors = "QML sandwich" if self._data.covariance.robust else "observed Hessian"
+        kind = self._data.covariance
+        if self._fitted.allows_unequal_variances:
+            return summary.paragraph(
+                f"Standard errors: {kind.label}. The fit solves the likelihood's "
+                "score, corrected to hold under them"
+            )
         if self.logll is None:
             return "The fit solves the likelihood's score, corrected for the effects\n"
-        of = "y and z jointly" if self._joint_with.size else "y given x and z"
+        errors = "QML sandwich" if kind.robust else "observed Hessian"
+        of = "y given x and z" if self._data.z.k else "y given x"
+        if self._joint_with.size:
+            of = "y and z jointly"
         return f"Standard errors: {errors}. The likelihood is of {of}\n"
 
     def error_moments(self, level: float = 0.95) -> pd.DataFrame:
@@ -78,7 +90,9 @@ class ControlModel(Model):
                 "these moments."
             )
         index = pd.Index(summary.moment_names(self._data, implied), name="variable")
-        return coefficient_frame(implied.values, implied.std_err, index, level)
+        return coefficient_frame(
+            implied.values, implied.std_err, index, level, self._fitted.least_df
+        )
 
 
 class ErrorModel(Model):

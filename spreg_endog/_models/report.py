@@ -75,12 +75,13 @@ class SummaryWriter:
             *map(summary.paragraph, warnings),
             _attempt("the stable range", self._weights),
             details,
+            summary.degrees_of_freedom(model.name_x, fit.df),
             summary.caveat(data, fit),
             summary.panel(data, fit),
             summary.approximations(data, fit),
             self._instruments(),
             summary.first_stages(fit),
-            summary.structural_error(data, fit),
+            summary.structural_error(data, fit, self.fitted.least_df),
             summary.strength(fit.strength),
             summary.tests(findings.advised(self.fitted), findings.left_out),
             _attempt("impacts", partial(self._impacts, "short")),
@@ -117,7 +118,7 @@ class SummaryWriter:
         data, fit = self.fitted.data, self.fitted.estimate
         text = ""
         if self.fitted.has_rho:
-            name = "rho" if len(fit.theta) == 1 else "psi"
+            name = self.fitted.lag_coefficient
             text += summary.weights_line("W", data.w, name, not self.fitted.is_stable)
         filters = {"lambda": data.error_lag, "kappa": data.z_lag}
         if any(filters.values()):

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from .._base import options
+from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
-from .._inference import dependence, residuals, specification
+from .._inference import dependence, residuals, serial, specification
 from .._inference.anderson_rubin import AndersonRubin
 from .._inference.bootstrap import BootstrapResult, bootstrap, m_rule, weights_rule
 from .._inference.confidence_set import ConfidenceSet, invert_test
@@ -35,6 +36,7 @@ from .._inputs.prepare import Prepared
 from .._progress.line import watched
 from .._tables.coefficients import coefficient_frame, standard_errors
 from .._tables.export import Table
+from ..exceptions import SpecificationWarning
 from . import effects
 from .diagnostics import Battery
 
@@ -62,6 +64,9 @@ class SpatialResults:
         coefficients, rho, lambda.
     vm, std_err : ndarray
         Covariance (k x k) and standard errors (k) of `betas`.
+    df_t : ndarray or None
+        Each coefficient's degrees of freedom where its statistic is Student's t, as
+        under clusters; None where it is normal. P-values and intervals follow it.
     z_stat : list of (z, p)
     name_x : list of str
         The name of every entry of `betas`. Rho is ``"W_" + name_y``, as in spreg.
@@ -119,6 +124,7 @@ class SpatialResults:
         self.betas = fit.betas[:, None].copy()
         self.vm = (fit.vm + fit.vm.T) / 2
         self.std_err = standard_errors(self.vm.diagonal())
+        self.df_t = None if fit.df is None else fit.df.copy()
         self.rho = fit.rho if fitted.has_rho else None
         self.lam = fit.lam if fitted.has_lambda else None
         self.delta = fit.delta.copy()
@@ -283,10 +289,13 @@ class SpatialResults:
         Returns
         -------
         DataFrame
-            Columns ``estimate, std_err, z, p, lower, upper``.
+            Columns ``estimate, std_err, z, p, lower, upper``. With `df_t`, ``z`` is a
+            t statistic.
         """
         index = pd.Index(self.name_x, name="variable")
-        return coefficient_frame(self.betas[:, 0], self.std_err, index, level)
+        return coefficient_frame(
+            self.betas[:, 0], self.std_err, index, level, self.df_t
+        )
 
     # Impacts and prediction.
 
@@ -376,8 +385,10 @@ class SpatialResults:
         Table
         """
         if options.flag("marginal", marginal):
-            return effects.as_table(self.marginal_impacts(horizon=horizon))
-        return effects.as_table(self.impacts(horizon=horizon))
+            return effects.as_table(
+                self._fitted, self.marginal_impacts(horizon=horizon)
+            )
+        return effects.as_table(self._fitted, self.impacts(horizon=horizon))
 
     @watched_method
     def unit_impacts(
@@ -473,7 +484,12 @@ class SpatialResults:
         HypothesisTest
         """
         return linear_test(
-            self._fit.betas, self.vm, self._fitted.places, restrictions, values
+            self._fit.betas,
+            self.vm,
+            self._fitted.places,
+            restrictions,
+            values,
+            self.df_t,
         )
 
     @watched_method
@@ -543,14 +559,20 @@ class SpatialResults:
         kind : {"koenker", "breusch_pagan", "white"}
             Koenker's test is on x and z (on x and q, for GS2SLS). The others are
             spreg's: Breusch and Pagan's is on the squares of x and needs normal
-            errors, and White's is on x with its squares and products.
+            errors, and White's is on x with its squares and products. Under clusters,
+            Koenker's allows for them and the others warn.
 
         Returns
         -------
         HypothesisTest
         """
         kind = options.choice("kind", kind, list(residuals.KINDS))
+        self._warn_of(residuals.objection(self._data, kind))
         return residuals.heteroskedasticity(self._data, self._fit, kind)
+
+    def _warn_of(self, objection: str) -> None:
+        if objection:
+            warn([(SpecificationWarning, f"Do not rely on this test: {objection}")])
 
     @property
     def condition_number(self) -> float:
@@ -560,9 +582,9 @@ class SpatialResults:
     def as_spreg(self) -> SimpleNamespace:
         """The fit as the functions of ``spreg.diagnostics`` expect it.
 
-        Its `u` is `xi` less its mean, and its `x` the exogenous regressors. It suits
-        ``jarque_bera``, ``breusch_pagan``, ``koenker_bassett``, ``white``,
-        ``condition_index``, ``vif``, ``akaike`` and ``schwarz``.
+        Its `u` is `xi` less its mean, and its `x` the exogenous regressors, without any
+        time lags. It suits ``jarque_bera``, ``breusch_pagan``, ``koenker_bassett``,
+        ``white``, ``condition_index``, ``vif``, ``akaike`` and ``schwarz``.
 
         Returns
         -------
@@ -580,7 +602,8 @@ class SpatialResults:
         return residuals.spreg_view(self._data, self._fit, self.logll, self.n_params)
 
     def normality_test(self) -> HypothesisTest:
-        """The Jarque-Bera test of `xi`."""
+        """The Jarque-Bera test of `xi`. It warns under clusters."""
+        self._warn_of(residuals.objection(self._data, "normality"))
         return residuals.normality(self._data, self._fit)
 
     @watched_method
@@ -600,6 +623,29 @@ class SpatialResults:
         """
         return dependence.residual_dependence(self._data, self._fit, exact)
 
+    def serial_test(self) -> HypothesisTest:
+        """Test that a panel's `xi` is uncorrelated from one period to the next.
+
+        It allows for the correlation that absorbing creates, for gaps, for time lags
+        and for unequal variances. With unit effects it needs three periods, and four
+        if a unit's variance changes over time.
+
+        Returns
+        -------
+        HypothesisTest
+            An F test, with a degree of freedom for each unit but one.
+
+        Examples
+        --------
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.panel(49, 5, seed=0)
+        >>> model = ML_Endog_W(s.y, s.x, s.z, s.w, absorb=["unit", "period"])
+        >>> test = model.serial_test()
+        >>> test.df_resid, test.pvalue < 0.05
+        (48, False)
+        """
+        return serial.serial_correlation(self._data, self._fit, self._fitted.panel)
+
     def first_stage_dependence_test(self) -> dict[str, HypothesisTest]:
         """Moran tests of the first stage's residuals on W's links, by variable."""
         return dependence.first_stage_dependence(self._data, self._fit)
@@ -617,8 +663,8 @@ class SpatialResults:
         Returns
         -------
         DataFrame
-            Columns ``statistic, df, pvalue, null``. ``attrs["left_out"]`` says why
-            any test that applies has no value.
+            Columns ``statistic, df, pvalue, null`` and, for an F test, ``df_resid``.
+            ``attrs["left_out"]`` says why any test that applies has no value.
         """
         return self._battery().run().to_frame()
 

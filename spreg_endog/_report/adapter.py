@@ -10,6 +10,7 @@ import io
 import re
 import threading
 import warnings
+from collections.abc import Sequence
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -18,22 +19,39 @@ import numpy as np
 import pandas as pd
 from spreg.output import output
 
+from .._base.typing import Array
 from .._tables.coefficients import latex_table, number, z_table
 
 # Two threads that both redirected the output would leave it redirected.
 _ONE_AT_A_TIME = threading.Lock()
 WIDTH = 84
-HEADINGS = ["Coefficient", "Std.Error", "z-Statistic", "Probability"]
+# spreg's width for a variable's name. A table widens to fit a longer one.
+_NAME_WIDTH = 20
 
 
-def row_cells(row: Any) -> list[str]:
+def one_line(name: object) -> str:
+    """A name without its line breaks and tabs."""
+    return re.sub(r"\s*[^\S ]\s*", " ", str(name))
+
+
+def headings(is_student: bool) -> list[str]:
+    statistic = "t-Statistic" if is_student else "z-Statistic"
+    return ["Coefficient", "Std.Error", statistic, "Probability"]
+
+
+def row_cells(row: Array) -> list[str]:
     estimate, error, z, p = row[:4]
     return [number(estimate, digits=5), number(error, digits=5), f"{z:.5f}", f"{p:.5f}"]
 
 
-def row_text(name: str, row: Any) -> str:
-    """A line of spreg's coefficient table."""
-    return f"{name:>20}" + "".join(f"    {cell:>12}" for cell in row_cells(row))
+def aligned(rows: Sequence[tuple[object, Sequence[str]]]) -> list[str]:
+    """Lines of a name and its cells, in the columns of spreg's coefficient table."""
+    names = [one_line(name) for name, _ in rows]
+    width = max(_NAME_WIDTH, *map(len, names))
+    return [
+        f"{name:>{width}}" + "".join(f"    {cell:>12}" for cell in cells)
+        for name, (_, cells) in zip(names, rows, strict=True)
+    ]
 
 
 @cache
@@ -53,7 +71,20 @@ def _layout() -> str:
     quiet = warnings.catch_warnings(action="ignore")
     with _ONE_AT_A_TIME, contextlib.redirect_stdout(io.StringIO()), quiet:
         output(proxy, vm=False, other_end="\0end")
-    return re.sub(r".*\x00row.*\n", "\0rows", proxy.summary)
+    return re.sub(r" +Variable +Coef.*\n-+\n.*\x00row.*\n", "\0table", proxy.summary)
+
+
+def _coefficient_table(model: Any, latex: bool) -> str:
+    table = z_table(model.betas[:, 0], model.std_err, model.df_t)
+    cells = [row_cells(row) for row in table]
+    columns = headings(model.df_t is not None)
+    if latex:
+        names = [one_line(name) for name in model.name_x]
+        return latex_table(pd.DataFrame(cells, names, columns), "Variable")
+    head, *rows = aligned(
+        [("Variable", columns), *zip(model.name_x, cells, strict=True)]
+    )
+    return "\n".join([head, "-" * len(head), *rows, ""])
 
 
 def spreg_summary(model: Any, df: int, top: str, end: str, latex: bool) -> str:
@@ -69,20 +100,14 @@ def spreg_summary(model: Any, df: int, top: str, end: str, latex: bool) -> str:
         "Degrees of Freedom": df,
         "Pseudo R-squared": f"{model.pr2:.4f}",
     }
-    text, table = _layout(), z_table(model.betas[:, 0], model.std_err)
-    if latex:
-        text = re.sub(r" +Variable +Coef.*\n-+\n", "", text)
-        cells = pd.DataFrame(map(row_cells, table), model.name_x, HEADINGS)
-        rows = latex_table(cells, "Variable")
-    else:
-        rows = "".join(f"{line}\n" for line in map(row_text, model.name_x, table))
-    pieces = {"title": model.title, "top": top, "rows": rows, "end": end}
+    table = _coefficient_table(model, latex)
+    pieces = {"title": model.title, "top": top, "table": table, "end": end}
 
     def fill(match: re.Match[str]) -> str:
         if match[1]:
             return pieces[match[1]]
-        return f"{match[2]}{header[match[3]]:>12}"
+        return f"{match[2]}{one_line(header[match[3]]):>12}"
 
     # One pass, so that no name is ever read as part of the layout.
     slots = rf"\x00({'|'.join(pieces)})|(({'|'.join(header)}) *:).{{12}}"
-    return re.sub(slots, fill, text)
+    return re.sub(slots, fill, _layout())

@@ -1,99 +1,212 @@
-"""What a rejection does to the estimates, and what to try: one line a test."""
+"""What a rejection does to the estimates, and what to try: one function a test.
+
+A remedy is offered only if the model lacks it and would accept it.
+"""
+
+import numpy as np
 
 from .._estimators.control.lin_song import CopulaEstimate
+from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._inference.fitted import Fitted
+from .._inference.serial import clustering_ratios
+from .._inputs.dependence import follows
 
+# The share of related pairs that the covariance must tie to be said to allow for them.
+_NEARLY_ALL = 0.9
 _WITHOUT_TIME_LAG = "The estimates may be off. To allow for it, fit without time_lag."
 
 
+def _with(verdict: str, remedies: list[str]) -> str:
+    return f"{verdict} Try {', or '.join(remedies)}." if remedies else verdict
+
+
 def endogeneity(fitted: Fitted) -> str:
-    data, fit = fitted.data, fitted.estimate
-    if not isinstance(fit, ControlEstimate) or data.z_in_x:
+    data = fitted.data
+    if not isinstance(fitted.estimate, ControlEstimate) or data.z_in_x:
         return "Taking it as exogenous would bias the estimates. Keep this model."
-    if isinstance(fit, CopulaEstimate):
+    if isinstance(fitted.estimate, CopulaEstimate):
         return "z is tied to the error, or acts on y directly. Try z_in_x=True to tell."
-    if not data.q.k:
+    if data.q.k < data.z.k:
         return "z is tied to the error, or acts on y directly. Only a q can tell which."
     return (
         "Taking z as exogenous would bias rho. If z may act directly, try z_in_x=True."
     )
 
 
+def _for_unequal_variances(fitted: Fitted) -> str:
+    """The kind of covariance to ask for."""
+    data = fitted.data
+    if data.absorbed is not None and data.df() <= data.n / 2:
+        # The two residuals of a group of two cannot show two variances.
+        return "robust='cluster' with the absorbed groups as clusters"
+    return "robust='white'"
+
+
 def variances(fitted: Fitted) -> str:
-    data, fit = fitted.data, fitted.estimate
-    if data.past is not None:
-        return _WITHOUT_TIME_LAG
+    fit = fitted.estimate
     if isinstance(fit, ManyIVEstimate):
         return "The correction and the standard errors are off. Try GS2SLS_Het."
-    if fit.ml is None:
-        if data.covariance.robust:
-            return "The estimates and their standard errors allow for this."
-        return "The standard errors are off. Try robust='white'."
-    if isinstance(fit, CopulaEstimate):
-        return "rho may be biased. Try method='iv' with robust='white'."
-    if len(fit.theta) > 1:
-        return "psi may be biased, whatever the standard errors. Try a transformed y."
-    return "rho may be biased. Try GM_Endog_W with robust='white'."
-
-
-def normality(fitted: Fitted) -> str:
-    data, fit = fitted.data, fitted.estimate
-    if data.past is not None:
-        return _WITHOUT_TIME_LAG
-    if isinstance(fit, CopulaEstimate):
-        return (
-            "The copula assumes normal errors and may be biased. Try a transformed y."
-        )
-    if fit.ml is None or data.covariance.robust:
-        return "The estimates and their standard errors do not need normal errors."
-    return "The estimates hold, but their standard errors may not. Try robust='qml'."
-
-
-def error_dependence(fitted: Fitted) -> str:
-    data, fit = fitted.data, fitted.estimate
-    if data.past is not None:
-        return _WITHOUT_TIME_LAG
-    if not data.covariance.independent:
-        return "The standard errors allow for this, within the kernel or the clusters."
-    if data.error_lag:
-        remedy = "another m" + ", or robust='hac'" * (
-            fit.ml is None and not isinstance(fit, ManyIVEstimate)
-        )
-        return f"M misses some, so the intervals are off. Try {remedy}."
-    remedy = (
-        "error_lag=True"
-        if data.z_lag or not isinstance(fit, ControlEstimate)
-        else "m='links'"
-    )
-    return f"rho may be picking up shocks that neighbours share. Try {remedy}."
-
-
-def z_dependence(fitted: Fitted) -> str:
-    data, fit = fitted.data, fitted.estimate
-    if data.past is not None:
-        return _WITHOUT_TIME_LAG
-    if not isinstance(fit, ControlEstimate):
-        return "The estimates hold, but the first-stage F may be too large."
-    if data.z_lag:
-        return "M misses some of it, so the control may be incomplete. Try another m."
-    remedy = "z_lag=True" if data.error_lag else "m='links'"
-    return f"The control may be incomplete, and the intervals too short. Try {remedy}."
-
-
-def instruments(fitted: Fitted) -> str:
-    data, fit = fitted.data, fitted.estimate
-    if data.past is not None:
-        return _WITHOUT_TIME_LAG
-    remedy = "fewer q, or slx_lags=1" if data.q.k else "slx_lags=1"
-    if isinstance(fit, ControlEstimate) and not (data.error_lag or data.z_lag):
-        remedy = f"m='links', {'or ' * (not data.q.k)}{remedy}"
-    return f"An instrument belongs in the model: bias. Try {remedy}."
+    if fitted.allows_unequal_variances:
+        return "The estimates and their standard errors allow for this."
+    if fit.ml is None and not isinstance(fit, GMMEstimate):
+        verdict = "The standard errors are off."
+    else:
+        verdict = f"{fitted.lag_coefficient} may be biased."
+    return _with(verdict, [_for_unequal_variances(fitted)])
 
 
 def breusch_pagan(fitted: Fitted) -> str:
     return "Heavy tails alone can cause this. Go by Koenker's test."
+
+
+def normality(fitted: Fitted) -> str:
+    if isinstance(fitted.estimate, CopulaEstimate):
+        return (
+            "The copula assumes normal errors and may be biased. Try a transformed y."
+        )
+    if fitted.estimate.ml is None or fitted.data.covariance.robust:
+        return "The estimates and their standard errors do not need normal errors."
+    remedy = (
+        "robust='qml'" if fitted.data.past is None else _for_unequal_variances(fitted)
+    )
+    return _with("The estimates hold, but their standard errors may not.", [remedy])
+
+
+def _links_every_pair(fitted: Fitted) -> bool:
+    """In a panel, every pair within a period."""
+    sizes = np.array([fitted.data.n])
+    if fitted.panel is not None:
+        sizes = np.bincount(fitted.panel.period)
+    return bool(fitted.data.w.sparse.nnz == sizes @ (sizes - 1))
+
+
+def _adding_m(fitted: Fitted) -> str:
+    """How a control class with independent errors gets an M."""
+    assert isinstance(fitted.estimate, ControlEstimate)
+    remedy = "local weights as m" if _links_every_pair(fitted) else "m='links'"
+    if fitted.estimate.control.degree > 1:
+        return f"{remedy} with control_degree=1"
+    return remedy
+
+
+def _tied_share_of_links(fitted: Fitted) -> float:
+    """How much of the error's weights joins rows that the covariance ties."""
+    if fitted.data.covariance.independent:
+        return 0.0
+    links = fitted.data.m.sparse.tocoo()
+    is_tied = fitted.data.covariance.tied(links.row, links.col)
+    return float(np.abs(links.data[is_tied]).sum() / np.abs(links.data).sum())
+
+
+def error_dependence(fitted: Fitted) -> str:
+    data, fit = fitted.data, fitted.estimate
+    kind = data.covariance
+    ties = "clusters" if kind.kernel is None else "kernel"
+    share = _tied_share_of_links(fitted)
+    if share >= _NEARLY_ALL:
+        return f"The standard errors allow for this, within the {ties}."
+    missed = ""
+    if not kind.independent:
+        missed = f"{1 - share:.0%} of the links lie outside the {ties}. "
+    if data.past is not None:
+        return missed + _WITHOUT_TIME_LAG
+    if data.error_lag:
+        remedies = ["another m"]
+        if kind.kernel is not None:
+            remedies.append("a wider kernel")
+        elif not isinstance(fit, ManyIVEstimate):
+            remedies.append("robust='hac' with a kernel as gwk")
+        return _with(f"{missed}M misses some, so the intervals are off.", remedies)
+    has_m = data.z_lag or not isinstance(fit, ControlEstimate)
+    verdict = "The standard errors are off."
+    if fitted.has_rho:
+        verdict = (
+            f"{fitted.lag_coefficient} may be picking up shocks that neighbours share."
+        )
+    return _with(missed + verdict, ["error_lag=True" if has_m else _adding_m(fitted)])
+
+
+def z_dependence(fitted: Fitted) -> str:
+    data = fitted.data
+    if not isinstance(fitted.estimate, ControlEstimate):
+        return "The estimates hold, but the first-stage F may be too large."
+    if data.past is not None:
+        return _WITHOUT_TIME_LAG
+    if data.z_lag:
+        return "M misses some of it, so the control may be incomplete. Try another m."
+    if not data.error_lag:
+        remedy = _adding_m(fitted)
+    elif fitted.prepared.m_recipe is not None or follows(data.m.sparse, data.z.values):
+        remedy = "z_lag=True with an m that is not built from z"
+    else:
+        remedy = "z_lag=True"
+    verdict = "The control may be incomplete, and the intervals too short."
+    return _with(verdict, [remedy])
+
+
+def instruments(fitted: Fitted) -> str:
+    data = fitted.data
+    remedies = []
+    has_m = data.error_lag or data.z_lag
+    if isinstance(fitted.estimate, ControlEstimate) and not has_m:
+        remedies.append(_adding_m(fitted))
+    if data.q.k > (data.z.k if data.z_in_x else 0):
+        remedies.append("fewer q")
+    if data.w_iv is not data.w:
+        remedies.append("another w_iv")
+    if fitted.has_rho and data.x.varies.any():
+        if not np.array_equal(data.lagged, data.x.varies):
+            remedies.append("more columns in slx_vars")
+        else:
+            remedies.append(f"slx_lags={data.slx_lags + 1}")
+    return _with("An instrument belongs in the model: bias.", remedies)
+
+
+def _clustering_by_unit(fitted: Fitted) -> str:
+    """What to type, so as to keep the ties that the model already has."""
+    assert fitted.panel is not None
+    kind = fitted.data.covariance
+    name = fitted.panel.unit_name
+    if kind.clusters:
+        return "two-way clusters, with the unit as one of the two columns of clusters"
+    clusters = "each row's unit as clusters" if name is None else f"clusters={name!r}"
+    if kind.kernel is not None:
+        return f"{clusters} beside the kernel"
+    remedy = f"robust='cluster', {clusters}"
+    if isinstance(fitted.estimate, ManyIVEstimate):
+        return f"GS2SLS_Het with {remedy}"
+    return remedy
+
+
+def serial_correlation(fitted: Fitted) -> str:
+    data, panel = fitted.data, fitted.panel
+    assert panel is not None
+    if data.past is not None:
+        return (
+            "The estimates are biased: errors that persist are tied to last period's "
+            "y. Clusters do not repair this. A fit without time_lag, clustered by "
+            "unit, allows for it."
+        )
+    later = panel.followers
+    if data.covariance.tied(later, panel.previous[later]).mean() >= _NEARLY_ALL:
+        if data.covariance.clusters:
+            return "The standard errors are clustered already, and allow for this."
+        return "The kernel ties a unit's periods, and allows for this within its reach."
+    ratios = clustering_ratios(data, fitted.estimate, panel)
+    verdict = "The standard errors are off."
+    if len(ratios):
+        ends = dict.fromkeys(f"{ratio:.1f}" for ratio in (min(ratios), max(ratios)))
+        verdict += (
+            f" Clustered by unit, the slopes' are about {' to '.join(ends)} times as "
+            "large."
+        )
+    return _with(verdict, [_clustering_by_unit(fitted)])
+
+
+def z_with_a_past(fitted: Fitted) -> str:
+    return "time_lag takes z to have no past, so the estimates may be badly biased."
 
 
 def error_lag(fitted: Fitted) -> str:

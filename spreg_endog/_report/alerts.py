@@ -13,6 +13,7 @@ from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._estimators.psi import IndexPsi
+from .._inference.fitted import Fitted
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
 from .._linalg.probes import TOLERANCE
@@ -26,6 +27,7 @@ from ..exceptions import (
     StabilityWarning,
     WeakInstrumentWarning,
 )
+from . import z_alerts
 
 WEAK = 10.0
 
@@ -95,6 +97,8 @@ def _rho_or_lambda(data: Data, fit: Estimate) -> list[str]:
 
 
 def _beyond_weak(data: Data, fit: Estimate) -> str:
+    if fit.ml is not None and fit.ml.logll is None:
+        return "Look for stronger ones."
     if fit.ml is not None:
         return "Use profile_interval() in place of the standard errors."
     if isinstance(fit, CopulaEstimate):
@@ -126,10 +130,11 @@ def _instruments(data: Data, fit: Estimate) -> list[Note]:
     if isinstance(fit, ManyIVEstimate) and fit.iv is not None:
         count = fit.iv.instruments.basis.rank - data.exogenous.k
         if count > data.n / 10 or (count**2 > data.n and not fit.correction.any()):
+            remedy = "select=True or fewer lags" if fit.grid is None else "fewer lags"
             text = (
                 f"{count} excluded instruments are many for {data.n} observations: "
-                "some bias remains and intervals cover too seldom. Try select=True "
-                "or fewer lags. " + _beyond_weak(data, fit)
+                f"some bias remains and intervals cover too seldom. Try {remedy}. "
+                + _beyond_weak(data, fit)
             )
             notes.append((ManyInstrumentsWarning, text))
         if fit.correction.any() and data.w.reach(fit.first_rho) >= 0.999:
@@ -179,18 +184,19 @@ def _index(data: Data, fit: Estimate, model: IndexPsi) -> list[str]:
             "Either there is no spillover, or rho and the index trade off; psi_frame() "
             "may still be precise."
         )
+    intercept = "" if model.constant else ", or try index_constant=True"
     shares = model.shares(fit.theta, data.z.values)
     if np.mean((shares > 0.02) & (shares < 0.98)) < 0.1:
         texts.append(
             "The index is not identified: the link is saturated (near 0 or 1) for over "
-            "90% of units, so the likelihood is flat. If z is far from zero, centre it "
-            "or use index_constant=True."
+            "90% of units, so the likelihood is flat. If z is far from zero, centre "
+            f"it{intercept}."
         )
     elif not texts and has_run_off(data, fit, model, 10):
         texts.append(
             "The index has run off: the link is saturated (at 0 or 1) for some values "
             "of z, so any steeper index fits as well. Read psi_frame(), not the index "
-            "coefficients, or try index_constant=True."
+            f"coefficients{intercept}."
         )
     return texts
 
@@ -247,8 +253,10 @@ def _is_positive(vm: Array) -> bool:
     )
 
 
-def alerts(data: Data, fit: Estimate) -> list[Note]:
-    notes = _stability(data, fit) + _instruments(data, fit) + _dummies(data, fit)
+def alerts(fitted: Fitted) -> list[Note]:
+    data, fit = fitted.data, fitted.estimate
+    notes = z_alerts.made_from_y(fitted) + z_alerts.with_a_past(fitted)
+    notes += _stability(data, fit) + _instruments(data, fit) + _dummies(data, fit)
     if isinstance(data.covariance, HAC) and not _is_positive(fit.vm):
         text = (
             "gwk is not positive definite, and gives some coefficient or combination a "

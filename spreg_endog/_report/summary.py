@@ -2,9 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._base.typing import Array
@@ -21,21 +19,24 @@ from .._inputs.recipe import minmax_norm
 from .._linalg.operator import SMALL, Operator
 from .._linalg.traces import probe_count
 from .._tables.coefficients import number, z_table
-from .adapter import HEADINGS, WIDTH, row_text
+from .adapter import WIDTH, aligned, headings, one_line, row_cells
 
 _RANGE_UP_TO = 1_000
 _MOST = 30
 
 
-def paragraph(text: str) -> str:
-    wrapped = textwrap.fill(
+def _wrapped(text: str, indent: int) -> str:
+    return textwrap.fill(
         text,
         WIDTH,
-        subsequent_indent="  ",
+        subsequent_indent=" " * indent,
         break_long_words=False,
         break_on_hyphens=False,
     )
-    return wrapped + "\n"
+
+
+def paragraph(text: str) -> str:
+    return _wrapped(text, indent=2) + "\n"
 
 
 def listing(label: str, names: Iterable[str]) -> str:
@@ -57,7 +58,7 @@ def statistics(values: dict[str, float]) -> str:
 
 def weights_line(role: str, w: Operator, coefficient: str, outside: bool) -> str:
     """The normalisation and the stable range; exact if cheap or if it was left."""
-    spectrum, small = w.spectrum, w.n <= _RANGE_UP_TO
+    spectrum = w.spectrum
     if abs((spectrum.common_row_sum or 0) - 1) < 1e-6:
         kind = "row-standardised"
     elif (w.sparse.data == 1).all():
@@ -72,7 +73,7 @@ def weights_line(role: str, w: Operator, coefficient: str, outside: bool) -> str
     else:
         unit = abs(spectrum.end("LM") - 1) < 1e-6
         kind = "spectral-normalised" if unit else "not normalised"
-    if small or outside:
+    if w.n <= _RANGE_UP_TO or outside:
         span = "is ({:.5g}, {:.5g})".format(*spectrum.stable_range())
     else:
         span = f"includes ({-1 / spectrum.bound:.5g}, {1 / spectrum.bound:.5g})"
@@ -81,7 +82,8 @@ def weights_line(role: str, w: Operator, coefficient: str, outside: bool) -> str
 
 def panel(data: Data, fit: Estimate) -> str:
     text = ""
-    if (absorbed := data.absorbed) is not None:
+    absorbed = data.absorbed
+    if absorbed is not None:
         names = ", ".join(
             f"{levels.name} ({len(levels)})" for levels in absorbed.levels
         )
@@ -92,17 +94,21 @@ def panel(data: Data, fit: Estimate) -> str:
             f"{absorbed.singletons.sum()}"
         )
     if data.past is not None:
+        assumption = "The errors must not persist"
+        if fit.stage is not None:
+            assumption += ", and z must depend on neither its own past nor y's"
         text += paragraph(
             f"Time lags: {len(data.past.periods)} periods are fitted after the first. "
-            f"At most {persistence(data, fit):.3f} of a shock survives a period. z is "
-            "taken not to respond to past values of y."
+            f"At most {persistence(data, fit):.3f} of a shock survives a period. "
+            f"{assumption}."
         )
     return text
 
 
 def approximations(data: Data, fit: Estimate) -> str:
     text = ""
-    if fit.ml is not None and (accuracy := fit.ml.accuracy).probes:
+    if fit.ml is not None and fit.ml.accuracy.probes:
+        accuracy = fit.ml.accuracy
         text += paragraph(
             "Approximation: the log-determinant is a power series with "
             f"{accuracy.probes} seeded probes. It moves the estimates by at most "
@@ -114,11 +120,13 @@ def approximations(data: Data, fit: Estimate) -> str:
             f"Approximation: the correction for the effects uses {data.span.probes} "
             "seeded probes."
         )
-    sandwich = fit.ml is not None and data.covariance.robust and data.error_lag
-    if sandwich and (probes := probe_count(data.w, False)):
+    sandwich = fit.ml is not None and data.covariance.name == "qml" and data.error_lag
+    probes = probe_count(data.w, False) if sandwich else 0
+    if probes:
         text += f"Approximation: the sandwich has traces from {probes} seeded probes.\n"
-    squared = [data.w] * isinstance(fit, GMMEstimate)
-    squared += [data.m] * (data.error_lag or data.z_lag)
+    squared = [data.w] if isinstance(fit, GMMEstimate) else []
+    if data.error_lag or data.z_lag:
+        squared.append(data.m)
     if fit.iv is not None and not all(w.cost.forms_square for w in squared):
         text += paragraph(
             "Approximation: the square of the weights is too large to form, so the "
@@ -132,13 +140,30 @@ def approximations(data: Data, fit: Estimate) -> str:
     return text
 
 
-def coefficients(title: str, names: Sequence[str], values: Array, errors: Array) -> str:
-    rows = zip(names[:_MOST], z_table(values, errors), strict=False)
-    lines = [row_text(name, row) for name, row in rows]
+def degrees_of_freedom(names: Sequence[str], df: Array | None) -> str:
+    """Of the coefficients' t statistics, if they are not taken to be normal."""
+    if df is None:
+        return ""
+    least, most = (f"{value:.1f}" for value in (df.min(), df.max()))
+    count = least
+    if least != most:
+        count = f"{least} (for {names[int(df.argmin())]}) to {most}"
+    return paragraph(f"P-values: Student's t, on {count} degrees of freedom; see df_t")
+
+
+def coefficients(
+    title: str,
+    names: Sequence[str],
+    values: Array,
+    errors: Array,
+    df: float | Array | None = None,
+) -> str:
+    cells = map(row_cells, z_table(values, errors, df))
+    rows = zip(names[:_MOST], cells, strict=False)
+    lines = aligned([("Variable", headings(df is not None)), *rows])
     if len(names) > _MOST:
         lines.append(f"  and {len(names) - _MOST} more rows")
-    head = f"{'Variable':>20}" + "".join(f"{h:>16}" for h in HEADINGS)
-    return "\n".join(["", title, head, *lines, ""])
+    return "\n".join(["", title, *lines, ""])
 
 
 def caveat(data: Data, fit: Estimate) -> str:
@@ -161,7 +186,9 @@ def first_stages(fit: Estimate) -> str:
     if not names:
         return ""
     return "".join(
-        coefficients(f"FIRST STAGE: {name}", names, values[:, j], errors[:, j])
+        coefficients(
+            f"FIRST STAGE: {one_line(name)}", names, values[:, j], errors[:, j]
+        )
         for j, name in enumerate(fit.stage.table.name_z)
     )
 
@@ -170,19 +197,19 @@ def moment_names(data: Data, implied: Implied) -> list[str]:
     return [*(f"{implied.kind}_{name}" for name in data.z.names), "sigma_v"]
 
 
-def structural_error(data: Data, fit: Estimate) -> str:
+def structural_error(data: Data, fit: Estimate, df: float | None) -> str:
     if not isinstance(fit, ControlEstimate) or fit.implied is None:
         return ""
     title = "STRUCTURAL ERROR, FILTERED" if data.error_lag else "STRUCTURAL ERROR"
     names = moment_names(data, fit.implied)
-    return coefficients(title, names, fit.implied.values, fit.implied.std_err)
+    return coefficients(title, names, fit.implied.values, fit.implied.std_err, df)
 
 
 def strength(rows: Sequence[Strength]) -> str:
     if not rows:
         return ""
-    lines = [f"{'Variable':>20}{'F':>16}{'Excluded':>16}{'Partial R2':>16}"]
-    lines += [f"{s.name:>20}{s.f:16.3f}{s.df:16d}{s.partial_r2:16.4f}" for s in rows]
+    cells = [(s.name, [f"{s.f:.3f}", str(s.df), f"{s.partial_r2:.4f}"]) for s in rows]
+    lines = aligned([("Variable", ["F", "Excluded", "Partial R2"]), *cells])
     return "\n".join(["", "FIRST-STAGE STRENGTH", *lines, ""])
 
 
@@ -190,15 +217,25 @@ def left_out(what: str, reason: str) -> str:
     return paragraph(f"Left out, {what}: {reason}")
 
 
+def _df_cell(test: HypothesisTest) -> str:
+    """One number for a chi-squared test, and two for an F test."""
+    if test.df_resid is None:
+        return str(test.df)
+    return f"F({test.df}, {round(test.df_resid, 1):.15g})"
+
+
 def tests(results: Sequence[tuple[HypothesisTest, str]], failed: dict[str, str]) -> str:
     """Each result comes with the advice to print under it, which may be empty."""
     if not results and not failed:
         return ""
-    lines = [f"{'TEST':<48}{'DF':>4}{'VALUE':>16}{'PROB':>16}"]
-    for t, advice in results:
-        lines.append(f"{t.name:<48}{t.df:4d}{t.statistic:16.3f}{t.pvalue:16.4f}")
+    labels = [(one_line(test.name), _df_cell(test)) for test, _ in results]
+    width = max([52, *(len(name) + len(df) + 2 for name, df in labels)])
+    lines = [f"{'TEST':<{width - 2}}DF{'VALUE':>16}{'PROB':>16}"]
+    for (name, df), (test, advice) in zip(labels, results, strict=True):
+        label = name + df.rjust(width - len(name))
+        lines.append(f"{label}{test.statistic:16.3f}{test.pvalue:16.4f}")
         if advice:
-            lines.append(f"  -> {advice}")
+            lines.append(_wrapped(f"  -> {advice}", indent=5))
     reasons = "".join(left_out(*pair) for pair in failed.items())
     return "\n".join(["", "DIAGNOSTICS", *lines, reasons])
 
@@ -206,10 +243,13 @@ def tests(results: Sequence[tuple[HypothesisTest, str]], failed: dict[str, str])
 def impacts(frame: pd.DataFrame, title: str) -> str:
     if not len(frame):
         return ""
-    lines = [f"{'Variable':>20}{'Direct':>16}{'Indirect':>16}{'Total':>16}"]
-    for name, *row in frame.itertuples(name=None):
-        lines.append(f"{name!s:>20}" + "".join(f"{number(v):>16}" for v in row[:3]))
-        lines.append(" " * 21 + "".join(f"{f'({number(v)})':>16}" for v in row[3:6]))
+    rows = [("Variable", ["Direct", "Indirect", "Total"])]
+    for name, *values in frame.itertuples(name=None):
+        rows.append((name, [number(value) for value in values[:3]]))
+        rows.append(("", [f"({number(error)})" for error in values[3:6]]))
+    lines = aligned(rows)
+    # Each closing bracket hangs out, so that the digits line up.
+    lines[2::2] = [f" {line}" for line in lines[2::2]]
     text = "\n".join(["", f"{title} (standard errors in brackets)", *lines, ""])
     if frame.attrs["probes"]:
         text += paragraph(
@@ -221,8 +261,7 @@ def impacts(frame: pd.DataFrame, title: str) -> str:
     return text + paragraph(frame.attrs["note"])
 
 
-def covariance(names: list[str], vm: Any) -> str:
-    table = pd.DataFrame(np.asarray(vm), names, names).to_string(
-        float_format="{:.6g}".format
-    )
+def covariance(names: list[str], vm: Array) -> str:
+    names = [one_line(name) for name in names]
+    table = pd.DataFrame(vm, names, names).to_string(float_format="{:.6g}".format)
     return f"\nCOEFFICIENTS VARIANCE MATRIX\n{table}\n"
