@@ -10,7 +10,8 @@ from ._inference.bootstrap import BootstrapResult
 from ._inference.compare import Comparison, compare
 from ._inference.confidence_set import ConfidenceSet
 from ._inference.wald import HypothesisTest
-from ._inputs.weights import economic_weights, normalize_weights, panel_weights
+from ._inputs.panel import panel_weights
+from ._inputs.weights import economic_weights, normalize_weights
 from ._models.copula_sar import Copula_SAR
 from ._models.gm_endog_w import GM_Endog_W
 from ._models.gs2sls_het import GS2SLS_Het

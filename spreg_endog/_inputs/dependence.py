@@ -63,6 +63,14 @@ def links_of(w: Matrix) -> Matrix:
     return sparse.csr_array((shares, w.indices, w.indptr), shape=w.shape)
 
 
+def links_every_pair(w: Matrix, ids: pd.Index) -> bool:
+    """Whether each unit is linked to all others; in a panel, all of its period."""
+    sizes = np.array([len(ids)])
+    if isinstance(ids, pd.MultiIndex) and w.nnz < len(ids) * (len(ids) - 1):
+        sizes = np.bincount(ids.codes[-1])
+    return bool(w.nnz == sizes @ (sizes - 1))
+
+
 def follows(matrix: Matrix, z: Array) -> bool:
     """Whether a unit's weights nearly always rise, or fall, with its distance in z."""
     rows = np.repeat(np.arange(len(z)), np.diff(matrix.indptr))[:100_000]
@@ -83,10 +91,12 @@ def _read(
     """Weights beside w, or "links", and their ids. They are `w` if they equal it."""
     if isinstance(value, str):
         options.choice(role, value, ("links",))
-        if w.sparse.nnz == w.n * (w.n - 1):
+        if links_every_pair(w.sparse, units.ids):
+            where = " in each period" if units.ids.nlevels > 1 else ""
             raise ValueError(
-                f"w links every pair of units, so {role}='links' would weight all "
-                "alike. Pass local weights, such as contiguity or nearest neighbours."
+                f"w links every pair of units{where}, so {role}='links' would weight "
+                "all alike. Pass local weights, such as contiguity or nearest "
+                "neighbours."
             )
         placed = Placed(links_of(w.sparse), units.ids, [])
     else:

@@ -1,12 +1,15 @@
 """From a formula and a table to a constructor's arguments, and on to new data."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._base.notes import warn
 from ..exceptions import FormulaWarning
+from .columns import refuse_repeats
 from .design import Design
 from .frames import to_pandas
 from .groups import factors_in
@@ -54,6 +57,43 @@ def _unused(
     ]
 
 
+def _build_around_gaps(design: Design, role: str, data: pd.DataFrame) -> pd.DataFrame:
+    """A part's columns, with NaN where a variable is missing.
+
+    A time lag does not fit its first period, so `prepare` judges the gaps.
+    """
+    used = columns_in(design.parts[role], data.columns)
+    refuse_repeats(data, used, "data")
+    gaps = {name: data[name].isna().to_numpy() for name in used}
+    gaps = {name: rows for name, rows in gaps.items() if rows.any() and not rows.all()}
+    if not gaps:
+        return design.build(role, data)
+    # Two fillings show whether a term lets the missing values reach other rows.
+    built = []
+    for end in (0, -1):
+        filled = data.copy(deep=False)
+        for name in gaps:
+            stand_in = pd.factorize(data[name].dropna(), sort=True)[1][end]
+            filled[name] = data[name].fillna(stand_in)
+        built.append(design.build(role, filled))
+    part = design.fitted[role]
+    behind = design.variables(role)
+    for term, places in part.spec.term_indices.items():
+        names = sorted(behind[str(term)] & gaps.keys())
+        if not names:
+            continue
+        rows = np.any([gaps[name] for name in names], axis=0)
+        columns = [part.names[place] for place in places]
+        low, high = (frame.loc[~rows, columns].to_numpy() for frame in built)
+        if not np.array_equal(low, high):
+            raise ValueError(
+                f"The term {term} reads other rows of {names[0]!r}, which has missing "
+                "values. Compute it first, as a column of the data."
+            )
+        built[1].loc[rows, columns] = np.nan
+    return built[1]
+
+
 def read_formula(
     formula: str,
     data: Any,
@@ -85,7 +125,10 @@ def read_formula(
     if has_dot(parts["x"]):
         parts["x"] = without_dot(parts["x"], _unused(data, parts, given))
     design = Design(parts, context)
-    given |= {role: design.build(role, data) for role in parts}
+    for role in parts:
+        gaps_allowed = given.get("time_lag") and role != "y"
+        build = partial(_build_around_gaps, design) if gaps_allowed else design.build
+        given[role] = build(role, data)
     if given.setdefault("constant", design.constant) != design.constant:
         raise ValueError("Set the constant in the formula: '- 1' drops it.")
     given.setdefault(z_role, None)

@@ -1,10 +1,12 @@
 """Sparse matrices as libpysal weights."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 from libpysal.weights import W
 
+from .._base.notes import Note
 from .._base.typing import Matrix
 
 
@@ -27,8 +29,14 @@ class PanelW(W):
     For a million rows they would take more memory than the fit.
     """
 
-    def __init__(self, matrix: Matrix, ids: pd.MultiIndex) -> None:
-        self.__dict__.update(_spreg_endog_matrix=matrix, _spreg_endog_ids=ids)
+    def __init__(
+        self, matrix: Matrix, ids: pd.MultiIndex, doubts: Iterable[Note] = ()
+    ) -> None:
+        self.__dict__.update(
+            _spreg_endog_matrix=matrix,
+            _spreg_endog_ids=ids,
+            _spreg_endog_doubts=list(doubts),
+        )
 
     def _build(self, name: str) -> bool:
         pending = "_spreg_endog_matrix" in vars(self)
@@ -56,9 +64,12 @@ class PanelW(W):
         return self.sparse, ids
 
 
-def to_w(matrix: Matrix, ids: pd.Index) -> W:
-    return (
-        PanelW(matrix, ids)
-        if isinstance(ids, pd.MultiIndex)
-        else W(**_arguments(matrix, ids))
-    )
+def doubts_about(w: Any) -> list[Note]:
+    """Those raised when a panel's weights were built, for a summary to repeat."""
+    return list(getattr(w, "_spreg_endog_doubts", ()))
+
+
+def to_w(matrix: Matrix, ids: pd.Index, doubts: Iterable[Note] = ()) -> W:
+    if isinstance(ids, pd.MultiIndex):
+        return PanelW(matrix, ids, doubts)
+    return W(**_arguments(matrix, ids))

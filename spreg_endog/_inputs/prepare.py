@@ -25,6 +25,7 @@ from .groups import (
     read_regimes,
     with_regimes,
 )
+from .lazy import doubts_about
 from .panel_rows import stacked_the_other_way
 from .picking import pick
 from .rank import check_rank, undo_rounding
@@ -139,6 +140,8 @@ def prepare(
         # The effects hold the constants, so they must hold each regime's.
         factors = factors if split is None else with_regimes(factors, split)
         absorbed = absorbing(factors, filters)
+        tables = undo_rounding(tables, has_constant, absorbed.full)
+        y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
     covariance, doubts = errors.read(units, clues, absorbed)
     notes += cluster_notes(errors.clusters, units, clues) + doubts
 
@@ -168,7 +171,7 @@ def prepare(
         w_names=tuple(each.name for each in named),
     )
     data.require_rows(data.regressors.k + 1)
-    check_rank(data, y, z_role)
+    notes += check_rank(data, y, z_role, optional_z)
     prepared = Prepared(
         data=data,
         units=units,
@@ -180,7 +183,7 @@ def prepare(
         z_role=z_role,
         recipes=tuple(recipes),
         m_recipe=m_recipe,
-        notes=notes,
+        notes=list(dict.fromkeys(notes)),
     )
     if z_role == "yend":
         # These models take the weights as given.
@@ -237,7 +240,7 @@ def _lag_matrices(
     for source, weights in zip(named, placed, strict=True):
         lag = Operator(weights.matrix, like=lags[0] if lags else None)
         recipe = recipe_for(source.weights, weights.ids, z.values)
-        notes += weights.notes
+        notes += weights.notes + doubts_about(source.weights)
         if recipe is not None and not weights.notes:
             notes += recipe.stale([z, *exogenous])
         notes += island_notes(lag, units.index, source.role)

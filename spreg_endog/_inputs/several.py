@@ -52,7 +52,7 @@ def require_distinct(matrices: Sequence[Matrix], roles: Sequence[str]) -> None:
         shares = np.linalg.solve(cosines[:j, :j], cosines[:j, j])
         if 1 - shares @ cosines[:j, j] > 1e-11:
             continue
-        others = [roles[i] for i in np.flatnonzero(np.abs(shares) > 1e-5)]
+        others = [roles[i] for i in range(j) if abs(shares[i]) > 1e-5]
         relation = "proportional to" if len(others) == 1 else "a combination of"
         raise ValueError(
             f"{roles[j]} is {relation} {' and '.join(others)}, so their coefficients "

@@ -19,6 +19,7 @@ from .._linalg.cost import MOST_LINKS
 from .._linalg.operator import Operator
 from ..exceptions import IslandWarning, SizeLimitError
 from .columns import preview
+from .kernel import diagonal_advice, filled_notes, set_diagonal
 from .lazy import PanelW
 from .rows import Match, Units
 
@@ -47,14 +48,6 @@ def _restore_row_sums(matrix: Matrix, rounding: float) -> None:
     counts, sums = np.diff(matrix.indptr), matrix.sum(axis=1)
     if (np.abs(sums - 1)[counts > 0] <= 4 * rounding).all():
         matrix.data /= np.repeat(sums, counts)
-
-
-def _remedy(w: Any, role: str, value: int) -> str:
-    if isinstance(w, Graph):
-        return f"{role}.assign_self_weight({value})"
-    if sparse.issparse(w):
-        return f"{role}.setdiag({value})"
-    return f"libpysal.weights.fill_diagonal({role}, {value})"
 
 
 def is_weights(value: Any) -> bool:
@@ -124,14 +117,16 @@ def read_weights(
         )
     if diagonal is None:
         return matrix, labels
-    if (wrong := np.abs(matrix.diagonal() - diagonal) > 1e-6 * diagonal).any():
-        units, remedy = preview(labels[wrong]), _remedy(w, role, int(diagonal))
+    wrong = np.abs(matrix.diagonal() - diagonal) > 1e-6 * diagonal
+    if wrong.any() and diagonal:
         raise ValueError(
-            f"{role} must be kernel weights with a diagonal of one, but units {units} "
-            f"have another. Leave a kernel untransformed, or use {remedy}."
-            if diagonal
-            else f"{role} has a non-zero diagonal: units {units} are their own "
-            f"neighbours. Remove those links with {remedy}."
+            f"{role} must be kernel weights with a diagonal of one, but units "
+            f"{preview(labels[wrong])} have another. {diagonal_advice(w, matrix, role)}"
+        )
+    if wrong.any():
+        raise ValueError(
+            f"{role} has a non-zero diagonal: units {preview(labels[wrong])} are their "
+            f"own neighbours. Remove those links with {set_diagonal(w, role, '0')}."
         )
     return matrix, labels
 
@@ -159,9 +154,24 @@ def read_for(
     return matrix, ids
 
 
+def count_advice(ids: pd.Index, n: int, role: str) -> str:
+    """What to do about weights with these ids and n rows, if a panel explains it."""
+    if isinstance(ids, pd.MultiIndex):
+        return " Build a panel's weights from the index of exactly these rows."
+    if n < 1.5 * len(ids):
+        return ""
+    return (
+        f" For a panel in long form, pass panel_weights({role}, index), with each "
+        "row's (unit, period) as the index."
+    )
+
+
 def _require_suited(matrix: Matrix, ids: pd.Index, n: int, role: str) -> None:
     if len(ids) != n:
-        raise ValueError(f"{role} has {len(ids)} units but the data have {n} rows.")
+        raise ValueError(
+            f"{role} has {len(ids)} units but the data have {n} rows."
+            + count_advice(ids, n, role)
+        )
     if not matrix.nnz:
         raise ValueError(f"{role} has no links: every unit is an island.")
 
@@ -197,7 +207,10 @@ def place_beside(w: Any, units: Units, role: str, diagonal: float = 0.0) -> Plac
         matrix = units.cut(matrix)
         ids = ids[units.rows]
     # A doubt about the rows themselves has been raised already.
-    return Placed(matrix, ids, [] if units.matched.doubt else matched.notes(role))
+    notes = [] if units.matched.doubt else matched.notes(role)
+    if diagonal:
+        notes += filled_notes(w, matrix, role)
+    return Placed(matrix, ids, notes)
 
 
 def read_beside(

@@ -8,32 +8,7 @@ import pandas as pd
 from .._base.typing import Array, Matrix
 from .._data.panel import Past
 from .columns import preview
-
-
-def _require_even(periods: pd.Index) -> None:
-    if isinstance(periods, pd.CategoricalIndex) and periods.ordered:
-        steps = np.diff(periods.codes)
-    elif isinstance(periods, pd.PeriodIndex):
-        steps = np.diff(periods.asi8)
-    elif isinstance(periods, pd.DatetimeIndex):
-        # Months and years differ in length by a few days.
-        steps = np.diff(periods.to_numpy()) / np.timedelta64(1, "s")
-    else:
-        try:
-            steps = np.diff(np.asarray(periods, float))
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"time_lag cannot tell the order of the periods {preview(periods)}. "
-                "Use numbers, dates or an ordered categorical."
-            ) from None
-    slack = 1.15 if isinstance(periods, pd.DatetimeIndex) else 1 + 1e-9
-    if (uneven := (steps <= 0) | (steps > slack * np.abs(steps).min())).any():
-        at = int(np.argmax(uneven))
-        raise ValueError(
-            f"time_lag needs evenly spaced periods, but there is a gap between "
-            f"{periods[at]} and {periods[at + 1]}. Fit an unbroken stretch, or "
-            "renumber the periods if they do follow one another."
-        )
+from .periods import count_periods
 
 
 @dataclass(frozen=True)
@@ -52,13 +27,13 @@ class Timeline:
                 "time_lag needs weights from panel_weights, which know the periods."
             )
         unit = pd.factorize(ids.get_level_values(0))[0].astype(np.int64)
-        time, periods = pd.factorize(ids.get_level_values(1), sort=True)
-        if len(periods) < 3:
+        time = count_periods(ids.get_level_values(1), "time_lag", even=True)
+        count = time.max() + 1
+        if count < 3:
             raise ValueError(
-                f"time_lag needs three periods or more; there are {len(periods)}."
+                f"time_lag needs three periods or more; there are {count}."
             )
-        _require_even(periods)
-        keys = unit * len(periods) + time
+        keys = unit * count + time
         fitted = np.flatnonzero(time > 0)
         before = pd.Index(keys).get_indexer(keys[fitted] - 1)
         if (before < 0).any():

@@ -1,29 +1,27 @@
-"""Weights built from economic distance or for a panel, and their normalisations."""
+"""Weights built from economic distance and their normalisations."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from joblib import wrap_non_picklable_objects
 from libpysal.weights import W
-from scipy import sparse
 
 from .._base import options
-from .._base.notes import warn
+from .._base.notes import Note, warn
 from .._base.typing import Array, Matrix
-from .._linalg.spectrum import Spectrum
 from ..exceptions import IslandWarning, TiesWarning
-from .columns import preview, read_table
-from .lazy import to_w
+from .columns import read_table
+from .lazy import doubts_about, to_w
+from .panel import panel_weights as panel_weights
 from .recipe import ATTRIBUTE, NORMALISATIONS, Recipe, normalised
-from .rows import lookup, match, read_ids
-from .spatial import read_weights
+from .rows import match, read_ids
+from .spatial import count_advice, read_weights
 
 
-def weights_from(matrix: Matrix, recipe: Recipe) -> W:
-    out = to_w(matrix, recipe.ids)
+def weights_from(matrix: Matrix, recipe: Recipe, doubts: Iterable[Note] = ()) -> W:
+    out = to_w(matrix, recipe.ids, doubts)
     setattr(out, ATTRIBUTE, recipe)
     return out
 
@@ -107,7 +105,10 @@ def economic_weights(
     table = read_table(z, "z", "z_{}")
     values = table.columns.values
     if len(values) != len(units):
-        raise ValueError(f"w has {len(units)} units but z has {len(values)} rows.")
+        raise ValueError(
+            f"w has {len(units)} units but z has {len(values)} rows."
+            + count_advice(units, len(values), "w")
+        )
     matched = match(read_ids(ids, table.index, len(units)), units, "w")
     warn(matched.notes("w"))
     if matched.order is not None:
@@ -128,7 +129,7 @@ def economic_weights(
             IslandWarning,
             stacklevel=2,
         )
-    return weights_from(matrix, recipe)
+    return weights_from(matrix, recipe, doubts_about(w))
 
 
 def normalize_weights(w: Any, method: str | None = "row") -> W:
@@ -159,78 +160,4 @@ def normalize_weights(w: Any, method: str | None = "row") -> W:
     """
     matrix, ids = read_weights(w)
     method = options.choice("method", method, NORMALISATIONS)
-    return to_w(normalised(matrix, method), ids)
-
-
-def _period_block(matrix: Matrix, ids: pd.Index, units: pd.Index, role: str) -> Matrix:
-    """The weights among the units of one period, in their order."""
-    order = lookup(units, ids, role)
-    if (order < 0).any():
-        raise ValueError(
-            f"The units {preview(units[order < 0])} are not among the ids of {role}, "
-            f"{preview(ids)}. Build the weights with the units' labels as their ids."
-        )
-    block = matrix[order][:, order]
-    standardised = Spectrum(matrix).common_row_sum == 1
-    return normalised(block, "row") if standardised and len(order) < len(ids) else block
-
-
-def panel_weights(w: Any, index: pd.MultiIndex) -> W:
-    """Weights for a panel in long form: each period links only its own rows.
-
-    Parameters
-    ----------
-    w : weights, or mapping from period to weights
-        Any kind that the models take, with the units as ids. Units that a period
-        lacks are left out of it, and row-standardised weights are made so again.
-    index : pandas.MultiIndex
-        Each row's (unit, period), in any order. The panel may be unbalanced.
-
-    Returns
-    -------
-    libpysal.weights.W
-        Block-diagonal by period, with `index` as its ids.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> from libpysal.weights import lat2W
-    >>> from spreg_endog import panel_weights
-    >>> index = pd.MultiIndex.from_product([range(3), [2000, 2001]])
-    >>> panel_weights(lat2W(1, 3), index).neighbors[1, 2001]
-    [(0, 2001), (2, 2001)]
-    """
-    if isinstance(index, pd.DataFrame) and index.shape[1] == 2:
-        index = pd.MultiIndex.from_frame(index)
-    if not isinstance(index, pd.MultiIndex) or index.nlevels != 2:
-        raise TypeError(
-            "index must be a MultiIndex of (unit, period), such as "
-            "df.set_index(['state', 'year']).index."
-        )
-    if (missing := np.min(index.codes, axis=0) < 0).any():
-        raise ValueError(
-            f"index has missing units or periods: {preview(index[missing])}."
-        )
-    if not index.is_unique:
-        raise ValueError(
-            f"Some (unit, period) pairs repeat: {preview(index[index.duplicated()])}."
-        )
-    units, (codes, periods) = (
-        index.get_level_values(0),
-        pd.factorize(index.get_level_values(1)),
-    )
-    if isinstance(w, Mapping) and (absent := [t for t in periods if t not in w]):
-        raise ValueError(
-            f"There are no weights for the periods {preview(absent)}; w has "
-            f"{preview(list(w))}. The index must be (unit, period), in that order."
-        )
-    common = None if isinstance(w, Mapping) else read_weights(w, diagonal=None)
-    places, blocks = [np.flatnonzero(codes == j) for j in range(len(periods))], []
-    for period, rows in zip(periods, places, strict=True):
-        role = "w" if common else f"w[{period!r}]"
-        matrix, ids = common or read_weights(w[period], role, None)
-        blocks.append(_period_block(matrix, ids, units[rows], role))
-    back = np.argsort(np.concatenate(places))
-    matrix = sparse.csr_array(sparse.block_diag(blocks, "csr"))[back][:, back]
-    matrix.sort_indices()
-    return to_w(matrix, index.copy())
+    return to_w(normalised(matrix, method), ids, doubts_about(w))
