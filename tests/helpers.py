@@ -12,8 +12,8 @@ from libpysal.weights import KNN, lat2W
 from scipy import sparse
 
 import spreg_endog as se
-from spreg_endog._estimators.control import search_psi
-from spreg_endog._linalg import logdet, operator
+from spreg_endog._estimators.likelihood import many_psi, several_rho
+from spreg_endog._linalg import logdet, mixture, operator
 from spreg_endog._linalg.cost import Cost
 
 from .dense import full, spillover
@@ -96,7 +96,7 @@ def hub(n):
 
 def as_if_large(monkeypatch):
     """Exact work takes the paths of large problems: blocks, and iteration."""
-    for module in (operator, logdet, search_psi):
+    for module in (operator, logdet, mixture, many_psi, several_rho):
         monkeypatch.setattr(module, "SMALL", 0)
     monkeypatch.setattr(Cost, "by_lu", property(lambda cost: cost.dense))
     monkeypatch.setattr(Cost, "lu_solves", lambda cost, *_: cost.dense)

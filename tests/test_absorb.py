@@ -11,7 +11,6 @@ from scipy import linalg, sparse, special
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._estimators.control import many_psi
 from spreg_endog._linalg.cost import Cost
 from spreg_endog._projection import effects as absorb
 from spreg_endog._projection import traces as span
@@ -279,8 +278,7 @@ def test_the_short_cuts_of_a_large_heterogeneous_fit_move_it_little(monkeypatch)
     sample, labels = dgp.ehsar(3600, seed=0), np.arange(3600) // 12
     exact = call(FITS["ehsar"], sample, absorb=labels)
     monkeypatch.setattr(span, "EXACT_ENTRIES", 0)
-    for module in (span, many_psi):
-        monkeypatch.setattr(module, "SMALL", 0)
+    monkeypatch.setattr(span, "SMALL", 0)
     monkeypatch.setattr(Cost, "lu_solves", lambda *_: False)
     model = call(FITS["ehsar"], sample, absorb=labels)
     assert_same(model, exact, 0.02)

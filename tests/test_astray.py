@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._estimators.newton import Point, maximise
+from spreg_endog._estimators.solver import Point, maximise
 from spreg_endog._inference import residuals
 from spreg_endog._linalg.spectrum import Spectrum
 
@@ -77,7 +77,7 @@ def test_a_search_that_stops_on_a_bound_has_not_converged():
         if x[0] >= 1:
             return None
         return Point(
-            x, x[0], np.ones(1), -np.ones((1, 1)) / (1.001 - x[0]) ** 0.5 * 1e-3
+            x, x[0], np.ones(1), -np.ones((1, 1)) / (1.001 - x[0]) ** 0.5 * 1e-3, None
         )
 
     best, converged = maximise(objective, np.zeros(1), 1e-7)

@@ -12,8 +12,10 @@ from .._base.typing import Array, Matrix
 from .._covariance.kinds import Covariance, Source
 from .._covariance.quadratic import AbsorbedForms, QuadraticForms
 from .._linalg.basis import Basis, orthonormal
+from .._linalg.mixture import Mixture
 from .._linalg.operator import Operator
-from .._projection.traces import Recentring, Span
+from .._projection.effects import NoProjection, Projection
+from .._projection.traces import Span, SpanSeries
 from .panel import Absorbed, Past
 
 
@@ -128,9 +130,31 @@ class Data:
     def n(self) -> int:
         return len(self.y)
 
+    @property
+    def ws(self) -> tuple[Operator, ...]:
+        """The lag matrices."""
+        return (self.w, *self.further_w)
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        return Mixture(self.ws)
+
+    @cached_property
+    def periods(self) -> list[Mixture]:
+        """With time lags, the lag matrices of each fitted period."""
+        return [
+            Mixture([Operator(w.sparse[rows][:, rows]) for w in self.ws])
+            for rows in (self.past.periods if self.past else ())
+        ]
+
+    @property
+    def projection(self) -> Projection | NoProjection:
+        """Q, which removes any fixed effects."""
+        return NoProjection() if self.absorbed is None else self.absorbed.full
+
     def df(self, used: int = 0) -> int:
         """Degrees of freedom once `used` are spent. Nothing else counts them."""
-        return self.n - used - (self.absorbed.full.rank if self.absorbed else 0)
+        return self.n - used - self.projection.rank
 
     def variance(self, residuals: Array) -> Array:
         """Of a residual, or of several together. As in spreg, it divides by df(0)."""
@@ -180,9 +204,8 @@ class Data:
         if self.past is None:
             return Columns(np.empty((self.n, 0)), ())
         values = self.past.shift(np.column_stack([self.y, self.wy.values]))
-        return Columns(
-            values + self.past.initial, (f"L_{self.name_y}", f"LW_{self.name_y}")
-        )
+        names = (f"L_{self.name_y}", *(f"L{name}" for name in self.wy.names))
+        return Columns(values + self.past.initial, names)
 
     @property
     def time_places(self) -> slice:
@@ -214,7 +237,9 @@ class Data:
 
     @cached_property
     def wy(self) -> Columns:
-        return Columns(self.w.lag(self.y)[:, None], (f"W_{self.name_y}",))
+        """y's lag by each matrix."""
+        values = np.array([w.lag(self.y) for w in self.ws]).T
+        return Columns(values, tuple(f"{w}_{self.name_y}" for w in self.w_names))
 
     def filter(self, lam: float, v: Array) -> Array:
         """Q (I - lambda M) v, where Q removes any fixed effects, last of all."""
@@ -222,7 +247,7 @@ class Data:
 
     def within(self, v: Array) -> Array:
         """Q v."""
-        return v if self.absorbed is None else self.absorbed.full(v)
+        return self.projection(v)
 
     def net_of_effects(self, v: Array) -> Array:
         """v less its effects. Unlike Q v, this may be lagged by M afterwards."""
@@ -230,34 +255,28 @@ class Data:
 
     def project(self, columns: Columns) -> Columns:
         """Q times named columns."""
-        return (
-            columns
-            if self.absorbed is None
-            else Columns(self.within(columns.values), columns.names)
-        )
+        return Columns(self.within(columns.values), columns.names)
 
     @cached_property
-    def span(self) -> Span | None:
+    def span(self) -> Span:
         """Of the fixed effects, for traces."""
         if self.absorbed is None:
-            return None
+            return Span(np.empty((self.n, 0)))
         parts = np.zeros(self.n, int)
         if self.past is None:
-            links = sum(abs(each.sparse) for each in {self.w, self.w_iv, self.m})
+            links = sum(abs(each.sparse) for each in {*self.ws, self.w_iv, self.m})
             parts = csgraph.connected_components(links, directed=False)[1]
-        return Span(self.absorbed.full, parts)
+        return Span.of(self.absorbed.full, parts)
 
-    def recentring(self, w: Operator) -> Recentring | None:
+    def span_series(self, w: Operator) -> SpanSeries:
         """For the log-determinant of W or M. Time lags have their own correction."""
-        if self.span is None or self.past is not None:
-            return None
-        return Recentring(w, self.span)
+        return SpanSeries(w, Span(np.empty((self.n, 0))) if self.past else self.span)
 
     def forms(
         self, matrices: list[Matrix], *, hollow: bool, spanned: Array | None = None
     ) -> QuadraticForms:
         """Quadratic moments whose mean is zero for this model's residuals."""
-        if self.absorbed is None or self.span is None:
+        if self.absorbed is None:
             return QuadraticForms(matrices, hollow=hollow)
         return AbsorbedForms(
             matrices, self.absorbed.full, self.span, hollow=hollow, spanned=spanned
@@ -265,16 +284,37 @@ class Data:
 
     def x_lags(self, orders: int) -> list[Columns]:
         """Lags of x beyond those that are regressors, one entry an order."""
+        if len(self.lags_instruments_by) > 1:
+            lagged = self.x.take(self.lagged).lags(self.w_iv, self.slx_lags)
+            return self.lags(join([self.x, *lagged]), orders)
         if self.slx_vars is None:
             return self.lags(self.x, self.slx_lags + orders)[self.slx_lags :]
         beyond = self.lags(self.x.take(self.lagged), self.slx_lags + orders)
         rest = self.lags(self.x.take(~self.lagged), orders)
         return [join(pair) for pair in zip(beyond[self.slx_lags :], rest, strict=True)]
 
+    @property
+    def lags_instruments_by(self) -> dict[str, Operator]:
+        """The exogenous matrices, by name."""
+        if self.w_iv is self.w:
+            return dict(zip(self.w_names, self.ws, strict=True))
+        return {"Wiv": self.w_iv}
+
+    def products(self, columns: Columns, orders: int) -> list[Columns]:
+        """The columns times every product of so many exogenous matrices, by order."""
+        matrices = self.lags_instruments_by
+        if len(matrices) == 1:
+            ((letter, w),) = matrices.items()
+            return columns.lags(w, orders, letter)
+        out = []
+        for _ in range(orders):
+            columns = join(columns.lags(w, 1, name)[0] for name, w in matrices.items())
+            out.append(columns)
+        return out
+
     def lags(self, columns: Columns, orders: int) -> list[Columns]:
-        """Their lags as instruments, one entry an order."""
-        letter = "W" if self.w_iv is self.w else "Wiv"
-        return [self.split(lag) for lag in columns.lags(self.w_iv, orders, letter)]
+        """Their lags as instruments, by regime, one entry an order."""
+        return [self.split(lag) for lag in self.products(columns, orders)]
 
     def effects(self) -> tuple[tuple[str, ...], Array]:
         """Names of the constant, x and regressor z, and their coefficients' places.

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.typing import Array
-from .._linalg.logdet import Accuracy
+from .._data.data import Data
+from .._linalg.logdet import Accuracy, Determinant
 from .first_stage import FirstStage
 from .iv import Instruments, Noise, Strength
-from .psi import Psi
+from .psi import ConstantPsi, Psi
+from .spillover import Spillover, spillover_at
 from .z_equation import ZEquation
 
 
@@ -22,14 +24,17 @@ class Blocks:
         psi: tuple[str, ...] = (),
         *,
         lam: bool = False,
+        has_index: bool = False,
     ) -> None:
         self.names = (*regressors, *controls, *psi, *["lambda"] * lam)
         self.regressors = slice(0, len(regressors))
         self.controls = slice(len(regressors), len(regressors) + len(controls))
         self.psi = slice(self.controls.stop, self.controls.stop + len(psi))
         self.lam = slice(self.psi.stop, len(self.names))
-        # psi's parameters are those of its index, if it has one, and then rho.
-        self.index = slice(self.psi.start, self.psi.stop - bool(psi))
+        # S's parameters are those of psi's index and then rho, or else a rho a matrix.
+        self.index = slice(
+            self.psi.start, self.psi.stop - 1 if has_index else self.psi.start
+        )
         self.rho = slice(self.index.stop, self.psi.stop)
 
     def places(self, *blocks: slice) -> Array:
@@ -57,23 +62,7 @@ class Instrumented:
 
 
 @dataclass(frozen=True)
-class Determinant:
-    """log det S with tr(D_p G) and tr(D_p G D_q G), where D_p = d psi / d theta_p."""
-
-    value: float
-    traces: Array
-    cross: Array
-    diagonal: Array | None = None
-    diagonal_slopes: Array | None = None
-
-    @classmethod
-    def scalar(cls, logdet: Array) -> "Determinant":
-        """From the log-determinant and its two derivatives in one rho."""
-        return cls(logdet[0], -logdet[1:2], -logdet[None, 2:])
-
-
-@dataclass(frozen=True)
-class Summit:
+class LocalMaximum:
     """A peak of a likelihood: its height, psi's parameters, and lambda and kappa."""
 
     logll: float
@@ -90,12 +79,13 @@ class Maximised:
     # None where the score was recentred in a way that no likelihood has.
     logll: float | None
     joint: bool
-    determinant: Determinant
+    # None where the estimate was found without it.
+    determinant: Determinant | None
     # The inverse Hessian, whichever standard errors were asked for.
     hessian_vm: Array
     accuracy: Accuracy
     # Every peak that the search found, the highest first.
-    summits: tuple[Summit, ...]
+    maxima: tuple[LocalMaximum, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,13 +122,14 @@ class Estimate:
 
     @property
     def theta(self) -> Array:
-        """The parameters of psi."""
+        """The parameters of S: those of psi, or a rho for each matrix."""
         return self.betas[self.blocks.psi]
 
     @property
     def rho(self) -> float:
-        """Zero if y has no lag."""
-        return float(self.betas[self.blocks.rho].sum())
+        """Zero if y has no lag. Several matrices have no one rho: see `theta`."""
+        (rho,) = self.betas[self.blocks.rho] if len(self.theta) else (0.0,)
+        return float(rho)
 
     @property
     def lam(self) -> float:
@@ -163,8 +154,17 @@ class Estimate:
             return None
         return np.asarray(np.where(slopes != 0, self.df, self.df.max()).min(axis=-1))
 
+    @property
+    def psi_varies(self) -> bool:
+        """Whether each unit has its own coefficient on Wy."""
+        return not (self.psi_model is None or isinstance(self.psi_model, ConstantPsi))
+
+    def spillover(self, data: Data, z: Array | None = None) -> Spillover:
+        """S at the estimate, for these data's weights and their z or another."""
+        return spillover_at(data, self.psi_model, self.theta, z)
+
     def psi(self, z: Array) -> float | Array:
-        """The coefficient on Wy: one number, or one a unit."""
+        """The coefficient on Wy, if there is one W: one number, or one a unit."""
         return 0.0 if self.psi_model is None else self.psi_model.values(self.theta, z)
 
     def psi_jacobian(self, z: Array) -> Array:

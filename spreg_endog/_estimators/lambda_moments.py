@@ -26,7 +26,7 @@ def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
     if not (every_pair or data.covariance.independent):
         return data.forms([data.covariance.unrelated(a) for a in forms], hollow=True)
     spanned = None
-    if data.span is not None:
+    if not data.span.is_empty:
         lagged = data.m.matrix @ data.span.v
         spanned = np.array([np.vdot(v, lagged) for v in (lagged, data.span.v)])
     return data.forms(forms, hollow=True, spanned=spanned)

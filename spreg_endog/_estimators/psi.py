@@ -24,16 +24,17 @@ class Psi(Protocol):
 
 
 class ConstantPsi:
-    """psi = rho."""
+    """psi = rho. Several matrices have a rho each, and no one psi."""
 
     def values(self, theta: Array, z: Array) -> float | Array:
-        return float(theta[0])
+        (rho,) = theta
+        return float(rho)
 
     def jacobian(self, theta: Array, z: Array) -> Array:
-        return np.ones((len(z), 1))
+        return np.ones((len(z), len(theta)))
 
     def curvature(self, theta: Array, z: Array, weights: Array) -> Array:
-        return np.zeros((1, 1))
+        return np.zeros((len(theta), len(theta)))
 
 
 class LinearPsi:

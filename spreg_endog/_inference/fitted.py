@@ -81,7 +81,7 @@ class Fitted:
     @cached_property
     def is_stable(self) -> bool:
         """Whether the estimate has a reduced form."""
-        return self.data.w.reach(self.estimate.psi(self.data.z.values)) < 1
+        return self.estimate.spillover(self.data).reach < 1
 
     @cached_property
     def panel(self) -> PanelRows | None:

@@ -17,14 +17,8 @@ from .._estimators.estimate import Estimate
 from .._inputs.changes import Changes
 from .._linalg.operator import Diagonals
 from .._tables.coefficients import standard_errors
-from .impacts import (
-    EXACT,
-    KINDS,
-    probed_diagonals,
-    require_stable,
-    unit_diagonals,
-    with_intervals,
-)
+from .impacts import KINDS, require_stable, with_intervals
+from .multipliers import EXACT, probed_diagonals, unit_diagonals
 from .predict import fitted_offset
 
 

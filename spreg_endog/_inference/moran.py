@@ -34,7 +34,7 @@ def moran(
     on_basis = q.T @ image
     mean = -np.trace(on_basis)
     trace_of_square = unprojected = sum_of_squares(None)
-    if data.span is not None:
+    if not data.span.is_empty:
         mean -= np.vdot(data.span.v, a @ data.span.v)
         # The variance needs less accuracy than the mean, so a few probes serve.
         probes = max(2, 50_000 // data.n) if probe_count(data.w, False) else 0

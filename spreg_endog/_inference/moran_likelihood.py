@@ -4,8 +4,8 @@ import numpy as np
 
 from .._base.typing import Array, Matrix
 from .._data.data import Data
-from .._estimators.control.sandwich import Feedback
 from .._estimators.estimate import Estimate
+from .._estimators.likelihood.feedback import Feedback
 from .._linalg.basis import Basis
 from .._linalg.traces import probe_count, trace_blocks
 from .moran import moran
@@ -20,9 +20,15 @@ def after_likelihood(
     lambda explain leaves its variance, and their bias leaves its mean.
     """
     assert fit.ml is not None
-    z = data.z.values
+    assert fit.ml.determinant is not None
     centred, variance = moran(data, a, basis.q, e, False)
-    feedback = Feedback(data, fit.psi(z), fit.psi_jacobian(z), fit.lam)
+    forms = Feedback(fit.spillover(data), fit.lam)
+
+    def feedback(v: Array) -> Array:
+        images = forms(v)
+        of_theta = map(data.within, images[: len(fit.theta)])
+        return np.array([*of_theta, *images[len(fit.theta) :]])
+
     places = fit.blocks.places(fit.blocks.psi, fit.blocks.lam)
     probes = probe_count(data.w, exact)
     # The covariance of e'Ae with each score, and the trace of each score's matrix.

@@ -9,10 +9,10 @@ from scipy import special
 from .._base.typing import Array, Matrix
 from .._covariance.kinds import Cluster
 from .._data.data import Columns, Data, join
-from .._estimators.control.dynamic import Process
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
+from .._estimators.process import Process
 from .._estimators.z_equation import ZEquation
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
@@ -116,5 +116,5 @@ class Resampler:
         carry = fit.beta[data.time_places]
         shock += (data.past.initial - new.time_lags.values) @ carry
         return replace(
-            new, y=Process(new).solver(np.append(carry, psi))(shock[:, None])[:, 0]
+            new, y=Process(new, np.append(carry, psi)).solve(shock[:, None])[:, 0]
         )

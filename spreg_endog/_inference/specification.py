@@ -10,20 +10,23 @@ from scipy import special
 from .._base.typing import Array
 from .._covariance.kinds import EqualVariances, Source
 from .._data.data import Columns, Data
-from .._estimators.control.likelihood import Likelihood
-from .._estimators.control.many_psi import (
-    Recentre,
-    exact_determinant,
-    probed_determinant,
-)
 from .._estimators.control.qu_lee_gmm import GMMEstimate
-from .._estimators.control.search_rho import search_rho
 from .._estimators.control.terms import ControlEstimate, ControlNoise
 from .._estimators.estimate import Estimate
 from .._estimators.iv import Noise, fit_iv, j_statistic
+from .._estimators.likelihood.determinants import Known, LogDeterminants
+from .._estimators.likelihood.many_psi import (
+    exact_determinant,
+    probed_determinant,
+    with_effects,
+)
+from .._estimators.likelihood.quasi import quasi_score_variance
+from .._estimators.likelihood.starts import peak_in_rho
 from .._estimators.psi import LinearPsi
+from .._estimators.solver import bread
 from .._estimators.z_equation import ZEquation
 from .._linalg.basis import orthonormal
+from .profile import likelihood_of
 from .wald import HypothesisTest, NotApplicableError, block_test, zero_test
 
 
@@ -63,16 +66,19 @@ def _probes_gap(data: Data, fit: Estimate, null: Estimate) -> float:
     assert null.ml is not None
     if not (noise := fit.ml.accuracy.noise + null.ml.accuracy.noise):
         return 0.0
-    one, two, z = fit.ml.determinant, null.ml.determinant, data.z.values
-    if one.diagonal is None or two.diagonal is None:
-        fall = (one.traces + two.traces) @ (fit.theta - null.theta) / 2
+    full, restricted = fit.ml.determinant, null.ml.determinant
+    assert full is not None
+    assert restricted is not None
+    if full.diagonal is None or restricted.diagonal is None:
+        change = -(full.traces + restricted.traces) @ (fit.theta - null.theta) / 2
     else:
-        fall = (one.diagonal + two.diagonal) @ (fit.psi(z) - null.psi(z)) / 2
-    a, b = fit.ml.summits[0], null.ml.summits[0]
-    rises = (a.logdets[:, 1] + b.logdets[:, 1]) * (a.filters - b.filters) / 2
-    gap = (
-        one.value - two.value + fall + np.sum(a.logdets[:, 0] - b.logdets[:, 0] - rises)
-    )
+        step = fit.spillover(data).psi - null.spillover(data).psi
+        change = -(full.diagonal + restricted.diagonal) @ step / 2
+    gap = full.value - restricted.value - change
+    here, there = fit.ml.maxima[0], null.ml.maxima[0]
+    slopes = (here.logdets[:, 1] + there.logdets[:, 1]) / 2
+    gap += np.sum(here.logdets[:, 0] - there.logdets[:, 0])
+    gap -= slopes @ (here.filters - there.filters)
     return float(gap) if abs(gap) < 4 * noise else 0.0
 
 
@@ -104,21 +110,16 @@ def _exclusion_of_q(
 
     They have just enough other instruments to identify psi.
     """
-    z, lam = data.z.values, fit.lam
-    controls, jacobian = (
-        data.within(fit.control.terms(equation.eps)),
-        fit.psi_jacobian(z),
-    )
+    spillover, lam = fit.spillover(data), fit.lam
+    controls = data.within(fit.control.terms(equation.eps))
     shift = controls @ fit.delta
-    mean = data.regressors.values @ fit.beta + (
-        data.m.solver(lam).solve(shift) if lam else shift
-    )
-    mean = data.w.solver(fit.psi(z), rough=True).spill(data.net_of_effects(mean))
+    unfiltered = data.m.solver(lam).solve(shift) if lam else shift
+    mean = data.net_of_effects(data.regressors.values @ fit.beta + unfiltered)
+    # The best instrument for each D_p y is its mean, D_p S^-1 (X beta + C delta).
+    lags = spillover.slopes(spillover.solver(rough=True).solve(mean)[:, None])
     fixed = np.hstack([data.filter(lam, data.regressors.values), controls])
-    design = np.hstack([fixed, data.filter(lam, jacobian * data.wy.values)])
-    others = data.filter(
-        lam, np.hstack([data.excluded.values, jacobian * mean[:, None]])
-    )
+    design = np.hstack([fixed, data.filter(lam, spillover.slopes_of_y)])
+    others = data.filter(lam, np.hstack([data.excluded.values, *lags]))
     q = orthonormal(np.hstack([fixed, others])).q
     noise = ControlNoise(fit.xi, equation, fit.control, fit.delta)
     return design, data.filter(lam, fit.u) - shift, q, noise
@@ -160,29 +161,38 @@ def instrument_strength(fit: Estimate) -> pd.DataFrame:
 def score_heterogeneity(data: Data, fit: ControlEstimate) -> HypothesisTest:
     """Score test of constant psi against psi linear in z; needs no link function."""
     assert fit.ml is not None
-    equation = fit.stage.equation if fit.stage else None
     mode = "auto" if fit.ml.accuracy.probes else "exact"
-    likelihood = Likelihood(data, data.regressors, equation, fit.control, mode)
-    peak = search_rho(likelihood)
-    rho = peak.point.x
+    constant = likelihood_of(data, fit)
+    peak = peak_in_rho(constant, mode)
     z = data.z.values
-    z, model = (z - z.mean(axis=0)) / z.std(axis=0), LinearPsi()
-    at = likelihood.profile(model, np.append(np.zeros(data.z.k), rho), z)
+    linear = constant.with_psi(LinearPsi(), (z - z.mean(axis=0)) / z.std(axis=0))
+    spillover = linear.spillover(np.append(np.zeros(data.z.k), peak.at.theta))
     # z is at unit scale, so each parameter is about as precise as rho.
-    vm = np.eye(len(at.theta)) / -peak.point.hessian[0, 0]
-    probed = probed_determinant(data.w, at.psi, at.psi_jacobian, vm, mode)
-    det = probed[0] if probed else exact_determinant(data.w, at.psi, at.psi_jacobian)
-    det = Recentre(data)(det, at)
-    hessian = likelihood.hessian(model, z, at, det)
-    tested = likelihood.equations.size + np.arange(data.z.k)
-    rest = np.delete(np.arange(len(hessian)), tested)
-    partial = np.eye(len(hessian))[tested]
-    partial[:, rest] = -np.linalg.solve(
-        hessian[np.ix_(rest, rest)], hessian[np.ix_(rest, tested)]
-    ).T
-    score = at.inner.gradient[tested] - det.traces[: data.z.k]
-    vm = partial @ likelihood.score_covariance(at, det, mode == "auto") @ partial.T
-    return zero_test("Heterogeneity (score)", "psi is constant", score, vm)
+    vm = np.eye(data.z.k + 1) / -peak.at.concentrated().hessian[0, 0]
+    probed = probed_determinant(spillover, vm, mode)
+    plain = probed[0] if probed else exact_determinant(spillover)
+    known = Known(with_effects(plain, spillover))
+    logdets = LogDeterminants(known, peak.logdets.filters)
+    at = linear.profile(spillover.theta, logdets, peak.at.filters)
+    assert at is not None
+    variance = quasi_score_variance(linear, at, mode == "auto")
+    tested = linear.equations.size + np.arange(data.z.k)
+    net = _net_of_others(at.hessian, tested)
+    score = at.in_all().gradient[tested]
+    name, null = "Heterogeneity (score)", "psi is constant"
+    return zero_test(name, null, score, net @ variance @ net.T)
+
+
+def _net_of_others(jacobian: Array, tested: Array) -> Array:
+    """Rows that take from the tested scores what estimating the other parameters does.
+
+    They are [I, -J_to J_oo^-1], for the tested parameters t and the others o.
+    """
+    others = np.delete(np.arange(len(jacobian)), tested)
+    among_others = jacobian[np.ix_(others, others)]
+    rows = np.eye(len(jacobian))[tested]
+    rows[:, others] = -jacobian[np.ix_(tested, others)] @ bread(-among_others)
+    return rows
 
 
 def chow(data: Data, fit: Estimate, variable: str | None) -> HypothesisTest:

@@ -116,7 +116,8 @@ def prepare(
     tables = arguments.read(has_constant, units.rows)
     past = None
     if timeline is not None:
-        past = timeline.past(tables["y"].columns.values[:, 0], first_matrix)
+        further = [place_beside(v.weights, given, v.role).matrix for v in named[1:]]
+        past = timeline.past(tables["y"].columns.values[:, 0], [first_matrix, *further])
         tables["y"] = tables["y"].only(timeline.fitted)
     tables = undo_rounding(tables, has_constant)
     y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))

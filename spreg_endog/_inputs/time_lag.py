@@ -45,11 +45,12 @@ class Timeline:
             )
         return cls(time, fitted, before)
 
-    def past(self, y: Array, w: Matrix) -> Past:
-        """The past of the fitted rows, from y and W on all rows."""
+    def past(self, y: Array, matrices: list[Matrix]) -> Past:
+        """The past of the fitted rows, from y and each W on all rows."""
         place = np.cumsum(self.time > 0) - 1
         follows_first = self.time[self.before] == 0
-        initial = np.column_stack([y, w @ y])[self.before] * follows_first[:, None]
+        lags = [w @ y for w in matrices]
+        initial = np.column_stack([y, *lags])[self.before] * follows_first[:, None]
         time = self.time[self.fitted]
         periods = [np.flatnonzero(time == t) for t in range(1, time.max() + 1)]
         return Past(np.where(follows_first, -1, place[self.before]), initial, periods)

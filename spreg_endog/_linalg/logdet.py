@@ -4,18 +4,43 @@ A rough power series finds the optimum nearly. Its value, slope and curvature th
 then corrected: by three exact log-determinants, or by probes if those cost less.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._base.typing import Array
-from .._projection.traces import Recentring
 from .operator import SMALL, Operator
 from .probes import Probes, probe
 from .series import terms_for
 from .traces import SEED, signs
 
 _SERIES_REACH = 0.995
+
+
+@dataclass(frozen=True)
+class Determinant:
+    """log det S at some parameters, for S = I - Phi whose slopes in them are -D_p.
+
+    `traces` is tr(D_p S^-1), minus its gradient. `cross` is tr(D_p S^-1 D_q S^-1),
+    minus its Hessian if Phi is linear. Where each row has its own psi, `diagonal` is
+    that of G = W S^-1, and `diagonal_slopes` its Jacobian.
+    """
+
+    value: float
+    traces: Array
+    cross: Array
+    diagonal: Array | None = None
+    diagonal_slopes: Array | None = None
+
+    @classmethod
+    def scalar(cls, derivatives: Array) -> "Determinant":
+        """From the log-determinant and its two derivatives in one rho."""
+        return cls(derivatives[0], -derivatives[1:2], -derivatives[None, 2:])
+
+    @property
+    def derivatives(self) -> Array:
+        """The reverse of `scalar`."""
+        return np.r_[self.value, -self.traces, -self.cross[0]]
 
 
 @dataclass(frozen=True)
@@ -75,133 +100,149 @@ class RoughSeries:
         )
 
 
+@dataclass(frozen=True)
 class LogDeterminant:
-    """One coefficient's term of a likelihood. It is rough until `refine` is content.
+    """log det(I - t W): the series plus a `gap`, which was measured at `centre`.
 
-    `mode` is "auto", "exact" or "approx".
+    It starts as the series alone, and `refined` returns better ones. `mode` is "auto",
+    "exact" or "approx". Every value comes with its first two derivatives.
     """
 
-    def __init__(
-        self, series: RoughSeries, recentring: Recentring | None, mode: str
-    ) -> None:
-        self.w, self.series = series.w, series
-        self.recentring, self.mode = recentring, mode
-        self.centre, self.gap, self.rounds = 0.0, np.zeros(3), 0
-        self.exact, self._last = False, (np.nan, self.gap)
-        self.accuracy, self._error = Accuracy(), self.w.n**-0.5 / series.scale
-        # Beyond the series, and without factors: from the centre to the range's edge.
-        self._pole = 0.0
+    series: RoughSeries
+    mode: str
+    centre: float = 0.0
+    gap: Array = field(default_factory=lambda: np.zeros(3))
+    # How often the gap has been measured, and how well.
+    rounds: int = 0
+    accuracy: Accuracy = field(default_factory=Accuracy)
+    # The standard error of t that probes must respect, once there is one.
+    std_err: float | None = None
+    # Whether the series has been given up, so that every value takes three factors.
+    always_exact: bool = False
+    # Beyond the series, and without factors: from the centre to the range's edge.
+    to_edge: float = 0.0
 
-    def _exactly(self, t: float) -> Array:
-        if t != self._last[0]:
-            step = 3e-4 * self.w.spectrum.room(t)
-            below, at, above = (self.w.logdet(t + side * step) for side in (-1, 0, 1))
-            slope, bend = (
-                (above - below) / (2 * step),
-                (above - 2 * at + below) / step**2,
-            )
-            self._last = t, np.array([at, slope, bend])
-        return self._last[1]
-
-    def _probed(self, t: float) -> Array | None:
-        """None if the exact path is the better one. It is then kept to."""
-        move = np.full((self.w.n, 1), self._error)
-        loadings = np.full((1, 1, 1), self._error)
-        found = probe(self.w, t, move, lambda _: loadings, self.mode, 3, logdet=True)
-        if found is None:
-            self.mode, self.accuracy = "exact", Accuracy()
-            return None
-        self.accuracy, diagonals = Accuracy.of(found), found.diagonals()
-        slope, bend = -diagonals.values.sum(), -diagonals.slopes.sum() / self._error
-        return np.array([found.logdet()[0], slope, bend])
+    @property
+    def w(self) -> Operator:
+        return self.series.w
 
     def __call__(self, t: float) -> Array | None:
-        """The value and two derivatives; None beyond where they can be had."""
-        found = self._plain(t)
-        if found is None or self.recentring is None:
-            return found
-        return (1 - self.recentring.span.share) * found + self.recentring(t)
-
-    def _plain(self, t: float) -> Array | None:
-        if self.exact:
+        """None beyond where the value can be had."""
+        if self.always_exact:
             return self._exactly(t) if self.w.reach(t) < 1 else None
-        d = t - self.centre
-        if r := self._pole:
-            # As if all the curvature came from the eigenvalue at the edge.
-            if not d / r < 0.9:
-                return None
-            curve = [
-                -r * r * np.log1p(-d / r) - r * d,
-                r * d / (r - d),
-                (1 - d / r) ** -2,
-            ]
-            return np.column_stack([[1, 0, 0], [d, 1, 0], curve]) @ self.gap
+        step = t - self.centre
+        if self.to_edge:
+            return self._beside_edge(step)
         if not abs(t) * self.w.spectrum.bound <= _SERIES_REACH:
             return None
-        shift = np.array([[1, d, d * d / 2], [0, 1, d], [0, 0, 1]])
-        return self.series.logdet(t) + shift @ self.gap
+        taylor = np.array([[1, step, step**2 / 2], [0, 1, step], [0, 0, 1]])
+        return self.series.logdet(t) + taylor @ self.gap
+
+    def _beside_edge(self, step: float) -> Array | None:
+        """As if all the curvature came from the eigenvalue at the edge."""
+        room = self.to_edge
+        if not step / room < 0.9:
+            return None
+        pole = [
+            -(room**2) * np.log1p(-step / room) - room * step,
+            room * step / (room - step),
+            (1 - step / room) ** -2,
+        ]
+        return np.column_stack([[1, 0, 0], [step, 1, 0], pole]) @ self.gap
+
+    def _exactly(self, t: float) -> Array:
+        step = 3e-4 * self.w.spectrum.room(t)
+        below, at, above = (self.w.logdet(t + side * step) for side in (-1, 0, 1))
+        slope = (above - below) / (2 * step)
+        curvature = (above - 2 * at + below) / step**2
+        return np.array([at, slope, curvature])
+
+    def _probed(self, t: float) -> tuple[Array, Accuracy] | None:
+        """None if the exact path is the better one."""
+        std_err = self.std_err or self.w.n**-0.5 / self.series.scale
+        move = np.full((self.w.n, 1), std_err)
+        loadings = np.full((1, 1, 1), std_err)
+        probes = probe(self.w, t, move, lambda _: loadings, self.mode, 3, logdet=True)
+        if probes is None:
+            return None
+        diagonals = probes.diagonals()
+        slope = -diagonals.values.sum()
+        curvature = -diagonals.slopes.sum() / std_err
+        return np.array([probes.logdet()[0], slope, curvature]), Accuracy.of(probes)
 
     def _near_edge(self, t: float) -> bool:
         """Whether the series can be trusted no further."""
         return abs(t) * self.w.spectrum.bound > 0.99
 
     def _covers(self, t: float) -> bool:
-        return bool(self.rounds) and (bool(self._pole) or not self._near_edge(t))
+        return self.rounds > 0 and (self.to_edge != 0 or not self._near_edge(t))
 
-    def refine(self, t: float, error: float, sharing: int = 1) -> bool:
-        """Whether an optimum t, with this standard error, stands. If not, improve.
+    def _third_derivative(self) -> float:
+        """A bound on the gap's, from the distance to the edge."""
+        room = self.w.spectrum.room(self.centre)
+        return float((abs(self.gap[2]) + abs(self.gap[1]) / room) / room)
+
+    def anchored(
+        self, t: float, known: Array | None = None, *, give_up_series: bool = False
+    ) -> "LogDeterminant":
+        """Corrected at t, by the `known` values there or by measuring them."""
+        new = replace(self, rounds=self.rounds + 1)
+        if known is None:
+            probed = self._probed(t)
+            if probed is None:
+                # Once the exact path is the better one, it is kept to.
+                new = replace(new, mode="exact", accuracy=Accuracy())
+            else:
+                known = probed[0]
+                new = replace(new, accuracy=probed[1])
+        if new.mode == "exact" and (give_up_series or self._near_edge(t)):
+            return replace(new, always_exact=True)
+        if known is None:
+            known = self._exactly(t)
+        if self._near_edge(t):
+            to_edge = self.w.spectrum.edge(t) - t
+            return replace(new, centre=t, gap=known, to_edge=to_edge)
+        return replace(new, centre=t, gap=known - self.series.logdet(t), to_edge=0.0)
+
+    def refined(
+        self, t: float, std_err: float, sharing: int = 1
+    ) -> tuple["LogDeterminant", bool]:
+        """One to search with next, and whether an optimum t stands as it is.
 
         The allowance for an approximation is split among `sharing` such terms.
         """
-        if self.exact:
-            return True
-        probed, moved = self.accuracy.probes, abs(t - self.centre)
-        if self._covers(t) and not (probed and moved > 2 * error):
-            third = self._third()
+        if self.always_exact:
+            return self, True
+        probed = self.accuracy.probes > 0
+        moved = abs(t - self.centre)
+        if self._covers(t) and not (probed and moved > 2 * std_err):
+            third = self._third_derivative()
             allowed = 1e-5 if self.w.n <= SMALL and not probed else 1e-3
-            if third * moved**2 * error < allowed and (
-                third * moved * error**2 < 10 * allowed
-            ):
-                return True
+            estimate_holds = third * moved**2 * std_err < allowed
+            std_err_holds = third * moved * std_err**2 < 10 * allowed
+            if estimate_holds and std_err_holds:
+                return self, True
         if probed and self.rounds >= 12:
             # What the last step moved is all that is known of the accuracy.
-            self.accuracy += Accuracy(bound=moved / error)
-            return True
-        self._error = error * sharing**0.5
-        self.anchor(t, exact=self.rounds >= 3)
-        return False
+            accuracy = self.accuracy + Accuracy(bound=moved / std_err)
+            return replace(self, accuracy=accuracy), True
+        informed = replace(self, std_err=std_err * sharing**0.5)
+        return informed.anchored(t, give_up_series=self.rounds >= 3), False
 
-    def confirm(self, t: float) -> bool:
-        """Whether the value at t is right beside the centre's. If not, improve."""
-        probed, d = self.mode == "approx", t - self.centre
-        close = self._third() * abs(d) ** 3 / 6 < (3e-3 if probed else 1e-4)
-        if self.exact or (close and self._covers(t)):
-            return True
-        before = self._plain(t)
-        self.anchor(t)
-        if probed and before is not None and (after := self._plain(t)) is not None:
+    def confirmed(self, t: float) -> tuple["LogDeterminant", bool]:
+        """As `refined`, for the value at t relative to that at the centre."""
+        probed = self.mode == "approx"
+        step = t - self.centre
+        error = self._third_derivative() * abs(step) ** 3 / 6
+        if self.always_exact or (
+            error < (3e-3 if probed else 1e-4) and self._covers(t)
+        ):
+            return self, True
+        new = self.anchored(t)
+        before = self(t)
+        after = new(t) if probed else None
+        if before is not None and after is not None:
             # A probed value is far noisier than its slope, so the slope carries it on.
-            self.gap[0] += before[0] + (after[1] - before[1]) * d / 3 - after[0]
-        return False
-
-    def anchor(self, t: float, known: Array | None = None, exact: bool = False) -> None:
-        """Correct the series at t. Near the edge, or with `exact`, give it up."""
-        self.rounds += 1
-        if known is None:
-            known = self._probed(t)
-        elif self.recentring is not None:
-            known = (known - self.recentring(t)) / (1 - self.recentring.span.share)
-        self.exact = self.mode == "exact" and (exact or self._near_edge(t))
-        if self.exact:
-            return
-        self.centre, self._pole = t, 0.0
-        self.gap = self._exactly(t).copy() if known is None else known.copy()
-        if self._near_edge(t):
-            self._pole = self.w.spectrum.edge(t) - t
-        else:
-            self.gap -= self.series.logdet(t)
-
-    def _third(self) -> float:
-        """A bound on the gap's third derivative, from the distance to the edge."""
-        room = self.w.spectrum.room(self.centre)
-        return float((abs(self.gap[2]) + abs(self.gap[1]) / room) / room)
+            carried = before[0] + (after[1] - before[1]) * step / 3
+            new = replace(new, gap=new.gap + np.array([carried - after[0], 0, 0]))
+        return new, False

@@ -1,5 +1,6 @@
 """The spatial operator I - diag(psi) W, and all that is computed from it exactly."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -137,34 +138,45 @@ class Operator:
             return self.solver(psi).logdet()
         return self._frontal.logdet(psi)
 
-    def _reader(self, powers: int, groups: Array | None = None) -> Any:
-        """A function of psi: log det S, and diag(W S^-1), diag(S^-1 W^s) for s >= 1."""
-        lags = [self.matrix]
-        while len(lags) < powers:
-            if not Cost(sparse.csr_array(lags[-1])).square_fits:
+    def powers(self, count: int, groups: Array | None = None) -> list[Matrix]:
+        """W^s for s = 1..count; with `groups`, once a group, the other rows at zero."""
+        powers = [self.matrix]
+        while len(powers) < count:
+            if not Cost(sparse.csr_array(powers[-1])).square_fits:
                 raise SizeLimitError(
                     "Exact impacts with slx_lags over 1 need powers of W that would "
                     "not fit in memory. Use average impacts, with method='auto'."
                 )
-            lags.append(lags[-1] @ self.matrix)
-        right = lags[:powers]
-        if groups is not None:
-            right = [
-                scale_rows(a, groups == g) for a in right for g in np.unique(groups)
-            ]
+            powers.append(powers[-1] @ self.matrix)
+        if groups is None:
+            return powers[:count]
+        levels = np.unique(groups)
+        return [scale_rows(a, groups == g) for a in powers[:count] for g in levels]
+
+    def inverse_reader(
+        self, matrices: Sequence[Matrix], *, new_links: bool = False
+    ) -> Callable[[float | Array], tuple[float, Array]]:
+        """A function of psi: log det S, and the diagonals of W S^-1 and each S^-1 A.
+
+        With `new_links`, the `matrices` A may link units that W does not.
+        """
         if self.is_dense:
+            dense = [a.toarray() if sparse.issparse(a) else a for a in matrices]
 
             def read_dense(psi: float | Array) -> tuple[float, Array]:
                 solver = self.solver(psi)
                 inverse = solver.solve(np.eye(self.n))
                 columns = [np.einsum("ij,ji->i", self.matrix, inverse)]
-                columns += [np.einsum("ij,ji->i", inverse, a) for a in right]
+                columns += [np.einsum("ij,ji->i", inverse, a) for a in dense]
                 return solver.logdet(), np.column_stack(columns)
 
             return read_dense
         wanted, frontal = self.sparse, self._frontal
-        if powers > 1:
-            wanted = sparse.csr_array(sum(abs(a) for a in lags))
+        if new_links:
+            own_links = sparse.csr_array(
+                (np.ones(wanted.nnz), wanted.indices, wanted.indptr), wanted.shape
+            )
+            wanted = sparse.csr_array(sum((abs(a) for a in matrices), own_links))
             frontal = Frontal(self.sparse, Cost(wanted).require_tree(), wanted)
 
         def read(psi: float | Array) -> tuple[float, Array]:
@@ -173,14 +185,14 @@ class Operator:
                 (values, wanted.indices, wanted.indptr), shape=wanted.shape
             )
             columns = [(self.sparse * flipped).sum(axis=1)]
-            columns += [(a * flipped).sum(axis=0) for a in right]
+            columns += [(a * flipped).sum(axis=0) for a in matrices]
             return logdet, np.column_stack(columns)
 
         return read
 
     def logdet_and_diagonal(self, psi: float | Array) -> tuple[float, Array]:
         """log det S and diag G, which is minus its gradient in psi."""
-        logdet, columns = self._reader(0)(psi)
+        logdet, columns = self.inverse_reader([])(psi)
         return logdet, columns[:, 0]
 
     def diagonals(
@@ -196,7 +208,7 @@ class Operator:
         Slopes are differences of exact values: central when that is cheap. With
         `groups`, each W^s comes once a group, with the other groups' rows at zero.
         """
-        read = self._reader(powers, groups)
+        read = self.inverse_reader(self.powers(powers, groups), new_links=powers > 1)
         values = read(psi)[1] if known is None else known[:, None]
         if not directions.shape[1]:
             return Diagonals(values, np.empty((*values.shape, 0)))

@@ -39,7 +39,7 @@ def _less(image: Array, mix: Array, controls: Sequence[Array]) -> Array:
     return out
 
 
-class _Tally:
+class Tally:
     """One matrix's diagonal, with the help of matrices whose diagonals are `known`."""
 
     def __init__(self, known: Sequence[float | Array]) -> None:
@@ -95,13 +95,13 @@ class Probes:
             sum(comb(k, j) * self.stay ** (k - j) * low[j] for j in range(k + 1))
             for k in range(order)
         ]
-        self.log = _Tally([1.0, *(psi * d for d in known)]) if logdet else None
-        self.values = [_Tally([1.0, *known])]
+        self.log = Tally([1.0, *(psi * d for d in known)]) if logdet else None
+        self.values = [Tally([1.0, *known])]
         self.values += [
-            _Tally([1.0, *known, *w.low_diagonals(1.0, 2)]) for _ in range(1, powers)
+            Tally([1.0, *known, *w.low_diagonals(1.0, 2)]) for _ in range(1, powers)
         ]
         self.slopes = [
-            [_Tally([w.reciprocal @ axis, 1.0, *known]) for _ in range(powers)]
+            [Tally([w.reciprocal @ axis, 1.0, *known]) for _ in range(powers)]
             for axis in axes.T
         ]
         self.rng, self.terms = np.random.default_rng(SEED), 0
@@ -178,7 +178,7 @@ class Probes:
         value = self.w.n * np.log1p(self.shift) - self.log.diagonal().sum()
         return float(value), float(self.log.noise(np.ones((1, 1)))[0])
 
-    def noise(self, loadings: Array, tallies: list[_Tally] | None = None) -> Array:
+    def noise(self, loadings: Array, tallies: list[Tally] | None = None) -> Array:
         """Of each result; `loadings` is results by units (or 1) by powers."""
         pairs = enumerate(tallies or self.values)
         return np.sum([tally.noise(loadings[..., s]) for s, tally in pairs], axis=0)
@@ -239,9 +239,12 @@ def probe(
     order = max(k for k in (2, 3, 4) if cost.low_diagonals(k) <= 3 * terms * cost.lag)
     order = order if width == 1 else 2
     probes, slopes = Probes(w, psi, axes, powers, logdet, order), True
+    # The first probes settle the results' standard errors well enough.
+    weights = None
     while probes.add(width, slopes):
         each = (probes.terms + 4 * powers) * cost.lag
-        wanted, sloped = probes.needed(loadings(probes))
+        weights = loadings(probes) if weights is None else weights
+        wanted, sloped = probes.needed(weights)
         slopes = sloped > probes.sloped
         if not slopes and probes.count >= wanted:
             return probes

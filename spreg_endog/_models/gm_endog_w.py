@@ -128,6 +128,8 @@ class GM_Endog_W(ControlModel):
             z_in_x=z_in_x,
             errors=errors,
             absorb=absorb,
+            optional_z=True,
+            several_w=True,
         )
         estimator = partial(
             _METHODS[self.method],

@@ -119,6 +119,8 @@ class ML_Endog_W(ControlModel):
             z_in_x=z_in_x,
             errors=errors,
             absorb=absorb,
+            optional_z=True,
+            several_w=True,
             time_lag=time_lag,
         )
         logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))

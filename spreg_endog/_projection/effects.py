@@ -22,6 +22,15 @@ def dummies(codes: Array) -> Matrix:
     return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
 
+class NoProjection:
+    """Q = I."""
+
+    rank = 0
+
+    def __call__(self, v: Array) -> Array:
+        return v
+
+
 class Projection:
     """Off the dummies of each factor's codes, and off any `extra` sparse columns."""
 

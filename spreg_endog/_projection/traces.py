@@ -1,16 +1,19 @@
-"""Traces on the span of the fixed effects, which recentre a likelihood's score.
+"""Traces on the span of the fixed effects: the one home of their correction.
 
-With P = I - Q, the score of rho has the mean -tr(P G), so log det(I - rho W) gains
-the integral of tr(P G). For one row-standardised W this is Lee and Yu's (2010)
-orthogonal transformation; it holds for any groups and any W.
+A quadratic form e'Q A e has the mean sigma^2 tr(Q A), not sigma^2 tr A. With
+P = I - Q, every estimator takes tr(P A) from `Span`. For one row-standardised W the
+result is Lee and Yu's (2010) orthogonal transformation; it holds for any groups and W.
 """
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
-from .._base.typing import Array
+from .._base.typing import Array, Matrix
 from .._linalg.operator import SMALL, Operator
 from .._linalg.series import terms_for
 from .effects import Projection
@@ -18,106 +21,175 @@ from .effects import Projection
 EXACT_ENTRIES = 4_000_000
 
 
+Values = TypeVar("Values", float, Array)
+# What takes V's columns, or a matrix times them, to fewer probes.
+Mix = Callable[[Array], Array]
+
+
 class Span:
-    """tr(P A) = share tr(A) + tr(V'AV), exactly or, with `probes`, on average.
+    """tr(P A) = share tr(A) + tr(V'AV), exactly or, with `probes`, on average."""
 
-    This holds for any A that links no two of the `parts`, which label the rows.
-    """
+    def __init__(self, v: Array, share: float = 0.0, probes: int = 0) -> None:
+        self.v = v
+        self.share = share
+        self.probes = probes
 
-    def __init__(self, projection: Projection, parts: Array) -> None:
-        codes, sizes, n = projection.codes, projection.sizes, len(parts)
-        pairs = len(pd.unique(codes.astype(np.int64) * (parts.max() + 1) + parts))
-        self.share, values, columns = 0.0, sizes[codes] ** -0.5, codes
-        if pairs == n and parts.any():
-            # No group has two rows in one part, as with unit effects in a panel. Only
-            # P's diagonal then counts, and tr A itself covers most of that.
-            self.share = 1 / sizes.max()
-            values, columns = np.sqrt(1 / sizes[codes] - self.share), np.arange(n)
-        rows = np.flatnonzero(values)
-        columns = pd.factorize(columns[rows])[0]
-        mass = np.sum(np.bincount(columns, values[rows] ** 2) ** 2)
-        if self.share or pairs == len(sizes):
-            # Columns in different parts do not interact, so they can share one.
-            owner = np.zeros(columns.max(initial=-1) + 1, int)
-            owner[columns] = parts[rows]
-            columns = pd.Series(owner).groupby(owner).cumcount().to_numpy()[columns]
-        main = sparse.csr_array(
-            (values[rows], (rows, columns)), (n, columns.max(initial=-1) + 1)
-        )
-
-        rng, root, others = (
-            np.random.default_rng(0),
-            projection.root,
-            projection.rank - len(sizes),
-        )
+    @classmethod
+    def of(cls, projection: Projection, parts: Array) -> "Span":
+        """For any A that links no two of the `parts`, which label the rows."""
+        n = len(parts)
+        share, main, mass = _main_columns(projection, parts)
+        others = projection.rank - len(projection.sizes)
         # Enough probes to leave about 0.01 standard errors of noise in rho.
         count = int(np.clip(2_000 * (mass + others) / n, 8, max(8, 20_000_000 // n)))
-        most, self.probes = max(count, EXACT_ENTRIES // n), 0
+        most_columns = max(count, EXACT_ENTRIES // n)
+        rng = np.random.default_rng(0)
 
         def signs(size: int) -> Array:
-            self.probes = count
             return rng.choice([-1.0, 1.0], (size, count)) / np.sqrt(count)
 
-        blocks = [
-            main.toarray() if main.shape[1] <= most else main @ signs(main.shape[1])
-        ]
-        if root is None:
+        probes_main = main.shape[1] > most_columns
+        probes_others = projection.root is None or others > most_columns
+        blocks = [main @ signs(main.shape[1]) if probes_main else main.toarray()]
+        if projection.root is None:
             noise = projection.demeaned(signs(n))
             blocks.append(noise - projection(noise))
         elif others:
-            blocks.append(
-                projection.demeaned(
-                    projection.rest @ (root if others <= most else root @ signs(others))
-                )
-            )
-        self.v = np.hstack(blocks)
+            root = projection.root @ signs(others) if probes_others else projection.root
+            blocks.append(projection.demeaned(projection.rest @ root))
+        return cls(np.hstack(blocks), share, count * (probes_main or probes_others))
 
-    def fewer(self, image: Array) -> Array:
-        """V, or a matrix times V, mixed down to probes enough for a standard error."""
-        if not self.probes or len(image) <= SMALL:
-            return image
-        return image @ np.random.default_rng(1).choice([-0.5, 0.5], (image.shape[1], 4))
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing is removed."""
+        return not (self.share or self.v.size)
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.v) > SMALL
+
+    def kept(self, whole: Values, on_v: Values) -> Values:
+        """tr(Q A), from tr A and tr(V'AV)."""
+        return (1 - self.share) * whole - on_v
+
+    def traces(self, images: Sequence[Array]) -> Array:
+        """tr(V'AV) for each A, from the images AV."""
+        return np.array([np.vdot(self.v, image) for image in images])
+
+    def diagonal(self, image: Array) -> Array:
+        """Each row's part in tr(V'AV)."""
+        return np.einsum("ij,ij->i", self.v, image)
+
+    def traces_twice(
+        self,
+        forms: Callable[[Array], Sequence[Array]],
+        images: Sequence[Array],
+        mix: Mix,
+    ) -> Array:
+        """tr(V'A_j A_k V). `forms` applies each A_j, and `images` are A_k mix(V)."""
+        probes = mix(self.v)
+        columns = [[np.vdot(probes, twice) for twice in forms(a)] for a in images]
+        return np.array(columns).T
+
+    def few_probes(self) -> Mix:
+        """Enough for a standard error, where V is probes already and n is large."""
+        if not (self.probes and self.is_large):
+            return _unmixed
+        mix = np.random.default_rng(1).choice([-0.5, 0.5], (self.v.shape[1], 4))
+        return lambda columns: columns @ mix
+
+    def some_probes(self) -> Mix:
+        """The same for forms that run through time, whose traces are noisier."""
+        if self.v.size <= EXACT_ENTRIES / 8 or self.v.shape[1] <= 16:
+            return _unmixed
+        mix = np.random.default_rng(0).choice([-0.25, 0.25], (self.v.shape[1], 16))
+        return lambda columns: columns @ mix
 
 
-class Recentring:
-    """What the effects add to log det(I - t W): a power series, or else solves."""
+def _unmixed(columns: Array) -> Array:
+    return columns
+
+
+def _main_columns(projection: Projection, parts: Array) -> tuple[float, Matrix, float]:
+    """For the factor with the most levels: its share, its part of V, and tr (V'V)^2."""
+    codes, sizes, n = projection.codes, projection.sizes, len(parts)
+    meetings = len(pd.unique(codes.astype(np.int64) * (parts.max() + 1) + parts))
+    share, values, columns = 0.0, sizes[codes] ** -0.5, codes
+    if meetings == n and parts.any():
+        # No group has two rows in one part, as with unit effects in a panel. Only
+        # P's diagonal then counts, and tr A itself covers most of that.
+        share = 1 / sizes.max()
+        values = np.sqrt(1 / sizes[codes] - share)
+        columns = np.arange(n)
+    rows = np.flatnonzero(values)
+    columns = pd.factorize(columns[rows])[0]
+    mass = float(np.sum(np.bincount(columns, values[rows] ** 2) ** 2))
+    if share or meetings == len(sizes):
+        # Columns in different parts do not interact, so they can share one.
+        part_of = np.zeros(columns.max(initial=-1) + 1, int)
+        part_of[columns] = parts[rows]
+        columns = pd.Series(part_of).groupby(part_of).cumcount().to_numpy()[columns]
+    shape = (n, columns.max(initial=-1) + 1)
+    return share, sparse.csr_array((values[rows], (rows, columns)), shape), mass
+
+
+class SpanSeries:
+    """A fast path for one coefficient t: tr(V'GV) as a power series, or else by solves.
+
+    Its integral is what the effects add to log det(I - t W).
+    """
 
     def __init__(self, w: Operator, span: Span) -> None:
-        self.w, self.span, self.scale = w, span, w.spectrum.bound
-        self._image, self._traces = span.v, [0.0]
+        self.w = w
+        self.span = span
+        self.scale = w.spectrum.bound
+        # tr(V'(W / scale)^k V) / k, for as many k as have been needed.
+        self._coefficients = [0.0]
+        self._last_power = span.v
 
-    def _series(self, t: float, rough: bool = False) -> Array:
-        accuracy = 1e-11 if self.w.n <= SMALL else 1e-3 if rough else 1e-6
-        terms = terms_for(abs(t) * self.scale, accuracy)
-        while len(self._traces) <= terms:
-            self._image = self.w.matrix @ self._image
-            self._image /= self.scale
-            self._traces.append(np.vdot(self.span.v, self._image) / len(self._traces))
-        x, series = t * self.scale, np.array(self._traces)
-        return np.array(
-            [
-                polynomial.polyval(x, polynomial.polyder(series, j)) * self.scale**j
-                for j in range(3)
-            ]
-        )
+    def recentred(self, derivatives: Array, t: float, *, rough: bool = False) -> Array:
+        """The log-determinant and two derivatives, with tr(Q G) in place of tr G."""
+        return self.span.kept(derivatives, -self._integral(t, rough))
 
-    def _solved(self, t: float) -> Array:
-        v, start = self.span.v, 0.9 * np.sign(t) / self.scale
-        # In the log of the distance to the edge, the integrand has no pole.
-        edge = t / max(self.w.reach(t), 0.5)
-        low, high = np.log(1 - np.array([start, t]) / edge)
-        value = self._series(start)[0]
-        for node, weight in zip(*legendre.leggauss(10), strict=True):
-            left = np.exp(low + (high - low) * (node + 1) / 2)
-            trace = np.vdot(v, self.w.solver(edge * (1 - left)).spill(v))
-            value += (low - high) / 2 * weight * edge * left * trace
-        solver = self.w.solver(t)
-        image = solver.spill(v)
-        return np.array([value, np.vdot(v, image), np.vdot(v, solver.spill(image))])
+    def undone(self, recentred: Array, t: float) -> Array:
+        """The reverse of `recentred`."""
+        return (recentred - self._integral(t)) / (1 - self.span.share)
 
-    def __call__(self, t: float, *, rough: bool = False) -> Array:
-        """The integral of tr(V'GV) up to t, and its two derivatives."""
+    def _integral(self, t: float, rough: bool = False) -> Array:
+        """Of tr(V'GV) up to t, with its two derivatives."""
         if not self.span.v.size:
             return np.zeros(3)
         near_edge = abs(t) * self.scale > 0.97
-        return self._solved(t) if near_edge else self._series(t, rough)
+        return self._by_solves(t) if near_edge else self._by_series(t, rough)
+
+    def _by_series(self, t: float, rough: bool = False) -> Array:
+        accuracy = 1e-11 if self.w.n <= SMALL else 1e-3 if rough else 1e-6
+        terms = terms_for(abs(t) * self.scale, accuracy)
+        for k in range(len(self._coefficients), terms + 1):
+            self._last_power = self.w.matrix @ self._last_power
+            self._last_power /= self.scale
+            self._coefficients.append(self.span.traces([self._last_power])[0] / k)
+        series = np.array(self._coefficients)
+        return np.array(
+            [
+                polynomial.polyval(t * self.scale, polynomial.polyder(series, order))
+                * self.scale**order
+                for order in range(3)
+            ]
+        )
+
+    def _by_solves(self, t: float) -> Array:
+        """The series as far as it goes, and Gauss's quadrature from there."""
+        span = self.span
+        start = 0.9 * np.sign(t) / self.scale
+        # In the log of the distance to the edge, the integrand has no pole.
+        edge = t / max(self.w.reach(t), 0.5)
+        low, high = np.log(1 - np.array([start, t]) / edge)
+        value = self._by_series(start)[0]
+        for node, weight in zip(*legendre.leggauss(10), strict=True):
+            room = np.exp(low + (high - low) * (node + 1) / 2)
+            trace = span.traces([self.w.solver(edge * (1 - room)).spill(span.v)])[0]
+            value += (low - high) / 2 * weight * edge * room * trace
+        solver = self.w.solver(t)
+        once = solver.spill(span.v)
+        return np.array([value, *span.traces([once, solver.spill(once)])])

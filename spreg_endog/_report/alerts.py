@@ -6,12 +6,12 @@ from .._base.notes import Note
 from .._base.typing import Array
 from .._covariance.kinds import HAC
 from .._data.data import Data
-from .._estimators.control.dynamic import persistence
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
+from .._estimators.process import persistence
 from .._estimators.psi import IndexPsi
 from .._inference.fitted import Fitted
 from .._linalg.basis import orthonormal
@@ -79,9 +79,9 @@ def _rho_or_lambda(data: Data, fit: Estimate) -> list[str]:
     correlation = vm[0, 1] / errors.prod()
     rivals = [
         each
-        for each in (fit.ml.summits if fit.ml else ())
+        for each in (fit.ml.maxima if fit.ml else ())
         if fit.ml is not None
-        and fit.ml.summits[0].logll - each.logll < 1.92
+        and fit.ml.maxima[0].logll - each.logll < 1.92
         and abs(each.filters[0] - fit.lam) * data.m.spectrum.bound > 0.2
     ]
     if rivals:

@@ -7,13 +7,13 @@ import pandas as pd
 
 from .._base.typing import Array
 from .._data.data import Data
-from .._estimators.control.dynamic import persistence
 from .._estimators.control.implied import Implied
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._estimators.iv import Strength
+from .._estimators.process import persistence
 from .._inference.wald import HypothesisTest
 from .._inputs.recipe import minmax_norm
 from .._linalg.operator import SMALL, Operator
@@ -115,7 +115,7 @@ def approximations(data: Data, fit: Estimate) -> str:
             f"{accuracy.bound:.3f} standard errors, and the log likelihood by about "
             f"{accuracy.noise:.2f}; logdet='exact' turns it off."
         )
-    if fit.ml is not None and data.span is not None and data.span.probes:
+    if fit.ml is not None and data.span.probes:
         text += paragraph(
             f"Approximation: the correction for the effects uses {data.span.probes} "
             "seeded probes."

@@ -33,11 +33,11 @@ def lagged_instruments(data: Data, sources: Columns, w_lags: int) -> list[Column
         # Those four are then W and W^2.
         w_lags = max(w_lags, 2)
         needs_m = False
-    out = [sources, *data.x_lags(w_lags), *sources.lags(data.w, w_lags)]
+    out = [sources, *data.x_lags(w_lags), *data.products(sources, w_lags)]
     if needs_m:
         by_m = join([data.exogenous, sources]).lags(data.m, 2, "M")
-        by_w = join([*data.x_lags(1), *sources.lags(data.w, 1)])
-        out += [*by_m, *by_w.lags(data.m, 1, "M"), *by_m[0].lags(data.w, 1)]
+        by_w = join([*data.x_lags(1), *data.products(sources, 1)])
+        out += [*by_m, *by_w.lags(data.m, 1, "M"), *data.products(by_m[0], 1)]
     return out
 
 

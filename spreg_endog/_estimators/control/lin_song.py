@@ -15,12 +15,13 @@ from ..._covariance.kinds import Source
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import orthonormal
 from ..estimate import Stage
+from ..likelihood.fit import estimate_from
+from ..likelihood.function import Likelihood
+from ..likelihood.starts import peak_in_rho
 from ..z_equation import ZEquation
 from .filtered_iv import fit_controlled, lagged_instruments
 from .implied import with_implied
-from .likelihood import Likelihood
 from .qu_lee_iv import forms_for
-from .qu_lee_ml import fit_one_rho
 from .ranks import Copula
 from .terms import Control, ControlEstimate, ControlNoise
 
@@ -59,7 +60,8 @@ def three_stage(
         # Stage 3, section 3.3.1: the likelihood of y, with U as a known regressor.
         del forms
         regressors = join([data.regressors, controls])
-        fit = fit_one_rho(Likelihood(data, regressors, None, Control(0), logdet))
+        likelihood = Likelihood(data, regressors, None, Control(0))
+        fit = estimate_from(likelihood, peak_in_rho(likelihood, logdet), data.wy.names)
         fit, t = replace(fit, control=control), _influence(data, fit, controls)
 
     # Not in the paper: the variance that the first two stages add.

@@ -12,10 +12,11 @@ from scipy import linalg
 
 from ..._base.typing import Array
 from ..._data.data import Data
+from ..likelihood.fit import estimate_from
+from ..likelihood.function import Likelihood
+from ..likelihood.starts import index_starts, peak_in_psi
 from ..psi import CustomPsi, IndexPsi
 from .implied import with_implied
-from .likelihood import Likelihood
-from .search_psi import index_starts, search_psi
 from .terms import Control, ControlEstimate, z_equation
 
 
@@ -38,21 +39,22 @@ def heterogeneous_ml(data: Data, plan: Search, degree: int | None) -> ControlEst
     equation = None if degree is None else z_equation(data, control)
     data.require_rows(data.regressors.k + data.z.k * control.degree + len(plan.names))
     # Equation (8) is Qu and Lee's likelihood, with psi_i in the place of rho.
-    likelihood = Likelihood(data, data.regressors, equation, control, plan.logdet)
+    likelihood = Likelihood(data, data.regressors, equation, control)
     # It may have several peaks, so climb from several starts, with z at unit scale.
     if isinstance(plan.model, IndexPsi):
         z, back = _standardise(plan.model, data.z.values)
-        starts, count = (
-            index_starts(plan.model, z, likelihood, plan.n_starts),
-            plan.n_starts,
-        )
+        likelihood = likelihood.with_psi(plan.model, z)
+        starts = index_starts(likelihood, plan.n_starts)
+        count = plan.n_starts
     else:
         assert plan.starts is not None
-        z, back = data.z.values, np.eye(len(plan.names))
-        starts, count = plan.starts, len(plan.starts)
-    peak = search_psi(likelihood, plan.model, z, starts, count, plan.max_iter)
+        back = np.eye(len(plan.names))
+        likelihood = likelihood.with_psi(plan.model, data.z.values)
+        starts = plan.starts
+        count = len(starts)
+    peak = peak_in_psi(likelihood, plan.logdet, starts, count, plan.max_iter)
     # Section 3: the variance is the inverse Hessian, or a sandwich.
-    fit = likelihood.estimate(plan.model, z, peak, plan.names)
+    fit = estimate_from(likelihood, peak, plan.names)
     return with_implied(data, _rescaled(fit, back))
 
 
@@ -70,20 +72,21 @@ def _rescaled(fit: ControlEstimate, back: Array) -> ControlEstimate:
     """The fit with psi's parameters multiplied by `back`."""
     assert fit.ml is not None
     det, forth = fit.ml.determinant, np.linalg.inv(back)
-    assert det.diagonal_slopes is not None
-    det = replace(
-        det,
-        traces=det.traces @ forth,
-        cross=forth.T @ det.cross @ forth,
-        diagonal_slopes=det.diagonal_slopes @ forth,
-    )
+    if det is not None:
+        assert det.diagonal_slopes is not None
+        det = replace(
+            det,
+            traces=det.traces @ forth,
+            cross=forth.T @ det.cross @ forth,
+            diagonal_slopes=det.diagonal_slopes @ forth,
+        )
     chain = np.eye(len(fit.betas))
     chain[fit.blocks.psi, fit.blocks.psi] = back
-    summits = tuple(replace(each, theta=back @ each.theta) for each in fit.ml.summits)
+    maxima = tuple(replace(each, theta=back @ each.theta) for each in fit.ml.maxima)
     ml = replace(
         fit.ml,
         determinant=det,
-        summits=summits,
+        maxima=maxima,
         hessian_vm=chain @ fit.ml.hessian_vm @ chain.T,
     )
     return replace(fit, betas=chain @ fit.betas, vm=chain @ fit.vm @ chain.T, ml=ml)

@@ -19,7 +19,7 @@ from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.square import square, symmetric_part
-from ..newton import Point, maximise
+from ..solver import Point, maximise
 from .equations import Equations, Residuals
 from .implied import with_implied
 from .qu_lee_iv import two_stage
@@ -43,7 +43,7 @@ def optimal_gmm(data: Data, degree: int, w_lags: int) -> GMMEstimate:
     weight = moments.weight(start.xi, moments.initial())
 
     # Step 2: minimise g' Omega^-1 g.
-    def objective(x: Array) -> Point:
+    def objective(x: Array) -> Point[tuple[Array, Residuals]]:
         g, slopes, at = moments(x)
         weighted = weight @ g
         hessian = -slopes.T @ weight @ slopes
@@ -52,7 +52,7 @@ def optimal_gmm(data: Data, degree: int, w_lags: int) -> GMMEstimate:
     best, converged = maximise(objective, moments.initial(), 1e-7, max_iter=300)
 
     # The variance is (D' Omega^-1 D)^-1, with D the slopes of g.
-    slopes, at = best.extra
+    slopes, at = best.details
     vm = symmetric_inverse(slopes.T @ moments.weight(at.xi, best.x) @ slopes)
     fit = replace(moments.estimate(best.x, vm, at), converged=converged)
     df = len(slopes) - len(best.x)

@@ -70,7 +70,7 @@ def _sources(data: Data, stage: Stage | None, control: Control) -> Columns:
 def _spilled(data: Data, start: ControlEstimate, base: Columns) -> list[Columns]:
     """The parts of the mean of the filtered regressors, given x and z."""
     # Any rho gives valid instruments; one past the edge gives useless ones.
-    g = data.w.solver(data.w.inside(start.rho), rough=True)
+    spillover = start.spillover(data).inside()
     lam = data.m.inside(start.lam)
     base = base.take(base.varies)
     lags = []
@@ -80,5 +80,9 @@ def _spilled(data: Data, start: ControlEstimate, base: Columns) -> list[Columns]
             # The control terms reach y through the filter's inverse.
             mean = data.m.solver(lam).solve(start.control_terms() @ start.delta)
             base = join([base, Columns(mean[:, None], ("controls",))])
-    names = tuple(f"G_{name}" for name in base.names)
-    return [*lags, Columns(data.filter(lam, g.spill(base.values)), names)]
+    spilled = spillover.slopes(spillover.solver(rough=True).solve(base.values))
+    for w_name, values in zip(data.w_names, spilled, strict=True):
+        letter = "G" if w_name == "W" else f"G_{w_name}"
+        names = tuple(f"{letter}_{name}" for name in base.names)
+        lags.append(Columns(data.filter(lam, values), names))
+    return lags

@@ -119,7 +119,5 @@ def _regime_df(data: Data) -> Array:
     """tr(Q D_g): each regime's rows, less its share of the fixed effects."""
     if data.regimes is None:
         return np.array([float(data.df())])
-    kept = np.ones(data.n)
-    if data.span is not None:
-        kept -= data.span.share + np.einsum("ij,ij->i", data.span.v, data.span.v)
+    kept = data.span.kept(np.ones(data.n), data.span.diagonal(data.span.v))
     return np.bincount(data.regimes.codes, kept)

@@ -1,0 +1,72 @@
+"""How an error comes back in a spatial regressor, which makes that score quadratic.
+
+With B = I - lambda M, the score of each spatial parameter holds a form e'Q A e:
+
+    theta_p     A = B D_p S^-1 B^-1     e = xi      (for rho, D_p = W)
+    lambda      A = M B^-1              e = xi
+    kappa       A = M (I - kappa M)^-1  e = eta
+"""
+
+import numpy as np
+
+from ..._base.typing import Array
+from ..._linalg.operator import Operator
+from ..spillover import Spillover
+
+
+class Feedback:
+    """The matrices A of the outcome's equation: theta's, and then any lambda's."""
+
+    def __init__(self, spillover: Spillover, lam: float, *, rough: bool = True) -> None:
+        self.spillover = spillover
+        self.data = spillover.data
+        self.lam = lam
+        self._s = spillover.solver(rough=rough)
+        self._b = self.data.m.solver(lam, rough=rough)
+
+    def __call__(self, v: Array) -> list[Array]:
+        """Each A times the columns v."""
+        if not self.data.error_lag:
+            return self.spillover.slopes(self._s.solve(v))
+        m = self.data.m
+        unfiltered = self._b.solve(v)
+        lags = self.spillover.slopes(self._s.solve(unfiltered))
+        return [*(lag - self.lam * m.lag(lag) for lag in lags), m.lag(unfiltered)]
+
+    def transposed(self, v: Array) -> list[Array]:
+        """Each A' times the columns v."""
+        if not self.data.error_lag:
+            return self._unfiltered_transposed(v)
+        lagged = self.data.m.matrix.T @ v
+        images = self._unfiltered_transposed(v - self.lam * lagged)
+        return [self._b.solve(image, transpose=True) for image in (*images, lagged)]
+
+    def _unfiltered_transposed(self, v: Array) -> list[Array]:
+        slopes = self.spillover.slopes_transposed(v)
+        return [self._s.solve(slope, transpose=True) for slope in slopes]
+
+    def leading_terms(self) -> list[tuple[Array, Operator, Operator]]:
+        """For each A, (d, W, U) such that A is near diag(d) W (a I + b U)."""
+        spillover, m = self.spillover, self.data.m
+        pairs = zip(spillover.jacobian.T, spillover.matrices, strict=True)
+        terms = [(weights, w, spillover.w) for weights, w in pairs]
+        if self.data.error_lag:
+            terms.append((np.ones(m.n), m, m))
+        return terms
+
+
+class FilterFeedback:
+    """The one matrix A of an equation for z."""
+
+    def __init__(self, m: Operator, kappa: float, *, rough: bool = True) -> None:
+        self.m = m
+        self._solver = m.solver(kappa, rough=rough)
+
+    def __call__(self, v: Array) -> list[Array]:
+        return [self._solver.spill(v)]
+
+    def transposed(self, v: Array) -> list[Array]:
+        return [self._solver.spill(v, transpose=True)]
+
+    def leading_terms(self) -> list[tuple[Array, Operator, Operator]]:
+        return [(np.ones(self.m.n), self.m, self.m)]

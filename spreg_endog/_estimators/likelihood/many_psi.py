@@ -1,0 +1,306 @@
+"""The log-determinant when each unit has its own psi: a stand-in, probed, or exact.
+
+A search climbs under the stand-in, which is cheap. It then goes on with exact values
+or, if that costs less, with the stand-in corrected by probes.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._base.typing import Array
+from ..._data.data import Data
+from ..._linalg.basis import symmetric_inverse
+from ..._linalg.cost import INVERSION
+from ..._linalg.logdet import Accuracy, Determinant, RoughSeries
+from ..._linalg.operator import SMALL
+from ..._linalg.probes import probe, unit_moves
+from ..._projection.traces import SpanSeries
+from ..spillover import Spillover
+from .determinants import OfW, Reached, recentred
+
+
+def exact_determinant(
+    spillover: Spillover, known: Determinant | None = None
+) -> Determinant:
+    """With the second derivatives, which cost a selected inversion a parameter."""
+    w, psi = spillover.w, spillover.psi
+    if known is None or known.diagonal is None:
+        value, diagonal = w.logdet_and_diagonal(psi)
+    else:
+        value, diagonal = known.value, known.diagonal
+    slopes = w.diagonals(psi, spillover.jacobian, known=diagonal).slopes[:, 0]
+    return _assembled(value, diagonal, slopes, spillover.jacobian)
+
+
+def probed_determinant(
+    spillover: Spillover, vm: Array, mode: str
+) -> tuple[Determinant, Accuracy] | None:
+    """As accurate as theta's covariance `vm` asks; None if exact work is the better."""
+    jacobian = spillover.jacobian
+    count = jacobian.shape[1]
+    axes, to_theta = unit_moves(jacobian, vm)
+    loadings = axes.T[..., None] * count**0.5
+    work = (2 + count) * INVERSION
+    probes = probe(
+        spillover.w, spillover.psi, axes, lambda _: loadings, mode, work, logdet=True
+    )
+    if probes is None:
+        return None
+    diagonals = probes.diagonals()
+    slopes = diagonals.slopes[:, 0] @ to_theta
+    found = _assembled(probes.logdet()[0], diagonals.values[:, 0], slopes, jacobian)
+    return found, Accuracy.of(probes)
+
+
+def _assembled(
+    value: float, diagonal: Array, slopes: Array, jacobian: Array
+) -> Determinant:
+    cross = jacobian.T @ slopes
+    return Determinant(
+        value, diagonal @ jacobian, (cross + cross.T) / 2, diagonal, slopes
+    )
+
+
+def with_effects(
+    plain: Determinant, spillover: Spillover, *, with_cross: bool = True
+) -> Determinant:
+    """Recentred, if the model has fixed effects."""
+    if spillover.data.span.is_empty:
+        return plain
+    return recentred(plain, spillover, with_cross=with_cross)
+
+
+@dataclass(frozen=True)
+class StandIn(OfW):
+    """The log-determinant at the one rho that has the same second-order term:
+
+    rho^2 tr(W^2) = tr((diag(psi) W)^2) = psi' (W∘W') psi
+    """
+
+    series: RoughSeries
+    trace_of_square: float
+    # Without it, the fixed effects are left out.
+    effects: SpanSeries | None
+    mode: str
+
+    @classmethod
+    def near(cls, data: Data, rho: float, mode: str) -> "StandIn":
+        effects = None if data.span.is_empty else data.span_series(data.w)
+        trace_of_square = float(abs(data.w.reciprocal).sum()) or 1.0
+        return cls(RoughSeries(data.w, rho), trace_of_square, effects, mode)
+
+    def __call__(self, spillover: Spillover) -> Determinant | None:
+        w, psi, jacobian = spillover.w, spillover.psi, spillover.jacobian
+        if not np.isfinite(psi).all():
+            return None
+        # Half the gradient of tr((diag(psi) W)^2) in psi, over tr(W^2).
+        returned = w.reciprocal @ psi / self.trace_of_square
+        rho = np.sqrt(max(psi @ returned, 1e-30))
+        if np.mean(psi) < 0:
+            rho = -rho
+        if not abs(rho) * w.spectrum.bound < 1:
+            return None
+        derivatives = self.series.logdet(rho)
+        if self.effects is not None:
+            if w.reach(rho) > 0.97:
+                return None
+            derivatives = self.effects.recentred(derivatives, rho, rough=True)
+        value, slope, curvature = derivatives
+        diagonal = -slope / rho * returned
+        rho_gradient = returned @ jacobian / rho
+        pairs = jacobian.T @ (w.reciprocal @ jacobian) / self.trace_of_square
+        cross = -slope / rho * pairs
+        cross += (slope / rho - curvature) * np.outer(rho_gradient, rho_gradient)
+        return Determinant(value, diagonal @ jacobian, cross, diagonal)
+
+    def refined(self, peak: Reached) -> tuple[OfW, bool]:
+        return _probed_or_exact(self, peak, rounds=0), False
+
+
+@dataclass(frozen=True)
+class Anchored:
+    """A stand-in, corrected to agree with a `known` determinant at one psi."""
+
+    stand_in: StandIn
+    centre: Spillover
+    known: Determinant
+    # The stand-in there; None if that is beyond its reach.
+    base: Determinant | None
+
+    @classmethod
+    def at(cls, stand_in: StandIn, centre: Spillover, known: Determinant) -> "Anchored":
+        plain = replace(stand_in, effects=None)
+        return cls(plain, centre, known, plain(centre))
+
+    def __call__(self, spillover: Spillover) -> Determinant | None:
+        """None beyond the stand-in's reach. `cross` is right near the centre only."""
+        known, base = self.known, self.base
+        rough = self.stand_in(spillover)
+        if base is None or rough is None:
+            return None
+        assert known.diagonal is not None
+        gap = known.diagonal - base.diagonal
+        moved = gap @ (spillover.psi - self.centre.psi)
+        return replace(
+            known,
+            value=rough.value + known.value - base.value - moved,
+            traces=rough.traces + gap @ spillover.jacobian,
+            cross=rough.cross + known.cross - base.cross,
+            diagonal=rough.diagonal + gap,
+        )
+
+
+class _Accurate(OfW):
+    """What the two accurate paths share."""
+
+    stand_in: StandIn
+
+    @property
+    def is_likelihood(self) -> bool:  # type: ignore[override]
+        effects = self.stand_in.effects
+        return effects is None or not effects.span.v.size
+
+    @property
+    def judges_steps(self) -> bool:  # type: ignore[override]
+        return self.is_likelihood
+
+
+@dataclass(frozen=True)
+class Probed(_Accurate):
+    """The stand-in, corrected by probes at the last peak."""
+
+    stand_in: StandIn
+    anchor: Anchored
+    measured: Accuracy
+    rounds: int
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self.measured
+
+    @property
+    def effort(self) -> tuple[float, int]:
+        return 1e-3, 1_000
+
+    def __call__(self, spillover: Spillover) -> Determinant | None:
+        plain = self.anchor(spillover) if spillover.reach < 1 else None
+        return None if plain is None else with_effects(plain, spillover)
+
+    def refined(self, peak: Reached) -> tuple[OfW, bool]:
+        anchor = self.anchor
+        assert anchor.base is not None
+        step = peak.spillover.theta - anchor.centre.theta
+        # Over a step, the stand-in's error in the curvature is one in the score.
+        score = (anchor.known.cross - anchor.base.cross) @ step
+        moved = np.sqrt(abs(step @ peak.hessian @ step))
+        missed = np.sqrt(abs(score @ symmetric_inverse(-peak.hessian) @ score))
+        settled = moved < 3 and not missed > 0.004
+        if not settled and self.rounds < 8:
+            return _probed_or_exact(self.stand_in, peak, self.rounds), False
+        may_be_exact = self.stand_in.mode == "auto" and peak.spillover.w.cost.can_factor
+        if not peak.converged and may_be_exact:
+            # The peak may lie beyond the stand-in's reach.
+            return Exact(self.stand_in), False
+        if not settled:
+            return replace(self, measured=self.measured + Accuracy(bound=moved)), True
+        return self, True
+
+
+@dataclass(frozen=True)
+class Exact(_Accurate):
+    """The stand-in supplies the second derivatives, until a climb stalls."""
+
+    stand_in: StandIn
+    exact_cross: bool = False
+
+    @property
+    def effort(self) -> tuple[float, int]:
+        tolerance = 1e-6 if self.stand_in.series.w.n <= SMALL else 1e-3
+        return tolerance, 1_000 if self.exact_cross else 10
+
+    def __call__(self, spillover: Spillover) -> Determinant | None:
+        if not spillover.reach < 1:
+            return None
+        rough = None if self.exact_cross else self.stand_in(spillover)
+        if rough is None:
+            return with_effects(exact_determinant(spillover), spillover)
+        value, diagonal = spillover.w.logdet_and_diagonal(spillover.psi)
+        plain = Determinant(value, diagonal @ spillover.jacobian, rough.cross, diagonal)
+        return with_effects(plain, spillover, with_cross=False)
+
+    def refined(self, peak: Reached) -> tuple[OfW, bool]:
+        if peak.converged or self.exact_cross:
+            return self, True
+        return replace(self, exact_cross=True), False
+
+    def completed(self, spillover: Spillover, found: Determinant) -> Determinant:
+        if found.diagonal_slopes is not None:
+            return found
+        known = found if spillover.data.span.is_empty else None
+        return with_effects(exact_determinant(spillover, known), spillover)
+
+
+def _probed_or_exact(stand_in: StandIn, peak: Reached, rounds: int) -> OfW:
+    vm = symmetric_inverse(-peak.hessian)
+    probed = probed_determinant(peak.spillover, vm, stand_in.mode)
+    if probed is None:
+        return Exact(stand_in)
+    anchor = Anchored.at(stand_in, peak.spillover, probed[0])
+    return Probed(stand_in, anchor, probed[1], rounds + 1)
+
+
+@dataclass(frozen=True)
+class AroundPeak(OfW):
+    """For a profile: the stand-in, corrected at the peak and then at each end."""
+
+    anchor: Anchored
+    vm: Array
+
+    @classmethod
+    def at(
+        cls, peak: Spillover, known: Determinant | None, vm: Array, mode: str
+    ) -> "AroundPeak":
+        typical_psi = float(np.sqrt(np.mean(peak.psi**2)))
+        stand_in = StandIn.near(peak.data, 1.3 * typical_psi, mode)
+        if known is None or known.diagonal is None:
+            known = _measured(stand_in, peak, vm)
+        return cls(Anchored.at(stand_in, peak, known), vm)
+
+    def __call__(self, spillover: Spillover) -> Determinant | None:
+        if not spillover.reach < 1:
+            return None
+        found = self.anchor(spillover)
+        if found is None and self.anchor.stand_in.mode == "exact":
+            return exact_determinant(spillover)
+        return found
+
+    def confirmed(self, spillover: Spillover) -> tuple[OfW, bool]:
+        stand_in = self.anchor.stand_in
+        guess = self.anchor(spillover)
+        if guess is None:
+            return self, True
+        found = _measured(stand_in, spillover, self.vm)
+        allowed = 1e-3
+        if stand_in.mode == "approx":
+            # A probed value is far noisier than its slope, so the slope carries it on.
+            assert found.diagonal is not None
+            step = spillover.psi - self.anchor.centre.psi
+            value = guess.value - (found.diagonal - guess.diagonal) @ step / 2
+            found = replace(found, value=value)
+            allowed = 2e-2
+        if abs(guess.value - found.value) < allowed:
+            return self, True
+        return replace(self, anchor=Anchored.at(stand_in, spillover, found)), False
+
+
+def _measured(stand_in: StandIn, spillover: Spillover, vm: Array) -> Determinant:
+    """An accurate value and gradient, with whatever curvature comes cheaply."""
+    probed = probed_determinant(spillover, vm, stand_in.mode)
+    if probed is not None:
+        return probed[0]
+    rough = stand_in(spillover)
+    if rough is None:
+        return exact_determinant(spillover)
+    value, diagonal = spillover.w.logdet_and_diagonal(spillover.psi)
+    return replace(rough, value=value, diagonal=diagonal)

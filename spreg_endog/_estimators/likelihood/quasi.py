@@ -1,0 +1,92 @@
+"""The variance of the likelihood's score for errors that are alike but not normal.
+
+This is the middle term of Qu and Lee's (2015) Theorem 3. With s_i each unit's terms,
+
+    V = sum of s_i s_i' + tr(A_p A_q) - sum of A_p,ii A_q,ii
+
+The last two are the covariance between units that the quadratic forms create.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from ..._base.typing import Array
+from ..._linalg.cost import INVERSION
+from ..._linalg.operator import Operator
+from ..._linalg.probes import probe
+from ..._linalg.traces import probe_count, trace_blocks
+from .feedback import Feedback
+from .function import Evaluation, Likelihood
+
+
+def _diagonal(w: Operator, psi: float | Array, probed: bool) -> Array:
+    """Of G. The variance is linear in it, so the noise of a few probes averages out."""
+    mode = "auto" if probed else "exact"
+    no_results = np.empty((0, 1, 1))
+    probes = probe(w, psi, np.empty((w.n, 0)), lambda _: no_results, mode, INVERSION)
+    if probes is None:
+        return w.logdet_and_diagonal(psi)[1]
+    return probes.diagonals().values[:, 0]
+
+
+def _diagonals_of_theta(at: Evaluation, probed: bool) -> tuple[Array, Array]:
+    """The diagonal of each theta's A, and tr(A_theta A_lambda) if there is a lambda."""
+    data, spillover = at.equations.data, at.spillover
+    with_lambda = np.zeros(len(at.theta))
+    if not (data.error_lag or data.further_w):
+        diagonal = at.determinant.diagonal
+        if diagonal is None:
+            diagonal = _diagonal(data.w, spillover.psi, probed)
+        return spillover.jacobian * diagonal[:, None], with_lambda
+    # These matrices do not commute, so no one factorisation gives their diagonals.
+    feedback = Feedback(spillover, at.lam)
+    diagonals = np.zeros((data.n, len(at.theta)))
+    for v in trace_blocks(data.n, probe_count(data.w, False)):
+        images = feedback(v)
+        for p in range(len(at.theta)):
+            diagonals[:, p] += np.einsum("ij,ij->i", data.within(images[p]), v)
+        if data.error_lag:
+            twice = feedback(images[-1])[:-1]
+            with_lambda += [np.vdot(data.within(image), v) for image in twice]
+    return diagonals, with_lambda
+
+
+def quasi_score_variance(likelihood: Likelihood, at: Evaluation, probed: bool) -> Array:
+    """V, for all the parameters. It is `probed` if the log-determinants were."""
+    data, equations = likelihood.data, likelihood.equations
+    rows = likelihood.rows(at.spillover).less_x(at.removed)
+    residuals = equations.residuals(rows, at.inner)
+    xi_over_variance = residuals.xi / data.variance(residuals.xi)
+    eta_over_variance = residuals.eta @ np.linalg.inv(data.variance(residuals.eta))
+    scores = residuals.slopes * xi_over_variance[:, None]
+    for j, places in enumerate(equations.of_z):
+        scores[:, places] += residuals.eta_slopes[j] * eta_over_variance[:, [j]]
+
+    # The parameters whose scores are quadratic: lambda, kappa, and then theta.
+    quadratic = np.arange(equations.filters.start, scores.shape[1])
+    n_filters = len(at.filters)
+    filter_logdets = at.rest.details
+    traces = np.append(-filter_logdets[:, 1], at.determinant.traces)
+    cross = linalg.block_diag(np.diag(-filter_logdets[:, 2]), at.determinant.cross)
+    of_theta, with_lambda = _diagonals_of_theta(at, probed)
+    of_filters = [_diagonal(data.m, value, probed) for value in at.filters]
+    diagonals = np.column_stack([*of_filters, of_theta])
+    if data.error_lag:
+        cross[0, n_filters:] = cross[n_filters:, 0] = with_lambda
+    if data.projection.rank:
+        # The effects take their share of each diagonal, evenly.
+        diagonals += (traces - diagonals.sum(axis=0)) / data.n
+
+    # The variances are concentrated out, which takes this from each score.
+    squares = np.tile((residuals.xi * xi_over_variance)[:, None], len(quadratic))
+    n_kappas = len(at.inner[equations.kappa])
+    of_kappas = slice(n_filters - n_kappas, n_filters)
+    squares[:, of_kappas] = (residuals.eta * eta_over_variance)[:, :n_kappas]
+    through_variance = (squares - data.df() / data.n) * traces / data.df()
+    scores[:, quadratic] -= diagonals + through_variance
+
+    inflation = data.covariance.inflation(data.n, data.df())
+    variance = scores.T @ scores * inflation
+    between_units = cross - diagonals.T @ diagonals * inflation
+    variance[np.ix_(quadratic, quadratic)] += between_units
+    return variance

@@ -1,0 +1,101 @@
+"""The search for a peak: climb, refine the log-determinants there, and climb again."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._base.typing import Array
+from ..estimate import LocalMaximum
+from ..solver import Point, climb
+from .determinants import LogDeterminants, Reached
+from .function import Evaluation, Likelihood
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where a search ended, with the log-determinants that it ended under."""
+
+    at: Evaluation
+    logdets: LogDeterminants
+    converged: bool
+    # Every distinct peak that was found, the highest first.
+    maxima: tuple[LocalMaximum, ...] = ()
+
+    @property
+    def height(self) -> float:
+        return self.at.rest.value + self.at.determinant.value
+
+    def reached(self) -> Reached:
+        at = self.at
+        return Reached(
+            spillover=at.spillover,
+            hessian=at.concentrated().hessian,
+            std_err=at.rough_std_err[at.equations.size :],
+            converged=self.converged,
+            sharing=1 + len(at.filters),
+        )
+
+    def refined(self) -> tuple[LogDeterminants, bool]:
+        """Log-determinants to search with next, and whether this solution stands."""
+        at, peak = self.at, self.reached()
+        of_w, w_stands = self.logdets.of_w.refined(peak)
+        filters, filters_stand = self.logdets.filters.refined(
+            at.filters, at.rough_std_err[at.equations.filters], peak.sharing
+        )
+        return LogDeterminants(of_w, filters), w_stands and filters_stand
+
+
+def ascend(
+    likelihood: Likelihood,
+    logdets: LogDeterminants,
+    theta: Array,
+    filters: Array,
+    effort: tuple[float, int],
+    inner_tolerance: float = 1e-8,
+) -> Solution:
+    """Newton's method in theta, from there, with the inner parameters at their best.
+
+    `filters` start lambda and kappa. `effort` is the tolerance and the most steps.
+    """
+
+    def at(x: Array, filters: Array) -> Point[Evaluation] | None:
+        found = likelihood.profile(x, logdets, filters, inner_tolerance)
+        return None if found is None else found.concentrated()
+
+    best, converged = climb(
+        lambda x, before: at(x, before.details.filters),
+        at(theta, filters),
+        *effort,
+        by_gradient=not logdets.of_w.judges_steps,
+    )
+    return Solution(best.details, logdets, converged)
+
+
+def polish(likelihood: Likelihood, rough: Solution, max_iter: int = 60) -> Solution:
+    """From a rough peak to one under log-determinants that can be relied on."""
+    solution = rough
+    logdets = rough.refined()[0]
+    while True:
+        tolerance, steps = logdets.effort
+        effort = (tolerance, min(steps, max_iter))
+        at = solution.at
+        solution = ascend(likelihood, logdets, at.theta, at.filters, effort)
+        logdets, stands = solution.refined()
+        if stands:
+            break
+    determinant = logdets.of_w.completed(solution.at.spillover, solution.at.determinant)
+    at = replace(solution.at, determinant=determinant)
+    return Solution(at, logdets, solution.converged)
+
+
+def highest(solutions: Iterable[Solution]) -> Solution:
+    """The highest peak, with a record of all the distinct ones."""
+    ranked = sorted(solutions, key=lambda solution: -solution.height)
+    drops = -np.diff([np.inf, *(solution.height for solution in ranked)])
+    maxima = tuple(
+        LocalMaximum(s.height, s.at.theta, s.at.filters, s.at.rest.details)
+        for s, drop in zip(ranked, drops, strict=True)
+        if drop > 1e-4
+    )
+    return replace(ranked[0], maxima=maxima)

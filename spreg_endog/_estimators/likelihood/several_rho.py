@@ -1,0 +1,131 @@
+"""The log-determinant for several matrices: a quadratic around where it was measured.
+
+The first measurements are rough and only steer. The peak that stands is a root of the
+score, whether or not the effects leave that score a gradient.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._base.typing import Array
+from ..._linalg.basis import symmetric_inverse
+from ..._linalg.logdet import Accuracy, Determinant
+from ..._linalg.operator import SMALL
+from ..spillover import Spillover
+from .determinants import OfW, Reached, recentred
+
+_MOST_ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class SeveralRho(OfW):
+    """`mode` is "auto", "exact" or "approx"; None if only rough values are wanted."""
+
+    centre: Spillover
+    known: Determinant
+    mode: str | None
+    # None until it has been measured in that mode.
+    measured: Accuracy | None = None
+    rounds: int = 0
+
+    @classmethod
+    def rough(cls, spillover: Spillover) -> "SeveralRho":
+        plain = spillover.data.mixture.rough(spillover.theta)
+        return cls(spillover, _recentred(plain, spillover), None)
+
+    @classmethod
+    def measured_at(
+        cls, spillover: Spillover, vm: Array, mode: str, rounds: int = 0
+    ) -> "SeveralRho":
+        """As accurately as rho's covariance `vm` asks."""
+        plain, accuracy = spillover.data.mixture.measured(spillover.theta, vm, mode)
+        # Once the exact path is the better one, it is kept to.
+        mode = mode if accuracy.probes else "exact"
+        return cls(spillover, _recentred(plain, spillover), mode, accuracy, rounds + 1)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self.measured or Accuracy()
+
+    @property
+    def effort(self) -> tuple[float, int]:
+        return 1e-7, 8
+
+    @property
+    def is_likelihood(self) -> bool:  # type: ignore[override]
+        """Whether the effects' traces have symmetric slopes, as a gradient's are."""
+        data, spillover = self.centre.data, self.centre
+        if data.past is not None or not data.span.v.size:
+            return True
+        span, solver = data.span, spillover.solver(rough=data.span.is_large)
+
+        def forms(v: Array) -> list[Array]:
+            return spillover.slopes(solver.solve(v))
+
+        mix = span.few_probes()
+        twice = span.traces_twice(forms, forms(mix(span.v)), mix)
+        return bool(np.abs(twice - twice.T).max() <= 1e-6 * np.abs(twice).max())
+
+    def __call__(self, spillover: Spillover) -> Determinant | None:
+        # A quadratic cannot see the pole at the edge, so it goes only halfway there.
+        if not spillover.reach < (1 + self.centre.reach) / 2:
+            return None
+        step = spillover.theta - self.centre.theta
+        known = self.known
+        rise = known.cross @ step
+        value = known.value - step @ (known.traces + rise / 2)
+        return Determinant(value, known.traces + rise, known.cross)
+
+    def _distance(self, spillover: Spillover) -> float:
+        """From the centre, as a share of the room left to the edge."""
+        step = spillover.theta - self.centre.theta
+        return spillover.data.mixture.size(step) / (1 - self.centre.reach)
+
+    def _measure(self, spillover: Spillover, vm: Array) -> "SeveralRho":
+        assert self.mode is not None
+        return self.measured_at(spillover, vm, self.mode, self.rounds)
+
+    def refined(self, peak: Reached) -> tuple[OfW, bool]:
+        step = peak.spillover.theta - self.centre.theta
+        moved = float(np.sqrt(abs(step @ peak.hessian @ step)))
+        # The curvature changes by about this share between the centre and the peak.
+        distance = self._distance(peak.spillover)
+        if self.mode is None:
+            if (self.rounds and moved * distance < 0.01) or self.rounds >= _MOST_ROUNDS:
+                return self, True
+            return replace(self.rough(peak.spillover), rounds=self.rounds + 1), False
+        if self.measured is not None:
+            is_precise = peak.spillover.data.n <= SMALL and not self.measured.probes
+            allowed = 1e-5 if is_precise else 1e-3
+            if max(moved, 0.1) * distance < allowed and moved < 1e3 * allowed:
+                return self, True
+            if self.rounds >= _MOST_ROUNDS:
+                unsettled = self.measured + Accuracy(bound=moved)
+                return replace(self, measured=unsettled), True
+        vm = symmetric_inverse(-peak.hessian)
+        if not np.isfinite(vm).all():
+            vm = np.diag(peak.std_err**2)
+        return self._measure(peak.spillover, vm * peak.sharing), False
+
+    def confirmed(self, spillover: Spillover) -> tuple[OfW, bool]:
+        step = spillover.theta - self.centre.theta
+        error = abs(step @ self.known.cross @ step) * self._distance(spillover) / 3
+        if error < (3e-3 if self.accuracy.probes else 1e-4):
+            return self, True
+        new = self._measure(spillover, symmetric_inverse(self.known.cross))
+        if self.accuracy.probes:
+            # A probed value is far noisier than its slope, so the slope carries it on.
+            value = self.known.value - step @ (self.known.traces + new.known.traces) / 2
+            new = replace(new, known=replace(new.known, value=value))
+        return new, False
+
+
+def _recentred(plain: Determinant, spillover: Spillover) -> Determinant:
+    """With the value's integral taken precisely, for it may be a log-likelihood's."""
+    data = spillover.data
+    if data.past is not None or data.span.is_empty:
+        return plain
+    series = data.span_series(spillover.w)
+    value = series.recentred(np.array([plain.value, 0, 0]), float(spillover.psi))[0]
+    return replace(recentred(plain, spillover), value=float(value))

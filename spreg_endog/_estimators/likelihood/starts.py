@@ -1,0 +1,197 @@
+"""Where the search starts, and which of its rough peaks are worth polishing.
+
+A likelihood may have several peaks: rho and lambda can trade places, and so can rho
+and psi's index.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..._base.typing import Array
+from ..psi import IndexPsi
+from .determinants import Filters, LogDeterminants, OneRho
+from .function import Likelihood
+from .many_psi import Exact, StandIn
+from .search import Solution, ascend, highest, polish
+from .several_rho import SeveralRho
+
+# The tolerance, in standard errors, and the most steps of a rough climb.
+_ROUGH_RHO = (1e-2, 12)
+
+
+def _rough_filters(likelihood: Likelihood, mode: str) -> tuple[Filters, Array]:
+    """Their log-determinants, and the values that lambda and kappa start from."""
+    zeros = np.zeros(likelihood.equations.size)[likelihood.equations.filters]
+    return Filters.rough(likelihood.data, len(zeros), mode), zeros
+
+
+def _contenders(rough: list[Solution], noise: float) -> Iterator[Solution]:
+    """The distinct rough peaks that may be the highest, given the noise in a height."""
+    ranked = sorted(rough, key=lambda solution: -solution.height)
+    heights: list[float] = []
+    for solution in ranked:
+        is_close = solution.height > ranked[0].height - 3 - noise
+        if is_close and all(abs(solution.height - seen) > 1e-2 for seen in heights):
+            heights.append(solution.height)
+            yield solution
+
+
+def peak_in_rho(likelihood: Likelihood, mode: str) -> Solution:
+    """The highest peak, with one rho a matrix. `mode` is the argument logdet."""
+    data = likelihood.data
+    climbs = _several_rho if data.further_w else _one_rho
+    # The probes of the rough log-determinants put this much noise into a height.
+    noise = 0.25 * np.sqrt(data.n)
+    contenders = _contenders(climbs(likelihood, mode), noise)
+    return highest(polish(likelihood, rough) for rough in contenders)
+
+
+def _one_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
+    data = likelihood.data
+    filters, zeros = _rough_filters(likelihood, mode)
+    bound = data.w.spectrum.bound
+    if data.error_lag:
+        logdets = LogDeterminants(OneRho.near(data, 0.85 / bound, mode), filters)
+        starts = _hills(likelihood, logdets, zeros)
+    else:
+        rho = likelihood.least_squares_rho().clip(-0.97 / bound, 0.97 / bound)
+        logdets = LogDeterminants(OneRho.near(data, rho[0], mode), filters)
+        starts = [(rho, zeros)]
+    return [ascend(likelihood, logdets, *start, _ROUGH_RHO) for start in starts]
+
+
+def _hills(
+    likelihood: Likelihood, logdets: LogDeterminants, filters: Array
+) -> list[tuple[Array, Array]]:
+    """rho, and lambda and kappa, on each hill that a grid over rho reveals."""
+    grid = np.array([0.9, 0.7, 0.5, 0.25, 0.0, -0.3, -0.6, -0.9])
+    heights, slopes, starts = [], [], []
+    for rho in grid / likelihood.data.w.spectrum.bound:
+        at = likelihood.profile(np.array([rho]), logdets, filters, tolerance=1e-2)
+        if at is not None:
+            filters = at.filters
+            point = at.in_all()
+            heights.append(point.value)
+            slopes.append(point.gradient[-1])
+            starts.append((at.theta, filters))
+    # A wall at each end makes a hill of a slope that rises to it.
+    heights = [-np.inf, *heights, -np.inf]
+    slopes = [-1.0, *slopes, 1.0]
+    starts = [starts[0], *starts, starts[-1]]
+    return [
+        starts[left if heights[left] > heights[right] else right]
+        for right, left in pairwise(range(len(starts)))
+        if slopes[left] > 0 >= slopes[right]
+    ]
+
+
+def _several_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
+    data = likelihood.data
+    filters, zeros = _rough_filters(likelihood, mode)
+    least_squares = likelihood.least_squares_rho()
+    # Least squares overshoots, so the start is a little short of it.
+    start = least_squares * min(0.8, 0.9 / max(data.mixture.reach(least_squares), 0.1))
+    solutions = []
+    for share in (1.0, 0.0, -0.5) if data.error_lag else (1.0,):
+        rough = SeveralRho.rough(likelihood.spillover(share * start))
+        logdets = LogDeterminants(rough, filters)
+        theta, values = share * start, zeros
+        while True:
+            solution = ascend(likelihood, logdets, theta, values, (1e-2, 4))
+            theta, values = solution.at.theta, solution.at.filters
+            # Only W's log-determinant is refined, and only roughly.
+            of_w, stands = logdets.of_w.refined(solution.reached())
+            logdets = replace(logdets, of_w=of_w)
+            if stands:
+                break
+        assert isinstance(of_w, SeveralRho)
+        accurate = replace(logdets, of_w=replace(of_w, mode=mode, rounds=0))
+        solutions.append(replace(solution, logdets=accurate))
+    return solutions
+
+
+def peak_in_psi(
+    likelihood: Likelihood, mode: str, starts: Array, count: int, max_iter: int
+) -> Solution:
+    """The highest peak reached from the `count` best of the starts, which are rows."""
+    data = likelihood.data
+    filters, zeros = _rough_filters(likelihood, mode)
+    stand_in = StandIn.near(data, 1.3 * likelihood.least_squares_rho()[0], mode)
+    logdets = LogDeterminants(stand_in, filters)
+    heights = []
+    values = zeros
+    for start in starts:
+        is_stable = likelihood.spillover(start).reach < 1
+        at = likelihood.profile(start, logdets, values, 3e-3) if is_stable else None
+        if at is None:
+            raise ValueError(
+                f"psi_start {start.tolist()} gives a psi that is not finite or lies "
+                "outside the stable range of W."
+            )
+        heights.append(at.rest.value + at.determinant.value)
+        values = at.filters
+    starts = starts[np.argsort(np.negative(heights), kind="stable")[:count]]
+    if data.error_lag and isinstance(likelihood.model, IndexPsi):
+        # psi and lambda can trade places, so also start from little spillover.
+        index, rho = starts[0, :-1], starts[0, -1]
+        starts = np.vstack([starts, [*index, 0.1 * rho], [*index, -0.5 * rho]])
+
+    rough = []
+    effort = (5e-2, min(max_iter, 25))
+    for start in starts:
+        if stand_in(likelihood.spillover(start)) is not None:
+            solution = ascend(likelihood, logdets, start, values, effort, 3e-3)
+            rough.append(_stable(likelihood, solution, start))
+    # The stand-in ranks peaks to within a few units of log-likelihood.
+    noise = 0.25 * np.sqrt(data.n) if data.error_lag else 0.0
+    contenders = _contenders(rough, noise)
+    return highest(polish(likelihood, near, max_iter) for near in contenders)
+
+
+def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
+    """The rough peak, pulled back towards its start if the process is not stable."""
+    if rough.at.spillover.reach < 1:
+        return rough
+    theta = rough.at.theta
+    for _ in range(60):
+        theta = theta + 0.2 * (start - theta)
+        if likelihood.spillover(theta).reach < 1:
+            break
+    logdets = rough.logdets
+    assert isinstance(logdets.of_w, StandIn)
+    if logdets.of_w(likelihood.spillover(theta)) is None:
+        logdets = replace(logdets, of_w=Exact(logdets.of_w))
+    return ascend(likelihood, logdets, theta, rough.at.filters, (np.inf, 0))
+
+
+def index_starts(likelihood: Likelihood, count: int) -> Array:
+    """Gentle and steep slopes in each direction; the most promising come first."""
+    model, z = likelihood.model, likelihood.z
+    assert isinstance(model, IndexPsi)
+    n_z = z.shape[1]
+    median = float(model.link.ppf(0.5))
+    along_axes = [size * np.eye(n_z) for size in (0.3, -0.3, 1.5, -1.5)]
+    at_random = np.random.default_rng(0).normal(size=(max(count - 4 * n_z, 0), n_z))
+    indexes = model.width * np.vstack([*along_axes, at_random])
+    if model.constant:
+        indexes = np.column_stack([np.full(len(indexes), median), indexes])
+    else:
+        # Also the index nearest to the link's median, for links such as the gamma.
+        level = np.linalg.lstsq(z, np.full(len(z), median), rcond=None)[0]
+        indexes = np.vstack([indexes, level])
+    edge = 0.9 / likelihood.data.w.spectrum.bound
+    starts = []
+    for index in indexes:
+        shares = model.shares(np.append(index, 1.0), z)
+        if shares.max() > 1e-6:
+            limit = edge / shares.max()
+            rho = likelihood.least_squares_rho(shares).clip(-limit, limit)
+            starts.append(np.append(index, rho))
+    if not starts:
+        raise ValueError(
+            "The link is zero at every starting index. Use index_constant=True."
+        )
+    return np.array(starts)

@@ -1,0 +1,204 @@
+"""The diagonals and row sums of S^-1 W^s, from which every impact follows.
+
+Column s of a result belongs to S^-1 W^s, where W is the matrix that lags x. Each comes
+with its slopes in S's parameters, for the delta method.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.notes import warn
+from .._base.typing import Array
+from .._data.data import Data
+from .._estimators.estimate import Estimate
+from .._estimators.spillover import Spillover
+from .._linalg.cost import INVERSION
+from .._linalg.logdet import Determinant
+from .._linalg.operator import Diagonals
+from .._linalg.probes import CONFIDENCE, TOLERANCE, Probes, probe, unit_moves
+from ..exceptions import ApproximationWarning
+
+# What the attrs of a table say of its probes.
+Report = dict[str, float]
+EXACT: Report = {"probes": 0, "approximation_error": 0.0, "bound": 0.0}
+
+
+def mean_of(units: Diagonals) -> Diagonals:
+    return Diagonals(units.values.mean(axis=0)[None], units.slopes.mean(axis=0)[None])
+
+
+def row_sums(data: Data, fit: Estimate) -> Diagonals:
+    """S^-1 W^s 1, whose slope in theta_p is S^-1 D_p times it."""
+    spillover = fit.spillover(data)
+    standardised = all(abs(w.spectrum.row_sums - 1).max() < 1e-12 for w in data.ws)
+    if standardised and not fit.psi_varies:
+        values = np.full((data.n, 1 + data.slx_lags), 1 / (1 - fit.theta.sum()))
+        return Diagonals(values, values[..., None] ** 2 * spillover.jacobian[:, None])
+    sums = [np.ones(data.n)]
+    for _ in range(data.slx_lags):
+        sums.append(data.w.lag(sums[-1]))
+    solver = spillover.solver()
+    values = solver.solve(np.column_stack(sums))
+    slopes = np.empty((*values.shape, len(fit.theta)))
+    for p, lagged in enumerate(spillover.slopes(values)):
+        slopes[..., p] = solver.solve(lagged)
+    return Diagonals(values, slopes)
+
+
+def _known_determinant(data: Data, fit: Estimate) -> Determinant | None:
+    """The likelihood's traces, if they are exact and not recentred."""
+    if fit.ml is None or fit.ml.accuracy.probes or data.projection.rank:
+        return None
+    return fit.ml.determinant
+
+
+def _known_diagonal(data: Data, fit: Estimate) -> Diagonals | None:
+    """G's diagonal, if the likelihood has left it and it is all that is needed."""
+    known = _known_determinant(data, fit)
+    if known is None or data.slx_lags:
+        return None
+    if known.diagonal is None or known.diagonal_slopes is None:
+        return None
+    return Diagonals(known.diagonal[:, None], known.diagonal_slopes[:, None])
+
+
+def unit_diagonals(data: Data, fit: Estimate, groups: Array | None = None) -> Diagonals:
+    """Exactly. With `groups`, each W^s comes once a group of its rows."""
+    if fit.psi_model is None and not data.slx_lags:
+        return Diagonals(np.ones((data.n, 1)), np.empty((data.n, 1, 0)))
+    spillover = fit.spillover(data)
+    if data.further_w:
+        return _of_several(spillover, groups)
+    of_g = _known_diagonal(data, fit) or data.w.diagonals(
+        spillover.psi, spillover.jacobian, data.slx_lags, groups=groups
+    )
+    return _with_inverse(of_g, spillover)
+
+
+def _of_several(spillover: Spillover, groups: Array | None) -> Diagonals:
+    """With slopes from central differences."""
+    data = spillover.data
+    powers = data.w.powers(data.slx_lags, groups)
+
+    def diagonals(theta: Array) -> Array:
+        at = spillover.moved(theta)
+        read = at.w.inverse_reader(powers, new_links=data.slx_lags > 1)
+        values = read(at.psi)[1]
+        values[:, 0] = 1 + at.psi * values[:, 0]
+        return values
+
+    theta = spillover.theta
+    slopes = [
+        (diagonals(theta + step) - diagonals(theta - step)) / (2 * step.sum())
+        for step in np.diag(spillover.steps(1e-4))
+    ]
+    return Diagonals(diagonals(theta), np.stack(slopes, axis=-1))
+
+
+def _with_inverse(of_g: Diagonals, spillover: Spillover) -> Diagonals:
+    """In the first column, G's diagonal gives way to that of S^-1 = I + diag(psi) G."""
+    psi = np.reshape(spillover.psi, (-1, 1))
+    values = of_g.values.copy()
+    slopes = of_g.slopes.copy()
+    slopes[:, 0] = spillover.jacobian * values[:, :1] + psi * slopes[:, 0]
+    values[:, :1] = 1 + psi * values[:, :1]
+    return Diagonals(values, slopes)
+
+
+def _from_traces(determinant: Determinant, rho: Array, n: int) -> Diagonals:
+    """The mean diagonals of S^-1 = I + sum of rho_j W_j S^-1, and of S^-1 W_1."""
+    traces = determinant.traces / n
+    cross = determinant.cross / n
+    values = np.array([[1 + rho @ traces, traces[0]]])
+    return Diagonals(values, np.array([[traces + rho @ cross, cross[0]]]))
+
+
+def mean_diagonals(
+    data: Data,
+    fit: Estimate,
+    method: str,
+    weights: Array,
+    std_err: Callable[[Diagonals], Array],
+) -> tuple[Diagonals, Report]:
+    """Over the units, by the cheapest path. The arguments are `probed_diagonals`'."""
+    traces_suffice = not fit.psi_varies and data.slx_lags <= 1
+    known = _known_determinant(data, fit)
+    if traces_suffice and known is not None and method != "approx":
+        return _from_traces(known, fit.theta, data.n), EXACT
+    if traces_suffice and data.further_w and fit.psi_model is not None:
+        return _mean_of_several(data, fit, method, weights, std_err)
+    probed = probed_diagonals(data, fit, method, weights, std_err)
+    units, report = probed or (unit_diagonals(data, fit), EXACT)
+    return mean_of(units), report
+
+
+def _mean_of_several(
+    data: Data,
+    fit: Estimate,
+    method: str,
+    weights: Array,
+    std_err: Callable[[Diagonals], Array],
+) -> tuple[Diagonals, Report]:
+    rho = fit.theta
+    # How far noise of one in every trace could move each direct impact.
+    sensitivity = np.abs(weights[:, 0]) @ [np.abs(rho).sum(), 1.0][: weights.shape[2]]
+    rough = _from_traces(data.mixture.rough(rho), rho, data.n)
+    scale = np.nanmax(sensitivity / std_err(rough), initial=1e-12)
+    found, accuracy = data.mixture.measured(rho, scale**2 * np.eye(len(rho)), method)
+    error = accuracy.bound / CONFIDENCE / scale * sensitivity.max()
+    report = _report(accuracy.probes, error, accuracy.bound)
+    return _from_traces(found, rho, data.n), report
+
+
+def _report(probes: int, error: float, bound: float) -> Report:
+    if bound > TOLERANCE:
+        text = (
+            f"Probes may move the direct and indirect impacts by {bound:.2f} "
+            f"standard errors, over the {TOLERANCE} allowed. The total is exact."
+        )
+        warn([(ApproximationWarning, text)])
+    return {"probes": probes, "approximation_error": error, "bound": bound}
+
+
+def probed_diagonals(
+    data: Data,
+    fit: Estimate,
+    method: str,
+    weights: Array,
+    std_err: Callable[[Diagonals], Array],
+) -> tuple[Diagonals, Report] | None:
+    """As `unit_diagonals`, for sums over the units alone; None if exact ones cost less.
+
+    `weights` (impacts by units, or 1, by lags) turn diagonals into direct impacts.
+    `std_err` gives the standard errors against which their accuracy is judged.
+    """
+    at_hand = method == "auto" and _known_diagonal(data, fit) is not None
+    if fit.psi_model is None or not len(weights) or at_hand or data.further_w:
+        return None
+    spillover, lags = fit.spillover(data), data.slx_lags
+    axes, to_theta = unit_moves(spillover.jacobian, fit.vm_of(fit.blocks.psi))
+    # The probes' first column is G, which serves for both S^-1 and S^-1 W.
+    on_probes = weights[..., :1] * np.reshape(spillover.psi, (-1, 1))
+    if lags:
+        on_probes = on_probes * (np.arange(lags) == 0) + weights[..., 1:]
+
+    def diagonals(probes: Probes) -> Diagonals:
+        found = probes.diagonals()
+        columns = [0, *range(lags)]
+        of_g = Diagonals(found.values[:, columns], found.slopes[:, columns] @ to_theta)
+        return _with_inverse(of_g, spillover)
+
+    def loadings(probes: Probes) -> Array:
+        sizes = np.nan_to_num(std_err(diagonals(probes)), nan=np.inf)
+        return np.asarray(on_probes / np.where(sizes > 0, sizes, np.inf)[:, None, None])
+
+    powers = max(lags, 1)
+    work = (1 + axes.shape[1]) * INVERSION * powers**3
+    if lags > 1 and not data.w.cost.square_fits:
+        work = np.inf
+    probes = probe(data.w, spillover.psi, axes, loadings, method, work, powers=powers)
+    if probes is None:
+        return None
+    error = float(probes.noise(on_probes).max())
+    return diagonals(probes), _report(probes.count, error, probes.bound)

@@ -1,0 +1,237 @@
+"""Several matrices on one set of links, and log det(I - Phi) for Phi = sum rho_j W_j.
+
+With S = I - Phi, the log-determinant's gradient is -tr(W_j S^-1) and its Hessian is
+-tr(W_j S^-1 W_k S^-1). The gradient comes from one selected inversion, or from probes
+where those cost less.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._base.typing import Array
+from .._progress.line import report
+from ..exceptions import SizeLimitError
+from .cost import INVERSION
+from .logdet import Accuracy, Determinant
+from .operator import SMALL, Operator
+from .probes import CONFIDENCE, MOST_PROBES, TOLERANCE, Tally
+from .series import sum_series
+from .solve import Solver
+from .traces import SEED, signs
+
+
+class Mixture:
+    """Every weighted sum of the matrices shares the work that their links decide."""
+
+    def __init__(self, matrices: Sequence[Operator]) -> None:
+        self.matrices = tuple(matrices)
+        self.n = matrices[0].n
+        self._bounds = np.array([w.spectrum.bound for w in matrices])
+
+    @cached_property
+    def links(self) -> Operator:
+        """Those of any of the matrices."""
+        links = sparse.csr_array(sum(abs(w.sparse) for w in self.matrices))
+        links.sort_indices()
+        return Operator(links, like=self.matrices[0])
+
+    @cached_property
+    def _weights(self) -> Array:
+        """Each matrix's weight on every link: matrices by links."""
+        links = self.links.sparse.tocoo()
+        return np.array(
+            [
+                w.sparse.data
+                if w.sparse.nnz == links.nnz and w.sparse.has_sorted_indices
+                else w.sparse[links.row, links.col]
+                for w in self.matrices
+            ]
+        )
+
+    @cached_property
+    def _norms(self) -> Array:
+        return np.array([abs(w.sparse).sum(axis=1).max() for w in self.matrices])
+
+    @cached_property
+    def products(self) -> list[list[Array]]:
+        """The diagonal of each W_j W_k."""
+        return [
+            [(a.sparse * b.flipped).sum(axis=1) for b in self.matrices]
+            for a in self.matrices
+        ]
+
+    def size(self, rho: Array) -> float:
+        """t in Phi = t `direction`, chosen so that the direction's radius is near 1."""
+        return float(np.abs(rho) @ self._bounds)
+
+    def direction(self, rho: Array) -> Operator:
+        size = self.size(rho)
+        shares = rho / size if size else np.ones(len(rho)) / self._bounds.sum()
+        links = self.links.sparse
+        matrix = sparse.csr_array(
+            (shares @ self._weights, links.indices, links.indptr), links.shape
+        )
+        return Operator(matrix, like=self.links)
+
+    def solver(self, rho: Array) -> Solver:
+        if len(rho) == 1:
+            return self.matrices[0].solver(rho[0])
+        return self.direction(rho).solver(self.size(rho))
+
+    def reach(self, rho: Array) -> float:
+        """Below 1 exactly when stable. sum |rho_j| |W_j| < 1 nearly always shows it."""
+        if not np.isfinite(rho).all():
+            return np.inf
+        by_norms = float(np.abs(rho) @ self._norms)
+        if by_norms < 0.999:
+            return by_norms
+        return self.direction(rho).reach(self.size(rho))
+
+    def rough(self, rho: Array) -> Determinant:
+        """From a few probes: good enough to steer a search."""
+        probes = _Probes(self, rho, order=2)
+        if probes.add(int(np.clip(30_000 // self.n, 2, 16))):
+            return probes.determinant()
+        return self._exact(rho, cross=None)
+
+    def measured(
+        self, rho: Array, vm: Array, mode: str
+    ) -> tuple[Determinant, Accuracy]:
+        """As accurate as rho's covariance `vm` asks. `mode` is as for one matrix."""
+        if mode == "exact":
+            return self._exact(rho, cross=None), Accuracy()
+        cost = self.links.cost
+        width = int(np.clip(200_000 // self.n, 2, 64))
+        cubes_are_cheap = cost.low_diagonals(3) * len(rho) < cost.patience / 10
+        probes = _Probes(self, rho, order=3 if cubes_are_cheap else 2)
+        work = INVERSION * (1 if self.n > SMALL else 1 + 2 * len(rho))
+        may_be_exact = mode == "auto" and cost.can_factor
+        while probes.add(width):
+            bound = probes.bound(vm)
+            if bound <= TOLERANCE:
+                return probes.determinant(), probes.accuracy(vm)
+            needed = probes.count * (bound / TOLERANCE) ** 2
+            seconds_each = (probes.terms + 4 * len(rho)) * cost.lag
+            most = np.clip(cost.patience / seconds_each, 16, MOST_PROBES)
+            if may_be_exact and (
+                needed > most or cost.exact_beats(needed * seconds_each, work)
+            ):
+                # The curvature only scales a standard error, so probes serve for it.
+                cross = probes.determinant().cross if self.n > SMALL else None
+                return self._exact(rho, cross), Accuracy()
+            if probes.count >= most:
+                return probes.determinant(), probes.accuracy(vm)
+            report("probing", probes.count / min(needed, most), needed * seconds_each)
+        if may_be_exact:
+            return self._exact(rho, cross=None), Accuracy()
+        raise SizeLimitError(
+            "The spatial coefficients are too near the edge of their range for a power "
+            "series. Ask for logdet='exact' or, if the weights are too densely linked "
+            "to factorise, use GM_Endog_W."
+        )
+
+    def _exact(self, rho: Array, cross: Array | None) -> Determinant:
+        """Unless `cross` is given, it comes from differences of exact traces."""
+        matrices = [w.sparse for w in self.matrices]
+
+        def logdet_and_traces(at: Array) -> tuple[float, Array]:
+            read = self.direction(at).inverse_reader(matrices)
+            logdet, diagonals = read(self.size(at))
+            return logdet, diagonals[:, 1:].sum(axis=0)
+
+        value, traces = logdet_and_traces(rho)
+        if cross is None:
+            steps = 1e-4 * (1 - self.reach(rho)) / self._bounds
+            rises = [
+                logdet_and_traces(rho + move)[1] - logdet_and_traces(rho - move)[1]
+                for move in np.diag(steps)
+            ]
+            cross = np.array(rises) / (2 * steps[:, None])
+        return Determinant(value, traces, (cross + cross.T) / 2)
+
+
+class _Probes:
+    """Hutchinson's estimates, helped by the exact diagonals of products of the W_j.
+
+    `order` is the most matrices in such a product.
+    """
+
+    def __init__(self, mixture: Mixture, rho: Array, order: int) -> None:
+        self.mixture = mixture
+        self.order = order
+        self.phi = mixture.size(rho) * mixture.direction(rho).sparse
+        self.rng = np.random.default_rng(SEED)
+        self.terms = 0
+        # For each W_j, the diagonals of I, W_j, W_j Phi and perhaps W_j Phi^2.
+        known = [[1.0, 0.0, rho @ np.array(row)] for row in mixture.products]
+        if order == 3:
+            for diagonals, w in zip(known, mixture.matrices, strict=True):
+                diagonals.append(self._cubic_diagonal(w))
+        self.traces = [Tally(diagonals) for diagonals in known]
+        of_phi = [
+            sum(r * diagonals[k] for r, diagonals in zip(rho, known, strict=True))
+            for k in range(2, order + 1)
+        ]
+        self.logarithm = Tally([1.0, 0.0, *of_phi])
+        self.cross_sum = np.zeros((len(rho), len(rho)))
+        self.cross_count = 0
+
+    def _cubic_diagonal(self, w: Operator) -> Array:
+        flipped = self.phi.T.tocsr()
+        out = np.empty(w.n)
+        for rows in self.mixture.links.cost.row_blocks():
+            out[rows] = ((w.sparse[rows] @ self.phi) * flipped[rows]).sum(axis=1)
+        return out
+
+    @property
+    def count(self) -> int:
+        return self.logarithm.count
+
+    def add(self, count: int) -> bool:
+        """False if the series does not converge."""
+        n, matrices = self.mixture.n, self.mixture.matrices
+        powers = [signs(self.rng, n, count)]
+        v = powers[0]
+        series = sum_series(self.phi.__matmul__, v, 1e-3 / np.sqrt(n), logarithm=True)
+        if series is None:
+            return False
+        self.terms = series.terms
+        for _ in range(self.order):
+            powers.append(self.phi @ powers[-1])
+        self.logarithm.add(v, series.logarithm, powers)
+        images = [w.lag(series.inverse) for w in matrices]
+        for tally, w, image in zip(self.traces, matrices, images, strict=True):
+            tally.add(v, image, [v, *map(w.lag, powers[:-1])])
+        if self.cross_count * n >= 200_000:
+            return True
+        for k, image in enumerate(images):
+            twice = sum_series(self.phi.__matmul__, image, 1e-4)
+            if twice is None:
+                return False
+            beyond_first = twice.inverse - matrices[k].lag(v)
+            self.cross_sum[k] += [np.vdot(v, w.lag(beyond_first)) for w in matrices]
+        self.cross_count += count
+        return True
+
+    def determinant(self) -> Determinant:
+        cross = (
+            np.sum(self.mixture.products, axis=2) + self.cross_sum / self.cross_count
+        )
+        return Determinant(
+            value=-float(self.logarithm.diagonal().sum()),
+            traces=np.array([tally.diagonal().sum() for tally in self.traces]),
+            cross=(cross + cross.T) / 2,
+        )
+
+    def bound(self, vm: Array) -> float:
+        """How far the traces' noise may move any rho, in its standard errors."""
+        noise = np.array([tally.noise(np.ones((1, 1)))[0] for tally in self.traces])
+        moves = np.abs(vm) @ noise / np.sqrt(np.abs(vm.diagonal()))
+        return CONFIDENCE * float(moves.max())
+
+    def accuracy(self, vm: Array) -> Accuracy:
+        noise = float(self.logarithm.noise(np.ones((1, 1)))[0])
+        return Accuracy(self.count, self.bound(vm), noise)
