@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.linalg import inv
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import linalg, sparse, stats
 from scipy.spatial.distance import cdist
 
 import spreg_endog as se
@@ -30,6 +30,14 @@ KINDS = {
 }
 every_iv = among("2siv", "g2siv", "copula_iv", "het")
 DATA = table()
+
+
+def leverage_correction(columns, kind):
+    """CR2's matrix for residuals from a fit on these columns. A kernel has none."""
+    if kind == "hac":
+        return np.eye(144)
+    maker = (np.eye(144) - projector(columns)) * KINDS["cluster"][1]
+    return linalg.fractional_matrix_power(maker, -0.5).real
 
 
 @pytest.mark.parametrize("case", [name for name in SPHET if name != "about"])
@@ -61,18 +69,31 @@ def test_2siv_carries_the_first_stage_as_dense(kind):
     h = np.linalg.svd(dense.instruments(1), full_matrices=False)[0]
     fitted = h @ h.T @ dense.design
     t = fitted @ inv(fitted.T @ fitted)
-    root = np.diag(model.xi[:, 0]) + model.delta * dense.p * dense.eps[:, 0]
-    pi = root @ k @ root.T
-    assert_allclose(model.vm, t.T @ pi @ t, atol=1e-10)
-    weight = h @ inv(h.T @ pi @ h) @ h.T
+    xi, eps = model.xi[:, 0], dense.eps[:, 0]
+    root = np.diag(xi) + model.delta * dense.p * eps
+    weight = h @ inv(h.T @ root @ k @ root.T @ h) @ h.T
     d = dense.design
     e = dense.y - d @ np.linalg.solve(d.T @ weight @ d, d.T @ weight @ dense.y)
     assert model.overidentification_test().statistic == pytest.approx(e @ weight @ e)
-    bread = inv(dense.x2.T @ dense.x2) @ dense.x2.T * dense.eps[:, 0]
-    first, gamma = bread @ k @ bread.T, model.first_stage.betas[2:, 0]
-    assert_allclose(model.first_stage.std_err[:, 0] ** 2, np.diag(first))
-    f = gamma @ inv(first[2:, 2:]) @ gamma / 2 * 140 / 144
-    assert model.instrument_strength().loc["z", "statistic"] == pytest.approx(f)
+    xi = leverage_correction(fitted, kind) @ xi
+    eps = leverage_correction(dense.x2, kind) @ eps
+    root = np.diag(xi) + model.delta * dense.p * eps
+    assert_allclose(model.vm, t.T @ root @ k @ root.T @ t, atol=1e-7)
+    influence = inv(dense.x2.T @ dense.x2) @ dense.x2.T
+    first = (influence * eps) @ k @ (influence * eps).T
+    assert_allclose(model.first_stage.std_err[:, 0] ** 2, np.diag(first), rtol=1e-5)
+    gamma = model.first_stage.betas[2:, 0]
+    f, df_resid = gamma @ inv(first[2:, 2:]) @ gamma / 2, 140
+    if kind == "hac":
+        f *= 140 / 144
+    else:
+        white = linalg.orth(influence[2:].T)
+        parts = [white[g == GROUPS].T @ white[g == GROUPS] for g in range(36)]
+        nu = 6 / sum(np.trace(a) ** 2 + np.trace(a @ a) for a in parts) - 1
+        f, df_resid = f * (nu - 1) / nu, nu - 1
+    strength = model.instrument_strength().loc["z"]
+    assert strength["statistic"] == pytest.approx(f, rel=1e-5)
+    assert strength["pvalue"] == pytest.approx(stats.f(2, df_resid).sf(f), 1e-3, 0)
     slopes = np.array([1, model.betas[1, 0] / (1 - model.rho)]) / (1 - model.rho)
     total = slopes @ model.vm[np.ix_([1, 4], [1, 4])] @ slopes
     assert model.impacts().loc["x", "total_se"] == pytest.approx(total**0.5)
@@ -87,8 +108,9 @@ def test_gs2sls_with_lambda_and_w_iv_as_dense(kind):
     (y, x, _, _, w), m = arrays(sample), full(sample.w_iv)
     z = (np.eye(144) - model.lam * m) @ stack(np.ones(144), x, w @ y)
     fitted = projector(stack(np.ones(144), x, *lags(m, x, 2))) @ z
-    shares = fitted @ inv(fitted.T @ fitted) * model.xi
-    assert_allclose(model.vm[:-1, :-1], shares.T @ k @ shares, atol=1e-10)
+    e = leverage_correction(fitted, kind) @ model.xi
+    shares = fitted @ inv(fitted.T @ fitted) * e
+    assert_allclose(model.vm[:-1, :-1], shares.T @ k @ shares, atol=1e-7)
     assert "lags by w_iv" in model.summary
 
 
@@ -103,7 +125,12 @@ def test_single_units_as_clusters_or_as_the_kernel_give_whites(fit, options):
         model = run(fit, DATA, **given, **options)
         assert_allclose(model.betas, white.betas, atol=1e-6)
         # Only GS2SLS's lambda has another, equivalent, estimate of its variance.
-        assert_allclose(model.std_err[:4], white.std_err[:4], rtol=1e-5)
+        ratio = model.std_err[:4] / white.std_err[:4]
+        if "gwk" in given:
+            assert_allclose(ratio, 1, rtol=1e-5)
+        else:
+            # Clusters are corrected for leverage, which averages 5 / 144 here.
+            assert ((ratio > 1) & (ratio < 1.06)).all()
         assert_allclose(model.std_err, white.std_err, rtol=0.25)
         assert model.diagnostics().attrs["left_out"] == {}
 
@@ -195,9 +222,7 @@ def test_a_negative_variance_is_reported():
 def test_what_has_not_been_derived_is_refused():
     options = KINDS["cluster"][0]
     for name, given, message in [
-        ("gmm", options, "method='g2siv'"),
         ("copula_ml", options, "method='iv'"),
-        ("het", {"w_iv": lattice(transform="b"), "slx_lags": 1}, "put them in yend"),
         ("het", {"w_iv": lattice(transform="b"), "m": lattice()}, "cannot be m"),
     ]:
         with pytest.raises(ValueError, match=message):

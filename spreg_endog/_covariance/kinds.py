@@ -10,15 +10,11 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy import sparse
 
 from .._base.typing import Array, Matrix
 from .._linalg.basis import orthonormal
-from .._linalg.square import Square
-from .ties import Pairs, Partition, Share, Tie, union_of
-
-# A form is void when the ties leave less than this share of its squared entries.
-VOID_BELOW = 0.05
+from . import degrees, entries
+from .ties import Pairs, Partition, Tie, union_of
 
 
 @dataclass(frozen=True)
@@ -57,6 +53,15 @@ class Spread:
     effective_clusters: Array | None = None
     df: Array | None = None
 
+    def take(self, places: Array) -> "Spread":
+        """Of some of the columns."""
+        count = self.effective_clusters
+        return Spread(
+            self.vm[np.ix_(places, places)],
+            None if count is None else count[places],
+            None if self.df is None else self.df[places],
+        )
+
 
 def unit_shares(sources: Sequence[Source]) -> Array:
     """s_i: each unit's part in the sum of the sources, one row a unit."""
@@ -69,6 +74,15 @@ def unit_shares(sources: Sequence[Source]) -> Array:
     for term in terms:
         total += term
     return total
+
+
+def _scaled_weights(sources: Sequence[Source]) -> list[Array]:
+    """Each matrix of weights, times the standard deviation of its residual."""
+    return [
+        weights * np.sqrt(np.mean(residual**2))
+        for source in sources
+        for weights, residual in zip(source.weights, source.residuals.T, strict=True)
+    ]
 
 
 class Covariance(ABC):
@@ -87,6 +101,8 @@ class Covariance(ABC):
     kernel: Pairs | None = None
     # The rows that absorbed effects fit exactly.
     singletons = 0
+    # For each way, the clusters that have other rows than those.
+    counts: tuple[int, ...] = ()
 
     @property
     def independent(self) -> bool:
@@ -115,19 +131,21 @@ class Covariance(ABC):
         return Spread(vm, count, np.maximum(count - 1, 1) if self.corrected else None)
 
     def effective_clusters(self, sources: Sequence[Source]) -> Array:
-        """G* = (sum of gamma)^2 / gamma'(K∘K)gamma, for each column of the weights.
+        """G*: how many clusters of equal weight each column's variance is worth."""
+        return degrees.of_each(self.ties, _scaled_weights(sources))
 
-        gamma_i is row i's part of the variance if the errors are independent and
-        alike (Carter, Schnepel and Steigerwald 2017).
-        """
-        gamma = np.zeros(sources[0].weights[0].shape)
-        for source in sources:
-            variances = np.mean(source.residuals**2, axis=0)
-            for weights, variance in zip(source.weights, variances, strict=True):
-                gamma += variance * weights**2
-        with np.errstate(invalid="ignore"):
-            gamma /= gamma.sum(axis=0)
-        return np.asarray(1 / sum(tie.squared_form(gamma) for tie in self.ties))
+    def joint_df(self, sources: Sequence[Source]) -> float:
+        """The df of Hotelling's T-squared for all the columns together: G* - 1."""
+        return max(degrees.of_all(self.ties, _scaled_weights(sources)) - 1, 1.0)
+
+    def too_many(self, restrictions: int) -> str:
+        """Why the clusters cannot support a test of so many restrictions, or ""."""
+        if not self.counts or restrictions < min(self.counts) - 1:
+            return ""
+        return (
+            f"The test has {restrictions} restrictions, which {min(self.counts)} "
+            "clusters cannot support. Use fewer instruments, or more clusters."
+        )
 
     def white(self, n: int) -> "Robust":
         """White's kind for the same n rows, uncorrected."""
@@ -153,7 +171,12 @@ class Covariance(ABC):
 
     def untied(self, a: Matrix) -> Matrix:
         """A∘(1 - K): a new A without the tied pairs, which go whole under a kernel."""
-        return _reduced(a, self.ties, _whole)
+        return entries.reduced(a, self.ties, entries.whole)
+
+    def untied_or_none(self, a: Matrix) -> Matrix | None:
+        """A without the tied pairs, or None if that leaves next to nothing of it."""
+        rest = self.untied(a)
+        return None if entries.is_void(rest, a) else rest
 
     def unrelated(self, a: Matrix) -> Matrix:
         """A form for a filter: A without the pairs in one cluster, if enough remain.
@@ -162,8 +185,9 @@ class Covariance(ABC):
         """
         if not self.clusters:
             return a
-        rest = _reduced(a, [t for t in self.ties if isinstance(t, Partition)], _whole)
-        return a if is_void(rest, a) else rest
+        partitions = [tie for tie in self.ties if isinstance(tie, Partition)]
+        rest = entries.reduced(a, partitions, entries.whole)
+        return a if entries.is_void(rest, a) else rest
 
     def quadratic(self, a: Matrix, e: Array) -> Array:
         """Weights on e whose source has the variance of e'Ae; A is hollow, symmetric.
@@ -172,7 +196,7 @@ class Covariance(ABC):
         it ties them. So A_ij is scaled by sqrt(2 / (1 + K_ij)).
         """
         if not self.independent:
-            a = _reduced(a, self.ties, lambda k: 1 - (1 + k.clip(0)) ** -0.5)
+            a = entries.reduced(a, self.ties, lambda k: 1 - (1 + k.clip(0)) ** -0.5)
         return np.sqrt(2) * (a @ e)
 
     def form_covariance(self, matrices: Sequence[Matrix], e: Array) -> Array:
@@ -182,7 +206,7 @@ class Covariance(ABC):
         K's terms written L R', it is the sum over pairs of terms a and b of
         tr(R_a'C_j L_b  R_b'C_k L_a), in which no factor is larger than it need be.
         """
-        scaled = [_scaled(a, e) for a in matrices]
+        scaled = [entries.scaled(a, e) for a in matrices]
         blocks = {
             (a, b): [b.left(a.right(c).T).T for c in scaled]
             for a, b in product(self.ties, repeat=2)
@@ -190,7 +214,7 @@ class Covariance(ABC):
         total = np.zeros((len(matrices),) * 2)
         for a, b in blocks:
             for j, k in np.ndindex(total.shape):
-                trace = _trace_of_product(blocks[a, b][j], blocks[b, a][k])
+                trace = entries.trace_of_product(blocks[a, b][j], blocks[b, a][k])
                 total[j, k] += a.sign * b.sign * trace
         return total
 
@@ -225,6 +249,7 @@ class Robust(Covariance):
     kernel: Pairs | None = None
     corrected: bool = False
     singletons: int = 0
+    counts: tuple[int, ...] = ()
     robust = True
 
     @staticmethod
@@ -236,9 +261,11 @@ class Robust(Covariance):
         *,
         corrected: bool = False,
         singletons: int = 0,
+        counts: Sequence[int] = (),
     ) -> "Robust":
         """From each way's codes and a kernel. With neither, rows are independent."""
         ways = tuple(Partition(codes) for codes in clusters)
+        counts = tuple(counts or (way.count for way in ways))
         pairs = None if kernel is None else Pairs.of(kernel, outside=ways)
         ties: list[Tie] = [*union_of(sorted(ways, key=lambda way: way.count))]
         labels = []
@@ -246,8 +273,7 @@ class Robust(Covariance):
             ties.append(pairs)
             labels.append("spatial HAC")
         if ways:
-            counts = " and ".join(str(way.count) for way in ways)
-            labels.append(f"clustered, in {counts} groups")
+            labels.append(f"clustered, in {' and '.join(map(str, counts))} groups")
         kind = Cluster if len(ties) == len(ways) == 1 else HAC if ties else Robust
         return kind(
             name=name,
@@ -260,6 +286,7 @@ class Robust(Covariance):
             kernel=pairs,
             corrected=corrected,
             singletons=singletons,
+            counts=counts,
         )
 
     def __call__(self, sources: Sequence[Source], df: int) -> Array:
@@ -296,56 +323,3 @@ class HAC(Robust):
 def White() -> Robust:
     """Prefer `Covariance.white`, which knows the rows and their singletons."""
     return Robust.of(0, "white")
-
-
-def is_void(rest: Matrix, a: Matrix) -> bool:
-    """Whether `rest`, which is A less some pairs, keeps next to none of them."""
-    if isinstance(a, Square):
-        probes = np.random.default_rng(0).normal(size=(a.shape[0], 4))
-        kept = np.sum((rest @ probes) ** 2)
-        return bool(kept <= VOID_BELOW * np.sum((a @ probes) ** 2))
-    between_rows = _sum_of_squares(a) - a.diagonal() @ a.diagonal()
-    return bool(_sum_of_squares(rest) <= VOID_BELOW * max(between_rows, 0.0))
-
-
-def _sum_of_squares(a: Matrix) -> float:
-    entries = a.data if sparse.issparse(a) else a
-    return float(np.vdot(entries, entries))
-
-
-def _whole(weights: Array) -> Array:
-    return (weights != 0).astype(float)
-
-
-def _reduced(a: Matrix, ties: Sequence[Tie], share: Share) -> Matrix:
-    """A∘(1 - share(K)), stored as A is."""
-    if isinstance(a, Square):
-        parts = [tie.part_of(a, share) for tie in ties]
-        for part in parts:
-            a = a - part
-        return a
-    if not sparse.issparse(a):
-        return a * (1 - share(sum((tie.dense() for tie in ties), np.zeros(a.shape))))
-    rest = sparse.csr_array(a, dtype=float, copy=True)
-    rows = np.repeat(np.arange(rest.shape[0]), np.diff(rest.indptr))
-    weights = sum((tie.at(rows, rest.indices) for tie in ties), np.zeros(rest.nnz))
-    rest.data *= 1 - share(weights)
-    rest.eliminate_zeros()
-    return rest
-
-
-def _scaled(a: Matrix, e: Array) -> Matrix:
-    """diag(e) A diag(e)."""
-    if not sparse.issparse(a):
-        return e[:, None] * a * e
-    a = sparse.csr_array(a)
-    entries = a.data * np.repeat(e, np.diff(a.indptr)) * e[a.indices]
-    return sparse.csr_array((entries, a.indices, a.indptr), a.shape)
-
-
-def _trace_of_product(a: Matrix, b: Matrix) -> float:
-    if sparse.issparse(b):
-        a, b = b, a
-    if sparse.issparse(a):
-        return float(a.multiply(b.T).sum())
-    return float(np.einsum("ij,ji->", a, b))

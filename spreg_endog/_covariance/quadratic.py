@@ -11,7 +11,7 @@ from .._linalg.traces import SEED, signs
 from .._progress.line import report
 from .._projection.effects import Projection
 from .._projection.traces import Span
-from .kinds import Covariance
+from .kinds import Covariance, Source
 
 # The relative standard deviation allowed to a moment's variance, if it is probed.
 _NOISE = 0.003
@@ -49,6 +49,13 @@ class QuadraticForms:
     def tied_weights(self, kind: Covariance, e: Array) -> Array:
         """Weights on e, a column a form, whose source has the forms' covariance."""
         return np.column_stack([kind.quadratic(a, e) for a in self._off])
+
+    def untied_spread(self, kind: Covariance, e: Array, df: int) -> Array:
+        """The covariance of forms that hold no pair which this kind ties."""
+        if any(isinstance(a, Square) for a in self._off):
+            # Noisier, but it needs only products with A.
+            return kind([Source.single(self.tied_weights(kind, e), e)], df)
+        return 2 * kind.form_covariance(self._off, e) * kind.inflation(len(e), df)
 
     def spread(self, e: Array, robust: bool) -> Array:
         """The covariance of the forms, estimated from these residuals."""

@@ -25,6 +25,9 @@ class FirstStage:
         Names of the rows and of the columns of `betas`.
     kappa, kappa_std_err : ndarray or None
         With `z_lag`, each residual's coefficient on its own lag by M.
+    df, kappa_df : ndarray or None
+        Degrees of freedom for Student's t, shaped as `betas` and `kappa`, as under
+        clusters. None means that the statistics are taken to be normal.
 
     Examples
     --------
@@ -41,6 +44,8 @@ class FirstStage:
     name_z: tuple[str, ...]
     kappa: Array | None = None
     kappa_std_err: Array | None = None
+    df: Array | None = None
+    kappa_df: Array | None = None
 
     @property
     def sigma(self) -> Array:
@@ -54,13 +59,21 @@ class FirstStage:
         errors = np.vstack([self.std_err, self.kappa_std_err])
         return (*self.name_x, "kappa"), values, errors
 
+    def _df_with_kappa(self) -> Array | None:
+        if self.df is None or self.kappa is None:
+            return self.df
+        least = self.df.min(axis=0, initial=len(self.u))
+        return np.vstack([self.df, least if self.kappa_df is None else self.kappa_df])
+
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Coefficient table at this confidence `level`, by equation and regressor."""
         names, values, errors = self._with_kappa()
         index = pd.MultiIndex.from_product(
             [self.name_z, names], names=["equation", "variable"]
         )
-        return coefficient_frame(values.T.ravel(), errors.T.ravel(), index, level)
+        df = self._df_with_kappa()
+        df = None if df is None else df.T.ravel()
+        return coefficient_frame(values.T.ravel(), errors.T.ravel(), index, level, df)
 
     def __repr__(self) -> str:
         return self.to_frame().to_string()

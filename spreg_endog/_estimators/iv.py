@@ -1,7 +1,7 @@
 """Instrumental variables: the fit, its strength and its over-identification."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -47,7 +47,7 @@ class Strength:
     name: str
     f: float
     df: int
-    df_resid: int
+    df_resid: float
     partial_r2: float
     is_lag: bool
 
@@ -99,7 +99,6 @@ def strengths(
     explain none of what is left.
     """
     df = basis.rank - design.k + 1
-    df_resid = data.df(basis.rank)
     first_lag = design.k - data.wy.k if lag else design.k
     fitted = basis.q.T @ design.values
     out = []
@@ -116,10 +115,10 @@ def strengths(
         if data.covariance.robust and unexplained > 0:
             excluded = _complement(others_fitted.q)
             residual = target - basis.q @ coefficients
-            source = Source.single(basis.q @ excluded, residual)
-            f = _robust_wald(data, excluded.T @ coefficients, source) / df
-            f *= df_resid / data.df()
+            source = Source.single(basis.q @ excluded, residual, basis.q)
+            f, df_resid = _robust_f(data, excluded.T @ coefficients, source, basis.rank)
         else:
+            df_resid = data.df(basis.rank)
             with np.errstate(divide="ignore"):
                 f = float(explained / unexplained * df_resid / df)
         partial_r2 = float(explained / (explained + unexplained))
@@ -133,10 +132,25 @@ def _complement(q: Array) -> Array:
     return linalg.null_space(q.T) if q.shape[1] else np.eye(len(q))
 
 
-def _robust_wald(data: Data, score: Array, source: Source) -> float:
+def _robust_f(
+    data: Data, score: Array, source: Source, fitted: int
+) -> tuple[float, float]:
+    """Wald's statistic over its q restrictions, and its denominator's df.
+
+    A corrected covariance with nu degrees of freedom makes it Hotelling's T-squared:
+    F = W (nu - q + 1) / (nu q). That is NaN if the clusters cannot support q.
+    """
+    kind = data.covariance
+    q = len(score)
     # A dummy that fits its one unit exactly has a robust variance of zero.
-    invert = np.linalg.pinv if data.covariance.independent else symmetric_inverse
-    return float(score @ invert(data.spread([source])) @ score)
+    invert = np.linalg.pinv if kind.independent else symmetric_inverse
+    wald = float(score @ invert(data.spread([source])) @ score)
+    if not kind.corrected:
+        return wald / q * data.df(fitted) / data.df(), data.df(fitted)
+    nu = kind.joint_df([source])
+    if nu < q:
+        return np.nan, 1.0
+    return wald / q * (nu - q + 1) / nu, nu - q + 1
 
 
 def j_statistic(
@@ -146,6 +160,15 @@ def j_statistic(
     fitted = orthonormal(q.T @ design)
     # These combinations of the moments do not depend on the coefficients.
     free = combine(q, _complement(fitted.q))
-    moments = free.T @ error
-    spread = data.spread(noise(free))
-    return float(moments @ symmetric_inverse(spread) @ moments), len(moments)
+    reason = data.covariance.too_many(free.shape[1])
+    if reason:
+        raise ValueError(reason)
+    return hansen(data, free.T @ error, noise(free)), free.shape[1]
+
+
+def hansen(data: Data, moments: Array, sources: list[Source]) -> float:
+    """g' Omega^-1 g, where `sources` make up the moments g."""
+    # Omega is not centred, so few clusters already make J small. Correcting the
+    # residuals for leverage would make it smaller still.
+    omega = data.spread([replace(source, basis=None) for source in sources])
+    return float(moments @ symmetric_inverse(omega) @ moments)

@@ -32,6 +32,15 @@ def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
     return data.forms(forms, hollow=True, spanned=spanned)
 
 
+def untied_forms(data: Data) -> QuadraticForms | None:
+    """M'M and M without any tied pair, or None if that leaves either void."""
+    forms = [square(data.m, transposed=True), symmetric_part(data.m.matrix)]
+    untied = [data.covariance.untied_or_none(a) for a in forms]
+    if any(a is None for a in untied):
+        return None
+    return data.forms(untied, hollow=True)
+
+
 def moment_polynomials(forms: QuadraticForms, u: Array, lagged: Array) -> Array:
     """Each moment's coefficients on 1, lambda and lambda^2 (moments by 3).
 

@@ -5,12 +5,13 @@ Least squares stays consistent, but its error is a sum over eta, not over eps.
 """
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from .._base.typing import Array
-from .._covariance.kinds import Source
+from .._covariance.kinds import Covariance, Source, Spread
 from .._covariance.quadratic import QuadraticForms
 from .._data.data import Columns, Data, join
 from .._linalg.basis import combine, upper_inverse
@@ -26,6 +27,7 @@ class ZEquation:
     data: Data | None = None
     kappa: Array | None = None
     kappa_std_err: Array | None = None
+    kappa_df: Array | None = None
 
     def __init__(self, z: Columns, exogenous: Instruments) -> None:
         self.z = z
@@ -42,24 +44,36 @@ class ZEquation:
             remedy = "A variable cannot instrument itself: take it out of x or q."
             join([exogenous.take(self.basis.kept), self.z]).full_rank(what, remedy)
 
-    def dependent(self, data: Data, kappa: Array, errors: Array) -> "ZEquation":
+    def dependent(
+        self, data: Data, kappa: Array, errors: Array, df: Array | None = None
+    ) -> "ZEquation":
         """The same fit, with this dependence in its residuals."""
         twin = copy.copy(self)
         vars(twin).pop("carriers", None)
         twin.data = data
         twin.kappa = kappa
         twin.kappa_std_err = errors
+        twin.kappa_df = df
         return twin
 
     def with_gm_kappa(self, data: Data, forms: QuadraticForms) -> "ZEquation":
         """With kappa by Kelejian and Prucha's GM: unweighted, and then efficient."""
-        found = [self._gm_kappa(data, forms, eps) for eps in self.eps.T]
-        return self.dependent(data, *np.array(found).T)
+        kappa, spreads = zip(
+            *(self._gm_kappa(data, forms, eps) for eps in self.eps.T), strict=True
+        )
+        errors, df = _by_column(spreads)
+        return self.dependent(
+            data, np.array(kappa), errors[0], df if df is None else df[0]
+        )
 
     def _gm_kappa(
         self, data: Data, forms: QuadraticForms, eps: Array
-    ) -> tuple[float, float]:
-        """kappa for one z, and its standard error."""
+    ) -> tuple[float, Spread]:
+        """kappa for one z, and its variance.
+
+        With J the moments' slope and Psi their covariance under independence, kappa
+        misses by (J' Psi^-1 J)^-1 J' Psi^-1 times the moments.
+        """
         lagged = data.within(data.m.lag(eps))
         eps = data.within(eps)
         moments = moment_polynomials(forms, eps, lagged)
@@ -68,7 +82,13 @@ class ZEquation:
         weight = invert(forms.spread(eta, robust=True))
         kappa = minimise(moments, weight, data.m)[0]
         slope = moments @ [0, 1, 2 * kappa]
-        return kappa, (slope @ weight @ slope) ** -0.5
+        variance = 1 / (slope @ weight @ slope)
+        kind = data.covariance
+        if kind.independent or _covered_by_plain_hac(kind, forms):
+            return kappa, Spread(np.array([[variance]]))
+        eta = eps - kappa * lagged
+        weights = forms.tied_weights(kind, eta) @ (weight @ slope * variance)
+        return kappa, kind.estimate([Source.single(weights[:, None], eta)], data.df())
 
     def innovations(self, eps: Array) -> Array:
         """eta, the part of these residuals that is independent across units."""
@@ -90,22 +110,55 @@ class ZEquation:
     def noise(self, loadings: list[Array]) -> Source:
         """The sum over j of loadings[j]' Q' eps_j: the error in Gamma, passed on."""
         weights = [combine(*pair) for pair in zip(self.carriers, loadings, strict=True)]
-        return Source(weights, self.innovations(self.eps))
+        return Source(weights, self.innovations(self.eps), self.basis.q)
 
     def table(self, data: Data) -> FirstStage:
         """The coefficients and their standard errors, for the user."""
+        kind = data.covariance
         inverse = upper_inverse(self.basis.r)
-        errors = np.empty(self.gamma.shape)
-        for j, eta in enumerate(self.innovations(self.eps).T):
-            spread = data.spread([Source.single(self.carriers[j], eta)])
-            variances = (inverse @ spread * inverse).sum(axis=1)
+        spreads = []
+        for carrier, eta in zip(
+            self.carriers, self.innovations(self.eps).T, strict=True
+        ):
+            if kind.corrected:
+                source = Source.single(combine(carrier, inverse.T), eta, self.basis.q)
+                spreads.append(kind.estimate([source], data.df()))
+                continue
+            # With no df to find, the change of basis can wait until the sums are small.
+            vm = inverse @ data.spread([Source.single(carrier, eta)]) @ inverse.T
             # A dummy that fits its one unit exactly has a robust variance of zero.
-            errors[:, j] = standard_errors(
-                abs(variances) if data.covariance.independent else variances
-            )
-        return self.table_of(self.gamma, errors, self.eps)
+            spreads.append(Spread(abs(vm) if kind.independent else vm))
+        return self.table_from(spreads)
 
-    def table_of(self, gamma: Array, errors: Array, eps: Array) -> FirstStage:
+    def table_from(self, spreads: Sequence[Spread]) -> FirstStage:
+        """The user's view of least squares, given each column's covariance."""
+        errors, df = _by_column(spreads)
+        return self.table_of(self.gamma, errors, self.eps, df)
+
+    def table_of(
+        self, gamma: Array, errors: Array, eps: Array, df: Array | None = None
+    ) -> FirstStage:
         """The user's view of some estimate of this equation."""
-        names = (self.names, self.z.names)
-        return FirstStage(gamma, errors, eps, *names, self.kappa, self.kappa_std_err)
+        return FirstStage(
+            gamma,
+            errors,
+            eps,
+            self.names,
+            self.z.names,
+            kappa=self.kappa,
+            kappa_std_err=self.kappa_std_err,
+            df=df,
+            kappa_df=self.kappa_df,
+        )
+
+
+def _covered_by_plain_hac(kind: Covariance, forms: QuadraticForms) -> bool:
+    """Whether an uncorrected kernel ties M's links, so kappa only sets a filter."""
+    return not kind.corrected and kind.untied_or_none(forms.hollow(1)) is None
+
+
+def _by_column(spreads: Sequence[Spread]) -> tuple[Array, Array | None]:
+    """The standard errors and any degrees of freedom, with a column for each z."""
+    variances = np.column_stack([spread.vm.diagonal() for spread in spreads])
+    dfs = [spread.df for spread in spreads if spread.df is not None]
+    return standard_errors(variances), np.column_stack(dfs) if dfs else None

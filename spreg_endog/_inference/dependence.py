@@ -10,64 +10,159 @@ import numpy as np
 from scipy import sparse
 from spreg import AKtest
 
-from .._base.typing import Array
+from .._base.typing import Array, Matrix
+from .._covariance.kinds import Source
+from .._covariance.quadratic import QuadraticForms
 from .._data.data import Data
-from .._estimators.control.filtered_noise import FilteredNoise
+from .._estimators.control.filtered_noise import FilteredNoise, linear_terms, moments_at
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._estimators.gs2sls.steps import GS2SLSEstimate, System
 from .._estimators.lambda_moments import (
+    invert,
     minimise,
     moment_polynomials,
     moment_weight,
     projection_bias,
     robust_forms,
+    untied_forms,
 )
+from .._estimators.z_equation import ZEquation
 from .._inputs.dependence import links_of
-from .._linalg.basis import orthonormal
+from .._linalg.basis import Basis, orthonormal
 from .._linalg.operator import Operator
-from .._linalg.square import Symmetric, square
-from .moran import moran
+from .._linalg.square import Symmetric, square, symmetric_part
+from .moran import moran, untied_moran
 from .moran_likelihood import after_likelihood
 from .wald import HypothesisTest, NotApplicableError
 
 _NULL = "no spatial dependence"
+_BEYOND_LAMBDA = "none beyond lambda"
+
+
+def _require_independence_as_null(data: Data) -> None:
+    """Where the ties cover the links, no pair is left to test.
+
+    A kernel alone is there to allow for spatial dependence, so the plain test still
+    answers a question: whether there is any.
+    """
+    if data.covariance.corrected:
+        raise NotApplicableError(
+            "The clusters or the kernel already allow for correlation between nearly "
+            "all linked units, which leaves no spatial dependence to test."
+        )
+
+
+def _untied(data: Data, a: Matrix) -> Matrix | None:
+    """A without the tied pairs, or None where the test is of independence."""
+    if data.covariance.independent:
+        return None
+    formed = symmetric_part(a.w.matrix) if isinstance(a, Symmetric) else a
+    untied = data.covariance.untied_or_none(formed)
+    if untied is None:
+        _require_independence_as_null(data)
+    return untied
+
+
+def _untied_forms(data: Data) -> QuadraticForms | None:
+    """The same for lambda's two forms."""
+    if data.covariance.independent:
+        return None
+    forms = untied_forms(data)
+    if forms is None:
+        _require_independence_as_null(data)
+    return forms
+
+
+def _tied_weight(
+    data: Data, forms: QuadraticForms, e: Array, linear: list[Source]
+) -> Array:
+    """The inverse covariance of untied forms in e, plus their linear terms."""
+    quadratic = forms.untied_spread(data.covariance, e, data.df())
+    covariance = quadratic + data.spread(linear)
+    if np.linalg.eigvalsh(covariance)[0] < -1e-9 * np.trace(covariance):
+        raise ValueError("The ties give the moments for lambda a negative variance.")
+    return invert(covariance)
+
+
+def _j_of(
+    data: Data, moments: Array, weight: Array, near: float | None = None
+) -> float:
+    """The J of the one restriction that two moments for one coefficient leave."""
+    if np.linalg.matrix_rank(weight / np.abs(weight).max(), 1e-11, hermitian=True) < 2:
+        raise NotApplicableError("With this m the two moments for lambda coincide.")
+    return max(minimise(moments, weight, data.m, near)[1], 0.0)
 
 
 def _beyond(data: Data, u: Array, lam: float, design: Array, influence: Array) -> float:
-    """The J of the one restriction that two moments for one coefficient leave."""
-    forms = robust_forms(data, every_pair=True)
-    u, lagged = data.within(u), data.within(data.m.lag(u))
+    """J for the residuals u of a fit on `design`, which misses by influence'e."""
+    untied = _untied_forms(data)
+    forms = untied or robust_forms(data, every_pair=True)
+    lagged = data.within(data.m.lag(u))
+    u = data.within(u)
     e = u - lam * lagged
-    weight = moment_weight(forms, e, design, influence)[0]
-    if np.linalg.matrix_rank(weight / np.abs(weight).max(), 1e-11, hermitian=True) < 2:
-        raise NotApplicableError("With this m the two moments for lambda coincide.")
+    weight, linear = moment_weight(forms, e, design, influence)
+    if untied is not None:
+        weight = _tied_weight(data, forms, e, [Source.single(linear, e)])
     moments = moment_polynomials(forms, u, lagged)
     moments[:, 0] += projection_bias(forms, e, orthonormal(influence).q)
-    return max(minimise(moments, weight, data.m)[1], 0.0)
+    return _j_of(data, moments, weight)
+
+
+def _beyond_filtered(data: Data, noise: FilteredNoise) -> float:
+    """J for IV with control terms. Unless pairs are tied, the fit has found it."""
+    forms = _untied_forms(data)
+    if forms is None:
+        return max(noise.j, 0.0)
+    step = noise.step
+    moments, images, _ = moments_at(forms, step, noise.lagged_u)
+    linear = noise.at_true_lambda(linear_terms(step, images))
+    return _j_of(data, moments, _tied_weight(data, forms, step.xi, linear), step.lam)
 
 
 def _after_lambda(data: Data, fit: Estimate) -> HypothesisTest:
     """For the IV estimators with a lambda."""
     assert fit.iv is not None
     if isinstance(fit.iv.noise, FilteredNoise):
-        statistic = max(fit.iv.noise.j, 0.0)
+        statistic = _beyond_filtered(data, fit.iv.noise)
     else:
         # Coefficients from an earlier lambda would make the test reject too often.
         system = System(data, fit.psi_model is not None)
         step = system.fit(fit.iv.instruments.basis.q, fit.lam)
-        u = (
-            fit.u
-            if isinstance(fit, ManyIVEstimate)
-            else data.y - system.raw.values @ step.betas
-        )
+        u = fit.u
+        if not isinstance(fit, ManyIVEstimate):
+            u = data.y - system.raw.values @ step.betas
         statistic = _beyond(data, u, fit.lam, step.design.values, step.influence)
-    return HypothesisTest("Residual dependence (J)", "none beyond lambda", statistic, 1)
+    return HypothesisTest("Residual dependence (J)", _BEYOND_LAMBDA, statistic, 1)
+
+
+def _moran(
+    data: Data, a: Matrix, untied: Matrix | None, q: Array, e: Array
+) -> tuple[float, float]:
+    """Moran's centred statistic and its variance, of the model's kind."""
+    if untied is None:
+        return moran(data, a, q, e, data.covariance.robust)
+    return untied_moran(data, untied, q, e)
+
+
+def _after_iv(data: Data, fit: Estimate, a: Matrix, basis: Basis, held: int) -> float:
+    """Moran's chi-squared. `basis` spans the first `held` columns of the design."""
+    assert fit.iv is not None
+    untied = _untied(data, a)
+    e = basis.residual(fit.xi)
+    centred, variance = _moran(data, a, untied, basis.q, e)
+    # The coefficients of the endogenous regressors move the moment too.
+    endogenous = basis.residual(fit.iv.design[:, held:])
+    image = (a if untied is None else untied) @ e
+    slope = 2 * endogenous.T @ image / data.variance(e)
+    variance += slope @ fit.vm[held:, held:] @ slope
+    return float(centred**2 / variance)
 
 
 def residual_dependence(data: Data, fit: Estimate, exact: bool) -> HypothesisTest:
+    """Of the outcome's innovations, beyond any lambda and any tied pairs."""
     if isinstance(fit, GMMEstimate):
         # GMM sets this very moment near zero, so its first step is tested.
         fit = fit.start
@@ -77,63 +172,75 @@ def residual_dependence(data: Data, fit: Estimate, exact: bool) -> HypothesisTes
         )
     if data.error_lag and fit.ml is None:
         return _after_lambda(data, fit)
-    fixed = data.exogenous.values
+    held = data.exogenous.values
     if isinstance(fit, ControlEstimate):
-        fixed = np.hstack(
-            [data.filter(fit.lam, data.regressors.values), fit.control_terms()]
-        )
+        regressors = data.filter(fit.lam, data.regressors.values)
+        held = np.hstack([regressors, fit.control_terms()])
+    basis = orthonormal(data.within(held))
     # lambda has used up the first lag of M, so its second is tested.
     a = square(data.m, transposed=True) if data.error_lag else Symmetric(data.w_iv)
-    basis, name = orthonormal(data.within(fixed)), "Residual dependence (Moran)"
-    e, null = basis.residual(fit.xi), "none beyond lambda" if data.error_lag else _NULL
+    name = "Residual dependence (Moran)"
+    null = _BEYOND_LAMBDA if data.error_lag else _NULL
     if fit.ml is None:
-        centred, variance = moran(data, a, basis.q, e, data.covariance.robust)
-        # The coefficients of the endogenous regressors move the moment too.
-        assert fit.iv is not None
-        rest = slice(fixed.shape[1], None)
-        slope = (
-            2 * basis.residual(fit.iv.design[:, rest]).T @ (a @ e) / data.variance(e)
-        )
-        variance += slope @ fit.vm[rest, rest] @ slope
-        return HypothesisTest(name, null, float(centred**2 / variance), 1)
-
+        statistic = _after_iv(data, fit, a, basis, held.shape[1])
+        return HypothesisTest(name, null, statistic, 1)
+    e = basis.residual(fit.xi)
     statistic, probes = after_likelihood(data, fit, a, basis, e, exact)
     name += f", {probes} probes" if probes else ""
     return HypothesisTest(name, null, statistic, 1)
 
 
 def first_stage_dependence(data: Data, fit: Estimate) -> dict[str, HypothesisTest]:
-    """On W's links without its weights, which may be functions of these residuals."""
+    """Of each z's residual, beyond any kappa and any tied pairs."""
     if fit.stage is None:
         raise NotApplicableError("This model has no first stage.")
-    equation, w, out = fit.stage.equation, data.w_iv, {}
-    if equation.kappa is not None:
-        for name, eps, kappa in zip(
-            data.z.names, equation.eps.T, equation.kappa, strict=True
-        ):
-            # Generalised least squares, so that the innovations are plain residuals.
-            basis = orthonormal(data.filter(kappa, equation.basis.q))
-            eps = eps - equation.basis.q @ basis.coefficients(data.filter(kappa, eps))
-            statistic = _beyond(data, eps, kappa, basis.q, basis.q)
-            out[name] = HypothesisTest(
-                f"First-stage dependence: {name}", "none beyond kappa", statistic, 1
-            )
-        return out
+    equation = fit.stage.equation
+    if equation.kappa is None:
+        null = _NULL
+        statistics = _moran_of_z(data, equation, _exogenous_links(data, fit))
+    else:
+        null = "none beyond kappa"
+        statistics = [
+            _beyond_kappa(data, equation.basis.q, eps, kappa)
+            for eps, kappa in zip(equation.eps.T, equation.kappa, strict=True)
+        ]
+    return {
+        name: HypothesisTest(f"First-stage dependence: {name}", null, statistic, 1)
+        for name, statistic in zip(data.z.names, statistics, strict=True)
+    }
+
+
+def _beyond_kappa(data: Data, x2: Array, eps: Array, kappa: float) -> float:
+    # Generalised least squares, so that the innovations are plain residuals.
+    basis = orthonormal(data.filter(kappa, x2))
+    eps = eps - x2 @ basis.coefficients(data.filter(kappa, eps))
+    return _beyond(data, eps, kappa, basis.q, basis.q)
+
+
+def _exogenous_links(data: Data, fit: Estimate) -> Operator:
+    """W's links without its weights, which may be functions of z's residuals."""
+    w = data.w_iv
     if w.sparse.nnz < data.n * (data.n - 1):
         links = links_of(w.sparse)
-        w = w if np.array_equal(links.data, w.sparse.data) else Operator(links, like=w)
-    elif not isinstance(fit, GS2SLSEstimate):
+        same = np.array_equal(links.data, w.sparse.data)
+        return w if same else Operator(links, like=w)
+    if not isinstance(fit, GS2SLSEstimate):
         raise NotApplicableError("W links every pair, so its links say nothing.")
-    a, basis = Symmetric(w), equation.basis
+    return w
+
+
+def _moran_of_z(data: Data, equation: ZEquation, links: Operator) -> list[float]:
+    a = Symmetric(links)
+    untied = _untied(data, a)
+    basis = equation.basis
     if data.absorbed is not None:
         basis = orthonormal(data.within(basis.q))
-    for name, e in zip(data.z.names, equation.eps.T, strict=True):
-        centred, variance = moran(
-            data, a, basis.q, basis.residual(data.within(e)), data.covariance.robust
-        )
-        title = f"First-stage dependence: {name}"
-        out[name] = HypothesisTest(title, _NULL, centred**2 / variance, 1)
-    return out
+    statistics = []
+    for eps in equation.eps.T:
+        e = basis.residual(data.within(eps))
+        centred, variance = _moran(data, a, untied, basis.q, e)
+        statistics.append(centred**2 / variance)
+    return statistics
 
 
 def anselin_kelejian(data: Data, fit: Estimate) -> HypothesisTest:
@@ -145,7 +252,8 @@ def anselin_kelejian(data: Data, fit: Estimate) -> HypothesisTest:
             "no absorb, w_iv, kernel or clusters. Use spatial_dependence_test()."
         )
     assert fit.iv is not None
-    w, q = sparse.csr_matrix(data.w.sparse), orthonormal(data.exogenous.values).q
+    w = sparse.csr_matrix(data.w.sparse)
+    q = orthonormal(data.exogenous.values).q
     # The statistic's mean, in standard deviations. At 0.4 its size is about 7%.
     if abs(np.vdot(q, w @ q)) > 0.4 * np.sqrt((w + w.T).power(2).sum() / 2):
         raise NotApplicableError(
@@ -153,10 +261,10 @@ def anselin_kelejian(data: Data, fit: Estimate) -> HypothesisTest:
             "regressors. Use spatial_dependence_test()."
         )
     # The test is the same on any basis of the regressors, and this one is well scaled.
-    z, u = orthonormal(fit.iv.design).q, fit.xi[:, None]
+    z = orthonormal(fit.iv.design).q
     fitted = fit.iv.instruments.basis.q.T @ z
     regression = SimpleNamespace(
-        u=u,
+        u=fit.xi[:, None],
         utu=float(fit.xi @ fit.xi),
         sig2n=float(data.variance(fit.xi)),
         z=z,

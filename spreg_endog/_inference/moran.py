@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._base.typing import Array, Matrix
+from .._covariance.kinds import Source
 from .._covariance.quadratic import QuadraticForms
 from .._data.data import Data
 from .._linalg.square import Symmetric
@@ -25,9 +26,8 @@ def moran(
         """Of A's entries, each times the weights of its two units."""
         if form is None:
             return float(a.squares(weights))
-        return (
-            form.covariance(np.ones(data.n) if weights is None else weights).item() / 2
-        )
+        variances = np.ones(data.n) if weights is None else weights
+        return float(form.covariance(variances).item() / 2)
 
     df = data.df(q.shape[1])
     image = data.within(a @ q)
@@ -35,7 +35,7 @@ def moran(
     mean = -np.trace(on_basis)
     trace_of_square = unprojected = sum_of_squares(None)
     if not data.span.is_empty:
-        mean -= np.vdot(data.span.v, a @ data.span.v)
+        mean -= data.span.traces([a @ data.span.v])[0]
         # The variance needs less accuracy than the mean, so a few probes serve.
         probes = max(2, 50_000 // data.n) if probe_count(data.w, False) else 0
         trace_of_square = sum(
@@ -51,3 +51,22 @@ def moran(
     if robust:
         variance *= sum_of_squares(e**2 / np.mean(e**2)) / unprojected
     return float(df * e @ (a @ e) / (e @ e) - mean), float(variance)
+
+
+def untied_moran(data: Data, a: Matrix, q: Array, e: Array) -> tuple[float, float]:
+    """The same under clusters or a kernel, for an A that holds no tied pair.
+
+    With Sigma the errors' covariance, fitting the basis gives e'Ae the mean
+    tr(q'Aq q'Sigma q) - 2 tr(q'A Sigma q). Both are taken from the model's kind.
+    """
+    form = QuadraticForms([a], hollow=True)
+    sig2 = float(data.variance(e))
+    rank = q.shape[1]
+    image = data.within(a @ q)
+    sigma = data.spread([Source.single(np.hstack([q, image]), e, q)])
+    mean = np.vdot(q.T @ image, sigma[:rank, :rank]) - 2 * np.trace(sigma[:rank, rank:])
+    mean -= sig2 * data.span.traces([a @ data.span.v])[0]
+    variance = form.untied_spread(data.covariance, e, data.df()).item()
+    if not variance > 0:
+        return np.nan, np.nan
+    return float(e @ (a @ e) - mean) / sig2, variance / sig2**2

@@ -75,6 +75,7 @@ class Errors:
             kernel,
             corrected=self.corrected or bool(ways),
             singletons=singletons,
+            counts=[len(pd.unique(codes[informative])) for _, codes in ways],
         )
         if absorbed is not None:
             kind = sparing(kind, absorbed.own.factors)

@@ -46,8 +46,7 @@ class GM_Endog_W(ControlModel):
         "g2siv").
     robust : {None, "white", "hac", "cluster"}
         Standard errors that allow for unequal variances; for dependence among
-        nearby units too; or for any dependence within groups. The last two
-        are not for "gmm".
+        nearby units too; or for any dependence within groups.
     {gwk}
     {m}
     {absorb}
@@ -105,13 +104,9 @@ class GM_Endog_W(ControlModel):
         name_ds: str | None = None,
     ) -> None:
         self.method = options.choice("method", method, tuple(_METHODS))
-        errors = Errors.asked(robust, IV_KINDS, gwk, clusters)
+        corrected = self.method == "gmm" and gwk is not None
+        errors = Errors.asked(robust, IV_KINDS, gwk, clusters, corrected=corrected)
         self.robust = errors.robust
-        if self.method == "gmm" and self.robust in ("hac", "cluster"):
-            raise ValueError(
-                "GMM's quadratic moments need independent errors, which "
-                f"robust={robust!r} denies. Use method='g2siv'."
-            )
         display = Display(
             spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
         )

@@ -13,6 +13,7 @@ from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._estimators.process import persistence
 from .._estimators.psi import IndexPsi
+from .._inference.clusters import cluster_notes
 from .._inference.fitted import Fitted
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
@@ -264,6 +265,7 @@ def alerts(fitted: Fitted) -> list[Note]:
             "triangular or Parzen kernel with one bandwidth, or a smaller bandwidth."
         )
         notes.append((KernelWarning, text))
+    notes += cluster_notes(data, fit)
     if not fit.converged:
         text = (
             "The estimation did not converge, or stopped on a bound; do not rely on "

@@ -9,6 +9,7 @@ holds the control terms. Dense twin: `two_stage` in tests/dense/dependent.py.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -88,7 +89,9 @@ def fit_controlled(
         betas = step.betas
         influence = step.influence
         sources = noise(influence)
-    vm = data.spread(sources)
+    # The first source is xi, which was fitted on the instrumented regressors.
+    sources[0] = replace(sources[0], basis=data.covariance.basis_of(step.influence))
+    spread = data.covariance.estimate(sources, data.df())
     del sources
 
     lags = range(blocks.psi.start, blocks.psi.stop)
@@ -96,7 +99,9 @@ def fit_controlled(
     estimate = ControlEstimate(
         blocks=blocks,
         betas=betas,
-        vm=vm,
+        vm=spread.vm,
+        df=spread.df,
+        effective_clusters=spread.effective_clusters,
         u=step.u,
         xi=step.xi,
         psi_model=ConstantPsi(),

@@ -48,7 +48,8 @@ def with_implied(
     vm = slopes @ fit.vm @ slopes.T + data.spread([Source.whole(shares)])
     if ranks is not None:
         # The ranks move the coefficients and the moments together.
-        shared = slopes @ (ranks[0].T @ shares)
+        both = np.hstack([ranks[0] @ slopes.T, shares])
+        shared = data.spread([Source.whole(both)])[: n_z + 1, n_z + 1 :]
         vm += shared + shared.T
 
     # From those moments to what is reported.

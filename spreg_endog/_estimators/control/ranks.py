@@ -12,7 +12,6 @@ from ..._covariance.kinds import Source, unit_shares
 from ..._data.data import Columns, Data
 from ..._linalg.basis import upper_inverse
 from ..._linalg.operator import Operator
-from ..._tables.coefficients import standard_errors
 from ..first_stage import FirstStage
 from ..iv import instrument_set
 from ..z_equation import ZEquation
@@ -113,13 +112,14 @@ class Copula:
         through_ranks = self._through_u(t)
         for ranks, row in zip(self.x_ranks, inverse @ inverse.T, strict=True):
             through_ranks += row[:, None] * ranks.noise(equation.eps)[:, None, :]
-        errors = np.empty(equation.gamma.shape)
-        for j in range(data.z.k if t.size else 0):
+        if not t.size:
+            return equation.table_of(equation.gamma, equation.gamma, equation.eps)
+        spreads = []
+        for j in range(data.z.k):
             weights = [t if k == j else np.zeros_like(t) for k in range(data.z.k)]
             shares = self._independent(weights, through_ranks[:, :, j])
-            vm = data.spread([Source.whole(shares)])
-            errors[:, j] = standard_errors(vm.diagonal())
-        return equation.table_of(equation.gamma, errors, equation.eps)
+            spreads.append(data.covariance.estimate([Source.whole(shares)], data.df()))
+        return equation.table_from(spreads)
 
 
 def _prewhitened(m: Operator, shares: Array) -> Array:

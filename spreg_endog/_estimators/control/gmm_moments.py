@@ -1,0 +1,193 @@
+"""The moments g of qu_lee_gmm.py, with their slopes and their covariance."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from ..._base.typing import Array
+from ..._covariance.kinds import Covariance, EqualVariances, Source, Spread
+from ..._covariance.quadratic import QuadraticForms
+from ..._data.data import Data
+from ..._linalg.basis import symmetric_inverse
+from ..._linalg.square import square, symmetric_part
+from ..iv import hansen
+from .equations import Equations, Residuals
+from .terms import ControlEstimate
+
+
+def _outcome_mix(rho: Array) -> Array:
+    """What takes the columns [y, Wy] to [y - Wy rho, Wy]."""
+    mix = np.eye(1 + len(rho))
+    mix[1:, 0] = -rho
+    return mix
+
+
+class Moments:
+    """g as a function of the equations' inner parameters, followed by rho."""
+
+    def __init__(self, data: Data, start: ControlEstimate) -> None:
+        assert start.iv is not None
+        self.data = data
+        self.start = start
+        self.q = start.iv.instruments.basis.q
+        self.z_equation = None if start.stage is None else start.stage.equation
+        self.equations = Equations(
+            data, data.regressors, self.z_equation, start.control, kappa=False
+        )
+        self.forms = _forms(data)
+        rows = self.equations.with_outcome(np.column_stack([data.y, data.wy.values]))
+        self.rows, self.removed = self.equations.centred(rows)
+
+    def __call__(self, x: Array) -> tuple[Array, Array, Residuals]:
+        """g, minus its Jacobian, and the residuals."""
+        inner, rho = np.split(x, [self.equations.size])
+        at = self.equations.residuals(self.rows.mixed(_outcome_mix(rho)), inner)
+        images = np.empty((self.data.n, 0))
+        if self.forms is not None:
+            images = np.column_stack(self.forms.apply(at.xi))
+        # On an orthonormal X2, X2' eps is minus Gamma's move from least squares.
+        move = self.equations.move
+        g = np.concatenate([at.xi @ images, at.xi @ self.q, -x[move]])
+        slopes = [2 * images.T @ at.slopes, self.q.T @ at.slopes, np.eye(len(x))[move]]
+        return g, np.vstack(slopes), at
+
+    def _eta(self, x: Array) -> Array:
+        """The innovations of z at x, in the search's units."""
+        equation = self.z_equation
+        assert equation is not None
+        moved = equation.basis.q @ self.equations.moves(x)
+        return equation.innovations(equation.eps / self.equations.scale - moved)
+
+    def _linear_sources(self, xi: Array, x: Array) -> list[Source]:
+        """Of Q' xi and X2' eps: each equation's instruments, in separate columns."""
+        if self.z_equation is None:
+            return [Source.single(self.q, xi)]
+        parts = [self.q, *self.z_equation.carriers]
+        ends = np.cumsum([part.shape[1] for part in parts])
+        weights = [np.zeros((self.data.n, ends[-1]), order="F") for _ in parts]
+        for each, part, end in zip(weights, parts, ends, strict=True):
+            each[:, end - part.shape[1] : end] = part
+        return [Source.single(weights[0], xi), Source(weights[1:], self._eta(x))]
+
+    def _omega(self, kind: Covariance, xi: Array, x: Array) -> Array:
+        """The covariance of g, if rows are independent."""
+        sources = self._linear_sources(xi, x)
+        linear = kind(sources, self.data.df())
+        if self.forms is None:
+            return linear
+        quadratic = self.forms.spread(xi, kind.robust)
+        if kind.robust:
+            return linalg.block_diag(quadratic, linear)
+        skew = np.mean(xi**3) * self.forms.diagonal.T @ sources[0].weights[0]
+        return np.block([[quadratic, skew], [skew.T, linear]])
+
+    def weight(self, xi: Array, x: Array) -> Array:
+        """Omega^-1 at this xi, and at the eps of x."""
+        # A kernel or a few clusters would make a poor weight, so it ignores them.
+        kind = self.data.covariance
+        omega = self._omega(kind if kind.independent else kind.white(len(xi)), xi, x)
+        weight = symmetric_inverse(omega)
+        if np.isnan(weight).any():
+            # A unit that a dummy fits exactly has no residual, so its moment has
+            # no robust variance. A ridge keeps that moment, as a constraint.
+            plain = self._omega(EqualVariances(), xi, x)
+            weight = symmetric_inverse(omega + 1e-8 * np.diag(plain.diagonal()))
+        return weight
+
+    def _tied_sources(self, xi: Array, x: Array, mix: Array) -> list[Source]:
+        """Of mix'g, under clusters or a kernel."""
+        assert self.start.iv is not None
+        kind = self.data.covariance
+        count = 0 if self.forms is None else self.forms.count
+        on_forms, on_q, on_x2 = np.split(mix, [count, count + self.q.shape[1]])
+        weights = self.q @ on_q
+        if self.forms is not None:
+            weights += self.forms.tied_weights(kind, xi) @ on_forms
+        instrumented = self.q @ (self.q.T @ self.start.iv.design)
+        sources = [Source.single(weights, xi, kind.basis_of(instrumented))]
+        if self.z_equation is not None:
+            of_z = self.z_equation.noise(np.split(on_x2, self.data.z.k))
+            sources.append(replace(of_z, residuals=self._eta(x)))
+        return sources
+
+    def _spread(
+        self, x: Array, slopes: Array, xi: Array, weight: Array, chain: Array
+    ) -> Spread:
+        """Of chain times the estimate, where D is the slopes of g.
+
+        With independent rows the variance is (D' Omega^-1 D)^-1. Otherwise it is a
+        sandwich: for the weight A, the estimate misses by (D'AD)^-1 D'A g.
+        """
+        kind = self.data.covariance
+        if kind.independent:
+            vm = symmetric_inverse(slopes.T @ self.weight(xi, x) @ slopes)
+            return Spread(chain @ vm @ chain.T)
+        bread = symmetric_inverse(slopes.T @ weight @ slopes)
+        sources = self._tied_sources(xi, x, weight @ slopes @ bread @ chain.T)
+        return kind.estimate(sources, self.data.df())
+
+    def tied_j(self, x: Array) -> float:
+        """Hansen's J, from the combinations of g that the parameters do not move."""
+        g, slopes, at = self(x)
+        free = linalg.null_space((slopes / np.linalg.norm(slopes, axis=0)).T)
+        if self.data.covariance.too_many(free.shape[1]):
+            return np.nan
+        return hansen(self.data, free.T @ g, self._tied_sources(at.xi, x, free))
+
+    def initial(self) -> Array:
+        """The 2SIV estimate, in the coordinates of the search."""
+        equations = self.equations
+        start = self.start
+        scales = start.control.terms(equations.scale, equations.scale)
+        inner = np.zeros(equations.size)
+        inner[equations.b] = -self.rows.x.T @ start.u
+        inner[equations.delta] = start.delta * scales
+        inner[equations.lam] = start.lam
+        return np.append(inner, start.theta)
+
+    def estimate(
+        self, x: Array, slopes: Array, at: Residuals, weight: Array
+    ) -> ControlEstimate:
+        """The 2SIV fit, with its numbers replaced by those at x."""
+        equations = self.equations
+        data = self.data
+        inner, rho = np.split(x, [equations.size])
+        removed = self.removed @ _outcome_mix(rho)
+        values, chain = equations.in_user_units(inner, rho, removed)
+        spread = self._spread(x, slopes, at.xi, weight, chain)
+        reported = equations.reported(len(rho))
+        mean = data.regressors.values @ values[equations.b] + data.wy.values @ rho
+        stage = equations.stage(inner, values, spread.vm)
+        if stage is not None and spread.df is not None:
+            table = replace(stage.table, df=equations.moves(spread.df))
+            stage = replace(stage, table=table)
+        spread = spread.take(reported)
+        return replace(
+            self.start,
+            betas=values[reported],
+            vm=spread.vm,
+            df=spread.df,
+            effective_clusters=spread.effective_clusters,
+            u=data.y - mean,
+            xi=at.xi,
+            stage=stage,
+        )
+
+
+def _forms(data: Data) -> QuadraticForms | None:
+    """Each W and its square, and the same in M if there is a lambda."""
+    kind = data.covariance
+    weights = [data.w, *data.further_w]
+    if data.error_lag and data.m not in weights:
+        weights.append(data.m)
+    if data.error_lag and not kind.independent:
+        of_m = symmetric_part(data.m.matrix)
+        if kind.untied_or_none(of_m) is None:
+            # lambda is then a working filter, and one form sets it. A second, which
+            # need not hold at that lambda, would move rho.
+            return data.forms([of_m], hollow=True)
+    matrices = [a for w in weights for a in (symmetric_part(w.matrix), square(w))]
+    if not kind.independent:
+        matrices = [a for a in map(kind.untied_or_none, matrices) if a is not None]
+    return data.forms(matrices, hollow=kind.robust) if matrices else None
