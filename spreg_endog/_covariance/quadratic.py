@@ -138,14 +138,18 @@ class AbsorbedForms(QuadraticForms):
     ) -> None:
         given = np.column_stack([a.diagonal() for a in matrices])
         super().__init__(matrices, hollow=hollow)
-        self.projection, self.df = projection, len(span.v) - projection.rank
-        lengths = np.einsum("ij,ij->i", span.v, span.v)
+        self.projection = projection
+        self.df = len(span.v) - projection.rank
+        effects_diagonal = span.diagonal(span.v)
         if spanned is None:
-            lost = np.array([np.vdot(span.v, off @ span.v) for off in self._off])
+            on_effects = span.traces([off @ span.v for off in self._off])
         else:
-            lost = spanned - lengths @ given
-        lost += lengths @ self.diagonal
-        self.diagonal = self.diagonal + lost / self.df
+            on_effects = spanned - effects_diagonal @ given
+        on_effects += effects_diagonal @ self.diagonal
+        # The centred A has no trace, so c = tr(QA) / df.
+        self.diagonal = (
+            self.diagonal - span.kept(np.zeros(self.count), on_effects) / self.df
+        )
 
     def apply(self, v: Array) -> list[Array]:
         return [self.projection(image) for image in super().apply(v)]

@@ -27,8 +27,9 @@ def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
         return data.forms([data.covariance.unrelated(a) for a in forms], hollow=True)
     spanned = None
     if not data.span.is_empty:
+        # tr(V'M'MV) and tr(V'MV) both come from one product.
         lagged = data.m.matrix @ data.span.v
-        spanned = np.array([np.vdot(v, lagged) for v in (lagged, data.span.v)])
+        spanned = np.append(np.vdot(lagged, lagged), data.span.traces([lagged]))
     return data.forms(forms, hollow=True, spanned=spanned)
 
 
