@@ -2,7 +2,9 @@
 
 import re
 
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import spreg_endog as se
 
@@ -60,3 +62,30 @@ def test_a_notebook_shows_the_standard_error_in_the_estimates_cell():
     assert (
         f">{MODEL.params.a:.4f}***<br>({MODEL.bse.a:.4f})</td>" in TABLE._repr_html_()
     )
+
+
+AWKWARD = ["a\nb", "a\r\n\nb", "a|b", "*a", "\\", "<td>", "a & b", "n", "", 7, (1, "a")]
+
+
+@pytest.mark.parametrize("name", AWKWARD, ids=repr)
+def test_any_name_leaves_the_table_whole(name):
+    x = DATA[["a", "b"]].set_axis(pd.Index([name, name], tupleize_cols=False), axis=1)
+    model = run(FITS["2siv"], DATA, x=x)
+    plain = se.compare(run(FITS["2siv"], DATA), MODEL)
+    odd = se.compare(model, run(FITS["ml"], DATA, x=x), names=[name, name])
+    assert_allclose(odd.to_frame(), plain.to_frame())
+
+    def shape(text, separator):
+        lines = text.split("\n")
+        return [count for v in lines if (count := len(re.findall(separator, v)))]
+
+    for form, separator in (
+        ("to_markdown", r"(?<!\\)\|"),
+        ("to_latex", r"(?<!\\)&"),
+        ("to_html", "<t[dh][ >]"),
+    ):
+        text = getattr(odd, form)(caption=str(name), labels={name: name})
+        assert shape(text, separator) == shape(getattr(plain, form)(), separator)
+    assert "\n*" not in odd.to_latex()
+    assert len(str(odd).split("Standard")[0].splitlines()) == 14
+    assert len(model.impacts_table().to_markdown().split("\n\n")[0].splitlines()) == 6
