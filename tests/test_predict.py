@@ -276,3 +276,42 @@ def test_without_a_formula_a_new_y_is_pointed_out():
     assert_allclose(model.predict(data, PANEL_W), model.predy_e)
     with pytest.warns(se.FormulaWarning, match="time lags are as fitted"):
         model.predict(data.assign(y=data.y + 1))
+
+
+def test_a_first_period_may_have_gaps_as_in_the_fit():
+    first = PANEL.period == 0
+    data = PANEL.assign(a=PANEL.a.mask(first), z=PANEL.z.mask(first))
+    model = ML("y ~ a | club", data, PANEL_W, z="z", time_lag=True)
+    new = data.assign(a=2 * data.a)
+    assert_allclose(model.predict(data=new)[:, 0], one_step(model, new, full(PANEL_W)))
+    assert new.a.isna().sum() == 36
+    with pytest.raises(ValueError, match="missing"):
+        model.predict(data=data.assign(a=data.a.mask(data.period == 1)))
+
+
+@pytest.mark.parametrize("effects", ["half^period", "half:period", ["half", "period"]])
+def test_interacted_effects_are_found_in_new_data(effects):
+    data = PANEL.assign(half=np.where(PANEL.unit < 18, "east", "west"))
+    data["cell"] = data.half + data.period.astype(str)
+    crossed = effects if isinstance(effects, str) else data[effects]
+    model = ML("y ~ a", data, PANEL_W, z="z", absorb=["club", crossed])
+    by_hand = ML("y ~ a | club + cell", data, PANEL_W, z="z")
+    expected = by_hand.predict(data=data.assign(cell="west" + data.period.astype(str)))
+    assert np.abs(expected - by_hand.predy_e).max() > 0.01
+    new = data.assign(half="west")
+    assert_allclose(model.predict(data=new), expected)
+    assert_allclose(model.predict(new[["a", "half"]]), expected)
+    with pytest.raises(ValueError, match=r"no effect for .*'north'"):
+        model.predict(data=data.assign(half="north"))
+
+
+def test_regimes_of_two_columns_are_found_in_new_data():
+    data = DATA.assign(r=np.arange(144) % 2, s=np.arange(144) // 72)
+    model = ML("y ~ a", data, W, z="z", regimes=["r", "s"])
+    by_hand = ML("y ~ a", data, W, z="z", regimes=2 * data.r + data.s)
+    expected = by_hand.predict(regimes=2 + data.s)
+    assert_allclose(model.predict(data=data.assign(r=1)), expected, rtol=1e-6)
+    assert_allclose(model.predict(data[["a"]].assign(r=1)), expected, rtol=1e-6)
+    assert_allclose(
+        model.predict(regimes=[(1, s) for s in data.s]), expected, rtol=1e-6
+    )

@@ -11,6 +11,7 @@ from ..._data.data import Data
 from ..._projection.effects import Projection
 from ...exceptions import AlignmentWarning
 from ..columns import preview
+from ..labels import Crossed
 from ..rows import Clues, lookup, read_labels
 from .arguments import Arguments
 from .rows import Rows
@@ -18,7 +19,7 @@ from .rows import Rows
 
 def _columns_of(levels: pd.Index) -> tuple[Any, ...]:
     """The column that names the groups, or the several that they cross."""
-    return getattr(levels.name, "columns", (levels.name,))
+    return levels.name.columns if isinstance(levels.name, Crossed) else (levels.name,)
 
 
 def _is_named(levels: pd.Index, clues: Clues) -> bool:
@@ -50,10 +51,7 @@ def groups_left_out(data: Data, arguments: Arguments, clues: Clues) -> list[str]
 
 
 def _codes_of(labels: pd.Index, levels: pd.Index, role: str) -> Array:
-    known = levels
-    if isinstance(labels, pd.MultiIndex) and isinstance(levels[0], tuple):
-        known = pd.MultiIndex.from_tuples(levels)
-    codes = lookup(labels, known, role)
+    codes = lookup(labels, levels, role)
     if (codes < 0).any():
         kind = "effect for" if role == "absorb" else "regime"
         raise ValueError(

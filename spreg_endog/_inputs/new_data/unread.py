@@ -96,6 +96,7 @@ def passive_z(variables: Variables, rows: Rows) -> Array:
     try:
         table = variables.gathered(role, rows)
         if table is not None and variables.design is not None:
+            table = variables.without_gaps(role, table, rows)
             columns = variables.design.columns(role, table)
             return columns.to_numpy(float)[rows.predicted]
         if not variables.names(role):

@@ -81,6 +81,21 @@ class Variables:
         fitted = self.design.fitted[role].data.iloc[rows.among_given]
         return fitted.reset_index(drop=True).assign(**found)
 
+    def without_gaps(self, role: str, value: Any, rows: Rows) -> Any:
+        """A first period is not predicted, so the fit's values fill its gaps."""
+        if self.design is None or len(rows.predicted) == rows.n:
+            return value
+        if not (self.names(role) and self._is_named(role, value)):
+            return value
+        table = pd.DataFrame(value).copy(deep=False)
+        fitted = self.design.fitted[role].data.iloc[rows.among_given]
+        for name in table.columns.intersection(fitted.columns):
+            gaps = np.array(table[name].isna())
+            gaps[rows.predicted] = False
+            if gaps.any():
+                table[name] = table[name].mask(gaps, fitted[name].to_numpy())
+        return table
+
     def values(self, role: str, rows: Rows) -> Array:
         """A role's columns on the predicted rows."""
         value = self.argument(role)
@@ -92,7 +107,7 @@ class Variables:
                 return np.empty((len(rows.predicted), 0))
             return rows.as_fitted(fitted.values)
         table = read_table(
-            through(self.design, role, value),
+            through(self.design, role, self.without_gaps(role, value, rows)),
             role,
             role + "_{}",
             categories=True,
