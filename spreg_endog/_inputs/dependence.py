@@ -114,9 +114,17 @@ def _equal(a: Matrix, b: Matrix) -> bool:
 
 
 def read_others(
-    asked: Dependence, w: Operator, units: Units, z: Columns
+    asked: Dependence, w: Operator, w_recipe: Recipe | None, units: Units, z: Columns
 ) -> tuple[Operator, Operator, Recipe | None, list[Note]]:
     """The weights of the instruments; M; how M is made from z; and doubts."""
+    for role, value in (("m", asked.m), ("w_iv", asked.w_iv)):
+        if isinstance(value, str) and w_recipe is not None and w_recipe.links_from_z:
+            options.choice(role, value, ("links",))
+            raise ValueError(
+                f"w keeps each unit's {w_recipe.k} nearest in z, so its links are no "
+                f"more exogenous than its weights, and {role}='links' cannot serve. "
+                "Pass exogenous weights, such as contiguity."
+            )
     w_iv = w
     notes: list[Note] = []
     if asked.w_iv is not None:

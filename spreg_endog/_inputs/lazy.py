@@ -1,6 +1,6 @@
 """Sparse matrices as libpysal weights."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -23,14 +23,14 @@ def _arguments(matrix: Matrix, ids: pd.Index) -> dict[str, Any]:
     }
 
 
-class PanelW(W):
-    """A W whose ids are a MultiIndex. It builds its dictionaries only when used.
+class LazyW(W):
+    """A W that builds its dictionaries only when they are used.
 
-    For a million rows they would take more memory than the fit.
+    For a long panel, or for every pair, they would take more memory than the fit.
     """
 
     def __init__(
-        self, matrix: Matrix, ids: pd.MultiIndex, doubts: Iterable[Note] = ()
+        self, matrix: Matrix, ids: pd.Index, doubts: Sequence[Note] = ()
     ) -> None:
         self.__dict__.update(
             _spreg_endog_matrix=matrix,
@@ -55,7 +55,7 @@ class PanelW(W):
         self._build(name)
         super().__setattr__(name, value)
 
-    def _parts(self) -> tuple[Matrix, pd.MultiIndex]:
+    def _parts(self) -> tuple[Matrix, pd.Index]:
         ids = self._spreg_endog_ids
         if (matrix := vars(self).get("_spreg_endog_matrix")) is not None:
             return matrix, ids
@@ -65,11 +65,12 @@ class PanelW(W):
 
 
 def doubts_about(w: Any) -> list[Note]:
-    """Those raised when a panel's weights were built, for a summary to repeat."""
+    """Those raised when these weights were built, for a summary to repeat."""
     return list(getattr(w, "_spreg_endog_doubts", ()))
 
 
-def to_w(matrix: Matrix, ids: pd.Index, doubts: Iterable[Note] = ()) -> W:
-    if isinstance(ids, pd.MultiIndex):
-        return PanelW(matrix, ids, doubts)
+def to_w(matrix: Matrix, ids: pd.Index, doubts: Sequence[Note] = ()) -> W:
+    crowded = matrix.nnz > 100 * len(ids)
+    if isinstance(ids, pd.MultiIndex) or doubts or crowded:
+        return LazyW(matrix, ids, doubts)
     return W(**_arguments(matrix, ids))

@@ -16,10 +16,10 @@ from ..exceptions import AlignmentWarning
 from .columns import preview
 from .frames import to_pandas
 from .labels import factorize, positions
-from .lazy import PanelW
+from .lazy import LazyW
+from .links import read_links
 from .recipe import normalised
 from .rows import lookup
-from .spatial import read_weights
 
 _TIME_NAME = re.compile(r"t|time|period|year|yr|quarter|month|week|day|date|wave", re.I)
 _SWAP = "The index must be (unit, period), in that order: see index.swaplevel()."
@@ -126,8 +126,9 @@ def panel_weights(w: Any, index: pd.MultiIndex) -> W:
     Parameters
     ----------
     w : weights, or mapping from period to weights
-        Any kind that the models take, with the units as ids. Units that a period
-        lacks are left out of it, and row-standardised weights are made so again.
+        Any kind that the models take, or a square array or DataFrame, with the units
+        as ids. Units that a period lacks are left out of it, and row-standardised
+        weights are made so again.
     index : pandas.MultiIndex
         Each row's (unit, period), in any order. The panel may be unbalanced.
 
@@ -159,14 +160,14 @@ def panel_weights(w: Any, index: pd.MultiIndex) -> W:
     if isinstance(w, Mapping):
         for key, rows in zip(_by_period(w, periods), places, strict=True):
             role = f"w[{key!r}]"
-            matrix, ids = read_weights(w[key], role, None)
+            matrix, ids = read_links(w[key], role)
             blocks.append(_period_block(matrix, ids, index[rows], role))
     else:
-        matrix, ids = read_weights(w, diagonal=None)
+        matrix, ids = read_links(w)
         blocks = [_period_block(matrix, ids, index[rows], "w") for rows in places]
     notes += swap_notes(index, ids)
     warn(notes)
     back = np.argsort(np.concatenate(places))
     matrix = sparse.csr_array(sparse.block_diag(blocks, "csr"))[back][:, back]
     matrix.sort_indices()
-    return PanelW(matrix, index, notes)
+    return LazyW(matrix, index, notes)

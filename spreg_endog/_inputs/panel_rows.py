@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, permutations, product
+from itertools import combinations, islice, permutations, product
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,14 @@ class PanelEvidence:
                 kind = "periods" if level else "units"
                 return f"{source} holds the {kind} of {role} in another order"
         return ""
+
+
+def index_the_rows(factors: Sequence[Array]) -> bool:
+    """Whether two sets of effects give each row its own cell, as in a panel."""
+    return any(
+        pd.Index(first * (second.max() + 1) + second).is_unique
+        for first, second in combinations(factors, 2)
+    )
 
 
 def stacked_the_other_way(w: Matrix, factors: Sequence[Array]) -> bool:

@@ -26,7 +26,7 @@ from .groups import (
     with_regimes,
 )
 from .lazy import doubts_about
-from .panel_rows import stacked_the_other_way
+from .panel_rows import index_the_rows, stacked_the_other_way
 from .picking import pick
 from .rank import check_rank, undo_rounding
 from .recipe import Recipe, recipe_for
@@ -125,7 +125,7 @@ def prepare(
     placed = [Placed(units.cut(first_matrix), units.ids, given.matched.notes("w"))]
     placed += [place_beside(each.weights, units, each.role) for each in named[1:]]
     lags, recipes, notes = _lag_matrices(named, placed, units, z, [x, q])
-    w_iv, m, m_recipe, doubts = read_others(dependence, lags[0], units, z)
+    w_iv, m, m_recipe, doubts = read_others(dependence, lags[0], recipes[0], units, z)
     notes += doubts
 
     split = None
@@ -137,7 +137,9 @@ def prepare(
     absorbed = None
     if absorbs:
         factors = read_factors(absorb, units, clues)
-        notes += _effect_notes(factors, lags[0], units)
+        notes += _effect_notes(factors, lags[0], units) + _pooling_notes(
+            factors, recipes
+        )
         # The effects hold the constants, so they must hold each regime's.
         factors = factors if split is None else with_regimes(factors, split)
         absorbed = absorbing(factors, filters)
@@ -263,6 +265,22 @@ def _effect_notes(factors: list[Groups], w: Operator, units: Units) -> list[Note
         )
         notes.append((AlignmentWarning, text))
     return notes
+
+
+def _pooling_notes(factors: list[Groups], recipes: list[Recipe | None]) -> list[Note]:
+    """A warning if a panel's rows were paired as if they were one cross-section."""
+    pooled = any(
+        recipe is not None and recipe.periods is not None and recipe.ids.nlevels == 1
+        for recipe in recipes
+    )
+    if not pooled or not index_the_rows([each.codes for each in factors]):
+        return []
+    text = (
+        "The effects look like a panel's units and periods, but economic_weights was "
+        "not told the periods, so w links rows across them. Index z by (unit, period), "
+        "or pass those columns to it as ids=."
+    )
+    return [(AlignmentWarning, text)]
 
 
 def _constant_notes(x: Columns, kept: Array) -> list[Note]:

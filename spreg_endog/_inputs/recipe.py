@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from .._data.data import Columns
 from .._linalg.solve import scale_rows
 from .._linalg.spectrum import Spectrum
 from ..exceptions import AlignmentWarning
+from .links import nearest, nearest_among, rows_of
+from .over_time import History
 
 ATTRIBUTE = "_spreg_endog_recipe"
 NORMALISATIONS = ("row", "spectral", "minmax", None)
@@ -43,19 +45,60 @@ def normalised(matrix: Matrix, method: str | None) -> Matrix:
     return matrix / size
 
 
+class Built(NamedTuple):
+    """Weights, and what had to be settled to build them."""
+
+    matrix: Matrix
+    # The links between tied units that were given a floor, and that floor.
+    floored: int
+    floor: float
+    # The units whose k-th and next nearest are equally far.
+    undecided: int
+    # The units with links on all of which the kernel is zero.
+    cut_off: int
+
+
 @dataclass(frozen=True)
 class Recipe:
-    """Links of `base`, times a kernel of the distance in `z`, then normalised."""
+    """Links of `base`, times a kernel of the distance in `z`, then normalised.
 
-    base: Matrix
+    `ids` and `z` are in the order of the weights or, from `recipe_for`, of a fit.
+    """
+
+    # None if `k` picks the links from every pair of a period.
+    base: Matrix | None
     ids: pd.Index
+    # The values whose distances count: with a history, its means or earlier values.
     z: Array
     kernel: str | Callable[[Array], Array]
     parameter: float
     floor: float | None
     normalize: str | None
-    # For each column of z, the model's column that it equals, or -1.
+    # For each column of z, the model's column that it comes from, or -1.
     sources: tuple[int, ...] = ()
+    # How many of its nearest in z each unit keeps.
+    k: int | None = None
+    # Each row's period, if no links were given; zeros in a cross-section.
+    periods: Array | None = None
+    history: History | None = None
+    # The columns of z whose source has yet to pass through the history.
+    through_history: tuple[int, ...] = ()
+    # If a fit has other rows than the weights: their recipe, and its rows in that.
+    whole: "Recipe | None" = None
+    rows: Array | None = None
+
+    @property
+    def links_from_z(self) -> bool:
+        """Whether z picks the links too, so that not even they are exogenous."""
+        return self.k is not None
+
+    @property
+    def as_given(self) -> Array:
+        """z on these rows, before its means or earlier values were taken."""
+        if self.history is None:
+            return self.z
+        z = self.history.z[self.history.rows]
+        return z if self.rows is None else z[self.rows]
 
     def _factors(self, distance: Array, rows: Array) -> Array:
         if self.kernel == "exponential":
@@ -75,18 +118,43 @@ class Recipe:
             )
         return factors
 
-    def build(self) -> tuple[Matrix, int, float]:
-        """The weights, the number of tied links given a floor, and that floor."""
-        base, n = self.base, len(self.z)
-        rows = np.repeat(np.arange(n), np.diff(base.indptr))
-        squares = np.zeros(base.nnz)
+    def _distances(self, links: Matrix) -> Array:
+        rows = rows_of(links)
+        squares = np.zeros(links.nnz)
         for column in self.z.T:
-            gap = np.abs(column[rows] - column[base.indices])
+            gap = np.abs(column[rows] - column[links.indices])
             # Values that differ by rounding alone are ties.
             gap[gap <= 4 * np.spacing(np.abs(column[rows]))] = 0.0
             squares += gap**2
-        floor, ties = self.floor or 0.0, 0
-        distance = np.maximum(np.sqrt(squares), floor)
+        return np.sqrt(squares)
+
+    def _links(self) -> tuple[Matrix, int]:
+        """With the number of units whose k nearest are not unique."""
+        if self.k is None:
+            return self.base, 0
+        if self.base is not None:
+            return nearest_among(self.base, self._distances(self.base), self.k)
+        assert self.periods is not None
+        return nearest(self.z, self.periods, self.k)
+
+    def _for_fit(self, matrix: Matrix) -> Matrix:
+        """From the rows of the weights to these."""
+        if self.rows is None:
+            return matrix
+        matrix = matrix[self.rows][:, self.rows]
+        matrix.sort_indices()
+        return matrix
+
+    def build(self) -> Built:
+        """The weights."""
+        if self.whole is not None:
+            built = self.whole.build()
+            return built._replace(matrix=self._for_fit(built.matrix))
+        base, undecided = self._links()
+        rows = rows_of(base)
+        floor = self.floor or 0.0
+        ties = 0
+        distance = np.maximum(self._distances(base), floor)
         factors, tied = self._factors(distance, rows), distance == 0
         if not np.isfinite(factors[tied]).all():
             if tied.all():
@@ -99,14 +167,20 @@ class Recipe:
                 "floor."
             )
         matrix = sparse.csr_array(
-            (base.data * factors, base.indices.copy(), base.indptr.copy()), shape=(n, n)
+            (base.data * factors, base.indices.copy(), base.indptr.copy()),
+            shape=base.shape,
         )
         matrix.eliminate_zeros()
-        return normalised(matrix, self.normalize), ties, floor
+        cut_off = int(
+            ((np.diff(matrix.indptr) == 0) & (np.diff(base.indptr) > 0)).sum()
+        )
+        return Built(
+            normalised(matrix, self.normalize), ties, floor, undecided, cut_off
+        )
 
     def stale(self, variables: list[Columns]) -> list[Note]:
         """A warning if a variable is one that built these weights, in another order."""
-        for built in self.z.T:
+        for built in self.as_given.T:
             ends = built.min(), built.max()
             twins = {
                 name: np.array_equal(column, built)
@@ -127,27 +201,44 @@ class Recipe:
 
     def __call__(self, z: Array) -> Matrix:
         """The weights for new values of the model's z."""
-        values = self.z.copy()
+        whole = self.whole or self
+        rows = np.arange(len(z)) if self.rows is None else self.rows
+        values = whole.z.copy()
         for j, source in enumerate(self.sources):
-            if source >= 0:
-                values[:, j] = z[:, source]
-        return replace(self, z=values).build()[0]
+            if source < 0:
+                continue
+            if self.history is not None and j in self.through_history:
+                values[:, j] = self.history.seen_after(j, rows, z[:, source])
+            else:
+                values[rows, j] = z[:, source]
+        return self._for_fit(replace(whole, z=values).build().matrix)
+
+
+def _source(column: Array, z: Array, tolerance: float = 0.0) -> int:
+    """The place in z of this column, or -1."""
+    for j, candidate in enumerate(z.T):
+        if np.abs(candidate - column).max() <= tolerance:
+            return j
+    return -1
 
 
 def recipe_for(w: Any, ids: pd.Index, z: Array) -> Recipe | None:
-    """The recipe that economic_weights left on `w`, in the order of the data."""
+    """The recipe that economic_weights left on `w`, for these rows and their z."""
     recipe: Recipe | None = getattr(w, ATTRIBUTE, None)
     if recipe is None:
         return None
     if not recipe.ids.equals(ids):
         # In another order, or without the period that only supplies time lags.
-        order = recipe.ids.get_indexer(ids)
-        if (order < 0).any():
+        rows = recipe.ids.get_indexer(ids)
+        if (rows < 0).any():
             return None
-        base = recipe.base[order][:, order]
-        recipe = replace(recipe, base=base, z=recipe.z[order], ids=ids)
-    sources = tuple(
-        next((j for j, own in enumerate(z.T) if np.array_equal(own, column)), -1)
-        for column in recipe.z.T
-    )
-    return replace(recipe, sources=sources)
+        recipe = replace(recipe, z=recipe.z[rows], ids=ids, whole=recipe, rows=rows)
+    sources = [_source(column, z) for column in recipe.as_given.T]
+    if recipe.history is None:
+        return replace(recipe, sources=tuple(sources))
+    through_history = tuple(j for j, source in enumerate(sources) if source >= 0)
+    for j, column in enumerate(recipe.z.T):
+        if sources[j] < 0:
+            # The model may have been given the means or the earlier values instead.
+            sources[j] = _source(column, z, 1e-14 * np.abs(column).max())
+    return replace(recipe, sources=tuple(sources), through_history=through_history)

@@ -20,7 +20,7 @@ from .._linalg.operator import Operator
 from ..exceptions import IslandWarning, SizeLimitError
 from .columns import preview
 from .kernel import diagonal_advice, filled_notes, set_diagonal
-from .lazy import PanelW
+from .lazy import LazyW
 from .rows import Match, Units
 
 
@@ -68,7 +68,7 @@ def read_weights(
     w: Any, role: str = "w", diagonal: float | None = 0.0
 ) -> tuple[Matrix, pd.Index]:
     """A checked CSR copy of the weights, and their ids. None allows any diagonal."""
-    if isinstance(w, PanelW):
+    if isinstance(w, LazyW):
         source, ids = w._parts()
     elif isinstance(w, Graph):
         source, ids = w.sparse, w.unique_ids

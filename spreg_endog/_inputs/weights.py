@@ -1,10 +1,11 @@
 """Weights built from economic distance and their normalisations."""
 
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from joblib import wrap_non_picklable_objects
 from libpysal.weights import W
 
@@ -12,15 +13,18 @@ from .._base import options
 from .._base.notes import Note, warn
 from .._base.typing import Array, Matrix
 from ..exceptions import IslandWarning, TiesWarning
-from .columns import read_table
+from .columns import preview, read_table
 from .lazy import doubts_about, to_w
+from .links import distance_notes, every_pair, only_links, read_links, rows_of
+from .over_time import KINDS, History
 from .panel import panel_weights as panel_weights
-from .recipe import ATTRIBUTE, NORMALISATIONS, Recipe, normalised
-from .rows import match, read_ids
+from .panel import read_panel_index, swap_notes
+from .recipe import ATTRIBUTE, NORMALISATIONS, Built, Recipe, normalised
+from .rows import Clues, lookup, match, read_ids
 from .spatial import count_advice, read_weights
 
 
-def weights_from(matrix: Matrix, recipe: Recipe, doubts: Iterable[Note] = ()) -> W:
+def weights_from(matrix: Matrix, recipe: Recipe, doubts: Sequence[Note] = ()) -> W:
     out = to_w(matrix, recipe.ids, doubts)
     setattr(out, ATTRIBUTE, recipe)
     return out
@@ -35,14 +39,18 @@ def economic_weights(
     normalize: str | None = "row",
     power: float | None = None,
     bandwidth: float | None = None,
+    k: int | None = None,
+    over_time: str | None = None,
     ids: Any = None,
 ) -> W:
-    """Weight each geographic link by how alike its two units are in z.
+    """Weight each link by how alike its two units are in z.
 
     Parameters
     ----------
-    w : libpysal W, WSP or Graph, or scipy sparse matrix
-        The links. Their weights multiply the kernel. It is not modified.
+    w : libpysal W, WSP or Graph, scipy sparse matrix, array, DataFrame or None
+        The links. Their weights multiply the kernel, so inverse distances give the
+        gravity form. The diagonal is ignored, and `w` is not modified. None links
+        every pair or, if z's index is (unit, period), every pair within a period.
     z : array_like, Series or DataFrame
         One or several columns; the distance d is Euclidean, so bring several
         to a common scale first. An index holding the ids of `w` is aligned.
@@ -59,19 +67,26 @@ def economic_weights(
         For ``"inverse_power"``; 2 by default.
     bandwidth : float, optional
         For ``"exponential"``, in the units of z; 1 by default.
+    k : int, optional
+        Keep only each unit's k nearest in z, among its links. For equal weights on
+        them pass ``kernel=numpy.ones_like``.
+    over_time : {None, "mean", "first", "previous"}
+        In a panel, take each unit's mean of z, its first value, or its latest
+        earlier one; its first row, having none, takes its own. z may hold more
+        periods than `w`, such as one before the sample.
     ids : array_like or str, optional
         The id in `w` of each row of z, or the name of the index level that holds it.
 
     Returns
     -------
     libpysal.weights.W
-        With the ids of `w`, in its order. It remembers how it was built, so a
-        model's bootstrap can rebuild it from a new z.
+        With the ids of `w` (or else of z), in their order. It remembers how it was
+        built, so a model's bootstrap can rebuild it from a new z.
 
     Warns
     -----
     TiesWarning
-        If tied units were given the default floor.
+        If tied units were given the default floor, or tie for the k-th place.
     AlignmentWarning
         If z was matched to `w` by position, but may be in another order.
 
@@ -82,6 +97,8 @@ def economic_weights(
     >>> w = economic_weights(lat2W(1, 3), [0.0, 1.0, 4.0])
     >>> w.full()[0][1]
     array([0.75, 0.  , 0.25])
+    >>> economic_weights(None, [0.0, 1.0, 4.0], k=1).neighbors
+    {0: [1], 1: [0], 2: [1]}
     """
     if callable(kernel):
         kernel = wrap_non_picklable_objects(kernel)
@@ -100,36 +117,137 @@ def economic_weights(
     if floor is not None:
         floor = options.positive("floor", floor)
     normalize = options.choice("normalize", normalize, NORMALISATIONS)
+    over_time = options.choice("over_time", over_time, KINDS)
+    if k is not None:
+        k = options.count("k", k, 1)
 
-    base, units = read_weights(w)
     table = read_table(z, "z", "z_{}")
     values = table.columns.values
-    if len(values) != len(units):
+    if not values.size:
+        raise ValueError("z is empty: it has no rows or no columns.")
+    clues = read_ids(ids, table.index, len(values))
+    periods = None
+    if w is None:
+        units, periods, doubts = _units_of(clues, len(values))
+        base = every_pair(periods) if k is None else None
+        most_links = np.bincount(periods).max() - 1
+    else:
+        base, units = read_links(w)
+        base = only_links(base, rows_of(base) != base.indices)
+        doubts = distance_notes(base)
+        most_links = np.diff(base.indptr).max()
+    warn(doubts)
+    if k is not None and k > most_links:
         raise ValueError(
-            f"w has {len(units)} units but z has {len(values)} rows."
-            + count_advice(units, len(values), "w")
+            f"k={k} is too many: no unit has more than {most_links} links. Lower "
+            "k or leave it out. For the nearest among all units, pass w=None."
         )
-    matched = match(read_ids(ids, table.index, len(units)), units, "w")
+
+    history = None
+    if over_time is not None:
+        history = _history(over_time, values, clues, units, aligned=w is None)
+        values = np.column_stack([history.seen(column) for column in history.z.T])
+    elif w is not None:
+        values = _in_order_of(units, values, clues)
+    recipe = Recipe(
+        base,
+        units,
+        values,
+        kernel,
+        parameter,
+        floor,
+        normalize,
+        k=k,
+        periods=periods,
+        history=history,
+    )
+    built = recipe.build()
+    warn(_notes_on(built))
+    return weights_from(built.matrix, recipe, doubts_about(w) + doubts)
+
+
+def _units_of(clues: Clues, n: int) -> tuple[pd.Index, Array, list[Note]]:
+    """With no w: the ids of z's rows, each one's period, and doubts about them."""
+    units = clues.index if clues.ids is None else clues.ids
+    if units is None:
+        units = pd.RangeIndex(n)
+    periods = np.zeros(n, int)
+    doubts: list[Note] = []
+    remedy = "For a panel, index z by (unit, period), or pass those columns as ids=."
+    if units.nlevels > 1:
+        units, doubts = read_panel_index(units)
+        doubts += swap_notes(units, None)
+        periods = pd.factorize(units.get_level_values(1))[0]
+    elif not units.is_unique:
+        repeats = preview(units[units.duplicated()])
+        raise ValueError(
+            f"With w=None, z's rows are the units, but {repeats} repeat. {remedy}"
+        )
+    if np.bincount(periods).max() < 2:
+        raise ValueError(
+            f"No two rows of z share a period, so there is no pair. {remedy}"
+        )
+    return units, periods, doubts
+
+
+def _in_order_of(units: pd.Index, z: Array, clues: Clues) -> Array:
+    """z's rows in the order of these ids of w."""
+    if len(z) != len(units):
+        raise ValueError(
+            f"w has {len(units)} units but z has {len(z)} rows."
+            + count_advice(units, len(z), "w")
+        )
+    matched = match(clues, units, "w")
     warn(matched.notes("w"))
-    if matched.order is not None:
-        values = values[np.argsort(matched.order)]
-    recipe = Recipe(base, units, values, kernel, parameter, floor, normalize)
-    matrix, ties, used = recipe.build()
-    if ties:
-        warnings.warn(
-            f"{ties} links join tied units (the same z). They got the smallest "
-            f"non-zero linked distance, {used:.4g}; set floor to choose another.",
-            TiesWarning,
-            stacklevel=2,
+    return z if matched.order is None else z[np.argsort(matched.order)]
+
+
+def _history(
+    kind: str, z: Array, clues: Clues, units: pd.Index, *, aligned: bool
+) -> History:
+    """z over time. `aligned` says that its rows are these units already."""
+    if not isinstance(units, pd.MultiIndex) or units.nlevels != 2:
+        raise ValueError(
+            "over_time needs a panel. Pass panel_weights(w, index) as w, or w=None "
+            "with z indexed by (unit, period)."
         )
-    if lost := int(((np.diff(matrix.indptr) == 0) & (np.diff(base.indptr) > 0)).sum()):
-        warnings.warn(
-            f"The kernel is zero on every link of {lost} units, which are now "
-            "islands. Is it on the scale of z?",
-            IslandWarning,
-            stacklevel=2,
+    labels = clues.index if clues.ids is None else clues.ids
+    if len(z) <= len(units) or labels is None or labels.nlevels != 2:
+        z = z if aligned else _in_order_of(units, z, clues)
+        return History.of(kind, z, units, np.arange(len(z)))
+    if None not in units.names and list(labels.names) == list(units.names)[::-1]:
+        labels = labels.swaplevel()
+    labels, doubts = read_panel_index(labels)
+    warn(doubts)
+    rows = lookup(units, labels, "z")
+    if (rows < 0).any():
+        raise ValueError(f"z lacks these rows of w: {preview(units[rows < 0])}.")
+    return History.of(kind, z, labels, rows)
+
+
+def _notes_on(built: Built) -> list[Note]:
+    notes: list[Note] = []
+    if built.floored:
+        text = (
+            f"{built.floored} links join tied units (the same z). They got the "
+            f"smallest non-zero linked distance, {built.floor:.4g}; set floor to "
+            "choose another."
         )
-    return weights_from(matrix, recipe, doubts_about(w))
+        notes.append((TiesWarning, text))
+    if built.undecided:
+        text = (
+            f"For {built.undecided} units, several others tie for the k-th place, and "
+            "the order of the rows chose among them. Add a column to z that breaks the "
+            "ties, or leave k out."
+        )
+        notes.append((TiesWarning, text))
+    if built.cut_off:
+        text = (
+            f"The kernel is zero on every link of {built.cut_off} units, which are now "
+            "islands. Is it on the scale of z?"
+        )
+        notes.append((IslandWarning, text))
+    return notes
 
 
 def normalize_weights(w: Any, method: str | None = "row") -> W:
@@ -160,4 +278,10 @@ def normalize_weights(w: Any, method: str | None = "row") -> W:
     """
     matrix, ids = read_weights(w)
     method = options.choice("method", method, NORMALISATIONS)
-    return to_w(normalised(matrix, method), ids, doubts_about(w))
+    matrix = normalised(matrix, method)
+    recipe: Recipe | None = getattr(w, ATTRIBUTE, None)
+    if recipe is None or not recipe.links_from_z or not recipe.ids.equals(ids):
+        return to_w(matrix, ids, doubts_about(w))
+    # A model must still know that z chose these links.
+    recipe = replace(recipe, normalize=method or recipe.normalize)
+    return weights_from(matrix, recipe, doubts_about(w))
