@@ -1,0 +1,225 @@
+"""Studies of the GS2SLS classes' options, and of the Anderson-Rubin test's size."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from .. import GS2SLS_Het, GS2SLS_ManyIV, MonteCarloResult, dgp
+from .._base.typing import Array, Matrix
+from .._inputs.lazy import to_w
+from .._inputs.recipe import normalised
+from ..dgp import Sample
+from ..dgp._sample import assemble, geography, propagate
+from ._study import Estimators, Figures, Row, Study, bold_coverage, rates
+
+_COVERS = "covers "
+
+
+@cache
+def _lattice(n: int) -> Matrix:
+    """The first n cells of a queen lattice, row-standardised."""
+    side = int(np.ceil(np.sqrt(n)))
+    return normalised(geography(side**2, None)[0][:n][:, :n], "row")
+
+
+def _stacked(block: Matrix, periods: int) -> Matrix:
+    return sparse.csr_array(sparse.kron(sparse.identity(periods), block))
+
+
+def _units(n: int, periods: int) -> Array:
+    return np.tile(np.arange(n), periods)
+
+
+def _periods(n: int, periods: int) -> Array:
+    return np.repeat(np.arange(periods), n)
+
+
+def _kernel(n: int, periods: int = 1) -> Matrix:
+    """Within a period, out to two and a half cells."""
+    cells = np.column_stack(np.divmod(np.arange(n), int(np.ceil(np.sqrt(n)))))
+    weights = np.maximum(1 - cdist(cells, cells) / 2.5, 0) ** 2
+    return _stacked(sparse.csr_array(weights), periods)
+
+
+def _sample(
+    y: Array, columns: dict[str, Array | None], w: Matrix, truth: dict[str, float]
+) -> Sample:
+    return assemble(y, columns, to_w(w, pd.RangeIndex(len(y))), truth)
+
+
+def _panel(
+    n: int, periods: int, *, lam: float, strength: float, seed: np.random.Generator
+) -> Sample:
+    """Every series is AR(0.8), and the error's spread rises with |q1|."""
+    series = seed.standard_normal((5, periods, n))
+    for t in range(1, periods):
+        series[:, t] = 0.8 * series[:, t - 1] + 0.6 * series[:, t]
+    x, q1, q2, v, xi = series.reshape(5, -1)
+    w = _stacked(_lattice(n), periods)
+    z = strength * (q1 + q2) + v
+    e = (0.5 * v + xi) * (0.2 + np.abs(q1))
+    y = propagate(w, 0.3, 2 * x + z + propagate(w, lam, e))
+    columns = {"x": x[:, None], "z": z[:, None], "q": np.column_stack([q1, q2])}
+    return _sample(y, dict(columns), w, {"x": 2, "z": 1, "W_y": 0.3, "lambda": lam})
+
+
+def _durbin_flows(lam: float, seed: np.random.Generator) -> Sample:
+    """dgp.flows, with -0.5 W x1 among the regressors."""
+    s = dgp.flows(lam=lam, seed=seed)
+    assert s.x is not None
+    w = sparse.csr_array(s.w.sparse)
+    added = propagate(w, 0.3, -0.5 * (w @ s.x["x1"].to_numpy()))
+    truth = pd.concat([s.truth, pd.Series({"W_x1": -0.5, "total x1": 0.5 / 0.7})])
+    return replace(s, y=s.y + added, truth=truth)
+
+
+def _many(
+    n: int, periods: int, *, lam: float, regimes: bool, seed: np.random.Generator
+) -> Sample:
+    """Ten equal instruments. A panel has unit effects; regimes halve the rows."""
+    rows = n * periods
+    w = _stacked(_lattice(n), periods)
+    q = seed.standard_normal((rows, 10))
+    e, noise = seed.standard_normal((2, rows))
+    second = regimes & (np.arange(rows) >= rows // 2)
+    v = np.where(second, 0.3 * e + 1.2 * noise, 0.8 * e + 0.6 * noise)
+    effects = seed.standard_normal(n)[_units(n, periods)] if periods > 1 else 0.0
+    z = 0.4 * q.sum(axis=1) + effects + v
+    shock = np.where(second, 2.0, 1.0) * z + effects + propagate(w, lam, e)
+    truth = {"z": 1, "False_z": 1, "True_z": 2, "W_y": 0.3, "lambda": lam}
+    return _sample(propagate(w, 0.3, shock), {"z": z[:, None], "q": q}, w, truth)
+
+
+def _fit(kind: Callable[..., Any], s: Sample, **options: Any) -> Any:
+    return kind(s.y, s.x, s.z, s.q, progress=False, **({"w": s.w} | options))
+
+
+def _covered(model: Any, s: Sample) -> pd.DataFrame:
+    """Each estimate that has a true value, and whether its interval covers that."""
+    table = model.to_frame()
+    for name in s.truth.index[s.truth.index.str.startswith("total ")]:
+        impact = model.impacts(0.95).loc[name.removeprefix("total ")]
+        columns = ["total", "total_se", "total_lower", "total_upper"]
+        table.loc[name, ["estimate", "std_err", "lower", "upper"]] = list(
+            impact[columns]
+        )
+    table = table.assign(truth=s.truth).dropna(subset="truth")
+    table = table.drop(index="CONSTANT", errors="ignore")
+    covers = (table["lower"] <= table["truth"]) & (table["truth"] <= table["upper"])
+    flags = pd.DataFrame({"estimate": covers.astype(float)})
+    return pd.concat([table, flags.rename(index=lambda name: _COVERS + name)])
+
+
+def _het(s: Sample, **options: Any) -> pd.DataFrame:
+    return _covered(_fit(GS2SLS_Het, s, **options), s)
+
+
+def _instrumented(s: Sample, **options: Any) -> pd.DataFrame:
+    return _het(s, w_iv=s.w_iv, **options)
+
+
+def _many_iv(s: Sample, **options: Any) -> pd.DataFrame:
+    return _covered(_fit(GS2SLS_ManyIV, s, w_lags=2, **options), s)
+
+
+def _anderson_rubin(s: Sample, **options: Any) -> pd.DataFrame:
+    """Whether the test rejects the true values at 5%."""
+    model = _fit(GS2SLS_Het, s, **options)
+    endogenous = model.instrument_strength().index
+    test = model.anderson_rubin_test(s.truth[endogenous].to_dict())
+    return pd.DataFrame({"estimate": float(test.pvalue < 0.05)}, ["Anderson-Rubin"])
+
+
+def _coverage(result: MonteCarloResult, _: Figures) -> Iterable[Row]:
+    frame = result.to_frame()
+    for (estimator, name), r in frame.iterrows():
+        if name.startswith(_COVERS):
+            continue
+        yield {
+            "Estimator": estimator,
+            "Parameter": name,
+            "True": f"{r['truth']:.3g}",
+            "Mean": f"{r['mean']:.3f}",
+            "SD": f"{r['sd']:.4f}",
+            "Mean standard error": f"{r['mean_se']:.4f}",
+            "Coverage": bold_coverage(frame.loc[(estimator, _COVERS + name), "mean"]),
+        }
+
+
+def _two_step_gmm() -> Iterator[Study]:
+    def both(**options: Any) -> Estimators:
+        return {
+            "GS2SLS": partial(_het, **options),
+            "efficient": partial(_het, efficient=True, **options),
+        }
+
+    simulate = partial(_panel, 400, 1, lam=0.4, strength=1.0)
+    yield Study("Two-step GMM: 400 units, White", simulate, both(), _coverage)
+    for n, periods in ((46, 10), (200, 5)):
+        simulate = partial(_panel, n, periods, lam=0.4, strength=1.0)
+        effects = [_units(n, periods), _periods(n, periods)]
+        estimators = both(robust="cluster", clusters=effects[0], absorb=effects)
+        title = f"Two-step GMM: {n} clusters of {periods} periods, both effects"
+        yield Study(title, simulate, estimators, _coverage)
+
+
+def _lagged_x() -> Iterator[Study]:
+    options = {"slx_lags": 1, "slx_vars": "x1"}
+    estimators: Estimators = {"w_iv": partial(_instrumented, **options)}
+    title = "W from flows, with a lag of x"
+    yield Study(title, partial(_durbin_flows, 0.4), estimators, _coverage)
+
+
+def _many_instruments() -> Iterator[Study]:
+    designs: dict[str, tuple[int, int, float, dict[str, Any]]] = {
+        "unit effects, 2 periods": (225, 2, 0.4, {"absorb": _units(225, 2)}),
+        "no lambda": (400, 1, 0.0, {"error_lag": False}),
+        "two regimes": (400, 1, 0.4, {"regimes": np.arange(400) >= 200}),
+    }
+    for title, (n, periods, lam, options) in designs.items():
+        simulate = partial(_many, n, periods, lam=lam, regimes="regimes" in options)
+        estimators: Estimators = {
+            "uncorrected": partial(_many_iv, bias_correct=False, **options),
+            "corrected": partial(_many_iv, **options),
+        }
+        yield Study(f"Many instruments: {title}", simulate, estimators, _coverage, 0.5)
+
+
+def _sizes() -> Iterator[Study]:
+    for n, periods in ((30, 30), (49, 10)):
+        units = _units(n, periods)
+        effects = [units, _periods(n, periods)]
+        kinds: dict[str, dict[str, Any]] = {
+            "unit clusters": {"robust": "cluster", "clusters": units},
+        }
+        if periods >= 30:
+            kinds["two-way clusters"] = {"robust": "cluster", "clusters": effects}
+        else:
+            kernel = _kernel(n, periods)
+            kinds["with a kernel"] = {"robust": "hac", "gwk": kernel, "clusters": units}
+        estimators = {
+            name: partial(_anderson_rubin, absorb=effects, **options)
+            for name, options in kinds.items()
+        }
+        simulate = partial(_panel, n, periods, lam=0.4, strength=0.05)
+        title = f"Weak instruments: {n} units, {periods} periods"
+        yield Study(title, simulate, estimators, rates)
+    estimators = {
+        "White": partial(_anderson_rubin),
+        "HAC": partial(_anderson_rubin, robust="hac", gwk=_kernel(400)),
+    }
+    simulate = partial(_panel, 400, 1, lam=0.4, strength=0.05)
+    yield Study("Weak instruments: 400 units", simulate, estimators, rates)
+
+
+def gs2sls() -> Iterator[Study]:
+    yield from _two_step_gmm()
+    yield from _lagged_x()
+    yield from _many_instruments()
+    yield from _sizes()
