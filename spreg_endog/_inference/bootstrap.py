@@ -12,18 +12,19 @@ from scipy import special
 
 from .._base import options
 from .._base.notes import Note, warn
-from .._base.typing import Array, Matrix
-from .._covariance.kinds import HAC, Cluster
+from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
-from .._estimators.gs2sls.steps import GS2SLSEstimate
-from .._inputs.dependence import follows
-from .._inputs.prepare import Prepared
-from .._inputs.spatial import read_beside
 from .._progress.repeat import repeat
+from .._tables.coefficients import standard_errors
 from ..exceptions import BootstrapWarning
+from .fitted import Fitted
 from .impacts import KINDS, average_impacts
+from .rebuild import Rebuilder
 from .resample import Resampler
+
+# The chance that the draws' own noise raises a warning about one coefficient.
+_FALSE_ALARMS = 1e-4
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,7 +69,7 @@ class BootstrapResult:
         return self.draws.std().to_numpy()
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimate, error, bias, and the percentile interval at this `level`."""
+        """Estimate, standard error, bias, and percentile interval at this `level`."""
         tail = (1 - options.positive("level", level, 1)) / 2
         return pd.DataFrame(
             {
@@ -86,66 +87,6 @@ class BootstrapResult:
             f"{'rebuilt' if self.rebuilt_w else 'fixed'}: {len(self.draws)} draws, "
             f"{self.n_failed} failed\n{self.to_frame().to_string()}"
         )
-
-
-def _user_weights(
-    function: Callable[[Any], Any], prepared: Prepared, z: Array
-) -> Matrix:
-    frame = pd.DataFrame(z.copy(), prepared.units.index, list(prepared.data.z.names))
-    # weights_rule checks the result against the fitted W, so no doubt remains.
-    return read_beside(function(frame), prepared.units, "rebuild_w(z)")[0]
-
-
-def weights_rule(
-    prepared: Prepared, fit: Estimate, rebuild_w: Any, expects_z: bool
-) -> Callable[[Array], Matrix] | None:
-    """How to make W from a new z. `expects_z`: the model says W depends on z."""
-    data, recipe = prepared.data, prepared.recipe
-    advice = (
-        "Pass rebuild_w=lambda z: ..., a function from a DataFrame of z to the "
-        "weights, or rebuild_w=False if W does not depend on z."
-    )
-    rule: Callable[[Array], Matrix]
-    if rebuild_w is False or (rebuild_w is None and fit.stage is None):
-        return None
-    if callable(rebuild_w):
-        if isinstance(fit, GS2SLSEstimate):
-            raise ValueError("This model takes W as exogenous; leave rebuild_w out.")
-        rule = partial(_user_weights, rebuild_w, prepared)
-    elif rebuild_w is not None:
-        raise ValueError(f"rebuild_w cannot be {rebuild_w!r}. {advice}")
-    elif recipe is not None and max(recipe.sources) >= 0:
-        rule = recipe
-    elif expects_z or recipe is not None:
-        raise ValueError(
-            "The bootstrap must rebuild W from each new z, but w did not come from "
-            f"economic_weights on this z. {advice}"
-        )
-    else:
-        return None
-    if abs(rule(data.z.values) - data.w.sparse).max() > 1e-8 * abs(data.w.sparse).max():
-        raise ValueError(
-            "Rebuilding W from the fitted z does not give the fitted W; was it "
-            f"transformed afterwards? {advice}"
-        )
-    return rule
-
-
-def m_rule(
-    prepared: Prepared, rule: Callable[[Array], Matrix] | None
-) -> Callable[[Array], Matrix] | None:
-    """How to make M from a new z, given W's rule. It is nearly always fixed."""
-    data = prepared.data
-    if data.z_lag or rule is None:
-        return None
-    if data.m is data.w:
-        return rule
-    if prepared.m_recipe is None and follows(data.m.sparse, data.z.values):
-        raise ValueError(
-            "m seems to be built from z, so the bootstrap must rebuild it. Make it "
-            "with economic_weights, or pass rebuild_w=False to hold both fixed."
-        )
-    return prepared.m_recipe
 
 
 def _values(data: Data, fit: Estimate, impacts: bool) -> Array:
@@ -171,11 +112,11 @@ def _draw(
 
 def _off_centre(result: BootstrapResult) -> list[Note]:
     """A warning for a bias of over half a standard error, beyond the draws' noise."""
-    table, count = result.to_frame(), len(result.draws)
+    table = result.to_frame()
+    count = len(result.draws)
     shift = table["bias"] / table["std_err"]
-    far = shift[
-        shift.abs() > max(0.5, special.stdtrit(count - 1, 1 - 1e-4) / count**0.5)
-    ]
+    noise = special.stdtrit(count - 1, 1 - _FALSE_ALARMS) / np.sqrt(count)
+    far = shift[shift.abs() > max(0.5, noise)]
     text = (
         "The bootstrap is centred away from the estimate, by this many standard "
         f"errors: {far.round(1).head(5).to_dict()}. The estimator is biased on data "
@@ -185,37 +126,73 @@ def _off_centre(result: BootstrapResult) -> list[Note]:
     return [(BootstrapWarning, text)] if len(far) else []
 
 
-def bootstrap(
-    resampler: Resampler,
-    refit: Callable[[Data], Estimate],
-    names: list[str],
-    *,
-    draws: int,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool,
-    impacts: bool,
-) -> BootstrapResult:
-    data, fit = resampler.data, resampler.fit
-    if isinstance(data.covariance, HAC) or data.w_iv is not data.w:
+def _too_narrow(fitted: Fitted, result: BootstrapResult) -> list[Note]:
+    """A warning for what one sign a cluster leaves nearly fixed.
+
+    The product of two residuals in a cluster never changes. lambda and kappa rest on
+    such products if M stays within the clusters, and the time lags if units do.
+    """
+    if not fitted.data.covariance.clusters:
+        return []
+    analytic = standard_errors(fitted.estimate.vm.diagonal())
+    ratios = result.draws.std()[: len(analytic)] / analytic
+    df = len(result.draws) - 1
+    by_chance = np.sqrt(special.chdtri(df, 1 - _FALSE_ALARMS) / df)
+    narrow = ratios[ratios < 0.75 * by_chance]
+    text = (
+        "The draws vary far less than the clustered standard errors say, by these "
+        f"ratios: {narrow.round(2).head(5).to_dict()}. Flipping a whole cluster's sign "
+        "leaves the dependence within it unchanged. Use the standard errors for these."
+    )
+    return [(BootstrapWarning, text)] if len(narrow) else []
+
+
+def _require_a_process(fitted: Fitted, wild: bool) -> None:
+    """Refuse a model from which this scheme cannot draw."""
+    data, fit = fitted.data, fitted.estimate
+    if data.covariance.kernel is not None or data.w_iv is not data.w:
         raise ValueError(
             "The bootstrap cannot redraw what the model leaves unspecified: errors "
             "under robust='hac', or a W that w_iv instruments. Use the standard errors."
         )
-    if isinstance(data.covariance, Cluster) and not resampler.wild:
+    if len(data.covariance.clusters) > 1:
+        raise ValueError(
+            "The bootstrap flips the signs of whole clusters, and two-way clusters "
+            "overlap. Use the standard errors, or fit with one column of clusters."
+        )
+    if data.covariance.clusters and not wild:
         raise ValueError(
             "Resampling single units would break up the clusters. Use wild=True."
         )
-    kappa = fit.stage.table.kappa if fit.stage else None
-    filters = [fit.lam, *(() if kappa is None else kappa)]
-    if max(data.w.reach(fit.psi(data.z.values)), *map(data.m.reach, filters)) >= 1:
+    filters = [fit.lam]
+    if fit.stage is not None and fit.stage.table.kappa is not None:
+        filters += list(fit.stage.table.kappa)
+    if not fitted.is_stable or max(map(data.m.reach, filters)) >= 1:
         raise ValueError(
             "The estimate is outside the stable range: nothing to draw from."
         )
+
+
+def bootstrap(
+    fitted: Fitted,
+    *,
+    draws: int,
+    seed: int,
+    n_jobs: int | None,
+    wild: bool,
+    rebuild_w: Any,
+    impacts: bool,
+    progress: bool,
+) -> BootstrapResult:
+    data, fit = fitted.data, fitted.estimate
+    rebuilder = Rebuilder.of(fitted, rebuild_w)
+    _require_a_process(fitted, wild)
+    names = fitted.names
     if impacts:
         variables = average_impacts(data, fit, "auto").index
         names = names + [f"{v}_{kind}" for v in variables for kind in KINDS]
-    task = partial(_draw, resampler, refit, impacts)
+    resampler = Resampler(data, fit, wild, rebuilder)
+    task = partial(_draw, resampler, fitted.method.estimator, impacts)
     results = repeat(task, draws, seed, n_jobs, "Bootstrap" if progress else None)
     failures = Counter(r for r in results if isinstance(r, str))
     good = {j: r for j, r in enumerate(results) if not isinstance(r, str)}
@@ -231,8 +208,8 @@ def bootstrap(
         pd.Series(_values(data, fit, impacts), names, copy=True),
         pd.DataFrame(list(good.values()), list(good), names),
         dict(failures),
-        resampler.wild,
-        resampler.rebuild is not None,
+        wild,
+        rebuilder.lag_rule is not None,
     )
-    warn(_off_centre(result))
+    warn(_off_centre(result) + _too_narrow(fitted, result))
     return result

@@ -12,7 +12,7 @@ from .._estimators.estimate import Estimate
 from .._inputs.design import Design
 from .._inputs.prepare import Prepared
 from .._tables.coefficients import unique_names
-from .panel_rows import PanelRows, panel_rows
+from .panel_order import PanelOrder, panel_order
 
 
 @dataclass(frozen=True)
@@ -84,9 +84,9 @@ class Fitted:
         return self.estimate.spillover(self.data).reach < 1
 
     @cached_property
-    def panel(self) -> PanelRows | None:
+    def panel(self) -> PanelOrder | None:
         """The rows' units and their order in time, if the data are a panel."""
-        return panel_rows(self.prepared.units.ids, self.data.w)
+        return panel_order(self.prepared.units.ids, self.data.w)
 
     @property
     def joint_with(self) -> Array:

@@ -1,120 +1,131 @@
-"""One artificial sample from a fitted model."""
+"""One artificial sample from a fitted model: new shocks, then z, the weights and y."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from .._base.typing import Array, Matrix
-from .._covariance.kinds import Cluster
-from .._data.data import Columns, Data, join
+from .._base.typing import Array
+from .._data.data import Data, join
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.process import Process
 from .._estimators.z_equation import ZEquation
 from .._linalg.basis import orthonormal
-from .._linalg.operator import Operator
+from .rebuild import Rebuilder
 
 
-def _residuals(equation: ZEquation, eta: Array) -> Array:
+def _unfiltered(equation: ZEquation, eta: Array) -> Array:
+    """eps = (I - kappa M)^-1 eta, for each z."""
     return np.column_stack([equation.unfilter(j, v) for j, v in enumerate(eta.T)])
 
 
 @dataclass(frozen=True)
 class Resampler:
-    """The rules map a new z to W and to M; without one, that matrix stays fixed."""
+    """`wild` flips the residuals' signs; otherwise their rows are resampled."""
 
     data: Data
     fit: Estimate
     wild: bool
-    rebuild: Callable[[Array], Matrix] | None
-    rebuild_m: Callable[[Array], Matrix] | None
+    rebuilder: Rebuilder
+
+    def __call__(self, rng: np.random.Generator) -> Data:
+        fit = self.fit
+        error, eps = self._shocks(rng)
+        new = self.rebuilder(self.data, self._new_z(eps, rng))
+        if isinstance(fit, ControlEstimate) and fit.stage is not None:
+            error = error + fit.control.terms(eps) @ fit.delta
+        if fit.lam:
+            error = new.m.solver(fit.lam).solve(error)
+        effects = fit.u - self.data.net_of_effects(fit.u)
+        shock = new.regressors.values @ fit.beta + error + effects
+        return replace(new, y=self._solve_for_y(new, shock))
 
     def _redrawn(self, shocks: Array, rng: np.random.Generator) -> Array:
         """Whole rows, resampled or with their signs flipped, a cluster at a time."""
         n = len(shocks)
-        if self.wild:
-            kind = self.data.covariance
-            groups = kind.codes if isinstance(kind, Cluster) else np.arange(n)
-            return shocks * rng.choice([-1.0, 1.0], (groups.max() + 1, 1))[groups]
-        return (shocks - shocks.mean(axis=0))[rng.integers(0, n, n)]
+        if not self.wild:
+            return (shocks - shocks.mean(axis=0))[rng.integers(0, n, n)]
+        clusters = self.data.covariance.clusters
+        groups = clusters[0].codes if clusters else np.arange(n)
+        return shocks * rng.choice([-1.0, 1.0], (groups.max() + 1, 1))[groups]
+
+    def _inflation(self, n_coefficients: int) -> float:
+        """What gives residuals the errors' size."""
+        # Whole clusters keep what the effects within them took from each row.
+        spared = self.data.covariance.spared if self.wild else 0
+        return float(np.sqrt((self.data.n - spared) / self.data.df(n_coefficients)))
 
     def _shocks(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """New values of xi and of the first stage's residuals."""
-        data, fit = self.data, self.fit
-        # Whole clusters keep what the effects within them took from each row.
-        size = data.n - data.covariance.spared * self.wild
-        xi = fit.xi[:, None] * np.sqrt(size / data.df(len(fit.betas)))
+        fit = self.fit
+        xi = fit.xi[:, None] * self._inflation(len(fit.betas))
         if fit.stage is None:
             return self._redrawn(xi, rng)[:, 0], xi[:, :0]
         first, equation = fit.stage.table, fit.stage.equation
-        inflate = np.sqrt(size / data.df(len(first.name_x)))
-        if not isinstance(fit, CopulaEstimate):
-            both = self._redrawn(
-                np.hstack([xi, equation.innovations(first.u) * inflate]), rng
-            )
-            return both[:, 0], _residuals(equation, both[:, 1:])
-        # A new z is a new function of U, so any link from xi to U's powers would
-        # make it endogenous again: xi is drawn on its own. What x outside the copula
-        # explains of U stays with its unit.
-        free = first.u
-        if data.regimes is not None or not fit.inside.all():
-            held = [
-                fit.stage.equation.basis.q,
-                data.split(join([data.intercept, data.x.take(~fit.inside)])).values,
-            ]
-            free = orthonormal(np.hstack(held)).residual(first.u)
-        eta = self._redrawn(equation.innovations(free) * inflate, rng)
-        u = first.u - free + _residuals(equation, eta)
-        return self._redrawn(xi, rng)[:, 0], u
+        free = self._free_part(fit) if isinstance(fit, CopulaEstimate) else first.u
+        eta = equation.innovations(free) * self._inflation(len(first.name_x))
+        if self._draws_apart:
+            eta = self._redrawn(eta, rng)
+            xi = self._redrawn(xi, rng)
+        else:
+            xi, eta = np.hsplit(self._redrawn(np.hstack([xi, eta]), rng), [1])
+        return xi[:, 0], first.u - free + _unfiltered(equation, eta)
+
+    @property
+    def _draws_apart(self) -> bool:
+        """Whether xi and z's innovation are drawn independently of each other.
+
+        Without a control they must go together: their link is the endogeneity. With
+        one, delta's error is the sum of their products, which a shared sign would
+        never change. The copula's z is a new function of its residual, so any link
+        from xi to that residual's powers would make z endogenous again.
+        """
+        if isinstance(self.fit, CopulaEstimate):
+            return True
+        return self.wild and isinstance(self.fit, ControlEstimate)
+
+    def _free_part(self, fit: CopulaEstimate) -> Array:
+        """U, less what x outside the copula explains, which stays with its unit."""
+        data = self.data
+        assert fit.stage is not None
+        if data.regimes is None and fit.inside.all():
+            return fit.stage.table.u
+        outside = data.split(join([data.intercept, data.x.take(~fit.inside)]))
+        held = np.hstack([fit.stage.equation.basis.q, outside.values])
+        return orthonormal(held).residual(fit.stage.table.u)
+
+    def _new_z(self, eps: Array, rng: np.random.Generator) -> Array:
+        z = self.data.z.values
+        if isinstance(self.fit, CopulaEstimate):
+            return self._copula_z(self.fit, eps, rng)
+        return z if self.fit.stage is None else z - self.fit.stage.table.u + eps
 
     def _copula_z(
         self, fit: CopulaEstimate, u: Array, rng: np.random.Generator
     ) -> Array:
-        n, scores = self.data.n, u.copy()
+        """z's own quantiles at the normal scores X* Gamma + U."""
+        n = self.data.n
+        scores = u.copy()
         # x's ranks are known but its true scores are not, so they are redrawn.
-        for ranks, row in zip(
+        for ranks, gamma in zip(
             fit.copula.x_ranks, fit.copula.equation.gamma, strict=True
         ):
-            last = np.rint(special.ndtr(ranks.scores) * n + 0.25).astype(int) - 1
-            scores += np.outer(np.sort(rng.normal(size=n))[last], row)
+            place = np.rint(special.ndtr(ranks.scores) * n + 0.25).astype(int) - 1
+            scores += np.outer(np.sort(rng.normal(size=n))[place], gamma)
         grid = special.ndtri((np.arange(n) + 0.5) / n)
         pairs = zip(scores.T, np.sort(self.data.z.values, axis=0).T, strict=True)
         return np.column_stack([np.interp(s, grid, values) for s, values in pairs])
 
-    def __call__(self, rng: np.random.Generator) -> Data:
-        data, fit = self.data, self.fit
-        error, eps = self._shocks(rng)
-        z, w = data.z.values, data.w
-        if isinstance(fit, CopulaEstimate):
-            z = self._copula_z(fit, eps, rng)
-        elif fit.stage is not None:
-            z = z - fit.stage.table.u + eps
-        if self.rebuild is not None:
-            w = Operator(self.rebuild(z))
-        m = w if data.m is data.w and self.rebuild_m is self.rebuild else data.m
-        if self.rebuild_m is not None and m is data.m:
-            m = Operator(self.rebuild_m(z))
-        if isinstance(fit, ControlEstimate) and fit.stage is not None:
-            error = error + fit.control.terms(eps) @ fit.delta
-        if fit.lam:
-            error = m.solver(fit.lam).solve(error)
-        new = replace(data, z=Columns(z, data.z.names), w=w, w_iv=w, m=m)
-        if w.reach(psi := fit.psi(z)) >= 1:
+    def _solve_for_y(self, new: Data, shock: Array) -> Array:
+        """S^-1 shock, on the new weights."""
+        psi = self.fit.psi(new.z.values)
+        if new.w.reach(psi) >= 1:
             raise ValueError("The redrawn process is not stable.")
-        shock = (
-            new.regressors.values @ fit.beta
-            + error
-            + fit.u
-            - data.net_of_effects(fit.u)
-        )
-        if data.past is None:
-            return replace(new, y=w.solver(psi).solve(shock))
+        if new.past is None:
+            return new.w.solver(psi).solve(shock)
         # Only the first period's y is given; the later lags are redrawn with it.
-        carry = fit.beta[data.time_places]
-        shock += (data.past.initial - new.time_lags.values) @ carry
-        return replace(
-            new, y=Process(new, np.append(carry, psi)).solve(shock[:, None])[:, 0]
-        )
+        on_lags = self.fit.beta[new.time_places]
+        shock = shock + (new.past.initial - new.time_lags.values) @ on_lags
+        return Process(new, np.append(on_lags, psi)).solve(shock[:, None])[:, 0]

@@ -25,13 +25,13 @@ from .._data.data import Data
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._linalg.basis import Basis, orthonormal, upper_inverse
-from .panel_rows import PanelRows
+from .panel_order import PanelOrder
 from .wald import HypothesisTest, NotApplicableError
 
 _MOST_PROBES = 64
 
 
-def unit_effects(data: Data, panel: PanelRows) -> Array | None:
+def unit_effects(data: Data, panel: PanelOrder) -> Array | None:
     """The codes of the finest absorbed effects whose groups each lie in one unit."""
     factors = data.absorbed.own.factors if data.absorbed else []
     for codes in sorted(factors, key=np.max, reverse=True):
@@ -42,7 +42,7 @@ def unit_effects(data: Data, panel: PanelRows) -> Array | None:
     return None
 
 
-def _unit_weights(panel: PanelRows, e: Array) -> Array:
+def _unit_weights(panel: PanelOrder, e: Array) -> Array:
     """Ones, but the sqrt(N) largest sums of squares are brought down to the next.
 
     A weight made from e can move a score's mean if the unit's variance changes over
@@ -67,7 +67,7 @@ class SerialForm:
     weights: Array
 
     @classmethod
-    def of(cls, data: Data, panel: PanelRows, e: Array) -> "SerialForm":
+    def of(cls, data: Data, panel: PanelOrder, e: Array) -> "SerialForm":
         weights = _unit_weights(panel, e)[panel.unit]
         later = panel.followers
         groups = unit_effects(data, panel)
@@ -101,7 +101,7 @@ class SerialForm:
 
 
 def _mean_from_fitting(
-    data: Data, panel: PanelRows, form: SerialForm, e: Array, regressors: Array
+    data: Data, panel: PanelOrder, form: SerialForm, e: Array, regressors: Array
 ) -> float:
     """What the regressors and the other effects add to the form's mean.
 
@@ -130,7 +130,7 @@ def persistence_test(
     name: str,
     null: str,
     data: Data,
-    panel: PanelRows,
+    panel: PanelOrder,
     e: Array,
     regressors: Array,
     fit: Estimate | None = None,
@@ -157,7 +157,7 @@ def persistence_test(
 
 
 def _through_time_lags(
-    data: Data, fit: Estimate, panel: PanelRows, image: Array, regressors: Array
+    data: Data, fit: Estimate, panel: PanelOrder, image: Array, regressors: Array
 ) -> Array:
     """What each unit adds to the form by moving the coefficients on the lags of y.
 
@@ -177,7 +177,7 @@ def _through_time_lags(
 
 
 def serial_correlation(
-    data: Data, fit: Estimate, panel: PanelRows | None
+    data: Data, fit: Estimate, panel: PanelOrder | None
 ) -> HypothesisTest:
     if panel is None:
         raise NotApplicableError(
@@ -207,7 +207,7 @@ def _slope_weights(basis: Basis) -> Array:
     return basis.q @ upper_inverse(basis.r).T
 
 
-def clustering_ratios(data: Data, fit: Estimate, panel: PanelRows) -> Array:
+def clustering_ratios(data: Data, fit: Estimate, panel: PanelOrder) -> Array:
     """The slopes' standard errors clustered by unit, over those of the model's kind.
 
     Both are sandwiches of the filtered regressors and the structural error, with the

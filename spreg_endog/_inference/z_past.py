@@ -10,7 +10,7 @@ from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._linalg.basis import orthonormal
-from .panel_rows import PanelRows
+from .panel_order import PanelOrder
 from .serial import persistence_test, unit_effects
 from .wald import HypothesisTest, NotApplicableError, zero_test
 
@@ -23,7 +23,7 @@ def _residuals(data: Data, fit: Estimate) -> tuple[Array, Array]:
 
 
 def on_its_own_past(
-    data: Data, fit: Estimate, panel: PanelRows | None
+    data: Data, fit: Estimate, panel: PanelOrder | None
 ) -> dict[str, HypothesisTest]:
     """For each z, the test of serial correlation in its residual."""
     eps, regressors = _residuals(data, fit)
@@ -36,7 +36,7 @@ def on_its_own_past(
     }
 
 
-def _predetermined(data: Data, panel: PanelRows) -> Array:
+def _predetermined(data: Data, panel: PanelOrder) -> Array:
     """Weights on z's residual, made from y's past, that unit effects cannot bias.
 
     Demeaning would put each row's future into its lags. So h_t, the lags less their
@@ -68,7 +68,7 @@ def _predetermined(data: Data, panel: PanelRows) -> Array:
 
 
 def on_past_of_y(
-    data: Data, fit: Estimate, panel: PanelRows | None
+    data: Data, fit: Estimate, panel: PanelOrder | None
 ) -> dict[str, HypothesisTest]:
     """For each z, the test that last period's y and Wy do not predict its residual."""
     eps, regressors = _residuals(data, fit)

@@ -18,12 +18,11 @@ from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._inference import dependence, residuals, serial, specification
 from .._inference.anderson_rubin import AndersonRubin
-from .._inference.bootstrap import BootstrapResult, bootstrap, m_rule, weights_rule
+from .._inference.bootstrap import BootstrapResult, bootstrap
 from .._inference.confidence_set import ConfidenceSet, invert_test
 from .._inference.fitted import Fitted
 from .._inference.predict import fitted_offset, predict, reduced_form
 from .._inference.profile import profile_interval
-from .._inference.resample import Resampler
 from .._inference.wald import (
     HypothesisTest,
     NotApplicableError,
@@ -785,11 +784,13 @@ class SpatialResults:
         n_jobs : int, optional
             As in joblib, whose ``parallel_config`` also picks the backend.
         wild : bool, optional
-            Flip each unit's signs instead of resampling. By default, if the
-            model allows for heteroskedasticity.
+            Flip the signs of each unit, or cluster, instead of resampling. By default,
+            under ``robust="white"`` or ``"cluster"``. A kernel and two-way clusters
+            are refused.
         rebuild_w : callable or False, optional
             A function from a DataFrame of new z to its weights, or False to hold
-            W fixed. Weights from :func:`economic_weights` rebuild themselves.
+            W fixed. Weights from :func:`economic_weights` rebuild themselves. For
+            several lag matrices it returns them all, in a list or a dict.
         impacts : bool
             Also draw the average impacts.
         progress : bool
@@ -799,24 +800,15 @@ class SpatialResults:
         -------
         BootstrapResult
         """
-        rule = weights_rule(
-            self._prepared, self._fit, rebuild_w, self._fitted.method.w_from_z
-        )
         if wild is None:
-            wild = self._data.covariance.robust and self._fit.ml is None
+            wild = self._fitted.allows_unequal_variances
         return bootstrap(
-            Resampler(
-                self._data,
-                self._fit,
-                options.flag("wild", wild),
-                rule,
-                m_rule(self._prepared, rule),
-            ),
-            self._fitted.method.estimator,
-            self.name_x,
+            self._fitted,
             draws=options.count("draws", draws, 2),
             seed=options.count("seed", seed, 0),
             n_jobs=n_jobs,
-            progress=progress,
+            wild=options.flag("wild", wild),
+            rebuild_w=rebuild_w,
             impacts=impacts,
+            progress=progress,
         )

@@ -13,7 +13,7 @@ _ROWS_CHECKED = 10_000
 
 
 @dataclass(frozen=True)
-class PanelRows:
+class PanelOrder:
     """Units and periods count from zero. `previous` is -1 at a start or a gap."""
 
     unit: Array
@@ -38,7 +38,7 @@ def _ranks(ids: pd.MultiIndex, level: int) -> Array:
         return np.asarray(pd.factorize(labels)[0], np.int64)
 
 
-def panel_rows(ids: pd.Index, w: Operator) -> PanelRows | None:
+def panel_order(ids: pd.Index, w: Operator) -> PanelOrder | None:
     """None unless the ids are (unit, period) and W links rows of one period only."""
     if not isinstance(ids, pd.MultiIndex) or ids.nlevels != 2:
         return None
@@ -56,6 +56,6 @@ def panel_rows(ids: pd.Index, w: Operator) -> PanelRows | None:
     previous = np.full(len(key), -1)
     previous[order[1:][is_consecutive]] = order[:-1][is_consecutive]
     name = ids.names[0]
-    return PanelRows(
+    return PanelOrder(
         unit, period, previous, order, name if isinstance(name, str) else None
     )

@@ -1,0 +1,108 @@
+"""Every scheme of the bootstrap against the analytic standard errors, one by one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import spreg_endog as se
+from spreg_endog import dgp
+
+from .dense import full
+from .helpers import FITS, call, groups, ignoring, lattice, run, table
+
+pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
+BOTH = ["unit", "period"]
+SCHEMES = {
+    "residual": ({}, False),
+    "wild": ({}, True),
+    "white": ({"robust": "white"}, None),
+    "cluster": ({"robust": "cluster", "clusters": "unit"}, None),
+}
+OPTIONS = {
+    "plain": {},
+    "m": {"m": "links"},
+    "absorb": {"absorb": BOTH},
+    "m absorb": {"m": "links", "absorb": BOTH},
+}
+BY_IV = ("2siv", "g2siv", "copula_iv", "het")
+CASES = [
+    (name, scheme, words)
+    for name in FITS
+    for scheme in ("residual", *(("white", "cluster") if name in BY_IV else ("wild",)))
+    for words in OPTIONS
+    if not (name.startswith("copula") and "absorb" in words)
+]
+
+
+def sample_for(name, words, seed=0):
+    """100 units by 4 periods that meet this model's assumptions."""
+    rng = np.random.default_rng(seed)
+    panel = dgp.panel(100, 4, seed=0)
+    index = panel.y.index
+    links = se.panel_weights(lattice(10), index)
+    m = full(links)
+    x, q, eps, xi = rng.normal(size=(4, 400))
+    effects = rng.normal(size=100)[index.get_level_values("unit")] * ("absorb" in words)
+    v = 0.5 * eps + xi
+    is_control = name not in ("het", "many_iv")
+    if "m" in words.split():
+        v = np.linalg.solve(np.eye(400) - 0.3 * m, v)
+        eps = np.linalg.solve(np.eye(400) - 0.3 * is_control * m, eps)
+    z = 0.5 * x + (0 if name.startswith("copula") else 1.5) * q + eps + effects
+    z = panel.z.assign(z=z)
+    w = se.economic_weights(links, z, floor=0.5) if is_control else links
+    psi = 0.8 / (1 + np.exp(-0.5 * z.to_numpy())) if name == "ehsar" else 0.4
+    shock = 3 * x + effects + v + (0 if is_control else z.z)
+    y = panel.y * 0 + np.linalg.solve(np.eye(400) - psi * full(w), shock)
+    return replace(panel, y=y, x=panel.x.assign(x=x), z=z, q=panel.q.assign(q=q), w=w)
+
+
+def ratios(name, scheme, words, draws):
+    kind, wild = SCHEMES[scheme]
+    options = kind | OPTIONS[words] | ({"n_starts": 1} if name == "ehsar" else {})
+    model = call(FITS[name], sample_for(name, words), **options)
+    boot = model.bootstrap(draws, wild=wild, progress=False)
+    assert boot.wild == (scheme != "residual")
+    return boot.draws.std() / model.bse
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "scheme", "words"), CASES)
+def test_each_coefficients_standard_error(name, scheme, words):
+    # 50 draws give a standard deviation to 10%, and this is four times that.
+    assert_allclose(ratios(name, scheme, words, 50), 1, atol=0.4)
+
+
+def test_wild_signs_vary_the_control_term():
+    assert ratios("2siv", "white", "plain", 80)["control_z"] == pytest.approx(
+        1, abs=0.3
+    )
+
+
+def test_a_rebuilt_m_is_the_one_whose_lags_are_absorbed():
+    data, labels = table(), np.arange(144) // 24
+    w = se.economic_weights(lattice(), data.z, floor=0.3)
+    effects = 30 * np.random.default_rng(1).normal(size=6)[labels]
+    data = table(w)
+    data["y"] += np.linalg.solve(np.eye(144) - 0.4 * full(w), effects)
+    for m in (w, se.economic_weights(lattice(), data.z, floor=1)):
+        model = run(FITS["g2siv"], data, w, m=m, z_lag=False, absorb=labels)
+        bias = model.bootstrap(12, progress=False).to_frame().bias
+        assert abs(bias["lambda"]) < 1.5 * model.bse["lambda"]
+
+
+def test_clusters_that_hold_all_of_m_warn_of_lambda():
+    labels, w = groups([6] * 50)
+    model = run(FITS["het"], table(w), w, robust="cluster", clusters=labels)
+    with pytest.warns(se.BootstrapWarning, match="vary far less.*lambda"):
+        model.bootstrap(40, progress=False)
+
+
+def test_two_way_clusters_are_refused():
+    model = call(
+        FITS["2siv"], dgp.panel(36, 4, seed=0), robust="cluster", clusters=BOTH
+    )
+    with pytest.raises(ValueError, match="two-way clusters overlap"):
+        model.bootstrap(2, progress=False)
