@@ -1,10 +1,12 @@
 """The reduced form, at the fitted data or at new ones.
 
-    y = S^-1 (X b_0 + W X b_1 + ... + fixed effects + time lags),  S = I - diag(psi) W
+    y = S^-1 (X b_0 + W X b_1 + ... + fixed effects + time lags)
 
-The error and the control terms are at their mean of zero.
+S is I - diag(psi) W, or I - sum of rho_j W_j. The error and the control terms are at
+their mean of zero.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from .._data.data import Data
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
+from .._estimators.spillover import Spillover
 from .._inputs.design import Design
 from .._inputs.new_data.arguments import Arguments
 from .._inputs.new_data.groups import sum_of_effects
@@ -52,20 +55,21 @@ def reduced_form(
     offset: Array,
     regimes: Array | None = None,
     *,
+    spillover: Spillover | None = None,
     rough: bool = False,
 ) -> Array:
     """`offset` is each row's fixed effects and time lags, times their coefficients.
 
-    `regimes` holds each row's, if they are not the fit's.
+    `w` lags x. `regimes` and `spillover` are the fit's unless they are given.
     """
-    psi = fit.psi(z)
-    if w.reach(psi) >= 1:
+    spillover = spillover or fit.spillover(data, z)
+    if spillover.reach >= 1:
         raise ValueError(
             "The spatial coefficient is outside the stable range of these weights, so "
             "there is no reduced form. Are they normalised like those of the fit?"
         )
     mean = _regression_part(data, fit, x, z, w, regimes) + offset
-    return w.solver(psi, rough=rough).solve(mean)
+    return spillover.solver(rough=rough).solve(mean)
 
 
 def fitted_offset(data: Data, fit: Estimate) -> Array:
@@ -86,7 +90,6 @@ def predict(
 ) -> Array:
     """`new` maps "x" and "z" or "yend" to new values; `frame` holds a formula's."""
     data = prepared.data
-    psi_varies = np.ndim(fit.psi(data.z.values)) > 0
     # The copula's z may be just a regressor, as yend is.
     is_regressor_only = data.z_in_x and (
         isinstance(fit, CopulaEstimate) or not isinstance(fit, ControlEstimate)
@@ -95,12 +98,17 @@ def predict(
         prepared,
         design,
         Arguments.of(new, frame, w, ids, regimes),
-        uses_z=data.z_in_x or psi_varies,
-        w_from_z=not (psi_varies or is_regressor_only),
+        uses_z=data.z_in_x or fit.psi_varies,
+        w_from_z=not (fit.psi_varies or is_regressor_only),
     )
     offset = rows.time_lags @ fit.beta[data.time_places]
     if data.absorbed is not None:
         offset += sum_of_effects(data.absorbed.own.effects(fit.u), rows.groups)
+    first, *further = rows.lag_matrices
+    is_as_fitted = tuple(rows.lag_matrices) == data.ws
+    # Of these data, S reads the weights alone.
+    weights = data if is_as_fitted else replace(data, w=first, further_w=tuple(further))
+    spillover = fit.spillover(weights, rows.z)
     return reduced_form(
-        data, fit, rows.x, rows.z, rows.lag_matrices[0], offset, rows.regimes
+        data, fit, rows.x, rows.z, first, offset, rows.regimes, spillover=spillover
     )

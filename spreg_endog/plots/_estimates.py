@@ -10,8 +10,7 @@ from .._inference.confidence_set import ConfidenceSet
 from .._models.gs2sls_many_iv import GS2SLS_ManyIV
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
-from .._tables.coefficients import critical_value
-from ._shared import literal, new_axes, require
+from ._shared import literal, new_axes, psi_critical_value, require
 
 
 def coefficients(
@@ -101,12 +100,14 @@ def psi(
     z, j = model.z, model.name_z.index(variable)
     grid = np.tile(np.median(z, axis=0), (200, 1))
     grid[:, j] = np.linspace(z[:, j].min(), z[:, j].max(), len(grid))
-    (curve, error), ax = model._psi_at(grid), new_axes(ax)
+    curve, std_err = model._psi_at(grid)
+    half = psi_critical_value(model, level) * std_err
+    ax = new_axes(ax)
     (line,) = ax.plot(grid[:, j], curve)
     ax.fill_between(
         grid[:, j],
-        curve - critical_value(level) * error,
-        curve + critical_value(level) * error,
+        curve - half,
+        curve + half,
         color=line.get_color(),
         alpha=0.2,
         linewidth=0,
@@ -233,8 +234,12 @@ def anderson_rubin(
             ylabel=literal(table.index[1]), xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]]
         )
     split = any(len(pieces) > 1 for pieces in found.intervals.values())
-    remarks = ["empty"] * found.is_empty + ["split"] * split
-    remarks += ["unbounded"] * (not found.is_bounded)
+    shapes = {
+        "empty": found.is_empty,
+        "split": split,
+        "unbounded": not found.is_bounded,
+    }
+    remarks = [word for word, holds in shapes.items() if holds]
     title = ", ".join([f"Anderson-Rubin set at {100 * level:g}%", *remarks])
     ax.set(xlabel=literal(table.index[0]), title=title)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False)

@@ -8,16 +8,16 @@ from .._base import options
 from .._base.typing import Array
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
-from .._tables.coefficients import critical_value
-from ._shared import literal, new_axes, on_map, require
+from ._shared import literal, new_axes, on_map, psi_critical_value, require
 
 
 def _map(
     gdf: Any, found: Array, label: str, level: float, ax: Any, style: dict[str, Any]
 ) -> Any:
-    """`found` holds each unit's estimate and standard error."""
-    values, half = found[:, 0], critical_value(level) * found[:, 1]
-    middle, typical = np.median(values), np.nan_to_num(np.median(half))
+    """`found` holds each unit's estimate, and half the width of its interval."""
+    values, half = found.T
+    middle = np.median(values)
+    typical = np.nan_to_num(np.median(half))
     defaults: dict[str, Any] = {"legend": True, "edgecolor": "white", "linewidth": 0.2}
     if "scheme" not in style:
         defaults["legend_kwds"] = {"label": literal(label), "shrink": 0.8}
@@ -96,7 +96,8 @@ def psi_map(
     >>> ax = plots.psi_map(ML_EHSAR(s.y, s.x, s.z, s.w, s.q), gdf)
     """
     require(model, ML_EHSAR)
-    found = on_map(model, np.column_stack([model.psi, model.psi_se]), gdf, ids)
+    half = psi_critical_value(model, level) * model.psi_se
+    found = on_map(model, np.column_stack([model.psi, half]), gdf, ids)
     return _map(gdf, found, "Spatial coefficient psi", level, ax, style)
 
 
@@ -144,7 +145,8 @@ def impacts_map(
     """
     require(model, SpatialResults)
     kind = options.choice("kind", kind, ("indirect", "direct", "total"))
-    table = model.unit_impacts(variable)[[kind, f"{kind}_se"]].to_numpy(copy=True)
+    impacts = model.unit_impacts(variable, level)
+    table = np.column_stack([impacts[kind], impacts[f"{kind}_upper"] - impacts[kind]])
     if np.ptp(table[:, 0]) < 1e-8 * np.abs(table[:, 0]).max():
         # Otherwise a scheme would spread rounding error over the map.
         table[:, 0] = table[:, 0].mean()

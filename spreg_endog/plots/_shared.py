@@ -6,6 +6,7 @@ from .._base.notes import warn
 from .._base.typing import Array
 from .._inputs.rows import InFrame, read_ids
 from .._models.results import SpatialResults
+from .._tables.coefficients import critical_value
 
 
 def new_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
@@ -28,6 +29,13 @@ def literal(name: Any) -> str:
 def require(model: Any, kind: type) -> None:
     if not isinstance(model, kind):
         raise TypeError(f"This plot needs {kind.__name__}, not {type(model).__name__}.")
+
+
+def psi_critical_value(model: SpatialResults, level: float) -> float:
+    """Student's where psi's parameters have degrees of freedom; else the normal's."""
+    fit = model._fit
+    df = None if fit.df is None else fit.df[fit.blocks.psi].min()
+    return float(critical_value(level, df))
 
 
 def on_map(model: SpatialResults, values: Array, gdf: Any, ids: Any) -> Array:

@@ -106,7 +106,7 @@ def read_lag_matrices(prepared: Prepared, rows: Rows, w: Any) -> list[Operator]:
 
     unmoved = np.array_equal(rows.among_fitted, np.arange(data.n))
     order = Match(None if unmoved else rows.among_fitted)
-    fitted = [data.w, *data.further_w]
+    fitted = list(data.ws)
     if w is None:
         if unmoved:
             return fitted

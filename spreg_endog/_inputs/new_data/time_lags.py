@@ -1,11 +1,16 @@
 """Last period's y and Wy, from a new y or new weights."""
 
+from itertools import zip_longest
+
 import numpy as np
 import pandas as pd
 
 from ..._base.notes import warn
 from ..._base.typing import Array
+from ..._linalg.operator import Operator
 from ...exceptions import FormulaWarning
+from ..prepare import Prepared
+from ..several import Named
 from ..spatial import read_beside, read_weights
 from ..time_lag import Timeline
 from .rows import Rows, new_matrices
@@ -40,8 +45,26 @@ def _new_y(variables: Variables, rows: Rows) -> Array | None:
     return design.rebuild("y", table).to_numpy(float)[:, 0]
 
 
+def _lag_of_y(
+    prepared: Prepared, fitted: Operator, new: Named | None, y: Array
+) -> Array:
+    """Wy on all the rows given to the fit; NaN in a first period that W leaves out."""
+    if new is not None and _has_first_period(prepared, new):
+        return np.asarray(read_beside(new.weights, prepared.given, new.role)[0] @ y)
+    matrix = fitted.sparse
+    if new is not None:
+        matrix = read_beside(new.weights, prepared.units, new.role)[0]
+    wy = np.full(len(y), np.nan)
+    wy[prepared.rows] = matrix @ y[prepared.rows]
+    return wy
+
+
+def _has_first_period(prepared: Prepared, new: Named) -> bool:
+    return len(read_weights(new.weights, new.role)[1]) > prepared.data.n
+
+
 def read_time_lags(variables: Variables, rows: Rows) -> Array:
-    """Their two columns on the predicted rows; none without `time_lag`."""
+    """Their columns on the predicted rows; none without `time_lag`."""
     prepared = variables.prepared
     data = prepared.data
     if data.past is None:
@@ -54,32 +77,25 @@ def read_time_lags(variables: Variables, rows: Rows) -> Array:
     before = Timeline.of(prepared.given.ids).before
     observed = _observed_y(variables, before)
     y = observed if new_y is None else new_y
-    weights = None if w is None else new_matrices(prepared, w)[0].weights
-    has_first_period = weights is not None and len(read_weights(weights)[1]) > data.n
-    wy = np.full(len(y), np.nan)
-    if has_first_period:
-        wy = read_beside(weights, prepared.given, "w")[0] @ y
-    elif weights is not None:
-        wy[prepared.rows] = (
-            read_beside(weights, prepared.units, "w")[0] @ y[prepared.rows]
-        )
-    else:
-        wy[prepared.rows] = data.w.lag(y[prepared.rows])
-
-    lags = np.column_stack([y, wy])[before]
-    unknown = np.isnan(lags[:, 1])
+    matrices = [] if w is None else new_matrices(prepared, w)
+    lags_of_y = [
+        _lag_of_y(prepared, fitted, new, y)
+        for fitted, new in zip_longest(data.ws, matrices)
+    ]
+    lags = np.column_stack([y, *lags_of_y])[before]
+    unknown = np.isnan(lags)
     first_period = np.delete(np.arange(len(y)), prepared.rows)
     first_moved = new_y is not None and differs(y[first_period], observed[first_period])
-    if first_moved and not has_first_period:
+    if first_moved and unknown.any():
         raise ValueError(
             f"{data.name_y} has changed in the first period, whose weights the fit "
             "does not keep. Pass w too, for every period."
         )
-    if has_first_period and unknown.any():
+    lacks_y = np.isnan(y).any() and unknown.any()
+    if lacks_y and any(_has_first_period(prepared, each) for each in matrices):
         text = (
             "The fit does not keep the y of units that left after the first period, so "
             "their neighbours' time lag of Wy is as fitted. Use from_formula."
         )
         warn([(FormulaWarning, text)])
-    lags[unknown, 1] = data.time_lags.values[unknown, 1]
-    return rows.as_fitted(lags)
+    return rows.as_fitted(np.where(unknown, data.time_lags.values, lags))
