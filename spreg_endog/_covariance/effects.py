@@ -47,14 +47,28 @@ def _within_clusters(tie: Partition, factors: Sequence[Array]) -> float:
     return max(count, Projection(whole).rank) if len(whole) > 1 else count
 
 
-def _within_kernel(tie: Pairs, codes: Array) -> float:
-    """A group with all its pairs tied is spared as far as their mean weight."""
+def _pairs_in_groups(tie: Pairs, codes: Array) -> tuple[Array, Array, Array]:
+    """For each group: its pairs, those that the kernel ties, and their total weight."""
     pairs = tie.matrix.tocoo()
     inside = (codes[pairs.row] == codes[pairs.col]) & (pairs.row != pairs.col)
     groups = codes[pairs.row[inside]]
     sizes = np.bincount(codes).astype(float)
-    possible = sizes * (sizes - 1)
     tied = np.bincount(groups, minlength=len(sizes))
-    weight = np.bincount(groups, pairs.data[inside], len(sizes))
-    covered = (tied == possible) & (sizes > 1)
-    return float(np.sum(sizes == 1) + np.sum(weight[covered] / possible[covered]))
+    return (
+        sizes * (sizes - 1),
+        tied,
+        np.bincount(groups, pairs.data[inside], len(sizes)),
+    )
+
+
+def tied_by_kernel(tie: Pairs, codes: Array) -> Array:
+    """For each group, whether the kernel ties all its pairs."""
+    possible, tied, _ = _pairs_in_groups(tie, codes)
+    return np.asarray(tied == possible)
+
+
+def _within_kernel(tie: Pairs, codes: Array) -> float:
+    """A group with all its pairs tied is spared as far as their mean weight."""
+    possible, tied, weight = _pairs_in_groups(tie, codes)
+    covered = (tied == possible) & (possible > 0)
+    return float(np.sum(possible == 0) + np.sum(weight[covered] / possible[covered]))

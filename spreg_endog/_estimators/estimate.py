@@ -73,19 +73,32 @@ class LocalMaximum:
 
 
 @dataclass(frozen=True)
+class Robustified:
+    """What scores that hold under any covariance leave."""
+
+    # T, such that a change in xi moves the coefficients by T' times it.
+    influence: Array
+    # Of the probes behind the tied pairs' sums.
+    accuracy: Accuracy
+    # Whether the ties cover M's links, so that lambda and kappa are only filters.
+    working_filters: bool
+
+
+@dataclass(frozen=True)
 class Maximised:
     """What a likelihood leaves. It is of y and z if `joint`, else of y given z."""
 
-    # None where the score was recentred in a way that no likelihood has.
+    # None where the estimate is the root of a score that no likelihood has.
     logll: float | None
     joint: bool
     # None where the estimate was found without it.
     determinant: Determinant | None
-    # The inverse Hessian, whichever standard errors were asked for.
+    # The inverse Hessian at the peak, whichever standard errors were asked for.
     hessian_vm: Array
     accuracy: Accuracy
     # Every peak that the search found, the highest first.
     maxima: tuple[LocalMaximum, ...]
+    robust: Robustified | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,7 +35,7 @@ from .._linalg.basis import Basis, orthonormal
 from .._linalg.operator import Operator
 from .._linalg.square import Symmetric, square, symmetric_part
 from .moran import moran, untied_moran
-from .moran_likelihood import after_likelihood
+from .moran_likelihood import after_likelihood, after_robust_scores
 from .wald import HypothesisTest, NotApplicableError
 
 _NULL = "no spatial dependence"
@@ -185,6 +185,11 @@ def residual_dependence(data: Data, fit: Estimate, exact: bool) -> HypothesisTes
         statistic = _after_iv(data, fit, a, basis, held.shape[1])
         return HypothesisTest(name, null, statistic, 1)
     e = basis.residual(fit.xi)
+    if fit.ml.robust is not None:
+        untied = _untied(data, a)
+        centred = _moran(data, a, untied, basis.q, e)[0]
+        form = a if untied is None else untied
+        return after_robust_scores(data, fit, form, basis, centred, name, null)
     statistic, probes = after_likelihood(data, fit, a, basis, e, exact)
     name += f", {probes} probes" if probes else ""
     return HypothesisTest(name, null, statistic, 1)

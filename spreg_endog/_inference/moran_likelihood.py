@@ -3,12 +3,14 @@
 import numpy as np
 
 from .._base.typing import Array, Matrix
+from .._covariance.kinds import Source
 from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._estimators.likelihood.feedback import Feedback
 from .._linalg.basis import Basis
 from .._linalg.traces import probe_count, trace_blocks
 from .moran import moran
+from .wald import HypothesisTest, zero_test
 
 
 def after_likelihood(
@@ -25,7 +27,7 @@ def after_likelihood(
     forms = Feedback(fit.spillover(data), fit.lam)
 
     def feedback(v: Array) -> Array:
-        images = forms(v)
+        images = forms.with_lambda(v)
         of_theta = map(data.within, images[: len(fit.theta)])
         return np.array([*of_theta, *images[len(fit.theta) :]])
 
@@ -48,3 +50,45 @@ def after_likelihood(
     if not unexplained > 0.02 * variance:
         return np.nan, probes
     return float((centred - slopes @ score_bias) ** 2 / unexplained), probes
+
+
+def after_robust_scores(
+    data: Data,
+    fit: Estimate,
+    a: Matrix,
+    basis: Basis,
+    centred: float,
+    name: str,
+    null: str,
+) -> HypothesisTest:
+    """The test of m = e'Ae / sigma^2, which is `centred`; A holds no tied pair.
+
+    Estimating the spatial coefficients takes d'(their error) from m, with d its slope.
+    So its variance is var m - 2 d'cov(error, m) + d'Vd. With s = e∘Ae / sigma^2,
+    var m = 2 s'Ks, and its covariance with any score is twice that of s.
+    """
+    assert fit.ml is not None
+    assert fit.ml.robust is not None
+    e = basis.residual(fit.xi)
+    weights = data.within(basis.residual(a @ e)) / data.variance(e)
+    spillover = fit.spillover(data)
+    regressors = [data.filter(fit.lam, spillover.slopes_of_y)]
+    if data.error_lag:
+        regressors.append(data.m.lag(fit.u)[:, None])
+    slopes = 2 * weights @ np.hstack(regressors)
+    places = fit.blocks.places(fit.blocks.psi, fit.blocks.lam)
+    through_estimate = fit.ml.robust.influence[:, places] @ slopes
+    source = Source.single(np.column_stack([weights, through_estimate]), e, basis.q)
+    spread = data.covariance.estimate([source], data.df())
+    vm = fit.vm[np.ix_(places, places)]
+    variance = 2 * spread.vm[0, 0] - 4 * spread.vm[0, 1] + slopes @ vm @ slopes
+    if not variance > 0.04 * spread.vm[0, 0]:
+        return HypothesisTest(name, null, np.nan, 1)
+    # Fitting the regressors takes tr(q'A q) from each score, which m then lacks too.
+    images = Feedback(spillover, fit.lam).with_lambda(basis.q)
+    on_basis = np.array([np.vdot(basis.q, image) for image in images])
+    shift = slopes @ fit.ml.hessian_vm[np.ix_(places, places)] @ on_basis
+    df = None if spread.df is None else spread.df[:1]
+    return zero_test(
+        name, null, np.array([centred - shift]), np.array([[variance]]), df
+    )

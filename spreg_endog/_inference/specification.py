@@ -8,22 +8,30 @@ import pandas as pd
 from scipy import special
 
 from .._base.typing import Array
-from .._covariance.kinds import EqualVariances, Source
+from .._covariance.kinds import EqualVariances, Source, Spread
 from .._data.data import Columns, Data
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.terms import ControlEstimate, ControlNoise
 from .._estimators.estimate import Estimate
 from .._estimators.iv import Noise, fit_iv, j_statistic
+from .._estimators.likelihood.coordinates import Coordinates
 from .._estimators.likelihood.determinants import Known, LogDeterminants
+from .._estimators.likelihood.function import Likelihood
 from .._estimators.likelihood.many_psi import (
     exact_determinant,
     probed_determinant,
     with_effects,
 )
 from .._estimators.likelihood.quasi import quasi_score_variance
+from .._estimators.likelihood.robust import (
+    RobustScores,
+    needs_robust_scores,
+    robust_root,
+    rough_covariance,
+)
 from .._estimators.likelihood.starts import peak_in_rho
 from .._estimators.psi import LinearPsi
-from .._estimators.solver import bread
+from .._estimators.solver import bread, sandwich
 from .._estimators.z_equation import ZEquation
 from .._linalg.basis import orthonormal
 from .profile import likelihood_of
@@ -163,12 +171,23 @@ def score_heterogeneity(data: Data, fit: ControlEstimate) -> HypothesisTest:
     assert fit.ml is not None
     mode = "auto" if fit.ml.accuracy.probes else "exact"
     constant = likelihood_of(data, fit)
-    peak = peak_in_rho(constant, mode)
     z = data.z.values
     linear = constant.with_psi(LinearPsi(), (z - z.mean(axis=0)) / z.std(axis=0))
-    spillover = linear.spillover(np.append(np.zeros(data.z.k), peak.at.theta))
+    tested = linear.equations.size + np.arange(data.z.k)
+    scores = _robust_scores if needs_robust_scores(data) else _likelihood_scores
+    score, spread = scores(constant, linear, tested, mode)
+    name, null = "Heterogeneity (score)", "psi is constant"
+    return zero_test(name, null, score, spread.vm, spread.df)
+
+
+def _likelihood_scores(
+    constant: Likelihood, linear: Likelihood, tested: Array, mode: str
+) -> tuple[Array, Spread]:
+    """Of the `linear` psi's slopes, at the peak of the `constant` one."""
+    peak = peak_in_rho(constant, mode)
+    spillover = linear.spillover(np.append(np.zeros(len(tested)), peak.at.theta))
     # z is at unit scale, so each parameter is about as precise as rho.
-    vm = np.eye(data.z.k + 1) / -peak.at.concentrated().hessian[0, 0]
+    vm = np.eye(len(tested) + 1) / -peak.at.concentrated().hessian[0, 0]
     probed = probed_determinant(spillover, vm, mode)
     plain = probed[0] if probed else exact_determinant(spillover)
     known = Known(with_effects(plain, spillover))
@@ -176,11 +195,29 @@ def score_heterogeneity(data: Data, fit: ControlEstimate) -> HypothesisTest:
     at = linear.profile(spillover.theta, logdets, peak.at.filters)
     assert at is not None
     variance = quasi_score_variance(linear, at, mode == "auto")
-    tested = linear.equations.size + np.arange(data.z.k)
     net = _net_of_others(at.hessian, tested)
-    score = at.in_all().gradient[tested]
-    name, null = "Heterogeneity (score)", "psi is constant"
-    return zero_test(name, null, score, net @ variance @ net.T)
+    return at.in_all().gradient[tested], Spread(sandwich(net, variance))
+
+
+def _robust_scores(
+    constant: Likelihood, linear: Likelihood, tested: Array, mode: str
+) -> tuple[Array, Spread]:
+    """The same at the root of the constant psi's robust scores."""
+    peak = peak_in_rho(constant, mode)
+    root, converged = robust_root(constant, peak.at, exact=False)
+    if not converged:
+        raise ValueError("The model with a constant psi did not converge.")
+    at = root.at
+    theta = np.append(np.zeros(len(tested)), at.theta)
+    # Nothing is taken out of the tested parameters' columns.
+    removed = np.insert(at.removed, [1] * len(tested), 0.0, axis=1)
+    found = linear.densities(at.inner, theta, removed)
+    assert found is not None
+    coordinates = Coordinates(linear, found[0])
+    rough_vm = rough_covariance(found[0].hessian)
+    scores = RobustScores(coordinates, exact=False).at(coordinates.origin, rough_vm)
+    net = _net_of_others(scores.jacobian, tested)
+    return net @ scores.values, scores.spread(net)[0]
 
 
 def _net_of_others(jacobian: Array, tested: Array) -> Array:
@@ -210,4 +247,5 @@ def chow(data: Data, fit: Estimate, variable: str | None) -> HypothesisTest:
         raise NotApplicableError("No coefficient differs by regime.")
     null = f"the regimes share {'all coefficients' if variable is None else variable}"
     vm = contrasts @ fit.vm @ contrasts.T
-    return zero_test("Regimes (Chow)", null, contrasts @ fit.betas, vm)
+    df = fit.df_of(contrasts)
+    return zero_test("Regimes (Chow)", null, contrasts @ fit.betas, vm, df)

@@ -18,6 +18,7 @@ from .rows import Clues, Units
 from .spatial import read_beside
 
 IV_KINDS = (None, "white", "hac", "cluster")
+LIKELIHOOD_KINDS = (*IV_KINDS, "qml")
 FEW_CLUSTERS = 30
 # A kernel whose mean weight is this large leaves about a quarter of a variance out.
 WIDE_KERNEL = 0.25

@@ -25,7 +25,7 @@ CONFIDENCE = 3.5
 MOST_PROBES = 20_000
 
 
-def _regress(image: Array, controls: Sequence[Array]) -> Array:
+def regress(image: Array, controls: Sequence[Array]) -> Array:
     gram = np.array([[np.vdot(a, b) for b in (*controls, image)] for a in controls])
     scale = np.sqrt(gram.diagonal()).clip(1e-300)
     square = gram[:, :-1] / scale / scale[:, None]
@@ -50,7 +50,7 @@ class Tally:
     def add(self, v: Array, image: Array, controls: Sequence[Array]) -> None:
         controls = controls[: len(self.known)]
         if not self.count:
-            self.mix = _regress(image, controls)
+            self.mix = regress(image, controls)
         residual = _less(image, self.mix, controls)
         self.sums += np.einsum("ij,ij->i", v, residual)
         self.squares += np.einsum("ij,ij->i", residual, residual)
@@ -142,7 +142,7 @@ class Probes:
         image = spilled = w.matrix @ found.inverse / (1 + self.shift)
         if not self.count and self.order < 4:
             few, more = (
-                np.linalg.norm(_less(image, _regress(image, some), some))
+                np.linalg.norm(_less(image, regress(image, some), some))
                 for some in (controls, [v, *lags])
             )
             self.gain = float(more / few) ** 2 if few else 1.0

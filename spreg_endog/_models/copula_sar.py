@@ -13,7 +13,7 @@ from .._estimators.control.lin_song import CopulaEstimate, three_stage
 from .._estimators.control.qu_lee_ml import plain_ml
 from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
-from .._inputs.errors import IV_KINDS, Errors
+from .._inputs.errors import IV_KINDS, LIKELIHOOD_KINDS, Errors
 from .._inputs.picking import pick
 from .._inputs.prepare import Prepared, prepare
 from .._report import summary
@@ -64,8 +64,7 @@ class Copula_SAR(ControlModel):
         "corrected" carries the noise of the ranks and of the second stage.
         "paper" leaves out the ranks, and for ML the second stage too.
     robust : {None, "white", "hac", "cluster", "qml"}
-        For "iv", the first four, as in :class:`GM_Endog_W`. For "ml", "qml" is a
-        sandwich for errors that are not normal.
+        As in :class:`GM_Endog_W` for "iv", and as in :class:`ML_Endog_W` for "ml".
     {gwk}
     {logdet}
     {m}
@@ -136,14 +135,9 @@ class Copula_SAR(ControlModel):
         name_ds: str | None = None,
     ) -> None:
         self.method = options.choice("method", method, ("iv", "ml"))
-        kinds = IV_KINDS if self.method == "iv" else (None, "qml")
-        if (
-            isinstance(robust, str)
-            and robust.lower() in IV_KINDS
-            and self.method == "ml"
-        ):
-            raise ValueError(f"robust={robust!r} needs method='iv'; 'ml' takes 'qml'.")
-        errors = Errors.asked(robust, kinds, gwk, clusters)
+        by_likelihood = self.method == "ml"
+        kinds = LIKELIHOOD_KINDS if by_likelihood else IV_KINDS
+        errors = Errors.asked(robust, kinds, gwk, clusters, corrected=by_likelihood)
         self.robust = errors.robust
         if absorb is not None:
             raise ValueError(
@@ -193,13 +187,10 @@ class Copula_SAR(ControlModel):
             if self.se == "corrected"
             else "the paper's, which are too small\n"
         )
-        if self.robust:
-            kind = (
-                "a QML sandwich" if self.method == "ml" else self._data.covariance.label
-            )
-            text += f"  and are {kind}\n"
         if self.method == "ml":
-            text += "The likelihood is of y given x and z\n"
+            text += self._likelihood_line()
+        elif self.robust:
+            text += f"  and are {self._data.covariance.label}\n"
         values = [f"{name} {value:.1f}" for name, value in self.identification.items()]
         text += summary.listing(
             "Identification by non-normality (weak below 10)", values

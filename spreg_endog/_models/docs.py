@@ -16,6 +16,12 @@ SHARED = {
     "{absorb}": """absorb : array_like, DataFrame, str or list of str, optional
         Fixed effects: columns of group labels, or the names of index levels or, in
         a formula, of columns. They hold the constant; see `fixed_effects`.""",
+    "{robust}": """robust : {None, "qml", "white", "cluster", "hac"}
+        What the errors may do. None takes them to be normal, independent and alike.
+        "qml" lets them be non-normal; "white" lets their variances differ too;
+        "cluster" and "hac" also let them be correlated within groups, or among nearby
+        units. Those three correct the estimate as well as its standard errors, and
+        leave no likelihood.""",
     "{gwk}": """gwk : weights, optional
         For "hac": kernel weights with a diagonal of one, as from libpysal's Kernel.
     clusters : array_like or str, optional

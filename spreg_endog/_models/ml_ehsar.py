@@ -17,7 +17,7 @@ from .._inference.fitted import Method
 from .._inference.wald import HypothesisTest, block_test
 from .._inputs.columns import read_table
 from .._inputs.dependence import Dependence
-from .._inputs.errors import Errors
+from .._inputs.errors import LIKELIHOOD_KINDS, Errors
 from .._inputs.formula import through
 from .._inputs.link import read_link
 from .._inputs.prepare import prepare
@@ -63,8 +63,8 @@ class ML_EHSAR(ControlModel):
         Make z a regressor too.
     endogenous : bool
         False drops the control and the z equation, and with it q and `z_lag`.
-    robust : {None, "qml"}
-        Errors from the observed Hessian, or a sandwich for non-normal errors.
+    {robust}
+    {gwk}
     psi : callable, optional
         Your own smooth, bounded ``psi(theta, z)``, returning one value a row of
         the array z. It replaces the link; the last entry of theta is `rho`.
@@ -112,6 +112,8 @@ class ML_EHSAR(ControlModel):
         z_in_x: bool = False,
         endogenous: bool = True,
         robust: str | None = None,
+        gwk: Any = None,
+        clusters: Any = None,
         psi: Callable[[Array, Array], Any] | None = None,
         psi_start: Any = None,
         n_starts: int | None = None,
@@ -139,7 +141,7 @@ class ML_EHSAR(ControlModel):
         name_w: str | None = None,
         name_ds: str | None = None,
     ) -> None:
-        errors = Errors.asked(robust, (None, "qml"))
+        errors = Errors.asked(robust, LIKELIHOOD_KINDS, gwk, clusters, corrected=True)
         self.robust = errors.robust
         display = Display(
             spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w

@@ -9,7 +9,7 @@ from .._base.typing import Names
 from .._estimators.control.qu_lee_ml import quasi_ml
 from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
-from .._inputs.errors import Errors
+from .._inputs.errors import LIKELIHOOD_KINDS, Errors
 from .._inputs.prepare import prepare
 from .base import fitting
 from .families import ControlModel
@@ -36,9 +36,8 @@ class ML_Endog_W(ControlModel):
         Make z a regressor too.
     control_degree : int
         Degree of the control polynomial in each z's residual.
-    robust : {None, "qml"}
-        Standard errors from the observed Hessian, or a sandwich for non-normal errors.
-        Under heteroskedasticity use :class:`GM_Endog_W`.
+    {robust}
+    {gwk}
     {logdet}
     {m}
     {absorb}
@@ -70,6 +69,8 @@ class ML_Endog_W(ControlModel):
         z_in_x: bool = False,
         control_degree: int = 1,
         robust: str | None = None,
+        gwk: Any = None,
+        clusters: Any = None,
         logdet: str = "auto",
         m: Any = None,
         error_lag: bool = True,
@@ -94,7 +95,7 @@ class ML_Endog_W(ControlModel):
         name_w: str | None = None,
         name_ds: str | None = None,
     ) -> None:
-        errors = Errors.asked(robust, (None, "qml"))
+        errors = Errors.asked(robust, LIKELIHOOD_KINDS, gwk, clusters, corrected=True)
         self.robust = errors.robust
         display = Display(
             spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w

@@ -268,7 +268,9 @@ class Equations:
         """The places of the coefficients of `betas`, if S has `count` parameters."""
         return np.r_[: self.delta.stop, self.size : self.size + count, self.lam]
 
-    def stage(self, inner: Array, values: Array, vm: Array) -> Stage | None:
+    def stage(
+        self, inner: Array, values: Array, vm: Array, df: Array | None = None
+    ) -> Stage | None:
         """The z equation, from all the parameters in the user's units."""
         equation = self.equation
         if equation is None:
@@ -276,8 +278,12 @@ class Equations:
         std_err = standard_errors(vm.diagonal())
         kappa = values[self.kappa]
         if len(kappa):
-            equation = equation.dependent(self.data, kappa, std_err[self.kappa])
+            kappa_df = None if df is None else df[self.kappa]
+            equation = equation.dependent(
+                self.data, kappa, std_err[self.kappa], kappa_df
+            )
         gamma = equation.gamma + self.moves(values)
         eps = equation.eps - equation.basis.q @ self.moves(inner) * self.scale
-        table = equation.table_of(gamma, self.moves(std_err), eps)
+        gamma_df = None if df is None else self.moves(df)
+        table = equation.table_of(gamma, self.moves(std_err), eps, gamma_df)
         return Stage(equation, table, z_strengths(self.data, equation))

@@ -61,7 +61,8 @@ def three_stage(
         del forms
         regressors = join([data.regressors, controls])
         likelihood = Likelihood(data, regressors, None, Control(0))
-        fit = estimate_from(likelihood, peak_in_rho(likelihood, logdet), data.wy.names)
+        peak = peak_in_rho(likelihood, logdet)
+        fit = estimate_from(likelihood, peak, data.wy.names, logdet)
         fit, t = replace(fit, control=control), _influence(data, fit, controls)
 
     # Not in the paper: the variance that the first two stages add.
@@ -70,7 +71,7 @@ def three_stage(
         shares = copula.influence(control.carried(equation.eps, fit.delta, t))
         ranks = (shares, copula.spread_influence(fit.delta[: data.z.k]))
         if method == "ml":
-            fit = replace(fit, vm=fit.vm + shares.T @ shares)
+            fit = replace(fit, vm=fit.vm + data.spread([Source.whole(shares)]))
     return CopulaEstimate(
         **vars(with_implied(data, replace(fit, stage=stage), "corr", ranks)),
         copula=copula,
@@ -99,6 +100,8 @@ class _RankNoise:
 def _influence(data: Data, fit: ControlEstimate, controls: Columns) -> Array:
     """T such that a change in the error moves the ML estimate by T' times it."""
     assert fit.ml is not None
+    if fit.ml.robust is not None:
+        return fit.ml.robust.influence
     x, wy = (data.filter(fit.lam, part.values) for part in (data.regressors, data.wy))
     lagged = [data.m.lag(fit.u)] if data.error_lag else []
     slopes = np.column_stack([x, controls.values, wy, *lagged])

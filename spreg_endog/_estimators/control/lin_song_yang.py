@@ -54,7 +54,7 @@ def heterogeneous_ml(data: Data, plan: Search, degree: int | None) -> ControlEst
         count = len(starts)
     peak = peak_in_psi(likelihood, plan.logdet, starts, count, plan.max_iter)
     # Section 3: the variance is the inverse Hessian, or a sandwich.
-    fit = estimate_from(likelihood, peak, plan.names)
+    fit = estimate_from(likelihood, peak, plan.names, plan.logdet)
     return with_implied(data, _rescaled(fit, back))
 
 
@@ -89,4 +89,7 @@ def _rescaled(fit: ControlEstimate, back: Array) -> ControlEstimate:
         maxima=maxima,
         hessian_vm=chain @ fit.ml.hessian_vm @ chain.T,
     )
+    if ml.robust is not None:
+        influence = ml.robust.influence @ chain.T
+        ml = replace(ml, robust=replace(ml.robust, influence=influence))
     return replace(fit, betas=chain @ fit.betas, vm=chain @ fit.vm @ chain.T, ml=ml)

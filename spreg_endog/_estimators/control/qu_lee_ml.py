@@ -24,10 +24,11 @@ def quasi_ml(data: Data, degree: int, logdet: str) -> ControlEstimate:
     likelihood = Likelihood(data, data.regressors, equation, control)
     # Its peak, with the inverse Hessian or Theorem 3's sandwich as the variance.
     peak = peak_in_rho(likelihood, logdet)
-    return with_implied(data, estimate_from(likelihood, peak, data.wy.names))
+    return with_implied(data, estimate_from(likelihood, peak, data.wy.names, logdet))
 
 
 def plain_ml(data: Data, logdet: str) -> ControlEstimate:
     """The likelihood of y alone, with delta = 0."""
     likelihood = Likelihood(data, data.regressors, None, Control())
-    return estimate_from(likelihood, peak_in_rho(likelihood, logdet), data.wy.names)
+    peak = peak_in_rho(likelihood, logdet)
+    return estimate_from(likelihood, peak, data.wy.names, logdet)

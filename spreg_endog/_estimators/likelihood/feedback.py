@@ -15,7 +15,7 @@ from ..spillover import Spillover
 
 
 class Feedback:
-    """The matrices A of the outcome's equation: theta's, and then any lambda's."""
+    """The matrices A of theta."""
 
     def __init__(self, spillover: Spillover, lam: float, *, rough: bool = True) -> None:
         self.spillover = spillover
@@ -26,6 +26,10 @@ class Feedback:
 
     def __call__(self, v: Array) -> list[Array]:
         """Each A times the columns v."""
+        return self.with_lambda(v)[: len(self.spillover.theta)]
+
+    def with_lambda(self, v: Array) -> list[Array]:
+        """The same, and then lambda's A times v, if the model has a lambda."""
         if not self.data.error_lag:
             return self.spillover.slopes(self._s.solve(v))
         m = self.data.m
@@ -35,28 +39,23 @@ class Feedback:
 
     def transposed(self, v: Array) -> list[Array]:
         """Each A' times the columns v."""
-        if not self.data.error_lag:
-            return self._unfiltered_transposed(v)
-        lagged = self.data.m.matrix.T @ v
-        images = self._unfiltered_transposed(v - self.lam * lagged)
-        return [self._b.solve(image, transpose=True) for image in (*images, lagged)]
-
-    def _unfiltered_transposed(self, v: Array) -> list[Array]:
+        if self.data.error_lag:
+            v = v - self.lam * (self.data.m.matrix.T @ v)
         slopes = self.spillover.slopes_transposed(v)
-        return [self._s.solve(slope, transpose=True) for slope in slopes]
+        images = [self._s.solve(slope, transpose=True) for slope in slopes]
+        if self.data.error_lag:
+            return [self._b.solve(image, transpose=True) for image in images]
+        return images
 
     def leading_terms(self) -> list[tuple[Array, Operator, Operator]]:
         """For each A, (d, W, U) such that A is near diag(d) W (a I + b U)."""
-        spillover, m = self.spillover, self.data.m
+        spillover = self.spillover
         pairs = zip(spillover.jacobian.T, spillover.matrices, strict=True)
-        terms = [(weights, w, spillover.w) for weights, w in pairs]
-        if self.data.error_lag:
-            terms.append((np.ones(m.n), m, m))
-        return terms
+        return [(weights, w, spillover.w) for weights, w in pairs]
 
 
 class FilterFeedback:
-    """The one matrix A of an equation for z."""
+    """The one matrix A of lambda, or of a kappa."""
 
     def __init__(self, m: Operator, kappa: float, *, rough: bool = True) -> None:
         self.m = m

@@ -12,7 +12,7 @@ Dense twins: `loglik` in tests/dense/qu_lee.py and in tests/dense/dependent.py.
 """
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,7 @@ from ..._base.typing import Array
 from ..._data.data import Columns, Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.logdet import Determinant
-from ..control.equations import Equation, Equations, Rows
+from ..control.equations import Equation, Equations, Residuals, Rows
 from ..control.terms import Control
 from ..psi import ConstantPsi, Psi
 from ..solver import Point, maximise
@@ -188,29 +188,45 @@ class Likelihood:
         outcome[:, 1:] = spillover.slopes_of_y
         return self.equations.with_outcome(outcome)
 
-    def _rest(self, rows: Rows, inner: Array, filters: Filters) -> Point[Array] | None:
-        """Equation (3.4) less log det S."""
-        equations, n = self.equations, self.data.df()
-        logdets = filters(inner[equations.filters])
-        if logdets is None:
-            return None
+    def _densities(self, rows: Rows, inner: Array) -> tuple[Point[Array], Residuals]:
+        """The density of y given z and that of z, without their log-determinants."""
+        equations = self.equations
         residuals = equations.residuals(rows, inner)
         size = residuals.slopes.shape[1]
         value = self.constant
         gradient = np.zeros(size)
         hessian = equations.curvature(rows, inner, residuals)
-        # The density of y given z, and that of z.
         for equation in equations.split(residuals):
-            density = normal_density(equation, n, size)
+            density = normal_density(equation, self.data.df(), size)
             value += density[0]
             gradient += density[1]
             hessian += density[2]
-        # The Jacobians of the filters.
-        places = np.arange(size)[equations.filters]
-        value += logdets[:, 0].sum()
-        gradient[places] += logdets[:, 1]
-        hessian[places, places] += logdets[:, 2]
-        return Point(inner, float(value), gradient, hessian, logdets)
+        no_logdets = np.zeros((len(inner[equations.filters]), 3))
+        return Point(inner, float(value), gradient, hessian, no_logdets), residuals
+
+    def _rest(self, rows: Rows, inner: Array, filters: Filters) -> Point[Array] | None:
+        """Equation (3.4) less log det S."""
+        logdets = filters(inner[self.equations.filters])
+        if logdets is None:
+            return None
+        point = self._densities(rows, inner)[0]
+        places = np.arange(len(inner))[self.equations.filters]
+        point.gradient[places] += logdets[:, 1]
+        point.hessian[places, places] += logdets[:, 2]
+        return replace(point, value=point.value + logdets[:, 0].sum(), details=logdets)
+
+    def densities(
+        self, inner: Array, theta: Array, removed: Array
+    ) -> tuple[Evaluation, Residuals] | None:
+        """With no log-determinant, and all units' residuals; None if not stable."""
+        spillover = self.spillover(theta)
+        filters = inner[self.equations.filters]
+        if not max([spillover.reach, *map(self.data.m.reach, filters)]) < 1:
+            return None
+        rest, residuals = self._densities(self.rows(spillover).less_x(removed), inner)
+        nothing = Determinant(0.0, 0 * theta, np.zeros((len(theta),) * 2))
+        at = Evaluation(self.equations, spillover, rest, nothing, removed, residuals.xi)
+        return at, residuals
 
     def evaluate(
         self, inner: Array, theta: Array, removed: Array, logdets: LogDeterminants

@@ -42,11 +42,11 @@ def _diagonals_of_theta(at: Evaluation, probed: bool) -> tuple[Array, Array]:
     feedback = Feedback(spillover, at.lam)
     diagonals = np.zeros((data.n, len(at.theta)))
     for v in trace_blocks(data.n, probe_count(data.w, False)):
-        images = feedback(v)
+        images = feedback.with_lambda(v)
         for p in range(len(at.theta)):
             diagonals[:, p] += np.einsum("ij,ij->i", data.within(images[p]), v)
         if data.error_lag:
-            twice = feedback(images[-1])[:-1]
+            twice = feedback(images[-1])
             with_lambda += [np.vdot(data.within(image), v) for image in twice]
     return diagonals, with_lambda
 

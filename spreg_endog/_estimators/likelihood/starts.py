@@ -15,6 +15,7 @@ from ..psi import IndexPsi
 from .determinants import Filters, LogDeterminants, OneRho
 from .function import Likelihood
 from .many_psi import Exact, StandIn
+from .robust import needs_robust_scores
 from .search import Solution, ascend, highest, polish
 from .several_rho import SeveralRho
 
@@ -39,14 +40,23 @@ def _contenders(rough: list[Solution], noise: float) -> Iterator[Solution]:
             yield solution
 
 
+def _best(
+    likelihood: Likelihood, rough: list[Solution], noise: float, max_iter: int = 60
+) -> Solution:
+    contenders = list(_contenders(rough, noise))
+    if len(contenders) == 1 and needs_robust_scores(likelihood.data):
+        # The peak only starts the search for a root, so a rough one will do.
+        return contenders[0]
+    return highest(polish(likelihood, near, max_iter) for near in contenders)
+
+
 def peak_in_rho(likelihood: Likelihood, mode: str) -> Solution:
     """The highest peak, with one rho a matrix. `mode` is the argument logdet."""
     data = likelihood.data
     climbs = _several_rho if data.further_w else _one_rho
     # The probes of the rough log-determinants put this much noise into a height.
     noise = 0.25 * np.sqrt(data.n)
-    contenders = _contenders(climbs(likelihood, mode), noise)
-    return highest(polish(likelihood, rough) for rough in contenders)
+    return _best(likelihood, climbs(likelihood, mode), noise)
 
 
 def _one_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
@@ -147,8 +157,7 @@ def peak_in_psi(
             rough.append(_stable(likelihood, solution, start))
     # The stand-in ranks peaks to within a few units of log-likelihood.
     noise = 0.25 * np.sqrt(data.n) if data.error_lag else 0.0
-    contenders = _contenders(rough, noise)
-    return highest(polish(likelihood, near, max_iter) for near in contenders)
+    return _best(likelihood, rough, noise, max_iter)
 
 
 def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
