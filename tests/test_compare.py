@@ -112,7 +112,6 @@ def spreg_model(name, **options):
     [
         ("OLS", {"robust": "white"}, ["White"]),
         ("TSLS", {}, ["classical"]),
-        ("Probit", {}, []),
         ("GM_Combo_Het", {}, ["White"]),
         ("OLS_Regimes", {"regime_err_sep": True}, ["logll"]),
         ("GM_Lag_Regimes", {"regime_lag_sep": True, "regime_err_sep": True}, ["White"]),
@@ -133,16 +132,16 @@ def test_a_spreg_model_shows_what_its_own_summary_does(name, options, words):
     assert all(word in str(comparison) for word in words)
 
 
-@pytest.mark.parametrize("name", ["Panel_FE_Lag", "Panel_RE_Lag", "GM_KKP"])
+@pytest.mark.parametrize("name", ["Panel_FE_Lag", "Panel_RE_Lag", "GM_KKP", "Probit"])
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_spregs_older_panels(name):
+def test_spregs_older_models_have_no_output(name):
     model = spreg_model(name)
     comparison = compare(model, names="old")
     at = model.name_x.index("b")
     row = comparison.to_frame().loc["b", "old"]
     assert_allclose(row, [model.betas[at, 0], model.std_err[at], model.z_stat[at][1]])
-    assert comparison.statistics().loc["n", "old"] == 432
-    assert "unit effects" in str(comparison)
+    assert comparison.statistics().loc["n", "old"] == (144 if name == "Probit" else 432)
+    assert ("unit effects" in str(comparison)) == (name != "Probit")
 
 
 @pytest.mark.parametrize("name", ["SUR", "SURerrorGM", "SURlagIV"])

@@ -100,3 +100,28 @@ def test_a_new_order_of_the_rows_matters_only_to_a_term_that_counts_on_it():
     assert_allclose(model.predict(data=moved), model.predy_e[moved.index])
     with pytest.warns(se.FormulaWarning, match="other rows"):
         fit("b.cumsum()").predict(data=moved)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.where(b > 1, b, 0)",
+        "b.clip(0.5)",
+        "half(b):C(g, contr.sum)",
+        "C(g, contr.treatment(2))",
+        "C(pd.cut(b, [0, 1, 2, 99]))",
+        "g.astype('category')",
+        "g.isin([1, 2])",
+        "g.map(lambda v: v % 2)",
+        "poly(half(b), 2)",
+        "scale(half(b))",
+        "Q('per head')",
+    ],
+)
+def test_a_term_of_one_row_raises_no_alarm(term):
+    model = fit(term)
+    rows = np.arange(25) * 5
+    shock = model.x[rows] @ model.betas[: model.x.shape[1]]
+    expected = np.linalg.solve(np.eye(25) - model.rho * full(lattice(5)), shock)
+    new = DATA.iloc[rows].reset_index(drop=True)
+    assert_allclose(model.predict(data=new, w=lattice(5)), expected)

@@ -201,11 +201,10 @@ def _spreg_entry(model: Any) -> Entry:
         kind = _KINDS["white"]
 
     likelihood = None
-    heights = [getattr(part, "logll", None) for part in parts]
-    if all(height is not None for height in heights):
+    if all(getattr(part, "logll", None) is not None for part in parts):
         convention = family.replace("Lag", "").replace("Error", "") if effects else ""
         likelihood = Likelihood(
-            float(sum(np.ravel(height)[0] for height in heights)),
+            float(sum(np.ravel(part.logll)[0] for part in parts)),
             # spreg's own count leaves out lambda. One variance goes uncounted.
             len(model.betas) + len(parts) - 1,
             np.asarray(model.y, float).reshape(-1, 1),

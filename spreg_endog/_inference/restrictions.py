@@ -178,7 +178,7 @@ def _in_words(weights: Array, value: float, places: Mapping[str, int]) -> str:
     """One row of R b = r, such as "a - 2 * b = 1"."""
     names = {place: name for name, place in reversed(list(places.items()))}
     text = ""
-    for place in np.flatnonzero(weights):
+    for place in np.flatnonzero(weights).tolist():
         size = abs(weights[place])
         text += " - " if weights[place] < 0 else " + "
         text += names[place] if size == 1 else f"{size:g} * {names[place]}"

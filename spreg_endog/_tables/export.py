@@ -51,7 +51,8 @@ class _Layout(NamedTuple):
         return pd.DataFrame(cells, names, self.headings).to_string()
 
 
-def _cell(estimate: float, error: float, p: float, digits: int) -> _Cell:
+def _cell(row: Sequence[float], digits: int) -> _Cell:
+    estimate, error, p = row
     stars = "*" * sum(p < cut for cut in (0.1, 0.05, 0.01))
     below = "" if np.isnan(error) else f"({number(error, '', digits)})"
     # An estimate that is small beside its standard error needs no more digits.
@@ -146,7 +147,7 @@ class Table:
         estimates = [
             _Row(
                 label(str(name)),
-                [_cell(*column[i], digits=digits) for column in columns],
+                [_cell(column[i], digits) for column in columns],
             )
             for i, name in enumerate(names)
         ]
