@@ -132,7 +132,9 @@ def test_single_units_as_clusters_or_as_the_kernel_give_whites(fit, options):
             # Clusters are corrected for leverage, which averages 5 / 144 here.
             assert ((ratio > 1) & (ratio < 1.06)).all()
         assert_allclose(model.std_err, white.std_err, rtol=0.25)
-        assert model.diagnostics().attrs["left_out"] == {}
+        tests = model.diagnostics()["statistic"].filter(regex="dependence|Over-id")
+        assert len(tests) >= 3
+        assert np.isfinite(tests).all()
 
 
 def test_clustered_errors_cover_when_groups_share_shocks():
