@@ -147,6 +147,7 @@ def test_a_negative_two_way_variance_is_named():
         model = least_squares(y, None, robust="cluster", clusters=np.c_[rows, columns])
     assert any("['CONSTANT'] a negative" in str(each.message) for each in caught)
     assert np.isnan(model.std_err).all()
+    assert not any(each.category is se.KernelWarning for each in caught)
 
 
 @among("2siv", "gmm", "het")
@@ -226,6 +227,30 @@ def test_gmm_drops_forms_that_the_clusters_cover(options):
     ):
         with pytest.raises(ValueError, match="no spatial dependence to test"):
             test()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"regimes": np.arange(144) % 2},
+        {"absorb": np.arange(144) % 6, "m": "links", "z_lag": False},
+        {"z_in_x": True, "control_degree": 2},
+        {"z": None, "q": None},
+        {"z": None, "q": None, "m": "links"},
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_gmm_with_a_cluster_a_row_is_gmm_under_white(options):
+    white = run(FITS["gmm"], DATA, robust="white", **options)
+    for given in (
+        {"robust": "cluster", "clusters": np.arange(144)},
+        {"robust": "hac", "gwk": sparse.identity(144)},
+    ):
+        model = run(FITS["gmm"], DATA, **given, **options)
+        assert_allclose(model.betas, white.betas, atol=1e-6)
+        # The sandwich is corrected for leverage, which White's released form is not.
+        assert_allclose(model.std_err, white.std_err, rtol=0.2)
+        assert model.df_t is not None
 
 
 @among("gmm", "g2siv")

@@ -274,7 +274,7 @@ class Robust(Covariance):
             labels.append("spatial HAC")
         if ways:
             labels.append(f"clustered, in {' and '.join(map(str, counts))} groups")
-        kind = Cluster if len(ties) == len(ways) == 1 else HAC if ties else Robust
+        kind = Robust if pairs is None else HAC
         return kind(
             name=name,
             label=" and ".join(labels) or "White's, for unequal variances",
@@ -308,18 +308,5 @@ class Robust(Covariance):
         return unit_shares(corrected)
 
 
-class Cluster(Robust):
-    """One way of clustering, and no kernel."""
-
-    @property
-    def codes(self) -> Array:
-        return self.clusters[0].codes
-
-
 class HAC(Robust):
-    """Ties that are no partition."""
-
-
-def White() -> Robust:
-    """Prefer `Covariance.white`, which knows the rows and their singletons."""
-    return Robust.of(0, "white")
+    """A kind that has a kernel."""

@@ -1,6 +1,6 @@
 """Instrumental variables: the fit, its strength and its over-identification."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,7 +91,7 @@ def fit_iv(
 
 
 def strengths(
-    data: Data, design: Columns, tested: range, basis: Basis, *, lag: bool
+    data: Data, design: Columns, tested: Sequence[int], basis: Basis, *, lag: bool
 ) -> tuple[Strength, ...]:
     """Sanderson and Windmeijer's F for some columns; with `lag` the last are Wy.
 

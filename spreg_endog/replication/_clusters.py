@@ -45,13 +45,14 @@ def _persistent(units: int, lam: float, seed: np.random.Generator) -> Sample:
 
 def _outcomes(method: str, s: Sample, **options: Any) -> pd.DataFrame:
     """The estimates, whether each interval covers, each test rejects, and it warns."""
-    options = {"robust": "cluster", "clusters": "unit", "progress": False} | options
+    options.setdefault("clusters", "unit")
+    options.update(robust="cluster", progress=False)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if method == "copula":
             model: Any = Copula_SAR(s.y, s.x, s.z, s.w, method="iv", **options)
         else:
-            options |= {"method": method, "absorb": _EFFECTS}
+            options.update(method=method, absorb=_EFFECTS)
             model = GM_Endog_W(s.y, s.x, s.z, s.w, s.q, **options)
     table = model.to_frame()
     out = {"rho": model.rho}
