@@ -26,11 +26,13 @@ OPTIONS = {
     "absorb": {"absorb": BOTH},
     "m absorb": {"m": "links", "absorb": BOTH},
 }
-BY_IV = ("2siv", "g2siv", "copula_iv", "het")
 CASES = [
     (name, scheme, words)
     for name in FITS
-    for scheme in ("residual", *(("white", "cluster") if name in BY_IV else ("wild",)))
+    for scheme in (
+        "residual",
+        *(("wild",) if name == "many_iv" else ("white", "cluster")),
+    )
     for words in OPTIONS
     if not (name.startswith("copula") and "absorb" in words)
 ]
@@ -53,7 +55,7 @@ def sample_for(name, words, seed=0):
     z = 0.5 * x + (0 if name.startswith("copula") else 1.5) * q + eps + effects
     z = panel.z.assign(z=z)
     w = se.economic_weights(links, z, floor=0.5) if is_control else links
-    psi = 0.8 / (1 + np.exp(-0.5 * z.to_numpy())) if name == "ehsar" else 0.4
+    psi = 0.8 / (1 + np.exp(-z.to_numpy())) if name == "ehsar" else 0.4
     shock = 3 * x + effects + v + (0 if is_control else z.z)
     y = panel.y * 0 + np.linalg.solve(np.eye(400) - psi * full(w), shock)
     return replace(panel, y=y, x=panel.x.assign(x=x), z=z, q=panel.q.assign(q=q), w=w)

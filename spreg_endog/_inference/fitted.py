@@ -50,14 +50,21 @@ class Fitted:
         return self.estimate.betas[self.estimate.blocks.rho].size > 0
 
     @property
+    def rho(self) -> float | Array | None:
+        """One number, or one for each of several lag matrices."""
+        values = self.estimate.betas[self.estimate.blocks.rho]
+        if len(values) > 1:
+            return values.copy()
+        return self.estimate.rho if len(values) else None
+
+    @property
     def has_lambda(self) -> bool:
         return self.estimate.betas[self.estimate.blocks.lam].size > 0
 
     @property
     def lag_coefficient(self) -> str:
         """What the coefficient on Wy is called."""
-        blocks = self.estimate.blocks
-        return "psi" if blocks.index.stop > blocks.index.start else "rho"
+        return "psi" if self.estimate.psi_varies else "rho"
 
     @property
     def allows_unequal_variances(self) -> bool:
@@ -72,7 +79,7 @@ class Fitted:
     def places(self) -> dict[str, int]:
         """Where each name that a user may write is among the coefficients."""
         places = {name: j for j, name in enumerate(self.names)}
-        if self.has_rho:
+        if isinstance(self.rho, float):
             places.setdefault("rho", self.estimate.blocks.rho.start)
         if self.has_lambda:
             places.setdefault("lam", self.estimate.blocks.lam.start)

@@ -27,10 +27,6 @@ _HOW = (
 )
 
 
-def _lag_matrices(data: Data) -> tuple[Operator, ...]:
-    return (data.w, *data.further_w)
-
-
 @dataclass(frozen=True)
 class Rebuilder:
     """Without a rule, the matrices stay fixed. M follows W if it is W."""
@@ -44,7 +40,7 @@ class Rebuilder:
         if rule is None:
             return cls()
         data = fitted.data
-        for rebuilt, w in zip(rule(data.z.values), _lag_matrices(data), strict=True):
+        for rebuilt, w in zip(rule(data.z.values), data.ws, strict=True):
             if rebuilt is None:
                 continue
             if abs(rebuilt - w.sparse).max() > 1e-8 * abs(w.sparse).max():
@@ -61,7 +57,7 @@ class Rebuilder:
             return data
         w, *further = (
             old if matrix is None else Operator(matrix)
-            for matrix, old in zip(self.lag_rule(z), _lag_matrices(data), strict=True)
+            for matrix, old in zip(self.lag_rule(z), data.ws, strict=True)
         )
         m = data.m
         if self.m_recipe is not None:
@@ -119,7 +115,7 @@ def _lag_rule(fitted: Fitted, rebuild_w: Any) -> LagRule | None:
             "The bootstrap must rebuild W from each new z, but w did not come from "
             f"economic_weights on this z. {_HOW}"
         )
-    for name, w, recipe in zip(data.w_names, _lag_matrices(data), recipes, strict=True):
+    for name, w, recipe in zip(data.w_names, data.ws, recipes, strict=True):
         if recipe is None and follows(w.sparse, data.z.values):
             raise ValueError(
                 f"{name} seems to be built from z, but did not come from "

@@ -120,12 +120,13 @@ class Resampler:
 
     def _solve_for_y(self, new: Data, shock: Array) -> Array:
         """S^-1 shock, on the new weights."""
-        psi = self.fit.psi(new.z.values)
-        if new.w.reach(psi) >= 1:
+        spillover = self.fit.spillover(new)
+        if spillover.reach >= 1:
             raise ValueError("The redrawn process is not stable.")
         if new.past is None:
-            return new.w.solver(psi).solve(shock)
+            return spillover.solver().solve(shock)
         # Only the first period's y is given; the later lags are redrawn with it.
         on_lags = self.fit.beta[new.time_places]
         shock = shock + (new.past.initial - new.time_lags.values) @ on_lags
-        return Process(new, np.append(on_lags, psi)).solve(shock[:, None])[:, 0]
+        process = Process(new, np.append(on_lags, self.fit.theta))
+        return process.solve(shock[:, None])[:, 0]

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from .._base.typing import Array
+from .._inputs.recipe import Recipe
 from .._linalg.basis import orthonormal
 from .._projection.effects import Projection
 from .fitted import Fitted
@@ -103,6 +104,10 @@ def _is_closer_to_last_period(
     return partialling.df > 3 and _closeness(last_y, z[rows], partialling) > closeness
 
 
+def _takes_earlier_values(recipe: Recipe) -> bool:
+    return recipe.history is not None and recipe.history.donor is not None
+
+
 def echoes_of_y(fitted: Fitted) -> list[Echo]:
     """The columns of z, and others that built a W, which are all but functions of y."""
     data = fitted.data
@@ -113,7 +118,7 @@ def echoes_of_y(fitted: Fitted) -> list[Echo]:
             for name, column in zip(data.z.names, data.z.values.T, strict=True)
         ]
     for name, recipe in zip(data.w_names, fitted.prepared.recipes, strict=True):
-        if recipe is not None:
+        if recipe is not None and not _takes_earlier_values(recipe):
             candidates += [
                 (name, column, True)
                 for column, source in zip(recipe.z.T, recipe.sources, strict=True)

@@ -62,7 +62,7 @@ def marginal(
     """The average impacts of each variable, through all its terms."""
     data = fitted.data
     fit = _at_horizon(fitted, horizon)
-    uses_z = data.z_in_x or np.ndim(fit.psi(data.z.values)) > 0
+    uses_z = data.z_in_x or fit.psi_varies
     moves = changes(fitted.prepared, fitted.design, uses_z)
     method = options.choice("method", method, _METHODS)
     table = marginal_impacts(data, fit, moves, method, level)

@@ -39,15 +39,16 @@ class ControlModel(Model):
         first = self.first_stage
         if first is None or first.kappa is None or first.kappa_std_err is None:
             raise NotApplicableError(
-                "This model has no kappa. Pass m, with z_lag=True."
+                "This model has no kappa. That needs a z, and m with z_lag=True."
             )
+        df = first._df_with_kappa()
         return {
             name: zero_test(
                 f"Dependence in {name} (Wald)",
                 "kappa = 0",
                 first.kappa[[j]],
                 np.diag(first.kappa_std_err[[j]] ** 2),
-                self._fitted.least_df,
+                None if df is None else df[-1, j],
             )
             for j, name in enumerate(first.name_z)
         }

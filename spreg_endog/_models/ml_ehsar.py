@@ -22,7 +22,7 @@ from .._inputs.formula import through
 from .._inputs.link import read_link
 from .._inputs.prepare import prepare
 from .._report import advice, summary
-from .._report.alerts import has_run_off
+from .._report.identification_alerts import has_run_off
 from .._tables.coefficients import coefficient_frame
 from .base import fitting
 from .diagnostics import REFIT_UP_TO, Check

@@ -76,6 +76,7 @@ class SummaryWriter:
             _attempt("the stable range", self._weights),
             details,
             summary.degrees_of_freedom(model.name_x, fit.df),
+            summary.working_filters(data, fit),
             summary.caveat(data, fit),
             summary.panel(data, fit),
             summary.approximations(data, fit),
@@ -117,7 +118,9 @@ class SummaryWriter:
     def _weights(self) -> str:
         data, fit = self.fitted.data, self.fitted.estimate
         text = ""
-        if self.fitted.has_rho:
+        if self.fitted.has_rho and data.further_w:
+            text += summary.several_weights(data, fit)
+        elif self.fitted.has_rho:
             name = self.fitted.lag_coefficient
             text += summary.weights_line("W", data.w, name, not self.fitted.is_stable)
         filters = {"lambda": data.error_lag, "kappa": data.z_lag}

@@ -21,7 +21,7 @@ from .._inference.anderson_rubin import AndersonRubin
 from .._inference.bootstrap import BootstrapResult, bootstrap
 from .._inference.confidence_set import ConfidenceSet, invert_test
 from .._inference.fitted import Fitted
-from .._inference.predict import fitted_offset, predict, reduced_form
+from .._inference.predict import predict
 from .._inference.profile import profile_interval
 from .._inference.wald import (
     HypothesisTest,
@@ -70,7 +70,8 @@ class SpatialResults:
     name_x : list of str
         The name of every entry of `betas`. Rho is ``"W_" + name_y``, as in spreg.
     rho, lam : float or None
-        The coefficient on Wy, and the error parameter.
+        The coefficient on Wy, and the error parameter. With several lag matrices,
+        `rho` is an array.
     delta : ndarray
         The control coefficients.
     y, predy, u, xi : ndarray, n x 1
@@ -124,7 +125,7 @@ class SpatialResults:
         self.vm = (fit.vm + fit.vm.T) / 2
         self.std_err = standard_errors(self.vm.diagonal())
         self.df_t = None if fit.df is None else fit.df.copy()
-        self.rho = fit.rho if fitted.has_rho else None
+        self.rho = fitted.rho
         self.lam = fit.lam if fitted.has_lambda else None
         self.delta = fit.delta.copy()
         self.first_stage = fit.stage.table if fit.stage else None
@@ -213,10 +214,9 @@ class SpatialResults:
         if not self._fitted.is_stable:
             return np.full((self.n, 1), np.nan)
         data, fit = self._data, self._fit
-        offset = fitted_offset(data, fit)
-        return reduced_form(
-            data, fit, data.x.values, data.z.values, data.w, offset, rough=rough
-        )[:, None]
+        effects = fit.u - data.net_of_effects(fit.u)
+        mean = data.regressors.values @ fit.beta + effects
+        return fit.spillover(data).solver(rough=rough).solve(mean)[:, None]
 
     @property
     def e_pred(self) -> Array:
@@ -224,9 +224,16 @@ class SpatialResults:
         return self.y - self.predy_e
 
     @property
-    def rho_bounds(self) -> tuple[float, float]:
-        """The stable range of rho (of psi, under heterogeneity), from W's spectrum."""
-        return self._data.w.spectrum.stable_range()
+    def rho_bounds(self) -> tuple[float, float] | tuple[Array, Array]:
+        """The stable range of rho (of psi, under heterogeneity), from W's spectrum.
+
+        With several lag matrices each end is an array: each rho's, if the others are
+        zero.
+        """
+        if not self._data.further_w:
+            return self._data.w.spectrum.stable_range()
+        ranges = np.array([w.spectrum.stable_range() for w in self._data.ws])
+        return ranges[:, 0], ranges[:, 1]
 
     @property
     def lam_bounds(self) -> tuple[float, float]:
@@ -474,7 +481,7 @@ class SpatialResults:
             Equations in the coefficients' names, such as ``"a = 2 * b, rho = 0"``;
             bare names, to test against zero; or the matrix R of ``R b = r``.
             ``rho`` and ``lam`` stand for those coefficients unless a variable
-            has that name.
+            has that name, or there are several lag matrices.
         values : array_like, optional
             The right-hand side r; zero by default.
 
@@ -753,15 +760,19 @@ class SpatialResults:
         -------
         ConfidenceSet
         """
-        test, level = self._anderson_rubin(robust), options.positive("level", level, 1)
-        limits = {self.name_x[j]: (-np.inf, np.inf) for j in test.places}
-        if self.rho is not None:
-            low, high = np.nan_to_num(
-                self.rho_bounds, nan=-np.inf, posinf=np.inf, neginf=-np.inf
+        test = self._anderson_rubin(robust)
+        level = options.positive("level", level, 1)
+        places = test.places
+        limits = {self.name_x[j]: (-np.inf, np.inf) for j in places}
+        if isinstance(self.rho, float):
+            low, high = self._data.w.spectrum.stable_range()
+            # An end that could not be found sets no limit.
+            limits[self.name_x[places[-1]]] = (
+                -np.inf if np.isnan(low) else low,
+                np.inf if np.isnan(high) else high,
             )
-            limits[self.name_x[test.places[-1]]] = (float(low), abs(float(high)))
-        at = test.places
-        return invert_test(test, limits, self._fit.betas[at], self.std_err[at], level)
+        estimates = self._fit.betas[places]
+        return invert_test(test, limits, estimates, self.std_err[places], level)
 
     def bootstrap(
         self,

@@ -5,13 +5,16 @@ A remedy is offered only if the model lacks it and would accept it.
 
 import numpy as np
 
+from .._base.typing import Matrix
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._inference.fitted import Fitted
 from .._inference.serial import clustering_ratios
-from .._inputs.dependence import follows
+from .._inputs.dependence import follows, links_every_pair, links_of
+from .._inputs.groups import Groups, absorbing
+from .._linalg.operator import Operator
 
 # The share of related pairs that the covariance must tie to be said to allow for them.
 _NEARLY_ALL = 0.9
@@ -50,6 +53,8 @@ def variances(fitted: Fitted) -> str:
         return "The correction and the standard errors are off. Try GS2SLS_Het."
     if fitted.allows_unequal_variances:
         return "The estimates and their standard errors allow for this."
+    if fitted.data.past is not None:
+        return _WITHOUT_TIME_LAG
     if fit.ml is None and not isinstance(fit, GMMEstimate):
         verdict = "The standard errors are off."
     else:
@@ -68,27 +73,48 @@ def normality(fitted: Fitted) -> str:
         )
     if fitted.estimate.ml is None or fitted.data.covariance.robust:
         return "The estimates and their standard errors do not need normal errors."
-    remedy = (
-        "robust='qml'" if fitted.data.past is None else _for_unequal_variances(fitted)
-    )
-    return _with("The estimates hold, but their standard errors may not.", [remedy])
+    remedies = ["robust='qml'"] if fitted.data.past is None else []
+    return _with("The estimates hold, but their standard errors may not.", remedies)
 
 
-def _links_every_pair(fitted: Fitted) -> bool:
-    """In a panel, every pair within a period."""
-    sizes = np.array([fitted.data.n])
-    if fitted.panel is not None:
-        sizes = np.bincount(fitted.panel.period)
-    return bool(fitted.data.w.sparse.nnz == sizes @ (sizes - 1))
+def _can_filter(fitted: Fitted, m: Matrix) -> bool:
+    """A filter absorbs the effects' lags by M too, which can leave nothing to fit."""
+    data = fitted.data
+    # The lags at most double the effects' rank.
+    if data.absorbed is None or data.df() > 0.55 * data.n:
+        return True
+    factors = zip(data.absorbed.own.factors, data.absorbed.levels, strict=True)
+    try:
+        absorbing([Groups(codes, levels, []) for codes, levels in factors], Operator(m))
+    except ValueError:
+        return False
+    return True
 
 
-def _adding_m(fitted: Fitted) -> str:
-    """How a control class with independent errors gets an M."""
+def _adding_m(fitted: Fitted) -> list[str]:
+    """How a control class with independent errors gets an M, if it can."""
     assert isinstance(fitted.estimate, ControlEstimate)
-    remedy = "local weights as m" if _links_every_pair(fitted) else "m='links'"
+    w = fitted.data.w.sparse
+    recipe = fitted.prepared.recipe
+    if recipe is not None and recipe.links_from_z:
+        remedy = "exogenous weights as m"
+    elif links_every_pair(w, fitted.prepared.units.ids):
+        remedy = "local weights as m"
+    elif fitted.data.absorbed is None or _can_filter(fitted, links_of(w)):
+        remedy = "m='links'"
+    else:
+        return []
     if fitted.estimate.control.degree > 1:
-        return f"{remedy} with control_degree=1"
-    return remedy
+        remedy += " with control_degree=1"
+    return [remedy]
+
+
+def _widening_ties(fitted: Fitted) -> list[str]:
+    if fitted.data.covariance.kernel is not None:
+        return ["a wider kernel"]
+    if isinstance(fitted.estimate, ManyIVEstimate):
+        return []
+    return ["robust='hac' with a kernel as gwk"]
 
 
 def _tied_share_of_links(fitted: Fitted) -> float:
@@ -113,19 +139,18 @@ def error_dependence(fitted: Fitted) -> str:
     if data.past is not None:
         return missed + _WITHOUT_TIME_LAG
     if data.error_lag:
-        remedies = ["another m"]
-        if kind.kernel is not None:
-            remedies.append("a wider kernel")
-        elif not isinstance(fit, ManyIVEstimate):
-            remedies.append("robust='hac' with a kernel as gwk")
+        remedies = ["another m", *_widening_ties(fitted)]
         return _with(f"{missed}M misses some, so the intervals are off.", remedies)
-    has_m = data.z_lag or not isinstance(fit, ControlEstimate)
+    if isinstance(fit, ControlEstimate) and not data.z_lag:
+        remedies = _adding_m(fitted)
+    else:
+        remedies = ["error_lag=True"] if _can_filter(fitted, data.m.sparse) else []
     verdict = "The standard errors are off."
     if fitted.has_rho:
         verdict = (
             f"{fitted.lag_coefficient} may be picking up shocks that neighbours share."
         )
-    return _with(missed + verdict, ["error_lag=True" if has_m else _adding_m(fitted)])
+    return _with(missed + verdict, remedies or _widening_ties(fitted))
 
 
 def z_dependence(fitted: Fitted) -> str:
@@ -137,13 +162,13 @@ def z_dependence(fitted: Fitted) -> str:
     if data.z_lag:
         return "M misses some of it, so the control may be incomplete. Try another m."
     if not data.error_lag:
-        remedy = _adding_m(fitted)
+        remedies = _adding_m(fitted)
     elif fitted.prepared.m_recipe is not None or follows(data.m.sparse, data.z.values):
-        remedy = "z_lag=True with an m that is not built from z"
+        remedies = ["z_lag=True with an m that is not built from z"]
     else:
-        remedy = "z_lag=True"
+        remedies = ["z_lag=True"]
     verdict = "The control may be incomplete, and the intervals too short."
-    return _with(verdict, [remedy])
+    return _with(verdict, remedies)
 
 
 def instruments(fitted: Fitted) -> str:
@@ -151,7 +176,7 @@ def instruments(fitted: Fitted) -> str:
     remedies = []
     has_m = data.error_lag or data.z_lag
     if isinstance(fitted.estimate, ControlEstimate) and not has_m:
-        remedies.append(_adding_m(fitted))
+        remedies += _adding_m(fitted)
     if data.q.k > (data.z.k if data.z_in_x else 0):
         remedies.append("fewer q")
     if data.w_iv is not data.w:

@@ -56,28 +56,42 @@ def statistics(values: dict[str, float]) -> str:
     )
 
 
-def weights_line(role: str, w: Operator, coefficient: str, outside: bool) -> str:
-    """The normalisation and the stable range; exact if cheap or if it was left."""
+def _normalisation(w: Operator) -> str:
     spectrum = w.spectrum
     if abs((spectrum.common_row_sum or 0) - 1) < 1e-6:
-        kind = "row-standardised"
-    elif (w.sparse.data == 1).all():
-        kind = "binary, not normalised"
-    elif abs(minmax_norm(w.sparse) - 1) < 1e-9:
-        kind = "minmax-normalised"
-    elif not 1 - 1e-4 <= spectrum.bound < 1.5:
-        kind = "not normalised"
-    elif w.n > SMALL:
+        return "row-standardised"
+    if (w.sparse.data == 1).all():
+        return "binary, not normalised"
+    if abs(minmax_norm(w.sparse) - 1) < 1e-9:
+        return "minmax-normalised"
+    if not 1 - 1e-4 <= spectrum.bound < 1.5:
+        return "not normalised"
+    if w.n > SMALL:
         # The eigenvalue that would settle it can cost more than the fit.
-        kind = f"spectral radius at most {spectrum.bound:.4g}"
-    else:
-        unit = abs(spectrum.end("LM") - 1) < 1e-6
-        kind = "spectral-normalised" if unit else "not normalised"
+        return f"spectral radius at most {spectrum.bound:.4g}"
+    is_unit = abs(spectrum.end("LM") - 1) < 1e-6
+    return "spectral-normalised" if is_unit else "not normalised"
+
+
+def weights_line(role: str, w: Operator, coefficient: str, outside: bool) -> str:
+    """The normalisation and the stable range; exact if cheap or if it was left."""
     if w.n <= _RANGE_UP_TO or outside:
-        span = "is ({:.5g}, {:.5g})".format(*spectrum.stable_range())
+        span = "is ({:.5g}, {:.5g})".format(*w.spectrum.stable_range())
     else:
-        span = f"includes ({-1 / spectrum.bound:.5g}, {1 / spectrum.bound:.5g})"
+        span = f"includes ({-1 / w.spectrum.bound:.5g}, {1 / w.spectrum.bound:.5g})"
+    kind = _normalisation(w)
     return paragraph(f"{role}: {kind}; the stable range of {coefficient} {span}")
+
+
+def several_weights(data: Data, fit: Estimate) -> str:
+    """Each matrix's normalisation, and how near their weighted sum is to unstable."""
+    pairs = zip(data.w_names, data.ws, strict=True)
+    text = "".join(paragraph(f"{name}: {_normalisation(w)}") for name, w in pairs)
+    reach = fit.spillover(data).reach
+    verdict = "stable, at no more than" if reach < 1 else "not stable, at"
+    return text + paragraph(
+        f"Together the lags are {verdict} {reach:.3f} of the way to the edge"
+    )
 
 
 def panel(data: Data, fit: Estimate) -> str:
@@ -115,6 +129,13 @@ def approximations(data: Data, fit: Estimate) -> str:
             f"{accuracy.bound:.3f} standard errors, and the log likelihood by about "
             f"{accuracy.noise:.2f}; logdet='exact' turns it off."
         )
+    if fit.ml is not None and fit.ml.robust and fit.ml.robust.accuracy.probes:
+        accuracy = fit.ml.robust.accuracy
+        text += paragraph(
+            f"Approximation: the scores' correction uses {accuracy.probes} seeded "
+            f"probes. They move the estimates by at most {accuracy.bound:.3f} standard "
+            "errors."
+        )
     if fit.ml is not None and data.span.probes:
         text += paragraph(
             f"Approximation: the correction for the effects uses {data.span.probes} "
@@ -124,7 +145,7 @@ def approximations(data: Data, fit: Estimate) -> str:
     probes = probe_count(data.w, False) if sandwich else 0
     if probes:
         text += f"Approximation: the sandwich has traces from {probes} seeded probes.\n"
-    squared = [data.w] if isinstance(fit, GMMEstimate) else []
+    squared = list(data.ws) if isinstance(fit, GMMEstimate) else []
     if data.error_lag or data.z_lag:
         squared.append(data.m)
     if fit.iv is not None and not all(w.cost.forms_square for w in squared):
@@ -179,15 +200,31 @@ def caveat(data: Data, fit: Estimate) -> str:
     )
 
 
+def working_filters(data: Data, fit: Estimate) -> str:
+    if fit.ml is None or fit.ml.robust is None or not fit.ml.robust.working_filters:
+        return ""
+    ties = "clusters allow" if data.covariance.kernel is None else "kernel allows"
+    return paragraph(
+        f"The {ties} any dependence on M's links, so M only serves as a working "
+        "filter. It sharpens the other estimates, but its own coefficients need not "
+        "describe that dependence."
+    )
+
+
 def first_stages(fit: Estimate) -> str:
     if not isinstance(fit, ControlEstimate) or fit.stage is None:
         return ""
     names, values, errors = fit.stage.table._with_kappa()
     if not names:
         return ""
+    df = fit.stage.table._df_with_kappa()
     return "".join(
         coefficients(
-            f"FIRST STAGE: {one_line(name)}", names, values[:, j], errors[:, j]
+            f"FIRST STAGE: {one_line(name)}",
+            names,
+            values[:, j],
+            errors[:, j],
+            None if df is None else df[:, j],
         )
         for j, name in enumerate(fit.stage.table.name_z)
     )

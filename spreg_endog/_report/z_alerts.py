@@ -22,7 +22,9 @@ def made_from_y(fitted: Fitted) -> list[Note]:
             f"is made from {name_y}, as income is from log income, the estimates are "
             "badly biased. A control cannot repair that: it takes z to be settled "
             "before y, and this z holds y's whole error and its spillovers. Build W "
-            "from an earlier period's z, and keep the present one out of the model."
+            "from an earlier period's z, with economic_weights(..., "
+            "over_time='previous'), and keep the present z out of the model: pass "
+            "z=None to ML_Endog_W or GM_Endog_W."
         )
         notes.append((SpecificationWarning, text))
     return notes
@@ -46,7 +48,7 @@ def with_a_past(fitted: Fitted) -> list[Note]:
                 found.setdefault(name, []).append(f"{what} (p = {result.pvalue:.1g})")
     consequence = (
         "time_lag=True takes z to have no past. That past stays in the control term, "
-        f"so the coefficients of L_{data.name_y} and LW_{data.name_y} and the long-run "
+        f"so the coefficients on last period's {data.name_y} and the long-run "
         "impacts may be badly biased, whatever their standard errors. A fit without "
         "time_lag, clustered by unit, does not need this."
     )
