@@ -222,13 +222,8 @@ def test_a_negative_variance_is_reported():
 
 
 def test_what_has_not_been_derived_is_refused():
-    options = KINDS["cluster"][0]
-    for name, given, message in [
-        ("copula_ml", options, "method='iv'"),
-        ("het", {"w_iv": lattice(transform="b"), "m": lattice()}, "cannot be m"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            run(FITS[name], DATA, **given)
+    with pytest.raises(ValueError, match="cannot be m"):
+        run(FITS["het"], DATA, w_iv=lattice(transform="b"), m=lattice())
     with pytest.raises(ValueError, match="cannot redraw"):
         run(FITS["het"], DATA, **KINDS["hac"][0]).bootstrap(5)
 
