@@ -41,20 +41,6 @@ class Dependence:
         """With no z there is no equation for z_lag to act on."""
         return Dependence.asked(self.m, self.error_lag, False)
 
-    def require_linear(self, degree: int, absorb: Any) -> int:
-        """The control's degree, checked."""
-        if options.count("control_degree", degree, 1) > 1 and absorb is not None:
-            raise ValueError(
-                "A polynomial control needs z's residuals, which fixed effects leave "
-                "unknown. Use control_degree=1 with absorb."
-            )
-        if degree > 1 and self.m is not None:
-            raise ValueError(
-                "A polynomial control has not been derived for dependent errors. Use "
-                "control_degree=1 with m, or Copula_SAR with m, which takes z's ranks."
-            )
-        return int(degree)
-
 
 def links_of(w: Matrix) -> Matrix:
     """The links of w, equally weighted and row-standardised."""

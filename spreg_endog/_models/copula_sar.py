@@ -68,8 +68,7 @@ class Copula_SAR(ControlModel):
     {gwk}
     {logdet}
     {m}
-    absorb : None
-        Refused: use ML_Endog_W or GM_Endog_W.
+    {absorb}
     {shared}
     name_z : list of str, optional
         Labels for the columns of z.
@@ -139,11 +138,6 @@ class Copula_SAR(ControlModel):
         kinds = LIKELIHOOD_KINDS if by_likelihood else IV_KINDS
         errors = Errors.asked(robust, kinds, gwk, clusters, corrected=by_likelihood)
         self.robust = errors.robust
-        if absorb is not None:
-            raise ValueError(
-                "Ranks have no within-group form, so absorb is refused. "
-                "Use ML_Endog_W or GM_Endog_W, or dummies in x for a few groups."
-            )
         display = Display(
             spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
         )
@@ -159,6 +153,7 @@ class Copula_SAR(ControlModel):
             regimes=regimes,
             z_in_x=z_in_x,
             errors=errors,
+            absorb=absorb,
         )
         self.se = options.choice("se", se, ("corrected", "paper"))
         logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))

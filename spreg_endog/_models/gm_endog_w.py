@@ -128,7 +128,7 @@ class GM_Endog_W(ControlModel):
         )
         estimator = partial(
             _METHODS[self.method],
-            degree=dependence.require_linear(control_degree, absorb),
+            degree=options.count("control_degree", control_degree, 1),
             w_lags=options.count("w_lags", w_lags, 1),
         )
         title = f"SPATIAL LAG WITH ENDOGENOUS WEIGHTS ({self.method.upper()})"

@@ -125,7 +125,7 @@ class ML_Endog_W(ControlModel):
             time_lag=time_lag,
         )
         logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))
-        degree = dependence.require_linear(control_degree, absorb)
+        degree = options.count("control_degree", control_degree, 1)
         method = Method(
             "SPATIAL LAG WITH ENDOGENOUS WEIGHTS (ML)",
             partial(quasi_ml, degree=degree, logdet=logdet),

@@ -40,22 +40,24 @@ def three_stage(
 ) -> CopulaEstimate:
     """`inside` picks the columns of x that enter the copula."""
     data.require_rows(data.regressors.k + data.z.k + 1)
+    data.require_variation(data.z)
     # Stages 1 and 2: normal scores of z and x, and the residual U of their regression.
-    copula, control = Copula(data.z, data.x.take(inside)), Control.of(data)
+    copula = Copula(data, data.x.take(inside))
     forms = forms_for(data) if method == "iv" or data.z_lag else None
     if forms is not None and data.z_lag:
         copula.equation = copula.equation.with_gm_kappa(data, forms)
-    equation, controls = copula.equation, control.columns(copula.equation)
+    equation = copula.equation
+    control = Control.of(data)
+    controls = control.columns(equation)
     stage = Stage(equation, copula.table(data) if corrected else equation.table(data))
 
     if method == "iv":
         # Stage 3, section 3.3.2: IV, with lags of X and U as instruments for Wy.
         u = controls.take(slice(data.z.k))
-        lags = lagged_instruments(
-            data, join([data.split(data.z), u]) if data.z_in_x else u, w_lags
-        )
+        lagged = join([data.split(data.z), u]) if data.z_in_x else u
+        instruments = lagged_instruments(data, lagged, w_lags)
         noise = partial(_RankNoise, copula) if corrected else ControlNoise
-        fit, t = fit_controlled(data, stage, control, lags, forms, noise)
+        fit, influence = fit_controlled(data, stage, control, instruments, forms, noise)
     else:
         # Stage 3, section 3.3.1: the likelihood of y, with U as a known regressor.
         del forms
@@ -63,12 +65,13 @@ def three_stage(
         likelihood = Likelihood(data, regressors, None, Control(0))
         peak = peak_in_rho(likelihood, logdet)
         fit = estimate_from(likelihood, peak, data.wy.names, logdet)
-        fit, t = replace(fit, control=control), _influence(data, fit, controls)
+        fit = replace(fit, control=control)
+        influence = _influence(data, fit, controls)
 
     # Not in the paper: the variance that the first two stages add.
     ranks = None
     if corrected:
-        shares = copula.influence(control.carried(equation.eps, fit.delta, t))
+        shares = copula.influence(control.carried(equation.eps, fit.delta, influence))
         ranks = (shares, copula.spread_influence(fit.delta[: data.z.k]))
         if method == "ml":
             fit = replace(fit, vm=fit.vm + data.spread([Source.whole(shares)]))
@@ -104,16 +107,16 @@ def _influence(data: Data, fit: ControlEstimate, controls: Columns) -> Array:
         return fit.ml.robust.influence
     x, wy = (data.filter(fit.lam, part.values) for part in (data.regressors, data.wy))
     lagged = [data.m.lag(fit.u)] if data.error_lag else []
-    slopes = np.column_stack([x, controls.values, wy, *lagged])
+    slopes = data.within(np.column_stack([x, controls.values, wy, *lagged]))
     return slopes @ (fit.ml.hessian_vm / data.variance(fit.xi))
 
 
 def _identification(data: Data, controls: Columns) -> Array:
     """n times the share of each regressor z that its control leaves unexplained."""
     out = []
-    for j, z in enumerate(data.z.values.T if data.z_in_x else ()):
+    for j, z in enumerate(data.within(data.z.values).T if data.z_in_x else ()):
         others = join([data.exogenous, data.z.take(np.arange(data.z.k) != j)])
-        before = orthonormal(others.values).residual(z)
-        after = orthonormal(join([others, controls]).values).residual(z)
-        out.append(data.n * (after @ after) / (before @ before))
+        before = orthonormal(data.within(others.values)).residual(z)
+        after = orthonormal(data.within(join([others, controls]).values)).residual(z)
+        out.append(data.df() * (after @ after) / (before @ before))
     return np.array(out)

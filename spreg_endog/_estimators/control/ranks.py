@@ -46,17 +46,26 @@ class Ranks:
 
 
 class Copula:
-    """Equation (20): z's scores on x's, whose residual U is the control."""
+    """Equation (20): z's scores on x's, whose residual U is the control.
 
-    def __init__(self, z: Columns, x: Columns) -> None:
+    Any fixed effects are in this equation too: the ranks are of the whole variables,
+    and the effects then leave their scores.
+    """
+
+    def __init__(self, data: Data, x: Columns) -> None:
+        z = data.z
         self.z_ranks = [Ranks(v) for v in z.values.T]
         ranks = [Ranks(v) for v in x.values.T]
-        scores = np.array([r.scores for r in self.z_ranks + ranks]).T
+        whole = np.array([r.scores for r in self.z_ranks + ranks]).T
+        scores = data.net_of_effects(whole)
         exogenous = Columns(scores[:, z.k :], x.names)
         z_scores = Columns(scores[:, : z.k], z.names)
         self.equation = ZEquation(z_scores, instrument_set([exogenous]))
         self.equation.require_residuals(exogenous, "ranks of z and x")
         self.x_ranks = [ranks[j] for j in self.equation.basis.kept]
+        of_z, of_x = np.split(whole - scores, [z.k], axis=1)
+        # The effects in the equation, one column a z.
+        self.effects = of_z - of_x[:, self.equation.basis.kept] @ self.equation.gamma
 
     def _through_u(self, a: Array) -> Array:
         """Rank noise in a' times each column of U, Gamma fixed (units, a, z)."""
