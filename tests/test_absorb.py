@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.linalg import inv
 from numpy.testing import assert_allclose
-from scipy import linalg, sparse, special
+from scipy import linalg, sparse, special, stats
 
 import spreg_endog as se
 from spreg_endog import dgp
@@ -15,8 +15,9 @@ from spreg_endog._linalg.cost import Cost
 from spreg_endog._projection import effects as absorb
 from spreg_endog._projection import traces as span
 
-from .dense import arrays, errors, full, lags, projector, stack
+from .dense import arrays, errors, full, jacobian, lags, projector, spillover, stack
 from .dense.panel import Model, remover
+from .dense.robust import root_inverse, same
 from .helpers import (
     FITS,
     among,
@@ -242,13 +243,41 @@ def test_singletons_are_counted_and_absorbed_variables_named(fit):
 def test_refusals():
     with pytest.raises(ValueError, match="same in every period"):
         call(FITS["het"], dgp.panel(49, 2, seed=0), absorb=BOTH)
-    for name, options in (
-        ("copula_iv", {}),
-        ("many_iv", {}),
-        ("ml", {"control_degree": 2}),
-    ):
-        with pytest.raises(ValueError, match="Use "):
-            call(FITS[name], PANEL, absorb=BOTH, **options)
+
+
+def test_a_polynomial_control_is_of_the_residual_net_of_effects():
+    (y, x, z, _, w), (q, df) = arrays(PANEL), remover(*levels(PANEL))
+    model = se.ML_Endog_W(
+        PANEL.y, PANEL.x, PANEL.z, PANEL.w, absorb=BOTH, control_degree=2
+    )
+
+    def score(theta):
+        def densities(t):
+            eps = q @ (z[:, 0] - x[:, 0] * t[4])
+            xi = q @ (y - t[3] * w @ y - x[:, 0] * t[0] - t[1] * eps - t[2] * eps**2)
+            return -df / 2 * np.log((xi @ xi) * (eps @ eps))
+
+        trace = np.trace(q @ spillover(w, theta[3]))
+        return jacobian(densities, theta) - trace * np.eye(5)[3]
+
+    theta = np.append(model.betas, model.first_stage.betas)
+    std_err = errors(inv(-jacobian(score, theta, 1e-4)))
+    assert_allclose(score(theta) * std_err, 0, atol=1e-4)
+    assert_allclose(model.std_err, std_err[:4], rtol=1e-4)
+
+
+def test_the_copula_takes_the_effects_from_the_scores():
+    (y, x, z, _, _), (q, _) = arrays(PANEL), remover(*levels(PANEL))
+    ranks = stats.rankdata(stack(z, x), axis=0) / len(y)
+    of_z, of_x = (q @ special.ndtri(ranks.clip(max=1 - 0.5 / len(y)))).T
+    u = of_z - of_x * (of_x @ of_z) / (of_x @ of_x)
+    known = se.ML_Endog_W(
+        y, stack(x, u), None, PANEL.w.sparse, absorb=stack(*levels(PANEL))
+    )
+    model = call(FITS["copula_ml"], PANEL, absorb=BOTH, se="paper")
+    assert_same(model, known)
+    corrected = call(FITS["copula_ml"], PANEL, absorb=BOTH)
+    assert (corrected.std_err > model.std_err).all()
 
 
 @pytest.mark.parametrize("count", [2, 3])
@@ -285,7 +314,7 @@ def test_the_short_cuts_of_a_large_heterogeneous_fit_move_it_little(monkeypatch)
     assert "correction for the effects" in model.summary
 
 
-@among("g2siv", "ml", "het")
+@among("g2siv", "ml", "het", "copula_iv")
 def test_the_bootstrap_keeps_the_effects(fit):
     sample = dgp.panel(100, 2, seed=0)
     model = call(fit, sample, absorb=BOTH, error_lag=False)
@@ -302,5 +331,6 @@ def test_clusters_by_unit_are_not_inflated_for_their_own_effects():
     d = within @ stack(x, z, w @ y)
     h = stack(x, q, *lags(links / links.sum(axis=1, keepdims=True), stack(x, q), 2))
     fitted = projector(within @ h) @ d
-    sums = pd.DataFrame(fitted @ inv(fitted.T @ fitted) * model.xi).groupby(unit).sum()
+    xi = root_inverse(np.eye(len(y)) - projector(fitted) * same(unit)) @ model.xi
+    sums = pd.DataFrame(fitted @ inv(fitted.T @ fitted) * xi).groupby(unit).sum()
     assert_allclose(model.vm, sums.T @ sums, atol=1e-10)

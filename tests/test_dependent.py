@@ -130,3 +130,15 @@ def test_copula_matches_dense(z_in_x):
     assert move == pytest.approx(0, abs=1e-6)
     assert_allclose(model.betas[:, 0], betas, atol=1e-6)
     assert_allclose(model.vm, vm, rtol=1e-3, atol=1e-7)
+
+
+def test_a_polynomial_control_beside_dependence():
+    class Quadratic(Model):
+        def controls(self, eps):
+            return np.column_stack([eps, eps**2, self.m @ eps])
+
+    sample = endog_w(6, n_q=1)
+    dense = Quadratic(sample)
+    dense.k2 += 1
+    options = {"m": "links", "control_degree": 2}
+    check_likelihood(FITS["ml"], sample, options, dense)

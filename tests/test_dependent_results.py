@@ -94,8 +94,6 @@ def test_an_m_built_from_z_is_refused_unless_z_has_no_lag(fit):
 
 
 def test_other_refusals():
-    with pytest.raises(ValueError, match="control_degree=1 with m"):
-        call(FITS["ml"], SAMPLE, m="links", control_degree=2)
     with pytest.raises(ValueError, match="m must be one of 'links'"):
         call(FITS["ml"], SAMPLE, m="queen")
     with pytest.raises(ValueError, match="links every pair"):

@@ -107,7 +107,7 @@ class Resampler:
     ) -> Array:
         """z's own quantiles at the normal scores X* Gamma + U."""
         n = self.data.n
-        scores = u.copy()
+        scores = u + fit.copula.effects
         # x's ranks are known but its true scores are not, so they are redrawn.
         for ranks, gamma in zip(
             fit.copula.x_ranks, fit.copula.equation.gamma, strict=True

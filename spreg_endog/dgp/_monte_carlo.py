@@ -25,7 +25,8 @@ class MonteCarloResult:
     Attributes
     ----------
     draws : DataFrame
-        Columns ``estimator, parameter, replication, estimate, std_err, truth``.
+        Columns ``estimator, parameter, replication, estimate, std_err, truth, df``.
+        ``df`` is Student's degrees of freedom, or infinite for the normal.
     failures : dict
         For each estimator, the number of samples by cause of failure: an error,
         or no convergence. They are left out of `draws`.
@@ -47,7 +48,7 @@ class MonteCarloResult:
         Parameters
         ----------
         level : float
-            Of the normal intervals whose coverage is counted. A NaN error does
+            Of the intervals whose coverage is counted. A NaN standard error does
             not cover.
 
         Returns
@@ -58,12 +59,13 @@ class MonteCarloResult:
             to the ninth decile); the simulation errors ``mean_mc, sd_mc,
             coverage_mc``; and the counts ``n`` and ``failed``.
         """
-        critical, rows = critical_value(level), {}
+        rows = {}
         for key, group in self.draws.groupby(["estimator", "parameter"], sort=False):
             estimate, error, n = group["estimate"], group["std_err"], len(group)
             miss, sd = estimate - group["truth"], estimate.std()
             coverage = np.nan
             if miss.notna().any() and error.notna().any():
+                critical = critical_value(level, group.get("df"))
                 coverage = (miss.abs() <= critical * error).mean()
             squares = (estimate - estimate.mean()) ** 2
             rows[key] = {
@@ -90,17 +92,24 @@ class MonteCarloResult:
         return self.to_frame()[columns].round(4).to_string()
 
 
+def with_df(model: Any) -> pd.DataFrame:
+    """A model's coefficient table, with the degrees of freedom of its intervals."""
+    df = getattr(model, "df_t", None)
+    return coefficients_of(model).assign(df=np.inf if df is None else df)
+
+
 def _rows(result: Any, truth: pd.Series) -> list[tuple[Any, ...]] | str:
     if not isinstance(result, pd.DataFrame):
         if not getattr(result, "converged", True):
             return "No convergence."
-        tables = [coefficients_of(result)]
+        tables = [with_df(result)]
         if getattr(getattr(result, "_fit", None), "implied", None) is not None:
             tables.append(result.error_moments())
         result = pd.concat(tables)
     known = result["truth"] if "truth" in result else truth.reindex(result.index)
     errors = result["std_err"] if "std_err" in result else np.full(len(result), np.nan)
-    return list(zip(result.index, result["estimate"], errors, known, strict=True))
+    df = result["df"].fillna(np.inf) if "df" in result else np.full(len(result), np.inf)
+    return list(zip(result.index, result["estimate"], errors, known, df, strict=True))
 
 
 def _replication(
@@ -133,8 +142,8 @@ def monte_carlo(
         :mod:`spreg_endog.dgp`, or a ``functools.partial`` of one.
     estimators : mapping of str to callable
         Each takes a sample and returns a fitted model, ours or spreg's. Or it
-        returns a DataFrame with a column ``estimate``, and ``std_err`` and
-        ``truth`` if it has them. True values are otherwise matched by name.
+        returns a DataFrame with a column ``estimate``, and ``std_err``, ``truth``
+        and ``df`` if it has them. True values are otherwise matched by name.
     replications : int
     seed : int
         The result does not depend on the number of workers.
@@ -173,4 +182,4 @@ def monte_carlo(
             if not isinstance(rows, str):
                 records += [(name, row[0], j, *row[1:]) for row in rows]
     columns = ["estimator", "parameter", "replication", "estimate", "std_err", "truth"]
-    return MonteCarloResult(pd.DataFrame(records, columns=columns), failures)
+    return MonteCarloResult(pd.DataFrame(records, columns=[*columns, "df"]), failures)

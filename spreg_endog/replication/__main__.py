@@ -4,7 +4,18 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import _checks, _dependent, _intervals, _panels, _papers, _spreg
+from . import (
+    _checks,
+    _clusters,
+    _dependent,
+    _gs2sls,
+    _intervals,
+    _over_time,
+    _panels,
+    _papers,
+    _robust,
+    _spreg,
+)
 from ._study import run
 
 _GROUPS = {
@@ -18,6 +29,12 @@ _GROUPS = {
     "weak": _intervals.weak,
     "instrumented": _intervals.instrumented,
     "panels": _panels.panels,
+    "several": _robust.several,
+    "robust": _robust.robust,
+    "robust_others": _robust.robust_others,
+    "clusters": _clusters.clusters,
+    "gs2sls": _gs2sls.gs2sls,
+    "over_time": _over_time.over_time,
     "impacts": _checks.impacts,
     "sizes": _checks.sizes,
     "marginal": _spreg.marginal,
