@@ -56,7 +56,7 @@ class FewClustersWarning(SpregEndogWarning):
 
 
 class KernelWarning(SpregEndogWarning):
-    """A kernel that is not positive definite gave a negative variance."""
+    """A kernel is too wide or wrongly scaled, or it gave a negative variance."""
 
 
 class FixedEffectsWarning(SpregEndogWarning):
@@ -92,7 +92,7 @@ class StabilityWarning(SpregEndogWarning):
 
 
 class TiesWarning(SpregEndogWarning):
-    """Linked units have the same z, so their distance was raised to a floor."""
+    """Ties in z had to be settled: by a floor, or among a unit's nearest."""
 
 
 class WeakInstrumentWarning(SpregEndogWarning):

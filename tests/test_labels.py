@@ -133,6 +133,14 @@ def test_texts_stay_apart_but_raise_a_doubt(labels, message):
     assert_same(model, by_formula("| region"))
 
 
+def test_so_do_the_categories_of_a_regressor():
+    data = DATA.assign(kind=np.array(["Ohio", "Ohio ", "Utah"])[DATA.region])
+    with pytest.warns(se.LabelWarning, match="x seems.*taken as different"):
+        run(FITS["2siv"], data, W, x=data[["a", "kind"]])
+    with pytest.warns(se.LabelWarning, match="'kind' seems.*taken as different"):
+        by_formula("+ C(kind)", DATA.assign(kind=half_as(DATA.region, str)))
+
+
 def test_distinct_codes_are_quiet():
     for labels in (["1.1", "1.10", "1.2"], ["NA", "EU", "na"], [1, "a", 2.5]):
         assert by_formula("", absorb=[labels[j] for j in DATA.region]).warnings == []

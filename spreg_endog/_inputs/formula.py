@@ -1,6 +1,7 @@
 """From a formula and a table to a constructor's arguments, and on to new data."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from .columns import refuse_repeats
 from .design import Design
 from .frames import to_pandas
 from .groups import factors_in
+from .labels import category_notes
 from .rows import Clues, InFrame, match
 from .several import named_weights
 from .spatial import is_weights, read_weights
@@ -94,6 +96,15 @@ def _build_around_gaps(design: Design, role: str, data: pd.DataFrame) -> pd.Data
     return built[1]
 
 
+def _warn_of_categories(design: Design) -> None:
+    """The constructor sees only the dummies, so it cannot judge their labels."""
+    columns = {k: v for part in design.fitted.values() for k, v in part.data.items()}
+    for name, column in columns.items():
+        if column.dtype.kind == "O":
+            with suppress(TypeError):
+                warn(category_notes(column.unique().tolist(), f"Column {name!r}"))
+
+
 def read_formula(
     formula: str,
     data: Any,
@@ -129,6 +140,7 @@ def read_formula(
         gaps_allowed = given.get("time_lag") and role != "y"
         build = partial(_build_around_gaps, design) if gaps_allowed else design.build
         given[role] = build(role, data)
+    _warn_of_categories(design)
     if given.setdefault("constant", design.constant) != design.constant:
         raise ValueError("Set the constant in the formula: '- 1' drops it.")
     given.setdefault(z_role, None)

@@ -18,6 +18,7 @@ from ..exceptions import LabelWarning
 _WHOLE = re.compile(r"([-+]?\d+)(\.0*)?")
 _FRACTION = re.compile(r"[-+]?\d+\.\d*[1-9]")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
+_TRUTHS = {"True": True, "False": False}
 _BLANKS = ("", "nan", "NaN", "None", "<NA>", "NaT")
 
 
@@ -35,17 +36,20 @@ class Crossed(str):
 
 def meaning(label: Any) -> Hashable:
     """What a label stands for, whatever its type: a number, a time or itself."""
-    if isinstance(label, pd.Period):
-        return meaning(str(label))
+    if isinstance(label, str):
+        return _meaning_of_text(label.strip())
+    if isinstance(label, pd.Period | Decimal):
+        return _meaning_of_text(str(label))
+    if isinstance(label, bytes):
+        return _meaning_of_text(label.decode(errors="replace").strip())
     if isinstance(label, dt.date | np.datetime64):
         return pd.Timestamp(label)
-    if isinstance(label, Decimal):
-        label = str(label)
-    if isinstance(label, bytes):
-        label = label.decode(errors="replace")
-    if not isinstance(label, str):
-        return label
-    text = label.strip()
+    return label
+
+
+def _meaning_of_text(text: str) -> Hashable:
+    if text[:1].isalpha():
+        return _TRUTHS.get(text, text)
     whole = _WHOLE.fullmatch(text)
     if whole:
         return int(whole[1])
@@ -54,7 +58,7 @@ def meaning(label: Any) -> Hashable:
     if _ISO_DATE.fullmatch(text):
         with suppress(ValueError):
             return pd.Timestamp(text)
-    return {"True": True, "False": False}.get(text, text)
+    return text
 
 
 def _objects(values: Any) -> pd.Index:
@@ -88,7 +92,7 @@ def positions(labels: pd.Index, known: pd.Index) -> Array:
     return found
 
 
-def _twins(levels: pd.Index) -> list[list[int]]:
+def _twins(levels: Sequence[Any]) -> list[list[int]]:
     """The sets of these distinct labels that have one meaning."""
     by_meaning: dict[Hashable, list[int]] = {}
     for place, label in enumerate(levels):
@@ -103,6 +107,14 @@ def _spelling_note(role: str, examples: list[Any], outcome: str) -> Note:
         f"taken as {outcome}. Give the column one type and one spelling."
     )
     return LabelWarning, text
+
+
+def category_notes(levels: Sequence[Any], role: str) -> list[Note]:
+    """A warning if two of a regressor's categories, each with its dummy, are alike."""
+    return [
+        _spelling_note(role, [levels[place] for place in places], "different")
+        for places in _twins(levels)[:1]
+    ]
 
 
 def factorize(labels: pd.Index, role: str) -> tuple[Array, pd.Index, list[Note]]:
@@ -120,7 +132,7 @@ def factorize(labels: pd.Index, role: str) -> tuple[Array, pd.Index, list[Note]]
     values = levels.tolist()
     notes: list[Note] = []
     kept = np.arange(len(values))
-    for places in _twins(levels):
+    for places in _twins(values):
         twins = [values[place] for place in places]
         if sum(isinstance(label, str) for label in twins) > 1:
             notes.append(_spelling_note(role, twins, "different"))

@@ -54,22 +54,27 @@ def only_links(matrix: Matrix, kept: Array) -> Matrix:
     return sparse.csr_array(parts, shape=matrix.shape)
 
 
-def distance_notes(w: Matrix) -> list[Note]:
-    """A warning if the weights are distances, so that far pairs count most.
-
-    Distances obey the triangle inequality, w_ij <= w_ik + w_kj. Weights that fall with
-    distance break it at their largest entry.
-    """
-    if w.nnz < 90 or w.data.min() < 0 or w.data.max() < 5 * w.data.min():
-        return []
-    largest = int(np.argmax(w.data))
-    i = int(np.searchsorted(w.indptr, largest, "right")) - 1
-    from_i, from_j = w[[i, int(w.indices[largest])]].toarray()
+def _obeys_triangle(w: Matrix, link: int) -> bool:
+    """Whether w_ij <= w_ik + w_jk for all k, at the largest w_ij of this link's row."""
+    i = int(np.searchsorted(w.indptr, link, "right")) - 1
+    from_i = w[[i]].toarray()[0]
+    from_j = w[[int(np.argmax(from_i))]].toarray()[0]
     linked = (from_i > 0) | (from_j > 0)
     both = (from_i > 0) & (from_j > 0)
     if both.sum() < max(8, linked.sum() - 2):
+        return False
+    return bool((from_i + from_j)[both].min() >= 0.98 * from_i.max())
+
+
+def distance_notes(w: Matrix) -> list[Note]:
+    """A warning if the weights are distances, so that far pairs count most.
+
+    Weights that fall with distance break the triangle inequality, in the row of their
+    largest entry or of their smallest.
+    """
+    if w.nnz < 90 or w.data.min() < 0 or w.data.max() < 5 * w.data.min():
         return []
-    if (from_i + from_j)[both].min() < 0.98 * w.data[largest]:
+    if not all(_obeys_triangle(w, int(f(w.data))) for f in (np.argmax, np.argmin)):
         return []
     text = (
         "w seems to hold distances, so the farthest pairs get the largest weights. "

@@ -25,6 +25,7 @@ from .groups import (
     read_regimes,
     with_regimes,
 )
+from .labels import category_notes
 from .lazy import doubts_about
 from .panel_rows import index_the_rows, stacked_the_other_way
 from .picking import pick
@@ -151,6 +152,7 @@ def prepare(
     kept_x = x.varies if has_constant else np.ones(x.k, bool)
     notes += _constant_notes(x, kept_x)
     encodings = {role: table.encoding for role, table in tables.items()}
+    notes += _category_notes(encodings)
     data = Data(
         y=y.values[:, 0],
         x=x.take(kept_x),
@@ -281,6 +283,14 @@ def _pooling_notes(factors: list[Groups], recipes: list[Recipe | None]) -> list[
         "or pass those columns to it as ids=."
     )
     return [(AlignmentWarning, text)]
+
+
+def _category_notes(encodings: dict[str, Encoding]) -> list[Note]:
+    notes = []
+    for role, encoding in encodings.items():
+        for levels in filter(None, encoding.levels):
+            notes += category_notes(levels[0], role)
+    return notes
 
 
 def _constant_notes(x: Columns, kept: Array) -> list[Note]:
