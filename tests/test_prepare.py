@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from libpysal.weights import W
+from scipy import sparse
 
 import spreg_endog as se
 from spreg_endog._inputs.dependence import Dependence
 from spreg_endog._inputs.errors import Errors
 from spreg_endog._inputs.prepare import prepare
+from spreg_endog._inputs.spatial import read_beside
 
 from .dense import full
 from .helpers import among, lattice, neighbours, run, table
@@ -113,3 +115,17 @@ def test_a_time_lag_cuts_the_first_period_from_every_argument():
     ]:
         np.testing.assert_allclose(found.sparse.toarray(), np.kron(full(w), np.eye(3)))
     np.testing.assert_array_equal(data.covariance.codes, np.repeat(range(36), 3))
+
+
+def test_a_kernel_on_all_rows_is_cut_too():
+    index = pd.MultiIndex.from_product([range(36), range(4)], names=["unit", "year"])
+    kernel = sparse.csr_array(np.eye(36) + 0.3 * full(lattice(6, "b")))
+    gwk = se.panel_weights(kernel, index[::-1])
+    units = prepared(
+        se.panel_weights(lattice(6), index),
+        FRAME.set_axis(index),
+        errors=Errors("hac", gwk=gwk),
+        time_lag=True,
+    ).units
+    found = read_beside(gwk, units, "gwk", diagonal=1.0)[0]
+    np.testing.assert_allclose(found.toarray(), np.kron(kernel.toarray(), np.eye(3)))
