@@ -9,7 +9,9 @@ from scipy import sparse
 import spreg_endog as se
 from spreg_endog._inputs.dependence import Dependence
 from spreg_endog._inputs.errors import Errors
+from spreg_endog._inputs.groups import read_groups
 from spreg_endog._inputs.prepare import prepare
+from spreg_endog._inputs.rows import Clues
 from spreg_endog._inputs.spatial import read_beside
 
 from .dense import full
@@ -102,19 +104,21 @@ def test_a_time_lag_cuts_the_first_period_from_every_argument():
     first = se.panel_weights(lattice(6), index)
     second = se.panel_weights(neighbours(36), shuffled)
     m = se.panel_weights(neighbours(36, 3, seed=1), shuffled)
-    data = prepared(
+    cut = prepared(
         [first, second],
         frame,
         dependence=Dependence(m, True, False),
         errors=Errors("cluster", clusters="unit"),
         time_lag=True,
-    ).data
+    )
+    data = cut.data
     for found, w in [
         (data.further_w[0], neighbours(36)),
         (data.m, neighbours(36, 3, 1)),
     ]:
         np.testing.assert_allclose(found.sparse.toarray(), np.kron(full(w), np.eye(3)))
-    np.testing.assert_array_equal(data.covariance.codes, np.repeat(range(36), 3))
+    codes = read_groups("unit", "clusters", cut.units, Clues(index))[0]
+    np.testing.assert_array_equal(codes, np.repeat(range(36), 3))
 
 
 def test_a_kernel_on_all_rows_is_cut_too():
