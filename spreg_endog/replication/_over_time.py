@@ -40,11 +40,11 @@ class Panel:
     def __call__(self, seed: np.random.Generator) -> Sample:
         links, ids = geography(self.n, None)
         dense = links.toarray()
-        multiplier = np.linalg.inv(np.eye(self.n) - 0.3 * dense / dense.sum(1)[:, None])
         unit_effects = seed.standard_normal((2, self.n)) * float(self.effects)
         unit_scale = np.exp(0.5 * seed.standard_normal(self.n))
         x, z, y, xi = np.zeros((4, self.n))
-        frames = {}
+        values = {}
+        pairs = []
         for period in range(-10, self.periods):
             shocks = seed.standard_normal((3, self.n))
             if self.unequal:
@@ -55,15 +55,19 @@ class Panel:
             x = 0.7 * x + shocks[0]
             z = self.a * z + self.b * y + 0.8 * x + effects[0] + shocks[1]
             xi = self.serial * xi + shocks[2]
-            y = multiplier @ (self.gamma * y + x + effects[1] + 0.5 * shocks[1] + xi)
-            frames[period] = np.column_stack([y, x, z])
-        index = pd.MultiIndex.from_product([range(self.periods), ids])
-        frame = pd.DataFrame(
-            np.vstack([frames[period] for period in range(self.periods)]),
-            index.swaplevel().set_names(_BOTH),
-            ["y", "x", "z"],
-        )
-        frame = frame[seed.uniform(size=len(frame)) >= self.missing]
+            shock = self.gamma * y + x + effects[1] + 0.5 * shocks[1] + xi
+            # A unit that is missing is no one's neighbour.
+            present = np.flatnonzero(seed.uniform(size=self.n) >= self.missing)
+            among = dense[np.ix_(present, present)]
+            among /= among.sum(axis=1, keepdims=True).clip(1)
+            y[present] = np.linalg.solve(
+                np.eye(len(among)) - 0.3 * among, shock[present]
+            )
+            if period >= 0:
+                values[period] = np.column_stack([y, x, z])[present]
+                pairs += [(ids[unit], period) for unit in present]
+        index = pd.MultiIndex.from_tuples(pairs, names=_BOTH)
+        frame = pd.DataFrame(np.vstack(list(values.values())), index, ["y", "x", "z"])
         w = panel_weights(to_w(normalised(links, "row"), ids), frame.index)
         return Sample(frame["y"], frame[["x"]], frame[["z"]], None, w, pd.Series())
 
