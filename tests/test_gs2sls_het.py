@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import geopandas
@@ -256,3 +257,80 @@ def test_other_classes_options_are_refused_with_a_reason():
     ]:
         with pytest.raises(ValueError, match=reason):
             fit(sample, **options)
+
+
+def two_matrices():
+    """Flows on a lattice, with their links, and nearest neighbours with theirs."""
+    flows, near = dgp.flows(144, lam=0.3, seed=0), neighbours(144)
+    uneven = near.sparse.multiply(np.random.default_rng(0).uniform(size=(144, 144)))
+    second = normalize_weights(sparse.csr_array(uneven))
+    y = np.linalg.solve(np.eye(144) - 0.2 * full(second), flows.y)
+    sample = replace(flows, y=flows.y * 0 + y)
+    return sample, {"w1": flows.w, "w2": second, "iv1": flows.w_iv, "iv2": near}
+
+
+@ignoring("ignore::spreg_endog.StabilityWarning")
+@pytest.mark.parametrize(
+    ("w_iv", "exogenous"),
+    [
+        (None, "w1 w2"),
+        (["w1", "w2"], "w1 w2"),
+        ("iv1", "iv1"),
+        ("w1", "w1"),
+        (["iv1", "iv2"], "iv1 iv2"),
+        ("links", "iv1 iv2"),
+        (["w1", "iv2"], "w1 iv2"),
+        (["links", "w2"], "iv1 w2"),
+    ],
+    ids=str,
+)
+def test_several_matrices_match_dense(w_iv, exogenous):
+    sample, weights = two_matrices()
+    if isinstance(w_iv, list):
+        w_iv = [weights.get(name, name) for name in w_iv]
+    else:
+        w_iv = weights.get(w_iv, w_iv)
+    model = GS2SLS_Het(sample.y, sample.x, w=[sample.w, weights["w2"]], w_iv=w_iv)
+    lagging = [full(weights[name]) for name in exogenous.split()]
+    further = [full(weights["w2"])]
+    betas, vm = sarar.kelejian_prucha(sample, None, False, 1, further, lagging)
+    assert model.name_x[-3:] == ["W1_y", "W2_y", "lambda"]
+    assert_allclose(model.betas[:, 0], betas, atol=1e-8)
+    assert_allclose(model.vm, vm, atol=1e-8)
+    assert_allclose(model.rho, betas[-3:-1], atol=1e-8)
+    joint = betas[-3:] @ np.linalg.solve(vm[-3:, -3:], betas[-3:])
+    assert model.joint_test().statistic == pytest.approx(joint)
+    assert model.instrument_strength().index.tolist() == ["W1_y", "W2_y"]
+    assert ("lags by w_iv" in model.summary) == (exogenous != "w1 w2")
+
+
+def test_anderson_rubin_tests_every_rho():
+    sample, weights = two_matrices()
+    w = {"flows": weights["w1"], "near": weights["w2"]}
+    w_iv = {"near": weights["iv2"], "flows": weights["iv1"]}
+    model = GS2SLS_Het(sample.y, sample.x, w=w, w_iv=w_iv, error_lag=False)
+    y, x, _, _, w1 = arrays(sample)
+    u = y - 0.3 * w1 @ y - 0.2 * full(weights["w2"]) @ y
+    fixed = stack(np.ones(144), x)
+    every = stack(fixed, *(full(each) @ x for each in w_iv.values()))
+    short, long = (np.sum((u - projector(a) @ u) ** 2) for a in (fixed, every))
+    test = model.anderson_rubin_test("flows_y = 0.3, near_y = 0.2", robust=False)
+    assert test.statistic == pytest.approx((short / long - 1) * 137 / 4)
+    found = model.anderson_rubin_set().to_frame()
+    assert found.index.unique().tolist() == ["flows_y", "near_y"]
+
+
+def test_bad_lists_beside_several_matrices_are_refused():
+    sample, weights = two_matrices()
+    w1, w2, iv1, iv2 = weights.values()
+    for options, message in [
+        ({"w_iv": [iv1, iv2, iv1]}, "one for each of w's 2"),
+        ({"w_iv": [iv1, None]}, "stands for itself"),
+        ({"w_iv": {"a": iv1, "b": iv2}}, "has the keys"),
+        ({"w_iv": [w1, iv2], "m": w2}, r"w\[1\] is endogenous"),
+        ({"lag_y": False}, "this model has none"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            GS2SLS_Het(sample.y, sample.x, w=[w1, w2], **options)
+    with pytest.raises(ValueError, match="cannot redraw"):
+        GS2SLS_Het(sample.y, sample.x, w=[w1, w2], w_iv=[w1, iv2]).bootstrap(5)

@@ -4,6 +4,7 @@ At hypothesised coefficients of Wy and yend, u is known up to X beta. lambda com
 from u alone, and the filtered u must then be unrelated to q and to lags of q and x.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -15,7 +16,11 @@ from .._data.data import Data, join
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
-from .._estimators.gs2sls.steps import x_lag_instruments
+from .._estimators.gs2sls.steps import (
+    GS2SLSEstimate,
+    with_exogenous_w,
+    x_lag_instruments,
+)
 from .._estimators.lambda_moments import minimise, robust_forms
 from .._estimators.psi import ConstantPsi
 from .._linalg.basis import orthonormal, symmetric_inverse
@@ -33,7 +38,11 @@ class _Exclusion:
 def _exclusions(data: Data, fit: Estimate) -> list[_Exclusion]:
     """What the model excludes. The statistics of different entries are independent."""
     nothing = np.empty((data.n, 0))
-    lags = [*data.x_lags(1), *data.lags(data.q, 1)]
+    further_w_iv = fit.further_w_iv if isinstance(fit, GS2SLSEstimate) else ()
+    exogenous = with_exogenous_w(data, further_w_iv)
+    # One w_iv for several matrices needs an order of lags for each rho.
+    orders = math.ceil(len(data.ws) / len(exogenous.lags_instruments_by))
+    lags = [*exogenous.x_lags(orders), *exogenous.lags(data.q, orders)]
     if data.past is not None:
         raise NotApplicableError(
             "The Anderson-Rubin test takes the other regressors to be exogenous, which "
@@ -58,7 +67,7 @@ def _exclusions(data: Data, fit: Estimate) -> list[_Exclusion]:
 def _require_derived(data: Data, fit: ControlEstimate) -> None:
     if isinstance(fit, CopulaEstimate) or not isinstance(fit.psi_model, ConstantPsi):
         raise NotApplicableError(
-            "The Anderson-Rubin test needs one rho and a linear z equation. Use "
+            "The Anderson-Rubin test needs a constant rho and a linear z equation. Use "
             "profile_interval() on a likelihood."
         )
     lagged_x = data.slx_lags and (data.z_in_x or data.error_lag)

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._base.notes import Note
-from .._data.data import Data, join
+from .._data.data import Data
 from .._linalg.basis import orthonormal
 from ..exceptions import SpecificationWarning
 from .base import Constructor
@@ -70,7 +70,7 @@ def lags_among_yend(data: Data) -> list[Note]:
         return []
     # The first rows nearly always clear a column.
     rows = slice(10_000)
-    lags = join(x.lags(data.w, 2)).values[rows]
+    lags = np.hstack([lag.values[rows] for lag in x.lags(data.w, 2)])
     notes: list[Note] = []
     for name, yend in zip(data.z.names, data.z.values[rows].T, strict=True):
         centred = orthonormal((yend - yend.mean())[:, None])

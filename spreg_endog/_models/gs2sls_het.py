@@ -11,9 +11,12 @@ from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, Errors
 from .._inputs.prepare import prepare
+from .._inputs.several import named_weights
+from .._linalg.operator import Operator
 from .base import fitting
 from .families import ErrorModel
 from .gs2sls_checks import HET_REFUSES, lags_among_yend, refusing
+from .gs2sls_w_iv import listed_w_iv, read_further_w_iv
 from .report import Display
 
 
@@ -31,6 +34,8 @@ class GS2SLS_Het(ErrorModel):
     q : array_like, Series or DataFrame, optional
         Their excluded instruments.
     {w}
+        A list or a dict of weights gives y a lag, and a rho, for each. The first is
+        the default `m`, and lags x.
     m : weights or "links", optional
         The weights of the error; `w` by default. "links" is the links of `w`,
         equally weighted and row-standardised.
@@ -52,6 +57,8 @@ class GS2SLS_Het(ErrorModel):
         Exogenous weights that lag the instruments, for a `w` that is endogenous
         (Kelejian and Piras 2014). They are then the default `m` too. Lags of x
         from `slx_lags` are endogenous with such a W, and are instrumented likewise.
+        With several matrices in `w`, pass one or one for each, in which an exogenous
+        matrix stands for itself; "links" is the links of each.
     efficient : bool
         End with two-step GMM, which weights the instruments by the inverse of their
         covariance of the `robust` kind. The standard errors have Windmeijer's (2005)
@@ -136,6 +143,13 @@ class GS2SLS_Het(ErrorModel):
             raise ValueError(
                 "w_iv instruments lags by W, so it needs w, and lag_y or slx_lags."
             )
+        named = named_weights(w, several=True)
+        if len(named) > 1 and not lag_y:
+            raise ValueError(
+                "Several matrices each give a lag of y, and this model has none. Pass "
+                "one w, or one m."
+            )
+        each_w_iv = listed_w_iv(w_iv, named)
         if isinstance(robust, str) and robust.lower() == "qml":
             raise ValueError(
                 "robust='qml' repairs a likelihood that assumes normal errors, and IV "
@@ -162,7 +176,7 @@ class GS2SLS_Het(ErrorModel):
                 "q": (q, name_q),
             },
             w,
-            Dependence(m if error_lag else None, error_lag, False, w_iv),
+            Dependence(m if error_lag else None, error_lag, False, each_w_iv[0]),
             ids=ids,
             constant=constant,
             slx_lags=slx_lags,
@@ -171,7 +185,11 @@ class GS2SLS_Het(ErrorModel):
             z_in_x=True,
             errors=errors,
             absorb=absorb,
+            several_w=True,
         )
+        further_w_iv: tuple[Operator, ...] = ()
+        if w_iv is not None and len(named) > 1:
+            prepared, further_w_iv = read_further_w_iv(prepared, named, each_w_iv)
         self.name_m = name_m
         estimator = partial(
             heteroskedastic_gs2sls,
@@ -182,6 +200,7 @@ class GS2SLS_Het(ErrorModel):
             max_iter=options.count("max_iter", max_iter, 1),
             epsilon=options.positive("epsilon", epsilon),
             efficient=self.efficient,
+            further_w_iv=further_w_iv,
         )
         prepared.notes.extend(lags_among_yend(prepared.data))
         title = _title(lag_y, error_lag, self.efficient)

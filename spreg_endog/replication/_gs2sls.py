@@ -28,6 +28,14 @@ def _lattice(n: int) -> Matrix:
     return normalised(geography(side**2, None)[0][:n][:, :n], "row")
 
 
+@cache
+def _ring(n: int) -> Matrix:
+    """A ring through the units in a shuffled order, which ignores the lattice."""
+    order = np.random.default_rng(0).permutation(n)
+    ahead = sparse.csr_array((np.full(n, 0.5), (order, np.roll(order, 1))))
+    return sparse.csr_array(ahead + ahead.T)
+
+
 def _stacked(block: Matrix, periods: int) -> Matrix:
     return sparse.csr_array(sparse.kron(sparse.identity(periods), block))
 
@@ -79,6 +87,16 @@ def _durbin_flows(lam: float, seed: np.random.Generator) -> Sample:
     return replace(s, y=s.y + added, truth=truth)
 
 
+def _two_matrices(seed: np.random.Generator) -> Sample:
+    """dgp.flows, in which y also has a lag by an exogenous ring."""
+    s = dgp.flows(400, lam=0.4, seed=seed)
+    w = sparse.csr_array(s.w.sparse)
+    shock = s.y.to_numpy() - 0.3 * (w @ s.y.to_numpy())
+    y = propagate(sparse.csr_array(0.6 * w + 0.4 * _ring(400)), 0.5, shock)
+    truth = {"x1": 1, "W1_y": 0.3, "W2_y": 0.2, "lambda": 0.4, "total x1": 2}
+    return replace(s, y=pd.Series(y, s.y.index, name="y"), truth=pd.Series(truth))
+
+
 def _many(
     n: int, periods: int, *, lam: float, regimes: bool, seed: np.random.Generator
 ) -> Sample:
@@ -124,6 +142,11 @@ def _instrumented(s: Sample, **options: Any) -> pd.DataFrame:
     return _het(s, w_iv=s.w_iv, **options)
 
 
+def _with_ring(s: Sample) -> pd.DataFrame:
+    ring = to_w(_ring(len(s.y)), s.y.index)
+    return _het(s, w=[s.w, ring], w_iv=[s.w_iv, ring])
+
+
 def _many_iv(s: Sample, **options: Any) -> pd.DataFrame:
     return _covered(_fit(GS2SLS_ManyIV, s, w_lags=2, **options), s)
 
@@ -161,19 +184,20 @@ def _two_step_gmm() -> Iterator[Study]:
 
     simulate = partial(_panel, 400, 1, lam=0.4, strength=1.0)
     yield Study("Two-step GMM: 400 units, White", simulate, both(), _coverage)
-    for n, periods in ((46, 10), (200, 5)):
-        simulate = partial(_panel, n, periods, lam=0.4, strength=1.0)
-        effects = [_units(n, periods), _periods(n, periods)]
-        estimators = both(robust="cluster", clusters=effects[0], absorb=effects)
-        title = f"Two-step GMM: {n} clusters of {periods} periods, both effects"
-        yield Study(title, simulate, estimators, _coverage)
+    simulate = partial(_panel, 46, 10, lam=0.4, strength=1.0)
+    effects = [_units(46, 10), _periods(46, 10)]
+    estimators = both(robust="cluster", clusters=effects[0], absorb=effects)
+    title = "Two-step GMM: 46 clusters of 10 periods, both effects"
+    yield Study(title, simulate, estimators, _coverage)
 
 
-def _lagged_x() -> Iterator[Study]:
+def _instrumented_w() -> Iterator[Study]:
     options = {"slx_lags": 1, "slx_vars": "x1"}
     estimators: Estimators = {"w_iv": partial(_instrumented, **options)}
     title = "W from flows, with a lag of x"
     yield Study(title, partial(_durbin_flows, 0.4), estimators, _coverage)
+    title = "W from flows, beside an exogenous matrix"
+    yield Study(title, _two_matrices, {"w_iv for each": _with_ring}, _coverage, 0.5)
 
 
 def _many_instruments() -> Iterator[Study]:
@@ -209,17 +233,17 @@ def _sizes() -> Iterator[Study]:
         }
         simulate = partial(_panel, n, periods, lam=0.4, strength=0.05)
         title = f"Weak instruments: {n} units, {periods} periods"
-        yield Study(title, simulate, estimators, rates)
+        yield Study(title, simulate, estimators, rates, 0.5)
     estimators = {
         "White": partial(_anderson_rubin),
         "HAC": partial(_anderson_rubin, robust="hac", gwk=_kernel(400)),
     }
     simulate = partial(_panel, 400, 1, lam=0.4, strength=0.05)
-    yield Study("Weak instruments: 400 units", simulate, estimators, rates)
+    yield Study("Weak instruments: 400 units", simulate, estimators, rates, 0.5)
 
 
 def gs2sls() -> Iterator[Study]:
     yield from _two_step_gmm()
-    yield from _lagged_x()
+    yield from _instrumented_w()
     yield from _many_instruments()
     yield from _sizes()

@@ -17,12 +17,16 @@ def argmin(criterion):
     )
 
 
-def kelejian_prucha(sample, m, step1c, rounds):
+def kelejian_prucha(sample, m, step1c, rounds, further=(), exogenous=None):
+    """`further` matrices lag y too. The `exogenous` ones lag the instruments."""
     y, x, yend, q, w = arrays(sample)
     n, base = len(y), stack(x, q)
-    z, h = stack(np.ones(n), x, yend, w @ y), stack(base, *lags(w, base, 2))
+    z = stack(np.ones(n), x, yend, *(a @ y for a in (w, *further)))
+    exogenous = exogenous or [w, *further]
+    once = stack(*(a @ base for a in exogenous))
+    h = stack(base, once, *(a @ once for a in exogenous))
     p = projector(stack(np.ones(n), h, *([] if m is None else [m @ h])))
-    m = w if m is None else m
+    m = exogenous[0] if m is None else m
     forms = [m.T @ m - np.diag(np.diag(m.T @ m)), m]
 
     def r(lam):

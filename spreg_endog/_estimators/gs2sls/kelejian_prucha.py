@@ -2,7 +2,8 @@
 
     y = Z delta + u,    u = lambda M u + e,    Z = [X, Y, Wy]
 
-With w_iv, W may be endogenous (Kelejian and Piras 2014).
+With w_iv, W may be endogenous (Kelejian and Piras 2014). Several lag matrices give
+Wy a column each, and their products lag the instruments.
 Dense twin: `kelejian_prucha` in tests/dense/sarar.py.
 """
 
@@ -14,10 +15,18 @@ from ..._base.typing import Array
 from ..._covariance.kinds import Source, Spread
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
+from ..._linalg.operator import Operator
 from ..iv import Instruments, instrument_set
 from ..lambda_moments import minimise, moment_polynomials, moment_weight, robust_forms
 from .efficient import two_step_gmm
-from .steps import GS2SLSEstimate, Step, System, joint_covariance, x_lag_instruments
+from .steps import (
+    GS2SLSEstimate,
+    Step,
+    System,
+    joint_covariance,
+    with_exogenous_w,
+    x_lag_instruments,
+)
 
 
 def heteroskedastic_gs2sls(
@@ -30,10 +39,11 @@ def heteroskedastic_gs2sls(
     max_iter: int,
     epsilon: float,
     efficient: bool,
+    further_w_iv: tuple[Operator, ...],
 ) -> GS2SLSEstimate:
     """Without `lag`, Z has no Wy. `efficient` ends with two-step GMM for delta."""
     system = System(data, lag)
-    instruments = _instruments(system, w_lags, lag_q)
+    instruments = _instruments(system, w_lags, lag_q, further_w_iv)
     basis = instruments.basis.q
 
     # Step 1a: 2SLS.
@@ -43,7 +53,8 @@ def heteroskedastic_gs2sls(
         fitted = data.covariance.basis_of(step.influence)
         source = Source.single(last.influence, step.u, fitted)
         spread = data.covariance.estimate([source], data.df())
-        return system.estimate(last, 0.0, spread, instruments, step.u)
+        estimate = system.estimate(last, 0.0, spread, instruments, step.u)
+        return replace(estimate, further_w_iv=further_w_iv)
 
     # Step 1b: unweighted GM for lambda, on its residuals.
     forms = robust_forms(data)
@@ -82,17 +93,22 @@ def heteroskedastic_gs2sls(
     fitted = data.covariance.basis_of(final.influence)
     spread = _joint_variance(data, influence, lambda_error, e, fitted)
     estimate = system.estimate(step, lam, spread, instruments, e)
-    return replace(estimate, converged=settled or max_iter == 1)
+    return replace(
+        estimate, converged=settled or max_iter == 1, further_w_iv=further_w_iv
+    )
 
 
-def _instruments(system: System, w_lags: int, lag_q: bool) -> Instruments:
+def _instruments(
+    system: System, w_lags: int, lag_q: bool, further_w_iv: tuple[Operator, ...]
+) -> Instruments:
     """Section 4.1: X, q and their lags. w_iv does the lagging, if it is given."""
     data = system.data
     parts = [data.exogenous_regressors, data.excluded, *x_lag_instruments(data)]
+    exogenous = with_exogenous_w(data, further_w_iv)
     if system.lag:
-        parts += data.x_lags(w_lags)
+        parts += exogenous.x_lags(w_lags)
     if system.lag and lag_q:
-        parts += data.lags(data.q, w_lags)
+        parts += exogenous.lags(data.q, w_lags)
     return instrument_set(system.with_error_lags(parts), data)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._covariance.kinds import Spread
 from ..._data.data import Columns, Data, join
+from ..._linalg.operator import Operator
 from ..estimate import Blocks, Estimate, Instrumented, Stage
 from ..iv import Instruments, OwnNoise, Strength, fit_iv, strengths
 from ..psi import ConstantPsi
@@ -16,6 +17,9 @@ from ..z_equation import ZEquation
 @dataclass(frozen=True, kw_only=True)
 class GS2SLSEstimate(Estimate):
     """An estimate of this family. Its `iv.design` is the filtered one."""
+
+    # The exogenous weights that lag the instruments, after the data's own w_iv.
+    further_w_iv: tuple[Operator, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -116,14 +120,22 @@ class System:
     def _strengths(self, instruments: Instruments) -> tuple[Strength, ...]:
         """The first-stage F of each endogenous column of Z."""
         data = self.data
-        lags_of_y = range(data.regressors.k, self.z.k)
-        tested = [*np.flatnonzero(data.is_endogenous), *lags_of_y]
-        found = strengths(data, self.z, tested, instruments.basis, lag=False)
-        yend = range(data.exogenous.k, data.regressors.k)
-        return tuple(
-            replace(strength, is_lag=place not in yend)
-            for place, strength in zip(tested, found, strict=True)
-        )
+        basis = instruments.basis
+        lags_of_x = [
+            replace(strength, is_lag=True)
+            for j in np.flatnonzero(data.is_endogenous[: data.exogenous.k])
+            for strength in strengths(data, self.z, range(j, j + 1), basis, lag=False)
+        ]
+        yend_and_wy = range(data.exogenous.k, self.z.k)
+        return (*lags_of_x, *strengths(data, self.z, yend_and_wy, basis, lag=self.lag))
+
+
+def with_exogenous_w(data: Data, further_w_iv: tuple[Operator, ...]) -> Data:
+    """Data whose `lags` are by products of w_iv and of these further matrices."""
+    if not further_w_iv:
+        return data
+    names = tuple(f"Wiv{j}" for j in range(1, len(further_w_iv) + 2))
+    return replace(data, w=data.w_iv, further_w=further_w_iv, w_names=names)
 
 
 def x_lag_instruments(data: Data) -> list[Columns]:
