@@ -189,6 +189,13 @@ def _two_step_gmm() -> Iterator[Study]:
     estimators = both(robust="cluster", clusters=effects[0], absorb=effects)
     title = "Two-step GMM: 46 clusters of 10 periods, both effects"
     yield Study(title, simulate, estimators, _coverage)
+    simulate = partial(_panel, 46, 10, lam=0.0, strength=1.0)
+    estimators = both(
+        robust="cluster", clusters=effects[0], absorb=effects, error_lag=False
+    )
+    yield Study(
+        "Two-step GMM: the same, no lambda", simulate, estimators, _coverage, 0.5
+    )
 
 
 def _instrumented_w() -> Iterator[Study]:
