@@ -11,7 +11,7 @@ from spreg_endog import dgp
 
 from .dense import arrays, full, projector, stack
 from .dense.sarar import argmin
-from .helpers import FITS, among, call, ignoring, run, table
+from .helpers import FITS, among, call, ignoring, lattice, run, table
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 
@@ -90,6 +90,28 @@ def test_robust_gives_the_test_of_a_fit_of_that_kind(fit, options):
         assert plain == tested(False, **clustered).expected
         # A clustered fit is robust already, and keeps its clusters.
         assert tested(None, **clustered) == tested(True, **clustered).expected
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        {},
+        {"robust": "white"},
+        {"robust": "cluster", "clusters": np.arange(144) // 4},
+        {"robust": "hac", "gwk": sparse.identity(144) + 0.5 * lattice().sparse},
+    ],
+    ids=lambda kind: kind.get("robust", "equal"),
+)
+def test_a_likelihood_has_the_test_of_the_iv_fit_of_its_model(kind):
+    def tested(name, flag=None, **options):
+        model = run(FITS[name], table(), **kind, **options)
+        test = model.anderson_rubin_test("rho = 0.3", robust=flag)
+        return test.statistic, test.df, test.df_resid
+
+    assert tested("ml") == pytest.approx(tested("2siv"))
+    # With no z, the model is GS2SLS_Het's.
+    plain = {"z": None, "q": None, "m": lattice(), "slx_lags": 1}
+    assert tested("ml", **plain) == pytest.approx(tested("het", bool(kind), **plain))
 
 
 def test_lags_of_x_by_an_endogenous_w_are_among_the_tested():

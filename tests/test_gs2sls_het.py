@@ -261,7 +261,8 @@ def test_other_classes_options_are_refused_with_a_reason():
 
 def two_matrices():
     """Flows on a lattice, with their links, and nearest neighbours with theirs."""
-    flows, near = dgp.flows(144, lam=0.3, seed=0), neighbours(144)
+    # The flows are exogenous, so that lambda is stable when they are M too.
+    flows, near = dgp.flows(144, lam=0.3, pull=0, seed=0), neighbours(144)
     uneven = near.sparse.multiply(np.random.default_rng(0).uniform(size=(144, 144)))
     second = normalize_weights(sparse.csr_array(uneven))
     y = np.linalg.solve(np.eye(144) - 0.2 * full(second), flows.y)
@@ -269,7 +270,6 @@ def two_matrices():
     return sample, {"w1": flows.w, "w2": second, "iv1": flows.w_iv, "iv2": near}
 
 
-@ignoring("ignore::spreg_endog.StabilityWarning")
 @pytest.mark.parametrize(
     ("w_iv", "exogenous"),
     [

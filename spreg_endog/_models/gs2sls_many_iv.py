@@ -225,25 +225,33 @@ class GS2SLS_ManyIV(ErrorModel):
         self.selection = None if self._fit.grid is None else _frame(self._fit.grid)
 
     def _details(self) -> str:
-        assert self._fit.iv is not None
-        how = "used" if self.selection is None else "chosen by approximate MSE"
+        return self._errors_line() + self._instruments_line() + self._correction_line()
+
+    def _errors_line(self) -> str:
         text = "Standard errors: they assume equal variances (homoskedasticity)"
-        text += (
-            ", and carry the\n  noise of many instruments and of the correction\n"
-            if self.se == "adjusted"
-            else ". These are the\n  paper's, which run small; see se='adjusted'\n"
-        )
-        text += summary.paragraph(
-            f"Instruments {how}: lags up to order {self.selected[0]} and the first "
-            f"{self.selected[1]} columns of q, "
-            f"{self._fit.iv.instruments.basis.rank} in all"
-        )
+        if self.se == "adjusted":
+            text += ", and carry the noise of many instruments and of the correction"
+        else:
+            text += ". These are the paper's, which run small; see se='adjusted'"
+        return summary.paragraph(text)
+
+    def _instruments_line(self) -> str:
+        assert self._fit.iv is not None
+        w_lags, n_q = self.selected
+        how = "used" if self.selection is None else "chosen by approximate MSE"
+        text = f"Instruments {how}: lags up to order {w_lags}"
+        if n_q:
+            text += f" and the first {n_q} columns of q"
+        count = self._fit.iv.instruments.basis.rank
+        return summary.paragraph(f"{text}, {count} in all")
+
+    def _correction_line(self) -> str:
         if not self.bias_correct:
-            return text + "Bias correction: none\n"
+            return "Bias correction: none\n"
         sizes = [
             f"{self.name_x[j]} {number(bias)} ({bias / self.std_err[j]:.2f} standard "
             "errors)"
             for j, bias in enumerate(self._fit.correction)
             if j >= self._data.exogenous.k
         ]
-        return text + summary.listing("Bias correction, subtracted", sizes)
+        return summary.listing("Bias correction, subtracted", sizes)
