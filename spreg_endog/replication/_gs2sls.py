@@ -199,7 +199,7 @@ def _two_step_gmm() -> Iterator[Study]:
 
 
 def _instrumented_w() -> Iterator[Study]:
-    options = {"slx_lags": 1, "slx_vars": "x1"}
+    options: dict[str, Any] = {"slx_lags": 1, "slx_vars": "x1"}
     estimators: Estimators = {"w_iv": partial(_instrumented, **options)}
     title = "W from flows, with a lag of x"
     yield Study(title, partial(_durbin_flows, 0.4), estimators, _coverage)

@@ -6,6 +6,7 @@ regressor_noise.py defines R, G, the A_j, the L_j and the D_g.
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -87,7 +88,7 @@ def _slope_forms(
     right *= noise.sig2
     for link, rows in zip(links, noise.by_regime(basis), strict=True):
         right += link * rows
-    left = noise.w_solver.spill(sum(images[through_g]), transpose=True)
+    left = noise.w_solver.spill(reduce(np.add, images[through_g]), transpose=True)
     return [*forms, left.T @ right]
 
 
