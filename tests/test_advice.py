@@ -12,7 +12,7 @@ import spreg_endog as se
 from spreg_endog import dgp
 from spreg_endog._report import advice
 
-from .helpers import FITS, call, ignoring, lattice, run, table
+from .helpers import FITS, call, ignoring, lattice, neighbours, run, table
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 DATA = table()
@@ -37,6 +37,8 @@ OPTIONS = {
     "hac": ({"robust": "hac", "gwk": KERNEL, "m": "links"}, ("g2siv", "het")),
     "cluster": ({"robust": "cluster", "clusters": CELLS // 3}, ("g2siv", "ml", "het")),
     "w_iv": ({"w": FROM_Z, "w_iv": "links"}, ("het",)),
+    "w_iv is w": ({"w_iv": lattice()}, ("het",)),
+    "several": ({"w": [FROM_Z, neighbours(144)]}, ("g2siv", "ml", "het")),
     "every pair": ({"w": se.economic_weights(None, DATA.z, floor=0.5)}, ("g2siv",)),
     "nearest": ({"w": se.economic_weights(None, DATA.z, k=5)}, ("g2siv",)),
     "pairs": ({"absorb": CELLS // 2}, ("g2siv", "ml")),

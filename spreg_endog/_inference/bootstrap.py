@@ -126,6 +126,21 @@ def _off_centre(result: BootstrapResult) -> list[Note]:
     return [(BootstrapWarning, text)] if len(far) else []
 
 
+def _heavy_tails(result: BootstrapResult) -> list[Note]:
+    """A warning where a few draws make the standard error, as if an index runs off."""
+    draws = result.draws
+    if len(draws) < 20:
+        return []
+    # For normal draws, the quartiles are 1.349 standard deviations apart.
+    typical = (draws.quantile(0.75) - draws.quantile(0.25)) / 1.349
+    names = draws.columns[draws.std() > 4 * typical].tolist()
+    text = (
+        f"A few extreme draws make the standard errors of {names[:5]}, which are "
+        "over four times what the quartiles imply. Use the percentile intervals."
+    )
+    return [(BootstrapWarning, text)] if names else []
+
+
 def _too_narrow(fitted: Fitted, result: BootstrapResult) -> list[Note]:
     """A warning for what one sign a cluster leaves nearly fixed.
 
@@ -211,5 +226,5 @@ def bootstrap(
         wild,
         rebuilder.lag_rule is not None,
     )
-    warn(_off_centre(result) + _too_narrow(fitted, result))
+    warn(_off_centre(result) + _heavy_tails(result) + _too_narrow(fitted, result))
     return result

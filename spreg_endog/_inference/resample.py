@@ -94,7 +94,7 @@ class Resampler:
             return fit.stage.table.u
         outside = data.split(join([data.intercept, data.x.take(~fit.inside)]))
         held = np.hstack([fit.stage.equation.basis.q, outside.values])
-        return orthonormal(held).residual(fit.stage.table.u)
+        return orthonormal(data.net_of_effects(held)).residual(fit.stage.table.u)
 
     def _new_z(self, eps: Array, rng: np.random.Generator) -> Array:
         z = self.data.z.values
@@ -105,7 +105,7 @@ class Resampler:
     def _copula_z(
         self, fit: CopulaEstimate, u: Array, rng: np.random.Generator
     ) -> Array:
-        """z's own quantiles at the normal scores X* Gamma + U."""
+        """z's own quantiles at the normal scores X* Gamma + effects + U."""
         n = self.data.n
         scores = u + fit.copula.effects
         # x's ranks are known but its true scores are not, so they are redrawn.

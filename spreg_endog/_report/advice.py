@@ -93,20 +93,15 @@ def _can_filter(fitted: Fitted, m: Matrix) -> bool:
 
 def _adding_m(fitted: Fitted) -> list[str]:
     """How a control class with independent errors gets an M, if it can."""
-    assert isinstance(fitted.estimate, ControlEstimate)
     w = fitted.data.w.sparse
     recipe = fitted.prepared.recipe
     if recipe is not None and recipe.links_from_z:
-        remedy = "exogenous weights as m"
-    elif links_every_pair(w, fitted.prepared.units.ids):
-        remedy = "local weights as m"
-    elif fitted.data.absorbed is None or _can_filter(fitted, links_of(w)):
-        remedy = "m='links'"
-    else:
-        return []
-    if fitted.estimate.control.degree > 1:
-        remedy += " with control_degree=1"
-    return [remedy]
+        return ["exogenous weights as m"]
+    if links_every_pair(w, fitted.prepared.units.ids):
+        return ["local weights as m"]
+    if fitted.data.absorbed is None or _can_filter(fitted, links_of(w)):
+        return ["m='links'"]
+    return []
 
 
 def _widening_ties(fitted: Fitted) -> list[str]:

@@ -46,7 +46,8 @@ def _beyond_weak(data: Data, fit: Estimate) -> str:
     if fit.ml is None and isinstance(fit, ControlEstimate):
         remedies.append("the system likelihood, ML_Endog_W, with profile_interval()")
     elif fit.ml is None and data.z.k and data.w_iv is data.w:
-        system = "ML_Endog_W(y, x, yend, w, q, z_in_x=True, m=w, z_lag=False)"
+        m = "w" if data.m is data.w and not data.further_w else "..."
+        system = f"ML_Endog_W(y, x, yend, w, q, z_in_x=True, m={m}, z_lag=False)"
         remedies.append(f"the system likelihood, {system}, with profile_interval()")
     return f"Use {', or '.join(remedies)}." if remedies else "Look for stronger ones."
 
