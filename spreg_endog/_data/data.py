@@ -1,100 +1,22 @@
 """Checked arrays: what every estimator takes."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy.sparse import csgraph
 
 from .._base.typing import Array, Matrix
 from .._covariance.kinds import Covariance, Source
 from .._covariance.quadratic import AbsorbedForms, QuadraticForms
-from .._linalg.basis import Basis, orthonormal
 from .._linalg.mixture import Mixture
 from .._linalg.operator import Operator
 from .._projection.effects import NoProjection, Projection
 from .._projection.traces import Span, SpanSeries
+from .columns import Columns, Regimes, join
 from .panel import Absorbed, Past
-
-
-@dataclass(frozen=True)
-class Columns:
-    """A matrix of floats. The names serve messages and labels, never the numbers."""
-
-    values: Array
-    names: tuple[str, ...]
-
-    @property
-    def k(self) -> int:
-        return len(self.names)
-
-    @cached_property
-    def varies(self) -> Array:
-        # The first rows nearly always settle it.
-        varies = (self.values[:64] != self.values[:1]).any(axis=0)
-        for j in np.flatnonzero(~varies):
-            varies[j] = (self.values[:, j] != self.values[0, j]).any()
-        return varies
-
-    def take(self, which: Array | slice) -> "Columns":
-        positions = np.arange(self.k)[which]
-        if np.array_equal(positions, np.arange(self.k)):
-            return self
-        names = tuple(self.names[j] for j in positions)
-        return Columns(self.values[:, positions], names)
-
-    def lags(self, w: Operator, orders: int, letter: str = "W") -> list["Columns"]:
-        """The first `orders` spatial lags. A constant is never lagged."""
-        base = self.take(self.varies)
-        out, values = [], base.values
-        for order in range(1, orders + 1):
-            values = w.lag(values)
-            prefix = letter if order == 1 else f"{letter}{order}"
-            out.append(Columns(values, tuple(f"{prefix}_{v}" for v in base.names)))
-        return out
-
-    def full_rank(self, what: str, remedy: str = "") -> Basis:
-        """A basis of the columns, or an error that names the collinear ones."""
-        basis = orthonormal(self.values)
-        if basis.rank == self.k:
-            return basis
-        culprit = np.setdiff1d(np.arange(self.k), basis.kept)[0]
-        column = self.values[:, culprit]
-        shares = np.abs(basis.coefficients(column)) * np.linalg.norm(basis.r, axis=0)
-        others = basis.kept[shares > 1e-7 * np.linalg.norm(column)]
-        listed = ", ".join(repr(self.names[j]) for j in others)
-        relation = f"is a combination of {listed}" if len(others) else "is all zero"
-        remedy = remedy or "Drop one of them; with dummies, leave one category out."
-        raise ValueError(
-            f"The {what} are collinear: {self.names[culprit]!r} {relation}. {remedy}"
-        )
-
-
-def join(parts: Iterable[Columns]) -> Columns:
-    parts = list(parts)
-    names = tuple(name for part in parts for name in part.names)
-    values = np.empty((len(parts[0].values), len(names)), order="F")
-    np.concatenate([part.values for part in parts], axis=1, out=values)
-    return Columns(values, names)
-
-
-@dataclass(frozen=True)
-class Regimes:
-    """Each row's regime, counted from zero, and the regimes' labels."""
-
-    codes: Array
-    levels: pd.Index
-
-    def names(self, names: Sequence[str]) -> tuple[str, ...]:
-        return tuple(f"{level}_{name}" for level in self.levels for name in names)
-
-    def split(self, columns: Columns) -> Columns:
-        """All the columns for each regime in turn, zero outside it."""
-        inside = self.codes == np.arange(len(self.levels))[:, None]
-        values = (inside[:, None] * columns.values.T).reshape(-1, len(self.codes))
-        return Columns(values.T, self.names(columns.names))
+from .z_terms import ZTerms
 
 
 @dataclass(frozen=True)
@@ -125,6 +47,7 @@ class Data:
     # The lag matrices after `w`, and the names of all in their coefficients.
     further_w: tuple[Operator, ...] = ()
     w_names: tuple[str, ...] = ("W",)
+    z_terms: ZTerms = field(default_factory=ZTerms)
 
     @property
     def n(self) -> int:
@@ -215,11 +138,27 @@ class Data:
     @cached_property
     def regressors(self) -> Columns:
         """Everything with a coefficient in the structural equation, bar Wy."""
-        return (
-            join([self.exogenous, self.split(self.z)])
-            if self.z_in_x
-            else self.exogenous
-        )
+        parts = [self.exogenous]
+        if self.z_in_x:
+            parts.append(self.split(self.z))
+        if self.z_terms.k:
+            parts.append(self.z_columns)
+        return join(parts) if len(parts) > 1 else self.exogenous
+
+    @cached_property
+    def z_columns(self) -> Columns:
+        """z's spline terms, and x times z. They are common to any regimes."""
+        return self.z_terms.columns(self.x.values, self.z.values)
+
+    @property
+    def z_term_places(self) -> slice:
+        """Where those are among the regressors."""
+        return slice(self.regressors.k - self.z_terms.k, self.regressors.k)
+
+    @property
+    def uses_z(self) -> bool:
+        """Whether z is in any regressor."""
+        return self.z_in_x or self.z_terms.k > 0
 
     @cached_property
     def is_endogenous(self) -> Array:
@@ -324,7 +263,7 @@ class Data:
         own, z = self.intercept.k + self.x.k, self.z.names * self.z_in_x
         places = np.full((self.n_regimes, own + len(z), 1 + self.slx_lags), -1)
         first = np.arange(self.time_places.start).reshape(self.n_regimes, -1)
-        last = np.arange(self.exogenous.k, self.regressors.k)
+        last = np.arange(self.exogenous.k, self.z_term_places.start)
         places[:, :, 0] = np.hstack([first[:, :own], last.reshape(self.n_regimes, -1)])
         lagged = self.intercept.k + np.flatnonzero(self.lagged)
         shape = (self.n_regimes, self.slx_lags, len(lagged))

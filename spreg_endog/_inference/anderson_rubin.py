@@ -70,6 +70,11 @@ def _require_derived(data: Data, fit: ControlEstimate) -> None:
             "The Anderson-Rubin test needs a constant rho and a linear z equation. Use "
             "profile_interval() on a likelihood."
         )
+    if data.z_terms.k:
+        raise NotApplicableError(
+            "The Anderson-Rubin test needs a value for every term in z, and z_spline "
+            "and z_slopes add too many. Use profile_interval() or bootstrap()."
+        )
     lagged_x = data.slx_lags and (data.z_in_x or data.error_lag)
     if data.z_lag or fit.control.degree > 1 or lagged_x:
         raise NotApplicableError(

@@ -15,7 +15,14 @@ from .._estimators.estimate import Estimate
 from .._estimators.process import persistence
 from .._linalg.operator import Diagonals
 from .._tables.coefficients import critical_value, standard_errors, unique_names
-from .multipliers import EXACT, mean_diagonals, mean_of, row_sums, unit_diagonals
+from .multipliers import (
+    EXACT,
+    mean_diagonals,
+    mean_of,
+    row_sums,
+    unit_diagonals,
+    with_z_slopes,
+)
 
 KINDS = ("direct", "indirect", "total")
 COLUMNS = [*KINDS, *(f"{kind}_se" for kind in KINDS)]
@@ -66,6 +73,13 @@ def _variables(data: Data, fit: Estimate) -> dict[str, _Variable]:
     names = tuple(name for j, name in enumerate(names) if j not in constants)
     if data.regimes is not None:
         names = data.regimes.names(names)
+    # The terms x_k (z - mean) follow the lags, in every regime's row.
+    of_slopes = np.full((*places.shape[:2], data.z.k if data.z_terms.sloped else 0), -1)
+    for k in data.z_terms.sloped:
+        of_slopes[:, data.intercept.k + k] = (
+            data.z_term_places.start + data.z_terms.slope_places(k)
+        )
+    places = np.concatenate([places, of_slopes], axis=2)
     by_order = np.delete(places, constants, axis=1).reshape(-1, places.shape[2])
     variables = {}
     for name, row in zip(unique_names(names), by_order, strict=True):
@@ -118,10 +132,12 @@ def average_impacts(
     total = mean_of(row_sums(data, fit))
     weights = np.zeros((len(variables), 1, 1 + data.slx_lags))
     for row, variable in zip(weights, variables.values(), strict=True):
-        row[0, variable.orders] = variable.betas / data.n
+        of_lags = variable.orders <= data.slx_lags
+        row[0, variable.orders[of_lags]] = variable.betas[of_lags] / data.n
 
     def least_std_err(units: Diagonals) -> Array:
-        tables = [v.table(mean_of(units), total) for v in variables.values()]
+        direct = mean_of(with_z_slopes(data, units))
+        tables = [v.table(direct, total) for v in variables.values()]
         return np.ravel([np.minimum(t["direct_se"], t["indirect_se"]) for t in tables])
 
     rows, report = [], EXACT
@@ -145,7 +161,7 @@ def unit_impacts(
     variables = _variables(data, fit)
     if variable is not None and variable not in variables:
         raise ValueError(f"{variable!r} is not among the variables {list(variables)}.")
-    direct = unit_diagonals(data, fit)
+    direct = with_z_slopes(data, unit_diagonals(data, fit))
     total = row_sums(data, fit)
 
     def table(name: str) -> pd.DataFrame:

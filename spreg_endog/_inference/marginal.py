@@ -4,7 +4,7 @@ If a variable moves column k by d_k, its effects are S^-1 B with
 
     B = sum over k and s of diag(beta_ks) W^s diag(d_k)  +  diag(psi'(z) d_z Wy)
 
-Each row of beta_ks is its regime's, and y is the reduced form. The direct impact is
+z's own terms join the first sum, through their derivatives. Each row of beta_ks is its regime's, and y is the reduced form. The direct impact is
 tr(S^-1 B) / n and the total 1'S^-1 B 1 / n. For a given S both are linear in beta.
 """
 
@@ -86,6 +86,16 @@ def _multipliers(
                 if place >= 0:
                     direct[variable, place] = on_itself @ change
                     total[variable, place] = on_all @ change
+
+    first_term = data.z_term_places.start
+    for variable, moves in enumerate(changes.moves.values()):
+        for column, change in moves.items():
+            of_terms = data.z_terms.derivatives(data.x.values, data.z.values, column)
+            for term, slope in of_terms.items():
+                direct[variable, first_term + term] += diagonals[:, 0] @ (
+                    slope * change
+                )
+                total[variable, first_term + term] += column_sums @ (slope * change)
 
     if fit.psi_varies:
         psi_slopes = _psi_slopes(spillover)
@@ -180,7 +190,7 @@ def _diagonals(
         return np.asarray(_delta_method(fit, gradient)[:, :2].min(axis=1))
 
     weights = _direct_weights(data, fit, changes)
-    if data.further_w and changes.moves and not data.regimes:
+    if data.further_w and changes.moves and not (data.regimes or data.z_terms.k):
         alike = weights.mean(axis=1, keepdims=True)
         if np.allclose(weights, alike, rtol=1e-6, atol=0):
             # Several matrices have probes for traces alone, which then suffice.
@@ -196,8 +206,13 @@ def _left_out(data: Data, fit: Estimate, changes: Changes) -> dict[str, str]:
     """The variables that get no row, and why."""
     reasons = dict(changes.left_out)
     for name, moves in changes.moves.items():
-        moves_psi = fit.psi_varies and max(moves, default=-1) >= data.x.k
-        if moves_psi and name in changes.switches:
+        moves_z = max(moves, default=-1) >= data.x.k
+        moves_psi = fit.psi_varies and moves_z
+        if moves_z and data.z_terms.k and not data.z_in_x:
+            reasons[name] = "without q, its line cannot be told from the error"
+        elif moves_z and data.z_terms.k and name in changes.switches:
+            reasons[name] = "z's own terms are not linear in its categories"
+        elif moves_psi and name in changes.switches:
             reasons[name] = "psi is not linear in its categories"
         elif moves_psi and data.absorbed is not None:
             reasons[name] = "its path through psi would carry the effects' own noise"

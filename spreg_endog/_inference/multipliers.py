@@ -1,7 +1,8 @@
 """The diagonals and row sums of S^-1 W^s, from which every impact follows.
 
 Column s of a result belongs to S^-1 W^s, where W is the matrix that lags x. Each comes
-with its slopes in S's parameters, for the delta method.
+with its slopes in S's parameters, for the delta method. Where x's slopes move with z,
+further columns belong to S^-1 diag(z - mean).
 """
 
 from collections.abc import Callable
@@ -32,18 +33,29 @@ def row_sums(data: Data, fit: Estimate) -> Diagonals:
     """S^-1 W^s 1, whose slope in theta_p is S^-1 D_p times it."""
     spillover = fit.spillover(data)
     standardised = all(abs(w.spectrum.row_sums - 1).max() < 1e-12 for w in data.ws)
-    if standardised and not fit.psi_varies:
+    centred_z = data.z_terms.centred_z(data.z.values)
+    if standardised and not (fit.psi_varies or centred_z.size):
         values = np.full((data.n, 1 + data.slx_lags), 1 / (1 - fit.theta.sum()))
         return Diagonals(values, values[..., None] ** 2 * spillover.jacobian[:, None])
     sums = [np.ones(data.n)]
     for _ in range(data.slx_lags):
         sums.append(data.w.lag(sums[-1]))
     solver = spillover.solver()
-    values = solver.solve(np.column_stack(sums))
+    values = solver.solve(np.column_stack([*sums, centred_z]))
     slopes = np.empty((*values.shape, len(fit.theta)))
     for p, lagged in enumerate(spillover.slopes(values)):
         slopes[..., p] = solver.solve(lagged)
     return Diagonals(values, slopes)
+
+
+def with_z_slopes(data: Data, units: Diagonals) -> Diagonals:
+    """The diagonals, followed by those of S^-1 diag(z - mean) for each z."""
+    centred_z = data.z_terms.centred_z(data.z.values)
+    if not centred_z.size:
+        return units
+    values = np.hstack([units.values, units.values[:, :1] * centred_z])
+    slopes = units.slopes[:, :1] * centred_z[..., None]
+    return Diagonals(values, np.concatenate([units.slopes, slopes], axis=1))
 
 
 def _known_determinant(data: Data, fit: Estimate) -> Determinant | None:
@@ -122,7 +134,7 @@ def mean_diagonals(
     std_err: Callable[[Diagonals], Array],
 ) -> tuple[Diagonals, Report]:
     """Over the units, by the cheapest path. The arguments are `probed_diagonals`'."""
-    traces_suffice = not fit.psi_varies and data.slx_lags <= 1
+    traces_suffice = not (fit.psi_varies or data.z_terms.sloped) and data.slx_lags <= 1
     known = _known_determinant(data, fit)
     if traces_suffice and known is not None and method != "approx":
         return _from_traces(known, fit.theta, data.n), EXACT
@@ -130,7 +142,7 @@ def mean_diagonals(
         return _mean_of_several(data, fit, method, weights, std_err)
     probed = probed_diagonals(data, fit, method, weights, std_err)
     units, report = probed or (unit_diagonals(data, fit), EXACT)
-    return mean_of(units), report
+    return mean_of(with_z_slopes(data, units)), report
 
 
 def _mean_of_several(

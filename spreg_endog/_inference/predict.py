@@ -43,7 +43,8 @@ def _regression_part(
         by_regime = lower_order + w.lag(by_regime)
     if regimes is None:
         regimes = data.regimes.codes if data.regimes else np.zeros(n, int)
-    return np.asarray(by_regime[np.arange(n), regimes])
+    of_z = data.z_terms.columns(x, z).values @ fit.beta[data.z_term_places]
+    return np.asarray(by_regime[np.arange(n), regimes] + of_z)
 
 
 def reduced_form(
@@ -78,6 +79,18 @@ def fitted_offset(data: Data, fit: Estimate) -> Array:
     return effects + data.time_lags.values @ fit.beta[data.time_places]
 
 
+def _require_known_line(data: Data, z: Array) -> None:
+    """Refuse a changed z where only its effect beyond a line has been estimated."""
+    if not data.z_terms.k or data.z_in_x:
+        return
+    if len(z) != data.n or not np.allclose(np.sort(z, 0), np.sort(data.z.values, 0)):
+        raise ValueError(
+            "A prediction for a new z is not identified: without q, z's line cannot be "
+            "told from its tie to the error, and z_spline and z_slopes hold only what "
+            "lies beyond that line. Keep z as fitted, or fit with an instrument q."
+        )
+
+
 def predict(
     prepared: Prepared,
     fit: Estimate,
@@ -98,9 +111,10 @@ def predict(
         prepared,
         design,
         Arguments.of(new, frame, w, ids, regimes),
-        uses_z=data.z_in_x or fit.psi_varies,
+        uses_z=data.uses_z or fit.psi_varies,
         w_from_z=not (fit.psi_varies or is_regressor_only),
     )
+    _require_known_line(data, rows.z)
     offset = rows.time_lags @ fit.beta[data.time_places]
     if data.absorbed is not None:
         offset += sum_of_effects(data.absorbed.own.effects(fit.u), rows.groups)

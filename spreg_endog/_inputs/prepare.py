@@ -36,6 +36,7 @@ from .several import Named, named_weights, require_distinct
 from .spatial import Placed, arranged, island_notes, place_beside, read_for
 from .time_lag import Timeline
 from .variables import Extent, Variables, shared_extent
+from .z_options import ZOptions
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ def prepare(
     slx_vars: Any = None,
     optional_z: bool = False,
     several_w: bool = False,
+    z_terms: ZOptions | None = None,
 ) -> Prepared:
     """Check y, x, z (or yend) and q, each with its names, and align the weights.
 
@@ -122,6 +124,9 @@ def prepare(
         tables["y"] = tables["y"].only(timeline.fitted)
     tables = undo_rounding(tables, has_constant)
     y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
+
+    z_terms = z_terms or ZOptions()
+    z_in_x = z_in_x or z_terms.need_line(q)
 
     placed = [Placed(units.cut(first_matrix), units.ids, given.matched.notes("w"))]
     placed += [place_beside(each.weights, units, each.role) for each in named[1:]]
@@ -174,6 +179,7 @@ def prepare(
         slx_vars=_lagged(slx_vars, slx_lags, x, encodings.get("x"), kept_x),
         further_w=tuple(lags[1:]),
         w_names=tuple(each.name for each in named),
+        z_terms=z_terms.read(x.take(kept_x), z),
     )
     data.require_rows(data.regressors.k + 1)
     notes += check_rank(data, y, z_role, optional_z)

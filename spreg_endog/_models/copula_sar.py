@@ -16,6 +16,7 @@ from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, LIKELIHOOD_KINDS, Errors
 from .._inputs.picking import pick
 from .._inputs.prepare import Prepared, prepare
+from .._inputs.z_options import ZOptions
 from .._report import summary
 from .base import fitting
 from .families import ControlModel
@@ -68,6 +69,10 @@ class Copula_SAR(ControlModel):
     {gwk}
     {logdet}
     {m}
+    z_spline : int
+        Refused: the control is itself a curve in z.
+    z_slopes : bool
+        Add each x times centred z, and with them z as a regressor.
     {absorb}
     {shared}
     name_z : list of str, optional
@@ -105,6 +110,8 @@ class Copula_SAR(ControlModel):
         *,
         method: str = "iv",
         z_in_x: bool = False,
+        z_spline: int = 0,
+        z_slopes: bool = False,
         copula_x: Sequence[str | int] | None = None,
         w_lags: int = 2,
         se: str = "corrected",
@@ -138,6 +145,11 @@ class Copula_SAR(ControlModel):
         kinds = LIKELIHOOD_KINDS if by_likelihood else IV_KINDS
         errors = Errors.asked(robust, kinds, gwk, clusters, corrected=by_likelihood)
         self.robust = errors.robust
+        if options.count("z_spline", z_spline, 0):
+            raise ValueError(
+                "The copula's control is itself a curve in z, which a spline would "
+                "span, so z_spline is refused. Use ML_Endog_W or GM_Endog_W with it."
+            )
         display = Display(
             spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
         )
@@ -153,6 +165,7 @@ class Copula_SAR(ControlModel):
             regimes=regimes,
             z_in_x=z_in_x,
             errors=errors,
+            z_terms=ZOptions.asked(z_spline, z_slopes, linear_control=False),
             absorb=absorb,
         )
         self.se = options.choice("se", se, ("corrected", "paper"))
@@ -171,7 +184,7 @@ class Copula_SAR(ControlModel):
         implied = self._fit.implied
         values = implied.values if implied else np.full(len(self.name_z) + 1, np.nan)
         self.corr, self.sigma_v = values[:-1].copy(), float(values[-1])
-        names = self.name_z if z_in_x else []
+        names = self.name_z if prepared.data.z_in_x else []
         self.identification = pd.Series(
             self._fit.identification, names, float, copy=True
         )

@@ -13,6 +13,11 @@ SHARED = {
         row-standardised. Without `m`, both are independent across units.
     error_lag, z_lag : bool
         With `m`, False turns that dependence off.""",
+    "{z_terms}": """z_spline : int
+        Give z a curve of its own in y's equation: this many terms of a natural cubic
+        spline, beyond z's line. Four is a good start.
+    z_slopes : bool
+        Add each x times centred z. With q, either option makes z a regressor.""",
     "{absorb}": """absorb : array_like, DataFrame, str or list of str, optional
         Fixed effects: columns of group labels, or the names of index levels or, in
         a formula, of columns. They hold the constant; see `fixed_effects`.""",
@@ -26,7 +31,8 @@ SHARED = {
         For "hac": kernel weights with a diagonal of one, as from libpysal's Kernel.
     clusters : array_like or str, optional
         For "cluster": each row's group, or the name of the index level or, in a
-        formula, the column that holds it.""",
+        formula, the column that holds it. Two columns or names cluster both ways.
+        With "hac", rows are correlated if they are near or in one cluster.""",
     "{logdet}": """logdet : {"auto", "exact", "approx"}
         "approx" takes the log-determinant from seeded probes, and bounds their effect
         on the estimates. "auto" does so, to within 0.02 standard errors, where exact

@@ -42,6 +42,10 @@ def _held_fixed(fitted: Fitted) -> str:
             " A regime's row is the impact if all units had its slopes; "
             "marginal_impacts() gives each unit its own."
         )
+    if data.z_terms.sloped:
+        text += " Each unit has the slope of x at its own z."
+    if data.z_terms.k and data.z_in_x:
+        text += " z's row is its line; marginal_impacts() adds its other terms."
     return text
 
 

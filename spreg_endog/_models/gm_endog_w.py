@@ -12,6 +12,7 @@ from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, Errors
 from .._inputs.prepare import prepare
+from .._inputs.z_options import ZOptions
 from .base import fitting
 from .families import ControlModel
 from .report import Display
@@ -49,6 +50,7 @@ class GM_Endog_W(ControlModel):
         nearby units too; or for any dependence within groups.
     {gwk}
     {m}
+    {z_terms}
     {absorb}
     {shared}
     name_z, name_q : list of str, optional
@@ -76,6 +78,8 @@ class GM_Endog_W(ControlModel):
         *,
         method: str = "g2siv",
         z_in_x: bool = False,
+        z_spline: int = 0,
+        z_slopes: bool = False,
         control_degree: int = 1,
         w_lags: int = 1,
         robust: str | None = None,
@@ -122,6 +126,7 @@ class GM_Endog_W(ControlModel):
             regimes=regimes,
             z_in_x=z_in_x,
             errors=errors,
+            z_terms=ZOptions.asked(z_spline, z_slopes),
             absorb=absorb,
             optional_z=True,
             several_w=True,

@@ -21,6 +21,7 @@ from .._inputs.errors import LIKELIHOOD_KINDS, Errors
 from .._inputs.formula import through
 from .._inputs.link import read_link
 from .._inputs.prepare import prepare
+from .._inputs.z_options import ZOptions
 from .._report import advice, summary
 from .._report.identification_alerts import has_run_off
 from .._tables.coefficients import coefficient_frame
@@ -77,6 +78,7 @@ class ML_EHSAR(ControlModel):
         Newton steps allowed to each climb.
     {logdet}
     {m}
+    {z_terms}
     {absorb}
     {shared}
     name_z, name_q : list of str, optional
@@ -110,6 +112,8 @@ class ML_EHSAR(ControlModel):
         link: Any = "logistic",
         index_constant: bool = False,
         z_in_x: bool = False,
+        z_spline: int = 0,
+        z_slopes: bool = False,
         endogenous: bool = True,
         robust: str | None = None,
         gwk: Any = None,
@@ -159,6 +163,7 @@ class ML_EHSAR(ControlModel):
             regimes=regimes,
             z_in_x=z_in_x,
             errors=errors,
+            z_terms=ZOptions.asked(z_spline, z_slopes, linear_control=self.endogenous),
             absorb=absorb,
         )
         model: IndexPsi | CustomPsi

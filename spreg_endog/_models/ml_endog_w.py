@@ -11,6 +11,7 @@ from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import LIKELIHOOD_KINDS, Errors
 from .._inputs.prepare import prepare
+from .._inputs.z_options import ZOptions
 from .base import fitting
 from .families import ControlModel
 from .report import Display
@@ -40,6 +41,7 @@ class ML_Endog_W(ControlModel):
     {gwk}
     {logdet}
     {m}
+    {z_terms}
     {absorb}
     time_lag : bool
         In a panel, add last period's y and Wy as ``L_<y>`` and ``LW_<y>``. The first
@@ -67,6 +69,8 @@ class ML_Endog_W(ControlModel):
         q: Any = None,
         *,
         z_in_x: bool = False,
+        z_spline: int = 0,
+        z_slopes: bool = False,
         control_degree: int = 1,
         robust: str | None = None,
         gwk: Any = None,
@@ -119,6 +123,7 @@ class ML_Endog_W(ControlModel):
             regimes=regimes,
             z_in_x=z_in_x,
             errors=errors,
+            z_terms=ZOptions.asked(z_spline, z_slopes),
             absorb=absorb,
             optional_z=True,
             several_w=True,

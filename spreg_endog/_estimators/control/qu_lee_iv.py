@@ -59,12 +59,12 @@ def _first_stage(
 
 
 def _sources(data: Data, stage: Stage | None, control: Control) -> Columns:
-    """What is lagged besides x: q, z and the control terms' higher powers."""
+    """What is lagged besides x: q, z, its own terms and the control's higher powers."""
     if stage is None:
         return data.excluded
     higher = slice(data.z.k, data.z.k * control.degree)
     powers = control.columns(stage.equation).take(higher)
-    return join([data.excluded, data.split(data.z), powers])
+    return join([data.excluded, data.split(data.z), data.z_columns, powers])
 
 
 def _spilled(data: Data, start: ControlEstimate, base: Columns) -> list[Columns]:

@@ -33,8 +33,14 @@ class Control:
 
     @classmethod
     def of(cls, data: Data, degree: int = 1) -> "Control":
-        """The control that these data's dependence calls for."""
-        return cls(degree, data.m if data.z_lag and degree else None)
+        """The control that these data's dependence calls for.
+
+        z's own terms need z's line beside them. Filtered, x and eps span that line
+        only together with M eps.
+        """
+        needs_line = data.z_terms.k > 0 and not data.z_in_x
+        has_lag = data.z_lag or (data.error_lag and needs_line)
+        return cls(degree, data.m if has_lag and degree else None)
 
     def terms(self, eps: Array, lagged: Array | None = None) -> Array:
         """The columns of C. `lagged` is M eps, where that is at hand."""
@@ -109,8 +115,9 @@ def z_equation(data: Data, control: Control) -> ZEquation:
     equation = ZEquation(z, instrument_set([exogenous]))
     excluded = (equation.basis.rank - exogenous.k + data.excluded.k) // data.n_regimes
     if data.z_in_x and excluded < data.z.k:
+        asked = "z's line beside its own terms" if data.z_terms.k else "z_in_x=True"
         raise ValueError(
-            f"z_in_x=True needs an excluded instrument in q for each of the {data.z.k} "
+            f"{asked} needs an excluded instrument in q for each of the {data.z.k} "
             f"columns of z, but q has {excluded} beyond x. Without instruments, "
             "use Copula_SAR."
         )

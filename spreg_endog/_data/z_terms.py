@@ -1,0 +1,133 @@
+"""z's own terms in y's equation: a curve beyond its line, and slopes that move with it.
+
+    f(z) = sum over j of a_j s_j(z)  +  sum over k of b_k (x_k - mean)(z - mean)
+
+The s_j complete a natural cubic spline with knots at z's quantiles. Each is made
+orthogonal to a constant and z in the fitted data, so the other coefficients keep the
+meaning that they have without them. Knots and means stay as fitted for any new z.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .._base.typing import Array
+from .columns import Columns
+
+
+@dataclass(frozen=True)
+class Spline:
+    """For one z. Term j is one at the j-th inner knot and zero at the others."""
+
+    knots: Array
+    # The intercept and slope that are taken from each term: two rows.
+    lines: Array
+
+    @classmethod
+    def of(cls, z: Array, count: int, name: str) -> "Spline":
+        knots = np.quantile(z, np.linspace(0, 1, count + 2))
+        if not np.diff(knots).all():
+            # Many units share a value, so the knots are spread over the distinct ones.
+            distinct = np.unique(z)
+            if len(distinct) < count + 2:
+                raise ValueError(
+                    f"z_spline={count} needs {count + 2} distinct values of {name!r}, "
+                    f"which has {len(distinct)}. Use fewer terms."
+                )
+            knots = np.quantile(distinct, np.linspace(0, 1, count + 2))
+        raw = cls(knots, np.zeros((2, count)))(z)
+        return cls(knots, np.linalg.lstsq(_line(z, knots), raw, rcond=None)[0])
+
+    def _cardinal(self) -> CubicSpline:
+        at_knots = np.eye(len(self.knots))[:, 1:-1]
+        return CubicSpline(self.knots, at_knots, bc_type="natural")
+
+    def __call__(self, z: Array) -> Array:
+        """The terms, which go on as lines beyond the outer knots."""
+        spline = self._cardinal()
+        inside = z.clip(self.knots[0], self.knots[-1])
+        values = spline(inside) + spline(inside, 1) * (z - inside)[:, None]
+        return np.asarray(values - _line(z, self.knots) @ self.lines)
+
+    def slopes(self, z: Array) -> Array:
+        """The terms' derivatives."""
+        inside = z.clip(self.knots[0], self.knots[-1])
+        return np.asarray(
+            self._cardinal()(inside, 1) - self.lines[1] / np.ptp(self.knots)
+        )
+
+
+def _line(z: Array, knots: Array) -> Array:
+    return np.column_stack([np.ones(len(z)), (z - knots.mean()) / np.ptp(knots)])
+
+
+@dataclass(frozen=True)
+class ZTerms:
+    """The columns are each z's spline terms, and then each z times each x that varies."""
+
+    names: tuple[str, ...] = ()
+    # One a z, or none.
+    splines: tuple[Spline, ...] = ()
+    # The columns of x whose slopes move, and the means of those and of z.
+    sloped: tuple[int, ...] = ()
+    x_means: tuple[float, ...] = ()
+    z_means: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, x: Columns, z: Columns, count: int, slopes: bool) -> "ZTerms":
+        """With `count` spline terms a z, and x times z if `slopes`."""
+        pairs = zip(z.values.T, z.names, strict=True)
+        splines = tuple(Spline.of(v, count, name) for v, name in pairs if count)
+        sloped = tuple(np.flatnonzero(x.varies).tolist()) if slopes else ()
+        names = [f"spline{j + 1}_{name}" for name in z.names for j in range(count)]
+        names += [f"{x.names[k]}:{name}" for name in z.names for k in sloped]
+        x_means = tuple(float(x.values[:, k].mean()) for k in sloped)
+        return cls(tuple(names), splines, sloped, x_means, tuple(z.values.mean(axis=0)))
+
+    @property
+    def k(self) -> int:
+        return len(self.names)
+
+    @property
+    def n_spline_terms(self) -> int:
+        return sum(len(spline.knots) - 2 for spline in self.splines)
+
+    def spline_places(self, j: int) -> Array:
+        """Where z_j's spline terms are among the columns."""
+        count = self.n_spline_terms // len(self.z_means)
+        return np.arange(j * count, (j + 1) * count)
+
+    def slope_places(self, k: int) -> Array:
+        """Where x_k times each z is among the columns; empty if it has no such term."""
+        if k not in self.sloped:
+            return np.empty(0, int)
+        first = self.n_spline_terms + self.sloped.index(k)
+        return np.arange(first, self.k, len(self.sloped))
+
+    def centred_z(self, z: Array) -> Array:
+        """What x's slopes move with; no columns if they do not move."""
+        return z - self.z_means if self.sloped else z[:, :0]
+
+    def _centred_x(self, x: Array) -> Array:
+        return x[:, list(self.sloped)] - self.x_means
+
+    def columns(self, x: Array, z: Array) -> Columns:
+        parts = [spline(v) for spline, v in zip(self.splines, z.T, strict=False)]
+        parts += [self._centred_x(x) * v[:, None] for v in self.centred_z(z).T]
+        return Columns(np.hstack([z[:, :0], *parts]), self.names)
+
+    def derivatives(self, x: Array, z: Array, column: int) -> dict[int, Array]:
+        """Of the terms, by place, in one column of x and then z."""
+        j = column - x.shape[1]
+        if j < 0:
+            return dict(
+                zip(self.slope_places(column), self.centred_z(z).T, strict=False)
+            )
+        out = {}
+        if self.splines:
+            slopes = self.splines[j].slopes(z[:, j])
+            out |= dict(zip(self.spline_places(j), slopes.T, strict=True))
+        for k, centred in zip(self.sloped, self._centred_x(x).T, strict=True):
+            out[self.slope_places(k)[j]] = centred
+        return out
