@@ -19,6 +19,7 @@ from .helpers import (
     among,
     as_if_large,
     assert_same,
+    ignoring,
     lattice,
     neighbours,
     network,
@@ -150,6 +151,7 @@ def test_a_list_of_one_is_the_plain_model(fit):
 
 
 @among("ml", "g2siv")
+@ignoring("ignore::spreg_endog.WeakInstrumentWarning")
 @pytest.mark.parametrize("slx_lags", [0, 1, 2])
 def test_impacts_are_the_dense_ones(fit, slx_lags):
     second = se.normalize_weights(neighbours(N).sparse + network(N).sparse, "spectral")
@@ -208,7 +210,7 @@ def test_large_problems_keep_to_the_bound(path, monkeypatch):
 
 
 def test_time_lags_of_each_matrix():
-    sample = dgp.panel(25, 6, gamma=0.3, seed=0)
+    sample = dgp.panel(25, 6, rho=0.1, gamma=0.3, seed=0)
     index = sample.y.index
     second = se.panel_weights(neighbours(25), index)
     model = se.ML_Endog_W(

@@ -64,7 +64,7 @@ def _line(z: Array, knots: Array) -> Array:
 
 @dataclass(frozen=True)
 class ZTerms:
-    """The columns are each z's spline terms, and then each z times each x that varies."""
+    """The columns are each z's spline terms, then each z times each x that varies."""
 
     names: tuple[str, ...] = ()
     # One a z, or none.

@@ -4,8 +4,9 @@ If a variable moves column k by d_k, its effects are S^-1 B with
 
     B = sum over k and s of diag(beta_ks) W^s diag(d_k)  +  diag(psi'(z) d_z Wy)
 
-z's own terms join the first sum, through their derivatives. Each row of beta_ks is its regime's, and y is the reduced form. The direct impact is
-tr(S^-1 B) / n and the total 1'S^-1 B 1 / n. For a given S both are linear in beta.
+z's own terms join the first sum, through their derivatives. Each row of beta_ks is its
+regime's, and y is the reduced form. The direct impact is tr(S^-1 B) / n and the total
+1'S^-1 B 1 / n. For a given S both are linear in beta.
 """
 
 import numpy as np

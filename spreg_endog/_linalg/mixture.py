@@ -101,14 +101,14 @@ class Mixture:
         self, rho: Array, vm: Array, mode: str
     ) -> tuple[Determinant, Accuracy]:
         """As accurate as rho's covariance `vm` asks. `mode` is as for one matrix."""
-        if mode == "exact":
-            return self._exact(rho, cross=None), Accuracy()
         cost = self.links.cost
+        work = INVERSION * (1 if self.n > SMALL else 1 + 2 * len(rho))
+        is_small = self.n <= SMALL and cost.exact_beats(0.0, work)
+        if mode == "exact" or (mode == "auto" and is_small):
+            return self._exact(rho, cross=None), Accuracy()
         width = int(np.clip(200_000 // self.n, 2, 64))
         cubes_are_cheap = cost.low_diagonals(3) * len(rho) < cost.patience / 10
         probes = _Probes(self, rho, order=3 if cubes_are_cheap else 2)
-        work = INVERSION * (1 if self.n > SMALL else 1 + 2 * len(rho))
-        may_be_exact = mode == "auto" and cost.can_factor
         while probes.add(width):
             bound = probes.bound(vm)
             if bound <= TOLERANCE:
@@ -116,8 +116,9 @@ class Mixture:
             needed = probes.count * (bound / TOLERANCE) ** 2
             seconds_each = (probes.terms + 4 * len(rho)) * cost.lag
             most = np.clip(cost.patience / seconds_each, 16, MOST_PROBES)
-            if may_be_exact and (
-                needed > most or cost.exact_beats(needed * seconds_each, work)
+            if mode == "auto" and (
+                cost.exact_beats(needed * seconds_each, work)
+                or (needed > most and cost.can_factor)
             ):
                 # The curvature only scales a standard error, so probes serve for it.
                 cross = probes.determinant().cross if self.n > SMALL else None
@@ -125,7 +126,7 @@ class Mixture:
             if probes.count >= most:
                 return probes.determinant(), probes.accuracy(vm)
             report("probing", probes.count / min(needed, most), needed * seconds_each)
-        if may_be_exact:
+        if mode == "auto" and cost.can_factor:
             return self._exact(rho, cross=None), Accuracy()
         raise SizeLimitError(
             "The spatial coefficients are too near the edge of their range for a power "
