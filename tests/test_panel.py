@@ -102,6 +102,8 @@ def test_time_lags_solve_the_dense_score(leavers):
     assert_allclose(std_err, errors(dense.variance(theta, sandwich=True)), rtol=1e-3)
 
 
+# With its effects left in, z seems to have a past.
+@ignoring("ignore::spreg_endog.SpecificationWarning")
 def test_without_effects_they_are_plain_regressors():
     model, later = dynamic(absorb=None), np.arange(25, 150)
     sample, y = subset(SAMPLE, later), SAMPLE.y.to_numpy()
@@ -155,15 +157,14 @@ def test_gaps_in_time_are_never_bridged():
     period = levels(SAMPLE)[1]
     for rows, message in (
         (period != 2, "gap between 1 and 3"),
-        (np.arange(150) != 60, r"these lack: \[\(10, 3\)\]"),
         (period < 2, "three periods"),
     ):
         with pytest.raises(ValueError, match=message):
             dynamic(subset(SAMPLE, np.flatnonzero(rows)))
     with pytest.raises(ValueError, match="panel_weights"):
         dynamic(dgp.endog_w(49, seed=0), absorb=None)
-    with pytest.raises(ValueError, match="not been derived with m"):
-        dynamic(m="links")
+    with pytest.raises(ValueError, match="True, False or 'system'"):
+        call(FITS["ml"], SAMPLE, time_lag="yes")
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from .._linalg.operator import Operator
 from .._projection.effects import NoProjection, Projection
 from .._projection.traces import Span, SpanSeries
 from .columns import Columns, Regimes, join
+from .factors import CommonFactors, WithFactors
 from .panel import Absorbed, Past
 from .z_terms import ZTerms
 
@@ -94,7 +95,7 @@ class Data:
 
     @cached_property
     def exogenous(self) -> Columns:
-        """The constant, x, lagged x, and last period's y and Wy."""
+        """The constant, x, lagged x, and the time lags."""
         lags = self.x.take(self.lagged).lags(self.w, self.slx_lags)
         columns = self.split(join([self.intercept, self.x, *lags]))
         return columns if self.past is None else join([columns, self.time_lags])
@@ -114,21 +115,41 @@ class Data:
 
     @property
     def included(self) -> Columns:
-        """The constant and x, as the z equation has them."""
-        return self.split(join([self.intercept, self.x]))
+        """The constant and x, as the z equation has them, and any time lags in it."""
+        columns = self.split(join([self.intercept, self.x]))
+        return join([columns, self.time_lags]) if self.z_with_past else columns
 
     @property
     def excluded(self) -> Columns:
         """q, as instruments."""
         return self.split(self.q)
 
+    @property
+    def z_with_past(self) -> int:
+        """How many z have a past: all of them in a system, and otherwise none."""
+        return self.z.k if self.past is not None and self.past.system else 0
+
     @cached_property
     def time_lags(self) -> Columns:
+        """Last period's y, each Wy, and each z that has a past."""
         if self.past is None:
             return Columns(np.empty((self.n, 0)), ())
-        values = self.past.shift(np.column_stack([self.y, self.wy.values]))
-        names = (f"L_{self.name_y}", *(f"L{name}" for name in self.wy.names))
-        return Columns(values + self.past.initial, names)
+        z = self.z.take(slice(self.z_with_past))
+        values = self.past.shift(np.column_stack([self.y, self.wy.values, z.values]))
+        names = [f"L_{self.name_y}", *(f"L{name}" for name in self.wy.names)]
+        names += [f"L_{name}" for name in z.names]
+        return Columns(values + self.past.initial, tuple(names))
+
+    @property
+    def time_places_of_z(self) -> slice:
+        """Where the time lags are in the z equation. Only a system has them there."""
+        start = (self.intercept.k + self.x.k) * self.n_regimes
+        return slice(start, start + (self.time_lags.k if self.z_with_past else 0))
+
+    @property
+    def lags_meet_effects(self) -> bool:
+        """Whether removing the effects ties the time lags to the errors."""
+        return self.past is not None and self.absorbed is not None
 
     @property
     def time_places(self) -> slice:
@@ -154,6 +175,21 @@ class Data:
     def z_term_places(self) -> slice:
         """Where those are among the regressors."""
         return slice(self.regressors.k - self.z_terms.k, self.regressors.k)
+
+    @cached_property
+    def regressor_slopes(self) -> list[dict[int, Array]]:
+        """For each z with a past, the regressors' derivatives in it, by their place."""
+        regimes = np.zeros(self.n, int) if self.regimes is None else self.regimes.codes
+        out = []
+        for j in range(self.z_with_past):
+            terms = self.z_terms.derivatives(self.x.values, self.z.values, self.x.k + j)
+            slopes = {self.z_term_places.start + at: v for at, v in terms.items()}
+            for regime in range(self.n_regimes if self.z_in_x else 0):
+                slopes[self.exogenous.k + regime * self.z.k + j] = 1.0 * (
+                    regimes == regime
+                )
+            out.append(slopes)
+        return out
 
     @property
     def uses_z(self) -> bool:
@@ -198,18 +234,62 @@ class Data:
 
     @cached_property
     def span(self) -> Span:
-        """Of the fixed effects, for traces."""
+        """Of the fixed effects, for the traces of matrices made from the weights."""
         if self.absorbed is None:
             return Span(np.empty((self.n, 0)))
-        parts = np.zeros(self.n, int)
-        if self.past is None:
-            links = sum(abs(each.sparse) for each in {*self.ws, self.w_iv, self.m})
-            parts = csgraph.connected_components(links, directed=False)[1]
-        return Span.of(self.absorbed.full, parts)
+        links = sum(abs(each.sparse) for each in {*self.ws, self.w_iv, self.m})
+        return self.absorbed.span(
+            csgraph.connected_components(links, directed=False)[1]
+        )
+
+    @cached_property
+    def time_span(self) -> Span:
+        """The same for matrices that run through time, and so link any rows."""
+        assert self.absorbed is not None
+        return self.absorbed.span(np.zeros(self.n, int))
+
+    @property
+    def logdet_span(self) -> Span:
+        """What recentres the log-determinants. Time lags have their own correction."""
+        return Span(np.empty((self.n, 0))) if self.past else self.span
 
     def span_series(self, w: Operator) -> SpanSeries:
-        """For the log-determinant of W or M. Time lags have their own correction."""
-        return SpanSeries(w, Span(np.empty((self.n, 0))) if self.past else self.span)
+        """For the log-determinant of W or M."""
+        return SpanSeries(w, self.logdet_span)
+
+    @property
+    def common(self) -> CommonFactors | None:
+        """The common factors that the projection removes, if it does any."""
+        return self.absorbed.common if isinstance(self.absorbed, WithFactors) else None
+
+    @cached_property
+    def needs_predetermined(self) -> bool:
+        """Whether the effects of units, or of their groups, meet time lags."""
+        if self.past is None or self.absorbed is None:
+            return False
+        return any(map(self.past.outlasts_periods, self.absorbed.own.factors))
+
+    def as_instruments(self, columns: Columns) -> Columns:
+        """The columns net of the effects, in a form that stays valid with time lags.
+
+        Demeaning would put each row's future into its time lags. So only x and q are
+        taken as they are, and the columns come as forward deviations.
+        """
+        if self.past is None or not self.needs_predetermined:
+            return self.project(columns)
+        if self.common is not None:
+            raise ValueError(
+                "With time_lag and factors no instrument is valid: removing a factor "
+                "mixes every period's error into every other's. The likelihood "
+                "corrects for that, so use ML_Endog_W."
+            )
+        strict = [self.included.take(slice(self.time_places_of_z.start)), self.excluded]
+        if not self.z_with_past:
+            # W is then settled apart from y's past, and so are the lags of x.
+            strict += self.lags(self.x, self.slx_lags + 1)
+        names = tuple(f"forward_{name}" for name in columns.names)
+        forward = Columns(self.past.forward(self.within(columns.values)), names)
+        return self.project(join([*strict, forward]))
 
     def forms(
         self, matrices: list[Matrix], *, hollow: bool, spanned: Array | None = None

@@ -9,6 +9,10 @@ import pandas as pd
 from .._base.typing import Array
 from .._linalg.operator import Operator
 from .._projection.effects import Projection, dummies
+from .._projection.traces import Span
+
+# The name of the effects that set aside the rows with no previous period.
+WITHOUT_LAGS = "rows without lags"
 
 
 class Absorbed:
@@ -30,6 +34,10 @@ class Absorbed:
         ]
         if extra:
             self.full = Projection(codes, extra)
+
+    def span(self, parts: Array) -> Span:
+        """Of all that is removed, for matrices that link no two of the `parts`."""
+        return Span.of(self.full, parts)
 
     @cached_property
     def singletons(self) -> Array:
@@ -57,13 +65,63 @@ class Absorbed:
 class Past:
     """How each row finds its unit's previous period."""
 
-    # The previous row, or -1 where that is in the first period, which is not fitted.
+    # The previous row, or -1 where there is none among the data's rows.
     previous: Array
-    # There, its y and Wy; elsewhere zeros.
+    # The time lags of rows that follow the first period; elsewhere zeros.
     initial: Array
     # The rows of each period, in order.
     periods: list[Array]
+    # The rows whose unit has just entered, or has skipped a period. Each has an effect
+    # of its own, so it is only a neighbour, and the next period's lag.
+    lacks_lags: Array
+    # Whether z has a past too, so that both equations have the lags of y and of z.
+    system: bool = False
+
+    @property
+    def n_without_lags(self) -> int:
+        return int(self.lacks_lags.sum())
 
     def shift(self, v: Array) -> Array:
         """Last period's values of some columns, or zeros if it is not fitted."""
-        return np.where(self.previous[:, None] >= 0, v[self.previous], 0.0)
+        shifted = v[self.previous]
+        shifted[self.previous < 0] = 0.0
+        return shifted
+
+    def outlasts_periods(self, codes: Array) -> bool:
+        """Whether more than one of these groups holds a row and its previous one."""
+        stays = (self.previous >= 0) & (codes == codes[self.previous])
+        return bool(stays.any() and np.ptp(codes[stays]))
+
+    def forward(self, v: Array) -> Array:
+        """Weights on the errors, made from v's past, that unit effects cannot bias.
+
+        h_t, which is v_t less its earlier mean, multiplies the error less its later
+        mean (Arellano and Bover 1995; Hayakawa 2009). That sum's weight on the error at
+        s is h_s - sum over t < s of h_t / (periods after t). It is known at s, and sums
+        to zero over each unbroken run of a unit's rows.
+        """
+        n = len(v)
+        follows = (self.previous >= 0) & ~self.lacks_lags[self.previous]
+        # The extra row stays zero, for the rows that start a run.
+        previous = np.where(follows, self.previous, n)
+        n_later = np.zeros(n + 1)
+        for rows in self.periods[::-1]:
+            n_later[previous[rows]] = n_later[rows] + 1
+        if n_later[:n].max() < 2:
+            raise ValueError(
+                "With unit effects, the time lags can be instrumented only from four "
+                "periods in a row. ML_Endog_W needs three."
+            )
+        counts = np.zeros((n + 1, 1))
+        sums, carried = np.zeros((2, n + 1, v.shape[1]))
+        weights = np.zeros(v.shape)
+        for rows in self.periods:
+            before, later = previous[rows], n_later[rows, None]
+            deviation = v[rows] - sums[before] / counts[before].clip(1)
+            # Scaled as orthogonal deviations are, which also drops a run's last row.
+            deviation *= np.sqrt(later / (later + 1)) * (counts[before] > 0)
+            weights[rows] = deviation - carried[before]
+            carried[rows] = carried[before] + deviation / later.clip(1)
+            sums[rows] = sums[before] + v[rows]
+            counts[rows] = counts[before] + 1
+        return weights

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.typing import Array
 from .._data.data import Data
+from .._data.factors import CommonFactors
 from .._linalg.logdet import Accuracy, Determinant
 from .first_stage import FirstStage
 from .iv import Instruments, Noise, Strength
@@ -49,6 +50,8 @@ class Stage:
     equation: ZEquation
     table: FirstStage
     strength: tuple[Strength, ...] = ()
+    # The covariance of `betas` followed by each z's Gamma, if it has been found.
+    joint_vm: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,8 @@ class Estimate:
     df: Array | None = None
     # How many clusters of equal weight each coefficient's variance rests on.
     effective_clusters: Array | None = None
+    # Any common factors, with u's loadings on them. Their part is still in u too.
+    common: CommonFactors | None = None
 
     @property
     def beta(self) -> Array:

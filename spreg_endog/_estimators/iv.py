@@ -54,7 +54,7 @@ class Strength:
 
 def instrument_set(parts: list[Columns], data: Data | None = None) -> Instruments:
     """The columns as instruments, net of `data`'s effects and without repeats."""
-    columns = data.project(join(parts)) if data else join(parts)
+    columns = data.as_instruments(join(parts)) if data else join(parts)
     basis = orthonormal(columns.values, overwrite=True)
     n = data.df() if data else len(columns.values)
     if basis.rank >= n:

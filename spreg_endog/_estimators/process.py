@@ -1,61 +1,132 @@
-"""The outcome over time: S = I - sum_j rho_j W_j - gamma L - sum_j theta_j L W_j.
+"""The outcome over time, and z with it if z has a past.
 
-L shifts each unit by one period, so S is solved one period at a time.
+    z_t = l_t Gamma_l + ...
+    y_t = Phi_t y_t + l_t beta_l + z_t beta_z + ...
+
+l_t holds the time lags: last period's y, each of its Wy and, in a system, its z.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.typing import Array
 from .._data.data import Data
+from .._linalg.operator import Operator
+from .._linalg.solve import Solver
 from .estimate import Estimate
+from .spillover import Spillover
 
 
+@dataclass(frozen=True)
+class Dynamics:
+    """How the two equations depend on the time lags, and y on the present z."""
+
+    # beta_l, and Gamma_l with a column for each z that has a past.
+    on_lags: Array
+    z_on_lags: Array
+    # beta_z, for the same z: one row, or one for each row of the data.
+    on_z: Array
+
+    @classmethod
+    def of(cls, data: Data, beta: Array, gamma: Array | None) -> "Dynamics":
+        """From the regressors' coefficients, and Gamma if z has an equation."""
+        z_on_lags = np.zeros((data.time_lags.k, data.z_with_past))
+        if data.z_with_past and gamma is not None:
+            z_on_lags = gamma[data.time_places_of_z]
+        on_z = np.zeros((1, data.z_with_past))
+        if data.z_with_past and data.z_in_x:
+            on_z = beta[data.effects()[1][:, -data.z.k :, 0]]
+            on_z = on_z if data.regimes is None else on_z[data.regimes.codes]
+        return cls(beta[data.time_places], z_on_lags, on_z)
+
+    @classmethod
+    def fitted(cls, data: Data, fit: Estimate) -> "Dynamics":
+        gamma = None if fit.stage is None else fit.stage.table.betas
+        return cls.of(data, fit.beta, gamma)
+
+
+def period_solvers(spillover: Spillover, *, rough: bool = False) -> list[Solver]:
+    """For I - Phi_t, in each period."""
+    data = spillover.data
+    assert data.past is not None
+    if data.further_w:
+        return [period.solver(spillover.theta) for period in data.periods]
+    psi = np.asarray(spillover.psi)
+    return [
+        period.matrices[0].solver(psi[rows] if psi.ndim else float(psi), rough=rough)
+        for rows, period in zip(data.past.periods, data.periods, strict=True)
+    ]
+
+
+def solver_in(spillover: Spillover, rows: Array) -> Solver:
+    """For I - Phi_t, in the one period that has these rows."""
+    psi = np.asarray(spillover.psi)
+    block = Operator(spillover.w.sparse[rows][:, rows])
+    return block.solver(psi[rows] if psi.ndim else float(psi))
+
+
+@dataclass(frozen=True)
 class Process:
-    """`coefficients` are gamma, each theta, and then each rho."""
+    """The linear response of the system to shocks, one period after another.
 
-    def __init__(self, data: Data, coefficients: Array) -> None:
+    z also moves Wy by moving W. `through_w` is that slope: matrices by z. Its effect on
+    y in the same period is part of `dynamics.on_z`.
+    """
+
+    data: Data
+    solvers: list[Solver]
+    dynamics: Dynamics
+    through_w: Array
+
+    def respond(self, of_y: Array, of_z: Array) -> Array:
+        """The responses of y, each Wy and each z: variables by rows by columns.
+
+        `of_y` is the shock to y's equation, and `of_z` those to each z's.
+        """
+        data, dynamics = self.data, self.dynamics
         assert data.past is not None
-        self.data = data
-        self.past = data.past
-        self.gamma = coefficients[0]
-        self.theta, rho = np.split(coefficients[1:], 2)
-        self._solvers = [period.solver(rho) for period in data.periods]
-
-    def solve(self, b: Array) -> Array:
-        """S^-1 b, for columns."""
-        out = np.zeros(b.shape)
-        # What each row hands on to its unit's next one. The last row is for none.
-        handed_on = np.zeros((len(b) + 1, b.shape[1]))
-        periods = zip(self.past.periods, self.data.periods, self._solvers, strict=True)
+        first_z = 1 + len(data.ws)
+        on_lags = np.column_stack([dynamics.on_lags, dynamics.z_on_lags]).T
+        on_z = np.broadcast_to(dynamics.on_z, (data.n, data.z_with_past))
+        # The last row stays zero, for the rows that have no previous one.
+        state = np.zeros((len(dynamics.on_lags), data.n + 1, of_y.shape[1]))
+        periods = zip(data.past.periods, data.periods, self.solvers, strict=True)
         for rows, weights, solver in periods:
-            now = solver.solve(b[rows] + handed_on[self.past.previous[rows]])
-            out[rows] = now
-            handed_on[rows] = self.gamma * now
-            for theta, w in zip(self.theta, weights.matrices, strict=True):
-                handed_on[rows] += theta * w.lag(now)
-        return out
-
-    def forms(self, v: Array) -> list[Array]:
-        """A S^-1 v for A = L, each L W_j, and each W_j: the coefficients' order."""
-        solved = self.solve(v)
-        lags = [w.lag(solved) for w in self.data.ws]
-        return [*map(self.past.shift, [solved, *lags]), *lags]
+            lags = state.take(data.past.previous[rows], axis=1)
+            carried = (on_lags @ lags.reshape(len(lags), -1)).reshape(
+                -1, *lags.shape[1:]
+            )
+            shock = carried[0] + of_y[rows]
+            z = carried[1:]
+            for j, moved in enumerate(z):
+                moved += of_z[j][rows]
+                shock += on_z[rows, j, None] * moved
+                state[first_z + j, rows] = moved
+            y = np.ascontiguousarray(solver.solve(shock))
+            state[0, rows] = y
+            for j, w in enumerate(weights.matrices):
+                lag = w.lag(y)
+                for slope, moved in zip(self.through_w[j], z, strict=True):
+                    lag += slope * moved
+                state[1 + j, rows] = lag
+        return state[:, :-1]
 
 
 def persistence(data: Data, fit: Estimate) -> float:
     """The most of a shock that survives one period. Below 1, the process is stable.
 
-    For an eigenvalue w of W that share is |gamma + theta w| / (1 - rho w). Several
-    matrices share no eigenvectors, so there it is a bound, from their norms.
+    For an eigenvalue w of W that share is |gamma + theta w| / (1 - rho w). In a system
+    it is the spectral radius of the matrix that takes (y, z) to the next period's.
     """
-    gamma, *theta = fit.beta[data.time_places]
+    dynamics = Dynamics.fitted(data, fit)
     if data.further_w:
-        passed_on = abs(gamma) + data.mixture.size(np.array(theta))
-        return passed_on / max(1 - data.mixture.size(fit.theta), 1e-300)
+        return _bound_for_several(data, dynamics, fit.theta)
+    psi = np.atleast_1d(fit.spillover(data).psi)
 
     def share(eigenvalue: float) -> float:
-        passed_on = abs(gamma + theta[0] * eigenvalue)
-        return float(passed_on / max(1 - fit.rho * eigenvalue, 1e-300))
+        room = (1 - rho * eigenvalue for rho in (psi.min(), psi.max()))
+        return max(_radius(dynamics, np.array([eigenvalue]), each) for each in room)
 
     # It is largest at one end of W's spectrum. The bound often rules out the low one.
     spectrum = data.w.spectrum
@@ -63,3 +134,29 @@ def persistence(data: Data, fit: Estimate) -> float:
     if share(-spectrum.bound) <= at_high_end:
         return at_high_end
     return max(at_high_end, share(spectrum.end("SR")))
+
+
+def _radius(dynamics: Dynamics, eigenvalues: Array, room: float) -> float:
+    """Where each W acts as its eigenvalue, and I - Phi as `room`."""
+    n_z = dynamics.z_on_lags.shape[1]
+    # From (y, z) to the time lags that they become.
+    to_lags = np.eye(1 + n_z)[[0] * (1 + len(eigenvalues)) + list(range(1, 1 + n_z))]
+    to_lags[1 : 1 + len(eigenvalues), 0] = eigenvalues
+    z_rows = dynamics.z_on_lags.T @ to_lags
+    radii = []
+    for on_z in np.unique(dynamics.on_z, axis=0) if n_z else [np.empty(0)]:
+        y_row = (dynamics.on_lags @ to_lags + on_z @ z_rows) / max(room, 1e-100)
+        transition = np.vstack([y_row, z_rows])
+        if not np.isfinite(transition).all():
+            return np.nan
+        radii.append(np.abs(np.linalg.eigvals(transition)).max())
+    return float(max(radii))
+
+
+def _bound_for_several(data: Data, dynamics: Dynamics, rho: Array) -> float:
+    """Several matrices share no eigenvectors, so every term is taken at its norm."""
+    sizes = Dynamics(
+        np.abs(dynamics.on_lags), np.abs(dynamics.z_on_lags), np.abs(dynamics.on_z)
+    )
+    norms = np.array([w.spectrum.bound for w in data.ws])
+    return _radius(sizes, norms, 1 - data.mixture.size(rho))

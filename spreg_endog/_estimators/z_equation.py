@@ -17,7 +17,7 @@ from .._data.data import Columns, Data, join
 from .._linalg.basis import combine, upper_inverse
 from .._tables.coefficients import standard_errors
 from .first_stage import FirstStage
-from .iv import Instruments
+from .iv import Instruments, fit_iv
 from .lambda_moments import invert, minimise, moment_polynomials, projection_bias
 
 
@@ -36,6 +36,17 @@ class ZEquation:
         self.redundant = exogenous.dropped
         self.gamma = self.basis.coefficients(z.values)
         self.eps = self.basis.residual(z.values)
+        # T, such that the coefficients on Q miss theirs by T' eps.
+        self.influence = self.basis.q
+
+    def instrumented(self, instruments: Instruments) -> "ZEquation":
+        """The same equation by two-stage least squares."""
+        twin = copy.copy(self)
+        design = Columns(self.basis.q, self.names)
+        on_basis, twin.influence = fit_iv(design, self.z.values, instruments.basis.q)
+        twin.gamma = upper_inverse(self.basis.r) @ on_basis
+        twin.eps = self.z.values - self.basis.q @ on_basis
+        return twin
 
     def require_residuals(self, exogenous: Columns, what: str) -> None:
         """Refuse a z that the other columns fit exactly: it leaves no control."""
@@ -104,11 +115,13 @@ class ZEquation:
 
     @cached_property
     def carriers(self) -> list[Array]:
-        """For each z, the matrix A with Q' eps = A' eta."""
-        return [self.unfilter(j, self.basis.q, transpose=True) for j in range(self.z.k)]
+        """For each z, the matrix A with T' eps = A' eta."""
+        return [
+            self.unfilter(j, self.influence, transpose=True) for j in range(self.z.k)
+        ]
 
     def noise(self, loadings: list[Array]) -> Source:
-        """The sum over j of loadings[j]' Q' eps_j: the error in Gamma, passed on."""
+        """The sum over j of loadings[j]' T' eps_j: the error in Gamma, passed on."""
         weights = [combine(*pair) for pair in zip(self.carriers, loadings, strict=True)]
         return Source(weights, self.innovations(self.eps), self.basis.q)
 

@@ -15,6 +15,7 @@ from .._base.notes import Note, warn
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
+from .._estimators.factors import with_factors_again
 from .._progress.repeat import repeat
 from .._tables.coefficients import standard_errors
 from ..exceptions import BootstrapWarning
@@ -103,7 +104,7 @@ def _draw(
     rng: np.random.Generator,
 ) -> Array | str:
     try:
-        data = resampler(rng)
+        data = with_factors_again(resampler(rng), refit)
         fit = refit(data)
         return _values(data, fit, impacts) if fit.converged else "No convergence."
     except (ValueError, RuntimeError) as error:

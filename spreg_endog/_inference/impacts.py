@@ -4,7 +4,7 @@ A variable's effects are the matrix S^-1 (b_0 I + b_1 W + ...). Its diagonal hol
 direct impacts and its row sums the total ones (LeSage and Pace 2009).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ import pandas as pd
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
-from .._estimators.process import persistence
 from .._linalg.operator import Diagonals
 from .._tables.coefficients import critical_value, standard_errors, unique_names
 from .multipliers import (
@@ -23,8 +22,9 @@ from .multipliers import (
     unit_diagonals,
     with_z_slopes,
 )
+from .over_time import KINDS as KINDS
+from .over_time import long_run as long_run
 
-KINDS = ("direct", "indirect", "total")
 COLUMNS = [*KINDS, *(f"{kind}_se" for kind in KINDS)]
 
 
@@ -92,25 +92,6 @@ def _variables(data: Data, fit: Estimate) -> dict[str, _Variable]:
             df=None if fit.df is None else float(fit.df[involved].min()),
         )
     return variables
-
-
-def long_run(data: Data, fit: Estimate) -> Estimate:
-    """The static model that the process settles to.
-
-    Its coefficients are beta / (1 - gamma) and (rho + theta) / (1 - gamma).
-    """
-    if data.past is None:
-        raise ValueError("Only a model with time_lag=True has a long run.")
-    if not persistence(data, fit) < 1:
-        raise ValueError("The process is not stable over time, so it has no long run.")
-    gamma, *theta = np.arange(len(fit.betas))[data.time_places]
-    not_carried = 1 - fit.betas[gamma]
-    jacobian = np.eye(len(fit.betas)) / not_carried
-    jacobian[fit.blocks.places(fit.blocks.rho), theta] = 1 / not_carried
-    betas = jacobian @ fit.betas
-    jacobian[:, gamma] += betas / not_carried
-    vm = jacobian @ fit.vm @ jacobian.T
-    return replace(fit, betas=betas, vm=vm, ml=None, df=fit.df_of(jacobian))
 
 
 def with_intervals(

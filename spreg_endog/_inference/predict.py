@@ -1,6 +1,6 @@
 """The reduced form, at the fitted data or at new ones.
 
-    y = S^-1 (X b_0 + W X b_1 + ... + fixed effects + time lags)
+    y = S^-1 (X b_0 + W X b_1 + ... + fixed effects + factors + time lags)
 
 S is I - diag(psi) W, or I - sum of rho_j W_j. The error and the control terms are at
 their mean of zero.
@@ -74,7 +74,7 @@ def reduced_form(
 
 
 def fitted_offset(data: Data, fit: Estimate) -> Array:
-    """The fixed effects, and the observed time lags times their coefficients."""
+    """The effects and factors, and the observed time lags times their coefficients."""
     effects = fit.u - data.net_of_effects(fit.u)
     return effects + data.time_lags.values @ fit.beta[data.time_places]
 
@@ -111,13 +111,15 @@ def predict(
         prepared,
         design,
         Arguments.of(new, frame, w, ids, regimes),
-        uses_z=data.uses_z or fit.psi_varies,
+        uses_z=data.uses_z or fit.psi_varies or data.z_with_past > 0,
         w_from_z=not (fit.psi_varies or is_regressor_only),
     )
     _require_known_line(data, rows.z)
     offset = rows.time_lags @ fit.beta[data.time_places]
     if data.absorbed is not None:
         offset += sum_of_effects(data.absorbed.own.effects(fit.u), rows.groups)
+        if fit.common is not None:
+            offset += fit.common.in_groups(data.absorbed.own.factors, rows.groups)
     first, *further = rows.lag_matrices
     is_as_fitted = tuple(rows.lag_matrices) == data.ws
     # Of these data, S reads the weights alone.

@@ -1,6 +1,8 @@
 """One artificial sample from a fitted model: new shocks, then z, the weights and y."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -10,7 +12,8 @@ from .._data.data import Data, join
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
-from .._estimators.process import Process
+from .._estimators.process import Dynamics, solver_in
+from .._estimators.spillover import Spillover
 from .._estimators.z_equation import ZEquation
 from .._linalg.basis import orthonormal
 from .rebuild import Rebuilder
@@ -32,15 +35,22 @@ class Resampler:
 
     def __call__(self, rng: np.random.Generator) -> Data:
         fit = self.fit
-        error, eps = self._shocks(rng)
-        new = self.rebuilder(self.data, self._new_z(eps, rng))
+        innovation, eps = self._shocks(rng)
+        z = self._new_z(eps, rng)
         if isinstance(fit, ControlEstimate) and fit.stage is not None:
-            error = error + fit.control.terms(eps) @ fit.delta
-        if fit.lam:
-            error = new.m.solver(fit.lam).solve(error)
-        effects = fit.u - self.data.net_of_effects(fit.u)
-        shock = new.regressors.values @ fit.beta + error + effects
-        return replace(new, y=self._solve_for_y(new, shock))
+            innovation = innovation + fit.control.terms(eps) @ fit.delta
+        error = partial(self._error, innovation)
+        if self.data.past is not None:
+            return self._over_time(z, error)
+        new = self.rebuilder(self.data, z)
+        shock = new.regressors.values @ fit.beta + error(new)
+        return replace(new, y=self._spillover(new).solver().solve(shock))
+
+    def _error(self, innovation: Array, new: Data) -> Array:
+        """u: the new error through M, with the fitted effects and factors."""
+        fit = self.fit
+        error = new.m.solver(fit.lam).solve(innovation) if fit.lam else innovation
+        return error + (fit.u - self.data.net_of_effects(fit.u))
 
     def _redrawn(self, shocks: Array, rng: np.random.Generator) -> Array:
         """Whole rows, resampled or with their signs flipped, a cluster at a time."""
@@ -118,15 +128,34 @@ class Resampler:
         pairs = zip(scores.T, np.sort(self.data.z.values, axis=0).T, strict=True)
         return np.column_stack([np.interp(s, grid, values) for s, values in pairs])
 
-    def _solve_for_y(self, new: Data, shock: Array) -> Array:
-        """S^-1 shock, on the new weights."""
+    def _spillover(self, new: Data) -> Spillover:
+        """S on the new weights."""
         spillover = self.fit.spillover(new)
         if spillover.reach >= 1:
             raise ValueError("The redrawn process is not stable.")
-        if new.past is None:
-            return spillover.solver().solve(shock)
-        # Only the first period's y is given; the later lags are redrawn with it.
-        on_lags = self.fit.beta[new.time_places]
-        shock = shock + (new.past.initial - new.time_lags.values) @ on_lags
-        process = Process(new, np.append(on_lags, self.fit.theta))
-        return process.solve(shock[:, None])[:, 0]
+        return spillover
+
+    def _over_time(self, z: Array, error: Callable[[Data], Array]) -> Data:
+        """One period after another: z, then the weights, then y.
+
+        Only the first period's values are given; the later lags are redrawn. `z` has
+        new shocks but the sample's own time lags.
+        """
+        data, fit = self.data, self.fit
+        assert data.past is not None
+        z_on_lags = Dynamics.fitted(data, fit).z_on_lags
+        new = self.rebuilder(data, z)
+        u = error(new)
+        for period, rows in enumerate(data.past.periods):
+            if period and z_on_lags.any():
+                z = z.copy()
+                z[rows] += (new.time_lags.values - data.time_lags.values)[
+                    rows
+                ] @ z_on_lags
+                new = self.rebuilder(new, z)
+                u = u if new.m is data.m else error(new)
+            shock = new.regressors.values[rows] @ fit.beta + u[rows]
+            y = new.y.copy()
+            y[rows] = solver_in(self._spillover(new), rows).solve(shock)
+            new = replace(new, y=y)
+        return new

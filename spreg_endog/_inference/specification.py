@@ -169,6 +169,11 @@ def instrument_strength(fit: Estimate) -> pd.DataFrame:
 def score_heterogeneity(data: Data, fit: ControlEstimate) -> HypothesisTest:
     """Score test of constant psi against psi linear in z; needs no link function."""
     assert fit.ml is not None
+    if data.lags_meet_effects and not needs_robust_scores(data):
+        raise NotApplicableError(
+            "With time lags and effects the test needs robust='white' or 'cluster', "
+            "since there is no likelihood."
+        )
     mode = "auto" if fit.ml.accuracy.probes else "exact"
     constant = likelihood_of(data, fit)
     z = data.z.values

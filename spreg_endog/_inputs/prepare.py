@@ -15,6 +15,7 @@ from ..exceptions import AlignmentWarning, ConstantWarning
 from .columns import Encoding, Table
 from .dependence import Dependence, read_others
 from .errors import Errors
+from .factors import with_unit_and_period
 from .groups import (
     Groups,
     absorbing,
@@ -34,7 +35,7 @@ from .recipe import Recipe, recipe_for
 from .rows import Clues, Units, match, read_ids
 from .several import Named, named_weights, require_distinct
 from .spatial import Placed, arranged, island_notes, place_beside, read_for
-from .time_lag import Timeline
+from .time_lag import Timeline, read_time_lag, setting_aside
 from .variables import Extent, Variables, shared_extent
 from .z_options import ZOptions
 
@@ -84,7 +85,8 @@ def prepare(
     z_in_x: bool,
     errors: Errors,
     absorb: Any = None,
-    time_lag: bool = False,
+    time_lag: Any = False,
+    two_way: bool = False,
     regimes: Any = None,
     slx_vars: Any = None,
     optional_z: bool = False,
@@ -94,10 +96,12 @@ def prepare(
     """Check y, x, z (or yend) and q, each with its names, and align the weights.
 
     `optional_z` lets z be None, and `several_w` lets w be a list or a dict.
+    `two_way` adds unit and period effects, which common factors need.
     """
     constant = options.flag("constant", constant)
     z_in_x = options.flag("z_in_x", z_in_x)
     slx_lags = options.count("slx_lags", slx_lags, 0)
+    time_lag = read_time_lag(time_lag)
     z_role = "z" if "z" in variables else "yend"
     arguments = Variables(variables)
     if z_role == "z" and not arguments.has("z"):
@@ -114,14 +118,20 @@ def prepare(
     units = given if timeline is None else given.only(timeline.fitted)
 
     # Absorbed effects hold the constant.
-    absorbs = bool(factors_in(absorb, arguments.extent.n))
+    absorbs = two_way or bool(factors_in(absorb, arguments.extent.n))
     has_constant = constant or absorbs
     tables = arguments.read(has_constant, units.rows)
     past = None
     if timeline is not None:
         further = [place_beside(v.weights, given, v.role).matrix for v in named[1:]]
-        past = timeline.past(tables["y"].columns.values[:, 0], [first_matrix, *further])
+        whole = {"y": tables["y"]}
+        if time_lag == "system" and arguments.has("z"):
+            whole = Variables({role: variables[role] for role in "yz"}).read(True, None)
+        whole_y, whole_z = (_columns(whole, role).values for role in "yz")
+        past = timeline.past(whole_y[:, 0], [first_matrix, *further], whole_z)
         tables["y"] = tables["y"].only(timeline.fitted)
+    aside = setting_aside(past, has_constant)
+    absorbs = absorbs or bool(aside)
     tables = undo_rounding(tables, has_constant)
     y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
 
@@ -143,11 +153,14 @@ def prepare(
     absorbed = None
     if absorbs:
         factors = read_factors(absorb, units, clues)
-        notes += _effect_notes(factors, lags[0], units) + _pooling_notes(
-            factors, recipes
-        )
+        if factors:
+            notes += _effect_notes(factors, lags[0], units)
+            notes += _pooling_notes(factors, recipes)
         # The effects hold the constants, so they must hold each regime's.
         factors = factors if split is None else with_regimes(factors, split)
+        factors = (
+            with_unit_and_period(factors, units.ids) if two_way else factors + aside
+        )
         absorbed = absorbing(factors, filters)
         tables = undo_rounding(tables, has_constant, absorbed.full)
         y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))

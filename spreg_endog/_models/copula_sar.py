@@ -14,11 +14,14 @@ from .._estimators.control.qu_lee_ml import plain_ml
 from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, LIKELIHOOD_KINDS, Errors
+from .._inputs.factors import read_count
 from .._inputs.picking import pick
 from .._inputs.prepare import Prepared, prepare
+from .._inputs.time_lag import read_time_lag
 from .._inputs.z_options import ZOptions
 from .._report import summary
 from .base import fitting
+from .common_factors import around
 from .families import ControlModel
 from .report import Display
 
@@ -74,6 +77,8 @@ class Copula_SAR(ControlModel):
     z_slopes : bool
         Add each x times centred z, and with them z as a regressor.
     {absorb}
+    {time_lag}
+    {factors}
     {shared}
     name_z : list of str, optional
         Labels for the columns of z.
@@ -123,6 +128,8 @@ class Copula_SAR(ControlModel):
         error_lag: bool = True,
         z_lag: bool = True,
         absorb: Any = None,
+        time_lag: bool | str = False,
+        factors: int | str = 0,
         ids: Any = None,
         constant: bool = True,
         slx_lags: int = 0,
@@ -154,6 +161,14 @@ class Copula_SAR(ControlModel):
             spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
         )
         dependence = Dependence.asked(m, error_lag, z_lag)
+        if read_time_lag(time_lag) == "system":
+            raise ValueError(
+                "The copula ties z's rank to the error, and a rank has no linear "
+                "recursion: where z has a past, its rank holds that past as well as "
+                "its innovation. Use time_lag='system' in ML_Endog_W or GM_Endog_W, "
+                "or time_lag=True if z has no past."
+            )
+        n_factors = read_count(factors)
         prepared = prepare(
             {"y": (y, name_y), "x": (x, name_x), "z": (z, name_z)},
             w,
@@ -167,6 +182,8 @@ class Copula_SAR(ControlModel):
             errors=errors,
             z_terms=ZOptions.asked(z_spline, z_slopes, linear_control=False),
             absorb=absorb,
+            time_lag=time_lag,
+            two_way=n_factors != 0,
         )
         self.se = options.choice("se", se, ("corrected", "paper"))
         logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))
@@ -180,7 +197,8 @@ class Copula_SAR(ControlModel):
         )
         title = f"SPATIAL LAG WITH A COPULA CONTROL ({self.method.upper()})"
         restricted = partial(plain_ml, logdet=logdet) if self.method == "ml" else None
-        self._run(prepared, Method(title, estimator, restricted, not z_in_x), display)
+        fitted_by = Method(title, estimator, restricted, not z_in_x)
+        self._run(*around(prepared, fitted_by, n_factors), display)
         implied = self._fit.implied
         values = implied.values if implied else np.full(len(self.name_z) + 1, np.nan)
         self.corr, self.sigma_v = values[:-1].copy(), float(values[-1])

@@ -21,6 +21,14 @@ SHARED = {
     "{absorb}": """absorb : array_like, DataFrame, str or list of str, optional
         Fixed effects: columns of group labels, or the names of index levels or, in
         a formula, of columns. They hold the constant; see `fixed_effects`.""",
+    "{time_lag}": """time_lag : {False, True, "system"}
+        In a panel, True adds last period's y and Wy as ``L_<y>`` and ``LW_<y>``, and
+        takes z to have no past. "system", which real data nearly always need, adds
+        ``L_<z>`` too and puts all three in z's equation; the copula refuses it. The
+        first period only supplies the lags, and so does a row with no previous one.""",
+    "{factors}": """factors : int or "auto"
+        Common factors to remove from a panel with no holes: shocks that hit all units,
+        each by its own loading. Unit and period effects are absorbed with them.""",
     "{robust}": """robust : {None, "qml", "white", "cluster", "hac"}
         What the errors may do. None takes them to be normal, independent and alike.
         "qml" lets them be non-normal; "white" lets their variances differ too;

@@ -11,9 +11,11 @@ from .._estimators.control.qu_lee_iv import best_two_stage, two_stage
 from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, Errors
+from .._inputs.factors import read_count
 from .._inputs.prepare import prepare
 from .._inputs.z_options import ZOptions
 from .base import fitting
+from .common_factors import around
 from .families import ControlModel
 from .report import Display
 
@@ -52,6 +54,8 @@ class GM_Endog_W(ControlModel):
     {m}
     {z_terms}
     {absorb}
+    {time_lag}
+    {factors}
     {shared}
     name_z, name_q : list of str, optional
         Labels for the columns of z and q.
@@ -89,6 +93,8 @@ class GM_Endog_W(ControlModel):
         error_lag: bool = True,
         z_lag: bool = True,
         absorb: Any = None,
+        time_lag: bool | str = False,
+        factors: int | str = 0,
         ids: Any = None,
         constant: bool = True,
         slx_lags: int = 0,
@@ -115,6 +121,7 @@ class GM_Endog_W(ControlModel):
             spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
         )
         dependence = Dependence.asked(m, error_lag, z_lag)
+        n_factors = read_count(factors)
         prepared = prepare(
             {"y": (y, name_y), "x": (x, name_x), "z": (z, name_z), "q": (q, name_q)},
             w,
@@ -128,6 +135,8 @@ class GM_Endog_W(ControlModel):
             errors=errors,
             z_terms=ZOptions.asked(z_spline, z_slopes),
             absorb=absorb,
+            time_lag=time_lag,
+            two_way=n_factors != 0,
             optional_z=True,
             several_w=True,
         )
@@ -137,7 +146,8 @@ class GM_Endog_W(ControlModel):
             w_lags=options.count("w_lags", w_lags, 1),
         )
         title = f"SPATIAL LAG WITH ENDOGENOUS WEIGHTS ({self.method.upper()})"
-        self._run(prepared, Method(title, estimator, w_from_z=True), display)
+        fitted_by = Method(title, estimator, w_from_z=True)
+        self._run(*around(prepared, fitted_by, n_factors), display)
 
     def _details(self) -> str:
         kind = self._data.covariance.label

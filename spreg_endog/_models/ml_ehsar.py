@@ -18,6 +18,7 @@ from .._inference.wald import HypothesisTest, block_test
 from .._inputs.columns import read_table
 from .._inputs.dependence import Dependence
 from .._inputs.errors import LIKELIHOOD_KINDS, Errors
+from .._inputs.factors import read_count
 from .._inputs.formula import through
 from .._inputs.link import read_link
 from .._inputs.prepare import prepare
@@ -26,6 +27,7 @@ from .._report import advice, summary
 from .._report.identification_alerts import has_run_off
 from .._tables.coefficients import coefficient_frame
 from .base import fitting
+from .common_factors import around
 from .diagnostics import REFIT_UP_TO, Check
 from .families import ControlModel
 from .report import Display
@@ -80,6 +82,8 @@ class ML_EHSAR(ControlModel):
     {m}
     {z_terms}
     {absorb}
+    {time_lag}
+    {factors}
     {shared}
     name_z, name_q : list of str, optional
         Labels for the columns of z and q.
@@ -127,6 +131,8 @@ class ML_EHSAR(ControlModel):
         error_lag: bool = True,
         z_lag: bool = True,
         absorb: Any = None,
+        time_lag: bool | str = False,
+        factors: int | str = 0,
         ids: Any = None,
         constant: bool = True,
         slx_lags: int = 0,
@@ -152,6 +158,7 @@ class ML_EHSAR(ControlModel):
         )
         self.endogenous = options.flag("endogenous", endogenous)
         dependence = Dependence.asked(m, error_lag, z_lag and self.endogenous)
+        n_factors = read_count(factors)
         prepared = prepare(
             {"y": (y, name_y), "x": (x, name_x), "z": (z, name_z), "q": (q, name_q)},
             w,
@@ -165,6 +172,8 @@ class ML_EHSAR(ControlModel):
             errors=errors,
             z_terms=ZOptions.asked(z_spline, z_slopes, linear_control=self.endogenous),
             absorb=absorb,
+            time_lag=time_lag,
+            two_way=n_factors != 0,
         )
         model: IndexPsi | CustomPsi
         if psi is None and psi_start is None:
@@ -198,7 +207,7 @@ class ML_EHSAR(ControlModel):
             partial(heterogeneous_ml, plan=plan, degree=1 if self.endogenous else None),
             partial(heterogeneous_ml, plan=plan, degree=0),
         )
-        self._run(prepared, method, display)
+        self._run(*around(prepared, method, n_factors), display)
         self.psi, self.psi_se = self._psi_at(self._data.z.values)
 
     def _psi_at(self, z: Array) -> tuple[Array, Array]:

@@ -10,9 +10,11 @@ from .._estimators.control.qu_lee_ml import quasi_ml
 from .._inference.fitted import Method
 from .._inputs.dependence import Dependence
 from .._inputs.errors import LIKELIHOOD_KINDS, Errors
+from .._inputs.factors import read_count
 from .._inputs.prepare import prepare
 from .._inputs.z_options import ZOptions
 from .base import fitting
+from .common_factors import around
 from .families import ControlModel
 from .report import Display
 
@@ -43,9 +45,8 @@ class ML_Endog_W(ControlModel):
     {m}
     {z_terms}
     {absorb}
-    time_lag : bool
-        In a panel, add last period's y and Wy as ``L_<y>`` and ``LW_<y>``. The first
-        period only supplies them. z must not respond to past values of y.
+    {time_lag}
+    {factors}
     {shared}
     name_z, name_q : list of str, optional
         Labels for the columns of z and q.
@@ -80,7 +81,8 @@ class ML_Endog_W(ControlModel):
         error_lag: bool = True,
         z_lag: bool = True,
         absorb: Any = None,
-        time_lag: bool = False,
+        time_lag: bool | str = False,
+        factors: int | str = 0,
         ids: Any = None,
         constant: bool = True,
         slx_lags: int = 0,
@@ -105,13 +107,7 @@ class ML_Endog_W(ControlModel):
             spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
         )
         dependence = Dependence.asked(m, error_lag, z_lag)
-        if options.flag("time_lag", time_lag) and (
-            dependence.m is not None or self.robust
-        ):
-            raise ValueError(
-                "time_lag has not been derived with m or robust='qml'. Leave them out; "
-                "with absorb its standard errors are a sandwich already."
-            )
+        n_factors = read_count(factors)
         prepared = prepare(
             {"y": (y, name_y), "x": (x, name_x), "z": (z, name_z), "q": (q, name_q)},
             w,
@@ -125,9 +121,10 @@ class ML_Endog_W(ControlModel):
             errors=errors,
             z_terms=ZOptions.asked(z_spline, z_slopes),
             absorb=absorb,
+            time_lag=time_lag,
+            two_way=n_factors != 0,
             optional_z=True,
             several_w=True,
-            time_lag=time_lag,
         )
         logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))
         degree = options.count("control_degree", control_degree, 1)
@@ -137,7 +134,7 @@ class ML_Endog_W(ControlModel):
             partial(quasi_ml, degree=0, logdet=logdet),
             w_from_z=True,
         )
-        self._run(prepared, method, display)
+        self._run(*around(prepared, method, n_factors), display)
 
     def _details(self) -> str:
         return self._likelihood_line()

@@ -6,6 +6,7 @@ result is Lee and Yu's (2010) orthogonal transformation; it holds for any groups
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -19,11 +20,17 @@ from .._linalg.series import terms_for
 from .effects import Projection
 
 EXACT_ENTRIES = 4_000_000
+STEERING_ENTRIES = 50_000
 
 
 Values = TypeVar("Values", float, Array)
 # What takes V's columns, or a matrix times them, to fewer probes.
 Mix = Callable[[Array], Array]
+
+
+def probes_for(mass: float, n: int) -> int:
+    """Enough to leave about 0.01 standard errors in rho, for a mass tr (V'V)^2."""
+    return int(np.clip(2_000 * mass / n, 8, max(8, 20_000_000 // n)))
 
 
 class Span:
@@ -40,8 +47,7 @@ class Span:
         n = len(parts)
         share, main, mass = _main_columns(projection, parts)
         others = projection.rank - len(projection.sizes)
-        # Enough probes to leave about 0.01 standard errors of noise in rho.
-        count = int(np.clip(2_000 * (mass + others) / n, 8, max(8, 20_000_000 // n)))
+        count = probes_for(mass + others, n)
         most_columns = max(count, EXACT_ENTRIES // n)
         rng = np.random.default_rng(0)
 
@@ -98,12 +104,15 @@ class Span:
         mix = np.random.default_rng(1).choice([-0.5, 0.5], (self.v.shape[1], 4))
         return lambda columns: columns @ mix
 
-    def some_probes(self) -> Mix:
-        """The same for forms that run through time, whose traces are noisier."""
-        if self.v.size <= EXACT_ENTRIES / 8 or self.v.shape[1] <= 16:
-            return _unmixed
-        mix = np.random.default_rng(0).choice([-0.25, 0.25], (self.v.shape[1], 16))
-        return lambda columns: columns @ mix
+    @cached_property
+    def steering(self) -> Array:
+        """V, or a few probes of it: enough to steer a search, and for a variance."""
+        n, width = self.v.shape
+        count = int(np.clip(STEERING_ENTRIES // n, 2, 16))
+        if self.v.size <= STEERING_ENTRIES or width <= count:
+            return self.v
+        mix = np.random.default_rng(0).choice([-1.0, 1.0], (width, count))
+        return self.v @ mix / np.sqrt(count)
 
 
 def _unmixed(columns: Array) -> Array:

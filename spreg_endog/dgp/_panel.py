@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._base import options
+from .._base.typing import Array, Matrix
 from .._inputs.lazy import to_w
 from .._inputs.recipe import Recipe, normalised
 from .._inputs.spatial import read_weights
@@ -25,14 +26,19 @@ def panel(
     lam: float = 0.0,
     kappa: float = 0.0,
     missing: float = 0.0,
+    z_past: float = 0.0,
+    feedback: float = 0.0,
+    serial: float = 0.0,
+    factors: int = 0,
     w: Any = None,
     seed: Seed = None,
 ) -> Sample:
     """Qu and Lee's design over time, on a (unit, period) index.
 
     ``y = rho W y + gamma L y + theta L W y + x + effects + v`` and
-    ``z = 0.8 x + q + effects + e``, where L shifts by one period. Each period's W
-    weights the links by ``1 / max(|dz|, 0.1)``. The effects are correlated with x.
+    ``z = z_past L z + feedback L y + 0.8 x + q + effects + e``, where L shifts by one
+    period. Each period's W weights the links by ``1 / max(|dz|, 0.1)``. The effects
+    are correlated with x.
 
     Parameters
     ----------
@@ -46,7 +52,14 @@ def panel(
     lam, kappa : float
         Spatial dependence of v and of e, on the row-standardised links.
     missing : float
-        The share of rows left out at random, which unbalances a static panel.
+        The share of rows left out at random, which unbalances the panel. An absent
+        unit is nobody's neighbour, and resumes from where it left off.
+    z_past, feedback : float
+        z's coefficients on its own last value, and on y's.
+    serial : float
+        The autocorrelation over time of the part of v that e does not explain.
+    factors : int
+        Common factors in y, x and z, whose loadings are smooth in space.
     w : weights, optional
         Links in place of the lattice; `n` is then ignored.
     seed : int or Generator, optional
@@ -62,35 +75,54 @@ def panel(
     FrozenList(['unit', 'period'])
     """
     rng, (base, ids) = np.random.default_rng(seed), geography(n, w)
-    if not 0 <= missing < 1 or (missing and (gamma or theta)):
-        raise ValueError("missing must be a share below 1, and 0 with time lags.")
+    if not 0 <= missing < 1:
+        raise ValueError("missing must be a share below 1.")
+    if not abs(serial) < 1:
+        raise ValueError("serial must be between -1 and 1.")
     # Ten early periods bring a dynamic process near its steady state.
-    early, n = 10 * bool(gamma or theta), len(ids)
+    early = 10 if gamma or theta or z_past or feedback or serial else 0
+    n = len(ids)
     times = np.arange(-early, options.count("periods", periods, 2))
     index = pd.MultiIndex.from_product(
         [times, ids], names=["period", "unit"]
     ).swaplevel()
     present = rng.uniform(size=len(index)) >= missing
-    unit, time = (
-        np.tile(np.arange(n), len(times))[present],
-        np.repeat(times, n)[present],
-    )
+    unit = np.tile(np.arange(n), len(times))[present]
+    time = np.repeat(times, n)[present]
     links, index = read_weights(panel_weights(to_w(base, ids), index[present]))
     effects = (
         rng.standard_normal((n, 2))[unit]
         + rng.standard_normal((len(times), 2))[time + early]
     )
     x, q, e, xi = rng.standard_normal((4, len(index)))
-    x, m = x + 0.5 * effects[:, 0], normalised(links, "row")
+    x = x + 0.5 * effects[:, 0]
+    for _ in range(options.count("factors", factors, 0)):
+        common = _loadings(base, rng)[unit] * rng.normal(size=(len(times), 1))[time]
+        x += common[:, 2]
+        effects += common[:, :2]
+    by_period = [np.flatnonzero(time == t) for t in times]
+    if serial:
+        last = rng.standard_normal(n)
+        for rows in by_period:
+            xi[rows] = serial * last[unit[rows]] + np.sqrt(1 - serial**2) * xi[rows]
+            last[unit[rows]] = xi[rows]
+    m = normalised(links, "row")
     z = 0.8 * x + q + effects[:, 1] + (propagate(m, kappa, e) if kappa else e)
     v = corr * e + np.sqrt(1 - corr**2) * xi
     shock = x + effects[:, 0] + (propagate(m, lam, v) if lam else v)
+
     recipe = Recipe(links, index, z[:, None], "inverse", 1.0, 0.1, "row")
-    matrix, y, carried = recipe.build()[0], np.empty(len(index)), 0.0
-    for rows in (np.flatnonzero(time == t) for t in times):
-        block = matrix[rows][:, rows]
-        y[rows] = propagate(block, rho, shock[rows] + carried)
-        carried = gamma * y[rows] + theta * (block @ y[rows]) if early else 0.0
+    y = np.empty(len(index))
+    # What each unit hands on to its next y, and to its next z.
+    to_y, to_z = np.zeros((2, n))
+    blocks = []
+    for rows in by_period:
+        z[rows] += to_z[unit[rows]]
+        now = replace(recipe, base=links[rows][:, rows], z=z[rows, None])
+        blocks.append(now.build().matrix)
+        y[rows] = propagate(blocks[-1], rho, shock[rows] + to_y[unit[rows]])
+        to_y[unit[rows]] = gamma * y[rows] + theta * (blocks[-1] @ y[rows])
+        to_z[unit[rows]] = z_past * z[rows] + feedback * y[rows]
 
     kept = np.flatnonzero(time >= 0)
     recipe = replace(
@@ -110,7 +142,9 @@ def panel(
         "control_M_z": 0.0 - corr * kappa,
     }
     truth |= {"W_y": rho, "lambda": lam}
-    weights = weights_from(matrix[kept][:, kept], recipe)
+    if z_past or feedback:
+        truth["L_z"] = 0.0
+    weights = weights_from(recipe.build().matrix, recipe)
     return Sample(
         frame["y"],
         frame[["x"]],
@@ -119,3 +153,11 @@ def panel(
         weights,
         pd.Series(truth, dtype=float),
     )
+
+
+def _loadings(links: Matrix, rng: np.random.Generator) -> Array:
+    """Of y, z and x on one factor: a field that is smooth in space, and their own."""
+    field = propagate(normalised(links, "row"), 0.9, rng.normal(size=links.shape[0]))
+    field = (field - field.mean()) / field.std()
+    of_z_and_x = 0.5 * (field[:, None] + rng.normal(size=(len(field), 2)))
+    return np.column_stack([field, of_z_and_x])

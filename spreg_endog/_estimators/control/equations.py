@@ -286,4 +286,7 @@ class Equations:
         eps = equation.eps - equation.basis.q @ self.moves(inner) * self.scale
         gamma_df = None if df is None else self.moves(df)
         table = equation.table_of(gamma, self.moves(std_err), eps, gamma_df)
-        return Stage(equation, table, z_strengths(self.data, equation))
+        of_gamma = np.arange(self.move.start, self.move.stop)
+        joint = np.append(self.reported(len(values) - self.size), of_gamma)
+        strengths = z_strengths(self.data, equation)
+        return Stage(equation, table, strengths, vm[np.ix_(joint, joint)])

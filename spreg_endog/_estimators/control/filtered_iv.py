@@ -14,9 +14,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base.typing import Array
+from ..._covariance.kinds import Source
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data, join
-from ..._linalg.basis import spanning
+from ..._linalg.basis import spanning, upper_inverse
 from ..estimate import Blocks, Instrumented, Stage
 from ..iv import Noise, OwnNoise, fit_iv, instrument_set, strengths
 from ..lambda_moments import minimise, moment_polynomials
@@ -64,7 +65,8 @@ def fit_controlled(
         data.regressors.names, controls.names, data.wy.names, lam=data.error_lag
     )
     system = _System(data, controls, instruments.basis.q)
-    if start is not None and stage is not None:
+    # Pi^-1 would mix the demeaned time lags back into predetermined instruments.
+    if start is not None and stage is not None and not data.needs_predetermined:
         system.weigh(ControlNoise(start.xi, stage.equation, control, start.delta))
 
     def noise_at(step: Step) -> Noise:
@@ -92,9 +94,13 @@ def fit_controlled(
     # The first source is xi, which was fitted on the instrumented regressors.
     sources[0] = replace(sources[0], basis=data.covariance.basis_of(step.influence))
     spread = data.covariance.estimate(sources, data.df())
+    if stage is not None and data.z_with_past:
+        stage = replace(stage, joint_vm=_with_gamma(data, stage, sources))
     del sources
 
-    lags = range(blocks.psi.start, blocks.psi.stop)
+    # The time lags are instrumented too, if effects have been removed from them.
+    instrumented = data.time_places if data.needs_predetermined else slice(0, 0)
+    lags = blocks.places(instrumented, blocks.psi).tolist()
     strength = strengths(data, step.design, lags, instruments.basis, lag=True)
     estimate = ControlEstimate(
         blocks=blocks,
@@ -111,6 +117,19 @@ def fit_controlled(
         control=control,
     )
     return estimate, influence
+
+
+def _with_gamma(data: Data, stage: Stage, sources: list[Source]) -> Array:
+    """The covariance of the coefficients and each Gamma. Source 1 is z's residual."""
+    equation = stage.equation
+    to_gamma = upper_inverse(equation.basis.r).T
+    of_gamma = equation.noise([np.kron(unit, to_gamma) for unit in np.eye(data.z.k)])
+    joint = []
+    for place, source in enumerate(sources):
+        extra = [w if place == 1 else 0 * w for w in of_gamma.weights]
+        weights = [np.hstack(pair) for pair in zip(source.weights, extra, strict=False)]
+        joint.append(replace(source, weights=weights))
+    return data.spread(joint)
 
 
 class _System:

@@ -92,4 +92,9 @@ def _rescaled(fit: ControlEstimate, back: Array) -> ControlEstimate:
     if ml.robust is not None:
         influence = ml.robust.influence @ chain.T
         ml = replace(ml, robust=replace(ml.robust, influence=influence))
-    return replace(fit, betas=chain @ fit.betas, vm=chain @ fit.vm @ chain.T, ml=ml)
+    stage = fit.stage
+    if stage is not None:
+        joint = linalg.block_diag(chain, np.eye(stage.table.betas.size))
+        stage = replace(stage, joint_vm=joint @ stage.joint_vm @ joint.T)
+    vm = chain @ fit.vm @ chain.T
+    return replace(fit, betas=chain @ fit.betas, vm=vm, ml=ml, stage=stage)

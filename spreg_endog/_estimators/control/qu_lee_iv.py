@@ -10,6 +10,7 @@ Dense twin: `Model.two_stage` and `Model.best` in tests/dense/qu_lee.py.
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data, join
 from ..estimate import Stage
+from ..iv import instrument_set
 from ..lambda_moments import robust_forms
 from .filtered_iv import fit_controlled, lagged_instruments
 from .implied import with_implied
@@ -53,6 +54,8 @@ def _first_stage(
     if not data.z.k:
         return None
     equation = z_equation(data, control)
+    if data.z_with_past and data.needs_predetermined:
+        equation = equation.instrumented(instrument_set([data.included], data))
     if forms is not None and data.z_lag:
         equation = equation.with_gm_kappa(data, forms)
     return Stage(equation, equation.table(data), z_strengths(data, equation))

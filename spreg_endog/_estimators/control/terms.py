@@ -127,7 +127,7 @@ def z_equation(data: Data, control: Control) -> ZEquation:
 
 def z_strengths(data: Data, equation: ZEquation) -> tuple[Strength, ...]:
     """How well q explains each z, given the other z where all are regressors."""
-    included = (data.intercept.k + data.x.k) * data.n_regimes
+    included = data.included.k
     out: list[Strength] = []
     for j in range(data.z.k if equation.basis.rank > included else 0):
         group = data.z if data.z_in_x else data.z.take(slice(j, j + 1))

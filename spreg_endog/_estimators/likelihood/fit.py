@@ -36,19 +36,19 @@ def estimate_from(
     if needs_robust_scores(data):
         return _from_robust_scores(likelihood, peak, names, mode)
     is_likelihood = peak.logdets.of_w.is_likelihood
-    if data.past is not None and data.projection.rank:
+    if data.lags_meet_effects:
         peak, vm = recentred_root(likelihood, peak)
         is_likelihood = False
     else:
         vm = symmetric_inverse(-peak.at.hessian)
-    if data.covariance.name == "qml":
-        probed = peak.logdets.accuracy.probes > 0
-        vm = sandwich(vm, quasi_score_variance(likelihood, peak.at, probed))
+        if data.covariance.name == "qml":
+            probed = peak.logdets.accuracy.probes > 0
+            vm = sandwich(vm, quasi_score_variance(likelihood, peak.at, probed))
     to_user = Coordinates(likelihood, peak.at).to_user
     maximised = Maximised(
         logll=peak.height if is_likelihood else None,
         joint=likelihood.equations.h > 0,
-        determinant=peak.at.determinant,
+        determinant=None if data.lags_meet_effects else peak.at.determinant,
         hessian_vm=_hessian_vm(likelihood, peak.at),
         accuracy=peak.logdets.accuracy,
         maxima=peak.maxima,

@@ -66,7 +66,7 @@ def with_effects(
     plain: Determinant, spillover: Spillover, *, with_cross: bool = True
 ) -> Determinant:
     """Recentred, if the model has fixed effects."""
-    if spillover.data.span.is_empty:
+    if spillover.data.logdet_span.is_empty:
         return plain
     return recentred(plain, spillover, with_cross=with_cross)
 
@@ -86,7 +86,7 @@ class StandIn(OfW):
 
     @classmethod
     def near(cls, data: Data, rho: float, mode: str) -> "StandIn":
-        effects = None if data.span.is_empty else data.span_series(data.w)
+        effects = None if data.logdet_span.is_empty else data.span_series(data.w)
         trace_of_square = float(abs(data.w.reciprocal).sum()) or 1.0
         return cls(RoughSeries(data.w, rho), trace_of_square, effects, mode)
 
@@ -237,7 +237,7 @@ class Exact(_Accurate):
     def completed(self, spillover: Spillover, found: Determinant) -> Determinant:
         if found.diagonal_slopes is not None:
             return found
-        known = found if spillover.data.span.is_empty else None
+        known = found if spillover.data.logdet_span.is_empty else None
         return with_effects(exact_determinant(spillover, known), spillover)
 
 

@@ -51,8 +51,13 @@ def _diagonals_of_theta(at: Evaluation, probed: bool) -> tuple[Array, Array]:
     return diagonals, with_lambda
 
 
-def quasi_score_variance(likelihood: Likelihood, at: Evaluation, probed: bool) -> Array:
-    """V, for all the parameters. It is `probed` if the log-determinants were."""
+def quasi_score_variance(
+    likelihood: Likelihood, at: Evaluation, probed: bool, added: Array | None = None
+) -> Array:
+    """V, for all the parameters. It is `probed` if the log-determinants were.
+
+    `added` is what recentres each score for time lags, a row for xi and for each eta.
+    """
     data, equations = likelihood.data, likelihood.equations
     rows = likelihood.rows(at.spillover).less_x(at.removed)
     residuals = equations.residuals(rows, at.inner)
@@ -61,6 +66,10 @@ def quasi_score_variance(likelihood: Likelihood, at: Evaluation, probed: bool) -
     scores = residuals.slopes * xi_over_variance[:, None]
     for j, places in enumerate(equations.of_z):
         scores[:, places] += residuals.eta_slopes[j] * eta_over_variance[:, [j]]
+    if added is not None:
+        of_eta = residuals.eta * eta_over_variance
+        shares = np.column_stack([residuals.xi * xi_over_variance, of_eta]) / data.df()
+        scores += shares @ added
 
     # The parameters whose scores are quadratic: lambda, kappa, and then theta.
     quadratic = np.arange(equations.filters.start, scores.shape[1])

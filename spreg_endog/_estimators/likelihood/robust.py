@@ -7,13 +7,16 @@ Here the pairs that may be correlated are taken out of the form instead. For rho
     score = ((Wy)'xi - xi'(A∘K)xi) / sigma^2,      A = Q G
 
 and likewise for psi's index, lambda and kappa, with the matrices of feedback.py. The
-other scores are the likelihood's. The root is no peak, so no likelihood goes with it.
+other scores are the likelihood's. With time lags A is the response within a period, and
+every score is also recentred for what comes from earlier ones: see recentred.py.
+The root is no peak, so no likelihood goes with it.
 Dense twin: tests/dense/robust.py.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -29,6 +32,7 @@ from ..solver import Point, find_root, sandwich, score_length
 from .coordinates import Coordinates
 from .feedback import Feedback, FilterFeedback
 from .function import Evaluation, Likelihood
+from .recentred import Recentring
 
 
 def needs_robust_scores(data: Data) -> bool:
@@ -66,6 +70,7 @@ class _Sample:
     equations: list[Equation]
     # For each equation, Sigma^-1.
     precisions: list[Array]
+    recentring: Recentring
 
     def sides(self, forms: _Forms) -> tuple[Array, Array]:
         """The two vectors of left'Ae: the residual times Sigma^-1, and the residual."""
@@ -112,6 +117,7 @@ class RobustScores:
 
     def __init__(self, coordinates: Coordinates, exact: bool) -> None:
         self.coordinates = coordinates
+        self.recentring = Recentring.of(coordinates, past_only=True)
         self.likelihood: Likelihood = coordinates.likelihood
         self.data = self.likelihood.data
         self.exact = exact
@@ -153,15 +159,16 @@ class RobustScores:
     def _filter_feedback(self, place: int, x: Array) -> FilterFeedback:
         return FilterFeedback(self.data.m, float(x[place]), rough=self.is_large)
 
-    def sample(self, x: Array) -> _Sample | None:
-        """None outside the stable range."""
+    def sample(self, x: Array, near: Recentring | None = None) -> _Sample | None:
+        """None outside the stable range. The recentring keeps the gap of `near`."""
         found = self.likelihood.densities(*self.coordinates.split(x))
         if found is None:
             return None
         at, residuals = found
         equations = self.likelihood.equations.split(residuals)
         variances = [self.data.variance(each.residuals) for each in equations]
-        return _Sample(x, at, equations, list(map(np.linalg.inv, variances)))
+        precisions = list(map(np.linalg.inv, variances))
+        return _Sample(x, at, equations, precisions, (near or self.recentring).at(x))
 
     def _images(self, forms: _Forms, sample: _Sample, masks: Masks) -> Array:
         e = sample.sides(forms)[1]
@@ -169,7 +176,7 @@ class RobustScores:
 
     def values(self, sample: _Sample, images: list[Array], gaps: list[_Gap]) -> Array:
         """The densities' gradient, less each form's tied pairs."""
-        scores = sample.at.in_all().gradient
+        scores = sample.at.in_all().gradient + sample.recentring.total
         for forms, image, gap in zip(self.forms, images, gaps, strict=True):
             left = sample.sides(forms)[0]
             scores[forms.places] -= left @ (image + gap.images) + gap.shortfalls
@@ -195,14 +202,14 @@ class RobustScores:
         self, sample: _Sample, images: list[Array], *, final: bool = False
     ) -> Array:
         """Of the terms that are taken out, given the steering `images`."""
-        jacobian = np.zeros((len(sample.x),) * 2)
+        jacobian = -sample.recentring.jacobian
         steps = self._steps(sample)
         for forms, image in zip(self.forms, images, strict=True):
             masks = forms.tied.steering
             if final and masks.probed and not self.is_large:
                 masks = forms.tied.final
                 image = self._images(forms, sample, masks)
-            jacobian[forms.places] = self._through_residuals(
+            jacobian[forms.places] += self._through_residuals(
                 forms, sample, image, masks
             )
             # Through the matrices, by differences.
@@ -267,6 +274,7 @@ class RobustScores:
             )
             for (j, k), value in np.ndenumerate(precision):
                 weights[-1][k][:, equation.places[j]] += value * equation.slopes[j]
+        self._share_out(sample, weights)
         between = np.zeros((size, size))
         for forms, steering, gap in zip(self.forms, images, gaps, strict=True):
             image = steering + gap.images
@@ -290,6 +298,15 @@ class RobustScores:
             accuracy=sum((gap.accuracy for gap in gaps), Accuracy()),
         )
 
+    def _share_out(self, sample: _Sample, weights: list[list[Array]]) -> None:
+        """Give each row its part e_i^2 / e'e of the recentring, so as to centre it."""
+        by_error = sample.recentring.by_error
+        if not by_error.any():
+            return
+        residuals = np.hstack([each.residuals for each in sample.equations]).T
+        for on_e, e, added in zip(chain(*weights), residuals, by_error, strict=True):
+            on_e += np.outer(e / (e @ e), added)
+
     def _sources(self, sample: _Sample, weights: list[list[Array]]) -> list[Source]:
         """With what each equation was fitted on, for the leverage of its clusters."""
         equations, kind = self.likelihood.equations, self.data.covariance
@@ -303,6 +320,7 @@ class RobustScores:
         """The complete scores at x. `vm` is a rough covariance of the parameters."""
         sample = self.sample(x)
         assert sample is not None
+        sample = replace(sample, recentring=sample.recentring.measured())
         images = self.steering_images(sample)
         return self.complete(sample, images, self.gaps(sample, images, vm))
 
@@ -324,10 +342,13 @@ def robust_root(
     if sample is None:
         raise ValueError("The likelihood peaks on the edge of the stable range.")
     search = _Search(scores, sample, scores.steering_images(sample), None)
-    steering_suffices = all(forms.tied.steering_suffices for forms in scores.forms)
+    steering_suffices = scores.recentring.steering_suffices and all(
+        forms.tied.steering_suffices for forms in scores.forms
+    )
     search, converged = search.root(gaps, vm, tolerance if steering_suffices else 0.05)
     for _ in range(0 if steering_suffices else 10):
-        start = search.sample
+        start = replace(search.sample, recentring=search.sample.recentring.measured())
+        search = replace(search, sample=start)
         gaps = scores.gaps(start, search.images, vm)
         search, converged = search.root(gaps, vm, tolerance)
         step = search.sample.x - start.x
@@ -363,7 +384,7 @@ class _Search:
         return Point(self.sample.x, 0.0, values, jacobian, self)
 
     def _moved(self, gaps: list[_Gap], x: Array) -> Point["_Search"] | None:
-        sample = self.scores.sample(x)
+        sample = self.scores.sample(x, self.sample.recentring)
         if sample is None:
             return None
         images = self.scores.steering_images(sample)

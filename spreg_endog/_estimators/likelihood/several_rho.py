@@ -56,7 +56,7 @@ class SeveralRho(OfW):
     def is_likelihood(self) -> bool:  # type: ignore[override]
         """Whether the effects' traces have symmetric slopes, as a gradient's are."""
         data, spillover = self.centre.data, self.centre
-        if data.past is not None or not data.span.v.size:
+        if not data.logdet_span.v.size:
             return True
         span, solver = data.span, spillover.solver(rough=data.span.is_large)
 
@@ -124,7 +124,7 @@ class SeveralRho(OfW):
 def _recentred(plain: Determinant, spillover: Spillover) -> Determinant:
     """With the value's integral taken precisely, for it may be a log-likelihood's."""
     data = spillover.data
-    if data.past is not None or data.span.is_empty:
+    if data.logdet_span.is_empty:
         return plain
     series = data.span_series(spillover.w)
     value = series.recentred(np.array([plain.value, 0, 0]), float(spillover.psi))[0]

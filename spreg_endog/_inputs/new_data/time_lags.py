@@ -1,5 +1,6 @@
-"""Last period's y and Wy, from a new y or new weights."""
+"""Last period's y, Wy and z, from a new y, new weights or a new z."""
 
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
@@ -24,7 +25,7 @@ def _observed_y(variables: Variables, before: Array) -> Array:
         fitted = variables.design.fitted["y"].data
         return variables.design.columns("y", fitted).to_numpy(float)[:, 0]
     y = np.full(len(prepared.given.ids), np.nan)
-    y[before] = prepared.data.time_lags.values[:, 0]
+    y[before[before >= 0]] = prepared.data.time_lags.values[before >= 0, 0]
     y[prepared.rows] = prepared.data.y
     return y
 
@@ -65,14 +66,38 @@ def _has_first_period(prepared: Prepared, new: Named) -> bool:
 
 def read_time_lags(variables: Variables, rows: Rows) -> Array:
     """Their columns on the predicted rows; none without `time_lag`."""
-    prepared = variables.prepared
-    data = prepared.data
+    data = variables.prepared.data
     if data.past is None:
         return np.empty((len(rows.predicted), 0))
+    of_y, of_z = np.split(data.time_lags.values, [1 + len(data.ws)], axis=1)
+    lags = np.hstack([_of_y(variables, rows, of_y), _of_z(variables, rows, of_z)])
+    # A row with no previous period has its lags in its own effect.
+    lags[data.past.lacks_lags] = 0.0
+    return rows.as_fitted(lags)
+
+
+def _of_z(variables: Variables, rows: Rows, fitted: Array) -> Array:
+    """Last period's z, on the fitted rows. As fitted where none is passed."""
+    if not fitted.size or (
+        variables.argument("z") is None and variables.gathered("z", rows) is None
+    ):
+        return fitted
+    given = variables.prepared.given.ids
+    z = np.full((len(given), fitted.shape[1]), np.nan)
+    every_row = replace(rows, predicted=np.arange(rows.n))
+    z[rows.among_given] = variables.values("z", every_row)
+    lags = z[Timeline.of(given).before]
+    return np.where(np.isnan(lags), fitted, lags)
+
+
+def _of_y(variables: Variables, rows: Rows, fitted_lags: Array) -> Array:
+    """Last period's y and each Wy, on the fitted rows."""
+    prepared = variables.prepared
+    data = prepared.data
     w = variables.arguments.w
     new_y = _new_y(variables, rows)
     if w is None and new_y is None:
-        return rows.as_fitted(data.time_lags.values)
+        return fitted_lags
 
     before = Timeline.of(prepared.given.ids).before
     observed = _observed_y(variables, before)
@@ -83,7 +108,7 @@ def read_time_lags(variables: Variables, rows: Rows) -> Array:
         for fitted, new in zip_longest(data.ws, matrices)
     ]
     lags = np.column_stack([y, *lags_of_y])[before]
-    unknown = np.isnan(lags)
+    unknown = np.isnan(lags) & (before >= 0)[:, None]
     first_period = np.delete(np.arange(len(y)), prepared.rows)
     first_moved = new_y is not None and differs(y[first_period], observed[first_period])
     if first_moved and unknown.any():
@@ -98,4 +123,4 @@ def read_time_lags(variables: Variables, rows: Rows) -> Array:
             "their neighbours' time lag of Wy is as fitted. Use from_formula."
         )
         warn([(FormulaWarning, text)])
-    return rows.as_fitted(np.where(unknown, data.time_lags.values, lags))
+    return np.where(unknown, fitted_lags, lags)
