@@ -64,7 +64,7 @@ class FixedEffectsWarning(SpregEndogWarning):
 
 
 class FormulaWarning(SpregEndogWarning):
-    """A formula, or new data for one, may not mean what was intended."""
+    """A formula, or new data for a prediction, may not mean what was intended."""
 
 
 class IdentificationWarning(SpregEndogWarning):

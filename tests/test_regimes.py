@@ -136,7 +136,6 @@ def test_the_bootstrap_keeps_the_regimes():
         ("ml", {"regimes": DATA.a}, "too few rows"),
         ("ml", {"regimes": DATA.r.where(DATA.a < 1)}, "missing labels"),
         ("ml", {"regimes": DATA.r, "x": DATA[["a", "r"]]}, "collinear"),
-        ("many_iv", {"regimes": DATA.r}, "Use GS2SLS_Het"),
         ("ml", {"slx_vars": ["a"]}, "needs slx_lags"),
         ("ml", {"slx_vars": ["c"], "slx_lags": 1}, "neither a position"),
         ("ml", {"slx_vars": [True] * 3, "slx_lags": 1}, "3 booleans"),

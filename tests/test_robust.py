@@ -95,7 +95,7 @@ def test_clusters_that_cover_the_links_leave_working_filters():
     terms = [(same(codes),) * 2]
     model = call(FITS["ml"], sample, m=m, robust="cluster", clusters=codes)
     check(model, twin(sample, terms, m=full(m), filters_k=ONE), terms)
-    assert "working filters" in " ".join(model.summary.split())
+    assert "working filter" in " ".join(model.summary.split())
 
 
 @pytest.mark.parametrize("kind", ["white", "cluster"])
@@ -222,6 +222,6 @@ def test_probes_keep_to_their_bound(case, monkeypatch):
     monkeypatch.setattr(tied, "STEERING_ENTRIES", 20_000)
     monkeypatch.setattr(tied, "EXACT_ENTRIES", 0)
     model = call(fit, sample, **options)
-    assert "tied pairs" in " ".join(model.summary.split())
+    assert "correction uses" in " ".join(model.summary.split())
     assert (abs(model.betas - exact.betas)[:, 0] < 0.05 * exact.std_err).all()
     assert_allclose(model.std_err, exact.std_err, rtol=0.02)

@@ -33,7 +33,7 @@ N = 144
 BOTH = ["unit", "period"]
 DATA = table()
 FIRST, SECOND = se.economic_weights(lattice(), DATA.z, floor=0.5), neighbours(N)
-takes_several = among("ml", "2siv", "g2siv", "gmm")
+takes_several = among("ml", "2siv", "g2siv", "gmm", "copula_iv", "copula_ml")
 
 
 def redrawn(frame, matrices, rho, lam=0.0, m=None):

@@ -274,8 +274,7 @@ class Robust(Covariance):
             labels.append("spatial HAC")
         if ways:
             labels.append(f"clustered, in {' and '.join(map(str, counts))} groups")
-        kind = Robust if pairs is None else HAC
-        return kind(
+        return Robust(
             name=name,
             label=" and ".join(labels) or "White's, for unequal variances",
             ties=tuple(
@@ -306,7 +305,3 @@ class Robust(Covariance):
             for source in sources
         ]
         return unit_shares(corrected)
-
-
-class HAC(Robust):
-    """A kind that has a kernel."""

@@ -53,6 +53,22 @@ class Matrices(Protocol):
 
 
 @dataclass(frozen=True)
+class Together:
+    """The matrices of several parts, one part after another."""
+
+    parts: Sequence[Matrices]
+
+    def __call__(self, v: Array) -> list[Array]:
+        return [image for part in self.parts for image in part(v)]
+
+    def transposed(self, v: Array) -> list[Array]:
+        return [image for part in self.parts for image in part.transposed(v)]
+
+    def leading_terms(self) -> list[tuple[Array, Operator, Operator]]:
+        return [terms for part in self.parts for terms in part.leading_terms()]
+
+
+@dataclass(frozen=True)
 class Measured:
     """The tied images D(A∘K)De and the shortfalls, a column or an entry a form."""
 
@@ -293,7 +309,8 @@ class _Approximant:
         """Its product with e, over the pairs of these terms of K."""
 
         def pairs_in_terms(rows: Array, columns: Array) -> Array:
-            return sum(np.sign(tie.at(rows, columns)) ** 2 * tie.sign for tie in ties)
+            each = [tie.sign * (tie.at(rows, columns) != 0) for tie in ties]
+            return np.asarray(np.sum(each, axis=0))
 
         every_row = np.arange(len(e))
         out = self.coefficients[0] * pairs_in_terms(every_row, every_row) * e

@@ -13,7 +13,6 @@ from .._tables.coefficients import unique_names
 from .._tables.export import Table
 from ..exceptions import ApproximationWarning, SpregEndogWarning
 from .entries import Likelihood, entry_of
-from .entries import coefficients_of as coefficients_of
 
 
 def labelled(models: Sequence[Any], names: Sequence[str] | None) -> dict[str, Any]:

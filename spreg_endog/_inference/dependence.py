@@ -34,6 +34,7 @@ from .._inputs.dependence import links_of
 from .._linalg.basis import Basis, orthonormal
 from .._linalg.operator import Operator
 from .._linalg.square import Symmetric, square, symmetric_part
+from .fitted import Fitted
 from .moran import moran, untied_moran
 from .moran_likelihood import after_likelihood, after_robust_scores
 from .wald import HypothesisTest, NotApplicableError
@@ -147,17 +148,20 @@ def _moran(
     return untied_moran(data, untied, q, e)
 
 
-def _after_iv(data: Data, fit: Estimate, a: Matrix, basis: Basis, held: int) -> float:
-    """Moran's chi-squared. `basis` spans the first `held` columns of the design."""
+def _after_iv(data: Data, fit: Estimate, a: Matrix, basis: Basis) -> float:
+    """Moran's chi-squared. `basis` spans the design's exogenous columns."""
     assert fit.iv is not None
     untied = _untied(data, a)
     e = basis.residual(fit.xi)
     centred, variance = _moran(data, a, untied, basis.q, e)
     # The coefficients of the endogenous regressors move the moment too.
-    endogenous = basis.residual(fit.iv.design[:, held:])
+    places = np.arange(fit.blocks.psi.start, fit.blocks.psi.stop)
+    if not isinstance(fit, ControlEstimate):
+        places = np.append(np.flatnonzero(data.is_endogenous), places)
+    endogenous = basis.residual(fit.iv.design[:, places])
     image = (a if untied is None else untied) @ e
     slope = 2 * endogenous.T @ image / data.variance(e)
-    variance += slope @ fit.vm[held:, held:] @ slope
+    variance += slope @ fit.vm[np.ix_(places, places)] @ slope
     return float(centred**2 / variance)
 
 
@@ -172,7 +176,7 @@ def residual_dependence(data: Data, fit: Estimate, exact: bool) -> HypothesisTes
         )
     if data.error_lag and fit.ml is None:
         return _after_lambda(data, fit)
-    held = data.exogenous.values
+    held = data.exogenous_regressors.values
     if isinstance(fit, ControlEstimate):
         regressors = data.filter(fit.lam, data.regressors.values)
         held = np.hstack([regressors, fit.control_terms()])
@@ -182,7 +186,7 @@ def residual_dependence(data: Data, fit: Estimate, exact: bool) -> HypothesisTes
     name = "Residual dependence (Moran)"
     null = _BEYOND_LAMBDA if data.error_lag else _NULL
     if fit.ml is None:
-        statistic = _after_iv(data, fit, a, basis, held.shape[1])
+        statistic = _after_iv(data, fit, a, basis)
         return HypothesisTest(name, null, statistic, 1)
     e = basis.residual(fit.xi)
     if fit.ml.robust is not None:
@@ -195,14 +199,15 @@ def residual_dependence(data: Data, fit: Estimate, exact: bool) -> HypothesisTes
     return HypothesisTest(name, null, statistic, 1)
 
 
-def first_stage_dependence(data: Data, fit: Estimate) -> dict[str, HypothesisTest]:
+def first_stage_dependence(fitted: Fitted) -> dict[str, HypothesisTest]:
     """Of each z's residual, beyond any kappa and any tied pairs."""
+    data, fit = fitted.data, fitted.estimate
     if fit.stage is None:
         raise NotApplicableError("This model has no first stage.")
     equation = fit.stage.equation
     if equation.kappa is None:
         null = _NULL
-        statistics = _moran_of_z(data, equation, _exogenous_links(data, fit))
+        statistics = _moran_of_z(data, equation, _exogenous_links(fitted))
     else:
         null = "none beyond kappa"
         statistics = [
@@ -222,15 +227,15 @@ def _beyond_kappa(data: Data, x2: Array, eps: Array, kappa: float) -> float:
     return _beyond(data, eps, kappa, basis.q, basis.q)
 
 
-def _exogenous_links(data: Data, fit: Estimate) -> Operator:
+def _exogenous_links(fitted: Fitted) -> Operator:
     """W's links without its weights, which may be functions of z's residuals."""
-    w = data.w_iv
-    if w.sparse.nnz < data.n * (data.n - 1):
+    w = fitted.data.w_iv
+    if not fitted.uninformative_links:
         links = links_of(w.sparse)
         same = np.array_equal(links.data, w.sparse.data)
         return w if same else Operator(links, like=w)
-    if not isinstance(fit, GS2SLSEstimate):
-        raise NotApplicableError("W links every pair, so its links say nothing.")
+    if not isinstance(fitted.estimate, GS2SLSEstimate):
+        raise NotApplicableError(fitted.uninformative_links)
     return w
 
 

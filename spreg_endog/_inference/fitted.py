@@ -9,6 +9,7 @@ import numpy as np
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
+from .._inputs.dependence import links_every_pair
 from .._inputs.design import Design
 from .._inputs.prepare import Prepared
 from .._tables.coefficients import unique_names
@@ -84,6 +85,16 @@ class Fitted:
         if self.has_lambda:
             places.setdefault("lam", self.estimate.blocks.lam.start)
         return places
+
+    @property
+    def uninformative_links(self) -> str:
+        """Why W's links cannot test z's residual for dependence; empty if they can."""
+        data, recipe = self.data, self.prepared.recipe
+        if data.w_iv is data.w and recipe is not None and recipe.links_from_z:
+            return "z chose W's links, so they say nothing."
+        if links_every_pair(data.w_iv.sparse, self.prepared.units.ids):
+            return "W links every pair, so its links say nothing."
+        return ""
 
     @cached_property
     def is_stable(self) -> bool:

@@ -191,7 +191,7 @@ def _can_label(values: Any) -> bool:
     if values.dtype.kind in "iufM":
         return True
     try:
-        pd.factorize(values)
+        pd.factorize(pd.Series(values))
     except (TypeError, NotImplementedError):
         return False
     return True

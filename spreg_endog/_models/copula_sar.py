@@ -184,6 +184,7 @@ class Copula_SAR(ControlModel):
             absorb=absorb,
             time_lag=time_lag,
             two_way=n_factors != 0,
+            several_w=True,
         )
         self.se = options.choice("se", se, ("corrected", "paper"))
         logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))

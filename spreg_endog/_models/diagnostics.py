@@ -187,7 +187,7 @@ class Battery:
         return dependence.anselin_kelejian(self.fitted.data, self.fitted.estimate)
 
     def first_stage_dependence_test(self) -> dict[str, HypothesisTest]:
-        return dependence.first_stage_dependence(self.fitted.data, self.fitted.estimate)
+        return dependence.first_stage_dependence(self.fitted)
 
     def serial_test(self) -> HypothesisTest:
         fitted = self.fitted

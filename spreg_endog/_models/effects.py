@@ -5,10 +5,10 @@ import pandas as pd
 
 from .._base import options
 from .._base.notes import warn
-from .._base.typing import Array
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._inference import impacts
+from .._inference.entries import effects_of
 from .._inference.fitted import Fitted
 from .._inference.marginal import marginal_impacts
 from .._inputs.changes import changes
@@ -91,25 +91,9 @@ def by_unit(
     return impacts.unit_impacts(fitted.data, fit, index, variable, level)
 
 
-def _impacts_df(fitted: Fitted, variables: pd.Index) -> Array | None:
-    """Each row's degrees of freedom: the least among the coefficients behind it."""
-    data, fit = fitted.data, fitted.estimate
-    if fit.df is None:
-        return None
-    names, places = data.effects()
-    shared = fit.blocks.places(data.time_places, fit.blocks.psi)
-    # A row that is no one regressor's may draw on any of the slopes.
-    slopes = places[:, data.intercept.k :]
-    least = []
-    for variable in variables:
-        used = places[:, names.index(variable)] if variable in names else slopes
-        least.append(fit.df[np.append(used[used >= 0], shared)].min())
-    return np.array(least)
-
-
-def as_table(fitted: Fitted, frame: pd.DataFrame) -> Table:
+def as_table(fitted: Fitted, frame: pd.DataFrame, standard_errors: str) -> Table:
     """Average impacts, laid out for a paper."""
-    df = _impacts_df(fitted, frame.index)
+    df = None if frame.attrs["df"] is None else np.array(frame.attrs["df"])
     columns = {
         kind.capitalize(): coefficient_frame(
             frame[kind].to_numpy(),
@@ -120,4 +104,8 @@ def as_table(fitted: Fitted, frame: pd.DataFrame) -> Table:
         )
         for kind in impacts.KINDS
     }
-    return Table(columns, [frame.attrs["note"]])
+    notes = [frame.attrs["note"], f"Standard errors: {standard_errors}."]
+    effects = effects_of(fitted.data)
+    if effects:
+        notes.append(f"Absorbed effects: {', '.join(effects)}.")
+    return Table(columns, notes)

@@ -151,4 +151,5 @@ class GM_Endog_W(ControlModel):
 
     def _details(self) -> str:
         kind = self._data.covariance.label
-        return f"Standard errors: {kind}; they carry the first stage\n"
+        carried = "; they carry the first stage" if self._data.z.k else ""
+        return f"Standard errors: {kind}{carried}\n"

@@ -64,6 +64,8 @@ class ML_EHSAR(ControlModel):
         Add an intercept to the index. Without it the origin of z matters.
     z_in_x : bool
         Make z a regressor too.
+    control_degree : int
+        Degree of the control polynomial in each z's residual.
     endogenous : bool
         False drops the control and the z equation, and with it q and `z_lag`.
     {robust}
@@ -118,6 +120,7 @@ class ML_EHSAR(ControlModel):
         z_in_x: bool = False,
         z_spline: int = 0,
         z_slopes: bool = False,
+        control_degree: int = 1,
         endogenous: bool = True,
         robust: str | None = None,
         gwk: Any = None,
@@ -175,6 +178,9 @@ class ML_EHSAR(ControlModel):
             time_lag=time_lag,
             two_way=n_factors != 0,
         )
+        degree = options.count("control_degree", control_degree, 1)
+        if degree > 1 and not self.endogenous:
+            raise ValueError("control_degree needs a control, so endogenous=True.")
         model: IndexPsi | CustomPsi
         if psi is None and psi_start is None:
             distribution, self._form = read_link(link)
@@ -204,7 +210,9 @@ class ML_EHSAR(ControlModel):
         kind = "ENDOGENOUS" if endogenous else "EXOGENOUS"
         method = Method(
             f"SPATIAL LAG WITH {kind} HETEROGENEITY (ML)",
-            partial(heterogeneous_ml, plan=plan, degree=1 if self.endogenous else None),
+            partial(
+                heterogeneous_ml, plan=plan, degree=degree if self.endogenous else None
+            ),
             partial(heterogeneous_ml, plan=plan, degree=0),
         )
         self._run(*around(prepared, method, n_factors), display)

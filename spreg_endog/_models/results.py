@@ -20,6 +20,7 @@ from .._inference import dependence, residuals, serial, specification
 from .._inference.anderson_rubin import AndersonRubin
 from .._inference.bootstrap import BootstrapResult, bootstrap
 from .._inference.confidence_set import ConfidenceSet, invert_test
+from .._inference.entries import standard_errors_of
 from .._inference.fitted import Fitted
 from .._inference.predict import predict
 from .._inference.profile import profile_interval
@@ -390,11 +391,10 @@ class SpatialResults:
         -------
         Table
         """
-        if options.flag("marginal", marginal):
-            return effects.as_table(
-                self._fitted, self.marginal_impacts(horizon=horizon)
-            )
-        return effects.as_table(self._fitted, self.impacts(horizon=horizon))
+        is_marginal = options.flag("marginal", marginal)
+        compute = self.marginal_impacts if is_marginal else self.impacts
+        frame = compute(horizon=horizon)
+        return effects.as_table(self._fitted, frame, standard_errors_of(self))
 
     @watched_method
     def unit_impacts(
@@ -439,7 +439,8 @@ class SpatialResults:
     ) -> Array:
         """The reduced form, with the control terms and the error at zero.
 
-        It includes any fixed effects, and takes time lags as observed.
+        It includes any fixed effects. Time lags are as observed, unless the new data
+        hold another y or `w` is new.
 
         Parameters
         ----------
@@ -447,7 +448,8 @@ class SpatialResults:
             New values, in the form given to the fit. Those left out stay as fitted.
             A formula's transforms and categories are applied to them.
         w : libpysal W, WSP or Graph, or scipy sparse matrix, optional
-            New weights. A new z does not rebuild them.
+            New weights; for several matrices, a list or a dict. A new z does not
+            rebuild them, and warns if it should have.
         data : DataFrame, optional
             For a model from a formula: new values of all its variables.
         ids : array_like or str, optional
@@ -654,7 +656,7 @@ class SpatialResults:
 
     def first_stage_dependence_test(self) -> dict[str, HypothesisTest]:
         """Moran tests of the first stage's residuals on W's links, by variable."""
-        return dependence.first_stage_dependence(self._data, self._fit)
+        return dependence.first_stage_dependence(self._fitted)
 
     def _battery(self) -> Battery:
         """The tests of `diagnostics` and of the summary."""

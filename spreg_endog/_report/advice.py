@@ -179,6 +179,8 @@ def instruments(fitted: Fitted) -> str:
     if fitted.has_rho and data.x.varies.any():
         if not np.array_equal(data.lagged, data.x.varies):
             remedies.append("more columns in slx_vars")
+        elif data.w_iv is not data.w:
+            remedies.append("more lags of x, which w_iv would then instrument")
         else:
             remedies.append(f"slx_lags={data.slx_lags + 1}")
     return _with("An instrument belongs in the model: bias.", remedies)

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._base.notes import Note
 from .._base.typing import Array
+from .._covariance import tied
 from .._data.data import Data
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
@@ -105,16 +106,18 @@ def _approximation(data: Data, fit: Estimate) -> list[Note]:
         return []
     what = "log-determinant"
     accuracy = fit.ml.accuracy
+    allowed = TOLERANCE
     if fit.ml.robust is not None:
         what = "correction of the scores"
         accuracy = fit.ml.robust.accuracy
-    if not accuracy.bound > TOLERANCE:
+        allowed = tied.TOLERANCE
+    if not accuracy.bound > allowed:
         return []
     remedy = (
         "Try logdet='exact'." if data.w.cost.can_factor else "GM_Endog_W needs none."
     )
     text = (
         f"The approximate {what} may move the estimates by {accuracy.bound:.2f} "
-        f"standard errors, over the {TOLERANCE} allowed. {remedy}"
+        f"standard errors, over the {allowed} allowed. {remedy}"
     )
     return [(ApproximationWarning, text)]

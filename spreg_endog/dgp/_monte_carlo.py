@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._base import options
-from .._inference.compare import coefficients_of
+from .._inference.entries import coefficients_of
 from .._progress.repeat import repeat
 from .._tables.coefficients import critical_value
 from ._sample import Sample

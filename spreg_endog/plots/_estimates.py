@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.compare import coefficients_of, labelled
+from .._inference.compare import labelled
 from .._inference.confidence_set import ConfidenceSet
+from .._inference.entries import coefficients_of
 from .._models.gs2sls_many_iv import GS2SLS_ManyIV
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults

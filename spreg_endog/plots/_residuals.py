@@ -8,7 +8,7 @@ import pandas as pd
 from libpysal.weights import W
 
 from .._base import options
-from .._inputs.dependence import links_of
+from .._inputs.dependence import links_every_pair, links_of
 from .._inputs.lazy import to_w
 from .._inputs.recipe import normalised
 from .._models.diagnostics import run_tests
@@ -36,10 +36,9 @@ def _neighbours(model: SpatialResults) -> W:
     """W's links with equal weights, since its own may depend on the residuals."""
     require(model, SpatialResults)
     w = model._data.w_iv.sparse
-    complete = w.nnz == model.n * (model.n - 1)
-    return to_w(
-        normalised(w, "row") if complete else links_of(w), pd.RangeIndex(model.n)
-    )
+    complete = links_every_pair(w, model._prepared.units.ids)
+    weights = normalised(w, "row") if complete else links_of(w)
+    return to_w(weights, pd.RangeIndex(model.n))
 
 
 def moran_scatter(model: SpatialResults, *, ax: Any = None) -> Any:

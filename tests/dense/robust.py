@@ -117,13 +117,12 @@ class Model:
             for place, (a, column, k) in self.forms(theta).items()
             if k is self.k
         }
-        spatial = self.split(np.arange(len(theta)))[2]
         for p, (a, column) in forms.items():
             scaled = (
                 self.d * e[:, column] / np.sqrt((e[:, column] ** 2).sum() / self.df)
             )
             outer = np.outer(scaled, scaled)
-            for r in spatial if p in spatial else [p]:
+            for r in [r for r in forms if forms[r][1] == column]:
                 middle[p, r] += np.trace(
                     (outer * a) @ kernel @ (outer * forms[r][0]) @ kernel
                 )

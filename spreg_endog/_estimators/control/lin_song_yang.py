@@ -33,7 +33,7 @@ class Search:
 
 
 def heterogeneous_ml(data: Data, plan: Search, degree: int | None) -> ControlEstimate:
-    """The control's `degree` is 1, or 0 for delta = 0; None leaves z's equation out."""
+    """The control's `degree` is 0 for delta = 0; None leaves z's equation out."""
     # The z equation by least squares starts Gamma.
     control = Control.of(data, degree or 0)
     equation = None if degree is None else z_equation(data, control)

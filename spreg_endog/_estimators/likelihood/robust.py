@@ -23,7 +23,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._covariance.kinds import Covariance, Source, Spread
 from ..._covariance.masks import Masks
-from ..._covariance.tied import Matrices, TiedForms
+from ..._covariance.tied import Matrices, TiedForms, Together
 from ..._data.data import Data
 from ..._linalg.logdet import Accuracy
 from ..._linalg.operator import SMALL
@@ -263,7 +263,7 @@ class RobustScores:
         self, sample: _Sample, images: list[Array], gaps: list[_Gap]
     ) -> Scores:
         """The scores here, with all that their variance needs."""
-        size, kind = len(sample.x), self.data.covariance
+        size = len(sample.x)
         # For each equation and each of its residuals, the scores' weights on it.
         weights = []
         for equation, precision in zip(
@@ -275,26 +275,19 @@ class RobustScores:
             for (j, k), value in np.ndenumerate(precision):
                 weights[-1][k][:, equation.places[j]] += value * equation.slopes[j]
         self._share_out(sample, weights)
-        between = np.zeros((size, size))
-        for forms, steering, gap in zip(self.forms, images, gaps, strict=True):
-            image = steering + gap.images
+        accurate = [image + gap.images for image, gap in zip(images, gaps, strict=True)]
+        for forms, image in zip(self.forms, accurate, strict=True):
             precision = sample.precisions[forms.equation][forms.column]
             for of_residual, value in zip(
                 weights[forms.equation], precision, strict=True
             ):
                 of_residual[:, forms.places] -= value * image
-            if forms.tied.kind is kind:
-                between[np.ix_(forms.places, forms.places)] = (
-                    forms.tied.between_clusters(
-                        forms.matrices(sample.x), *sample.sides(forms), image
-                    )
-                )
         return Scores(
             at=sample.at,
             values=self.values(sample, images, gaps),
             jacobian=sample.at.hessian - self.tied_jacobian(sample, images, final=True),
             sources=self._sources(sample, weights),
-            between_clusters=between,
+            between_clusters=self._between_clusters(sample, accurate),
             accuracy=sum((gap.accuracy for gap in gaps), Accuracy()),
         )
 
@@ -306,6 +299,24 @@ class RobustScores:
         residuals = np.hstack([each.residuals for each in sample.equations]).T
         for on_e, e, added in zip(chain(*weights), residuals, by_error, strict=True):
             on_e += np.outer(e / (e @ e), added)
+
+    def _between_clusters(self, sample: _Sample, images: list[Array]) -> Array:
+        """tr(C_p K C_q K), for each pair of forms in the same residual."""
+        by_residual: dict[tuple[int, int], list[int]] = {}
+        for j, forms in enumerate(self.forms):
+            # A working filter's form lies within the clusters.
+            if forms.tied.kind is self.data.covariance:
+                by_residual.setdefault((forms.equation, forms.column), []).append(j)
+        between = np.zeros((len(sample.x),) * 2)
+        for members in by_residual.values():
+            group = [self.forms[j] for j in members]
+            places = np.concatenate([forms.places for forms in group])
+            between[np.ix_(places, places)] = group[0].tied.between_clusters(
+                Together([forms.matrices(sample.x) for forms in group]),
+                *sample.sides(group[0]),
+                np.hstack([images[j] for j in members]),
+            )
+        return between
 
     def _sources(self, sample: _Sample, weights: list[list[Array]]) -> list[Source]:
         """With what each equation was fitted on, for the leverage of its clusters."""
