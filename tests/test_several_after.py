@@ -22,6 +22,8 @@ CLASSES = {
     "ml without z": (se.ML_Endog_W, {}),
     "iv": (se.GM_Endog_W, {"z": "z"}),
     "iv without z": (se.GM_Endog_W, {}),
+    "het": (se.GS2SLS_Het, {"error_lag": False}),
+    "copula": (se.Copula_SAR, {"z": "z"}),
 }
 every_class = pytest.mark.parametrize(
     ("kind", "options"), CLASSES.values(), ids=CLASSES

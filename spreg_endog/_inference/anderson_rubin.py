@@ -24,7 +24,8 @@ from .._estimators.gs2sls.steps import (
 from .._estimators.lambda_moments import minimise, robust_forms
 from .._estimators.psi import ConstantPsi
 from .._linalg.basis import orthonormal, symmetric_inverse
-from .wald import HypothesisTest, NotApplicableError, parse
+from .restrictions import parse
+from .wald import HypothesisTest, NotApplicableError
 
 
 @dataclass(frozen=True)

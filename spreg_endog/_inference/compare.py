@@ -12,7 +12,7 @@ from .._base.typing import Array
 from .._tables.coefficients import unique_names
 from .._tables.export import Table
 from ..exceptions import ApproximationWarning, SpregEndogWarning
-from .entries import Likelihood, entry_of
+from .entries import Likelihood, coefficients_of, entry_of
 
 
 def labelled(models: Sequence[Any], names: Sequence[str] | None) -> dict[str, Any]:

@@ -10,7 +10,6 @@ from scipy import special
 from .._base.typing import Array
 from .._estimators.estimate import Estimate
 from .._linalg.basis import symmetric_inverse
-from .restrictions import parse as parse
 from .restrictions import read_restrictions
 
 

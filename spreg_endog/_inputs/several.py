@@ -31,7 +31,7 @@ def named_weights(w: Any, several: bool) -> list[Named]:
     if len(w) > 1 and not several:
         raise ValueError(
             f"w holds {len(w)} matrices, but this class takes one. ML_Endog_W, "
-            "GM_Endog_W and GS2SLS_Het fit several lag matrices."
+            "GM_Endog_W, Copula_SAR and GS2SLS_Het fit several lag matrices."
         )
     if isinstance(w, Mapping):
         return [Named(each, key, f"w[{key!r}]") for key, each in w.items()]

@@ -54,7 +54,7 @@ class Copula_SAR(ControlModel):
     {y}
     z : array_like, Series or DataFrame
         Continuous endogenous variables: behind W, regressors, or both.
-    {w}
+    {several_w}
     method : {"iv", "ml"}
         The third stage.
     z_in_x : bool

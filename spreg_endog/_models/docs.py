@@ -7,6 +7,10 @@ SHARED = {
         Exogenous regressors, without a constant. Categories become dummies.""",
     "{w}": """w : libpysal W, WSP or Graph, or scipy sparse matrix
         Used as given and never modified. An index holding its ids is aligned.""",
+    "{several_w}": """w : libpysal W, WSP or Graph, or scipy sparse matrix; or a list or dict of them
+        Used as given and never modified. An index holding its ids is aligned. Several
+        matrices give y a lag by each, and `rho` is then an array. `slx_lags` and
+        ``m="links"`` use the first.""",
     "{m}": """m : weights or "links", optional
         Exogenous weights M for spatial dependence in the error (lambda) and in z's
         residual (kappa). "links" is the links of `w`, equally weighted and

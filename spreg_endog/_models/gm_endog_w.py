@@ -31,9 +31,10 @@ class GM_Endog_W(ControlModel):
     Parameters
     ----------
     {y}
-    z : array_like, Series or DataFrame
-        The endogenous variables behind W.
-    {w}
+    z : array_like, Series, DataFrame or None
+        The endogenous variables behind W. None takes W as exogenous, which is the
+        conventional model.
+    {several_w}
     q : array_like, Series or DataFrame, optional
         Excluded instruments for z. Needed only with `z_in_x`.
     method : {"2siv", "g2siv", "gmm"}

@@ -29,9 +29,10 @@ class ML_Endog_W(ControlModel):
     Parameters
     ----------
     {y}
-    z : array_like, Series or DataFrame
-        The endogenous variables behind W.
-    {w}
+    z : array_like, Series, DataFrame or None
+        The endogenous variables behind W. None takes W as exogenous, which is the
+        conventional model.
+    {several_w}
     q : array_like, Series or DataFrame, optional
         Excluded instruments for z. Needed only with `z_in_x`. Without them the
         fit cannot tell an endogenous W from a direct effect of z.

@@ -24,7 +24,7 @@ from .._inputs.spatial import read_weights
 from ..dgp import Sample
 from ..dgp._monte_carlo import with_df
 from ..dgp._sample import propagate
-from ._study import Estimators, Study
+from ._study import Estimators, Study, rates
 
 _BOTH = ["unit", "period"]
 _BY_UNIT: dict[str, Any] = {"robust": "cluster", "clusters": "unit"}
@@ -124,6 +124,18 @@ def _likelihood(**options: Any) -> Callable[[Sample], Any]:
     return partial(_fit, ML_Endog_W, **options)
 
 
+def _rejections(s: Sample, **options: Any) -> pd.DataFrame:
+    """Of two true nulls, at the 5% level."""
+    absorb = _BOTH if len(s.y.index.levels[1]) > 1 else None
+    model = ML_Endog_W(s.y, s.x, s.z, s.w, absorb=absorb, **options)
+    tests = {
+        "Wald, of rho and the slope": model.wald_test(f"rho = {_RHO}, x = 1"),
+        "Residual dependence": model.spatial_dependence_test(),
+    }
+    rejected = [float(test.pvalue < 0.05) for test in tests.values()]
+    return pd.DataFrame({"estimate": rejected}, list(tests))
+
+
 def robust() -> Iterator[Study]:
     by_unit: Estimators = {"plain": _likelihood(), "cluster": _likelihood(**_BY_UNIT)}
     white: Estimators = {"plain": _likelihood(), "white": _likelihood(robust="white")}
@@ -171,6 +183,12 @@ def robust_others() -> Iterator[Study]:
     }
     title = "What each kind costs when errors are well behaved: 49 units, 8 periods"
     yield Study(title, Design(49, 8), kinds, share=0.3)
+
+    sizes = {"cluster": partial(_rejections, **_BY_UNIT)}
+    yield Study("Test sizes, both: 60 units, 6 periods", both, sizes, rates, share=0.5)
+    sizes = {"white": partial(_rejections, robust="white")}
+    title = "Test sizes, unequal variances: 240 units"
+    yield Study(title, Design(240, 1, unequal=True), sizes, rates, share=0.5)
 
 
 def _two_matrices(seed: np.random.Generator) -> Sample:
