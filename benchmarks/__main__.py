@@ -229,6 +229,27 @@ def panels(folder: Path | None) -> Rows:
         ]
 
 
+def options(_: Path | None) -> Rows:
+    yield ["ML_Endog_W with its default summary", "Time", "Result"]
+    w = data.queen(LARGE)
+    plain, lu = data.simulate(w), fits.one_lu(w)
+    clustered = {"robust": "cluster", "clusters": data.blocks(LARGE, 5)}
+    alike = data.with_second(plain, data.alike(w, plain.z[:, 0]))
+    network = data.with_second(plain, data.NETWORKS["random"](LARGE))
+    for work, problem, named in (
+        ("No option", plain, {}),
+        ('robust="white"', plain, {"robust": "white"}),
+        ("4,096 clusters", plain, clustered),
+        ("Two matrices: borders, and likeness among them", alike, {}),
+        ("Two matrices: borders, and a random network", network, {}),
+        ("z_spline=4", plain, {"z_spline": 4}),
+    ):
+        ours = fits.with_defaults("ML_Endog_W", problem, **named)
+        yield [f"{work}, 99,856", seconds(ours), f"{ours / lu:.1f} LUs"]
+    total, peak = _footprint("ML_Endog_W", 10**6, "clustered")[1:3]
+    yield ["40,000 clusters, a million", seconds(total), f"{peak:.2f} GiB"]
+
+
 def profiles(_: Path | None) -> Rows:
     yield ["Profile interval of rho", "The fit", "The interval", "In fits"]
     for n in (400, 3600, LARGE):
@@ -269,6 +290,7 @@ TABLES = {
     "ten_million": ten_million,
     "networks": networks,
     "panels_speed": panels,
+    "options": options,
     "profiles": profiles,
 }
 

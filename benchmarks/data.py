@@ -1,6 +1,7 @@
 """Inputs for the benchmarks, built without a libpysal W so that they stay small."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -133,8 +134,7 @@ def simulate(
         v, e = _spread(w, 0.5, 0.5, v), _spread(w, 0.7, 0.7, e)
     z = 0.5 * x[:, 0] + q @ 0.7 ** np.arange(n_q) + e
     if dependent:
-        gaps = np.abs(np.repeat(z, np.diff(w.indptr)) - z[w.indices])
-        w = rows((1 / np.maximum(gaps, 0.1), w.indices, w.indptr))
+        w = alike(w, z)
     psi = 1.6 * rho * special.expit(0.5 * z) if varying else rho
     y = _spread(w, psi, rho, 1 + x.sum(axis=1) + v)
     if dummies:
@@ -178,3 +178,23 @@ def as_w(matrix: Any) -> Any:
     w = libpysal.weights.WSP(sparse.csr_matrix(matrix)).to_W(silence_warnings=True)
     assert w.sparse.shape == matrix.shape
     return w
+
+
+def blocks(n: int, side: int) -> Any:
+    """Each cell's square block, on a square lattice of n cells."""
+    width = math.isqrt(n)
+    row, column = np.divmod(np.arange(n), width)
+    return row // side * width + column // side
+
+
+def with_second(p: Problem, second: Any, rho: float = 0.5) -> Problem:
+    """The problem's shocks, spread by 0.3 W and 0.2 of a second matrix."""
+    shock = p.y[:, 0] - rho * (p.w @ p.y[:, 0])
+    y = _spread(0.6 * p.w + 0.4 * second, 0.5, 0.5, shock)
+    return replace(p, y=y[:, None], w=[p.w, second])
+
+
+def alike(w: Any, z: Any) -> Any:
+    """W's links, weighted by closeness in z."""
+    gaps = np.abs(np.repeat(z, np.diff(w.indptr)) - z[w.indices])
+    return rows((1 / np.maximum(gaps, 0.1), w.indices, w.indptr))

@@ -66,9 +66,9 @@ def ours(name: str, p: Problem, **options: Any) -> float:
     return best(lambda: OURS[name](p, **OFF, progress=False, **options).summary)
 
 
-def with_defaults(name: str, p: Problem) -> float:
+def with_defaults(name: str, p: Problem, **options: Any) -> float:
     """With the diagnostics and the impacts."""
-    return best(lambda: OURS[name](p, progress=False).summary, 1.0)
+    return best(lambda: OURS[name](p, progress=False, **options).summary, 1.0)
 
 
 def one_lu(w: Any, rho: float = 0.5) -> float:

@@ -40,6 +40,8 @@ def main(name: str, n: int, variant: str) -> None:
         problem = replace(problem, w=data.as_w(problem.w))
     if variant == "HAC":
         options = {"robust": "hac", "gwk": data.kernel(n)}
+    if variant == "clustered":
+        options = {"robust": "cluster", "clusters": data.blocks(n, 5)}
     start = time.perf_counter()
     model = OURS[name](problem, progress=False, **options)
     fitted = time.perf_counter()

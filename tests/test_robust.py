@@ -12,9 +12,20 @@ import spreg_endog as se
 from spreg_endog import dgp
 from spreg_endog._covariance import tied
 
-from .dense import arrays, errors, full, stack
+from .dense import arrays, errors, full, jacobian, stack
 from .dense.robust import Model, same
-from .helpers import FITS, among, as_if_large, assert_same, call, ignoring, neighbours
+from .helpers import (
+    FITS,
+    among,
+    as_if_large,
+    assert_same,
+    call,
+    groups,
+    ignoring,
+    neighbours,
+    run,
+    table,
+)
 
 pytestmark = ignoring("ignore::spreg_endog.FewClustersWarning")
 likelihoods = among("ml", "copula_ml", "ehsar")
@@ -189,8 +200,8 @@ def test_rows_as_clusters_are_white():
 
 def test_impacts_and_intervals_use_students_t():
     model = call(FITS["ml"], SAMPLE, robust="cluster", clusters=CELLS // 10)
-    table = model.impacts(0.95)
-    width = (table.total_upper - table.total) / table.total_se
+    impacts = model.impacts(0.95)
+    width = (impacts.total_upper - impacts.total) / impacts.total_se
     df = min(model.df_t[model.name_x.index(name)] for name in ("x", "W_y"))
     assert 2 < df < 9
     assert width["x"] == pytest.approx(special.stdtrit(df, 0.975))
@@ -225,3 +236,26 @@ def test_probes_keep_to_their_bound(case, monkeypatch):
     assert "correction uses" in " ".join(model.summary.split())
     assert (abs(model.betas - exact.betas)[:, 0] < 0.05 * exact.std_err).all()
     assert_allclose(model.std_err, exact.std_err, rtol=0.02)
+
+
+def test_small_absorbed_groups_that_hold_the_links_ask_for_clusters():
+    labels, w = groups(np.tile([3, 5, 7], 12))
+    data = table(w)
+    with pytest.warns(se.FixedEffectsWarning, match="groups as the clusters"):
+        run(FITS["ml"], data, w, absorb=labels, robust="white")
+    model = run(FITS["ml"], data, w, absorb=labels, robust="cluster", clusters=labels)
+    assert abs(model.rho - 0.4) < 3 * model.bse["W_y"]
+
+
+@pytest.mark.parametrize("kind", ["white", "cluster"])
+def test_the_score_test_of_heterogeneity_is_the_dense_one(kind):
+    sample, (options, terms) = dgp.ehsar(N, seed=0), KINDS[kind]
+    z, w = sample.z.to_numpy(), full(sample.w)
+    constant = parameters(call(FITS["ml"], sample, **options))
+    linear = twin(sample, terms, lag=lambda t: (t[0] * z + t[1]) * w, p=2)
+    theta = np.insert(constant, 3, 0.0)
+    # One Newton step from the null, over its standard error.
+    step = np.linalg.solve(jacobian(linear.sums, theta, 1e-4), linear.sums(theta))[3]
+    wald = step**2 / linear.variance(theta, [(*terms[0], 1)])[3, 3]
+    test = call(FITS["ehsar"], sample, **options).heterogeneity_test("score")
+    assert test.statistic == pytest.approx(wald, rel=2e-3)

@@ -9,22 +9,45 @@ from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
 from .._inputs.columns import preview
 from .._tables.coefficients import unique_names
-from ..exceptions import FewClustersWarning, KernelWarning
+from ..exceptions import FewClustersWarning, FixedEffectsWarning, KernelWarning
 
 # Below this many clusters of equal weight, a variance is little more than a guess.
 A_FEW = 4
+SMALL_GROUP = 10
 
 
 def cluster_notes(data: Data, fit: Estimate) -> list[Note]:
     """Each coefficient, regime or test that the clusters or the kernel cannot carry."""
     kind = data.covariance
     if kind.independent:
-        return []
+        return _small_groups(data, fit)
     texts = _regimes(data) + _coefficients(data, fit) + _tests(data, fit)
     if kind.kernel is None:
         texts += _negative_variances(fit)
     warning = FewClustersWarning if kind.clusters else KernelWarning
     return [(warning, text) for text in texts]
+
+
+def _small_groups(data: Data, fit: Estimate) -> list[Note]:
+    """Absorbing a small group mixes its rows' errors, whose variances are then lost."""
+    if fit.ml is None or fit.ml.robust is None or data.absorbed is None:
+        return []
+    links = data.w.sparse.tocoo()
+    weights = np.abs(links.data)
+    for codes, levels in zip(
+        data.absorbed.own.factors, data.absorbed.levels, strict=True
+    ):
+        is_small = np.bincount(codes)[codes] < SMALL_GROUP
+        inside = (codes[links.row] == codes[links.col]) & is_small[links.row]
+        if weights[inside].sum() > weights.sum() / 4:
+            text = (
+                f"The effects of {levels.name} are absorbed in small groups that hold "
+                "many of W's links. Absorbing mixes their rows' errors, so "
+                "robust='white' cannot tell each row's variance, and rho may be "
+                "biased. Use robust='cluster', with those groups as the clusters."
+            )
+            return [(FixedEffectsWarning, text)]
+    return []
 
 
 def _coefficients(data: Data, fit: Estimate) -> list[str]:

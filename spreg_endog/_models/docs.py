@@ -7,7 +7,7 @@ SHARED = {
         Exogenous regressors, without a constant. Categories become dummies.""",
     "{w}": """w : libpysal W, WSP or Graph, or scipy sparse matrix
         Used as given and never modified. An index holding its ids is aligned.""",
-    "{several_w}": """w : libpysal W, WSP or Graph, or scipy sparse matrix; or a list or dict of them
+    "{several_w}": """w : libpysal W, WSP, Graph or sparse matrix, or a list or dict
         Used as given and never modified. An index holding its ids is aligned. Several
         matrices give y a lag by each, and `rho` is then an array. `slx_lags` and
         ``m="links"`` use the first.""",
