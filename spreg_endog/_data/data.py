@@ -248,6 +248,14 @@ class Data:
         assert self.absorbed is not None
         return self.absorbed.span(np.zeros(self.n, int))
 
+    @cached_property
+    def steering_probes(self) -> Array:
+        """Of `time_span`: enough to steer a search, and for a variance."""
+        # A system, or robust scores, send them through the process far more often.
+        few_passes = not (self.z_with_past or self.covariance.robust)
+        is_cheap = few_passes and not self.time_span.is_large
+        return self.time_span.some_probes(500_000 if is_cheap else 50_000)
+
     @property
     def logdet_span(self) -> Span:
         """What recentres the log-determinants. Time lags have their own correction."""

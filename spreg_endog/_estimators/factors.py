@@ -167,7 +167,8 @@ def _settled(
         residuals = _residuals(data, fit)[like.grid.rows]
         scores = components.project(steps.columns) @ residuals.ravel()
         components, moved = steps.refined(residuals, components, scores)
-        if moved < tolerance:
+        # A fit that has no root has no fixed point either, and the last one says so.
+        if moved < tolerance or not fit.converged:
             break
     else:
         like = replace(like, converged=not like.count)

@@ -15,6 +15,7 @@ from .._data.data import Data
 from .._linalg.operator import Operator
 from .._linalg.solve import Solver
 from .estimate import Estimate
+from .period_solves import Solves, for_period
 from .spillover import Spillover
 
 
@@ -46,15 +47,16 @@ class Dynamics:
         return cls.of(data, fit.beta, gamma)
 
 
-def period_solvers(spillover: Spillover, *, rough: bool = False) -> list[Solver]:
-    """For I - Phi_t, in each period."""
+def period_solvers(spillover: Spillover, *, rough: bool) -> list[Solves]:
+    """For I - Phi_t, in each period. `rough` serves a large panel's traces."""
     data = spillover.data
     assert data.past is not None
     if data.further_w:
         return [period.solver(spillover.theta) for period in data.periods]
     psi = np.asarray(spillover.psi)
+    reach = float(np.abs(psi).max()) * data.w.spectrum.bound
     return [
-        period.matrices[0].solver(psi[rows] if psi.ndim else float(psi), rough=rough)
+        for_period(period.matrices[0], psi[rows] if psi.ndim else psi, reach, rough)
         for rows, period in zip(data.past.periods, data.periods, strict=True)
     ]
 
@@ -75,7 +77,7 @@ class Process:
     """
 
     data: Data
-    solvers: list[Solver]
+    solvers: list[Solves]
     dynamics: Dynamics
     through_w: Array
 

@@ -4,7 +4,12 @@ import numpy as np
 
 from .._base.notes import Note
 from .._estimators.process import persistence
-from ..exceptions import IdentificationWarning, SpecificationWarning, StabilityWarning
+from ..exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    SpecificationWarning,
+    StabilityWarning,
+)
 from .fitted import Fitted
 from .serial import serial_correlation
 from .wald import NotApplicableError
@@ -13,6 +18,7 @@ from .wald import NotApplicableError
 PERIODS_A_FACTOR = 5
 # Below this, the periods times one less the persistence are too few.
 LEAST_TURNOVER = 1.0
+NEARLY_ONE = 0.8
 SERIAL_LEVEL = 0.005
 
 
@@ -51,6 +57,22 @@ def _near_a_unit_root(fitted: Fitted) -> list[Note]:
     return [(StabilityWarning, text)]
 
 
+def _no_root(fitted: Fitted) -> list[Note]:
+    data, fit = fitted.data, fitted.estimate
+    if fit.converged or fit.ml is None or not data.needs_predetermined:
+        return []
+    if not persistence(data, fit) > NEARLY_ONE:
+        return []
+    text = (
+        "The recentred scores have no root: the data persist as much as a unit root "
+        "would make them, or more, as trends and serially correlated errors do. The "
+        "fit stopped where the scores are shortest, and there its standard errors are "
+        "arbitrarily large. Fit the changes in y and z instead of their levels, or use "
+        "GM_Endog_W, which needs no root."
+    )
+    return [(ConvergenceWarning, text)]
+
+
 def _errors_that_persist(fitted: Fitted) -> list[Note]:
     data, fit = fitted.data, fitted.estimate
     if data.past is None or not data.past.system or fit.ml is None:
@@ -71,5 +93,5 @@ def _errors_that_persist(fitted: Fitted) -> list[Note]:
 
 
 def panel_alerts(fitted: Fitted) -> list[Note]:
-    checks = (_too_few_for_factors, _near_a_unit_root, _errors_that_persist)
+    checks = (_too_few_for_factors, _near_a_unit_root, _no_root, _errors_that_persist)
     return [note for check in checks for note in check(fitted)]

@@ -6,7 +6,6 @@ result is Lee and Yu's (2010) orthogonal transformation; it holds for any groups
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -20,7 +19,6 @@ from .._linalg.series import terms_for
 from .effects import Projection
 
 EXACT_ENTRIES = 4_000_000
-STEERING_ENTRIES = 50_000
 
 
 Values = TypeVar("Values", float, Array)
@@ -104,12 +102,11 @@ class Span:
         mix = np.random.default_rng(1).choice([-0.5, 0.5], (self.v.shape[1], 4))
         return lambda columns: columns @ mix
 
-    @cached_property
-    def steering(self) -> Array:
-        """V, or a few probes of it: enough to steer a search, and for a variance."""
+    def some_probes(self, entries: int) -> Array:
+        """V, or up to 16 probes of it in about so many entries."""
         n, width = self.v.shape
-        count = int(np.clip(STEERING_ENTRIES // n, 2, 16))
-        if self.v.size <= STEERING_ENTRIES or width <= count:
+        count = int(np.clip(entries // n, 2, 16))
+        if self.v.size <= entries or width <= count:
             return self.v
         mix = np.random.default_rng(0).choice([-1.0, 1.0], (width, count))
         return self.v @ mix / np.sqrt(count)

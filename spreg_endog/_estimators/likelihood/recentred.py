@@ -67,10 +67,10 @@ class Recentring:
     @property
     def steering_suffices(self) -> bool:
         data = self.coordinates.likelihood.data
-        return self.responses is None or data.time_span.steering is data.time_span.v
+        return self.responses is None or data.steering_probes is data.time_span.v
 
     def _steering(self, responses: Responses) -> Array:
-        probes = responses.data.time_span.steering
+        probes = responses.data.steering_probes
         return responses.traces(probes, past_only=self.past_only)
 
     @cached_property
@@ -121,7 +121,7 @@ class Recentring:
         """tr(P F_p Q F_q), summed over the pairs of errors."""
         responses, to_user = self.responses, self.coordinates.to_user
         assert responses is not None
-        twice = responses.traces_twice(responses.data.time_span.steering)
+        twice = responses.traces_twice(responses.data.steering_probes)
         return np.asarray(to_user.T @ twice @ to_user)
 
 

@@ -1,0 +1,132 @@
+"""Studies of a z with a past, and of common factors."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import GM_Endog_W, ML_Endog_W, dgp
+from .._inference.panel_alerts import panel_alerts
+from ..dgp import Sample
+from ..dgp._monte_carlo import with_df
+from ._study import Estimators, Study
+
+_BOTH = ["unit", "period"]
+_CLUSTERED = {"robust": "cluster", "clusters": "unit"}
+_RHO = 0.3
+_GAMMA = 0.4
+
+
+def _dynamic(n: int, periods: int, seed: np.random.Generator, **design: Any) -> Sample:
+    """`periods` are fitted. x's long-run impacts join the true values.
+
+    z does not act on y in this design, so they are those of y's equation alone.
+    """
+    design = {"rho": _RHO, "gamma": _GAMMA} | design
+    s = dgp.panel(n, periods + 1, seed=seed, **design)
+    period = s.y.index.get_level_values("period")
+    diagonals = []
+    for t in range(1, periods + 1):
+        rows = np.flatnonzero(period == t)
+        w = s.w.sparse[rows][:, rows].toarray()
+        settled = (1 - design["gamma"]) * np.eye(len(w)) - design["rho"] * w
+        diagonals.append(np.linalg.inv(settled).diagonal())
+    impacts = {
+        "long-run direct": np.concatenate(diagonals).mean(),
+        "long-run total": 1 / (1 - design["gamma"] - design["rho"]),
+    }
+    return replace(s, truth=pd.concat([s.truth, pd.Series(impacts)]))
+
+
+def _fit(kind: Any, s: Sample, **options: Any) -> pd.DataFrame:
+    """The coefficients, any long-run impacts, and whether the panel drew a warning."""
+    model = kind(s.y, s.x, s.z, s.w, s.q, absorb=_BOTH, progress=False, **options)
+    if not model.converged:
+        raise ValueError("No convergence.")
+    table = with_df(model)[["estimate", "std_err", "df"]]
+    table["truth"] = s.truth.reindex(table.index)
+    if options.get("time_lag") == "system":
+        try:
+            impacts = model.impacts(horizon="long").loc["x"]
+        except ValueError:
+            impacts = None
+        for part in ("direct", "total") if impacts is not None else ():
+            name = f"long-run {part}"
+            row = impacts[part], impacts[f"{part}_se"], table["df"].min(), s.truth[name]
+            table.loc[name] = row
+    table.loc["share warned"] = bool(panel_alerts(model._fitted)), np.nan, np.inf, 0.0
+    if options.get("factors") == "auto":
+        table.loc["factors"] = model._fit.common.count, np.nan, np.inf, 1.0
+    return table
+
+
+_ml = partial(partial, _fit, ML_Endog_W)
+_iv = partial(partial, _fit, GM_Endog_W)
+
+
+def _z_with_a_past() -> Iterator[Study]:
+    system = {"system": _ml(time_lag="system")}
+    with_iv: Estimators = system | {"g2siv": _iv(time_lag="system")}
+    for n, periods, a, b in (
+        (49, 15, 0.8, 0.0),
+        (49, 15, 0.5, 0.2),
+        (100, 6, 0.8, 0.0),
+    ):
+        title = f"{n} units, {periods} periods, z_past {a}, feedback {b}"
+        yield Study(title, partial(_dynamic, n, periods, z_past=a, feedback=b), with_iv)
+
+    feedback = partial(_dynamic, 49, 10, z_past=0.5, feedback=0.2)
+    rivals: Estimators = {
+        "True": _ml(time_lag=True),
+        "system, clustered": _ml(time_lag="system", **_CLUSTERED),
+    }
+    yield Study("Other fits: 49 units, 10 periods", feedback, rivals, share=0.2)
+    yield Study(
+        "lambda 0.4 and kappa 0.5",
+        partial(feedback, lam=0.4, kappa=0.5),
+        {"system": _ml(time_lag="system", m="links")},
+        share=0.2,
+    )
+    designs: dict[str, dict[str, Any]] = {
+        "A tenth of the rows missing": {"missing": 0.1},
+        "z near a unit root: z_past 0.98": {"z_past": 0.98, "feedback": 0.0},
+        "Errors with an autocorrelation of 0.5": {"serial": 0.5},
+    }
+    for title, design in designs.items():
+        yield Study(title, partial(feedback, **design), with_iv, share=0.2)
+
+
+def _factors() -> Iterator[Study]:
+    one = partial(dgp.panel, 49, 20, rho=_RHO, factors=1)
+    fits: Estimators = {f"factors={k}": _ml(factors=k) for k in (0, 1, 2)}
+    yield Study("One factor: 49 units, 20 periods", one, fits)
+    two = partial(one, factors=2)
+    yield Study("Two factors", two, {"factors=2": _ml(factors=2)})
+    others: Estimators = {
+        "auto": _ml(factors="auto"),
+        "g2siv, clustered": _iv(factors=1, **_CLUSTERED),
+    }
+    yield Study("One factor, other fits", one, others, share=0.3)
+    single = {"factors=1": _ml(factors=1)}
+    short = partial(dgp.panel, 100, 5, rho=_RHO, factors=1)
+    yield Study("One factor: 100 units, 5 periods", short, single, share=0.3)
+    yield Study(
+        "One factor, errors with an autocorrelation of 0.5",
+        partial(one, serial=0.5),
+        single | {"g2siv, clustered": _iv(factors=1, **_CLUSTERED)},
+        share=0.3,
+    )
+    yield Study(
+        "One factor and a z with a past",
+        partial(_dynamic, 49, 20, z_past=0.5, feedback=0.2, factors=1),
+        {"system": _ml(time_lag="system", factors=1)},
+        share=0.15,
+    )
+
+
+def dynamics() -> Iterator[Study]:
+    yield from _z_with_a_past()
+    yield from _factors()
