@@ -289,3 +289,10 @@ def test_a_panel_that_was_paired_as_one_cross_section_is_noticed():
     assert "AlignmentWarning" not in told.summary
     with pytest.raises(ValueError, match=r"repeat.*\(unit, period\)"):
         economic_weights(None, data.set_index("unit").z)
+
+
+def test_links_that_z_chose_do_not_test_its_residual():
+    data = table()
+    model = run(FITS["2siv"], data, economic_weights(None, data.z, k=5))
+    with pytest.raises(ValueError, match="z chose W's links"):
+        model.first_stage_dependence_test()

@@ -33,7 +33,8 @@ def block_width(n: int) -> int:
 
 def exact_masks(tie: Tie, n: int) -> Iterator[tuple[Array, Array]]:
     """Blocks of the columns l and r."""
-    count, width = exact_count(tie), block_width(n)
+    count = exact_count(tie)
+    width = block_width(n)
     for start in range(0, count, width):
         yield masks_of(tie, np.eye(count, min(width, count - start), -start))
 
@@ -66,7 +67,8 @@ class Masks:
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
         """The same blocks every time, so that a score is smooth in its parameters."""
-        rng, width = np.random.default_rng(SEED), block_width(self.n)
+        rng = np.random.default_rng(SEED)
+        width = block_width(self.n)
         for tie in self.ties:
             if tie not in self.probed:
                 yield from exact_masks(tie, self.n)

@@ -166,7 +166,8 @@ class TiedForms:
         """Accurately, for the scores left'(A∘K)e of parameters with these `std_err`."""
         forms = self._forward(matrices)
         count = len(std_err)
-        scaled, scaled_left = self.scale * e, self.scale * left
+        scaled = self.scale * e
+        scaled_left = self.scale * left
         probed = self.final.probed
         exact = tuple(tie for tie in self.kind.ties if tie not in probed)
         images = np.zeros((self.n, count))
@@ -202,7 +203,8 @@ class TiedForms:
 
     def _exact_shortfalls(self, forms: Callable[[Array], list[Array]]) -> Array:
         total: float | Array = 0.0
-        rows, width = np.arange(self.n), block_width(self.n)
+        rows = np.arange(self.n)
+        width = block_width(self.n)
         for start in range(0, self.n, width):
             columns = rows[start : start + width]
             identity = np.eye(self.n, len(columns), -start)
@@ -237,9 +239,11 @@ class TiedForms:
         tie = self.kind.ties[0]
         if len(self.kind.ties) > 1 or not isinstance(tie, Partition):
             return self._between_by_entries(matrices, left, e)
-        forward, backward = self._forward(matrices), self._backward(matrices)
+        forward = self._forward(matrices)
+        backward = self._backward(matrices)
         within = tie.sums(left[:, None] * images).T[..., None]
-        left, e = (self.scale * left)[:, None], (self.scale * e)[:, None]
+        left = (self.scale * left)[:, None]
+        e = (self.scale * e)[:, None]
         probes = max(self.final.probes, min(16, 20_000 // tie.count))
         total = np.zeros((images.shape[1],) * 2)
         masks = Masks((tie,), self.n, self.exact_limit, probes)
@@ -371,7 +375,8 @@ def _average(
     most: int,
 ) -> tuple[_Draws, Accuracy]:
     """The mean of the draws' sum, over as many probes as the tolerance needs."""
-    rng, width = np.random.default_rng(SEED + 2), min(block_width(n), 32)
+    rng = np.random.default_rng(SEED + 2)
+    width = min(block_width(n), 32)
     images: float | Array = 0.0
     shortfalls: float | Array = 0.0
     scores = np.empty((0, len(std_err)))

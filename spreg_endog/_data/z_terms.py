@@ -124,7 +124,7 @@ class ZTerms:
             return dict(
                 zip(self.slope_places(column), self.centred_z(z).T, strict=False)
             )
-        out = {}
+        out: dict[int, Array] = {}
         if self.splines:
             slopes = self.splines[j].slopes(z[:, j])
             out |= dict(zip(self.spline_places(j), slopes.T, strict=True))

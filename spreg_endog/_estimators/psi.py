@@ -115,11 +115,14 @@ class IndexPsi:
 
     def curvature(self, theta: Array, z: Array, weights: Array) -> Array:
         x = self.regressors(z)
-        index, step = x @ theta[:-1], 1e-5 * self.width
-        ahead, behind = self._density(index + step), self._density(index - step)
-        bend = (ahead - behind) * (theta[-1] / (2 * step))
+        index = x @ theta[:-1]
+        step = 1e-5 * self.width
+        ahead = self._density(index + step)
+        behind = self._density(index - step)
+        # rho F'', by a central difference, as a user's link gives only F'.
+        second = (ahead - behind) * (theta[-1] / (2 * step))
         out = np.zeros((len(theta), len(theta)))
-        out[:-1, :-1] = x.T @ (x * (weights * bend)[:, None])
+        out[:-1, :-1] = x.T @ (x * (weights * second)[:, None])
         out[-1, :-1] = out[:-1, -1] = x.T @ (weights * (ahead + behind)) / 2
         return out
 

@@ -121,7 +121,8 @@ def average_impacts(
         tables = [v.table(direct, total) for v in variables.values()]
         return np.ravel([np.minimum(t["direct_se"], t["indirect_se"]) for t in tables])
 
-    rows, report = [], EXACT
+    rows = []
+    report = EXACT
     if variables:
         direct, report = mean_diagonals(data, fit, method, weights, least_std_err)
         rows = [list(v.table(direct, total).values()) for v in variables.values()]

@@ -188,7 +188,8 @@ def probed_diagonals(
     at_hand = method == "auto" and _known_diagonal(data, fit) is not None
     if fit.psi_model is None or not len(weights) or at_hand or data.further_w:
         return None
-    spillover, lags = fit.spillover(data), data.slx_lags
+    spillover = fit.spillover(data)
+    lags = data.slx_lags
     axes, to_theta = unit_moves(spillover.jacobian, fit.vm_of(fit.blocks.psi))
     # The probes' first column is G, which serves for both S^-1 and S^-1 W.
     on_probes = weights[..., :1] * np.reshape(spillover.psi, (-1, 1))

@@ -30,7 +30,8 @@ def _logdets_at(
 ) -> LogDeterminants:
     """Accurate around this peak. At the highest, the fit has measured them already."""
     assert fit.ml is not None
-    data, mode = likelihood.data, fit.ml.accuracy.mode
+    data = likelihood.data
+    mode = fit.ml.accuracy.mode
     spillover = likelihood.spillover(peak.theta)
     known = fit.ml.determinant if peak is fit.ml.maxima[0] else None
     vm = fit.ml.hessian_vm[fit.blocks.psi, fit.blocks.psi]
@@ -103,7 +104,8 @@ class _Profile:
 
     def end(self, step: float, drop: float) -> float:
         """Where the profile has fallen by `drop`. `step` is a first guess."""
-        logdets, near = self.logdets_at_peak, self.top
+        logdets = self.logdets_at_peak
+        near = self.top
         # The root of the likelihood ratio is nearly linear in the coefficient.
         target = np.sqrt(2 * drop)
         # In multiples of the step: where it was last above the floor, and first below.

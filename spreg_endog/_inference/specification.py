@@ -50,7 +50,8 @@ def wald_endogeneity(data: Data, fit: Estimate) -> HypothesisTest:
         return block_test(name, _exogenous(data), fit, fit.blocks.controls)
     # Durbin, Wu and Hausman: add the first stage's residual to the filtered model.
     assert fit.iv is not None
-    basis, yend = fit.stage.equation.basis, slice(data.exogenous.k, data.regressors.k)
+    basis = fit.stage.equation.basis
+    yend = slice(data.exogenous.k, data.regressors.k)
     residual = basis.residual(fit.iv.design[:, yend])
     q = orthonormal(np.hstack([basis.q, residual])).q
     names = fit.blocks.names[: fit.blocks.lam.start] + fit.blocks.names[yend]
@@ -74,7 +75,8 @@ def _probes_gap(data: Data, fit: Estimate, null: Estimate) -> float:
     assert null.ml is not None
     if not (noise := fit.ml.accuracy.noise + null.ml.accuracy.noise):
         return 0.0
-    full, restricted = fit.ml.determinant, null.ml.determinant
+    full = fit.ml.determinant
+    restricted = null.ml.determinant
     assert full is not None
     assert restricted is not None
     if full.diagonal is None or restricted.diagonal is None:
@@ -83,7 +85,8 @@ def _probes_gap(data: Data, fit: Estimate, null: Estimate) -> float:
         step = fit.spillover(data).psi - null.spillover(data).psi
         change = -(full.diagonal + restricted.diagonal) @ step / 2
     gap = full.value - restricted.value - change
-    here, there = fit.ml.maxima[0], null.ml.maxima[0]
+    here = fit.ml.maxima[0]
+    there = null.ml.maxima[0]
     slopes = (here.logdets[:, 1] + there.logdets[:, 1]) / 2
     gap += np.sum(here.logdets[:, 0] - there.logdets[:, 0])
     gap -= slopes @ (here.filters - there.filters)
@@ -118,7 +121,8 @@ def _exclusion_of_q(
 
     They have just enough other instruments to identify psi.
     """
-    spillover, lam = fit.spillover(data), fit.lam
+    spillover = fit.spillover(data)
+    lam = fit.lam
     controls = data.within(fit.control.terms(equation.eps))
     shift = controls @ fit.delta
     unfiltered = data.m.solver(lam).solve(shift) if lam else shift
@@ -134,11 +138,13 @@ def _exclusion_of_q(
 
 
 def overidentification(data: Data, fit: Estimate) -> HypothesisTest:
-    name, null = "Over-identification (J)", "the instruments are valid"
+    name = "Over-identification (J)"
     if isinstance(fit, GMMEstimate):
         return HypothesisTest(name, "the moments hold", fit.j, fit.j_df)
     if fit.iv is not None:
-        design, error, noise = fit.iv.design, fit.xi, fit.iv.noise
+        design = fit.iv.design
+        error = fit.xi
+        noise = fit.iv.noise
         q = fit.iv.instruments.basis.q
     elif data.past is not None:
         raise NotApplicableError("The test has not been derived for time lags.")
@@ -148,7 +154,8 @@ def overidentification(data: Data, fit: Estimate) -> HypothesisTest:
         raise NotApplicableError("This fit has no excluded instruments.")
     if q.shape[1] <= design.shape[1]:
         raise NotApplicableError("The model is exactly identified.")
-    return HypothesisTest(name, null, *j_statistic(data, design, error, q, noise))
+    j = j_statistic(data, design, error, q, noise)
+    return HypothesisTest(name, "the instruments are valid", *j)
 
 
 def instrument_strength(fit: Estimate) -> pd.DataFrame:
@@ -181,8 +188,8 @@ def score_heterogeneity(data: Data, fit: ControlEstimate) -> HypothesisTest:
     tested = linear.equations.size + np.arange(data.z.k)
     scores = _robust_scores if needs_robust_scores(data) else _likelihood_scores
     score, spread = scores(constant, linear, tested, mode)
-    name, null = "Heterogeneity (score)", "psi is constant"
-    return zero_test(name, null, score, spread.vm, spread.df)
+    name = "Heterogeneity (score)"
+    return zero_test(name, "psi is constant", score, spread.vm, spread.df)
 
 
 def _likelihood_scores(

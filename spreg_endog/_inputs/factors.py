@@ -98,7 +98,7 @@ def check_factors(data: Data, grid: Grid, count: int | None) -> None:
         if (period[links.row] != period[links.col]).any():
             raise ValueError("factors needs weights that link rows of one period only.")
     if data.error_lag or data.z_lag:
-        by_unit = grid.column(np.random.default_rng(0).normal(size=units))
+        by_unit = grid.column(np.random.default_rng(0).normal(size=(1, units)))
         lags = data.m.lag(by_unit)[grid.rows]
         if not np.allclose(lags, lags[0], rtol=0, atol=1e-9 * np.abs(lags).max()):
             raise ValueError(

@@ -17,7 +17,6 @@ from .columns import preview, read_table
 from .lazy import doubts_about, to_w
 from .links import distance_notes, every_pair, only_links, read_links, rows_of
 from .over_time import KINDS, History
-from .panel import panel_weights as panel_weights
 from .panel import read_panel_index, swap_notes
 from .recipe import ATTRIBUTE, NORMALISATIONS, Built, Recipe, normalised
 from .rows import Clues, lookup, match, read_ids

@@ -35,10 +35,12 @@ class Projection:
     """Off the dummies of each factor's codes, and off any `extra` sparse columns."""
 
     def __init__(self, factors: list[Array], extra: list[Matrix] | None = None) -> None:
-        self.factors, self.plain = factors, not extra
+        self.factors = factors
+        self.plain = not extra
         self.main = int(np.argmax([codes.max() for codes in factors]))
         self.codes = factors[self.main]
-        self.sizes, self.sums = np.bincount(self.codes), dummies(self.codes).T.tocsr()
+        self.sizes = np.bincount(self.codes)
+        self.sums = dummies(self.codes).T.tocsr()
         others = [dummies(codes) for j, codes in enumerate(factors) if j != self.main]
         columns = [sparse.csr_array((len(self.codes), 0)), *others, *(extra or [])]
         self.rest = sparse.csr_array(sparse.hstack(columns))
@@ -69,7 +71,8 @@ class Projection:
         return root / self.lengths[:, None]
 
     def _rest_coefficients(self, demeaned: Array) -> Array:
-        target, lengths = self.rest.T @ demeaned, self.lengths
+        target = self.rest.T @ demeaned
+        lengths = self.lengths
         if self.root is not None:
             return self.root @ (self.root.T @ target)
 
@@ -80,7 +83,8 @@ class Projection:
                 / lengths
             )
 
-        system, out = LinearOperator((len(lengths),) * 2, normal, dtype=float), []
+        system = LinearOperator((len(lengths),) * 2, normal, dtype=float)
+        out = []
         for column, size in zip(
             target.T, np.linalg.norm(demeaned, axis=0), strict=True
         ):
@@ -122,7 +126,8 @@ class Projection:
         out.insert(self.main, self._means(v[:, None] - self.rest @ rest)[:, 0])
         for j, codes in enumerate(self.factors[1:], 1):
             mean = out[j][codes].mean()
-            out[0], out[j] = out[0] + mean, out[j] - mean
+            out[0] = out[0] + mean
+            out[j] = out[j] - mean
         return out
 
     @cached_property

@@ -118,9 +118,13 @@ def _unmixed(columns: Array) -> Array:
 
 def _main_columns(projection: Projection, parts: Array) -> tuple[float, Matrix, float]:
     """For the factor with the most levels: its share, its part of V, and tr (V'V)^2."""
-    codes, sizes, n = projection.codes, projection.sizes, len(parts)
+    codes = projection.codes
+    sizes = projection.sizes
+    n = len(parts)
     meetings = len(pd.unique(codes.astype(np.int64) * (parts.max() + 1) + parts))
-    share, values, columns = 0.0, sizes[codes] ** -0.5, codes
+    share = 0.0
+    values = sizes[codes] ** -0.5
+    columns = codes
     if meetings == n and parts.any():
         # No group has two rows in one part, as with unit effects in a panel. Only
         # P's diagonal then counts, and tr A itself covers most of that.

@@ -9,9 +9,10 @@ import pandas as pd
 from .._base import options
 from .._base.typing import Array, Matrix
 from .._inputs.lazy import to_w
+from .._inputs.panel import panel_weights
 from .._inputs.recipe import Recipe, normalised
 from .._inputs.spatial import read_weights
-from .._inputs.weights import panel_weights, weights_from
+from .._inputs.weights import weights_from
 from ._sample import Sample, Seed, geography, propagate
 
 

@@ -142,7 +142,8 @@ class Equations:
 
     def with_outcome(self, outcome: Array) -> Rows:
         """The rows of all units, with this outcome."""
-        data, lagged = self.data, self.rows.lagged
+        data = self.data
+        lagged = self.rows.lagged
         if lagged is not None:
             lagged = replace(lagged, outcome=data.within(data.m.lag(outcome)))
         return replace(self.rows, outcome=data.within(outcome), lagged=lagged)
@@ -163,14 +164,17 @@ class Equations:
 
     def residuals(self, rows: Rows, inner: Array) -> Residuals:
         """xi, eps and eta at these parameters."""
-        b, delta, lagged = inner[self.b], inner[self.delta], rows.lagged
+        b = inner[self.b]
+        delta = inner[self.delta]
+        lagged = rows.lagged
         eps = rows.eps - rows.x2 @ self.moves(inner)
         lagged_eps = None
         if lagged is not None:
             lagged_eps = lagged.eps - lagged.x2 @ self.moves(inner)
         controls, gamma_slopes = self._controls(rows, delta, eps, lagged_eps)
 
-        x, outcome = rows.x, rows.outcome
+        x = rows.x
+        outcome = rows.outcome
         filter_slopes = []
         for lam in inner[self.lam]:
             assert lagged is not None
@@ -178,7 +182,8 @@ class Equations:
             outcome = outcome - lam * lagged.outcome
             filter_slopes.append(lagged.outcome[:, :1] - lagged.x @ b[:, None])
 
-        eta, eta_slopes = eps, [rows.x2] * self.h
+        eta = eps
+        eta_slopes = [rows.x2] * self.h
         kappa = inner[self.kappa]
         if len(kappa):
             assert lagged is not None
@@ -223,9 +228,12 @@ class Equations:
 
         They are -(xi / sigma^2)' d2 xi and -(eta Sigma^-1)' d2 eta.
         """
-        n, eps, lagged = self.data.df(), at.eps, rows.lagged
+        n = self.data.df()
+        eps = at.eps
+        lagged = rows.lagged
         weighted_xi = at.xi * (n / (at.xi @ at.xi))
-        degree, first_delta = self.control.degree, self.delta.start
+        degree = self.control.degree
+        first_delta = self.delta.start
         half = np.zeros((at.slopes.shape[1],) * 2)
         for j, gamma in enumerate(self.moves(np.arange(self.size)).T):
             for power in range(degree):

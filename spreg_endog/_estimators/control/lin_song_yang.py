@@ -71,7 +71,8 @@ def _standardise(model: IndexPsi, z: Array) -> tuple[Array, Array]:
 def _rescaled(fit: ControlEstimate, back: Array) -> ControlEstimate:
     """The fit with psi's parameters multiplied by `back`."""
     assert fit.ml is not None
-    det, forth = fit.ml.determinant, np.linalg.inv(back)
+    det = fit.ml.determinant
+    forth = np.linalg.inv(back)
     if det is not None:
         assert det.diagonal_slopes is not None
         det = replace(

@@ -58,10 +58,11 @@ class Control:
 
     def slopes(self, eps: Array, delta: Array, order: int = 1) -> Array:
         """A derivative of C delta in each z's residual (units by z)."""
-        out, rows = np.zeros(eps.shape), delta.reshape(-1, eps.shape[1])
+        by_power = delta.reshape(-1, eps.shape[1])
+        out = np.zeros(eps.shape)
         for power in range(order, self.degree + 1):
             factor = eps ** (power - order) if power > order else 1
-            out += math.perm(power, order) * rows[power - 1] * factor
+            out += math.perm(power, order) * by_power[power - 1] * factor
         return out
 
     def on_lag(self, delta: Array, h: int) -> Array:
@@ -133,7 +134,8 @@ def z_strengths(data: Data, equation: ZEquation) -> tuple[Strength, ...]:
         group = data.z if data.z_in_x else data.z.take(slice(j, j + 1))
         # As regressors, z need instruments in every regime.
         group = data.split(group) if data.z_in_x else group
-        design, basis = join([data.included, group]), equation.basis
+        design = join([data.included, group])
+        basis = equation.basis
         if equation.kappa is not None or data.absorbed is not None:
             # The F test needs independent errors.
             kappa = 0.0 if equation.kappa is None else float(equation.kappa[j])
@@ -154,23 +156,40 @@ class ControlNoise:
     delta: Array
 
     def __call__(self, t: Array) -> list[Source]:
-        q, eps = self.equation.basis.q, self.equation.eps
-        loadings = [q.T @ each for each in self.control.carried(eps, self.delta, t)]
+        carried = self.control.carried(self.equation.eps, self.delta, t)
+        loadings = [self.equation.basis.q.T @ each for each in carried]
         return [Source.single(t, self.xi), self.equation.noise(loadings)]
 
     def solve(self, v: Array) -> Array:
-        """Pi^-1 v up to scale, under equal variances. Pi is I plus a low rank."""
-        equation, control = self.equation, self.control
-        q, eps, carriers = equation.basis.q, equation.eps, equation.carriers
-        parts = [q * c[:, None] for c in control.slopes(eps, self.delta).T]
-        if control.m is not None:
-            on_lag, lagged = control.on_lag(self.delta, len(parts)), control.m.lag(q)
-            parts = [a + c * lagged for a, c in zip(parts, on_lag, strict=True)]
-        eta, a = equation.innovations(eps), np.hstack(parts)
-        spread = np.kron(eta.T @ eta / (self.xi @ self.xi), np.ones((q.shape[1],) * 2))
-        spread *= np.block(
-            [[left.T @ right for right in carriers] for left in carriers]
-        )
-        return v - a @ np.linalg.solve(
-            np.eye(len(spread)) + spread @ (a.T @ a), spread @ (a.T @ v)
-        )
+        """Pi^-1 v up to scale, under equal variances.
+
+        Pi / sigma_xi^2 = I + A S A', where A carries the error in Gamma into the
+        control and S is that error's variance over sigma_xi^2. By Woodbury's identity
+        its inverse is I - A (I + S A'A)^-1 S A'.
+        """
+        a = self._response_to_gamma()
+        s = self._variance_of_gamma()
+        inner = np.eye(len(s)) + s @ (a.T @ a)
+        return v - a @ np.linalg.solve(inner, s @ (a.T @ v))
+
+    def _response_to_gamma(self) -> Array:
+        """A: how C delta moves with each z's coefficients on the orthonormal basis."""
+        q = self.equation.basis.q
+        slopes = self.control.slopes(self.equation.eps, self.delta)
+        parts = [q * slope[:, None] for slope in slopes.T]
+        if self.control.m is not None:
+            lagged = self.control.m.lag(q)
+            on_lag = self.control.on_lag(self.delta, len(parts))
+            for part, delta in zip(parts, on_lag, strict=True):
+                part += delta * lagged
+        return np.hstack(parts)
+
+    def _variance_of_gamma(self) -> Array:
+        """S: the variance of those coefficients, over sigma_xi^2."""
+        equation = self.equation
+        eta = equation.innovations(equation.eps)
+        ratios = eta.T @ eta / (self.xi @ self.xi)
+        carriers = equation.carriers
+        grams = np.block([[left.T @ right for right in carriers] for left in carriers])
+        rank = equation.basis.rank
+        return np.kron(ratios, np.ones((rank, rank))) * grams

@@ -97,12 +97,14 @@ def _estimate(
     converged: bool,
 ) -> ControlEstimate:
     """The coefficients at this point. `spread` is of all the user's parameters."""
-    data, equations = likelihood.data, likelihood.equations
+    data = likelihood.data
+    equations = likelihood.equations
     values = equations.in_user_units(at.inner, at.theta, at.removed)[0]
     reported = equations.reported(len(names))
     k = data.regressors.k
     reach = max([at.spillover.reach, *map(data.m.reach, at.filters)])
-    counts, df = spread.effective_clusters, spread.df
+    counts = spread.effective_clusters
+    df = spread.df
     return ControlEstimate(
         blocks=Blocks(
             equations.names[:k],

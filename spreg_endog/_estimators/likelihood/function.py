@@ -33,7 +33,8 @@ from .rotation import Rotation
 
 def normal_density(equation: Equation, n: int, size: int) -> tuple[float, Array, Array]:
     """-n/2 log det(r'r / n), with its gradient and its Hessian if r were linear."""
-    residuals, slopes = equation.residuals, equation.slopes
+    residuals = equation.residuals
+    slopes = equation.slopes
     precision = np.linalg.inv(residuals.T @ residuals / n)
     products = [columns.T @ residuals for columns in slopes]
     scores = [product @ precision for product in products]
@@ -92,7 +93,8 @@ class Evaluation:
 
     def _psi_curvature(self) -> float | Array:
         """The sum over rows of the score of psi_i, times psi_i's second derivative."""
-        data, model = self.equations.data, self.spillover.model
+        data = self.equations.data
+        model = self.spillover.model
         if model is None or isinstance(model, ConstantPsi):
             return 0.0
         xi = self.xi
@@ -113,7 +115,8 @@ class Evaluation:
 
     def concentrated(self) -> Point["Evaluation"]:
         """As a function of theta alone, with the inner parameters at their best."""
-        size, full = self.equations.size, self.in_all()
+        size = self.equations.size
+        full = self.in_all()
         hessian = full.hessian[size:, size:]
         if size:
             scale = np.sqrt(np.abs(full.hessian.diagonal()[:size, None]))

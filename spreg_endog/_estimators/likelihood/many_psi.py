@@ -24,11 +24,13 @@ def exact_determinant(
     spillover: Spillover, known: Determinant | None = None
 ) -> Determinant:
     """With the second derivatives, which cost a selected inversion a parameter."""
-    w, psi = spillover.w, spillover.psi
+    w = spillover.w
+    psi = spillover.psi
     if known is None or known.diagonal is None:
         value, diagonal = w.logdet_and_diagonal(psi)
     else:
-        value, diagonal = known.value, known.diagonal
+        value = known.value
+        diagonal = known.diagonal
     slopes = w.diagonals(psi, spillover.jacobian, known=diagonal).slopes[:, 0]
     return _assembled(value, diagonal, slopes, spillover.jacobian)
 
@@ -91,7 +93,9 @@ class StandIn(OfW):
         return cls(RoughSeries(data.w, rho), trace_of_square, effects, mode)
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
-        w, psi, jacobian = spillover.w, spillover.psi, spillover.jacobian
+        w = spillover.w
+        psi = spillover.psi
+        jacobian = spillover.jacobian
         if not np.isfinite(psi).all():
             return None
         # Half the gradient of tr((diag(psi) W)^2) in psi, over tr(W^2).
@@ -135,7 +139,8 @@ class Anchored:
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
         """None beyond the stand-in's reach. `cross` is right near the centre only."""
-        known, base = self.known, self.base
+        known = self.known
+        base = self.base
         rough = self.stand_in(spillover)
         if base is None or rough is None:
             return None

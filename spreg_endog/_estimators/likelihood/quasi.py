@@ -31,7 +31,8 @@ def _diagonal(w: Operator, psi: float | Array, probed: bool) -> Array:
 
 def _diagonals_of_theta(at: Evaluation, probed: bool) -> tuple[Array, Array]:
     """The diagonal of each theta's A, and tr(A_theta A_lambda) if there is a lambda."""
-    data, spillover = at.equations.data, at.spillover
+    data = at.equations.data
+    spillover = at.spillover
     with_lambda = np.zeros(len(at.theta))
     if not (data.error_lag or data.further_w):
         diagonal = at.determinant.diagonal
@@ -58,7 +59,8 @@ def quasi_score_variance(
 
     `added` is what recentres each score for time lags, a row for xi and for each eta.
     """
-    data, equations = likelihood.data, likelihood.equations
+    data = likelihood.data
+    equations = likelihood.equations
     rows = likelihood.rows(at.spillover).less_x(at.removed)
     residuals = equations.residuals(rows, at.inner)
     xi_over_variance = residuals.xi / data.variance(residuals.xi)

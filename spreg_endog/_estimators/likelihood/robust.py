@@ -125,7 +125,8 @@ class RobustScores:
         self.forms = self._every_form()
 
     def _tied(self, kind: Covariance) -> TiedForms:
-        data, absorbed = self.data, self.data.absorbed
+        data = self.data
+        absorbed = self.data.absorbed
         return TiedForms(
             kind,
             data.n,
@@ -136,9 +137,11 @@ class RobustScores:
         )
 
     def _every_form(self) -> list[_Forms]:
-        data, equations = self.data, self.likelihood.equations
+        data = self.data
+        equations = self.likelihood.equations
         places = np.arange(len(self.coordinates.origin))
-        theta, lam = places[equations.size :], places[equations.lam]
+        theta = places[equations.size :]
+        lam = places[equations.lam]
         tied = self._tied(data.covariance)
         forms = [_Forms(theta, np.append(theta, lam), 0, 0, self._feedback, tied)]
         if has_working_filters(data):
@@ -224,7 +227,8 @@ class RobustScores:
     def _steps(self, sample: _Sample) -> Array:
         """For the spatial parameters: small beside their room, yet above rounding."""
         share = 1e-3 if self.is_large else 1e-6
-        equations, m = self.likelihood.equations, self.data.m
+        equations = self.likelihood.equations
+        m = self.data.m
         steps = np.zeros(len(sample.x))
         steps[equations.filters] = [
             share * m.spectrum.room(value) for value in sample.at.filters
@@ -320,7 +324,8 @@ class RobustScores:
 
     def _sources(self, sample: _Sample, weights: list[list[Array]]) -> list[Source]:
         """With what each equation was fitted on, for the leverage of its clusters."""
-        equations, kind = self.likelihood.equations, self.data.covariance
+        equations = self.likelihood.equations
+        kind = self.data.covariance
         fitted_on = [weights[0][0][:, equations.reported(len(sample.at.theta))]]
         if equations.h:
             fitted_on.append(equations.rows.x2)

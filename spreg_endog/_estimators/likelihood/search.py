@@ -38,7 +38,8 @@ class Solution:
 
     def refined(self) -> tuple[LogDeterminants, bool]:
         """Log-determinants to search with next, and whether this solution stands."""
-        at, peak = self.at, self.reached()
+        at = self.at
+        peak = self.reached()
         of_w, w_stands = self.logdets.of_w.refined(peak)
         filters, filters_stand = self.logdets.filters.refined(
             at.filters, at.rough_std_err[at.equations.filters], peak.sharing

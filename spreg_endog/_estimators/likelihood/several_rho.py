@@ -55,10 +55,12 @@ class SeveralRho(OfW):
     @property
     def is_likelihood(self) -> bool:  # type: ignore[override]
         """Whether the effects' traces have symmetric slopes, as a gradient's are."""
-        data, spillover = self.centre.data, self.centre
+        data = self.centre.data
+        spillover = self.centre
         if not data.logdet_span.v.size:
             return True
-        span, solver = data.span, spillover.solver(rough=data.span.is_large)
+        span = data.span
+        solver = spillover.solver(rough=data.span.is_large)
 
         def forms(v: Array) -> list[Array]:
             return spillover.slopes(solver.solve(v))

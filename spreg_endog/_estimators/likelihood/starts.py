@@ -78,7 +78,9 @@ def _hills(
 ) -> list[tuple[Array, Array]]:
     """rho, and lambda and kappa, on each hill that a grid over rho reveals."""
     grid = np.array([0.9, 0.7, 0.5, 0.25, 0.0, -0.3, -0.6, -0.9])
-    heights, slopes, starts = [], [], []
+    heights = []
+    slopes = []
+    starts = []
     for rho in grid / likelihood.data.w.spectrum.bound:
         at = likelihood.profile(np.array([rho]), logdets, filters, tolerance=1e-2)
         if at is not None:
@@ -108,10 +110,12 @@ def _several_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
     for share in (1.0, 0.0, -0.5) if data.error_lag else (1.0,):
         rough = SeveralRho.rough(likelihood.spillover(share * start))
         logdets = LogDeterminants(rough, filters)
-        theta, values = share * start, zeros
+        theta = share * start
+        values = zeros
         while True:
             solution = ascend(likelihood, logdets, theta, values, (1e-2, 4))
-            theta, values = solution.at.theta, solution.at.filters
+            theta = solution.at.theta
+            values = solution.at.filters
             # Only W's log-determinant is refined, and only roughly.
             of_w, stands = logdets.of_w.refined(solution.reached())
             logdets = replace(logdets, of_w=of_w)
@@ -146,7 +150,8 @@ def peak_in_psi(
     starts = starts[np.argsort(np.negative(heights), kind="stable")[:count]]
     if data.error_lag and isinstance(likelihood.model, IndexPsi):
         # psi and lambda can trade places, so also start from little spillover.
-        index, rho = starts[0, :-1], starts[0, -1]
+        index = starts[0, :-1]
+        rho = starts[0, -1]
         starts = np.vstack([starts, [*index, 0.1 * rho], [*index, -0.5 * rho]])
 
     rough = []
@@ -178,7 +183,8 @@ def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
 
 def index_starts(likelihood: Likelihood, count: int) -> Array:
     """Gentle and steep slopes in each direction; the most promising come first."""
-    model, z = likelihood.model, likelihood.z
+    model = likelihood.model
+    z = likelihood.z
     assert isinstance(model, IndexPsi)
     n_z = z.shape[1]
     median = float(model.link.ppf(0.5))
