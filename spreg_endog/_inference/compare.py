@@ -170,13 +170,18 @@ class Comparison(Table):
             for reason, names in _grouped(reasons, label).items()
         ]
 
-    def _footnotes(self, label: Callable[[str], str]) -> list[str]:
+    def _standard_error_notes(self, label: Callable[[str], str]) -> list[str]:
         kinds = {name: entry.standard_errors for name, entry in self._entries.items()}
         by_kind = _grouped(kinds, label)
         if len(by_kind) == 1:
-            notes = [f"Standard errors: {kind}." for kind in by_kind]
-        else:
-            notes = [f"Standard errors of {v}: {kind}." for kind, v in by_kind.items()]
+            return [f"Standard errors: {kind}." for kind in by_kind]
+        return [f"Standard errors of {v}: {kind}." for kind, v in by_kind.items()]
+
+    def _footnotes(self, label: Callable[[str], str]) -> list[str]:
+        return [*super()._footnotes(label), *self._model_notes(label)]
+
+    def _model_notes(self, label: Callable[[str], str]) -> list[str]:
+        notes = self._standard_error_notes(label)
         notes += self._without_likelihood(label)
         notes += [text for _, text in self._cautions]
         likelihoods = list(self._likelihoods.values())
@@ -189,7 +194,7 @@ class Comparison(Table):
                 "The equation of z differs between the models too, and its fit counts "
                 "in the Akaike weights."
             )
-        return [*super()._footnotes(label), *notes]
+        return notes
 
 
 def compare(*models: Any, names: Sequence[str] | None = None) -> Comparison:

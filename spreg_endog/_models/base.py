@@ -9,8 +9,11 @@ from typing import Any, Self, TypeVar, cast
 
 from formulaic.utils.context import capture_context
 
+from .._base import options
 from .._base.notes import Note, warn
 from .._inference.fitted import Fitted, Method
+from .._inference.rivals import rivals
+from .._inference.rivals_table import Rivals
 from .._inputs.formula import read_formula
 from .._inputs.prepare import Prepared
 from .._inputs.spatial import is_weights
@@ -19,11 +22,13 @@ from .._report.alerts import alerts
 from .._tables.coefficients import number
 from ..exceptions import SizeLimitError
 from . import docs
+from .arguments import kept
 from .diagnostics import Battery, Check
 from .report import Display, SummaryWriter
 from .results import SpatialResults, watched_method
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
+_DATA = ("y", "x", "z", "yend", "q", "w", "ids")
 
 
 class Model(SpatialResults):
@@ -31,6 +36,9 @@ class Model(SpatialResults):
 
     # The constructor's name for its endogenous variables.
     _z_role: str
+    # The class whose constructor made the fit, and copies of what that was given.
+    _kind: type["Model"]
+    _arguments: dict[str, Any]
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = docs.fill(cls.__doc__)
@@ -84,6 +92,91 @@ class Model(SpatialResults):
     def _warn(self, notes: list[Note]) -> None:
         self.warnings += [f"{kind.__name__}: {text}" for kind, text in notes]
         warn(notes)
+
+    def _refit_call(
+        self, changes: dict[str, Any]
+    ) -> tuple[type["Model"], dict[str, Any]]:
+        """The class and the arguments of a refit."""
+        arguments = self._arguments | changes
+        # A new kind of standard errors drops what only the old kind took.
+        if "robust" in changes and changes["robust"] != "hac":
+            stale = {"gwk", "clusters"} - changes.keys()
+            if changes["robust"] == "cluster":
+                stale.discard("clusters")
+            arguments = {k: v for k, v in arguments.items() if k not in stale}
+        return self._kind, arguments
+
+    def refit(self, **changes: Any) -> "Model":
+        """Fit the same data again, with some options changed.
+
+        The model keeps copies of its inputs, so later changes to yours do not count.
+
+        Parameters
+        ----------
+        **changes
+            Any of the constructor's options, or ``z=None`` to take W as exogenous.
+            Labels such as `clusters` may name only the ids, the index, or a column that
+            the fit used for labels; pass any other as a Series.
+
+        Returns
+        -------
+        A new fitted model.
+
+        Examples
+        --------
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.endog_w(seed=0)
+        >>> model = ML_Endog_W(s.y, s.x, s.z, s.w)
+        >>> model.refit(slx_lags=1, robust="white").name_x
+        ['CONSTANT', 'x', 'W_x', 'control_z', 'W_y']
+        """
+        for name in changes.keys() & set(_DATA):
+            if name != "z" or changes[name] is not None:
+                raise ValueError(
+                    f"refit changes options, not data. For another {name}, call "
+                    f"{self._kind.__name__} again."
+                )
+        kind, arguments = self._refit_call(changes)
+        model = kind(**arguments)
+        if "z" not in changes:
+            model._fitted = replace(model._fitted, design=self._design)
+        return model
+
+    def rivals(
+        self, level: float = 0.95, *, n_jobs: int | None = None, progress: bool = True
+    ) -> Rivals:
+        """Refit under each rival explanation of the spillover.
+
+        They are an exogenous W, shared shocks, z's own curve, neighbours' x, robust or
+        clustered errors and, in a panel, a common factor and z's past. Those that the
+        model has, or cannot take, are left out. If the data call for several, a last
+        fit has them together. It reports every fit and picks no winner.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        n_jobs : int, optional
+            As in joblib.
+        progress : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        Comparison
+            With `verdict`, `spillovers()`, `models` and `failures`. A refit that fails
+            is a labelled column. :func:`spreg_endog.plots.rivals` draws it.
+
+        Examples
+        --------
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.endog_w(seed=0)
+        >>> table = ML_Endog_W(s.y, s.x, s.z, s.w).rivals(progress=False)
+        >>> list(table.models)[:4]
+        ['As fitted', 'Exogenous W', 'Shared shocks', "z's curve"]
+        """
+        level = options.positive("level", level, 1)
+        return rivals(self, level, n_jobs, options.flag("progress", progress))
 
     @classmethod
     def from_formula(
@@ -146,7 +239,7 @@ class _OrderError(TypeError, ValueError):
 
 
 def fitting(constructor: Constructor) -> Constructor:
-    """Explain a call in spreg's order of arguments, and show a long one's progress."""
+    """Explain a call in spreg's order, show progress, and keep the arguments."""
     names = list(inspect.signature(constructor).parameters.values())[1:]
     order = [p.name for p in names if p.kind is p.POSITIONAL_OR_KEYWORD]
 
@@ -161,5 +254,9 @@ def fitting(constructor: Constructor) -> Constructor:
                 )
         with watched(type(self).__name__, bool(named.get("progress", True))):
             constructor(self, *arguments, **named)
+            given = dict(zip(order, arguments, strict=False)) | named
+            self._arguments = kept(given, self._prepared)
+        lineage = type(self).__mro__
+        self._kind = next(k for k in lineage if vars(k).get("__init__") is checked)
 
     return cast(Constructor, checked)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._estimators.control.terms import ControlEstimate
-from .._inference import dependence, residuals, serial, specification, z_past
+from .._inference import curvature, dependence, residuals, serial, specification, z_past
+from .._inference.factor_test import common_factor
 from .._inference.fitted import Fitted
 from .._inference.wald import HypothesisTest, NotApplicableError
 from .._report import advice
@@ -30,6 +31,8 @@ class Check:
     advice: Advice
     # A headline costs nothing, so the summary shows it even with spat_diag=False.
     headline: bool = False
+    # What to say if it does not reject, where that is the finding.
+    otherwise: Advice | None = None
 
 
 class _VoidError(Exception):
@@ -77,14 +80,26 @@ class Findings:
 
     results: list[tuple[HypothesisTest, Advice]]
     left_out: dict[str, str]
+    # By name, the advice for tests that have some when they do not reject.
+    otherwise: dict[str, Advice]
 
     def advised(self, fitted: Fitted) -> list[tuple[HypothesisTest, str]]:
         """The tests that have a value, each with its advice if it rejects."""
         return [
-            (test, advise(fitted) if test.pvalue < LEVEL else "")
+            (test, advise(fitted) if advise else "")
+            for test, advise in self._verdicts()
+        ]
+
+    def _verdicts(self) -> list[tuple[HypothesisTest, Advice | None]]:
+        return [
+            (test, advise if test.pvalue < LEVEL else self.otherwise.get(test.name))
             for test, advise in self.results
             if test.name not in self.left_out
         ]
+
+    def rejected(self) -> set[Advice]:
+        """The advice that the tests call for."""
+        return {advise for _, advise in self._verdicts() if advise}
 
     def to_frame(self) -> pd.DataFrame:
         tests = [test for test, _ in self.results]
@@ -114,8 +129,11 @@ class Battery:
         checks = [Check(self.endogeneity_test, advice.endogeneity, has_control)]
         if self.fitted.data.n < REFIT_UP_TO:
             checks.append(Check(self.likelihood_ratio_test, advice.endogeneity))
+        has_spline = bool(self.fitted.data.z_terms.splines)
         checks += [
             *self.class_checks,
+            Check(self.curvature_test, advice.curvature, headline=has_spline),
+            Check(self.slopes_test, advice.z_slopes, headline=True),
             Check(self.chow_test, advice.regimes),
             Check(self.overidentification_test, advice.instruments),
             Check(self.heteroskedasticity_test, advice.variances),
@@ -130,6 +148,7 @@ class Battery:
             Check(self.anselin_kelejian_test, advice.error_dependence),
             Check(self.first_stage_dependence_test, advice.z_dependence),
             Check(self.serial_test, advice.serial_correlation),
+            Check(self.factor_test, advice.common_factor),
             Check(self.own_past_test, advice.z_with_a_past),
             Check(self.response_test, advice.z_with_a_past),
         ]
@@ -137,12 +156,15 @@ class Battery:
     def run(self, headline_only: bool = False) -> Findings:
         results: list[tuple[HypothesisTest, Advice]] = []
         left_out: dict[str, str] = {}
+        otherwise: dict[str, Advice] = {}
         for check in self.checks():
             if check.headline or not headline_only:
                 tests, reasons = run_tests([check.test])
                 results += [(test, check.advice) for test in tests]
                 left_out |= reasons
-        return Findings(results, left_out)
+                if check.otherwise is not None:
+                    otherwise |= {test.name: check.otherwise for test in tests}
+        return Findings(results, left_out, otherwise)
 
     # A test that is left out is reported under the name of its method.
 
@@ -153,6 +175,16 @@ class Battery:
         return specification.lr_endogeneity(
             self.fitted.data, self.fitted.estimate, self.fitted.method.restricted
         )
+
+    def curvature_test(self) -> HypothesisTest:
+        return curvature.curvature(self.fitted.data, self.fitted.estimate)
+
+    def slopes_test(self) -> HypothesisTest:
+        return curvature.slopes_in_z(self.fitted.data, self.fitted.estimate)
+
+    def factor_test(self) -> HypothesisTest:
+        fitted = self.fitted
+        return common_factor(fitted.data, fitted.estimate, fitted.panel)
 
     def chow_test(self) -> HypothesisTest:
         return specification.chow(self.fitted.data, self.fitted.estimate, None)

@@ -1,15 +1,21 @@
 """What the control-function classes share, and what the GS2SLS classes share."""
 
+import inspect
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from .._base.typing import Array
+from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
+from .._inference.curvature import guarded_heterogeneity
 from .._inference.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._report import advice, summary
 from .._tables.coefficients import coefficient_frame
+from .arguments import without_z
 from .base import Model
-from .diagnostics import Check
+from .diagnostics import LEVEL, REFIT_UP_TO, Check
 
 
 class ControlModel(Model):
@@ -30,9 +36,42 @@ class ControlModel(Model):
 
     def _class_checks(self) -> list[Check]:
         return [
+            Check(
+                self._guarded_heterogeneity_test,
+                advice.lasting_heterogeneity,
+                otherwise=advice.fragile_heterogeneity,
+            ),
             Check(self.lambda_test, advice.error_lag, headline=True),
             Check(self.kappa_test, advice.z_lag, headline=True),
         ]
+
+    def _guarded_heterogeneity_test(self) -> HypothesisTest:
+        """Of a heterogeneity that the model's own test finds."""
+        plain = getattr(self, "heterogeneity_test", None)
+        can_refit = self.n < REFIT_UP_TO and self._fitted.is_stable
+        if plain is None or not can_refit or not plain().pvalue < LEVEL:
+            raise NotApplicableError("There is no heterogeneity to explain away.")
+        return guarded_heterogeneity(self._data, self._fit)
+
+    def _refit_call(
+        self, changes: dict[str, Any]
+    ) -> tuple[type[Model], dict[str, Any]]:
+        kind, arguments = super()._refit_call(changes)
+        if "m" in changes and not (self._data.error_lag or self._data.z_lag):
+            # Flags that had no m to act on must not silence the new one.
+            arguments |= {"error_lag": changes.get("error_lag", True)}
+        if "z" not in changes:
+            return kind, arguments
+        arguments |= without_z(self._prepared)
+        if not isinstance(self._fit, CopulaEstimate):
+            return kind, arguments
+        # Without z, the copula's third stage is the conventional model.
+        is_ml = self._fit.ml is not None
+        name = "ML_Endog_W" if is_ml else "GM_Endog_W"
+        kind = next(k for k in ControlModel.__subclasses__() if k.__name__ == name)
+        arguments |= {"method": "2siv", "w_lags": arguments.get("w_lags", 2)}
+        accepted = inspect.signature(kind).parameters
+        return kind, {k: v for k, v in arguments.items() if k in accepted}
 
     def kappa_test(self) -> dict[str, HypothesisTest]:
         """For each z, the Wald test of kappa = 0: that its residual is independent."""

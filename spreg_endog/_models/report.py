@@ -8,6 +8,7 @@ from .._base import options
 from .._inference.fitted import Fitted
 from .._report import summary
 from .._report.adapter import spreg_summary
+from .._report.steps import next_steps
 from .diagnostics import FAILURES, Battery
 from .results import SpatialResults
 
@@ -75,6 +76,7 @@ class SummaryWriter:
             *map(summary.paragraph, warnings),
             _attempt("the stable range", self._weights),
             details,
+            summary.z_terms(data),
             summary.degrees_of_freedom(model.name_x, fit.df),
             summary.working_filters(data, fit),
             summary.caveat(data, fit),
@@ -91,6 +93,9 @@ class SummaryWriter:
             blocks.append(_attempt("long-run impacts", partial(self._impacts, "long")))
         if self.display.vm:
             blocks.append(summary.covariance(model.name_x, model.vm))
+        if self.display.diagnostics:
+            steps = partial(next_steps, self.fitted, findings.rejected(), warnings)
+            blocks.append(_attempt("the next steps", steps))
         return spreg_summary(
             model, data.df(model.k), self._top(), "".join(blocks), self.display.latex
         )

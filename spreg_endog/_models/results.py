@@ -16,11 +16,12 @@ from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
-from .._inference import dependence, residuals, serial, specification
+from .._inference import curvature, dependence, residuals, serial, specification
 from .._inference.anderson_rubin import AndersonRubin
 from .._inference.bootstrap import BootstrapResult, bootstrap
 from .._inference.confidence_set import ConfidenceSet, invert_test
 from .._inference.entries import standard_errors_of
+from .._inference.factor_test import common_factor
 from .._inference.fitted import Fitted
 from .._inference.predict import predict
 from .._inference.profile import profile_interval
@@ -653,6 +654,56 @@ class SpatialResults:
         (48, False)
         """
         return serial.serial_correlation(self._data, self._fit, self._fitted.panel)
+
+    def factor_test(self, seed: int = 0) -> HypothesisTest:
+        """Test that a panel's `xi` has no common factor, beyond any that was fitted.
+
+        It removes a pooled AR(1), and standardises the units and the periods. The
+        statistic is the share of the variance in the first principal component. It is
+        compared with 199 tables in which each unit's series is rotated in time, so the
+        least p-value is 0.005. Large panels are cut to 200 units and 60 periods.
+        Strong dependence among neighbours rejects too.
+
+        Parameters
+        ----------
+        seed : int
+            Of the rotations, and of the units that are drawn.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.panel(49, 10, seed=0)
+        >>> model = ML_Endog_W(s.y, s.x, s.z, s.w, absorb=["unit", "period"])
+        >>> model.factor_test().pvalue < 0.05
+        False
+        """
+        seed = options.count("seed", seed, 0)
+        return common_factor(self._data, self._fit, self._fitted.panel, seed)
+
+    def curvature_test(self) -> HypothesisTest:
+        """Test that z has no curve of its own in y's equation, beyond its line.
+
+        Where W links units alike in z, such a curve passes for a spillover. This is the
+        score test of four spline terms for each z, with the model's effects, filter
+        and kind of standard errors. With `z_spline` it is the fitted terms' Wald test.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.endog_w(seed=0)
+        >>> curved = s.y + s.z["z"] ** 2
+        >>> ML_Endog_W(curved, s.x, s.z, s.w).curvature_test().pvalue < 0.01
+        True
+        """
+        return curvature.curvature(self._data, self._fit)
 
     def first_stage_dependence_test(self) -> dict[str, HypothesisTest]:
         """Moran tests of the first stage's residuals on W's links, by variable."""

@@ -76,14 +76,14 @@ def _layout() -> str:
 
 def _coefficient_table(model: Any, latex: bool) -> str:
     table = z_table(model.betas[:, 0], model.std_err, model.df_t)
-    cells = [row_cells(row) for row in table]
+    # z's own terms mean little one at a time, so they get joint tests instead.
+    shown = np.delete(np.arange(model.k), model._data.z_term_places)
+    cells = [row_cells(row) for row in table[shown]]
+    names = [one_line(model.name_x[j]) for j in shown]
     columns = headings(model.df_t is not None)
     if latex:
-        names = [one_line(name) for name in model.name_x]
         return latex_table(pd.DataFrame(cells, names, columns), "Variable")
-    head, *rows = aligned(
-        [("Variable", columns), *zip(model.name_x, cells, strict=True)]
-    )
+    head, *rows = aligned([("Variable", columns), *zip(names, cells, strict=True)])
     return "\n".join([head, "-" * len(head), *rows, ""])
 
 

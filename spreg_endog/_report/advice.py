@@ -5,19 +5,15 @@ A remedy is offered only if the model lacks it and would accept it.
 
 import numpy as np
 
-from .._base.typing import Matrix
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._inference.fitted import Fitted
+from .._inference.remedies import NEARLY_ALL, can_filter, curve, ties_periods, written
 from .._inference.serial import clustering_ratios
 from .._inputs.dependence import follows, links_every_pair, links_of
-from .._inputs.groups import Groups, absorbing
-from .._linalg.operator import Operator
 
-# The share of related pairs that the covariance must tie to be said to allow for them.
-_NEARLY_ALL = 0.9
 _WITHOUT_TIME_LAG = "The estimates may be off. To allow for it, fit without time_lag."
 
 
@@ -77,20 +73,6 @@ def normality(fitted: Fitted) -> str:
     return _with("The estimates hold, but their standard errors may not.", remedies)
 
 
-def _can_filter(fitted: Fitted, m: Matrix) -> bool:
-    """A filter absorbs the effects' lags by M too, which can leave nothing to fit."""
-    data = fitted.data
-    # The lags at most double the effects' rank.
-    if data.absorbed is None or data.df() > 0.55 * data.n:
-        return True
-    factors = zip(data.absorbed.own.factors, data.absorbed.levels, strict=True)
-    try:
-        absorbing([Groups(codes, levels, []) for codes, levels in factors], Operator(m))
-    except ValueError:
-        return False
-    return True
-
-
 def _adding_m(fitted: Fitted) -> list[str]:
     """How a control class with independent errors gets an M, if it can."""
     w = fitted.data.w.sparse
@@ -99,7 +81,7 @@ def _adding_m(fitted: Fitted) -> list[str]:
         return ["exogenous weights as m"]
     if links_every_pair(w, fitted.prepared.units.ids):
         return ["local weights as m"]
-    if fitted.data.absorbed is None or _can_filter(fitted, links_of(w)):
+    if fitted.data.absorbed is None or can_filter(fitted, links_of(w)):
         return ["m='links'"]
     return []
 
@@ -121,12 +103,17 @@ def _tied_share_of_links(fitted: Fitted) -> float:
     return float(np.abs(links.data[is_tied]).sum() / np.abs(links.data).sum())
 
 
+def ties_links(fitted: Fitted) -> bool:
+    """Whether the standard errors allow for dependence along the error's weights."""
+    return _tied_share_of_links(fitted) >= NEARLY_ALL
+
+
 def error_dependence(fitted: Fitted) -> str:
     data, fit = fitted.data, fitted.estimate
     kind = data.covariance
     ties = "clusters" if kind.kernel is None else "kernel"
     share = _tied_share_of_links(fitted)
-    if share >= _NEARLY_ALL:
+    if share >= NEARLY_ALL:
         return f"The standard errors allow for this, within the {ties}."
     missed = ""
     if not kind.independent:
@@ -139,7 +126,7 @@ def error_dependence(fitted: Fitted) -> str:
     if isinstance(fit, ControlEstimate) and not data.z_lag:
         remedies = _adding_m(fitted)
     else:
-        remedies = ["error_lag=True"] if _can_filter(fitted, data.m.sparse) else []
+        remedies = ["error_lag=True"] if can_filter(fitted, data.m.sparse) else []
     verdict = "The standard errors are off."
     if fitted.has_rho:
         verdict = (
@@ -211,8 +198,7 @@ def serial_correlation(fitted: Fitted) -> str:
             "y. Clusters do not repair this. A fit without time_lag, clustered by "
             "unit, allows for it."
         )
-    later = panel.followers
-    if data.covariance.tied(later, panel.previous[later]).mean() >= _NEARLY_ALL:
+    if ties_periods(fitted):
         if data.covariance.clusters:
             return "The standard errors are clustered already, and allow for this."
         return "The kernel ties a unit's periods, and allows for this within its reach."
@@ -241,6 +227,35 @@ def z_lag(fitted: Fitted) -> str:
 
 def heterogeneity(fitted: Fitted) -> str:
     return "One rho would misstate the spillovers. Read psi_frame()."
+
+
+def lasting_heterogeneity(fitted: Fitted) -> str:
+    return "It survives z's own curve, slopes that move with z, and unequal variances."
+
+
+def fragile_heterogeneity(fitted: Fitted) -> str:
+    return (
+        "The heterogeneity does not survive z_spline, z_slopes and robust='white'. It "
+        "may be z's own curve, or a slope or a variance that moves with z."
+    )
+
+
+def curvature(fitted: Fitted) -> str:
+    if fitted.data.z_terms.splines:
+        return "The model allows for this. Keep z_spline."
+    verdict = f"{fitted.lag_coefficient} may be picking up z's own curve."
+    changes = curve(fitted)
+    return _with(
+        verdict, [written(changes) if changes else "z_spline, with a q for each z"]
+    )
+
+
+def z_slopes(fitted: Fitted) -> str:
+    return "The model allows for this. Keep z_slopes=True."
+
+
+def common_factor(fitted: Fitted) -> str:
+    return "A shock that hits units unequally may be passing for a spillover."
 
 
 def regimes(fitted: Fitted) -> str:

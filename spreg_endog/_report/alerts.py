@@ -20,11 +20,11 @@ from ..exceptions import (
 )
 from .identification_alerts import identification
 from .stability_alerts import stability
-from .z_alerts import made_from_y, with_a_past
+from .z_alerts import made_from_y, with_a_past, wy_from_z
 
 
 def alerts(fitted: Fitted) -> list[Note]:
-    notes = made_from_y(fitted) + with_a_past(fitted)
+    notes = made_from_y(fitted) + wy_from_z(fitted) + with_a_past(fitted)
     for check in (
         stability,
         _convergence,

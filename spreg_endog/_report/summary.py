@@ -25,7 +25,7 @@ _RANGE_UP_TO = 1_000
 _MOST = 30
 
 
-def _wrapped(text: str, indent: int) -> str:
+def wrapped(text: str, indent: int) -> str:
     return textwrap.fill(
         text,
         WIDTH,
@@ -36,7 +36,7 @@ def _wrapped(text: str, indent: int) -> str:
 
 
 def paragraph(text: str) -> str:
-    return _wrapped(text, indent=2) + "\n"
+    return wrapped(text, indent=2) + "\n"
 
 
 def listing(label: str, names: Iterable[str]) -> str:
@@ -187,6 +187,21 @@ def coefficients(
     return "\n".join(["", title, *lines, ""])
 
 
+def z_terms(data: Data) -> str:
+    """What the coefficient table leaves out."""
+    terms = data.z_terms
+    products = terms.k - terms.n_spline_terms
+    counts = {"spline terms in z": terms.n_spline_terms, "terms x times z": products}
+    hidden = " and ".join(f"{count} {what}" for what, count in counts.items() if count)
+    if not hidden:
+        return ""
+    curve = " plots.z_curve draws the curve." if terms.splines else ""
+    return paragraph(
+        f"Not shown: {hidden}. They are tested jointly below, and are in to_frame()."
+        + curve
+    )
+
+
 def caveat(data: Data, fit: Estimate) -> str:
     """What a control function without an instrument cannot show."""
     has_control = isinstance(fit, ControlEstimate) and fit.stage is not None
@@ -272,7 +287,7 @@ def tests(results: Sequence[tuple[HypothesisTest, str]], failed: dict[str, str])
         label = name + df.rjust(width - len(name))
         lines.append(f"{label}{test.statistic:16.3f}{test.pvalue:16.4f}")
         if advice:
-            lines.append(_wrapped(f"  -> {advice}", indent=5))
+            lines.append(wrapped(f"  -> {advice}", indent=5))
     reasons = "".join(left_out(*pair) for pair in failed.items())
     return "\n".join(["", "DIAGNOSTICS", *lines, reasons])
 

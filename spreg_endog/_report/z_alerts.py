@@ -1,14 +1,19 @@
 """Warnings of a z that the control function cannot stand in for."""
 
 from .._base.notes import Note
+from .._estimators.control.lin_song import CopulaEstimate
+from .._estimators.control.terms import ControlEstimate
 from .._inference import z_past
+from .._inference.curvature import share_of_wy_from_z
 from .._inference.fitted import Fitted
 from .._inference.wald import NotApplicableError
 from .._inference.z_outcome import echoes_of_y
-from ..exceptions import SpecificationWarning
+from ..exceptions import IdentificationWarning, SpecificationWarning
 
 # For each of a z's two tests, so that about one sound fit in a hundred warns.
 PAST_LEVEL = 0.005
+# The R-squared of Wy on a smooth function of z, past which little else identifies rho.
+NEARLY_A_FUNCTION = 0.8
 
 
 def made_from_y(fitted: Fitted) -> list[Note]:
@@ -27,6 +32,25 @@ def made_from_y(fitted: Fitted) -> list[Note]:
             "z=None to ML_Endog_W or GM_Endog_W."
         )
         notes.append((SpecificationWarning, text))
+    return notes
+
+
+def wy_from_z(fitted: Fitted) -> list[Note]:
+    data, fit = fitted.data, fitted.estimate
+    if not isinstance(fit, ControlEstimate) or not data.z.k or data.z_terms.splines:
+        return []
+    where = " in ML_Endog_W" if isinstance(fit, CopulaEstimate) else ""
+    notes: list[Note] = []
+    for name, share in zip(data.wy.names, share_of_wy_from_z(data), strict=True):
+        if share > NEARLY_A_FUNCTION:
+            text = (
+                f"{name} is nearly a function of {', '.join(data.z.names)} (R-squared "
+                f"{share:.2f}), as it is when W links every pair by z. "
+                f"{fitted.lag_coefficient} then rests on the functional form: any "
+                "curve in z's own effect passes for a spillover. Try "
+                f"z_spline=4{where}, or link only neighbours."
+            )
+            notes.append((IdentificationWarning, text))
     return notes
 
 
