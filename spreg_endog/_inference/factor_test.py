@@ -120,6 +120,10 @@ def common_factor(
     innovations = _innovations(table, ar)
     periods, units = innovations.shape
     removed = np.empty((periods, 0))
+    if fit.common is not None:
+        # The residuals have nothing along the fitted factors, so nor may a rotation.
+        factors = fit.common.over_time[-len(table) :]
+        removed = orthonormal(_innovations(factors, ar)).q
     shifts = rng.integers(periods, size=(ROTATIONS, 1, units))
     times = (np.arange(periods)[:, None] + shifts) % periods
     rotated = _first_shares(innovations[times, np.arange(units)], removed)
