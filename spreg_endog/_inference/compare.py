@@ -158,6 +158,9 @@ class Comparison(Table):
             for of_model in effects
             for name in of_model
         }
+        factors = [entry.factors for entry in self._entries.values()]
+        if any(factors):
+            rows["common factors"] = list(map(str, factors))
         for name, values in self.statistics().iterrows():
             digits = 0 if name == "n" else 3
             rows[name] = ["" if np.isnan(v) else f"{v:.{digits}f}" for v in values]

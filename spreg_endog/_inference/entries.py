@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._base.typing import Array
 from .._data.data import Data
+from .._data.panel import WITHOUT_LAGS
 from .._tables.coefficients import coefficient_frame, unique_names
 from .fitted import Fitted
 
@@ -54,6 +55,7 @@ class Entry:
     likelihood: Likelihood | None
     # Why a fit of a likelihood's kind has no such height.
     no_likelihood: str = ""
+    factors: int = 0
 
 
 def _is_ours(model: Any) -> bool:
@@ -122,7 +124,8 @@ def _student_df(model: Any) -> Array | None:
 
 def effects_of(data: Data) -> list[str]:
     """The names of a fit's absorbed effects."""
-    return [str(v.name) for v in data.absorbed.levels] if data.absorbed else []
+    levels = data.absorbed.levels if data.absorbed else []
+    return [str(each.name) for each in levels if each.name != WITHOUT_LAGS]
 
 
 def standard_errors_of(model: Any) -> str:
@@ -180,7 +183,10 @@ def _our_entry(model: Any) -> Entry:
             "at its peak"
         )
     effects = effects_of(fitted.data)
-    return Entry(model.n, effects, standard_errors_of(model), likelihood, reason)
+    common = fitted.estimate.common
+    factors = 0 if common is None else common.count
+    kind = standard_errors_of(model)
+    return Entry(model.n, effects, kind, likelihood, reason, factors)
 
 
 def _spreg_entry(model: Any) -> Entry:

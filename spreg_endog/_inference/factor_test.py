@@ -12,6 +12,7 @@ import numpy as np
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
+from .._linalg.basis import orthonormal
 from .panel_order import PanelOrder
 from .wald import HypothesisTest, NotApplicableError
 

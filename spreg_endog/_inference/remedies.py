@@ -6,11 +6,14 @@ model allows for that explanation already, or would refuse to.
 
 from typing import Any
 
+import numpy as np
+
 from .._base.typing import Matrix
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._inputs.dependence import follows, links_every_pair, links_of
+from .._inputs.factors import check_factors, read_grid, with_unit_and_period
 from .._inputs.groups import Groups, absorbing
 from .._linalg.operator import Operator
 from .curvature import spline_terms
@@ -130,11 +133,42 @@ def clusters_by_unit(fitted: Fitted) -> Changes:
 
 
 def common_factor(fitted: Fitted) -> Changes:
-    return {}
+    """One more than the model has."""
+    data, fit = fitted.data, fitted.estimate
+    if fitted.panel is None or not isinstance(fit, ControlEstimate):
+        return {}
+    if data.past is not None and fit.ml is None:
+        return {}
+    count = 1 if fit.common is None else fit.common.count + 1
+    ids = fitted.prepared.units.ids
+    effects = []
+    if data.absorbed is not None:
+        pairs = zip(data.absorbed.own.factors, data.absorbed.levels, strict=False)
+        effects = [Groups(codes, levels, []) for codes, levels in pairs]
+    try:
+        with_unit_and_period(effects, ids)
+        grid = read_grid(ids)
+        check_factors(data, grid, count)
+    except ValueError:
+        return {}
+    # The effects of units and periods that come with factors must leave every column.
+    for column in np.hstack([data.x.values, data.z.values, data.q.values]).T:
+        table = column[grid.rows] - column[grid.rows].mean(axis=0)
+        if (table - table.mean(axis=1, keepdims=True)).std() <= 1e-9 * column.std():
+            return {}
+    return {"factors": count}
 
 
 def past_of_z(fitted: Fitted) -> Changes:
-    return {}
+    """The lags of y and z in both equations; without a z, those of y."""
+    data, fit = fitted.data, fitted.estimate
+    if fitted.panel is None or not isinstance(fit, ControlEstimate):
+        return {}
+    if isinstance(fit, CopulaEstimate) or (fit.common is not None and fit.ml is None):
+        return {}
+    if data.past is not None and (data.past.system or not data.z.k):
+        return {}
+    return {"time_lag": "system"} if fitted.panel.period.max() >= 3 else {}
 
 
 def together(fitted: Fitted, parts: list[Changes]) -> Changes:

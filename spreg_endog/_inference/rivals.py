@@ -126,6 +126,8 @@ def _untried(fitted: Fitted, tried: list[Rival]) -> list[str]:
         untried.append("z's curve, which the copula's control would span")
     elif is_control and data.z.k and not has_curve:
         untried.append("z's curve, for want of instruments or of values of z")
+    if is_control and fitted.panel is not None and "factors" not in options:
+        untried.append("a common factor, which this panel or estimator cannot take")
     return untried
 
 

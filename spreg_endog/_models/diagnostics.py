@@ -141,17 +141,18 @@ class Battery:
         ]
         if self.with_white:
             checks.append(Check(self.white_test, advice.variances, headline=True))
-        return [
-            *checks,
+        checks += [
             Check(self.normality_test, advice.normality),
             Check(self.spatial_dependence_test, advice.error_dependence),
             Check(self.anselin_kelejian_test, advice.error_dependence),
             Check(self.first_stage_dependence_test, advice.z_dependence),
             Check(self.serial_test, advice.serial_correlation),
             Check(self.factor_test, advice.common_factor),
-            Check(self.own_past_test, advice.z_with_a_past),
-            Check(self.response_test, advice.z_with_a_past),
         ]
+        if not self.fitted.data.z_with_past:
+            checks.append(Check(self.own_past_test, advice.z_with_a_past))
+            checks.append(Check(self.response_test, advice.z_with_a_past))
+        return checks
 
     def run(self, headline_only: bool = False) -> Findings:
         results: list[tuple[HypothesisTest, Advice]] = []
@@ -223,6 +224,8 @@ class Battery:
 
     def serial_test(self) -> HypothesisTest:
         fitted = self.fitted
+        if fitted.data.past is not None and fitted.estimate.ml is None:
+            raise NotApplicableError("With time lags, the test needs a likelihood.")
         return serial.serial_correlation(fitted.data, fitted.estimate, fitted.panel)
 
     def own_past_test(self) -> dict[str, HypothesisTest]:

@@ -57,6 +57,10 @@ def average(
     fit = _at_horizon(fitted, horizon)
     table = impacts.average_impacts(fitted.data, fit, method, level)
     table.attrs["note"] = _held_fixed(fitted)
+    if horizon == "long" and fitted.data.z_with_past:
+        table.attrs["note"] += " In the long run x also acts through z's equation."
+        if fitted.data.z_in_x:
+            table.attrs["note"] += " z's row is a lasting unit shock to that equation."
     return table
 
 

@@ -15,14 +15,16 @@ from .._base import options
 from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
+from .._data.panel import WITHOUT_LAGS
 from .._estimators.estimate import Estimate
-from .._inference import curvature, dependence, residuals, serial, specification
+from .._inference import curvature, dependence, residuals, specification
 from .._inference.anderson_rubin import AndersonRubin
 from .._inference.bootstrap import BootstrapResult, bootstrap
 from .._inference.confidence_set import ConfidenceSet, invert_test
 from .._inference.entries import standard_errors_of
 from .._inference.factor_test import common_factor
 from .._inference.fitted import Fitted
+from .._inference.over_time import impact_path
 from .._inference.predict import predict
 from .._inference.profile import profile_interval
 from .._inference.wald import (
@@ -252,7 +254,23 @@ class SpatialResults:
         return {
             str(levels.name): pd.Series(values, levels.copy(), name="effect")
             for values, levels in pairs
+            if levels.name != WITHOUT_LAGS
         }
+
+    @property
+    def factors(self) -> pd.DataFrame | None:
+        """The common factors by period, each of mean square one; None without any."""
+        return None if self._fit.common is None else self._fit.common.factors
+
+    @property
+    def loadings(self) -> pd.DataFrame | None:
+        """Each unit's loadings on the common factors; None without any."""
+        return None if self._fit.common is None else self._fit.common.loadings
+
+    @property
+    def n_without_lags(self) -> int:
+        """Rows with no previous period, which serve only as neighbours and as lags."""
+        return 0 if self._data.past is None else self._data.past.n_without_lags
 
     @property
     def n_singletons(self) -> int:
@@ -378,6 +396,34 @@ class SpatialResults:
         ['x']
         """
         return effects.marginal(self._fitted, level, method, horizon)
+
+    @watched_method
+    def impact_path(self, periods: int = 20, level: float = 0.95) -> pd.DataFrame:
+        """With `time_lag`: the average impacts of a lasting change, period by period.
+
+        The change starts in period 0, and the path tends to the long-run impacts.
+
+        Parameters
+        ----------
+        periods : int
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            By variable and period, with the columns of :meth:`impacts`.
+
+        Examples
+        --------
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.panel(49, 10, gamma=0.4, seed=0)
+        >>> model = ML_Endog_W(s.y, s.x, s.z, s.w, absorb="unit", time_lag="system")
+        >>> model.impact_path(5).loc["x"].index.tolist()
+        [0, 1, 2, 3, 4, 5]
+        """
+        level = options.positive("level", level, 1)
+        return impact_path(self._data, self._fit, periods, level)
 
     def impacts_table(self, *, marginal: bool = False, horizon: str = "short") -> Table:
         """The impacts as a table for a paper, with stars and notes.
@@ -653,7 +699,7 @@ class SpatialResults:
         >>> test.df_resid, test.pvalue < 0.05
         (48, False)
         """
-        return serial.serial_correlation(self._data, self._fit, self._fitted.panel)
+        return self._battery().serial_test()
 
     def factor_test(self, seed: int = 0) -> HypothesisTest:
         """Test that a panel's `xi` has no common factor, beyond any that was fitted.

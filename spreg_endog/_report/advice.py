@@ -11,10 +11,9 @@ from .._estimators.control.terms import ControlEstimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._inference.fitted import Fitted
 from .._inference.remedies import NEARLY_ALL, can_filter, curve, ties_periods, written
+from .._inference.remedies import common_factor as one_more_factor
 from .._inference.serial import clustering_ratios
 from .._inputs.dependence import follows, links_every_pair, links_of
-
-_WITHOUT_TIME_LAG = "The estimates may be off. To allow for it, fit without time_lag."
 
 
 def _with(verdict: str, remedies: list[str]) -> str:
@@ -49,8 +48,6 @@ def variances(fitted: Fitted) -> str:
         return "The correction and the standard errors are off. Try GS2SLS_Het."
     if fitted.allows_unequal_variances:
         return "The estimates and their standard errors allow for this."
-    if fitted.data.past is not None:
-        return _WITHOUT_TIME_LAG
     if fit.ml is None and not isinstance(fit, GMMEstimate):
         verdict = "The standard errors are off."
     else:
@@ -69,8 +66,8 @@ def normality(fitted: Fitted) -> str:
         )
     if fitted.estimate.ml is None or fitted.data.covariance.robust:
         return "The estimates and their standard errors do not need normal errors."
-    remedies = ["robust='qml'"] if fitted.data.past is None else []
-    return _with("The estimates hold, but their standard errors may not.", remedies)
+    verdict = "The estimates hold, but their standard errors may not."
+    return _with(verdict, ["robust='qml'"])
 
 
 def _adding_m(fitted: Fitted) -> list[str]:
@@ -118,8 +115,6 @@ def error_dependence(fitted: Fitted) -> str:
     missed = ""
     if not kind.independent:
         missed = f"{1 - share:.0%} of the links lie outside the {ties}. "
-    if data.past is not None:
-        return missed + _WITHOUT_TIME_LAG
     if data.error_lag:
         remedies = ["another m", *_widening_ties(fitted)]
         return _with(f"{missed}M misses some, so the intervals are off.", remedies)
@@ -139,8 +134,6 @@ def z_dependence(fitted: Fitted) -> str:
     data = fitted.data
     if not isinstance(fitted.estimate, ControlEstimate):
         return "The estimates hold, but the first-stage F may be too large."
-    if data.past is not None:
-        return _WITHOUT_TIME_LAG
     if data.z_lag:
         return "M misses some of it, so the control may be incomplete. Try another m."
     if not data.error_lag:
@@ -214,7 +207,12 @@ def serial_correlation(fitted: Fitted) -> str:
 
 
 def z_with_a_past(fitted: Fitted) -> str:
-    return "time_lag takes z to have no past, so the estimates may be badly biased."
+    verdict = (
+        "time_lag=True takes z to have no past: the estimates may be badly biased."
+    )
+    if isinstance(fitted.estimate, CopulaEstimate):
+        return f"{verdict} ML_Endog_W's system of time lags allows for it."
+    return _with(verdict, ["time_lag='system'"])
 
 
 def error_lag(fitted: Fitted) -> str:
@@ -255,7 +253,11 @@ def z_slopes(fitted: Fitted) -> str:
 
 
 def common_factor(fitted: Fitted) -> str:
-    return "A shock that hits units unequally may be passing for a spillover."
+    verdict = "A shock that hits units unequally may pass for a spillover."
+    changes = one_more_factor(fitted)
+    if changes:
+        return _with(verdict, [written(changes)])
+    return f"{verdict} ML_Endog_W removes such factors from a panel with no holes."
 
 
 def regimes(fitted: Fitted) -> str:

@@ -10,6 +10,7 @@ from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
 from .._inference.clusters import cluster_notes
 from .._inference.fitted import Fitted
+from .._inference.panel_alerts import panel_alerts
 from .._linalg.basis import orthonormal
 from .._linalg.probes import TOLERANCE
 from ..exceptions import (
@@ -35,7 +36,7 @@ def alerts(fitted: Fitted) -> list[Note]:
         _approximation,
     ):
         notes += check(fitted.data, fitted.estimate)
-    return notes
+    return notes + panel_alerts(fitted)
 
 
 def _convergence(data: Data, fit: Estimate) -> list[Note]:

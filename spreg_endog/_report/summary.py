@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._base.typing import Array
 from .._data.data import Data
+from .._data.panel import WITHOUT_LAGS
 from .._estimators.control.implied import Implied
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.terms import ControlEstimate
@@ -14,6 +15,7 @@ from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._estimators.iv import Strength
 from .._estimators.process import persistence
+from .._inference.factor_test import RotationTest
 from .._inference.wald import HypothesisTest
 from .._inputs.recipe import minmax_norm
 from .._linalg.operator import SMALL, Operator
@@ -94,29 +96,62 @@ def several_weights(data: Data, fit: Estimate) -> str:
     )
 
 
-def panel(data: Data, fit: Estimate) -> str:
-    text = ""
+def _effects(data: Data) -> str:
     absorbed = data.absorbed
-    if absorbed is not None:
-        names = ", ".join(
-            f"{levels.name} ({len(levels)})" for levels in absorbed.levels
-        )
-        lags = "" if absorbed.full is absorbed.own else " and their lags by M"
+    sets = [] if absorbed is None else absorbed.levels
+    names = [f"{each.name} ({len(each)})" for each in sets if each.name != WITHOUT_LAGS]
+    if absorbed is None or not names:
+        return ""
+    beside = ""
+    if data.common is not None:
+        beside = ", and the common factors"
+    elif absorbed.full is not absorbed.own:
+        beside = " and their lags by M"
+    set_aside = 0 if data.past is None else data.past.n_without_lags
+    return paragraph(
+        f"Absorbed effects: {', '.join(names)}{beside}. They use "
+        f"{absorbed.full.rank - set_aside} degrees of freedom; singletons, which they "
+        f"fit exactly: {absorbed.singletons.sum() - set_aside}"
+    )
+
+
+def _factors(fit: Estimate) -> str:
+    if fit.common is None:
+        return ""
+    text = f"Common factors: {fit.common.count}"
+    if fit.common.chosen:
+        text += " (chosen by the eigenvalue ratio)"
+    if fit.common.count:
+        shares = " and ".join(f"{share:.0%}" for share in fit.common.shares)
+        text += f", holding {shares} of the residual variance; see factors and loadings"
+    return paragraph(text)
+
+
+def _time_lags(data: Data, fit: Estimate) -> str:
+    if data.past is None:
+        return ""
+    assumption = "The errors must not persist"
+    if data.covariance.clusters:
+        assumption += " (clusters do not repair that)"
+    if fit.stage is not None and not data.past.system:
+        assumption += ", and z must depend on neither its own past nor y's"
+    where = ", in the equations of y and of z" if data.past.system else ""
+    text = paragraph(
+        f"Time lags{where}: {len(data.past.periods)} periods are fitted after the "
+        f"first. At most {persistence(data, fit):.3f} of a shock survives a period. "
+        f"{assumption}."
+    )
+    set_aside = data.past.n_without_lags
+    if set_aside:
         text += paragraph(
-            f"Absorbed effects: {names}{lags}. They use {absorbed.full.rank} degrees "
-            "of freedom; singletons, which they fit exactly: "
-            f"{absorbed.singletons.sum()}"
-        )
-    if data.past is not None:
-        assumption = "The errors must not persist"
-        if fit.stage is not None:
-            assumption += ", and z must depend on neither its own past nor y's"
-        text += paragraph(
-            f"Time lags: {len(data.past.periods)} periods are fitted after the first. "
-            f"At most {persistence(data, fit):.3f} of a shock survives a period. "
-            f"{assumption}."
+            f"Rows with no previous period: {set_aside}. They serve only as neighbours "
+            f"and as the next period's lags, which leaves {data.n - set_aside} in use."
         )
     return text
+
+
+def panel(data: Data, fit: Estimate) -> str:
+    return _effects(data) + _factors(fit) + _time_lags(data, fit)
 
 
 def approximations(data: Data, fit: Estimate) -> str:
@@ -271,6 +306,8 @@ def left_out(what: str, reason: str) -> str:
 
 def _df_cell(test: HypothesisTest) -> str:
     """One number for a chi-squared test, and two for an F test."""
+    if isinstance(test, RotationTest):
+        return ""
     if test.df_resid is None:
         return str(test.df)
     return f"F({test.df}, {round(test.df_resid, 1):.15g})"

@@ -56,8 +56,9 @@ def wy_from_z(fitted: Fitted) -> list[Note]:
 
 def with_a_past(fitted: Fitted) -> list[Note]:
     data = fitted.data
-    if data.past is None:
+    if data.past is None or data.past.system:
         return []
+    where = " in ML_Endog_W" if isinstance(fitted.estimate, CopulaEstimate) else ""
     found: dict[str, list[str]] = {}
     for test, what in (
         (z_past.on_its_own_past, "its own past"),
@@ -73,8 +74,8 @@ def with_a_past(fitted: Fitted) -> list[Note]:
     consequence = (
         "time_lag=True takes z to have no past. That past stays in the control term, "
         f"so the coefficients on last period's {data.name_y} and the long-run "
-        "impacts may be badly biased, whatever their standard errors. A fit without "
-        "time_lag, clustered by unit, does not need this."
+        "impacts may be badly biased, whatever their standard errors. Use "
+        f"time_lag='system'{where}, which models z's past with y's."
     )
     return [
         (

@@ -11,7 +11,7 @@ from .._inference.entries import coefficients_of
 from .._models.gs2sls_many_iv import GS2SLS_ManyIV
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
-from ._shared import literal, new_axes, psi_critical_value, require
+from ._shared import band, literal, new_axes, psi_critical_value, require, rug
 
 
 def coefficients(
@@ -104,24 +104,8 @@ def psi(
     curve, std_err = model._psi_at(grid)
     half = psi_critical_value(model, level) * std_err
     ax = new_axes(ax)
-    (line,) = ax.plot(grid[:, j], curve)
-    ax.fill_between(
-        grid[:, j],
-        curve - half,
-        curve + half,
-        color=line.get_color(),
-        alpha=0.2,
-        linewidth=0,
-    )
-    rug = np.sort(z[:, j])[:: max(1, len(z) // 2000)]
-    ax.plot(
-        rug,
-        np.full(len(rug), 0.02),
-        "|",
-        color="0.3",
-        alpha=0.3,
-        transform=ax.get_xaxis_transform(),
-    )
+    band(ax, grid[:, j], curve, curve - half, curve + half)
+    rug(ax, z[:, j])
     ax.set(
         xlabel=literal(variable),
         ylabel=f"Spatial coefficient psi, {100 * level:g}% band",

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._base.notes import warn
 from .._base.typing import Array
 from .._inputs.rows import InFrame, read_ids
@@ -19,6 +21,22 @@ def new_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
             "Plots need matplotlib. Install it, or spreg_endog's 'plot' extra."
         ) from error
     return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def band(
+    ax: Any, at: Any, values: Any, lower: Any, upper: Any, label: str | None = None
+) -> None:
+    """A line, and its interval in the same colour."""
+    (line,) = ax.plot(at, values, label=label)
+    ax.fill_between(at, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def rug(ax: Any, values: Array) -> None:
+    """Where the data lie, along the foot of the axes."""
+    shown = np.sort(values)[:: max(1, len(values) // 2000)]
+    heights = np.full(len(shown), 0.02)
+    transform = ax.get_xaxis_transform()
+    ax.plot(shown, heights, "|", color="0.3", alpha=0.3, transform=transform)
 
 
 def literal(name: Any) -> str:
