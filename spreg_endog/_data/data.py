@@ -254,7 +254,11 @@ class Data:
         # A system, or robust scores, send them through the process far more often.
         few_passes = not (self.z_with_past or self.covariance.robust)
         is_cheap = few_passes and not self.time_span.is_large
-        return self.time_span.some_probes(500_000 if is_cheap else 50_000)
+        entries = 500_000 if is_cheap else 50_000
+        if self.time_span.v.size <= entries:
+            return self.time_span.v
+        least = 1 if self.n > entries else 2
+        return self.time_span.some_probes(int(np.clip(entries // self.n, least, 16)))
 
     @property
     def logdet_span(self) -> Span:
@@ -276,6 +280,11 @@ class Data:
         if self.past is None or self.absorbed is None:
             return False
         return any(map(self.past.outlasts_periods, self.absorbed.own.factors))
+
+    @property
+    def instrumented_lags(self) -> slice:
+        """The places of the time lags, if they cannot instrument themselves."""
+        return self.time_places if self.needs_predetermined else slice(0, 0)
 
     def as_instruments(self, columns: Columns) -> Columns:
         """The columns net of the effects, in a form that stays valid with time lags.

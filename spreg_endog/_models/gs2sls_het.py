@@ -12,12 +12,15 @@ from .._inputs.dependence import Dependence
 from .._inputs.errors import IV_KINDS, Errors
 from .._inputs.prepare import prepare
 from .._inputs.several import named_weights
+from .._inputs.time_lag import read_time_lag
 from .._linalg.operator import Operator
 from .base import fitting
 from .families import ErrorModel
 from .gs2sls_checks import HET_REFUSES, lags_among_yend, refusing
 from .gs2sls_w_iv import listed_w_iv, read_further_w_iv
 from .report import Display
+
+_REFUSES = {name: why for name, why in HET_REFUSES.items() if name != "time_lag"}
 
 
 class GS2SLS_Het(ErrorModel):
@@ -68,6 +71,9 @@ class GS2SLS_Het(ErrorModel):
         nearby units too; or for any dependence within groups.
     {gwk}
     {absorb}
+    time_lag : bool
+        In a panel, add last period's y and Wy as ``L_<y>`` and ``LW_<y>``. Beside unit
+        effects they are instrumented by their own past. The errors must not persist.
     {shared}
     name_yend, name_q : list of str, optional
         Labels for the columns of yend and q.
@@ -84,7 +90,7 @@ class GS2SLS_Het(ErrorModel):
     """
 
     @fitting
-    @refusing(HET_REFUSES)
+    @refusing(_REFUSES)
     def __init__(
         self,
         y: Any,
@@ -107,6 +113,7 @@ class GS2SLS_Het(ErrorModel):
         gwk: Any = None,
         clusters: Any = None,
         absorb: Any = None,
+        time_lag: bool = False,
         ids: Any = None,
         constant: bool = True,
         slx_lags: int = 0,
@@ -142,6 +149,11 @@ class GS2SLS_Het(ErrorModel):
         if w_iv is not None and not (lag_y or slx_lags):
             raise ValueError(
                 "w_iv instruments lags by W, so it needs w, and lag_y or slx_lags."
+            )
+        if read_time_lag(time_lag) == "system":
+            raise ValueError(
+                "time_lag='system' models z's equation, and here yend has none: q "
+                "instruments it, whatever its past. Use time_lag=True."
             )
         named = named_weights(w, several=True)
         if len(named) > 1 and not lag_y:
@@ -185,6 +197,7 @@ class GS2SLS_Het(ErrorModel):
             z_in_x=True,
             errors=errors,
             absorb=absorb,
+            time_lag=time_lag,
             several_w=True,
         )
         further_w_iv: tuple[Operator, ...] = ()

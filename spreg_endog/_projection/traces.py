@@ -102,11 +102,10 @@ class Span:
         mix = np.random.default_rng(1).choice([-0.5, 0.5], (self.v.shape[1], 4))
         return lambda columns: columns @ mix
 
-    def some_probes(self, entries: int) -> Array:
-        """V, or up to 16 probes of it in about so many entries."""
-        n, width = self.v.shape
-        count = int(np.clip(entries // n, 2, 16))
-        if self.v.size <= entries or width <= count:
+    def some_probes(self, count: int) -> Array:
+        """So many probes of V, or V itself if it has no more columns."""
+        width = self.v.shape[1]
+        if width <= count:
             return self.v
         mix = np.random.default_rng(0).choice([-1.0, 1.0], (width, count))
         return self.v @ mix / np.sqrt(count)

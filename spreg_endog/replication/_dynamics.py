@@ -76,19 +76,20 @@ def _z_with_a_past() -> Iterator[Study]:
         (100, 6, 0.8, 0.0),
     ):
         title = f"{n} units, {periods} periods, z_past {a}, feedback {b}"
-        yield Study(title, partial(_dynamic, n, periods, z_past=a, feedback=b), with_iv)
+        yield Study(title, partial(_dynamic, n, periods, z_past=a, feedback=b), system)
 
     feedback = partial(_dynamic, 49, 10, z_past=0.5, feedback=0.2)
     rivals: Estimators = {
         "True": _ml(time_lag=True),
+        "g2siv": _iv(time_lag="system"),
         "system, clustered": _ml(time_lag="system", **_CLUSTERED),
     }
-    yield Study("Other fits: 49 units, 10 periods", feedback, rivals, share=0.2)
+    yield Study("Other fits: 49 units, 10 periods", feedback, rivals, share=0.1)
     yield Study(
         "lambda 0.4 and kappa 0.5",
         partial(feedback, lam=0.4, kappa=0.5),
         {"system": _ml(time_lag="system", m="links")},
-        share=0.2,
+        share=0.1,
     )
     designs: dict[str, dict[str, Any]] = {
         "A tenth of the rows missing": {"missing": 0.1},
@@ -96,34 +97,35 @@ def _z_with_a_past() -> Iterator[Study]:
         "Errors with an autocorrelation of 0.5": {"serial": 0.5},
     }
     for title, design in designs.items():
-        yield Study(title, partial(feedback, **design), with_iv, share=0.2)
+        yield Study(title, partial(feedback, **design), with_iv, share=0.1)
 
 
 def _factors() -> Iterator[Study]:
     one = partial(dgp.panel, 49, 20, rho=_RHO, factors=1)
-    fits: Estimators = {f"factors={k}": _ml(factors=k) for k in (0, 1, 2)}
-    yield Study("One factor: 49 units, 20 periods", one, fits)
+    single = {"factors=1": _ml(factors=1)}
+    yield Study("One factor: 49 units, 20 periods", one, single)
     two = partial(one, factors=2)
     yield Study("Two factors", two, {"factors=2": _ml(factors=2)})
     others: Estimators = {
+        "factors=0": _ml(),
+        "factors=2": _ml(factors=2),
         "auto": _ml(factors="auto"),
         "g2siv, clustered": _iv(factors=1, **_CLUSTERED),
     }
-    yield Study("One factor, other fits", one, others, share=0.3)
-    single = {"factors=1": _ml(factors=1)}
+    yield Study("One factor, other fits", one, others, share=0.2)
     short = partial(dgp.panel, 100, 5, rho=_RHO, factors=1)
-    yield Study("One factor: 100 units, 5 periods", short, single, share=0.3)
+    yield Study("One factor: 100 units, 5 periods", short, single, share=0.2)
     yield Study(
         "One factor, errors with an autocorrelation of 0.5",
         partial(one, serial=0.5),
         single | {"g2siv, clustered": _iv(factors=1, **_CLUSTERED)},
-        share=0.3,
+        share=0.2,
     )
     yield Study(
         "One factor and a z with a past",
         partial(_dynamic, 49, 20, z_past=0.5, feedback=0.2, factors=1),
         {"system": _ml(time_lag="system", factors=1)},
-        share=0.15,
+        share=0.1,
     )
 
 

@@ -98,9 +98,7 @@ def fit_controlled(
         stage = replace(stage, joint_vm=_with_gamma(data, stage, sources))
     del sources
 
-    # The time lags are instrumented too, if effects have been removed from them.
-    instrumented = data.time_places if data.needs_predetermined else slice(0, 0)
-    lags = blocks.places(instrumented, blocks.psi).tolist()
+    lags = blocks.places(data.instrumented_lags, blocks.psi).tolist()
     strength = strengths(data, step.design, lags, instruments.basis, lag=True)
     estimate = ControlEstimate(
         blocks=blocks,

@@ -126,8 +126,9 @@ class System:
             for j in np.flatnonzero(data.is_endogenous[: data.exogenous.k])
             for strength in strengths(data, self.z, range(j, j + 1), basis, lag=False)
         ]
-        yend_and_wy = range(data.exogenous.k, self.z.k)
-        return (*lags_of_x, *strengths(data, self.z, yend_and_wy, basis, lag=self.lag))
+        time_lags = range(self.z.k)[data.instrumented_lags]
+        others = [*time_lags, *range(data.exogenous.k, self.z.k)]
+        return (*lags_of_x, *strengths(data, self.z, others, basis, lag=self.lag))
 
 
 def with_exogenous_w(data: Data, further_w_iv: tuple[Operator, ...]) -> Data:

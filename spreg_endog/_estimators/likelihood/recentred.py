@@ -89,7 +89,11 @@ class Recentring:
         """With the gap here."""
         if self.responses is None or self.steering_suffices:
             return self
-        v = self.responses.data.time_span.v
+        data = self.responses.data
+        v = data.time_span.v
+        if data.z_with_past and data.time_span.is_large:
+            # Each runs through two equations. A quarter leave 0.05 standard errors.
+            v = data.time_span.some_probes(max(v.shape[1] // 4, 16))
         width = max(_BLOCK_ENTRIES // len(v), 4)
         gap = -self._steering(self.responses)
         for start in range(0, v.shape[1], width):
