@@ -133,9 +133,12 @@ def test_every_option_finds_the_truth_and_its_path_ends_at_the_long_run(fit, opt
     if fit == "ml" and "robust" in options:
         plain = system(LARGER, m=options.get("m"))
         assert_allclose(model.std_err, plain.std_err, rtol=0.25)
-    path = impact_path(model._data, model._fit, 60).xs(60, level="period")
+    path = impact_path(model._data, model._fit, 40).xs(40, level="period")
     long_run = model.impacts(horizon="long")
-    assert_allclose(path[long_run.columns], long_run, rtol=5e-3)
+    exact = ["direct", "indirect", "total", "total_se"]
+    assert_allclose(path[exact], long_run[exact], rtol=5e-3)
+    # The slopes of the direct impacts come from a few probes.
+    assert_allclose(path.direct_se, long_run.direct_se, rtol=0.05)
 
 
 def test_a_static_z_equation_is_far_off_where_z_persists():

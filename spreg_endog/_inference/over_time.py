@@ -20,8 +20,9 @@ from .._linalg.solve import Solver
 from .._tables.coefficients import critical_value, standard_errors, unique_names
 
 KINDS = ("direct", "indirect", "total")
-# Rows times columns, of the shocks behind a path's direct impacts.
+# Rows times columns of the shocks behind a path's direct impacts, and their slopes.
 _PATH_ENTRIES = 100_000
+_SLOPE_ENTRIES = 4_000
 
 
 class _Parameters:
@@ -134,11 +135,11 @@ def long_run(data: Data, fit: Estimate) -> Estimate:
     )
 
 
-def _path_probes(data: Data) -> Array:
+def _path_probes(data: Data, entries: int, least: int) -> Array:
     """Columns V with tr A = tr(V'AV) for an A within periods, exactly or on average."""
     assert data.past is not None
     width = max(map(len, data.past.periods))
-    count = max(_PATH_ENTRIES // data.n, 4)
+    count = max(entries // data.n, least)
     if width > count:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (data.n, count))
         return np.asarray(signs / np.sqrt(count))
@@ -155,10 +156,10 @@ class _Paths:
     spatial lag of x, and one to each z's equation.
     """
 
-    def __init__(self, data: Data, periods: int) -> None:
+    def __init__(self, data: Data, periods: int, probes: Array) -> None:
         self.data = data
         self.periods = periods
-        self.v = np.column_stack([_path_probes(data), np.ones(data.n)])
+        self.v = np.column_stack([probes, np.ones(data.n)])
         lags = [self.v]
         for _ in range(data.slx_lags):
             lags.append(data.w.lag(lags[-1]))
@@ -218,7 +219,7 @@ def impact_path(
         data.intercept.varies, data.x.varies
     )
     names = tuple(np.array(names)[varies].tolist())
-    paths = _Paths(data, periods)
+    paths = _Paths(data, periods, _path_probes(data, _SLOPE_ENTRIES, 1))
     solver = spillover.solver()
     fitted = parameters.dynamics(parameters.values)[0]
     at_fit = paths(fitted, solver)
@@ -230,13 +231,14 @@ def impact_path(
         same = all(map(np.array_equal, vars(dynamics).values(), vars(fitted).values()))
         return at_fit if same else paths(dynamics, solver)
 
-    def impacts(values: Array) -> Array:
+    def impacts(values: Array, shocks: Array) -> Array:
         weights = _loadings(parameters, values)[:, varies].reshape(-1, paths.count)
-        direct, total = np.tensordot(weights, shocks_at(values), 1).reshape(-1, 2).T
+        direct, total = np.tensordot(weights, shocks, 1).reshape(-1, 2).T
         return np.array([direct, total - direct, total])
 
-    estimates = impacts(parameters.values)
-    slopes = parameters.slopes(impacts)
+    accurate = _Paths(data, periods, _path_probes(data, _PATH_ENTRIES, 8))
+    estimates = impacts(parameters.values, accurate(fitted, solver))
+    slopes = parameters.slopes(lambda values: impacts(values, shocks_at(values)))
     std_err = standard_errors(np.einsum("kip,kip->ki", slopes @ parameters.vm, slopes))
     df = fit.df_of(slopes[..., : len(fit.betas)])
     half = critical_value(level, df) * std_err
