@@ -31,9 +31,10 @@ def main() -> None:
         "Poverty in Georgia's 159 counties, 1990. A neighbour counts for more the "
         "closer its log share of graduates, z. Does poverty spill over? Qu and Lee's "
         f"model controls for z, and puts the spillover, rho, at {first.rho:.2f}. Its "
-        "summary asks for shared shocks and for robust standard errors, which give:"
+        "summary asks for shared shocks and robust standard errors, and the next one "
+        "for a curve in z. Following both gives this fit:"
     )
-    model = first.refit(m="links", robust="qml")
+    model = first.refit(m="links", robust="qml", z_spline=4)
     print(model.summary, end="\n\n")
 
     _say("Here is the first model under each rival explanation of its rho:")
@@ -41,15 +42,13 @@ def main() -> None:
 
     low, high = model.to_frame().loc["W_PctPov", ["lower", "upper"]]
     conclusion = "A spillover remains."
-    if low < 0 < high:
-        conclusion = (
-            "What looked like a spillover is explained as well by shared shocks."
-        )
+    if low < 0:
+        conclusion = "No positive spillover remains: shared shocks explain it as well."
     _say(
         f"Neighbours do share shocks: lambda is {model.lam:.2f} (p = "
-        f"{model.lambda_test().pvalue:.1g}). With them and robust standard errors, rho "
-        f"is {model.rho:.2f}, with a 95% interval from {low:.2f} to {high:.2f}. "
-        + conclusion
+        f"{model.lambda_test().pvalue:.1g}). In the fit that follows the summary's "
+        f"advice, rho is {model.rho:.2f}, with a 95% interval from {low:.2f} to "
+        f"{high:.2f}. {conclusion}"
     )
 
 

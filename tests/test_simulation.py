@@ -94,12 +94,13 @@ def test_main_job(capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["spreg_endog"])
     demonstration.main()
     text = capsys.readouterr().out
-    row = re.findall(r"^W_PctPov +(\S+?)\** +(\S+?)\** +(\S+?)\**$", text, re.M)[0]
-    # The last two are also those of a separate dense implementation.
-    assert [round(float(v), 2) for v in row[1:]] == [0.31, -0.14]
+    rows = dict(re.findall(r"^(As fitted|Shared shocks) +(\S+)", text, re.M))
+    # These are also the values of a separate dense implementation.
+    assert [round(float(v), 2) for v in rows.values()] == [0.31, -0.14]
     words = " ".join(text.split())
-    assert all(f" {float(v):.2f}" in words.split("The conventional")[1] for v in row)
-    assert "shared shocks" in words
+    assert "No test at 5% finds a fault" in words
+    assert "cannot be told from zero under shared shocks" in words
+    assert words.endswith("shared shocks explain it as well.")
 
 
 def papers_figures():

@@ -111,7 +111,7 @@ def _survival(name: str, rows: pd.DataFrame, refits: Sequence[Refit]) -> str:
 
 
 class Rivals(Comparison):
-    """The :class:`Comparison` that :meth:`SpatialResults.rivals` returns.
+    """The :class:`Comparison` that a model's ``rivals()`` returns.
 
     It prints the spillover under each explanation. `to_frame` and the exports have
     every coefficient, with a column for each.
@@ -161,7 +161,7 @@ class Rivals(Comparison):
         DataFrame
             By explanation and coefficient: ``estimate, std_err, lower, upper``;
             ``called_for``, whether a test at 5% rejects the model without that
-            explanation; and ``options``, what :meth:`SpatialResults.refit` was given.
+            explanation; and ``options``, what ``refit`` was given.
         """
         blank = _spillovers(self._refits[0].model._fitted, self.level) * np.nan
         frames = {}
