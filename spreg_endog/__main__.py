@@ -31,10 +31,9 @@ def main() -> None:
         "Poverty in Georgia's 159 counties, 1990. A neighbour counts for more the "
         "closer its log share of graduates, z. Does poverty spill over? Qu and Lee's "
         f"model controls for z, and puts the spillover, rho, at {first.rho:.2f}. Its "
-        "summary asks for shared shocks and robust standard errors, and the next one "
-        "for a curve in z. Following both gives this fit:"
+        "summary asks for shared shocks and robust standard errors, which give:"
     )
-    model = first.refit(m="links", robust="qml", z_spline=4)
+    model = first.refit(m="links", robust="qml")
     print(model.summary, end="\n\n")
 
     _say("Here is the first model under each rival explanation of its rho:")
@@ -42,8 +41,8 @@ def main() -> None:
 
     low, high = model.to_frame().loc["W_PctPov", ["lower", "upper"]]
     conclusion = "A spillover remains."
-    if low < 0:
-        conclusion = "No positive spillover remains: shared shocks explain it as well."
+    if low < 0 < high:
+        conclusion = "What looked like a spillover is explained as well by them."
     _say(
         f"Neighbours do share shocks: lambda is {model.lam:.2f} (p = "
         f"{model.lambda_test().pvalue:.1g}). In the fit that follows the summary's "

@@ -118,7 +118,7 @@ def test_linking_every_pair_by_z_warns():
 
 @pytest.mark.slow
 def test_the_summary_says_whether_heterogeneity_survives():
-    curved = designs._one_psi("a curve", np.random.default_rng(0))
+    curved = designs._one_psi("a curve", np.random.default_rng(0), side=20)
     assert "does not survive z_spline, z_slopes" in words(fit(curved, se.ML_EHSAR))
     strong = dgp.ehsar(900, a=1.5, seed=0)
     assert "It survives z's own curve" in words(fit(strong, se.ML_EHSAR))

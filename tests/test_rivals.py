@@ -17,7 +17,7 @@ from .test_advice import DATA, OPTIONS, fitted
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 BOTH = ["unit", "period"]
-PANEL = dgp.panel(25, 8, gamma=0.3, z_past=0.4, factors=1, seed=0)
+PANEL = dgp.panel(25, 12, gamma=0.3, z_past=0.4, factors=1, seed=0)
 HOLES = dgp.panel(25, 6, missing=0.1, seed=0)
 CASES = [
     pytest.param(name, words, marks=pytest.mark.slow if name == "ehsar" else ())
@@ -169,7 +169,7 @@ def test_a_refit_that_fails_is_a_labelled_column(capsys):
     heading = "Neighbours' x (failed)"
     assert list(found.failures) == [heading]
     assert found.to_frame()[heading].isna().all().all()
-    assert "neighbours' x" not in found.verdict
+    assert found.verdict.endswith("There is no sound fit under neighbours' x.")
     for text in (repr(found), found.to_latex(), found.to_html(), found._repr_html_()):
         assert "(failed)" in text
     assert "rivals" in capsys.readouterr().err

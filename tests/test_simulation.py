@@ -100,7 +100,7 @@ def test_main_job(capsys, monkeypatch):
     words = " ".join(text.split())
     assert "No test at 5% finds a fault" in words
     assert "cannot be told from zero under shared shocks" in words
-    assert words.endswith("shared shocks explain it as well.")
+    assert words.endswith("is explained as well by them.")
 
 
 def papers_figures():

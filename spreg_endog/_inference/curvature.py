@@ -108,7 +108,7 @@ def curvature(data: Data, fit: Estimate) -> HypothesisTest:
     residual = fit.xi - null_basis @ (null_basis.T @ fit.xi)
     score = added.T @ residual
     kind = data.covariance
-    if kind.name in (None, "qml"):
+    if not kind.robust:
         explained = float(score @ score)
         df_resid = data.df(basis.rank)
         variance = (residual @ residual - explained) / df_resid

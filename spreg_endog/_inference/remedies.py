@@ -18,6 +18,7 @@ from .._inputs.groups import Groups, absorbing
 from .._linalg.operator import Operator
 from .curvature import spline_terms
 from .fitted import Fitted
+from .panel_alerts import PERIODS_A_FACTOR
 
 Changes = dict[str, Any]
 # The share of related pairs that the covariance must tie to be said to allow for them.
@@ -150,6 +151,8 @@ def common_factor(fitted: Fitted) -> Changes:
         grid = read_grid(ids)
         check_factors(data, grid, count)
     except ValueError:
+        return {}
+    if min(grid.rows.shape) < PERIODS_A_FACTOR * (count + 1):
         return {}
     # The effects of units and periods that come with factors must leave every column.
     for column in np.hstack([data.x.values, data.z.values, data.q.values]).T:

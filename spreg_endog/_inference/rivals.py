@@ -127,7 +127,7 @@ def _untried(fitted: Fitted, tried: list[Rival]) -> list[str]:
     elif is_control and data.z.k and not has_curve:
         untried.append("z's curve, for want of instruments or of values of z")
     if is_control and fitted.panel is not None and "factors" not in options:
-        untried.append("a common factor, which this panel or estimator cannot take")
+        untried.append("a common factor, which needs enough periods and no holes")
     return untried
 
 
@@ -163,7 +163,10 @@ def rivals(model: Any, level: float, n_jobs: int | None, progress: bool) -> Riva
             batch = tried[start : start + per_round]
             refits += parallel(delayed(_refit)(model, rival) for rival in batch)
             bar.update(len(batch))
-        called_for = [refit.changes for refit in refits if refit.called_for]
+        # An option that breaks the fit alone would break it among the others too.
+        called_for = [
+            each.changes for each in refits if each.called_for and not each.fault
+        ]
         changes = remedies.together(fitted, called_for)
         if changes and changes not in called_for:
             refits.append(_refit(model, Rival(TOGETHER, changes, None)))

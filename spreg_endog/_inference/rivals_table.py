@@ -17,6 +17,7 @@ from .remedies import Changes, written
 AS_FITTED = "As fitted"
 TOGETHER = "Together"
 _WIDTH = 84
+_OPTIONS_WIDTH = 20
 _COLUMNS = ["estimate", "std_err", "lower", "upper"]
 
 
@@ -148,10 +149,16 @@ class Rivals(Comparison):
         blank = self._tables[refits[0].heading] * np.nan
         self._tables = {r.heading: self._tables.get(r.heading, blank) for r in refits}
         by_coefficient = self.spillovers().groupby("coefficient", sort=False)
-        self.verdict = " ".join(
+        sentences = [
             _survival(str(name), rows.droplevel("coefficient"), refits)
             for name, rows in by_coefficient
-        )
+        ]
+        if refits[0].fault:
+            sentences.insert(0, f"The model itself is {refits[0].fault}.")
+        unsound = [refit.phrase for refit in refits[1:] if refit.fault]
+        if unsound:
+            sentences.append(f"There is no sound fit under {_listed(unsound, 'or')}.")
+        self.verdict = " ".join(sentences)
 
     def spillovers(self) -> pd.DataFrame:
         """Rho under each explanation; under heterogeneity, the mean of psi.
@@ -222,9 +229,13 @@ class Rivals(Comparison):
         shown = pd.DataFrame(columns).where(frame["estimate"].notna(), "", axis=0)
         words = {True: "yes", False: "no"}
         shown["Called for"] = [words.get(v, "") for v in frame["called_for"].tolist()]
-        is_joint = frame.index.get_level_values(0).str.startswith(TOGETHER)
-        shown["Options"] = frame["options"].mask(is_joint, "see below")
-        notes = [f"{TOGETHER}: {text}." for text in frame["options"][is_joint][:1]]
+        is_long = frame["options"].str.len() > _OPTIONS_WIDTH
+        shown["Options"] = frame["options"].mask(is_long, "see below")
+        notes = [
+            f"{refit.label}: {written(refit.changes)}."
+            for refit in self._refits
+            if len(written(refit.changes)) > _OPTIONS_WIDTH
+        ]
         shown.index.names = [None] * shown.index.nlevels
         return shown, [*notes, *self._new_warnings(), *self._remarks()]
 

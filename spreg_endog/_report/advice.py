@@ -257,7 +257,7 @@ def common_factor(fitted: Fitted) -> str:
     changes = one_more_factor(fitted)
     if changes:
         return _with(verdict, [written(changes)])
-    return f"{verdict} ML_Endog_W removes such factors from a panel with no holes."
+    return f"{verdict} To remove it takes a panel with no holes and enough periods."
 
 
 def regimes(fitted: Fitted) -> str:

@@ -50,12 +50,15 @@ def _biases(fitted: Fitted, rejected: set[Advice]) -> Iterator[Step]:
         yield Step("The heterogeneity may be z's curve, slopes or variance", changes)
     if advice.curvature in rejected and not data.z_terms.splines:
         yield Step(f"A curve in z may be passing for {name}", remedies.curve(fitted))
-    if advice.error_dependence in rejected and not advice.ties_links(fitted):
+    shocks = advice.error_dependence in rejected and not advice.ties_links(fitted)
+    if shocks:
         fault = f"Shocks that neighbours share may be passing for {name}"
         if data.error_lag or not fitted.has_rho:
             fault = "The errors depend on their neighbours' more than the model allows"
         yield Step(fault, remedies.shared_shocks(fitted))
-    if advice.z_dependence in rejected and fitted.estimate.delta.size:
+    # An m that is new serves z too.
+    is_served = shocks and "m" in remedies.shared_shocks(fitted)
+    if advice.z_dependence in rejected and fitted.estimate.delta.size and not is_served:
         fault = "z depends on its neighbours', so the control may be incomplete"
         yield Step(fault, remedies.dependent_z(fitted))
     if advice.instruments in rejected:

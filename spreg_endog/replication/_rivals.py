@@ -59,12 +59,12 @@ def _curved(
     return _sample(w, 0.3, 1 + x + _CURVES[curve](z) + 0.5 * eps + xi, x, z)
 
 
-def _one_psi(rival: str, seed: np.random.Generator) -> Sample:
-    """400 units on a lattice. Only under "heterogeneity" does psi vary."""
-    x, eps, xi = seed.standard_normal((3, 400))
+def _one_psi(rival: str, seed: np.random.Generator, side: int = 12) -> Sample:
+    """Units on a lattice. Only under "heterogeneity" does psi vary."""
+    x, eps, xi = seed.standard_normal((3, side**2))
     z = 0.5 * x + eps
     shock = 2 + x + 0.5 * eps + xi
-    psi = np.full(400, 0.4)
+    psi = np.full(side**2, 0.4)
     if rival == "a curve":
         shock += _CURVES["a sine"](z) + _CURVES["a parabola"](z)
     elif rival == "a slope that moves":
@@ -73,7 +73,7 @@ def _one_psi(rival: str, seed: np.random.Generator) -> Sample:
         shock += (np.exp(0.5 * z) - 1) * xi
     elif rival == "heterogeneity":
         psi = 0.8 * special.expit(z)
-    return _sample(_queen(20), psi, shock, x, z)
+    return _sample(_queen(side), psi, shock, x, z)
 
 
 def _factor_panel(
