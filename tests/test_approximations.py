@@ -77,6 +77,7 @@ def test_a_dynamic_panel():
     assert_promise(*both(FITS["ml"], data, time_lag=True, absorb=["unit", "period"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["map", "network"])
 def test_profile_intervals_and_likelihood_ratios(kind):
     for name in ("ml", "ehsar"):
@@ -136,6 +137,7 @@ def test_robust_moments_without_the_square(fit, case, monkeypatch):
     assert_unformed(call(fit, data, **options), exact)
 
 
+@pytest.mark.slow
 def test_a_close_comparison_says_that_its_aics_are_noisy():
     data = dgp.endog_w(40_000, seed=0)
 

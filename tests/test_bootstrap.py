@@ -15,6 +15,7 @@ def draws(model, count=8, **options):
     return model.bootstrap(count, progress=False, **options)
 
 
+@pytest.mark.slow
 @every_model
 def test_agrees_with_the_analytic_errors(fit):
     model = call(fit, dgp.ehsar(256, economic=True, seed=0))
@@ -25,6 +26,7 @@ def test_agrees_with_the_analytic_errors(fit):
     assert (abs(table.bias) < 0.6 * model.std_err).all()
 
 
+@pytest.mark.slow
 def test_same_draws_for_any_workers_and_on_dask():
     model = call(FITS["ml"], dgp.endog_w(100, seed=0))
     expected = draws(model, seed=3).draws

@@ -42,6 +42,7 @@ def test_matches_dense(case, method, se):
     assert model.logll == (logll and pytest.approx(logll, abs=1e-6))
 
 
+@pytest.mark.slow
 def test_errors_of_the_implied_moments_match_their_spread():
     def estimator(sample):
         model = fit(sample)

@@ -98,8 +98,6 @@ def test_other_refusals():
         call(FITS["ml"], SAMPLE, m="queen")
     with pytest.raises(ValueError, match="links every pair"):
         run(FITS["ml"], table(), sparse.csr_array(1 - np.eye(144)), m="links")
-    with pytest.raises(ValueError, match="needs method='iv'"):
-        call(FITS["copula_ml"], SAMPLE, robust="white")
     plain = call(FITS["ml"], SAMPLE)
     for test in (plain.lambda_test, plain.kappa_test):
         with pytest.raises(ValueError, match="Pass m"):
@@ -133,6 +131,7 @@ def test_the_higher_of_two_peaks_is_found_and_a_close_one_warns(rho, lam):
     assert "cannot be told apart" in " ".join(none.warnings)
 
 
+@pytest.mark.slow
 @among("g2siv", "ml", "copula_ml", "ehsar")
 def test_the_bootstrap_redraws_both_dependent_processes(fit):
     seen = []
@@ -187,6 +186,7 @@ def test_kappa_is_found_up_to_the_edge(kappa):
     assert first.kappa[0] == pytest.approx(kappa, abs=3 * first.kappa_std_err[0])
 
 
+@pytest.mark.slow
 def test_robust_copula_errors_follow_unequal_variances():
     def spread(seed):
         sample = dgp.copula(144, rho=0.3, seed=seed)

@@ -77,6 +77,8 @@ ARGUMENTS = {
     "`w_iv`": ({"w_iv": "links"}, {}),
     "`absorb`": ({"absorb": "period"}, {}),
     "`time_lag`": ({"time_lag": True}, {}),
+    '`time_lag="system"`': ({"time_lag": "system"}, {"time_lag": True}),
+    "`factors`": ({"factors": 1}, {}),
     "`regimes`": ({"regimes": np.arange(len(ROWS)) % 2}, {}),
     "`slx_vars`": ({"slx_lags": 1, "slx_vars": "x"}, {}),
 }

@@ -251,7 +251,6 @@ def test_other_classes_options_are_refused_with_a_reason():
     sample = dgp.heteroskedastic(50, seed=0)
     for options, reason in [
         ({"robust": "qml"}, "IV assumes none"),
-        ({"time_lag": True}, "instruments of its own"),
         ({"control_degree": 2}, "no control term"),
         ({"w_iv": "links", "lag_y": False}, "lag_y or slx_lags"),
     ]:

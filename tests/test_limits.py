@@ -52,6 +52,7 @@ def test_large_sample_algorithms_give_the_small_sample_fit(fit, monkeypatch):
     assert_allclose(model.diagnostics()["statistic"], tables[1], rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @every_model
 def test_no_dense_array(fit):
     summary, peak = summary_and_peak(fit, dgp.ehsar(10_000, seed=0))

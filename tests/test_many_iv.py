@@ -182,7 +182,7 @@ def test_the_correction_centres_a_short_panel():
         ({"robust": "white"}, "one variance"),
         ({"clusters": ROWS}, "one variance"),
         ({"w_iv": "links"}, "W held fixed"),
-        ({"time_lag": True}, "instruments of its own"),
+        ({"time_lag": True}, "strictly exogenous"),
         ({"z_lag": False}, "no control term"),
         ({"control_degree": 2}, "no control term"),
     ],
@@ -228,6 +228,7 @@ def test_a_set_too_small_to_identify_is_never_chosen():
     assert model.selection["criterion"].isna().tolist() == [True] + [False] * 7
 
 
+@pytest.mark.slow
 def test_probes_agree_with_exact_traces():
     sample = dgp.many_iv(w=lattice(48), r2=0.5, n_q=3, lam=0.5, seed=0)
     probed, exact = (

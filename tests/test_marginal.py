@@ -31,6 +31,7 @@ def slopes(model, name):
     return by_prediction(model, name, DATA[name] - 1e-5, DATA[name] + 1e-5, 2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "formula", "options", "name"),
     [
@@ -51,6 +52,7 @@ def test_slopes_are_those_of_predict(kind, formula, options, name):
     assert found.indirect == pytest.approx(found.total - found.direct)
 
 
+@pytest.mark.slow
 def test_a_category_is_a_switch_from_the_first():
     model = se.ML_Endog_W.from_formula("y ~ a*g + C(r) + b", DATA, W, z="z")
     found = model.marginal_impacts()

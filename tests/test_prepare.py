@@ -91,9 +91,9 @@ def test_bad_lists_of_weights_are_refused():
             prepared(w)
 
 
-@among("copula_iv", "copula_ml", "ehsar", "many_iv")
+@among("ehsar", "many_iv")
 def test_other_classes_point_to_those_that_take_several(fit):
-    with pytest.raises(ValueError, match="ML_Endog_W, GM_Endog_W and GS2SLS_Het"):
+    with pytest.raises(ValueError, match="GM_Endog_W, Copula_SAR and GS2SLS_Het"):
         run(fit, FRAME, [lattice(), neighbours(144)])
 
 

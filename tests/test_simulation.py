@@ -41,6 +41,7 @@ def test_a_large_sample_recovers_the_truth(simulate, name, options):
     assert sample.y.equals(simulate(seed=0).y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kernel", "sign"), [("inverse", 1), ("distance", -1)])
 def test_the_control_removes_the_bias_that_spreg_has(kernel, sign):
     def conventional(s):
@@ -113,6 +114,7 @@ def test_every_papers_figure_has_a_study():
     assert set(papers_figures()) <= titles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", replication._GROUPS)
 @ignoring("ignore::RuntimeWarning")
 def test_the_studies_run_and_report_the_papers_figures(name, tmp_path):

@@ -22,10 +22,8 @@ def cluster_notes(data: Data, fit: Estimate) -> list[Note]:
     if kind.independent:
         return _small_groups(data, fit)
     texts = _regimes(data) + _coefficients(data, fit) + _tests(data, fit)
-    if kind.kernel is None:
-        texts += _negative_variances(fit)
     warning = FewClustersWarning if kind.clusters else KernelWarning
-    return [(warning, text) for text in texts]
+    return [(warning, text) for text in texts] + _negative_variances(data, fit)
 
 
 def _small_groups(data: Data, fit: Estimate) -> list[Note]:
@@ -107,14 +105,25 @@ def _tests(data: Data, fit: Estimate) -> list[str]:
     return texts
 
 
-def _negative_variances(fit: Estimate) -> list[str]:
-    """Two-way clusters subtract a term, so a variance can fall below zero."""
-    negative = fit.vm.diagonal() < 0
-    if not negative.any():
+def _negative_variances(data: Data, fit: Estimate) -> list[Note]:
+    """Ties that are no partition can make a variance fall below zero."""
+    kind = data.covariance
+    if kind.kernel is None and len(kind.clusters) < 2:
         return []
-    names = np.array(unique_names(fit.blocks.names), object)
-    return [
-        f"Two-way clusters give {preview(names[negative])} a negative variance, and so "
-        "no standard error. That happens when one way has few clusters, or when "
-        "effects or dummies take out what its clusters share. Cluster in one way."
-    ]
+    scale = np.sqrt(np.abs(fit.vm.diagonal())) + 1e-300
+    if np.linalg.eigvalsh(np.nan_to_num(fit.vm / np.outer(scale, scale)))[0] > -1e-9:
+        return []
+    names = np.array(unique_names(fit.blocks.names), object)[fit.vm.diagonal() < 0]
+    which = preview(names) if len(names) else "a combination of coefficients"
+    harm = f"{which} a negative variance, so some standard errors or tests are NaN."
+    if kind.kernel is not None:
+        text = (
+            f"gwk is not positive definite, and gives {harm} Try a triangular or "
+            "Parzen kernel with one bandwidth, or a smaller bandwidth."
+        )
+        return [(KernelWarning, text)]
+    text = (
+        f"Two-way clusters give {harm} That happens when one way has few clusters, or "
+        "when effects or dummies take out what its clusters share. Cluster in one way."
+    )
+    return [(FewClustersWarning, text)]

@@ -21,13 +21,12 @@ _ONE_COVARIANCE = (
 HET_REFUSES = {
     "z_lag": f"{_NO_CONTROL} to filter. Its first stage may be dependent as it is",
     "control_degree": f"{_NO_CONTROL}. Add powers of the instruments to q instead",
-    "time_lag": (
-        "last period's y is correlated with an error that persists or has effects "
-        "removed, and needs instruments of its own. Pass it in yend, with last "
-        "period's x in q, or use ML_Endog_W"
-    ),
 }
 MANY_IV_REFUSES = HET_REFUSES | {
+    "time_lag": (
+        "its bias correction takes the instruments as strictly exogenous, which last "
+        "period's y is not. Use GS2SLS_Het"
+    ),
     "robust": _ONE_COVARIANCE,
     "gwk": _ONE_COVARIANCE,
     "clusters": _ONE_COVARIANCE,

@@ -20,8 +20,6 @@ from .gs2sls_checks import HET_REFUSES, lags_among_yend, refusing
 from .gs2sls_w_iv import listed_w_iv, read_further_w_iv
 from .report import Display
 
-_REFUSES = {name: why for name, why in HET_REFUSES.items() if name != "time_lag"}
-
 
 class GS2SLS_Het(ErrorModel):
     """Spatial lag and error model under heteroskedasticity of unknown form.
@@ -90,7 +88,7 @@ class GS2SLS_Het(ErrorModel):
     """
 
     @fitting
-    @refusing(_REFUSES)
+    @refusing(HET_REFUSES)
     def __init__(
         self,
         y: Any,

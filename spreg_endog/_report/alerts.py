@@ -17,7 +17,6 @@ from ..exceptions import (
     ApproximationWarning,
     ConvergenceWarning,
     FixedEffectsWarning,
-    KernelWarning,
 )
 from .identification_alerts import identification
 from .stability_alerts import stability
@@ -31,7 +30,6 @@ def alerts(fitted: Fitted) -> list[Note]:
         _convergence,
         identification,
         _dummies,
-        _negative_variance,
         cluster_notes,
         _approximation,
     ):
@@ -76,30 +74,10 @@ def _dummies(data: Data, fit: Estimate) -> list[Note]:
     text = (
         f"With {k} regressors, as with a dummy for each group, the spatial "
         f"coefficient is biased {'down' if bias < 0 else 'up'} by about "
-        f"{abs(bias):.1f} standard errors or more. Pass the groups as absorb= to "
-        "ML_Endog_W, GM_Endog_W or ML_EHSAR, which corrects this."
+        f"{abs(bias):.1f} standard errors or more. Pass the groups as absorb=, "
+        "which corrects this."
     )
     return [(FixedEffectsWarning, text)]
-
-
-def _negative_variance(data: Data, fit: Estimate) -> list[Note]:
-    """Only ties that are no partition can give one."""
-    kind = data.covariance
-    if kind.kernel is None and len(kind.clusters) < 2:
-        return []
-    scale = np.sqrt(np.abs(fit.vm.diagonal())) + 1e-300
-    if np.linalg.eigvalsh(np.nan_to_num(fit.vm / np.outer(scale, scale)))[0] > -1e-9:
-        return []
-    cause = "gwk is not positive definite, and gives"
-    remedy = "a triangular or Parzen kernel with one bandwidth, or a smaller bandwidth"
-    if kind.kernel is None:
-        cause = "The two-way clusters give"
-        remedy = "one column of clusters"
-    text = (
-        f"{cause} some coefficient or combination a negative variance, so some "
-        f"standard errors or tests are NaN. Try {remedy}."
-    )
-    return [(KernelWarning, text)]
 
 
 def _approximation(data: Data, fit: Estimate) -> list[Note]:
