@@ -141,8 +141,8 @@ def test_every_option_finds_the_truth_and_its_path_ends_at_the_long_run(fit, opt
     assert_allclose(path.direct_se, long_run.direct_se, rtol=0.05)
 
 
-def test_a_static_z_equation_is_far_off_where_z_persists():
-    sample = dgp.panel(49, 16, rho=0.3, gamma=0.4, z_past=0.8, seed=0)
+def test_a_static_z_equation_is_far_off_where_z_follows_y():
+    sample = dgp.panel(100, 16, rho=0.3, gamma=0.4, z_past=0.5, feedback=0.2, seed=0)
     assert misses(system(sample, time_lag=True), sample.truth)["L_y"] > 5
     assert misses(system(sample), sample.truth)["L_y"] < 3
 

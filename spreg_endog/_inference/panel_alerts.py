@@ -66,9 +66,8 @@ def _no_root(fitted: Fitted) -> list[Note]:
     text = (
         "The recentred scores have no root: the data persist as much as a unit root "
         "would make them, or more, as trends and serially correlated errors do. The "
-        "fit stopped where the scores are shortest, and there its standard errors are "
-        "arbitrarily large. Fit the changes in y and z instead of their levels, or use "
-        "GM_Endog_W, which needs no root."
+        "fit stopped where the scores are shortest, and there its standard errors mean "
+        "nothing. Fit the changes in y, x and z instead of their levels."
     )
     return [(ConvergenceWarning, text)]
 
