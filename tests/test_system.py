@@ -272,10 +272,11 @@ def test_the_bootstrap_redraws_both_equations_and_each_w():
 
 
 def test_warnings_of_serial_errors_and_of_a_unit_root():
-    def texts(**design):
-        model = system(dgp.panel(100, 9, **(DESIGN | design), seed=0))
+    def texts(n=100, periods=9, **design):
+        model = system(dgp.panel(n, periods, **(DESIGN | design), seed=0))
         return " ".join(text for _, text in panel_alerts(model._fitted))
 
     assert not texts()
     assert "serially correlated" in texts(serial=0.6, gamma=0.1, feedback=0.0)
-    assert "unit root" in texts(z_past=0.97, feedback=0.0)
+    # Many units pin z's 0.88 down, which four periods leave too close to one.
+    assert "near a unit root" in texts(400, 5, z_past=0.88, feedback=0.0)
