@@ -150,6 +150,14 @@ def test_serial_errors_and_holes_are_no_factor():
     assert np.mean([model.factor_test().pvalue < 0.05 for model in fits]) < 0.13
 
 
+@pytest.mark.slow
+def test_variances_that_differ_by_period_are_no_factor():
+    rng = np.random.default_rng(0)
+    samples = (designs._factor_panel(7, 20, rng, unequal=True) for _ in range(60))
+    fits = (fit(s, se.GM_Endog_W, method="2siv", absorb=BOTH) for s in samples)
+    assert np.mean([model.factor_test().pvalue < 0.05 for model in fits]) < 0.17
+
+
 def test_the_factor_test_needs_a_panel_with_some_length():
     with pytest.raises(ValueError, match="for a panel"):
         fit(dgp.endog_w(100, seed=0)).factor_test()

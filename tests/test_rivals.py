@@ -147,9 +147,17 @@ def test_each_rival_is_the_fit_that_its_options_give():
         called_for |= options if rows.loc[label, "called_for"] else {}
     assert {"m", "z_spline"} <= called_for.keys()
     same(found.models["Together"], se.ML_Endog_W(y, s.x, s.z, s.w, **called_for))
-    assert re.search("cannot be told from zero under .*together", found.verdict)
+    survived = found.verdict.split("It survives")[1].split(". It")[0]
+    for label in expected:
+        assert (label.lower() in survived) == (rows.loc[label, "lower"] > 0)
     assert found.verdict in " ".join(repr(found).split())
     assert "akaike" not in found.to_markdown().lower()
+
+
+def test_shared_shocks_that_pass_for_a_spillover_are_named():
+    s = dgp.endog_w(900, rho=0.0, lam=0.8, seed=0)
+    verdict = se.GM_Endog_W(s.y, s.x, s.z, s.w).rivals(0.999, progress=False).verdict
+    assert re.search("cannot be told from zero under [^I]*shared shocks", verdict)
 
 
 def test_a_true_spillover_survives_with_any_number_of_workers():
@@ -169,7 +177,7 @@ def test_a_refit_that_fails_is_a_labelled_column(capsys):
     heading = "Neighbours' x (failed)"
     assert list(found.failures) == [heading]
     assert found.to_frame()[heading].isna().all().all()
-    assert found.verdict.endswith("There is no sound fit under neighbours' x.")
+    assert re.search("no sound fit under [^.]*neighbours' x", found.verdict)
     for text in (repr(found), found.to_latex(), found.to_html(), found._repr_html_()):
         assert "(failed)" in text
     assert "rivals" in capsys.readouterr().err

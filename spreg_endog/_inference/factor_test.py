@@ -21,6 +21,8 @@ _LEAST_PERIODS = 5
 # A factor that matters shows in so many units and periods, whatever the panel's size.
 _MOST_UNITS = 200
 _MOST_PERIODS = 60
+# Rounds that settle the periods' variances.
+_SCALINGS = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,35 +65,57 @@ def _table(
     return table
 
 
-def _innovations(table: Array, ar: float) -> Array:
-    """e_t - ar e_(t-1), less each unit's mean; zero where either is missing."""
-    filtered = table[1:] - ar * table[:-1]
-    counts = np.isfinite(filtered).sum(axis=0).clip(1)
-    return np.nan_to_num(filtered - np.nansum(filtered, axis=0) / counts)
+def _unit_length(tables: Array, axis: int) -> Array:
+    lengths = np.linalg.norm(tables, axis=axis, keepdims=True)
+    return np.asarray(tables / lengths.clip(1e-300))
+
+
+@dataclass(frozen=True)
+class _Innovations:
+    """(e_t - ar e_(t-1)) / s_t, net of each unit's effect; zero where e is missing.
+
+    Periods are scaled before the effects are removed. Otherwise a period of high
+    variance would reach all the others through the mean, and pass for a factor.
+    """
+
+    values: Array
+    # s_t, and each unit's effect: 1 / s_t where it is present, at length one.
+    scales: Array
+    effects: Array
+
+    @classmethod
+    def of(cls, table: Array, ar: float) -> "_Innovations":
+        filtered = table[1:] - ar * table[:-1]
+        present = np.isfinite(filtered)
+        filtered = np.nan_to_num(filtered)
+        variances = np.ones((len(filtered), 1))
+        for _ in range(_SCALINGS):
+            scales = np.sqrt(variances)
+            effects = _unit_length(present / scales, axis=0)
+            values = filtered / scales
+            values = _unit_length(values - effects * (effects * values).sum(axis=0), 0)
+            expected = _unit_length(np.sqrt((present - effects**2).clip(0)), axis=0)
+            found, due = ((v**2).sum(axis=1, keepdims=True) for v in (values, expected))
+            variances = variances * (found + 1e-9) / (due + 1e-9)
+        return cls(values, scales, effects)
+
+    @property
+    def persistence(self) -> float:
+        """The first autocorrelation, less what removing the effects makes of it."""
+        free = (np.count_nonzero(self.effects, axis=0) - 1).clip(1)
+        made = -(self.effects[1:] * self.effects[:-1]).sum(axis=0) / free
+        return float(np.mean((self.values[1:] * self.values[:-1]).sum(axis=0) - made))
 
 
 def _pooled_ar(table: Array) -> float:
-    """The AR(1) that leaves only the correlation that demeaning makes: -1 / (T - 1)."""
-    present = np.isfinite(table[1:] - table[:-1])
-    counts = present.sum(axis=0)
-    pairs = (present[1:] & present[:-1]).sum(axis=0)
-    expected = -pairs / (counts * (counts - 1)).clip(1)
-    scaled = table / np.nanstd(table, axis=0).clip(1e-300)
-    candidates = np.linspace(-0.9, 1, 96)
-    excess = []
-    for ar in candidates:
-        e = _innovations(scaled, ar)
-        squares = (e**2).sum(axis=0)
-        excess.append(((e[1:] * e[:-1]).sum() - expected @ squares) / squares.sum())
-    # In a short panel a second root lies beyond the true one.
-    crossed = np.flatnonzero(np.array(excess) <= 0)
-    return float(candidates[crossed[0] if len(crossed) else np.argmin(excess)])
-
-
-def _unit_length(tables: Array, axis: int) -> Array:
-    return np.asarray(
-        tables / np.linalg.norm(tables, axis=axis, keepdims=True).clip(1e-300)
-    )
+    """The least AR(1) that leaves no persistence. A short panel has a second root."""
+    candidates = np.linspace(-0.9, 1, 20)
+    left: list[float] = []
+    for j, ar in enumerate(candidates):
+        left.append(_Innovations.of(table, ar).persistence)
+        if j and left[-1] <= 0 < left[-2]:
+            return float(np.interp(0, [left[-1], left[-2]], [ar, candidates[j - 1]]))
+    return float(candidates[np.argmin(np.abs(left))])
 
 
 def _first_shares(tables: Array, removed: Array) -> Array:
@@ -118,13 +142,15 @@ def common_factor(
     rng = np.random.default_rng(seed)
     table = _table(data, fit, panel, rng)
     ar = _pooled_ar(table)
-    innovations = _innovations(table, ar)
+    standardised = _Innovations.of(table, ar)
+    innovations = standardised.values
     periods, units = innovations.shape
-    removed = np.empty((periods, 0))
+    # The residuals have nothing along what was fitted, so nor may a rotation.
+    fitted = np.ones((periods, 1))
     if fit.common is not None:
-        # The residuals have nothing along the fitted factors, so nor may a rotation.
         factors = fit.common.over_time[-len(table) :]
-        removed = orthonormal(_innovations(factors, ar)).q
+        fitted = np.hstack([fitted, factors[1:] - ar * factors[:-1]])
+    removed = orthonormal(fitted / standardised.scales).q
     shifts = rng.integers(periods, size=(ROTATIONS, 1, units))
     times = (np.arange(periods)[:, None] + shifts) % periods
     rotated = _first_shares(innovations[times, np.arange(units)], removed)

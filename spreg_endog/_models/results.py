@@ -708,7 +708,8 @@ class SpatialResults:
         statistic is the share of the variance in the first principal component. It is
         compared with 199 tables in which each unit's series is rotated in time, so the
         least p-value is 0.005. Large panels are cut to 200 units and 60 periods.
-        Strong dependence among neighbours rejects too.
+        Strong dependence among neighbours rejects too, and so can a persistence that
+        changes over time.
 
         Parameters
         ----------

@@ -179,7 +179,7 @@ def _guarded() -> Iterator[Study]:
         title = f"The guarded test of heterogeneity, under {truth}"
         yield Study(title, simulate, {"ml": _guarded_test}, _shares)
         title = f"The plain test of heterogeneity, under {truth}"
-        yield Study(title, simulate, plain, _shares, share=0.05)
+        yield Study(title, simulate, plain, _shares, share=0.2)
 
 
 def _factors() -> Iterator[Study]:
