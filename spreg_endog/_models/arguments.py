@@ -41,7 +41,7 @@ def _copied(value: Any) -> Any:
 
 def _labelled(given: Any, matrix: Matrix, ids: pd.Index, doubts: Any = ()) -> LazyW:
     weights = LazyW(matrix, ids, [*doubts_about(given), *doubts])
-    vars(weights)[ATTRIBUTE] = getattr(given, ATTRIBUTE, None)
+    setattr(weights, ATTRIBUTE, getattr(given, ATTRIBUTE, None))
     return weights
 
 
