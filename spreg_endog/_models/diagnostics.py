@@ -63,7 +63,7 @@ def run_tests(calls: Sequence[Test]) -> tuple[list[HypothesisTest], dict[str, st
             found.append(error.test)
             failed[error.test.name] = str(error)
         except FAILURES as error:
-            failed[call.__name__] = str(error) or type(error).__name__
+            failed[call.__name__.lstrip("_")] = str(error) or type(error).__name__
         else:
             found += result.values() if isinstance(result, dict) else [result]
     for test in found:
