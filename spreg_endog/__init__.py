@@ -9,6 +9,7 @@ from ._estimators.first_stage import FirstStage
 from ._inference.bootstrap import BootstrapResult
 from ._inference.compare import Comparison, compare
 from ._inference.confidence_set import ConfidenceSet
+from ._inference.rivals_table import Rivals
 from ._inference.wald import HypothesisTest
 from ._inputs.panel import panel_weights
 from ._inputs.weights import economic_weights, normalize_weights
@@ -71,6 +72,7 @@ __all__ = [
     "ML_Endog_W",
     "ManyInstrumentsWarning",
     "MonteCarloResult",
+    "Rivals",
     "SizeLimitError",
     "SpatialResults",
     "SpecificationWarning",

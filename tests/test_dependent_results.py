@@ -100,7 +100,7 @@ def test_other_refusals():
         run(FITS["ml"], table(), sparse.csr_array(1 - np.eye(144)), m="links")
     plain = call(FITS["ml"], SAMPLE)
     for test in (plain.lambda_test, plain.kappa_test):
-        with pytest.raises(ValueError, match="This model has no (lambda|kappa)"):
+        with pytest.raises(ValueError, match=r"This model has no (lambda|kappa)"):
             test()
     with pytest.raises(ValueError, match="no z_lag"):
         call(FITS["ml"], SAMPLE, m="links").error_moments()

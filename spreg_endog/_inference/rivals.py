@@ -11,7 +11,7 @@ from .._base.threads import single_thread
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._progress.line import watched
-from .._progress.repeat import _bar, _quiet
+from .._progress.repeat import progress_bar, quiet
 from . import remedies
 from .fitted import Fitted
 from .remedies import Changes
@@ -132,7 +132,7 @@ def _untried(fitted: Fitted, tried: list[Rival]) -> list[str]:
 
 
 def _refit(model: Any, rival: Rival) -> Refit:
-    with single_thread(), _quiet(), watched("", False), np.errstate(all="ignore"):
+    with single_thread(), quiet(), watched("", False), np.errstate(all="ignore"):
         try:
             refit = model.refit(**rival.changes)
         except _FAILURES as error:
@@ -154,9 +154,9 @@ def rivals(model: Any, level: float, n_jobs: int | None, progress: bool) -> Riva
     per_round = effective_n_jobs(n_jobs)
     with (
         single_thread(),
-        _quiet(),
+        quiet(),
         Parallel(n_jobs=n_jobs) as parallel,
-        _bar(len(tried) + 1, "rivals" if progress else None) as bar,
+        progress_bar(len(tried) + 1, "rivals" if progress else None) as bar,
     ):
         # In rounds, since not every joblib backend can yield results as they finish.
         for start in range(0, len(tried), per_round):

@@ -14,19 +14,19 @@ from .._base.threads import Shared, single_thread
 from .line import can_redraw, log, watched
 
 T = TypeVar("T")
-_quiet = Shared(lambda: warnings.catch_warnings(action="ignore"))
+quiet = Shared(lambda: warnings.catch_warnings(action="ignore"))
 
 
 def _batch(
     task: Callable[[np.random.Generator], T], seeds: list[np.random.SeedSequence]
 ) -> list[T]:
     # The number of BLAS threads would otherwise reach the last digits.
-    with single_thread(), _quiet(), watched("", False):
+    with single_thread(), quiet(), watched("", False):
         return [task(np.random.default_rng(seed)) for seed in seeds]
 
 
 @contextmanager
-def _bar(count: int, label: str | None) -> Iterator[tqdm]:
+def progress_bar(count: int, label: str | None) -> Iterator[tqdm]:
     """A progress bar. A log gets one line in its place, once the work is done."""
     began = time.monotonic()
     drawn = label is not None and can_redraw()
@@ -55,9 +55,9 @@ def repeat(
     with (
         # Held here too, so that worker threads leave the process's settings alone.
         single_thread(),
-        _quiet(),
+        quiet(),
         Parallel(n_jobs=n_jobs) as parallel,
-        _bar(count, label) as bar,
+        progress_bar(count, label) as bar,
     ):
         for start in range(0, len(batches), per_round):
             calls = (

@@ -14,6 +14,7 @@ from . import (
     _over_time,
     _panels,
     _papers,
+    _rivals,
     _robust,
     _spreg,
 )
@@ -37,6 +38,7 @@ _GROUPS = {
     "gs2sls": _gs2sls.gs2sls,
     "over_time": _over_time.over_time,
     "dynamics": _dynamics.dynamics,
+    "rivals": _rivals.rivals,
     "impacts": _checks.impacts,
     "sizes": _checks.sizes,
     "marginal": _spreg.marginal,
