@@ -229,6 +229,21 @@ def panels(folder: Path | None) -> Rows:
         ]
 
 
+def dynamics(_: Path | None) -> Rows:
+    yield ["ML_Endog_W, 20 periods", "Time", "Result"]
+    for option, (simulate, named) in fits.OVER_TIME.items():
+        problem = simulate(55**2)
+        ours = fits.ours("ML_Endog_W", problem, **named)
+        ratio = ours / fits.ours("ML_Endog_W", problem, **fits.BOTH)
+        yield [f"{option}, 3,025 units", seconds(ours), f"{ratio:.1f} static fits"]
+        total, peak = _footprint("ML_Endog_W", 224**2, option)[1:3]
+        yield [
+            f"{option}, 50,176 units, with summary",
+            seconds(total),
+            f"{peak:.2f} GiB",
+        ]
+
+
 def options(_: Path | None) -> Rows:
     yield ["ML_Endog_W with its default summary", "Time", "Result"]
     w = data.queen(LARGE)
@@ -290,6 +305,7 @@ TABLES = {
     "ten_million": ten_million,
     "networks": networks,
     "panels_speed": panels,
+    "dynamics_speed": dynamics,
     "options": options,
     "profiles": profiles,
 }

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, spatial, special
 
-from spreg_endog import economic_weights, panel_weights
+from spreg_endog import dgp, economic_weights, panel_weights
 
 
 @dataclass(frozen=True)
@@ -171,6 +171,17 @@ def panel(n: int, periods: int) -> Problem:
     p = simulate(sparse.block_diag([links] * periods, "csr"))
     w = economic_weights(panel_weights(links, index), p.z, floor=0.1)
     return Problem(p.y, p.x, p.z, p.q, w)
+
+
+def dynamic(n: int) -> Problem:
+    """Twenty periods after the first, with a z that responds to both pasts."""
+    s = dgp.panel(n, 21, rho=0.3, gamma=0.4, z_past=0.5, feedback=0.2, seed=0)
+    return Problem(s.y, s.x, s.z, s.q, s.w)
+
+
+def with_factor(n: int) -> Problem:
+    s = dgp.panel(n, 20, rho=0.3, factors=1, seed=0)
+    return Problem(s.y, s.x, s.z, s.q, s.w)
 
 
 def as_w(matrix: Any) -> Any:

@@ -19,9 +19,17 @@ from scipy.sparse.linalg import splu
 
 import spreg_endog as se
 
+from . import data
 from .data import Problem, as_w
 
 OFF = {"spat_diag": False, "spat_impacts": None}
+
+
+BOTH = {"absorb": ["unit", "period"]}
+OVER_TIME = {
+    'time_lag="system"': (data.dynamic, BOTH | {"time_lag": "system"}),
+    "factors=1": (data.with_factor, BOTH | {"factors": 1}),
+}
 
 
 def _endog_w(kind: type, p: Problem, **options: Any) -> Any:

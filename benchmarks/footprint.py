@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from . import data
-from .fits import OURS
+from .fits import OURS, OVER_TIME
 
 
 def _peak() -> float:
@@ -28,6 +28,9 @@ def main(name: str, n: int, variant: str) -> None:
     options = {"select": {"select": True}, "se=paper": {"se": "paper"}}.get(variant, {})
     if variant == "panel":
         problem, options = data.panel(n, 10), {"absorb": ["unit", "period"]}
+    elif variant in OVER_TIME:
+        simulate, options = OVER_TIME[variant]
+        problem = simulate(n)
     else:
         problem = data.simulate(
             data.queen(n),

@@ -280,3 +280,12 @@ def test_warnings_of_serial_errors_and_of_a_unit_root():
     assert "serially correlated" in texts(serial=0.6, gamma=0.1, feedback=0.0)
     # Many units pin z's 0.88 down, which four periods leave too close to one.
     assert "near a unit root" in texts(400, 5, z_past=0.88, feedback=0.0)
+
+
+@ignoring("ignore::spreg_endog.SpregEndogWarning")
+def test_each_class_tests_for_serial_errors_or_says_that_it_cannot():
+    s = dgp.panel(49, 9, **(DESIGN | {"serial": 0.6, "gamma": 0.1}), seed=0)
+    given = (s.y, s.x, s.z, s.w, s.q)
+    options = {"absorb": ["unit", "period"], "time_lag": "system"}
+    assert se.ML_EHSAR(*given, **options).serial_test().pvalue < 0.01
+    assert "This fit cannot test whether" in se.GM_Endog_W(*given, **options).summary

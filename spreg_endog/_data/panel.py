@@ -96,7 +96,7 @@ class Past:
         """Weights on the errors, made from v's past, that unit effects cannot bias.
 
         h_t, which is v_t less its earlier mean, multiplies the error less its later
-        mean (Arellano and Bover 1995; Hayakawa 2009). That sum's weight on the error at
+        mean (Arellano and Bover 1995). That sum's weight on the error at
         s is h_s - sum over t < s of h_t / (periods after t). It is known at s, and sums
         to zero over each unbroken run of a unit's rows.
         """

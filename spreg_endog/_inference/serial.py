@@ -168,7 +168,8 @@ def _through_time_lags(
     assert fit.ml is not None
     e = fit.xi
     places = fit.blocks.places(data.time_places, fit.blocks.psi)
-    lags = data.within(np.hstack([data.time_lags.values, data.wy.values]))
+    spatial_lags = fit.spillover(data).slopes_of_y
+    lags = data.within(np.hstack([data.time_lags.values, spatial_lags]))
     lags = orthonormal(data.within(regressors)).residual(lags)
     row_scores = lags * e[:, None] - np.outer(e**2, e @ lags / (e @ e))
     inverse_hessian = fit.ml.hessian_vm[np.ix_(places, places)] / data.variance(e)

@@ -62,9 +62,9 @@ def _biases(fitted: Fitted, rejected: set[Advice]) -> Iterator[Step]:
         fault = "z depends on its neighbours', so the control may be incomplete"
         yield Step(fault, remedies.dependent_z(fitted))
     if advice.instruments in rejected:
-        yield Step(
-            "An instrument may belong in the model", remedies.neighbours_x(fitted)
-        )
+        # Under w_iv a lag of x is endogenous, and would use up rho's best instrument.
+        changes = remedies.neighbours_x(fitted) if data.w_iv is data.w else {}
+        yield Step("An instrument may belong in the model", changes)
     if advice.serial_correlation in rejected and data.past is not None:
         yield Step("The errors persist, which biases the time lags", {})
 

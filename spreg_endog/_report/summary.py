@@ -141,6 +141,11 @@ def _time_lags(data: Data, fit: Estimate) -> str:
         f"first. At most {persistence(data, fit):.3f} of a shock survives a period. "
         f"{assumption}."
     )
+    if fit.ml is None:
+        text += paragraph(
+            "This fit cannot test whether the errors persist, which would bias the "
+            "time lags. Run serial_test() on ML_Endog_W's fit of the same model."
+        )
     set_aside = data.past.n_without_lags
     if set_aside:
         text += paragraph(
@@ -171,9 +176,10 @@ def approximations(data: Data, fit: Estimate) -> str:
             f"probes. They move the estimates by at most {accuracy.bound:.3f} standard "
             "errors."
         )
-    if fit.ml is not None and data.span.probes:
+    span = data.time_span if data.lags_meet_effects else data.span
+    if fit.ml is not None and span.probes:
         text += paragraph(
-            f"Approximation: the correction for the effects uses {data.span.probes} "
+            f"Approximation: the correction for the effects uses {span.probes} "
             "seeded probes."
         )
     sandwich = fit.ml is not None and data.covariance.name == "qml" and data.error_lag
