@@ -283,9 +283,9 @@ def test_warnings_of_serial_errors_and_of_a_unit_root():
 
 
 @ignoring("ignore::spreg_endog.SpregEndogWarning")
-def test_each_class_tests_for_serial_errors_or_says_that_it_cannot():
-    s = dgp.panel(49, 9, **(DESIGN | {"serial": 0.6, "gamma": 0.1}), seed=0)
-    given = (s.y, s.x, s.z, s.w, s.q)
-    options = {"absorb": ["unit", "period"], "time_lag": "system"}
-    assert se.ML_EHSAR(*given, **options).serial_test().pvalue < 0.01
-    assert "This fit cannot test whether" in se.GM_Endog_W(*given, **options).summary
+@pytest.mark.parametrize("name", ["2siv", "g2siv", "gmm", "ehsar"])
+@pytest.mark.parametrize("serial", [0.0, 0.6])
+def test_each_class_warns_of_serial_errors_beside_time_lags(name, serial):
+    s = dgp.panel(100, 9, **(DESIGN | {"serial": serial, "gamma": 0.1}), seed=0)
+    model = call(FITS[name], s, absorb=BOTH, time_lag="system")
+    assert any("serially correlated" in text for text in model.warnings) == bool(serial)

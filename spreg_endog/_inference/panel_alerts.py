@@ -74,7 +74,7 @@ def _no_root(fitted: Fitted) -> list[Note]:
 
 def _errors_that_persist(fitted: Fitted) -> list[Note]:
     data, fit = fitted.data, fitted.estimate
-    if not data.z_with_past or fit.ml is None:
+    if not data.z_with_past:
         return []
     try:
         pvalue = serial_correlation(data, fit, fitted.panel).pvalue

@@ -21,9 +21,10 @@ import numpy as np
 
 from .._base.typing import Array
 from .._covariance.kinds import Source
-from .._data.data import Data
+from .._data.data import Columns, Data
 from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
+from .._estimators.iv import fit_iv
 from .._linalg.basis import Basis, orthonormal, upper_inverse
 from .panel_order import PanelOrder
 from .wald import HypothesisTest, NotApplicableError
@@ -150,8 +151,10 @@ def persistence_test(
         )
     total = scores.sum() - _mean_from_fitting(data, panel, form, e, regressors)
     scores[is_informative] -= scores.sum() / count
-    if fit is not None:
+    if fit is not None and fit.ml is not None:
         scores += _through_time_lags(data, fit, panel, image, regressors)
+    elif fit is not None:
+        scores += _through_instruments(fit, panel, image)
     variance = scores @ scores * count / (count - 1)
     return HypothesisTest(name, null, float(total**2 / variance), 1, count - 1)
 
@@ -175,6 +178,15 @@ def _through_time_lags(
     inverse_hessian = fit.ml.hessian_vm[np.ix_(places, places)] / data.variance(e)
     slope = -2 * image @ lags
     return np.bincount(panel.unit, row_scores @ (inverse_hessian @ slope))
+
+
+def _through_instruments(fit: Estimate, panel: PanelOrder, image: Array) -> Array:
+    """The same for IV, where a unit moves all the coefficients by T_u'e_u."""
+    assert fit.iv is not None
+    design = Columns(fit.iv.design, fit.blocks.names[: fit.blocks.lam.start])
+    _, t = fit_iv(design, fit.xi, fit.iv.instruments.basis.q)
+    slope = -2 * image @ design.values
+    return np.bincount(panel.unit, fit.xi * (t @ slope))
 
 
 def serial_correlation(

@@ -224,8 +224,6 @@ class Battery:
 
     def serial_test(self) -> HypothesisTest:
         fitted = self.fitted
-        if fitted.data.past is not None and fitted.estimate.ml is None:
-            raise NotApplicableError("With time lags, the test needs a likelihood.")
         return serial.serial_correlation(fitted.data, fitted.estimate, fitted.panel)
 
     def own_past_test(self) -> dict[str, HypothesisTest]:

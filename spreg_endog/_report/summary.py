@@ -141,11 +141,6 @@ def _time_lags(data: Data, fit: Estimate) -> str:
         f"first. At most {persistence(data, fit):.3f} of a shock survives a period. "
         f"{assumption}."
     )
-    if fit.ml is None:
-        text += paragraph(
-            "This fit cannot test whether the errors persist, which would bias the "
-            "time lags. Run serial_test() on ML_Endog_W's fit of the same model."
-        )
     set_aside = data.past.n_without_lags
     if set_aside:
         text += paragraph(
