@@ -230,5 +230,8 @@ def test_the_advice_for_a_density_kernel_gives_its_true_shape(function, shape, f
 
 
 def test_a_graph_s_gaussian_kernel_is_not_told_to_fill_its_diagonal():
-    with pytest.raises(ValueError, match=r"Its peak is 0\.3989"):
+    # libpysal's scale differs by version; a pair all but at one place shows it.
+    pair = np.array([[0.0, 0.0], [0.0, 1e-9]])
+    peak = Graph.build_kernel(pair, kernel="gaussian", bandwidth=1.0).sparse.max()
+    with pytest.raises(ValueError, match=f"Its peak is {peak:.4g}"):
         hac(Graph.build_kernel(POINTS, kernel="gaussian", k=8))

@@ -37,7 +37,9 @@ def test_the_curvature_test_is_the_f_test_of_a_dense_regression():
     cubes = np.maximum(z[:, None] - knots, 0) ** 3
     d = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
     wider = np.column_stack([null, d[:, :-1] - d[:, -1:]])
-    before, after = (np.linalg.lstsq(v, model.xi)[1][0] for v in (null, wider))
+    before, after = (
+        np.linalg.lstsq(v, model.xi, rcond=None)[1][0] for v in (null, wider)
+    )
     test = model.curvature_test()
     assert (test.df, test.df_resid) == (4, 134)
     assert test.statistic == pytest.approx((before - after) / 4 / after * 134, rel=1e-3)

@@ -14,6 +14,8 @@ from ..exceptions import KernelWarning
 _GAUSSIAN_PEAK = (2 * np.pi) ** -0.5
 _GAUSSIAN_EDGE = _GAUSSIAN_PEAK * np.exp(-0.5)
 _QUADRATIC_PEAK = 0.75
+# Older versions of libpysal scale a Graph's Gaussian kernel by this instead.
+_OLD_GRAPH_PEAK = 1 / (np.sqrt(2) * np.pi)
 
 
 def set_diagonal(w: Any, role: str, value: str) -> str:
@@ -38,7 +40,7 @@ def _density_peak(weights: Array) -> float | None:
     if highest <= _GAUSSIAN_PEAK + 1e-7 and abs(weights.min() - _GAUSSIAN_EDGE) < 1e-5:
         return _GAUSSIAN_PEAK
     # Both are flat on top, so the nearest pairs pile up just under the peak.
-    for peak in (_GAUSSIAN_PEAK, _QUADRATIC_PEAK):
+    for peak in (_GAUSSIAN_PEAK, _OLD_GRAPH_PEAK, _QUADRATIC_PEAK):
         near = np.unique(weights[weights > 0.97 * peak].round(9))
         if 0.997 * peak < highest <= peak + 1e-7 and len(near) >= 3:
             return peak
