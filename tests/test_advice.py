@@ -69,6 +69,7 @@ def remedies(model):
     return sorted(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "words"),
     [

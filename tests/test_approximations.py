@@ -48,6 +48,7 @@ def both(fit, data, **options):
     return [call(fit, data, logdet=mode, **options) for mode in ("approx", "exact")]
 
 
+@pytest.mark.slow
 @among("ml", "copula_ml")
 @pytest.mark.parametrize("rho", [-0.5, 0.3, 0.6])
 def test_the_log_determinant(fit, rho):
@@ -58,6 +59,7 @@ def test_the_log_determinant(fit, rho):
     assert "logdet='exact' turns it off" in " ".join(approximate.summary.split())
 
 
+@pytest.mark.slow
 @among("ml", "ehsar")
 @pytest.mark.parametrize("kind", ["map", "network"])
 @pytest.mark.parametrize("case", ["plain", "qml", "m", "absorb"])
@@ -95,6 +97,7 @@ def test_profile_intervals_and_likelihood_ratios(kind):
         )
 
 
+@pytest.mark.slow
 @among("2siv", "ehsar")
 @pytest.mark.parametrize("kind", ["map", "network"])
 @pytest.mark.parametrize("slx_lags", [0, 2])

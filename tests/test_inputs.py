@@ -308,6 +308,7 @@ def test_bad_weights(fit):
         run(fit, DATA, matrix)
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize(
     ("transform", "rho"),

@@ -72,6 +72,7 @@ CALENDARS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calendar", CALENDARS)
 def test_periods_are_counted_by_their_calendar_and_a_gap_is_refused(calendar):
     periods = CALENDARS[calendar]

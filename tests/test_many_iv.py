@@ -145,6 +145,7 @@ def test_effects_regimes_and_no_lambda_match_dense(extended):
     assert added.trace() > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correct", [False, True])
 def test_their_criterion_matches_dense(extended, correct):
     sample, options, dense = extended

@@ -61,6 +61,7 @@ def paste(text, model):
     return names["model"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "words"), CASES)
 def test_a_refit_repeats_the_fit_and_the_worst_summarys_call_runs(name, words):
     model = fitted(name, words, OPTIONS[words][0])

@@ -69,6 +69,7 @@ RETYPINGS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labelling", LABELLINGS)
 @pytest.mark.parametrize("ids", IDS)
 def test_no_reordering_relabelling_or_retyping_changes_a_fit_in_silence(ids, labelling):

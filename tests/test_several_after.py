@@ -96,6 +96,7 @@ def test_each_matrix_has_its_time_lag():
     assert_allclose(model.predict(data=new, w=swapped)[:, 0], expected)
 
 
+@pytest.mark.slow
 @every_class
 @pytest.mark.parametrize("square", [True, False])
 @pytest.mark.parametrize("lags", [0, 1, 2])
