@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 
-from .._base.threads import single_thread
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
-from .._progress.line import watched
-from .._progress.repeat import progress_bar, quiet
+from .._progress.repeat import as_a_worker, in_rounds, progress_bar
 from . import remedies
 from .fitted import Fitted
 from .remedies import Changes
@@ -132,7 +130,7 @@ def _untried(fitted: Fitted, tried: list[Rival]) -> list[str]:
 
 
 def _refit(model: Any, rival: Rival) -> Refit:
-    with single_thread(), quiet(), watched("", False), np.errstate(all="ignore"):
+    with as_a_worker(), np.errstate(all="ignore"):
         try:
             refit = model.refit(**rival.changes)
         except _FAILURES as error:
@@ -151,18 +149,10 @@ def rivals(model: Any, level: float, n_jobs: int | None, progress: bool) -> Riva
         raise NotApplicableError("This model has no spatial lag of y to explain away.")
     tried = [rival for rival in _candidates(fitted) if rival.changes]
     refits = [Refit(AS_FITTED, {}, model)]
-    per_round = effective_n_jobs(n_jobs)
-    with (
-        single_thread(),
-        quiet(),
-        Parallel(n_jobs=n_jobs) as parallel,
-        progress_bar(len(tried) + 1, "rivals" if progress else None) as bar,
-    ):
-        # In rounds, since not every joblib backend can yield results as they finish.
-        for start in range(0, len(tried), per_round):
-            batch = tried[start : start + per_round]
-            refits += parallel(delayed(_refit)(model, rival) for rival in batch)
-            bar.update(len(batch))
+    with progress_bar(len(tried) + 1, "rivals" if progress else None) as bar:
+        refits += in_rounds(
+            partial(_refit, model), tried, n_jobs, lambda _: bar.update()
+        )
         # An option that breaks the fit alone would break it among the others too.
         called_for = [
             each.changes for each in refits if each.called_for and not each.fault

@@ -2,8 +2,9 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,15 +14,44 @@ from tqdm import tqdm
 from .._base.threads import Shared, single_thread
 from .line import can_redraw, log, watched
 
+S = TypeVar("S")
 T = TypeVar("T")
-quiet = Shared(lambda: warnings.catch_warnings(action="ignore"))
+_quiet = Shared(lambda: warnings.catch_warnings(action="ignore"))
+
+
+@contextmanager
+def as_a_worker() -> Iterator[None]:
+    """One thread, no warnings and no progress line of its own."""
+    # The number of BLAS threads would otherwise reach the last digits.
+    with single_thread(), _quiet(), watched("", False):
+        yield
+
+
+def in_rounds(
+    work: Callable[[S], T],
+    items: Sequence[S],
+    n_jobs: int | None,
+    done: Callable[[T], object],
+) -> list[T]:
+    """`work` on each item, in parallel. `done` sees each result as its round ends."""
+    workers = effective_n_jobs(n_jobs)
+    # In rounds, since not every joblib backend can yield results as they finish.
+    per_round = 2 * workers if workers > 1 else 1
+    results: list[T] = []
+    # Held here too, so that worker threads leave the process's settings alone.
+    with single_thread(), _quiet(), Parallel(n_jobs=n_jobs) as parallel:
+        for start in range(0, len(items), per_round):
+            calls = map(delayed(work), items[start : start + per_round])
+            for result in parallel(calls):
+                results.append(result)
+                done(result)
+    return results
 
 
 def _batch(
     task: Callable[[np.random.Generator], T], seeds: list[np.random.SeedSequence]
 ) -> list[T]:
-    # The number of BLAS threads would otherwise reach the last digits.
-    with single_thread(), quiet(), watched("", False):
+    with as_a_worker():
         return [task(np.random.default_rng(seed)) for seed in seeds]
 
 
@@ -49,21 +79,8 @@ def repeat(
     workers = effective_n_jobs(n_jobs)
     size = int(np.clip(count // (10 * workers), 1, 25))
     batches = [seeds[start : start + size] for start in range(0, count, size)]
-    out: list[T] = []
-    # In rounds, since not every joblib backend can yield results as they finish.
-    per_round = 2 * workers if workers > 1 else 1
-    with (
-        # Held here too, so that worker threads leave the process's settings alone.
-        single_thread(),
-        quiet(),
-        Parallel(n_jobs=n_jobs) as parallel,
-        progress_bar(count, label) as bar,
-    ):
-        for start in range(0, len(batches), per_round):
-            calls = (
-                delayed(_batch)(task, b) for b in batches[start : start + per_round]
-            )
-            for results in parallel(calls):
-                out += results
-                bar.update(len(results))
-    return out
+    with progress_bar(count, label) as bar:
+        results = in_rounds(
+            partial(_batch, task), batches, n_jobs, lambda batch: bar.update(len(batch))
+        )
+    return [result for batch in results for result in batch]
