@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._base import options
 from .._base.notes import Note
@@ -36,7 +35,7 @@ from .rows import Clues, Units, match, read_ids
 from .several import Named, named_weights, require_distinct
 from .spatial import Placed, arranged, island_notes, place_beside, read_for
 from .time_lag import Timeline, read_time_lag, setting_aside
-from .variables import Extent, Variables, shared_extent
+from .variables import Variables
 from .z_options import ZOptions
 
 
@@ -63,15 +62,6 @@ class Prepared:
     def recipe(self) -> Recipe | None:
         """Of the first lag matrix."""
         return self.recipes[0]
-
-
-def common_index(tables: dict[str, Table]) -> pd.Index | None:
-    """The pandas index that all arguments share, if any has one."""
-    extents = {
-        role: Extent(len(table.columns.values), table.index)
-        for role, table in tables.items()
-    }
-    return shared_extent(extents).index
 
 
 def prepare(
