@@ -1,11 +1,13 @@
 """Sphinx settings. Building the manual also runs the notebooks."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import spreg_endog
 
 here = Path(__file__).parent
+sys.path.insert(0, str(here / "_ext"))
 # Sphinx reads only below its source folder.
 shutil.rmtree(here / "notebooks", ignore_errors=True)
 shutil.copytree(here.parent / "notebooks", here / "notebooks")
@@ -14,7 +16,13 @@ project = "spreg_endog"
 author = copyright = "the spreg_endog developers"
 release = spreg_endog.__version__
 
-extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+extensions = [
+    "myst_nb",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "figures",
+]
 exclude_patterns = ["_build", "results", "**/.ipynb_checkpoints", "**/README.md"]
 html_theme = "furo"
 html_static_path = ["_static"]
@@ -29,6 +37,23 @@ nb_execution_timeout = 600
 nb_merge_streams = True
 # What reaches stderr names files on the machine that built the page.
 nb_output_stderr = "remove"
+
+# To show a figure on a page, draw it in a python block, and follow the block with a
+# comment that holds the figure's alt text. A code host hides the comment.
+#
+#     ```python
+#     se.plots.psi(model)
+#     ```
+#     <!-- figure: psi rises with z, inside a narrow band. -->
+#
+# The build runs the page's blocks in order, as tests/test_docs.py does.
+plot_include_source = True
+plot_html_show_source_link = False
+plot_html_show_formats = False
+plot_formats = [("png", 100)]
+plot_pre_code = ""
+plot_rcparams = {"savefig.bbox": "tight"}
+plot_apply_rcparams = True
 
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
