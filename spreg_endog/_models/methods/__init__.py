@@ -1,0 +1,1 @@
+"""The methods of `SpatialResults`, by job. Its class body binds them."""

@@ -1,0 +1,178 @@
+"""A fitted model's intervals that hold where standard errors mislead."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._base import options
+from ..._inference import bootstrap as resampling
+from ..._inference import profile
+from ..._inference.anderson_rubin import AndersonRubin
+from ..._inference.bootstrap import BootstrapResult
+from ..._inference.confidence_set import ConfidenceSet, invert_test
+from ..._inference.wald import (
+    HypothesisTest,
+)
+from .model import FittedModel, watched_method
+
+
+@watched_method
+def profile_interval(
+    self: FittedModel, name: str, level: float = 0.95
+) -> tuple[float, float]:
+    """A likelihood's interval for one coefficient, by the likelihood ratio.
+
+    Under ``robust="qml"``, and for the copula, the ratio is scaled by what the
+    standard error has beyond the Hessian's.
+
+    Parameters
+    ----------
+    name : str
+        A name in `name_x`, ``"rho"`` or ``"lam"``.
+    level : float
+
+    Returns
+    -------
+    tuple of float
+        The lowest and highest values accepted. Either may be infinite.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> model = ML_Endog_W(s.y, s.x, s.z, s.w)
+    >>> [round(end, 2) for end in model.profile_interval("rho")]
+    [0.07, 0.23]
+    """
+    if name not in self._fitted.places:
+        raise ValueError(
+            f"{name!r} is not among the coefficients {list(self._fitted.places)}."
+        )
+    level = options.positive("level", level, 1)
+    return profile.profile_interval(
+        self._data, self._fit, self._fitted.places[name], level
+    )
+
+
+def anderson_rubin(self: FittedModel, robust: bool | None) -> AndersonRubin:
+    robust = None if robust is None else options.flag("robust", robust)
+    return AndersonRubin(self._data, self._fit, robust)
+
+
+def anderson_rubin_test(
+    self: FittedModel,
+    hypothesis: str | Mapping[str, float],
+    *,
+    robust: bool | None = None,
+) -> HypothesisTest:
+    """Test all the endogenous coefficients, however weak the instruments.
+
+    Parameters
+    ----------
+    hypothesis : str or mapping
+        A value for rho and each endogenous regressor: ``"rho = 0.6, z = 1"``.
+    robust : bool, optional
+        Whether to allow for unequal variances. By default the test has the
+        model's kind of standard errors, clustered and HAC included.
+
+    Returns
+    -------
+    HypothesisTest
+        An F test.
+
+    Examples
+    --------
+    >>> from spreg_endog import GS2SLS_ManyIV, dgp
+    >>> s = dgp.many_iv(r2=0.7, seed=0)
+    >>> model = GS2SLS_ManyIV(s.y, None, s.z, s.q, s.w, w_lags=2)
+    >>> model.anderson_rubin_test("rho = 0, z = 1").pvalue < 0.001
+    True
+    """
+    test = anderson_rubin(self, robust)
+    return test(*test.read(hypothesis, self._fitted.places, len(self.name_x)))
+
+
+@watched_method
+def anderson_rubin_set(
+    self: FittedModel, level: float = 0.95, *, robust: bool | None = None
+) -> ConfidenceSet:
+    """The values that :meth:`anderson_rubin_test` does not reject.
+
+    It takes a few thousand tests. The set may be unbounded, split or empty.
+
+    Parameters
+    ----------
+    level : float
+    robust : bool, optional
+        As for the test.
+
+    Returns
+    -------
+    ConfidenceSet
+    """
+    test = anderson_rubin(self, robust)
+    level = options.positive("level", level, 1)
+    places = test.places
+    limits = {self.name_x[j]: (-np.inf, np.inf) for j in places}
+    if isinstance(self._fitted.rho, float):
+        low, high = self._data.w.spectrum.stable_range()
+        # An end that could not be found sets no limit.
+        limits[self.name_x[places[-1]]] = (
+            -np.inf if np.isnan(low) else low,
+            np.inf if np.isnan(high) else high,
+        )
+    estimates = self._fit.betas[places]
+    return invert_test(test, limits, estimates, self.std_err[places], level)
+
+
+def bootstrap(
+    self: FittedModel,
+    draws: int = 499,
+    *,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    wild: bool | None = None,
+    rebuild_w: Callable[[pd.DataFrame], Any] | bool | None = None,
+    impacts: bool = False,
+    progress: bool = True,
+) -> BootstrapResult:
+    """Refit on samples drawn from the fitted model, z and the error together.
+
+    Parameters
+    ----------
+    draws : int
+    seed : int
+        The result does not depend on the number of workers.
+    n_jobs : int, optional
+        As in joblib, whose ``parallel_config`` also picks the backend.
+    wild : bool, optional
+        Flip the signs of each unit, or cluster, instead of resampling. By default,
+        under ``robust="white"`` or ``"cluster"``. A kernel and two-way clusters
+        are refused.
+    rebuild_w : callable or False, optional
+        A function from a DataFrame of new z to its weights, or False to hold
+        W fixed. Weights from :func:`economic_weights` rebuild themselves. For
+        several lag matrices it returns them all, in a list or a dict.
+    impacts : bool
+        Also draw the average impacts.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    BootstrapResult
+    """
+    if wild is None:
+        wild = self._fitted.allows_unequal_variances
+    return resampling.bootstrap(
+        self._fitted,
+        draws=options.count("draws", draws, 2),
+        seed=options.count("seed", seed, 0),
+        n_jobs=n_jobs,
+        wild=options.flag("wild", wild),
+        rebuild_w=rebuild_w,
+        impacts=impacts,
+        progress=progress,
+    )

@@ -1,0 +1,44 @@
+"""What the methods may ask of the model that they are bound to."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Protocol, TypeVar, cast
+
+from ..._base.typing import Array
+from ..._data.data import Data
+from ..._estimators.estimate import Estimate
+from ..._inference.fitted import Fitted
+from ..._progress.line import watched
+from ..diagnostics import Battery
+
+Call = TypeVar("Call", bound=Callable[..., Any])
+
+
+class FittedModel(Protocol):
+    """The part of `SpatialResults` that its methods read."""
+
+    _fitted: Fitted
+    _progress: bool
+    name_x: list[str]
+    vm: Array
+    std_err: Array
+    df_t: Array | None
+
+    @property
+    def _data(self) -> Data: ...
+
+    @property
+    def _fit(self) -> Estimate: ...
+
+    def _battery(self) -> Battery: ...
+
+
+def watched_method(method: Call) -> Call:
+    """A model's method that shows its progress if it takes long."""
+
+    @wraps(method)
+    def call(self: FittedModel, *arguments: Any, **named: Any) -> Any:
+        with watched(f"{type(self).__name__}.{method.__name__}", self._progress):
+            return method(self, *arguments, **named)
+
+    return cast(Call, call)
