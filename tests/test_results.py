@@ -146,7 +146,7 @@ def test_wald_test_forms():
     ("restriction", "message"),
     [
         ("c = 0", "Cannot read"),
-        ("a * b = 0", "Cannot read"),
+        ("a b = 0", "Cannot read"),
         ("a = 0, 2 * a = 0", "follows from"),
         ([1, 0], "one column for each"),
     ],

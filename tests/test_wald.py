@@ -1,5 +1,7 @@
 """Wald tests: how restrictions are read, and their law under few clusters."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from scipy import stats
 
 import spreg_endog as se
 from spreg_endog._inference.restrictions import parse
-from spreg_endog._inference.wald import linear_test, zero_test
+from spreg_endog._inference.wald import restriction_test, zero_test
 
 from .helpers import FITS, every_model, run, table
 
@@ -57,12 +59,13 @@ def test_any_linear_equation_is_read_back():
 @pytest.mark.parametrize(
     "text",
     [
-        *("", "()", "a b", "2a", "2(a + b)", "a * b", "1 / a", "a ** 2", "2 ^ a"),
+        *("", "()", "a b", "2a", "2(a + b)", "a * b c", "log a", "log(a, b)"),
+        *("log()", "abs(a)", "a * b(a)", "a * * b", "__import__(a)", "exp(*a)"),
         *("a < 0", "a != 0", "a >= 0", "(a = 1) * 2", "(a, b) = 0", "a = ", "a = 5%"),
         *("a = 1e999", "a = 1; b = 2", "a + (b = 1) = 2", "b_0 = 1", "a = 1.2.3"),
     ],
 )
-def test_what_is_no_linear_equation_is_refused(text):
+def test_what_is_no_equation_is_refused(text):
     with pytest.raises(ValueError, match="Cannot read"):
         MODEL.wald_test(text)
 
@@ -110,8 +113,71 @@ def test_with_degrees_of_freedom_it_is_hotellings_test():
 
 def test_a_restriction_has_the_least_degrees_of_freedom_of_its_coefficients():
     betas, df = np.array([2.0, 1.0, 1.0]), np.array([9.5, 20.0, 1.5])
-    test = linear_test(betas, np.eye(3), PLACES, "a + b", None, df)
+    test = restriction_test(betas, np.eye(3), PLACES, "a + b", None, df)
     assert_allclose(test.pvalue, 2 * stats.t.sf(3 / np.sqrt(2), 9.5))
     with pytest.raises(ValueError, match="too few to test 2"):
-        linear_test(betas, np.eye(3), PLACES, "a, c", None, df)
+        restriction_test(betas, np.eye(3), PLACES, "a, c", None, df)
     assert np.isnan(zero_test("", "", betas, np.eye(3), df).statistic)
+
+
+@pytest.mark.parametrize("text", ["a * b", "1 / a", "a ** 2", "2 ^ a", "log(a)"])
+def test_a_reader_of_linear_equations_refuses_others(text):
+    with pytest.raises(ValueError, match="not linear"):
+        parse(text, PLACES, 3)
+
+
+def test_nonlinear_restrictions_follow_the_delta_method():
+    _, a, b, _, rho, lam = MODEL.betas[:, 0]
+    gaps = np.array([a / (1 - rho) - 5, np.log(a) * b**2 - np.exp(lam) - 3])
+    slopes = np.array(
+        [
+            [0, 1 / (1 - rho), 0, 0, a / (1 - rho) ** 2, 0],
+            [0, b**2 / a, 2 * b * np.log(a), 0, 0, -np.exp(lam)],
+        ]
+    )
+    expected = gaps @ np.linalg.solve(slopes @ MODEL.vm @ slopes.T, gaps)
+
+    def function(c):
+        return c["a"] / (1 - c["rho"]), math.log(c.a) * c.b**2 - math.exp(c["lambda"])
+
+    for test in (
+        MODEL.wald_test("a / (1 - rho) = 5, log(a) * b^2 = exp(lam) + 3"),
+        MODEL.wald_test(["a / (1 - W_y)", "log(a) * b**2 - exp(lambda)"], [5, 3]),
+        MODEL.wald_test(function, [5, 3]),
+    ):
+        assert test.df == 2
+        assert_allclose(test.statistic, expected, rtol=1e-7)
+
+
+def test_a_linear_function_gives_the_linear_test():
+    test = MODEL.wald_test(lambda c: c[["a", "b"]] - [3, -2])
+    assert_allclose(test.statistic, MODEL.wald_test("a = 3, b = -2").statistic)
+
+
+def test_a_nonlinear_restriction_reads_odd_names_and_states_its_null():
+    places = {"log(a)": 0, "a": 1, "b-c": 2}
+    betas, df = np.array([2.0, 3.0, 4.0]), np.array([9.5, 2.0, 20.0])
+    test = restriction_test(betas, np.eye(3), places, "log(a) * `b-c`", 1.05, df)
+    assert test.null == "log(a) * b-c = 1.05"
+    assert_allclose(test.pvalue, 2 * stats.t.sf(6.95 / np.sqrt(20), 9.5))
+
+
+@pytest.mark.parametrize(
+    ("restriction", "cause"),
+    [
+        ("log(b) = 0", "NaN or infinity"),
+        ("a / (b - b)", "NaN or infinity"),
+        (lambda c: np.nan, "NaN or infinity"),
+        ("a * b, 2 * a * b = 1", "follows from"),
+        ("a * b = -6, a = -6 / b", "follows from"),
+        ("a / (1 - rho) = 5, a = 5 - 5 * rho", "follows from"),
+        ("a / a = 2", "is empty"),
+        (lambda c: 1.0, "is empty"),
+        (lambda c: [], "is empty"),
+        (lambda c: c.a == 3, "real numbers"),
+        (lambda c: None, "real numbers"),
+    ],
+)
+def test_a_faulty_nonlinear_restriction_is_refused(restriction, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        MODEL.wald_test(restriction)

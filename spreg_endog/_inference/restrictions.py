@@ -1,12 +1,14 @@
-"""Read linear restrictions R b = r from equations, or from a matrix.
+"""Read restrictions from equations, from a matrix, or from a function.
 
 An equation's names are swapped for placeholders, and Python parses the algebra.
 """
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from .._base.notes import warn
 from .._base.typing import Array
 from .._linalg.basis import orthonormal
 from ..exceptions import FormulaWarning
+from .nonlinear import FUNCTIONS, Function, by_name, evaluate
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _QUOTED = r"`[^`]*`|\{[^{}]*\}"
@@ -30,6 +33,18 @@ class Restrictions:
     matrix: Array
     target: Array
     null: str
+
+
+@dataclass(frozen=True)
+class NonlinearRestrictions:
+    """g(b) = 0, with the null hypothesis in words."""
+
+    function: Function
+    null: str
+
+
+class _NotLinearError(ValueError):
+    """The algebra may be sound, but it is no weighted sum of coefficients."""
 
 
 def _reads_as_algebra(name: str) -> bool:
@@ -61,6 +76,8 @@ def _as_python(text: str, places: Mapping[str, int]) -> str:
             words.append(_IN_PYTHON.get(token[0], token[0]))
         elif name in places:
             words.append(f"b_{places[name]}")
+        elif token[0] in FUNCTIONS and text[token.end() :].lstrip().startswith("("):
+            words.append(name)
         else:
             raise ValueError(f"{name!r} is no coefficient, number or operator")
     return " ".join(words)
@@ -84,6 +101,8 @@ def _linear_form(node: ast.expr, k: int) -> Array:
             left = _linear_form(node.left, k)
             right = _linear_form(node.right, k)
             return _combined(left, node.op, right)
+        case ast.Call(func=ast.Name(id=name)) if name in FUNCTIONS:
+            raise _NotLinearError("it is not linear")
     raise ValueError("a bracket may hold only a sum, and a product needs its *")
 
 
@@ -103,21 +122,33 @@ def _combined(left: Array, operator: ast.operator, right: Array) -> Array:
             return left / right[-1]
         case ast.Pow() if left_is_number and right_is_number:
             return np.append(left[:-1], left[-1] ** right[-1])
-    raise ValueError("it is not linear")
+    raise _NotLinearError("it is not linear")
 
 
-def _equations(text: str, places: Mapping[str, int], k: int) -> list[list[Array]]:
-    """For each part between commas, the linear forms that its "=" signs divide."""
+def _equations(text: str, places: Mapping[str, int]) -> list[list[ast.expr]]:
+    """For each part between commas, the expressions that its "=" signs divide."""
     source = f"b_{places[text]}" if text in places else _as_python(text, places)
     tree = ast.parse(source, mode="eval").body
-    equations = []
-    for part in tree.elts if isinstance(tree, ast.Tuple) and tree.elts else [tree]:
-        sides = [part]
-        if isinstance(part, ast.Compare):
-            sides = [part.left, *part.comparators]
+    parts = tree.elts if isinstance(tree, ast.Tuple) and tree.elts else [tree]
+    return [
+        [part.left, *part.comparators] if isinstance(part, ast.Compare) else [part]
+        for part in parts
+    ]
+
+
+@contextmanager
+def _reading(text: str, places: Mapping[str, int]) -> Iterator[None]:
+    """Explain any failure to read this text."""
+    try:
         with np.errstate(all="ignore"):
-            equations.append([_linear_form(side, k) for side in sides])
-    return equations
+            yield
+    except (SyntaxError, ValueError) as error:
+        reason = "it is not an equation" if isinstance(error, SyntaxError) else error
+        kind = _NotLinearError if isinstance(error, _NotLinearError) else ValueError
+        raise kind(
+            f"Cannot read the restriction {text!r} ({reason}). It must be an equation "
+            f"in {list(places)}; put `backticks` round a name with symbols in it."
+        ) from error
 
 
 def _doubts(text: str, places: Mapping[str, int]) -> list[str]:
@@ -151,14 +182,11 @@ class _Row:
 
 def _rows(text: str, places: Mapping[str, int], k: int) -> list[_Row]:
     """Every side of a chain is equal to the next, so "a = b = 0" has two rows."""
-    try:
-        equations = _equations(text, places, k)
-    except (SyntaxError, ValueError) as error:
-        reason = "it is not an equation" if isinstance(error, SyntaxError) else error
-        raise ValueError(
-            f"Cannot read the restriction {text!r} ({reason}). It must be linear in "
-            f"{list(places)}; put `backticks` round a name with symbols in it."
-        ) from error
+    with _reading(text, places):
+        equations = [
+            [_linear_form(side, k) for side in sides]
+            for sides in _equations(text, places)
+        ]
     warn((FormulaWarning, doubt) for doubt in _doubts(text, places))
     rows = []
     for sides in equations:
@@ -220,16 +248,19 @@ def _right_sides(values: Any, count: int) -> Array:
     return np.broadcast_to(values, count)
 
 
+_TWICE = (
+    "A restriction has its right-hand side twice: after its '=', and in values. Give "
+    "it once."
+)
+
+
 def _from_texts(
     texts: Sequence[str], values: Any, places: Mapping[str, int], k: int
 ) -> Restrictions:
     rows = [row for text in texts for row in _rows(text, places, k)]
     added = _right_sides(values, len(rows))
     if any(r.stated and r.value and v for r, v in zip(rows, added, strict=True)):
-        raise ValueError(
-            "A restriction has its right-hand side twice: after its '=', and in "
-            "values. Give it once."
-        )
+        raise ValueError(_TWICE)
     matrix = np.array([row.weights for row in rows])
     target = np.array([row.value for row in rows]) + added
     if all(row.stated for row in rows) and not added.any():
@@ -238,15 +269,64 @@ def _from_texts(
     return Restrictions(matrix, target, ", ".join(words))
 
 
+def _spelled_out(node: ast.expr, places: Mapping[str, int]) -> str:
+    """An expression in the coefficients' own names."""
+    names = {place: name for name, place in reversed(list(places.items()))}
+    text = re.sub(r"(?<=\d)\.0\b", "", ast.unparse(node))
+    return re.sub(r"b_(\d+)", lambda found: names[int(found[1])], text)
+
+
+def _from_nonlinear_texts(
+    texts: Sequence[str], values: Any, places: Mapping[str, int], k: int
+) -> NonlinearRestrictions:
+    # The two sides of each restriction. A bare expression has no right one.
+    rows: list[tuple[ast.expr, ast.expr | None]] = []
+    for text in texts:
+        with _reading(text, places):
+            for sides in _equations(text, places):
+                for side in sides:
+                    evaluate(side, np.ones(k))
+                rows += pairwise(sides) if len(sides) > 1 else [(sides[0], None)]
+        warn((FormulaWarning, doubt) for doubt in _doubts(text, places))
+    equations = []
+    for (left, right), value in zip(rows, _right_sides(values, len(rows)), strict=True):
+        if right is not None and value:
+            raise ValueError(_TWICE)
+        equations.append((left, right or ast.Constant(float(value))))
+
+    def function(betas: Array) -> Array:
+        return np.array([evaluate(a, betas) - evaluate(b, betas) for a, b in equations])
+
+    words = [" = ".join(_spelled_out(side, places) for side in e) for e in equations]
+    return NonlinearRestrictions(function, ", ".join(words))
+
+
+def _from_function(
+    given: Any, values: Any, places: Mapping[str, int]
+) -> NonlinearRestrictions:
+    named = by_name(given, places)
+
+    def function(betas: Array) -> Array:
+        found = named(betas)
+        return found - _right_sides(values, len(found))
+
+    return NonlinearRestrictions(function, f"g(b) = {0 if values is None else 'r'}")
+
+
 def read_restrictions(
     restrictions: Any, values: Any, places: Mapping[str, int], k: int
-) -> Restrictions:
+) -> Restrictions | NonlinearRestrictions:
     """From the arguments of `wald_test`."""
+    if callable(restrictions):
+        return _from_function(restrictions, values, places)
     if isinstance(restrictions, str):
         restrictions = [restrictions]
     listed = list(restrictions) if isinstance(restrictions, Sequence) else []
     if listed and all(isinstance(text, str) for text in listed):
-        found = _from_texts(listed, values, places, k)
+        try:
+            found = _from_texts(listed, values, places, k)
+        except _NotLinearError:
+            return _from_nonlinear_texts(listed, values, places, k)
     else:
         matrix = _matrix(restrictions, places, k)
         found = Restrictions(matrix, _right_sides(values, len(matrix)), "R b = r")

@@ -1,4 +1,4 @@
-"""The result of a test, and Wald tests of linear restrictions."""
+"""The result of a test, and Wald tests of restrictions."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +10,8 @@ from scipy import special
 from .._base.typing import Array
 from .._estimators.estimate import Estimate
 from .._linalg.basis import symmetric_inverse
-from .restrictions import read_restrictions
+from .nonlinear import linearised
+from .restrictions import NonlinearRestrictions, read_restrictions
 
 
 class NotApplicableError(ValueError):
@@ -85,7 +86,25 @@ def zero_test(
     return HypothesisTest(name, null, wald * df_resid / (nu * q), q, df_resid)
 
 
-def linear_test(
+def delta_test(
+    name: str, null: str, gaps: Array, slopes: Array, vm: Array, df: Array | None
+) -> HypothesisTest:
+    """That g(b) = 0, from its value and slopes G: W = g'(G V G')^-1 g.
+
+    `df` holds each coefficient's degrees of freedom, if it has any.
+    """
+    if df is not None:
+        df = df[slopes.any(axis=0)]
+        if df.min() < len(slopes):
+            raise ValueError(
+                f"The clusters leave these coefficients {df.min():.3g} degrees of "
+                f"freedom, which is too few to test {len(slopes)} restrictions. Test "
+                "fewer at a time, or use more clusters."
+            )
+    return zero_test(name, null, gaps, slopes @ vm @ slopes.T, df)
+
+
+def restriction_test(
     betas: Array,
     vm: Array,
     places: Mapping[str, int],
@@ -93,19 +112,13 @@ def linear_test(
     values: Any,
     df: Array | None = None,
 ) -> HypothesisTest:
-    """That R b = r. `df` holds each coefficient's degrees of freedom, if it has any."""
+    """That R b = r, or that g(b) = r, as the user wrote it."""
     read = read_restrictions(restrictions, values, places, len(betas))
-    matrix = read.matrix
-    if df is not None:
-        df = df[matrix.any(axis=0)]
-        if df.min() < len(matrix):
-            raise ValueError(
-                f"The clusters leave these coefficients {df.min():.3g} degrees of "
-                f"freedom, which is too few to test {len(matrix)} restrictions. Test "
-                "fewer at a time, or use more clusters."
-            )
-    gap = matrix @ betas - read.target
-    return zero_test("Wald test", read.null, gap, matrix @ vm @ matrix.T, df)
+    if isinstance(read, NonlinearRestrictions):
+        gaps, slopes = linearised(read.function, betas, vm)
+        return delta_test("Wald test (delta method)", read.null, gaps, slopes, vm, df)
+    gaps = read.matrix @ betas - read.target
+    return delta_test("Wald test", read.null, gaps, read.matrix, vm, df)
 
 
 def block_test(name: str, null: str, fit: Estimate, *blocks: slice) -> HypothesisTest:

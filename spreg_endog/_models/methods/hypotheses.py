@@ -10,7 +10,7 @@ from ..._inference.wald import (
     HypothesisTest,
     NotApplicableError,
     block_test,
-    linear_test,
+    restriction_test,
 )
 from .model import FittedModel, watched_method
 
@@ -18,13 +18,15 @@ from .model import FittedModel, watched_method
 def wald_test(
     self: FittedModel, restrictions: Any, values: Any = None
 ) -> HypothesisTest:
-    """Test linear restrictions on `betas`.
+    """Test restrictions on `betas`; nonlinear ones by the delta method.
 
     Parameters
     ----------
-    restrictions : str, list of str or array_like
-        Equations in the coefficients' names, such as ``"a = 2 * b, rho = 0"``;
-        bare names, to test against zero; or the matrix R of ``R b = r``.
+    restrictions : str, list of str, array_like or callable
+        Equations in the coefficients' names, such as ``"a = 2 * b, rho = 0"`` or
+        ``"x / (1 - rho) = 2"``, which may use ``exp``, ``log`` and ``sqrt``;
+        bare names, to test against zero; the matrix R of ``R b = r``; or the function
+        g of ``g(b) = r``, which gets a Series of the coefficients by name.
         ``rho`` and ``lam`` stand for those coefficients unless a variable
         has that name, or there are several lag matrices.
     values : array_like, optional
@@ -33,8 +35,18 @@ def wald_test(
     Returns
     -------
     HypothesisTest
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> model = ML_Endog_W(s.y, s.x, s.z, s.w)
+    >>> model.wald_test("x / (1 - rho) = 2").pvalue < 0.001
+    True
+    >>> model.wald_test(lambda b: b["x"] / (1 - b["rho"]), 2).pvalue < 0.001
+    True
     """
-    return linear_test(
+    return restriction_test(
         self._fit.betas,
         self.vm,
         self._fitted.places,
