@@ -10,6 +10,7 @@ from ._inference.bootstrap import BootstrapResult
 from ._inference.compare import Comparison, compare
 from ._inference.confidence_set import ConfidenceSet
 from ._inference.rivals_table import Rivals
+from ._inference.scenario_table import Scenario
 from ._inference.wald import HypothesisTest
 from ._inputs.panel import panel_weights
 from ._inputs.weights import economic_weights, normalize_weights
@@ -73,6 +74,7 @@ __all__ = [
     "ManyInstrumentsWarning",
     "MonteCarloResult",
     "Rivals",
+    "Scenario",
     "SizeLimitError",
     "SpatialResults",
     "SpecificationWarning",

@@ -40,12 +40,15 @@ class Columns:
 
     def lags(self, w: Operator, orders: int, letter: str = "W") -> list["Columns"]:
         """The first `orders` spatial lags. A constant is never lagged."""
-        base = self.take(self.varies)
-        out, values = [], base.values
+        return self.take(self.varies).every_lag(w, orders, letter)
+
+    def every_lag(self, w: Operator, orders: int, letter: str = "W") -> list["Columns"]:
+        """The same for all the columns, constant or not."""
+        out, values = [], self.values
         for order in range(1, orders + 1):
             values = w.lag(values)
             prefix = letter if order == 1 else f"{letter}{order}"
-            out.append(Columns(values, tuple(f"{prefix}_{v}" for v in base.names)))
+            out.append(Columns(values, tuple(f"{prefix}_{v}" for v in self.names)))
         return out
 
     def full_rank(self, what: str, remedy: str = "") -> Basis:

@@ -43,7 +43,7 @@ class Data:
     absorbed: Absorbed | None = None
     past: Past | None = None
     regimes: Regimes | None = None
-    # Which columns of x have lags among the regressors; by default all.
+    # Which columns of x have lags among the regressors; by default all that vary.
     slx_vars: Array | None = None
     # The lag matrices after `w`, and the names of all in their coefficients.
     further_w: tuple[Operator, ...] = ()
@@ -96,14 +96,14 @@ class Data:
     @cached_property
     def exogenous(self) -> Columns:
         """The constant, x, lagged x, and the time lags."""
-        lags = self.x.take(self.lagged).lags(self.w, self.slx_lags)
+        lags = self.x.take(self.lagged).every_lag(self.w, self.slx_lags)
         columns = self.split(join([self.intercept, self.x, *lags]))
         return columns if self.past is None else join([columns, self.time_lags])
 
     @property
     def lagged(self) -> Array:
         """A mask of the columns of x that `slx_lags` lags."""
-        return self.x.varies if self.slx_vars is None else self.x.varies & self.slx_vars
+        return self.x.varies if self.slx_vars is None else self.slx_vars
 
     @property
     def n_regimes(self) -> int:

@@ -53,10 +53,15 @@ class Prepared:
     name_x: tuple[str, ...]
     kept_x: Array
     z_role: str
-    # How each lag matrix, and M, is made from z, where that is known.
-    recipes: tuple[Recipe | None, ...]
+    # How each lag matrix was built, and how M is made from z, where that is known.
+    built_by: tuple[Recipe | None, ...]
     m_recipe: Recipe | None
     notes: list[Note]
+
+    @property
+    def recipes(self) -> tuple[Recipe | None, ...]:
+        """`built_by`, as a fit may use it. The GS2SLS classes take W as given."""
+        return self.built_by if self.z_role == "z" else (None,) * len(self.built_by)
 
     @property
     def recipe(self) -> Recipe | None:
@@ -186,7 +191,7 @@ def prepare(
     )
     data.require_rows(data.regressors.k + 1)
     notes += check_rank(data, y, z_role, optional_z)
-    prepared = Prepared(
+    return Prepared(
         data=data,
         units=units,
         given=given,
@@ -195,14 +200,10 @@ def prepare(
         name_x=x.names,
         kept_x=kept_x,
         z_role=z_role,
-        recipes=tuple(recipes),
-        m_recipe=m_recipe,
+        built_by=tuple(recipes),
+        m_recipe=m_recipe if z_role == "z" else None,
         notes=list(dict.fromkeys(notes)),
     )
-    if z_role == "yend":
-        # These models take the weights as given.
-        return replace(prepared, recipes=(None,) * len(lags), m_recipe=None)
-    return prepared
 
 
 def _check_without_z(allowed: bool, has_q: bool, z_in_x: bool) -> None:
@@ -323,4 +324,4 @@ def _lagged(
         raise ValueError(
             "slx_vars picks the columns to lag, so it needs slx_lags=1 or more."
         )
-    return pick(slx_vars, "slx_vars", x.names, encoding, kept)
+    return pick(slx_vars, "slx_vars", x.names, encoding, kept) & x.varies[kept]

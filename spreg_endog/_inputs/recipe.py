@@ -1,4 +1,4 @@
-"""How weights are made from z, kept so that the bootstrap can make them again."""
+"""How weights are made from z, kept for the bootstrap and for scenarios."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -201,6 +201,10 @@ class Recipe:
 
     def __call__(self, z: Array) -> Matrix:
         """The weights for new values of the model's z."""
+        return self.rebuilt(z).matrix
+
+    def rebuilt(self, z: Array) -> Built:
+        """The same, with what had to be settled."""
         whole = self.whole or self
         rows = np.arange(len(z)) if self.rows is None else self.rows
         values = whole.z.copy()
@@ -211,7 +215,32 @@ class Recipe:
                 values[:, j] = self.history.seen_after(j, rows, z[:, source])
             else:
                 values[rows, j] = z[:, source]
-        return self._for_fit(replace(whole, z=values).build().matrix)
+        built = replace(whole, z=values).build()
+        return built._replace(matrix=self._for_fit(built.matrix))
+
+    def drawing_on(self, variables: Array) -> "Recipe":
+        """With its sources found among these columns, which are on the same rows."""
+        sources = [_source(column, variables) for column in self.as_given.T]
+        if self.history is None:
+            return replace(self, sources=tuple(sources))
+        through_history = tuple(j for j, source in enumerate(sources) if source >= 0)
+        for j, column in enumerate(self.z.T):
+            if sources[j] < 0:
+                # The model may have been given the means or the earlier values instead.
+                sources[j] = _source(column, variables, 1e-14 * np.abs(column).max())
+        return replace(self, sources=tuple(sources), through_history=through_history)
+
+    def with_earlier(self, ids: pd.Index, variables: Array) -> "Recipe":
+        """With new values on rows that a fit has set aside. NaN leaves a value."""
+        if self.history is None or self.whole is None or not len(ids):
+            return self
+        rows = self.whole.ids.get_indexer(ids)
+        z = self.history.z.copy()
+        for j in self.through_history:
+            values = variables[:, self.sources[j]]
+            is_new = (rows >= 0) & ~np.isnan(values)
+            z[self.history.rows[rows[is_new]], j] = values[is_new]
+        return replace(self, history=replace(self.history, z=z))
 
 
 def _source(column: Array, z: Array, tolerance: float = 0.0) -> int:
@@ -233,12 +262,4 @@ def recipe_for(w: Any, ids: pd.Index, z: Array) -> Recipe | None:
         if (rows < 0).any():
             return None
         recipe = replace(recipe, z=recipe.z[rows], ids=ids, whole=recipe, rows=rows)
-    sources = [_source(column, z) for column in recipe.as_given.T]
-    if recipe.history is None:
-        return replace(recipe, sources=tuple(sources))
-    through_history = tuple(j for j, source in enumerate(sources) if source >= 0)
-    for j, column in enumerate(recipe.z.T):
-        if sources[j] < 0:
-            # The model may have been given the means or the earlier values instead.
-            sources[j] = _source(column, z, 1e-14 * np.abs(column).max())
-    return replace(recipe, sources=tuple(sources), through_history=through_history)
+    return recipe.drawing_on(z)

@@ -14,6 +14,8 @@ from .._base.notes import Note, warn
 from .._inference.fitted import Fitted, Method
 from .._inference.rivals import rivals
 from .._inference.rivals_table import Rivals
+from .._inference.scenario import scenario
+from .._inference.scenario_table import Scenario
 from .._inputs.formula import read_formula
 from .._inputs.prepare import Prepared
 from .._inputs.spatial import is_weights
@@ -177,6 +179,67 @@ class Model(SpatialResults):
         """
         level = options.positive("level", level, 1)
         return rivals(self, level, n_jobs, options.flag("progress", progress))
+
+    @watched_method
+    def scenario(
+        self,
+        data: Any = None,
+        *,
+        x: Any = None,
+        z: Any = None,
+        w: Any = None,
+        ids: Any = None,
+    ) -> Scenario:
+        """How each unit's y would differ with other values of x, z or W.
+
+        With S = I - diag(psi) W, each unit keeps its structural error u = S y - X beta,
+        and so its fixed effects, factors and control terms. W, psi and every regressor
+        are made again from the new values, and then::
+
+            change    = S_new^-1 (X_new beta + u) - y
+            fixed_w   = the same, with W and psi as fitted, in S and in X
+            through_w = change - fixed_w
+
+        With `time_lag` the change carries forward. z follows the path that you give,
+        and the first period's y and Wy stay as observed.
+
+        Parameters
+        ----------
+        data : DataFrame, Series or dict, optional
+            For a model from a formula: new values of any of its variables.
+        x, z : DataFrame, Series, dict or array_like, optional
+            New values, in the form given to the fit; `z` also stands for yend. Here and
+            in `data`, columns and labelled rows that are left out stay as fitted.
+        w : weights, optional
+            New weights; for several matrices, a list or a dict. By default those from
+            :func:`economic_weights` are rebuilt, and others are held. Pass the fit's
+            own to hold them whatever changes.
+        ids : array_like or str, optional
+            Each new row's id in the weights. By default rows are matched by their
+            index, or by the column that gave the fit its ids.
+
+        Returns
+        -------
+        Scenario
+            Its intervals are for the coefficients' uncertainty, by the delta method,
+            with u recomputed at each value of them.
+
+        Raises
+        ------
+        ValueError
+            If W depends on a changed variable and cannot be rebuilt, or if the new
+            process is not stable.
+
+        Examples
+        --------
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.endog_w(seed=0)
+        >>> model = ML_Endog_W(s.y, s.x, s.z, s.w)
+        >>> result = model.scenario(z=s.z[s.z["z"] < 0] + 0.5)
+        >>> result.to_frame().columns[:4].tolist()
+        ['change', 'std_err', 'lower', 'upper']
+        """
+        return scenario(self._fitted, {"data": data, "x": x, "z": z}, w, ids)
 
     @classmethod
     def from_formula(

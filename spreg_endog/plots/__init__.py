@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from ._estimates import anderson_rubin, coefficients, psi, selection
-from ._maps import impacts_map, psi_map
+from ._maps import impacts_map, psi_map, scenario_map
 from ._panels import factors, impact_path
 from ._residuals import moran_scatter, residual_clusters
 from ._rivals import rivals, z_curve
@@ -20,6 +20,7 @@ __all__ = [
     "psi_map",
     "residual_clusters",
     "rivals",
+    "scenario_map",
     "selection",
     "z_curve",
 ]

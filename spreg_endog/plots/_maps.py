@@ -3,9 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._base import options
 from .._base.typing import Array
+from .._inference.scenario_table import Scenario
+from .._inputs.columns import preview
+from .._inputs.periods import count_periods
+from .._inputs.rows import Match, Units, lookup
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
 from ._shared import literal, new_axes, on_map, psi_critical_value, require
@@ -97,7 +102,7 @@ def psi_map(
     """
     require(model, ML_EHSAR)
     half = psi_critical_value(model, level) * model.psi_se
-    found = on_map(model, np.column_stack([model.psi, half]), gdf, ids)
+    found = on_map(model._prepared.units, np.column_stack([model.psi, half]), gdf, ids)
     return _map(gdf, found, "Spatial coefficient psi", level, ax, style)
 
 
@@ -151,4 +156,91 @@ def impacts_map(
         # Otherwise a scheme would spread rounding error over the map.
         table[:, 0] = table[:, 0].mean()
     label = f"{kind.capitalize()} impact of {variable}"
-    return _map(gdf, on_map(model, table, gdf, ids), label, level, ax, style)
+    return _map(
+        gdf, on_map(model._prepared.units, table, gdf, ids), label, level, ax, style
+    )
+
+
+def _in_period(ids: pd.Index, found: Array, period: Any) -> tuple[Units, Array, Any]:
+    """A panel's units, their rows of `found` in one period or NaN, and that period."""
+    periods = ids.get_level_values(1)
+    if period is None:
+        period = periods[count_periods(periods, "A map", even=False).argmax()]
+    codes, known = pd.factorize(periods)
+    (place,) = lookup(pd.Index([period]), known, "the periods")
+    if place < 0:
+        raise ValueError(
+            f"period={period!r} is not among the fitted periods {preview(known, 50)}."
+        )
+    unit, labels = pd.factorize(ids.get_level_values(0))
+    by_unit = np.full((len(labels), found.shape[1]), np.nan)
+    by_unit[unit[codes == place]] = found[codes == place]
+    labels = labels.rename(ids.names[0])
+    return Units(labels, labels, Match()), by_unit, period
+
+
+def scenario_map(
+    scenario: Scenario,
+    gdf: Any,
+    *,
+    period: Any = None,
+    level: float = 0.95,
+    ids: Any = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """A map of each unit's change in y.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        From a model's ``scenario``. For the other reading, pass its ``if_direct``.
+    gdf : GeoDataFrame
+        A row for each unit, matched to the model's as new data are by ``predict``.
+    period : optional
+        In a panel, the period to show; by default the last.
+    level : float
+        The colours span at least one typical interval at this level, and units whose
+        interval includes zero are marked.
+    ids : array_like or str, optional
+        The unit of each row of `gdf`, as the weights name it, or its column's name.
+    ax : matplotlib Axes, optional
+    **style
+        For ``GeoDataFrame.plot``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import geopandas, libpysal
+    >>> from spreg_endog import ML_Endog_W, dgp, plots
+    >>> gdf = geopandas.read_file(libpysal.examples.get_path("G_utm.shp"))
+    >>> s = dgp.endog_w(w=libpysal.graph.Graph.build_contiguity(gdf), seed=0)
+    >>> result = ML_Endog_W(s.y, s.x, s.z, s.w).scenario(z=s.z[s.z["z"] < 0] + 0.5)
+    >>> ax = plots.scenario_map(result, gdf)
+    """
+    require(scenario, Scenario)
+    frame = scenario.to_frame(level)
+    found = np.column_stack([frame["change"], frame["upper"] - frame["change"]])
+    units = scenario._prepared.units
+    label = f"Change in {scenario._prepared.data.name_y}"
+    if units.ids.nlevels == 2:
+        units, found, period = _in_period(units.ids, found, period)
+        label += f", {period}"
+    elif period is not None:
+        raise ValueError("period is for a panel, but the weights have no periods.")
+    found = on_map(units, found, gdf, ids)
+    is_present = ~np.isnan(found[:, 0])
+    found = found[is_present]
+    if not {"scheme", "norm"} & style.keys():
+        # Gains and losses get a colour each, and no change gets none.
+        end = max(
+            np.abs(found[:, 0]).max(), 1.1 * np.median(np.nan_to_num(found[:, 1]))
+        )
+        diverging = {"cmap": "RdBu_r", "vmin": -end, "vmax": end, "edgecolor": "0.6"}
+        style = diverging | style
+    ax = _map(gdf[is_present], found, label, level, ax, style)
+    ax.set_title(literal(scenario._note.removesuffix(":")), size="small")
+    return ax

@@ -124,7 +124,8 @@ def residual_clusters(
     >>> ax = plots.residual_clusters(ML_Endog_W(s.y, s.x, s.z, s.w), gdf)
     """
     w, cut = _neighbours(model), options.positive("significance", significance, 1)
-    rows, state = on_map(model, np.arange(model.n), gdf, ids), np.random.get_state()  # noqa: NPY002
+    rows = on_map(model._prepared.units, np.arange(model.n), gdf, ids)
+    state = np.random.get_state()  # noqa: NPY002
     try:
         with warnings.catch_warnings(action="ignore"):
             local = _esda().Moran_Local(

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.notes import warn
 from .._base.typing import Array
-from .._inputs.rows import InFrame, read_ids
+from .._inputs.rows import InFrame, Units, read_ids
 from .._models.results import SpatialResults
 from .._tables.coefficients import critical_value
 
@@ -56,13 +56,13 @@ def psi_critical_value(model: SpatialResults, level: float) -> float:
     return float(critical_value(level, df))
 
 
-def on_map(model: SpatialResults, values: Array, gdf: Any, ids: Any) -> Array:
-    """The model's rows of `values`, in the order of the map's."""
+def on_map(units: Units, values: Array, gdf: Any, ids: Any) -> Array:
+    """These units' rows of `values`, in the order of the map's."""
     if not hasattr(gdf, "geometry"):
         raise TypeError(f"gdf must be a GeoDataFrame, not {type(gdf).__name__}.")
     if len(gdf) != len(values):
         raise ValueError(f"gdf has {len(gdf)} rows but the model has {len(values)}.")
     clues = read_ids(InFrame(ids, gdf), gdf.index, len(gdf))
-    matched = model._prepared.units.find(clues)
+    matched = units.find(clues)
     warn(matched.notes("the fitted data"))
     return matched.arrange(values)

@@ -12,6 +12,7 @@ from ..._projection.effects import Projection
 from ...exceptions import AlignmentWarning
 from ..columns import preview
 from ..labels import Crossed
+from ..prepare import Prepared
 from ..rows import Clues, lookup, read_labels
 from .arguments import Arguments
 from .rows import Rows
@@ -176,3 +177,28 @@ def sum_of_effects(effects: list[Array], groups: list[Array]) -> Array:
     """Each row's total, from every set's effects and the row's group in it."""
     pairs = zip(effects, groups, strict=True)
     return np.asarray(sum(effect[codes] for effect, codes in pairs))
+
+
+def changed_groups(prepared: Prepared, table: pd.DataFrame) -> list[Any]:
+    """The columns in which a row has left its regime or its effects' group.
+
+    The table's index holds its rows' places among those given to the fit.
+    """
+    data = prepared.data
+    groups = [] if data.regimes is None else [(data.regimes.levels, data.regimes.codes)]
+    if data.absorbed is not None:
+        groups += zip(data.absorbed.levels, data.absorbed.own.factors, strict=True)
+    table = table.loc[table.index.intersection(prepared.rows)]
+    places = np.searchsorted(prepared.rows, table.index)
+    changed = []
+    for levels, codes in groups:
+        columns = _columns_of(levels)
+        by_column = pd.MultiIndex.from_tuples(levels) if columns[1:] else levels
+        for j, column in enumerate(columns):
+            if column is None or column not in table:
+                continue
+            fitted_codes, labels = pd.factorize(by_column.get_level_values(j))
+            passed = pd.Index(table[column], tupleize_cols=False)
+            if (lookup(passed, labels, "groups") != fitted_codes[codes[places]]).any():
+                changed.append(column)
+    return changed

@@ -1,0 +1,199 @@
+"""The result of a scenario: changes in y by unit and by group, with their intervals."""
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._base.typing import Array, Matrix
+from .._inputs.new_data.averages import averaging
+from .._inputs.prepare import Prepared
+from .._tables.coefficients import critical_value, number, standard_errors
+from .readings import Reading
+
+
+@dataclass(frozen=True)
+class Change:
+    """Changes in y, and their slopes in the parameters at these places of a reading."""
+
+    values: Array
+    slopes: Array
+    places: Array
+
+    def averaged(self, shares: Matrix) -> "Change":
+        return Change(shares @ self.values, shares @ self.slopes, self.places)
+
+    def less(self, other: "Change") -> "Change":
+        places = np.union1d(self.places, other.places)
+        slopes = np.zeros((len(self.values), len(places)))
+        slopes[:, np.searchsorted(places, self.places)] = self.slopes
+        slopes[:, np.searchsorted(places, other.places)] -= other.slopes
+        return Change(self.values - other.values, slopes, places)
+
+    def std_err(self, reading: Reading) -> Array:
+        """sqrt(g'Vg), for each row's slopes g."""
+        vm = reading.vm[np.ix_(self.places, self.places)]
+        variances = np.einsum("ij,ij->i", self.slopes @ vm, self.slopes)
+        rounding = 1e-12 * self.slopes**2 @ abs(vm.diagonal())
+        return standard_errors(
+            np.where(variances < -rounding, variances, abs(variances))
+        )
+
+
+class Scenario:
+    """How y would differ in a scenario. Made by a model's ``scenario``.
+
+    Attributes
+    ----------
+    if_direct : Scenario or None
+        Without q, the data cannot tell a direct effect of z from its correlation with
+        the error. This object takes the control's coefficient to be that correlation,
+        and `if_direct` takes it to be the direct effect. None if there is one reading.
+    df_t : float or None
+        The degrees of freedom of the intervals: the least among the coefficients that
+        are involved. None where they are normal.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> result = ML_Endog_W(s.y, s.x, s.z, s.w).scenario(z=s.z.where(s.z > 0, s.z / 2))
+    >>> len(result.to_frame()) == len(s.y)
+    True
+    >>> result.if_direct.mean(by=s.z["z"] > 0).index.tolist()
+    [False, True]
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        reading: Reading,
+        change: Change,
+        fixed_w: Change,
+        description: list[str],
+        note: str,
+        if_direct: "Scenario | None",
+    ) -> None:
+        self._prepared = prepared
+        self._reading = reading
+        self._change = change
+        self._fixed_w = fixed_w
+        self._description = description
+        self._note = note
+        self.if_direct = if_direct
+        self.df_t = None
+        if reading.df is not None:
+            self.df_t = float(reading.df[change.places].min(initial=reading.df.max()))
+
+    def _table(self, shares: Matrix, index: pd.Index, level: float) -> pd.DataFrame:
+        """`shares` has a row for each average, and a column for each fitted row."""
+        change = self._change.averaged(shares)
+        fixed_w = self._fixed_w.averaged(shares)
+        through_w = change.less(fixed_w)
+        std_err = change.std_err(self._reading)
+        half = critical_value(level, self.df_t) * std_err
+        columns = {
+            "change": change.values,
+            "std_err": std_err,
+            "lower": change.values - half,
+            "upper": change.values + half,
+            "through_w": through_w.values,
+            "through_w_se": through_w.std_err(self._reading),
+            "fixed_w": fixed_w.values,
+            "fixed_w_se": fixed_w.std_err(self._reading),
+        }
+        if self.if_direct is not None:
+            columns["change_if_direct"] = shares @ self.if_direct._change.values
+        return pd.DataFrame(columns, index)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Each unit's change in y, on the data's index; in a panel, each period's too.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``change``, with its ``std_err``, ``lower`` and ``upper``. Then its two
+            parts, each with a standard error: ``fixed_w``, the change if W and psi
+            stayed as fitted, and ``through_w``, the rest. Where there are two readings,
+            ``change_if_direct`` is the change under the other.
+        """
+        index = self._prepared.units.index.copy()
+        return self._table(sparse.identity(len(index), format="csr"), index, level)
+
+    def mean(
+        self,
+        units: Any = None,
+        *,
+        by: Any = None,
+        weights: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The mean change over all rows, over some, or by group.
+
+        Parameters
+        ----------
+        units : array_like, optional
+            The rows to average: a mask, or labels of the data's index. In a panel,
+            labels of units take all their periods.
+        by : array_like or str, optional
+            Each row's group, or the name of a level of the index or of a panel's ids.
+        weights : array_like, optional
+            Each row's weight in its mean, such as its population.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, or just one, with the columns of :meth:`to_frame`.
+        """
+        return self._table(*averaging(self._prepared, units, by, weights), level)
+
+    def _overview(self) -> pd.DataFrame:
+        """The mean and its parts; in a dynamic panel, also the last period's mean."""
+        data = self._prepared.data
+        mean = self.mean().iloc[0]
+        rows = {
+            "Mean change": (mean["change"], mean["std_err"]),
+            "  through W and psi": (mean["through_w"], mean["through_w_se"]),
+            "  with them fixed": (mean["fixed_w"], mean["fixed_w_se"]),
+        }
+        if data.past is not None:
+            is_last = np.isin(np.arange(data.n), data.past.periods[-1])
+            last = self.mean(is_last).iloc[0]
+            rows["In the last period"] = (last["change"], last["std_err"])
+        units = self.to_frame()
+        ends = {"Lowest": units["change"].argmin(), "Highest": units["change"].argmax()}
+        if np.allclose(units["change"], mean["change"], rtol=1e-6, atol=0):
+            ends = {}
+        for label, place in ends.items():
+            name = self._prepared.units.ids[[place]].tolist()[0]
+            rows[f"{label}: {name}"] = tuple(units.iloc[place, :2])
+        table = pd.DataFrame(rows.values(), list(rows), ["change", "std_err"])
+        half = critical_value(0.95, self.df_t) * table["std_err"]
+        return table.assign(lower=table["change"] - half, upper=table["change"] + half)
+
+    def __repr__(self) -> str:
+        name = self._prepared.data.name_y
+        lines = [f"Scenario for {name}, with 95% intervals", *self._description]
+        if self.if_direct is not None:
+            lines += [
+                "Without q, the control's coefficient can be read in two ways, and the",
+                "data cannot choose. The second is in .if_direct.",
+            ]
+        for each in (self, self.if_direct):
+            if each is not None:
+                lines += ["", each._note] if each._note else [""]
+                lines.append(each._overview().to_string(float_format=number))
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
