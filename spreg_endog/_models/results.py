@@ -316,6 +316,10 @@ class SpatialResults:
     endogeneity_test = hypotheses.endogeneity_test
     lambda_test = hypotheses.lambda_test
     chow_test = hypotheses.chow_test
+    lm_tests = hypotheses.lm_tests
+    lr_test = hypotheses.lr_test
+    comfac_test = hypotheses.comfac_test
+    mundlak_test = hypotheses.mundlak_test
     instrument_strength = hypotheses.instrument_strength
     overidentification_test = hypotheses.overidentification_test
 

@@ -5,7 +5,11 @@ from typing import Any
 import pandas as pd
 
 from ..._base import options
-from ..._inference import specification
+from ..._inference import lagrange, specification
+from ..._inference.comfac import comfac
+from ..._inference.fitted import Fitted
+from ..._inference.likelihood_ratio import likelihood_ratio
+from ..._inference.mundlak import mundlak
 from ..._inference.wald import (
     HypothesisTest,
     NotApplicableError,
@@ -101,6 +105,109 @@ def chow_test(self: FittedModel, variable: str | None = None) -> HypothesisTest:
     HypothesisTest
     """
     return specification.chow(self._data, self._fit, variable)
+
+
+@watched_method
+def lm_tests(self: FittedModel) -> dict[str, HypothesisTest]:
+    """Lagrange multiplier tests for a lag of y and for a lag of the error.
+
+    They are score tests at least squares, without Wy and lambda, but with the model's
+    regressors, effects, control terms and kind of standard errors. The error's weights
+    are `m`, or else W. In a plain cross-section they are spreg's ``LMtests``.
+
+    Returns
+    -------
+    dict of HypothesisTest
+        ``"lag"``, ``"error"``, ``"robust lag"`` and ``"robust error"``. "Robust" means
+        that each allows for a small value of the other's coefficient.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.panel(49, 5, seed=0)
+    >>> model = ML_Endog_W(s.y, s.x, s.z, s.w, s.q, absorb=["unit", "period"])
+    >>> [name for name, test in model.lm_tests().items() if test.pvalue < 0.01]
+    ['lag', 'error', 'robust lag']
+    """
+    return lagrange.lm_tests(self._data, self._fit)
+
+
+def lr_test(self: FittedModel, smaller: Any) -> HypothesisTest:
+    """The likelihood-ratio test of a model that is nested in this one.
+
+    Both must be likelihoods of the same y, z and effects, with ``robust=None``. Any
+    other pair is refused, with the cause. x is in z's equation too, so leaving a column
+    out of a model with z restricts both equations.
+
+    Parameters
+    ----------
+    smaller : fitted model
+
+    Returns
+    -------
+    HypothesisTest
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> durbin = ML_Endog_W(s.y, s.x, s.z, s.w, slx_lags=1)
+    >>> durbin.lr_test(durbin.refit(slx_lags=0)).df
+    1
+    """
+    nested = getattr(smaller, "_fitted", None)
+    if not isinstance(nested, Fitted):
+        raise TypeError(
+            f"smaller must be a fit of spreg_endog, not {type(smaller).__name__}. "
+            "For spreg's lag model, use ML_Endog_W with z=None."
+        )
+    return likelihood_ratio(self._fitted, nested)
+
+
+def comfac_test(self: FittedModel) -> HypothesisTest:
+    """Wald's test of a Durbin model against the error model: theta = -rho beta.
+
+    Every regressor needs its lag; the constant, the effects and the control terms do
+    not. Time lags add ``LW_y = -rho * L_y``. With several `slx_lags`, the null is an
+    error model that has one lag of x fewer.
+
+    Returns
+    -------
+    HypothesisTest
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> ML_Endog_W(s.y, s.x, s.z, s.w, s.q, slx_lags=1).comfac_test().df
+    1
+    """
+    return comfac(self._data, self._fit)
+
+
+@watched_method
+def mundlak_test(self: FittedModel) -> HypothesisTest:
+    """Test random against fixed unit effects, in a panel fitted with or without them.
+
+    It refits with the units' means of x and q, and the spatial lags of x's means, in
+    place of any unit effects, and tests their coefficients. The errors are clustered
+    by unit, beside any clusters or kernel that the model has. The other effects and
+    z's control stay. A rejection calls for fixed effects.
+
+    Returns
+    -------
+    HypothesisTest
+        An F test.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.panel(49, 5, seed=0)
+    >>> model = ML_Endog_W(s.y, s.x, s.z, s.w, absorb=["unit", "period"])
+    >>> model.mundlak_test().pvalue < 0.01
+    True
+    """
+    return mundlak(self._fitted)
 
 
 def instrument_strength(self: FittedModel) -> pd.DataFrame:
