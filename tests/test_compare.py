@@ -33,7 +33,7 @@ def test_rows_are_matched_with_spregs():
     assert_allclose(estimates.loc["lambda"], [np.nan, error.betas[-1, 0], ours.lam])
     assert np.isnan(frame.loc["lambda", ("GM_Error", "std_err")])
     assert f"({ours.std_err[-1]:.4f})" in str(comparison)
-    assert comparison.to_latex().count("&") == 3 * (1 + 2 * len(frame) + 3)
+    assert comparison.to_latex().count("&") == 3 * (1 + 2 * len(frame) + 8)
 
 
 def test_akaike_weights_of_likelihoods_of_y():
@@ -174,7 +174,7 @@ def test_effects_and_standard_errors_are_named(form):
         "C": fit("y ~ a | county + year", robust="cluster", clusters="county"),
     }
     text = form(compare(models))
-    rows = [line for line in text.splitlines() if " effects" in line]
+    rows = [line for line in text.splitlines() if " effects" in line][:2]
     marks = [re.findall(r"county|year|yes|no\b", row) for row in rows]
     assert marks == [["county", "no", "yes", "yes"], ["year", "no", "no", "yes"]]
     for words in ("of A: QML", "of B: White", "of C: clustered"):

@@ -87,5 +87,5 @@ def test_any_name_leaves_the_table_whole(name):
         text = getattr(odd, form)(caption=str(name), labels={name: name})
         assert shape(text, separator) == shape(getattr(plain, form)(), separator)
     assert "\n*" not in odd.to_latex()
-    assert len(str(odd).split("Standard")[0].splitlines()) == 14
+    assert len(str(odd).splitlines()) == len(str(plain).splitlines())
     assert len(model.impacts_table().to_markdown().split("\n\n")[0].splitlines()) == 6

@@ -7,12 +7,24 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._base import options
 from .._base.notes import Note, warn
 from .._base.typing import Array
 from .._tables.coefficients import unique_names
-from .._tables.export import Table
+from .._tables.export import COLUMNS, Table, by_row
+from .._tables.layout import Row
 from ..exceptions import ApproximationWarning, SpregEndogWarning
-from .entries import Likelihood, coefficients_of, entry_of
+from .compared_impacts import LONG_RUN, PARTS, impacts_of
+from .entries import Entry, Likelihood, Term, coefficients_of, entry_of
+
+# A journal's titles for the rows of `statistics` that come from a likelihood.
+OF_LIKELIHOOD = {
+    "logll": "Log-likelihood",
+    "aic": "AIC",
+    "akaike_weight": "Akaike weight",
+}
+_R2 = "pseudo R2"
+_F = "first-stage F"
 
 
 def labelled(models: Sequence[Any], names: Sequence[str] | None) -> dict[str, Any]:
@@ -97,6 +109,58 @@ def _grouped(texts: Mapping[str, str], label: Callable[[str], str]) -> dict[str,
     }
 
 
+def _effect_rows(entries: Mapping[str, Entry]) -> list[Row]:
+    """spreg has no name for its units, so its effects join the row that has one."""
+    unit_names = {entry.unit_name for entry in entries.values()} - {None}
+    sizes = {entry.units for entry in entries.values() if not np.isnan(entry.units)}
+    unit = str(unit_names.pop()) if len(unit_names) == len(sizes) == 1 else "unit"
+    effects = {
+        name: [
+            unit if kind == "unit" and not entry.unit_name else kind
+            for kind in entry.effects
+        ]
+        for name, entry in entries.items()
+    }
+    rows = []
+    for kind in dict.fromkeys(kind for kinds in effects.values() for kind in kinds):
+        marks = {name: "yes" if kind in v else "no" for name, v in effects.items()}
+        title, variable = "Fixed effects, ", kind
+        if kind == "random unit":
+            title, variable = "Random effects, ", unit
+        rows.append(Row(f"{kind} effects", marks, title, variable, groups=("effects",)))
+    return rows
+
+
+def _description(entries: Mapping[str, Entry]) -> list[Row]:
+    """The rows that say what each model is and how it fits, where any has a value."""
+
+    def each(attribute: str) -> dict[str, Any]:
+        return {name: getattr(entry, attribute) for name, entry in entries.items()}
+
+    rows = []
+    if len(set(each("name_y").values())) > 1:
+        rows.append(Row("dependent variable", each("name_y"), "Dependent variable"))
+    rows += _effect_rows(entries)
+    if any(each("factors").values()):
+        rows.append(Row("common factors", each("factors"), "Common factors", digits=0))
+    rows += [
+        Row("weights", each("weights"), "Weights"),
+        Row("standard errors", each("standard_errors_word"), "Standard errors"),
+        Row("units", each("units"), "Units", digits=0),
+        Row("periods", each("periods"), "Periods", digits=0),
+        Row("n", each("n"), "Observations", digits=0),
+        Row(_R2, each("pseudo_r2"), "Pseudo R-squared", digits=3),
+    ]
+    strengths = each("first_stage_f")
+    for z in dict.fromkeys(z for by_z in strengths.values() for z in by_z):
+        values = {name: by_z[z] for name, by_z in strengths.items() if z in by_z}
+        row = Row(f"{_F}: {z}", values, "First-stage F, ", z, groups=(_F,), digits=1)
+        rows.append(row)
+    return [
+        row for row in rows if any(v != "" and pd.notna(v) for v in row.values.values())
+    ]
+
+
 class Comparison(Table):
     """The :class:`Table` that :func:`compare` returns.
 
@@ -108,7 +172,7 @@ class Comparison(Table):
     [('GM_Endog_W', 'estimate'), ('GM_Endog_W', 'std_err'), ('GM_Endog_W', 'p')]
     """
 
-    def __init__(self, models: Mapping[str, Any]) -> None:
+    def __init__(self, models: Mapping[str, Any], *, impacts: bool = False) -> None:
         super().__init__({k: coefficients_of(model) for k, model in models.items()}, [])
         self._entries = {name: entry_of(model) for name, model in models.items()}
         self._likelihoods = {
@@ -119,6 +183,28 @@ class Comparison(Table):
         likelihoods = list(self._likelihoods.values())
         self._obstacle = _obstacle(likelihoods)
         self._cautions = [] if self._obstacle else _cautions(likelihoods)
+        self._impacts = {}
+        if impacts:
+            for name, entry in self._entries.items():
+                regressors = [k for k, v in entry.terms.items() if v is Term.REGRESSOR]
+                self._impacts[name] = impacts_of(models[name], regressors)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Estimate, standard error and p-value under each model's name.
+
+        The coefficients are in the models' own order. Any impacts follow, in rows such
+        as ``"total: x"`` and ``"long-run total: x"``.
+        """
+        frame = super().to_frame()
+        rows = self._impact_rows()
+        if not rows:
+            return frame
+        blank = np.full(len(COLUMNS), np.nan)
+        numbers = [
+            np.ravel([r.values.get(k, blank) for k in self._tables]) for r in rows
+        ]
+        index = pd.Index([row.name for row in rows], name=frame.index.name)
+        return pd.concat([frame, pd.DataFrame(numbers, index, frame.columns)])
 
     def akaike_weights(self) -> pd.Series:
         """Each likelihood's share of the evidence.
@@ -151,20 +237,51 @@ class Comparison(Table):
         table = pd.DataFrame(rows, list(self._entries), dtype=float)
         return table.T.dropna(how="all")
 
-    def _foot(self) -> dict[str, list[str]]:
-        effects = [entry.effects for entry in self._entries.values()]
-        rows = {
-            f"{name} effects": ["yes" if name in each else "no" for each in effects]
-            for of_model in effects
-            for name in of_model
-        }
-        factors = [entry.factors for entry in self._entries.values()]
-        if any(factors):
-            rows["common factors"] = list(map(str, factors))
-        for name, values in self.statistics().iterrows():
-            digits = 0 if name == "n" else 3
-            rows[name] = ["" if np.isnan(v) else f"{v:.{digits}f}" for v in values]
+    def _impact_rows(self) -> list[Row]:
+        is_dynamic = any(
+            Term.TIME_LAG in v.terms.values() for v in self._entries.values()
+        )
+        rows = []
+        for part in PARTS:
+            title = f"{part} impacts"
+            if is_dynamic and not part.startswith(LONG_RUN):
+                title = f"short-run {title}"
+            frames = {
+                name: impacts.frames[part]
+                for name, impacts in self._impacts.items()
+                if part in impacts.frames
+            }
+            rows += [
+                Row(
+                    f"{part}: {variable}",
+                    values,
+                    variable=variable,
+                    part=part,
+                    part_title=title.capitalize(),
+                    groups=("impacts", f"impacts: {variable}"),
+                )
+                for variable, values in by_row(frames).items()
+            ]
         return rows
+
+    def _rows(self) -> list[Row]:
+        def term(row: Row) -> Term:
+            """Where the models disagree on a name, it goes with the later kind."""
+            entries = self._entries.values()
+            return max(v.terms.get(row.name, Term.REGRESSOR) for v in entries)
+
+        statistics = self.statistics()
+        of_likelihood = [
+            Row(name, statistics.loc[name].to_dict(), title, digits=3)
+            for name, title in OF_LIKELIHOOD.items()
+            if name in statistics.index
+        ]
+        return [
+            *sorted(super()._rows(), key=term),
+            *self._impact_rows(),
+            *_description(self._entries),
+            *of_likelihood,
+        ]
 
     def _without_likelihood(self, label: Callable[[str], str]) -> list[str]:
         reasons = {name: entry.no_likelihood for name, entry in self._entries.items()}
@@ -180,12 +297,67 @@ class Comparison(Table):
             return [f"Standard errors: {kind}." for kind in by_kind]
         return [f"Standard errors of {v}: {kind}." for kind, v in by_kind.items()]
 
-    def _footnotes(self, label: Callable[[str], str]) -> list[str]:
-        return [*super()._footnotes(label), *self._model_notes(label)]
-
-    def _model_notes(self, label: Callable[[str], str]) -> list[str]:
+    def _footnotes(self, label: Callable[[str], str], rows: list[Row]) -> list[str]:
         notes = self._standard_error_notes(label)
-        notes += self._without_likelihood(label)
+        unfinished = [label(k) for k, v in self._entries.items() if not v.converged]
+        if unfinished:
+            notes.append(f"Not converged: {', '.join(unfinished)}.")
+        parts = {row.part for row in rows}
+        # If no model has impacts there are no such rows, and the notes say why.
+        if parts & set(PARTS) or not self._impact_rows():
+            notes += self._impact_notes(label, parts)
+        notes += self._fit_notes(label, rows)
+        if any(row.title in OF_LIKELIHOOD.values() for row in rows):
+            notes += self._likelihood_notes(label)
+        return notes
+
+    def _impact_notes(self, label: Callable[[str], str], parts: set[str]) -> list[str]:
+        shared: dict[str, dict[str, None]] = {}
+        has_long_run = any(part.startswith(LONG_RUN) for part in parts)
+        for name, impacts in self._impacts.items():
+            texts = list(impacts.notes)
+            if impacts.followed:
+                variables = ", ".join(map(label, impacts.followed))
+                texts.append(
+                    f"In {{models}}, the impacts of {variables} run through all of a "
+                    "variable's terms."
+                )
+            is_static = Term.TIME_LAG not in self._entries[name].terms.values()
+            if has_long_run and is_static and impacts.frames:
+                texts.append("No long-run impacts for {models}: there is no time lag.")
+            for text in texts:
+                shared.setdefault(text, {})[name] = None
+        notes = [
+            text.replace("{models}", ", ".join(map(label, names)))
+            for text, names in shared.items()
+        ]
+        if parts & set(PARTS):
+            notes.insert(
+                0,
+                "Impacts are averages over the units with W and the spatial "
+                "coefficients held fixed, and their standard errors are by the delta "
+                "method.",
+            )
+        return notes
+
+    def _fit_notes(self, label: Callable[[str], str], rows: list[Row]) -> list[str]:
+        """With effects, the pseudo R-squared could mean two things."""
+        if not any(row.name == _R2 for row in rows):
+            return []
+        entries = self._entries
+        within = [label(name) for name in entries if entries[name].r2_is_within]
+        if not within and not any(entry.effects for entry in entries.values()):
+            return []
+        text = (
+            "The pseudo R-squared is the squared correlation of y and its fit, any "
+            "fixed effects included"
+        )
+        if within:
+            text += f"; for {', '.join(within)} it is within units"
+        return [f"{text}."]
+
+    def _likelihood_notes(self, label: Callable[[str], str]) -> list[str]:
+        notes = self._without_likelihood(label)
         notes += [text for _, text in self._cautions]
         likelihoods = list(self._likelihoods.values())
         if self._obstacle and len(likelihoods) > 1:
@@ -200,10 +372,14 @@ class Comparison(Table):
         return notes
 
 
-def compare(*models: Any, names: Sequence[str] | None = None) -> Comparison:
+def compare(
+    *models: Any, names: Sequence[str] | None = None, impacts: bool = False
+) -> Comparison:
     """Set fitted models side by side.
 
-    The table names each model's fixed effects and its kind of standard errors.
+    Regressors stand above the control and spatial terms. The foot has each model's
+    effects, weights (its ``name_w``), kind of standard errors, sample, fit and
+    first-stage F. See :class:`Table` for the exports, and for picking rows.
 
     Parameters
     ----------
@@ -212,6 +388,10 @@ def compare(*models: Any, names: Sequence[str] | None = None) -> Comparison:
         spreg the same ``name_y`` and ``name_x``.
     names : sequence of str, optional
         Column headings; by default the dict's keys or the class names.
+    impacts : bool
+        Add the average direct, indirect and total impacts; with time lags, in the
+        short run and the long. A variable in several terms of a formula has one row,
+        from ``marginal_impacts``. A note names any model that has none to give.
 
     Returns
     -------
@@ -224,5 +404,8 @@ def compare(*models: Any, names: Sequence[str] | None = None) -> Comparison:
     >>> fits = {d: ML_Endog_W(s.y, s.x, s.z, s.w, control_degree=d) for d in (1, 2)}
     >>> float(compare(fits).akaike_weights().sum().round(6))
     1.0
+    >>> compare(fits, impacts=True).to_frame().index[-3:].tolist()
+    ['direct: x', 'indirect: x', 'total: x']
     """
-    return Comparison(labelled(models, names))
+    impacts = options.flag("impacts", impacts)
+    return Comparison(labelled(models, names), impacts=impacts)

@@ -1,10 +1,13 @@
 """What a comparison needs to know of one fitted model, this package's or spreg's."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._base.typing import Array
 from .._data.data import Data
@@ -21,6 +24,27 @@ _KINDS = {
     "qml": "QML sandwich",
     "ogmm": "optimal GMM",
 }
+# The same in a word, for a cell.
+_WORDS = {
+    None: "classical",
+    "unadjusted": "classical",
+    "white": "White",
+    "cluster": "clustered",
+    "hac": "HAC",
+    "qml": "QML",
+    "ogmm": "GMM",
+}
+
+
+class Term(IntEnum):
+    """The kinds of coefficient, in the order of a table's rows."""
+
+    REGRESSOR = 0
+    LAG_OF_X = 1
+    TIME_LAG = 2
+    CONTROL = 3
+    SPILLOVER = 4
+    ERROR = 5
 
 
 @dataclass(frozen=True)
@@ -50,15 +74,30 @@ class Entry:
     """One column of a comparison."""
 
     n: int
+    terms: dict[str, Term]
+    name_y: str
+    weights: str
     effects: list[str]
+    # In a few words, and in one.
     standard_errors: str
+    standard_errors_word: str
+    pseudo_r2: float
     likelihood: Likelihood | None
     # Why a fit of a likelihood's kind has no such height.
     no_likelihood: str = ""
     factors: int = 0
+    # NaN unless the data are a panel.
+    units: float = np.nan
+    periods: float = np.nan
+    unit_name: str | None = None
+    # By endogenous variable.
+    first_stage_f: dict[str, float] = field(default_factory=dict)
+    # Whether pseudo_r2 is of y net of the effects.
+    r2_is_within: bool = False
+    converged: bool = True
 
 
-def _is_ours(model: Any) -> bool:
+def is_ours(model: Any) -> bool:
     return isinstance(getattr(model, "_fitted", None), Fitted)
 
 
@@ -169,6 +208,46 @@ def _our_likelihood(fitted: Fitted, logll: float) -> Likelihood:
     )
 
 
+def _our_terms(fitted: Fitted) -> dict[str, Term]:
+    data = fitted.data
+    blocks = fitted.estimate.blocks
+    kinds = np.full(len(blocks.names), Term.REGRESSOR)
+    lag_places = data.effects()[1][:, :, 1:]
+    kinds[lag_places[lag_places >= 0]] = Term.LAG_OF_X
+    kinds[data.time_places] = Term.TIME_LAG
+    kinds[blocks.controls] = Term.CONTROL
+    kinds[blocks.psi] = Term.SPILLOVER
+    kinds[blocks.lam] = Term.ERROR
+    return dict(zip(fitted.names, map(Term, kinds), strict=True))
+
+
+def _given_name_w(model: Any) -> str:
+    name = str(getattr(model, "name_w", None) or "")
+    return "" if name == "unknown" else name
+
+
+def _our_weights(fitted: Fitted) -> str:
+    """What can be said of weights that have no name."""
+    data = fitted.data
+    if data.further_w:
+        return ", ".join(data.w_names)
+    recipe = fitted.prepared.recipe
+    if recipe is not None:
+        return "economic" if recipe.k is None else f"{recipe.k} nearest, economic"
+    matrix = data.w.matrix
+    links = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    return f"{round(links / data.n, 1):g} neighbours"
+
+
+def _our_word(fitted: Fitted) -> str:
+    covariance = fitted.data.covariance
+    if "HAC" in covariance.label and "clustered" in covariance.label:
+        return "HAC, clustered"
+    if covariance.name == "cluster" and " and " in covariance.label:
+        return "two-way clustered"
+    return _WORDS[covariance.name]
+
+
 def _our_entry(model: Any) -> Entry:
     fitted: Fitted = model._fitted
     likelihood = None
@@ -182,18 +261,62 @@ def _our_entry(model: Any) -> Entry:
             f"the likelihood's scores were corrected {purpose}, so the estimate is not "
             "at its peak"
         )
-    effects = effects_of(fitted.data)
     common = fitted.estimate.common
-    factors = 0 if common is None else common.count
-    kind = standard_errors_of(model)
-    return Entry(model.n, effects, kind, likelihood, reason, factors)
+    panel = fitted.panel
+    return Entry(
+        n=model.n,
+        terms=_our_terms(fitted),
+        name_y=model.name_y,
+        weights=_given_name_w(model) or _our_weights(fitted),
+        effects=effects_of(fitted.data),
+        standard_errors=standard_errors_of(model),
+        standard_errors_word=_our_word(fitted),
+        pseudo_r2=model.pr2,
+        likelihood=likelihood,
+        no_likelihood=reason,
+        factors=0 if common is None else common.count,
+        units=np.nan if panel is None else panel.unit.max() + 1,
+        periods=np.nan if panel is None else panel.period.max() + 1,
+        unit_name=None if panel is None else panel.unit_name,
+        first_stage_f={each.name: each.f for each in fitted.estimate.strength},
+        converged=model.converged,
+    )
 
 
-def _spreg_entry(model: Any) -> Entry:
-    family = next(
+def spreg_family(model: Any) -> str:
+    """The name of spreg's class that this model is of, or derives from."""
+    return next(
         (k.__name__ for k in type(model).__mro__ if k.__module__.startswith("spreg.")),
         "",
     )
+
+
+def _spreg_terms(model: Any) -> dict[str, Term]:
+    """Told from the names that spreg gives, after any regime's or equation's."""
+    names = list(coefficients_of(model).index)
+    outcomes = list(getattr(model, "name_bigy", {}).values())
+    outcomes.append(getattr(model, "name_y", ""))
+    any_y = "|".join(re.escape(str(name)) for name in outcomes)
+    prefix = r"(.*[_ ])?" if re.search("Regimes|SUR", spreg_family(model)) else " ?"
+    patterns = {
+        Term.ERROR: r"lambda|sigma2_[v1]",
+        Term.SPILLOVER: rf"W_({any_y})",
+        Term.LAG_OF_X: r"W\d*_.+",
+    }
+    if "RE" in spreg_family(model):
+        patterns[Term.ERROR] += "|phi|sigma2_u"
+
+    def term(name: str) -> Term:
+        matches = (
+            k for k, v in patterns.items() if re.fullmatch(f"{prefix}({v})", name)
+        )
+        return next(matches, Term.REGRESSOR)
+
+    return {name: term(name) for name in names}
+
+
+def _spreg_entry(model: Any) -> Entry:
+    family = spreg_family(model)
     effects = []
     if "FE" in family:
         effects = ["unit"]
@@ -202,9 +325,8 @@ def _spreg_entry(model: Any) -> Entry:
 
     parts = _parts(model)
     robust = getattr(parts[0], "robust", None)
-    kind = _KINDS.get(robust, str(robust))
     if "(HET)" in getattr(parts[0], "title", "") or family == "GM_ErrorPooled":
-        kind = _KINDS["white"]
+        robust = "white"
 
     likelihood = None
     if all(getattr(part, "logll", None) is not None for part in parts):
@@ -217,8 +339,22 @@ def _spreg_entry(model: Any) -> Entry:
             convention,
         )
     n = len(model.y) if hasattr(model, "y") else model.n
-    return Entry(n, effects, kind, likelihood)
+    periods = getattr(model, "t", np.nan)
+    return Entry(
+        n=n,
+        terms=_spreg_terms(model),
+        name_y=str(getattr(model, "name_y", "")),
+        weights=_given_name_w(model),
+        effects=effects,
+        standard_errors=_KINDS.get(robust, str(robust)),
+        standard_errors_word=_WORDS.get(robust, str(robust)),
+        pseudo_r2=float(getattr(model, "pr2", getattr(model, "r2", np.nan))),
+        likelihood=likelihood,
+        units=n / periods,
+        periods=periods,
+        r2_is_within="FE" in family,
+    )
 
 
 def entry_of(model: Any) -> Entry:
-    return _our_entry(model) if _is_ours(model) else _spreg_entry(model)
+    return _our_entry(model) if is_ours(model) else _spreg_entry(model)

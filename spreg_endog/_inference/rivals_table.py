@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._tables.coefficients import coefficient_frame, standard_errors
-from .compare import Comparison
+from .._tables.layout import Row
+from .compare import OF_LIKELIHOOD, Comparison
 from .fitted import Fitted
 from .remedies import Changes, written
 
@@ -182,14 +183,10 @@ class Rivals(Comparison):
             )
         return pd.concat(frames, names=["explanation"])
 
-    def _foot(self) -> dict[str, list[str]]:
+    def _rows(self) -> list[Row]:
         """Without the likelihoods: they rank nothing."""
-        rows = {}
-        for name, cells in super()._foot().items():
-            if name not in ("logll", "aic", "akaike_weight"):
-                by_heading = dict(zip(self.models, cells, strict=True))
-                rows[name] = [by_heading.get(heading, "") for heading in self._tables]
-        return rows
+        titles = OF_LIKELIHOOD.values()
+        return [row for row in super()._rows() if row.title not in titles]
 
     def _remarks(self, label: Callable[[str], str] = str) -> list[str]:
         notes = [f"{label(heading)}: {why}" for heading, why in self.failures.items()]
@@ -197,8 +194,8 @@ class Rivals(Comparison):
             notes.append(f"Not tried: {'; '.join(self._untried)}.")
         return [*notes, self.verdict]
 
-    def _model_notes(self, label: Callable[[str], str]) -> list[str]:
-        return [*self._standard_error_notes(label), *self._remarks(label)]
+    def _footnotes(self, label: Callable[[str], str], rows: list[Row]) -> list[str]:
+        return [*super()._footnotes(label, rows), *self._remarks(label)]
 
     def _new_warnings(self) -> list[str]:
         """The kinds of warning that a refit has, and the model itself has not."""

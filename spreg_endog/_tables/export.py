@@ -1,103 +1,78 @@
-"""A table of estimates as text, LaTeX, Markdown or HTML."""
+"""A table of estimates, and its exports."""
 
-import html
-import re
-import textwrap
+import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from importlib.util import find_spec
+from pathlib import Path
+from typing import IO
 
-import numpy as np
 import pandas as pd
 
 from .._base import options
-from .coefficients import escape_latex, number
+from . import markup
+from .layout import (
+    COEFFICIENTS,
+    Estimated,
+    Labels,
+    Layout,
+    Row,
+    one_line,
+    parts_of,
+    picked,
+)
 
 _STARS = "Standard errors in brackets. * p < 0.1, ** p < 0.05, *** p < 0.01."
+COLUMNS = list(Estimated._fields)
+File = str | os.PathLike[str] | IO[bytes]
 
 
-class _Cell(NamedTuple):
-    value: str
-    stars: str = ""
-    error: str = ""
+def by_row(columns: Mapping[str, pd.DataFrame]) -> dict[str, dict[str, Estimated]]:
+    """The numbers of these frames, by the name of their row and then by heading."""
+    rows: dict[str, dict[str, Estimated]] = {}
+    for heading, frame in columns.items():
+        for name, *numbers in frame[COLUMNS].itertuples(name=None):
+            rows.setdefault(str(name), {})[heading] = Estimated(*numbers)
+    return rows
 
 
-class _Row(NamedTuple):
-    name: str
-    cells: list[_Cell]
+def _require(module: str, package: str, method: str) -> None:
+    if find_spec(module) is None:
+        raise ImportError(
+            f"{method} needs {package}, which is in the extra 'office': "
+            'pip install "spreg_endog[office]"'
+        )
 
 
-class _Layout(NamedTuple):
-    """A table's text, renamed and with each piece on one line, but not yet escaped."""
-
-    headings: list[str]
-    estimates: list[_Row]
-    statistics: list[_Row]
-    notes: list[str]
-
-    def lines(self) -> list[list[str]]:
-        """The rows as plain text, with each standard error on a line of its own."""
-        lines = []
-        for name, cells in self.estimates:
-            lines.append([name, *(cell.value + cell.stars for cell in cells)])
-            lines.append(["", *(cell.error for cell in cells)])
-        for name, cells in self.statistics:
-            lines.append([name, *(cell.value for cell in cells)])
-        return lines
-
-    def text(self) -> str:
-        lines = self.lines()
-        names = [line[0] for line in lines]
-        cells = [line[1:] for line in lines]
-        return pd.DataFrame(cells, names, self.headings).to_string()
-
-
-def _cell(row: Sequence[float], digits: int) -> _Cell:
-    estimate, error, p = row
-    stars = "*" * sum(p < cut for cut in (0.1, 0.05, 0.01))
-    below = "" if np.isnan(error) else f"({number(error, '', digits)})"
-    # An estimate that is small beside its standard error needs no more digits.
-    if error >= 10.0**-digits and abs(estimate) < 1:
-        return _Cell(f"{estimate:.{digits}f}", stars, below)
-    return _Cell(number(estimate, "", digits), stars, below)
-
-
-def _one_line(text: object) -> str:
-    """Line breaks, tabs and control characters would split a row, or stop LaTeX."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", str(text)).strip()
-
-
-def _mathematics(text: str, stars: str = "") -> str:
-    """A number in LaTeX. A word is left as it is."""
-    if not text or text.isalpha():
-        return text
-    text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", text)
-    return f"${text}{{}}^{{{stars}}}$" if stars else f"${text}$"
-
-
-def _latex_line(name: str, cells: Sequence[str]) -> str:
-    # The line before ends in \\, which would take a star for its own.
-    guard = "{}" if name.startswith("*") else ""
-    return " & ".join([guard + escape_latex(name), *cells]) + r" \\"
-
-
-def _html_row(row: _Row) -> str:
-    text = f'<tr><th style="text-align: left">{html.escape(row.name)}</th>'
-    for cell in row.cells:
-        below = f"<br>{cell.error}" if cell.error else ""
-        text += f'<td style="text-align: center">{cell.value}{cell.stars}{below}</td>'
-    return f"{text}</tr>"
-
-
-def _escape_markdown(text: str) -> str:
-    return re.sub(r"([\\`*_|\[\]<>$&~])", r"\\\1", text)
+def _save(content: bytes, path: File) -> None:
+    if isinstance(path, str | os.PathLike):
+        Path(path).expanduser().write_bytes(content)
+    elif hasattr(path, "write") and not hasattr(path, "encoding"):
+        path.write(content)
+    else:
+        raise TypeError(
+            "path must be a file's name or a file open for bytes, as by "
+            f"open(name, 'wb'), not {type(path).__name__}."
+        )
 
 
 class Table:
     """Estimates with their stars, standard errors and notes. It prints as text.
 
     :func:`compare` and :meth:`SpatialResults.impacts_table` return one. Each export
-    takes `digits`, the decimal places; a `caption`; and `labels`, a mapping that
-    renames rows and columns. All of that text is escaped.
+    takes these options, and escapes all their text.
+
+    `digits`
+        The decimal places.
+    `caption`
+        A title above the table.
+    `labels`
+        A mapping that renames rows and columns. A variable's label goes to its
+        impacts too.
+    `rows`
+        The rows to show, in order: names as the table prints them, such as ``"x"``,
+        ``"n"`` and, for an impact, ``"total: x"`` or ``"long-run total: x"``; or the
+        groups ``"coefficients"``, ``"impacts"``, ``"impacts: x"``, ``"total"``,
+        ``"effects"`` and ``"statistics"``.
 
     Examples
     --------
@@ -116,47 +91,56 @@ class Table:
 
     def to_frame(self) -> pd.DataFrame:
         """Estimate, standard error and p-value under each column's name."""
-        tables = {k: t[["estimate", "std_err", "p"]] for k, t in self._tables.items()}
+        tables = {heading: table[COLUMNS] for heading, table in self._tables.items()}
         return pd.concat(tables, axis=1, sort=False)
 
-    def _foot(self) -> dict[str, list[str]]:
-        """Rows of statistics under the estimates."""
-        return {}
+    def _rows(self) -> list[Row]:
+        """All that can be shown, in the usual order."""
+        return [
+            Row(name, values, variable=name, part=COEFFICIENTS)
+            for name, values in by_row(self._tables).items()
+        ]
 
-    def _footnotes(self, label: Callable[[str], str]) -> list[str]:
-        """The notes. `label` gives the heading that a column is shown under."""
-        return [_STARS, *self._notes]
+    def _footnotes(self, label: Callable[[str], str], rows: list[Row]) -> list[str]:
+        """The notes to these rows. `label` gives what a name is shown as."""
+        return self._notes
 
-    def _layout(self, digits: int, labels: Mapping[str, str] | None) -> _Layout:
+    def _layout(
+        self,
+        digits: int,
+        caption: str | None,
+        labels: Mapping[str, str] | None,
+        rows: Sequence[str] | None,
+        *,
+        as_named: bool = False,
+    ) -> Layout:
+        """`as_named` shows the names that pick rows, in place of a journal's titles."""
         digits = options.count("digits", digits, 0)
-        renamed = {str(name): text for name, text in dict(labels or {}).items()}
-        names = self.to_frame().index
-        foot = self._foot()
-        known = [*map(str, names), *foot, *self._tables]
-        unknown = [name for name in renamed if name not in known]
-        if unknown:
-            raise ValueError(f"labels has {unknown}, but the table has only {known}.")
+        every_row = self._rows()
+        headings = list(self._tables)
+        label = Labels(labels, every_row, headings)
+        shown = every_row if rows is None else picked(every_row, rows)
 
-        def label(name: str) -> str:
-            return _one_line(renamed.get(name, name))
+        def name_of(row: Row) -> str:
+            return one_line(row.name) if as_named else label.of_row(row)
 
-        columns = [
-            table.reindex(names)[["estimate", "std_err", "p"]].to_numpy()
-            for table in self._tables.values()
-        ]
-        estimates = [
-            _Row(
-                label(str(name)),
-                [_cell(column[i], digits) for column in columns],
-            )
-            for i, name in enumerate(names)
-        ]
-        statistics = [
-            _Row(label(name), [_Cell(value) for value in values])
-            for name, values in foot.items()
-        ]
-        notes = [_one_line(note) for note in self._footnotes(label)]
-        return _Layout(list(map(label, self._tables)), estimates, statistics, notes)
+        return Layout(
+            list(map(label, headings)),
+            parts_of(shown, headings, digits, name_of, label),
+            list(map(one_line, [_STARS, *self._footnotes(label, shown)])),
+            one_line(caption or ""),
+        )
+
+    def to_text(
+        self,
+        *,
+        digits: int = 4,
+        caption: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        rows: Sequence[str] | None = None,
+    ) -> str:
+        """Plain text, for a font of fixed width."""
+        return markup.as_text(self._layout(digits, caption, labels, rows))
 
     def to_latex(
         self,
@@ -165,39 +149,12 @@ class Table:
         caption: str | None = None,
         label: str | None = None,
         labels: Mapping[str, str] | None = None,
+        rows: Sequence[str] | None = None,
     ) -> str:
         """A ``tabular`` for booktabs; in a ``table``, given a caption or a `label`."""
-        layout = self._layout(digits, labels)
-        count = len(layout.headings)
-        lines = [rf"\begin{{tabular}}{{l{'c' * count}}}", r"\toprule"]
-        lines.append(_latex_line("", list(map(escape_latex, layout.headings))))
-        lines.append(r"\midrule")
-        for name, cells in layout.estimates:
-            values = [_mathematics(cell.value, cell.stars) for cell in cells]
-            lines.append(_latex_line(name, values))
-            lines.append(_latex_line("", [_mathematics(cell.error) for cell in cells]))
-        if layout.statistics:
-            lines.append(r"\midrule")
-        for name, cells in layout.statistics:
-            lines.append(_latex_line(name, [_mathematics(c.value) for c in cells]))
-        lines.append(r"\bottomrule")
-        # Notes are broken to about the table's width, so as not to stretch it.
-        width = int(1.25 * max(len(layout.text().split("\n")[0]), 36))
-        for note in layout.notes:
-            compact = note.replace(" < ", "<").replace("* p", "*p")
-            lines += [
-                rf"\multicolumn{{{count + 1}}}{{l}}"
-                rf"{{\footnotesize {escape_latex(text)}}} \\"
-                for text in textwrap.wrap(compact, width)
-            ]
-        lines.append(r"\end{tabular}")
-        if caption is not None or label is not None:
-            head = [r"\begin{table}[ht]", r"\centering"]
-            head.append(rf"\caption{{{escape_latex(_one_line(caption or ''))}}}")
-            if label is not None:
-                head.append(rf"\label{{{label}}}")
-            lines = [*head, *lines, r"\end{table}"]
-        return "\n".join([*lines, ""])
+        layout = self._layout(digits, caption, labels, rows)
+        floats = caption is not None or label is not None
+        return markup.as_latex(layout, floats, label)
 
     def to_markdown(
         self,
@@ -205,14 +162,10 @@ class Table:
         digits: int = 4,
         caption: str | None = None,
         labels: Mapping[str, str] | None = None,
+        rows: Sequence[str] | None = None,
     ) -> str:
         """A pipe table, with the caption above it and the notes below."""
-        layout = self._layout(digits, labels)
-        alignments = ["---", *[":-:"] * len(layout.headings)]
-        rows = [["", *layout.headings], alignments, *layout.lines()]
-        table = "\n".join(f"| {' | '.join(map(_escape_markdown, r))} |" for r in rows)
-        above = [f"**{_escape_markdown(_one_line(caption))}**"] if caption else []
-        return "\n\n".join([*above, table, *map(_escape_markdown, layout.notes)]) + "\n"
+        return markup.as_markdown(self._layout(digits, caption, labels, rows))
 
     def to_html(
         self,
@@ -220,26 +173,78 @@ class Table:
         digits: int = 4,
         caption: str | None = None,
         labels: Mapping[str, str] | None = None,
+        rows: Sequence[str] | None = None,
     ) -> str:
         """A table in which each standard error is under its estimate, in one cell."""
-        layout = self._layout(digits, labels)
-        lines = ["<table>"]
-        if caption:
-            lines.append(f"<caption>{html.escape(_one_line(caption))}</caption>")
-        headings = "".join(
-            f'<th style="text-align: center">{html.escape(heading)}</th>'
-            for heading in layout.headings
-        )
-        lines += [f"<thead><tr><th></th>{headings}</tr></thead>", "<tbody>"]
-        lines += map(_html_row, layout.estimates + layout.statistics)
-        notes = "<br>".join(html.escape(note, quote=False) for note in layout.notes)
-        lines += ["</tbody>", "</table>", f"<p><small>{notes}</small></p>", ""]
-        return "\n".join(lines)
+        return markup.as_html(self._layout(digits, caption, labels, rows))
+
+    def to_docx(
+        self,
+        path: File,
+        *,
+        digits: int = 4,
+        caption: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        rows: Sequence[str] | None = None,
+    ) -> None:
+        """Write a Word document that holds the table. It needs the extra ``office``.
+
+        A wide table turns the page, and a wider one continues on the next.
+
+        Parameters
+        ----------
+        path : str, Path or file open for bytes
+            A file that exists is replaced.
+        digits, caption, labels, rows
+            As for every :class:`Table`.
+
+        Examples
+        --------
+        >>> from io import BytesIO
+        >>> from spreg_endog import ML_Endog_W, compare, dgp
+        >>> s = dgp.endog_w(seed=0)
+        >>> table = compare(ML_Endog_W(s.y, s.x, s.z, s.w), impacts=True)
+        >>> table.to_docx(BytesIO(), digits=3, rows=["x", "W_y", "impacts", "n"])
+        """
+        _require("docx", "python-docx", "to_docx")
+        from .word import as_docx
+
+        _save(as_docx(self._layout(digits, caption, labels, rows)), path)
+
+    def to_excel(
+        self,
+        path: File,
+        *,
+        digits: int = 4,
+        caption: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        rows: Sequence[str] | None = None,
+    ) -> None:
+        """Write an Excel workbook that holds the table. It needs the extra ``office``.
+
+        Each cell holds its number unrounded. Digits, stars and brackets are its format.
+
+        Parameters
+        ----------
+        path : str, Path or file open for bytes
+            A file that exists is replaced.
+        digits, caption, labels, rows
+            As for every :class:`Table`.
+
+        Examples
+        --------
+        >>> from io import BytesIO
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.endog_w(seed=0)
+        >>> ML_Endog_W(s.y, s.x, s.z, s.w).impacts_table().to_excel(BytesIO())
+        """
+        _require("openpyxl", "openpyxl", "to_excel")
+        from .excel import as_xlsx
+
+        _save(as_xlsx(self._layout(digits, caption, labels, rows)), path)
 
     def __repr__(self) -> str:
-        layout = self._layout(4, None)
-        notes = [textwrap.fill(note, 84) for note in layout.notes]
-        return "\n".join([layout.text(), *notes])
+        return markup.as_text(self._layout(4, None, None, None, as_named=True))
 
     def _repr_html_(self) -> str:
         return self.to_html()

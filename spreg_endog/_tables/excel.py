@@ -1,0 +1,124 @@
+"""A table as an Excel workbook, whose numbers are rounded only by their format."""
+
+import re
+import textwrap
+from io import BytesIO
+
+from openpyxl import Workbook
+from openpyxl.cell.cell import Cell as Target
+from openpyxl.styles import Alignment, Border, Font, Side
+from openpyxl.utils import get_column_letter
+from openpyxl.worksheet.worksheet import Worksheet
+
+from .layout import Cell, Layout
+
+# In characters. Longer text wraps.
+_WIDEST_NAME = 40
+_WIDEST_COLUMN = 22
+# In points.
+_LINE_HEIGHT = 15
+
+
+def _number_format(cell: Cell) -> str:
+    """It shows the cell's text. Each _c is a space as wide as c, for alignment."""
+    decimals = re.search(r"\.(\d+)", cell.text)
+    pattern = f"0.{'0' * len(decimals[1])}" if decimals else "0"
+    if "e" in cell.text:
+        pattern += "E+00"
+    if cell.text.startswith("("):
+        return rf"\({pattern}\)_*_*_*"
+    stars = f'"{cell.stars}"' if cell.stars else ""
+    return f"{pattern}{stars}{'_*' * (3 - len(cell.stars))}_)"
+
+
+def _write_text(target: Target, text: str, side: str = "left") -> None:
+    if not text:
+        return
+    target.value = text
+    # Never a formula or an error code, now or once the cell is edited.
+    target.data_type = "s"
+    target.quotePrefix = text.startswith(("=", "+", "-", "@"))
+    target.alignment = Alignment(horizontal=side, vertical="top", wrap_text=True)
+
+
+def _write_row(sheet: Worksheet, row: int, name: str, cells: list[Cell]) -> None:
+    _write_text(sheet.cell(row, 1), name)
+    for column, cell in enumerate(cells, 2):
+        target = sheet.cell(row, column)
+        if cell.value is None:
+            _write_text(target, cell.text, "center")
+        else:
+            target.value = cell.value
+            target.number_format = _number_format(cell)
+            target.alignment = Alignment(horizontal="right", vertical="top")
+
+
+def _write_across(
+    sheet: Worksheet, row: int, text: str, widths: list[int], font: Font
+) -> None:
+    _write_text(sheet.cell(row, 1), text)
+    sheet.cell(row, 1).font = font
+    sheet.merge_cells(None, row, 1, row, len(widths))
+    # A merged row does not grow to hold its text.
+    lines = textwrap.wrap(text, sum(widths))
+    sheet.row_dimensions[row].height = _LINE_HEIGHT * max(len(lines), 1)
+
+
+def _widths(layout: Layout) -> list[int]:
+    names = [line.name for line in layout.lines] + [p.title for p in layout.parts]
+    widths = [min(max(map(len, names)), _WIDEST_NAME) + 2]
+    for j, heading in enumerate(layout.headings):
+        words = [heading]
+        numbers = [""]
+        for line in layout.lines:
+            for cell in (line.cells[j], *line.below[j : j + 1]):
+                (words if cell.value is None else numbers).append(cell.text)
+        of_words = min(max(map(len, words)), _WIDEST_COLUMN)
+        # A number in too narrow a column shows as ####.
+        widths.append(max(of_words + 2, max(map(len, numbers)) + 6))
+    return widths
+
+
+def as_xlsx(layout: Layout) -> bytes:
+    book = Workbook()
+    book.properties.creator = None
+    sheet = book.active
+    sheet.title = "Table"
+    widths = _widths(layout)
+    for column, width in enumerate(widths, 1):
+        sheet.column_dimensions[get_column_letter(column)].width = width
+
+    if layout.caption:
+        _write_across(sheet, 1, layout.caption, widths, Font("Calibri", 11, bold=True))
+    head = row = 2 if layout.caption else 1
+    _write_row(sheet, head, "", list(map(Cell, layout.headings)))
+    ruled_below = [head]
+    for title, lines in layout.parts:
+        if title:
+            row += 1
+            _write_text(sheet.cell(row, 1), title)
+            sheet.cell(row, 1).font = Font("Calibri", 11, italic=True)
+        for line in lines:
+            row += 1
+            _write_row(sheet, row, line.name, line.cells)
+            if line.below:
+                row += 1
+                _write_row(sheet, row, "", line.below)
+        ruled_below.append(row)
+    rule = Side("thin")
+    for ruled in ruled_below:
+        border = Border(top=rule if ruled == head else Side(), bottom=rule)
+        for column in range(1, len(widths) + 1):
+            sheet.cell(ruled, column).border = border
+    for below, note in enumerate(layout.notes, row + 1):
+        _write_across(sheet, below, note, widths, Font("Calibri", 10))
+
+    sheet.sheet_view.showGridLines = False
+    sheet.freeze_panes = f"B{head + 1}"
+    sheet.print_title_rows = f"{head}:{head}"
+    # Printed one page wide, and as long as it takes.
+    sheet.sheet_properties.pageSetUpPr.fitToPage = True
+    sheet.page_setup.fitToHeight = 0
+    file = BytesIO()
+    book.save(file)
+    return file.getvalue()

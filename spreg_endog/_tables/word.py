@@ -1,0 +1,216 @@
+"""A table as a Word document. Lengths are in points, or in ems where they say so."""
+
+from collections.abc import Iterable
+from io import BytesIO
+from typing import NamedTuple
+
+import docx
+from docx.document import Document
+from docx.enum.section import WD_ORIENT
+from docx.enum.table import WD_CELL_VERTICAL_ALIGNMENT, WD_TABLE_ALIGNMENT
+from docx.enum.text import WD_ALIGN_PARAGRAPH, WD_TAB_ALIGNMENT
+from docx.oxml import OxmlElement
+from docx.oxml.ns import qn
+from docx.shared import Pt, RGBColor
+from docx.table import Table, _Cell, _Row
+
+from .layout import Cell, Layout, Line
+
+_MARGIN = 72
+# The width between the margins, upright and sideways, on both A4 and Letter.
+_UPRIGHT = 451
+_SIDEWAYS = 648
+# The pages and font sizes to try, best first.
+_PAGES = [
+    (_UPRIGHT, 10),
+    (_UPRIGHT, 9),
+    (_SIDEWAYS, 10),
+    (_SIDEWAYS, 9),
+    (_SIDEWAYS, 8),
+]
+# Word's own margins of a cell, together.
+_PADDING = 11
+# Longer names of rows wrap, and so do longer words in a column.
+_LONGEST_NAME_EMS = 13
+_LONGEST_WORD_EMS = 9
+
+
+def _ems(text: str) -> float:
+    """Roughly, its width in Times, whose digits are half an em."""
+    narrow = sum(letter in " .,:;'()[]-fijlrt" for letter in text)
+    broad = sum(letter.isupper() or letter in "mw" for letter in text)
+    square = sum(letter >= "\u2e80" for letter in text)
+    return 0.51 * len(text) - 0.18 * narrow + 0.3 * broad + 0.5 * square
+
+
+def _longest_word_ems(texts: Iterable[str]) -> float:
+    longest = max((_ems(word) for text in texts for word in text.split()), default=0)
+    return min(longest, _LONGEST_WORD_EMS)
+
+
+class _Column(NamedTuple):
+    """In ems: the room that it needs, and its estimates' on each side of the point."""
+
+    width: float
+    left: float
+    right: float
+
+
+def _column(layout: Layout, j: int) -> _Column:
+    left = right = 0.0
+    texts = [layout.headings[j]]
+    for line in layout.lines:
+        texts.append(line.cells[j].text)
+        for cell in (line.cells[j], line.below[j]) if line.below else ():
+            whole = cell.text.partition(".")[0]
+            left = max(left, _ems(whole))
+            right = max(right, _ems(cell.text[len(whole) :]) + 0.35 * len(cell.stars))
+    return _Column(max(left + right, _longest_word_ems(texts), 3), left, right)
+
+
+def _element(tag: str, **attributes: str) -> object:
+    return OxmlElement(tag, {qn(f"w:{k}"): value for k, value in attributes.items()})
+
+
+def _rule(row: _Row, side: str, eighths: int) -> None:
+    """A line along a row's top or bottom, so many eighths of a point thick."""
+    for cell in row._tr.tc_lst:
+        properties = cell.get_or_add_tcPr()
+        borders = properties.find(qn("w:tcBorders"))
+        if borders is None:
+            borders = OxmlElement("w:tcBorders")
+            properties.insert_element_before(borders, "w:vAlign")
+        borders.append(_element(f"w:{side}", val="single", sz=str(eighths)))
+
+
+def _add_row(table: Table, keep_with_next: bool, space_before: float) -> _Row:
+    row = table.add_row()
+    row._tr.get_or_add_trPr().append(_element("w:cantSplit"))
+    for cell in row.cells:
+        style = cell.paragraphs[0].paragraph_format
+        style.keep_with_next = keep_with_next
+        style.space_before = Pt(space_before)
+    return row
+
+
+def _write(target: _Cell, cell: Cell, point: float | None = None) -> None:
+    """With its decimal point so far into the cell, or else centred."""
+    paragraph = target.paragraphs[0]
+    if point is None or cell.value is None:
+        paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
+    else:
+        # In a table, a decimal stop takes effect without a tab character.
+        tab_stops = paragraph.paragraph_format.tab_stops
+        tab_stops.add_tab_stop(Pt(point), WD_TAB_ALIGNMENT.DECIMAL)
+    paragraph.add_run(cell.text)
+    if cell.stars:
+        paragraph.add_run(cell.stars).font.superscript = True
+
+
+def _add_line(table: Table, line: Line, points: dict[int, float]) -> None:
+    """`points` has the place of the decimal point in each column that is shown."""
+    # An estimate stays on a page with its standard error, and the foot with its notes.
+    first, *cells = _add_row(table, True, 2).cells
+    first.paragraphs[0].add_run(line.name)
+    for target, (j, point) in zip(cells, points.items(), strict=True):
+        _write(target, line.cells[j], point if line.below else None)
+    if line.below:
+        cells = _add_row(table, False, 0).cells[1:]  # type: ignore[assignment]
+        for target, (j, point) in zip(cells, points.items(), strict=True):
+            _write(target, line.below[j], point)
+
+
+def _add_table(
+    document: Document, layout: Layout, widths: list[float], points: dict[int, float]
+) -> None:
+    table = document.add_table(0, len(widths))
+    table.alignment = WD_TABLE_ALIGNMENT.CENTER
+    table.autofit = False
+    for column, width in zip(table.columns, widths, strict=True):
+        column.width = Pt(width)
+
+    head = _add_row(table, True, 2)
+    head._tr.get_or_add_trPr().append(_element("w:tblHeader"))
+    for target, j in zip(head.cells[1:], points, strict=True):
+        _write(target, Cell(layout.headings[j]))
+        target.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
+    _rule(head, "top", 8)
+    for title, lines in layout.parts:
+        _rule(table.rows[-1], "bottom", 4)
+        if title:
+            cells = _add_row(table, True, 2).cells
+            cells[0].merge(cells[-1]).paragraphs[0].add_run(title).italic = True
+        for line in lines:
+            _add_line(table, line, points)
+    _rule(table.rows[-1], "bottom", 8)
+
+
+def _blank_document(room: int, size: int) -> Document:
+    document = docx.Document()
+    document.core_properties.author = document.core_properties.comments = ""
+    page = document.sections[0]
+    page.left_margin = page.right_margin = Pt(_MARGIN)
+    if room == _SIDEWAYS:
+        page.orientation = WD_ORIENT.LANDSCAPE
+        page.page_width, page.page_height = page.page_height, page.page_width
+    text = document.styles["Normal"]
+    text.font.name = "Times New Roman"
+    text.font.size = Pt(size)
+    text.paragraph_format.space_after = Pt(1)
+    text.paragraph_format.line_spacing = 1
+    caption = document.styles["Caption"]
+    caption.font.size = Pt(size + 1)
+    caption.font.color.rgb = RGBColor(0, 0, 0)
+    caption.paragraph_format.alignment = WD_ALIGN_PARAGRAPH.CENTER
+    caption.paragraph_format.space_after = Pt(6)
+    caption.paragraph_format.keep_with_next = True
+    return document
+
+
+def _runs_of_columns(widths: list[float], room: float) -> list[range]:
+    """The fewest runs of about one length that each fit in the room."""
+    for count in range(1, len(widths) + 1):
+        ends = [-(-len(widths) * k // count) for k in range(count + 1)]
+        runs = list(map(range, ends, ends[1:]))
+        if all(sum(widths[j] for j in run) <= room for run in runs):
+            break
+    return runs
+
+
+def as_docx(layout: Layout) -> bytes:
+    """A table too wide for the page gets smaller type, then turns, then is split."""
+    columns = [_column(layout, j) for j in range(len(layout.headings))]
+    name_ems = min(max(_ems(line.name) for line in layout.lines), _LONGEST_NAME_EMS)
+    for room, size in _PAGES:
+        name_width = size * name_ems + _PADDING
+        widths = [size * column.width + _PADDING for column in columns]
+        if name_width + sum(widths) <= room:
+            break
+
+    document = _blank_document(room, size)
+    for run in _runs_of_columns(widths, room - name_width):
+        if run.start:
+            continued = f"{layout.caption} (continued)".strip()
+            paragraph = document.add_paragraph(continued, "Caption")
+            paragraph.paragraph_format.page_break_before = True
+        elif layout.caption:
+            document.add_paragraph(layout.caption, "Caption")
+        spare = room - name_width - sum(widths[j] for j in run)
+        extra = min(spare / (1 + len(run)), 4 * size)
+        points = {}
+        for j in run:
+            width, left, right = columns[j]
+            points[j] = size * (left + (width - left - right) / 2) + extra / 2
+        shown = [name_width + extra, *(widths[j] + extra for j in run)]
+        _add_table(document, layout, shown, points)
+
+    notes = document.add_paragraph()
+    notes.add_run(" ".join(layout.notes)).font.size = Pt(size - 1)
+    style = notes.paragraph_format
+    style.space_before = Pt(4)
+    # As wide as the table, which is centred.
+    text_width = room if room == _SIDEWAYS else 612 - 2 * _MARGIN
+    style.left_indent = style.right_indent = Pt((text_width - sum(shown)) / 2)
+    file = BytesIO()
+    document.save(file)
+    return file.getvalue()
