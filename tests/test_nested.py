@@ -106,7 +106,7 @@ def test_approximate_determinants_leave_the_ratio_alone(monkeypatch):
     assert_allclose(found, expected, atol=0.05)
 
 
-@among("2siv", "ml", "het")
+@among("gmm", "ml")
 def test_the_common_factor_test_is_spregs(fit):
     model = run(fit, DATA, slx_lags=1, **WITHOUT_Z)
     b, vm = model.betas, model.vm[1:6, 1:6]
@@ -135,7 +135,7 @@ def test_time_lags_and_regimes_that_w_keeps_apart_have_common_factors():
     assert_same_test(model.comfac_test(), expected)
     late = PANEL.y.index.get_level_values("period") // 2
     model = call(
-        FITS["2siv"],
+        FITS["gmm"],
         FIXED_W,
         slx_lags=1,
         regimes=late,
@@ -158,7 +158,20 @@ def test_time_lags_and_regimes_that_w_keeps_apart_have_common_factors():
 )
 def test_a_durbin_model_that_holds_no_error_model_is_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
-        run(FITS["2siv"], DATA, **({"slx_lags": 1} | options)).comfac_test()
+        run(FITS["gmm"], DATA, **({"slx_lags": 1} | options)).comfac_test()
+
+
+@among("2siv", "g2siv", "copula_iv", "het")
+def test_instruments_alone_cannot_test_the_common_factor(fit):
+    with pytest.raises(ValueError, match="no instruments for Wy"):
+        run(fit, DATA, slx_lags=1).comfac_test()
+
+
+def test_nor_can_a_fit_whose_clusters_cover_the_links():
+    options = {"slx_lags": 1, "robust": "cluster", "clusters": "period"}
+    s = se.dgp.panel(9, 40, seed=0)
+    with pytest.raises(ValueError, match="nothing to identify rho"):
+        call(FITS["gmm"], s, **options).comfac_test()
 
 
 def test_a_trend_needs_no_lag():

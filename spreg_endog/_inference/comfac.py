@@ -11,6 +11,7 @@ import numpy as np
 from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
+from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
 from .._linalg.basis import orthonormal
 from ..exceptions import SpecificationWarning
@@ -31,6 +32,23 @@ def _require_durbin(data: Data, fit: Estimate) -> None:
         raise NotApplicableError(
             "x is lagged by the first matrix only, so a model with several holds no "
             "error model."
+        )
+
+
+def _require_quadratic_moments(data: Data, fit: Estimate) -> None:
+    """In an error model E[Wy] = W X beta, so only the errors' correlation gives rho."""
+    kind = data.covariance
+    if fit.ml is None and not isinstance(fit, GMMEstimate):
+        raise NotApplicableError(
+            "In an error model the lags of x are no instruments for Wy, so an IV fit "
+            "has no rho to test with. Use a likelihood, or GM_Endog_W(method='gmm')."
+        )
+    if not kind.independent and kind.untied_or_none(data.w.matrix) is None:
+        raise NotApplicableError(
+            "The clusters or the kernel already allow for correlation between nearly "
+            "all linked units, so an error model leaves nothing to identify rho. "
+            "Cluster by unit alone, or ask whether there is a lag at all with "
+            "refit(slx_lags=0).lm_tests()['lag']."
         )
 
 
@@ -97,6 +115,7 @@ def comfac(data: Data, fit: Estimate) -> HypothesisTest:
     if not chains:
         raise NotApplicableError("No regressor has a spatial lag.")
     _require_exact_lags(data, chains)
+    _require_quadratic_moments(data, fit)
     _check_unlagged(data, fit, chains)
     gaps = np.zeros(len(chains))
     slopes = np.zeros((len(chains), len(fit.betas)))

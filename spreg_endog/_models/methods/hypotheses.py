@@ -171,6 +171,9 @@ def comfac_test(self: FittedModel) -> HypothesisTest:
     not. Time lags add ``LW_y = -rho * L_y``. With several `slx_lags`, the null is an
     error model that has one lag of x fewer.
 
+    Under the null only the errors' correlation identifies rho. So the test refuses fits
+    by IV, and clusters or a kernel that cover W's links.
+
     Returns
     -------
     HypothesisTest
