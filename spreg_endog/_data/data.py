@@ -49,6 +49,8 @@ class Data:
     further_w: tuple[Operator, ...] = ()
     w_names: tuple[str, ...] = ("W",)
     z_terms: ZTerms = field(default_factory=ZTerms)
+    # The columns of z that have lags among the regressors.
+    slx_z: tuple[int, ...] = ()
 
     @property
     def n(self) -> int:
@@ -162,9 +164,23 @@ class Data:
         parts = [self.exogenous]
         if self.z_in_x:
             parts.append(self.split(self.z))
+        if self.slx_z:
+            parts.append(self.wz)
         if self.z_terms.k:
             parts.append(self.z_columns)
         return join(parts) if len(parts) > 1 else self.exogenous
+
+    @cached_property
+    def wz(self) -> Columns:
+        """z's spatial lags among the regressors, by regime."""
+        z = self.z.take(np.array(self.slx_z, int))
+        lags = z.every_lag(self.w, self.slx_lags if z.k else 0)
+        return self.split(join([z.take(slice(0)), *lags]))
+
+    @property
+    def linear_z(self) -> Array:
+        """A mask of the columns of z that are regressors, or whose lags are."""
+        return np.isin(np.arange(self.z.k), self.slx_z) | self.z_in_x
 
     @cached_property
     def z_columns(self) -> Columns:
@@ -194,7 +210,7 @@ class Data:
     @property
     def uses_z(self) -> bool:
         """Whether z is in any regressor."""
-        return self.z_in_x or self.z_terms.k > 0
+        return self.z_in_x or self.z_terms.k > 0 or bool(self.slx_z)
 
     @cached_property
     def is_endogenous(self) -> Array:
@@ -356,15 +372,27 @@ class Data:
         """Names of the constant, x and regressor z, and their coefficients' places.
 
         The places are by regime, variable and lag order; -1 where there is no such lag.
+        A z may have lags, and yet be no regressor itself.
         """
-        own, z = self.intercept.k + self.x.k, self.z.names * self.z_in_x
+        own = self.intercept.k + self.x.k
+        z = self.z.take(self.linear_z).names
         places = np.full((self.n_regimes, own + len(z), 1 + self.slx_lags), -1)
-        first = np.arange(self.time_places.start).reshape(self.n_regimes, -1)
-        last = np.arange(self.exogenous.k, self.z_term_places.start)
-        places[:, :, 0] = np.hstack([first[:, :own], last.reshape(self.n_regimes, -1)])
-        lagged = self.intercept.k + np.flatnonzero(self.lagged)
-        shape = (self.n_regimes, self.slx_lags, len(lagged))
-        places[:, lagged, 1:] = first[:, own:].reshape(shape).swapaxes(1, 2)
+
+        def by_regime(start: int, stop: int) -> Array:
+            return np.arange(start, stop).reshape(self.n_regimes, -1)
+
+        def place_lags(variables: Array, of_lags: Array) -> None:
+            shape = (self.n_regimes, self.slx_lags, len(variables))
+            places[:, variables, 1:] = of_lags.reshape(shape).swapaxes(1, 2)
+
+        of_x = by_regime(0, self.time_places.start)
+        places[:, :own, 0] = of_x[:, :own]
+        place_lags(self.intercept.k + np.flatnonzero(self.lagged), of_x[:, own:])
+        first_wz = self.z_term_places.start - self.wz.k
+        if self.z_in_x:
+            places[:, own:, 0] = by_regime(self.exogenous.k, first_wz)
+        lagged_z = np.searchsorted(np.flatnonzero(self.linear_z), self.slx_z)
+        place_lags(own + lagged_z, by_regime(first_wz, self.z_term_places.start))
         return self.intercept.names + self.x.names + z, places
 
     def require_rows(self, coefficients: int) -> None:

@@ -64,7 +64,7 @@ def instrument_set(parts: list[Columns], data: Data | None = None) -> Instrument
         )
     redundant = np.setdiff1d(np.arange(columns.k), basis.kept)
     kept = tuple(columns.names[j] for j in basis.kept)
-    dropped = tuple(columns.names[j] for j in redundant)
+    dropped = tuple(columns.names[j] for j in redundant if columns.names[j] not in kept)
     return Instruments(basis, kept, dropped)
 
 

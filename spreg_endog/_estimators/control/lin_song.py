@@ -55,7 +55,7 @@ def three_stage(
         # Stage 3, section 3.3.2: IV, with lags of X and U as instruments for Wy.
         u = controls.take(slice(data.z.k))
         lagged = join([data.split(data.z), data.z_columns, u]) if data.z_in_x else u
-        instruments = lagged_instruments(data, lagged, w_lags)
+        instruments = lagged_instruments(data, join([lagged, data.wz]), w_lags)
         noise = partial(_RankNoise, copula) if corrected else ControlNoise
         fit, influence = fit_controlled(data, stage, control, instruments, forms, noise)
     else:

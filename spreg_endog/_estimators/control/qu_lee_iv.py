@@ -67,7 +67,7 @@ def _sources(data: Data, stage: Stage | None, control: Control) -> Columns:
         return data.excluded
     higher = slice(data.z.k, data.z.k * control.degree)
     powers = control.columns(stage.equation).take(higher)
-    return join([data.excluded, data.split(data.z), data.z_columns, powers])
+    return join([data.excluded, data.split(data.z), data.wz, data.z_columns, powers])
 
 
 def _spilled(data: Data, start: ControlEstimate, base: Columns) -> list[Columns]:
