@@ -10,6 +10,7 @@ __all__ = [
     "BootstrapWarning",
     "ConstantWarning",
     "ConvergenceWarning",
+    "CostWarning",
     "FewClustersWarning",
     "FixedEffectsWarning",
     "FormulaWarning",
@@ -49,6 +50,13 @@ class ConstantWarning(SpregEndogWarning):
 
 class ConvergenceWarning(SpregEndogWarning):
     """The optimiser stopped before it reached an optimum."""
+
+
+class CostWarning(SpregEndogWarning):
+    """The work that is about to start will take over a minute; there is a quicker way.
+
+    It says nothing of the results, so it is not repeated in the summary.
+    """
 
 
 class FewClustersWarning(SpregEndogWarning):

@@ -21,6 +21,13 @@ def random_links(n, density, signed=False):
     return sparse.csr_array(matrix)
 
 
+def every_pair(n):
+    """A symmetric matrix with its rows rescaled."""
+    z = np.random.default_rng(0).normal(size=n)
+    links = 1 / (abs(z[:, None] - z) + np.eye(n)) - np.eye(n)
+    return sparse.csr_array(links / links.sum(axis=1, keepdims=True))
+
+
 def star(n):
     matrix = np.zeros((n, n))
     matrix[0, 1:] = matrix[1:, 0] = 1
@@ -34,6 +41,7 @@ GRAPHS = {
     "pairs_and_islands": lambda: random_links(400, 0.003),
     "signed": lambda: random_links(200, 0.03, signed=True),
     "full": lambda: random_links(80, 1),
+    "every_pair": lambda: every_pair(80),
     "star": lambda: star(300),
     "hub": lambda: hub(400),
     "network": lambda: network(600, 12),

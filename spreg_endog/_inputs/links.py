@@ -9,12 +9,14 @@ from scipy.spatial import KDTree
 
 from .._base.notes import Note
 from .._base.typing import Array, Matrix
+from .._linalg.limits import require_memory
 from ..exceptions import SizeLimitError, SpecificationWarning
 from .columns import preview
 from .labels import positions
 from .spatial import read_weights
 
-# Building the weights takes about 60 bytes a link.
+# What building the weights takes at its peak.
+BYTES_A_LINK = 60
 MOST_PAIRS = 100_000_000
 
 
@@ -106,6 +108,7 @@ def every_pair(periods: Array) -> Matrix:
             f"Every pair makes {count:,} links, and the limit is {MOST_PAIRS:,}. Keep "
             "each unit's nearest with k=, or pass sparse links as w."
         )
+    require_memory(BYTES_A_LINK * count, f"Linking all {count:,} pairs")
     rows = []
     columns = []
     for members in _members(periods):

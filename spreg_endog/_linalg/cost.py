@@ -16,6 +16,7 @@ from .._base.typing import Matrix
 from .._progress.line import report
 from ..exceptions import SizeLimitError
 from .dissection import Layers, can_dissect, dissection, minimum_degree, undirected
+from .limits import FEWER_LINKS, require_memory, warn_if_long
 from .ordering import Tree, analyse
 
 # Bytes that one exact computation may hold in dense blocks, or in a square of W.
@@ -28,18 +29,24 @@ PREFERENCE = 2.0
 INVERSION = 2.5
 
 
+def is_dense(matrix: Matrix) -> bool:
+    """Whether so many pairs are linked that an array computes faster."""
+    return bool(matrix.nnz > 0.2 * matrix.shape[0] ** 2)
+
+
 class Cost:
     """Of the weights with these links. Work is counted in eliminations of I - rho W."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.n, self.links = matrix, matrix.shape[0], matrix.nnz
-        self.dense: bool = self.links > 0.2 * self.n**2
+        self.dense = is_dense(matrix)
         # One product with one column, and the updates that go with it.
         self.lag: float = (
             1e-10 * self.n**2 if self.dense else 1e-9 * self.links + 3e-9 * self.n
         )
         # The longest that an approximation may go on for the sake of its accuracy.
         self.patience: float = 20 + 1e-6 * self.links
+        self._announced = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if k != "tree"}
@@ -113,6 +120,32 @@ class Cost:
                 "needs none."
             )
         return self.tree
+
+    def require_arrays(self, count: int) -> None:
+        """Refuse dense work with this many n x n arrays, if they cannot be held."""
+        # The caller's weights and our sparse copy are held as well.
+        size = 8 * count * self.n**2 + 24 * self.links
+        require_memory(size, f"Dense algebra with {self.n:,} units")
+
+    def announce(self, work: float) -> None:
+        """Warn if this much exact `work` will take long; once for work of its size."""
+        if work < 2 * self._announced:
+            return
+        self._announced = work
+        instead = (
+            "The defaults approximate where they can; only impacts by unit cannot."
+        )
+        if self.dense:
+            each = self._lu
+            size = 56 * self.n**2
+            instead = FEWER_LINKS
+        elif self.by_lu:
+            return
+        else:
+            each = self.require_tree().seconds
+            size = 40 * max(front.size for front in self.require_tree().fronts) ** 2
+        what = f"Exact algebra with these weights, in about {size / 2**30:.1f} GiB,"
+        warn_if_long(work * each, what, instead)
 
     def exact_beats(self, seconds: float, work: float) -> bool:
         """Whether to do this much `work` rather than approximate for `seconds`."""

@@ -70,13 +70,28 @@ class Accuracy:
         )
 
 
+def _geometric_tail(traces: Array) -> Array:
+    """The later traces, if the odd and the even ones shrink as the last even ones did.
+
+    Without them nothing would hold a search back from the edge of the stable range.
+    """
+    last_even = (len(traces) - 1) // 2 * 2
+    before, last = traces[[last_even - 2, last_even]]
+    if not 0 < last < before:
+        return np.empty(0)
+    ratio = last / before
+    pairs = int(min(np.log(1e-6) / np.log(ratio), 300))
+    return np.outer(ratio ** np.arange(1, pairs + 1), traces[-2:]).ravel()
+
+
 class RoughSeries:
     """Good enough to steer a search whose optimum is near `t`."""
 
     def __init__(self, w: Operator, t: float) -> None:
         self.w, self.scale = w, w.spectrum.bound
         terms = min(terms_for(abs(t) * self.scale, 1e-3), 150)
-        count = 2 if w.is_dense else int(np.clip(30_000 // w.n, 2, 16))
+        # A dense product takes hardly longer with eight columns than with two.
+        count = 8 if w.is_dense else int(np.clip(30_000 // w.n, 2, 16))
         v = image = signs(np.random.default_rng(SEED), w.n, count)
         # Traces of (W / scale)^k, so that high powers neither overflow nor vanish.
         traces = np.zeros(terms + 1)
@@ -85,7 +100,8 @@ class RoughSeries:
             if self.scale != 1:
                 image /= self.scale
             traces[k] = np.vdot(v, image) / count
-        self.traces = np.append(w.reciprocal.sum() / self.scale**2, traces[3:])
+        traces[2] = w.reciprocal.sum() / self.scale**2
+        self.traces = np.append(traces[2:], _geometric_tail(traces))
 
     def logdet(self, t: float) -> Array:
         """log det(I - t W) and its first two derivatives."""
@@ -195,7 +211,7 @@ class LogDeterminant:
             else:
                 known = probed[0]
                 new = replace(new, accuracy=probed[1])
-        if new.mode == "exact" and (give_up_series or self._near_edge(t)):
+        if new.mode == "exact" and give_up_series:
             return replace(new, always_exact=True)
         if known is None:
             known = self._exactly(t)

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from .._base.typing import Array, Matrix
 from ..exceptions import SizeLimitError
-from .cost import Cost
+from .cost import INVERSION, Cost
+from .dense import DenseSolver, DenseWeights
 from .frontal import Frontal
 from .solve import FINE, ROUGH, Solver, scale_rows
-from .spectrum import Spectrum
+from .spectrum import Spectrum, radius_bound, reach_by_solves
 
 # Up to here digits that no standard error could show cost nothing, so they are kept.
 SMALL = 20_000
@@ -53,13 +54,21 @@ class Operator:
         self._low: list[Array] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        heavy = ("matrix", "_frontal", "flipped", "reciprocal")
+        heavy = ("matrix", "_dense", "_frontal", "flipped", "reciprocal")
         return {k: v for k, v in self.__dict__.items() if k not in heavy}
 
     @cached_property
     def matrix(self) -> Matrix:
         """The weights in the form that computes faster."""
-        return self.sparse.toarray() if self.is_dense else self.sparse
+        if not self.is_dense:
+            return self.sparse
+        # Every estimator needs one more array like it.
+        self.cost.require_arrays(2)
+        return self.sparse.toarray()
+
+    @cached_property
+    def _dense(self) -> DenseWeights:
+        return DenseWeights(self.matrix, self.cost)
 
     @cached_property
     def flipped(self) -> Matrix:
@@ -121,6 +130,23 @@ class Operator:
             return self.spectrum.reach(float(psi))
         if (crude := np.abs(psi).max() * self.spectrum.bound) < 0.999:
             return float(crude)
+        psi = np.asarray(psi)
+        if self.spectrum.non_negative:
+            bound = radius_bound(lambda v: np.abs(psi) * (self.matrix @ v), self.n)
+            if bound < 0.999:
+                return bound
+        # Near the edge Arnoldi's method may take thousands of products; factors do not.
+        if self.is_dense:
+            if (found := self._dense.reach(psi)) is not None:
+                return found
+        elif self.spectrum.non_negative and psi.min() >= 0 and self.cost.by_lu:
+            solver = self.solver(psi)
+            solver.direct = True
+            try:
+                return reach_by_solves(solver.solve, self.n)
+            except RuntimeError:
+                # SuperLU met an exactly singular S.
+                return np.inf
         scaled = scale_rows(self.sparse, psi).copy()
         scaled.eliminate_zeros()
         return Spectrum(scaled).reach(1.0)
@@ -131,9 +157,13 @@ class Operator:
 
     def solver(self, psi: float | Array, *, rough: bool = False) -> Solver:
         tolerance = ROUGH if rough else FINE
+        if self.is_dense:
+            return DenseSolver(self._dense, psi, self.spectrum.bound, tolerance)
         return Solver(self.matrix, psi, self.cost, self.spectrum.bound, tolerance)
 
     def logdet(self, psi: float | Array) -> float:
+        # A log-determinant's slope and curvature take two more.
+        self.cost.announce(3)
         if self.cost.by_lu:
             return self.solver(psi).logdet()
         return self._frontal.logdet(psi)
@@ -164,11 +194,7 @@ class Operator:
             dense = [a.toarray() if sparse.issparse(a) else a for a in matrices]
 
             def read_dense(psi: float | Array) -> tuple[float, Array]:
-                solver = self.solver(psi)
-                inverse = solver.solve(np.eye(self.n))
-                columns = [np.einsum("ij,ji->i", self.matrix, inverse)]
-                columns += [np.einsum("ij,ji->i", inverse, a) for a in dense]
-                return solver.logdet(), np.column_stack(columns)
+                return self.logdet(psi), self._dense.diagonals(psi, dense)
 
             return read_dense
         wanted, frontal = self.sparse, self._frontal
@@ -192,6 +218,8 @@ class Operator:
 
     def logdet_and_diagonal(self, psi: float | Array) -> tuple[float, Array]:
         """log det S and diag G, which is minus its gradient in psi."""
+        # A search takes several of these.
+        self.cost.announce(5 * INVERSION)
         logdet, columns = self.inverse_reader([])(psi)
         return logdet, columns[:, 0]
 
@@ -205,13 +233,18 @@ class Operator:
     ) -> Diagonals:
         """diag G and diag(S^-1 W^s), s = 1..powers, with slopes along `directions`.
 
-        Slopes are differences of exact values: central when that is cheap. With
-        `groups`, each W^s comes once a group, with the other groups' rows at zero.
+        A sparse W's slopes are differences of exact values: central when that is cheap.
+        With `groups`, each W^s comes once a group, with the other groups' rows at zero.
         """
-        read = self.inverse_reader(self.powers(powers, groups), new_links=powers > 1)
+        differences = 0 if self.is_dense else 2 if self.n <= SMALL else 1
+        self.cost.announce((1 + differences * directions.shape[1]) * INVERSION)
+        matrices = self.powers(powers, groups)
+        read = self.inverse_reader(matrices, new_links=powers > 1)
         values = read(psi)[1] if known is None else known[:, None]
         if not directions.shape[1]:
             return Diagonals(values, np.empty((*values.shape, 0)))
+        if self.is_dense:
+            return Diagonals(values, self._dense.slopes(psi, matrices, directions))
         # Orthogonal directions keep the differencing error from being amplified.
         axes, mix = np.linalg.qr(directions)
         room = (1 - self.reach(psi)) / self.spectrum.bound

@@ -4,7 +4,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from .._base.typing import Array, Matrix
@@ -42,9 +42,6 @@ class Solver:
     @cached_property
     def _lu(self) -> Any:
         n, scaled = self.w.shape[0], scale_rows(self.w, -self.psi)
-        if isinstance(scaled, np.ndarray):
-            scaled.flat[:: n + 1] = 1.0
-            return linalg.lu_factor(scaled, overwrite_a=True, check_finite=False)
         if self.order is not None:
             scaled = scaled[self.order][:, self.order]
         return splu(
@@ -57,8 +54,7 @@ class Solver:
         )
 
     def logdet(self) -> float:
-        upper = self._lu[0] if isinstance(self.w, np.ndarray) else self._lu.U
-        return float(np.log(np.abs(upper.diagonal())).sum())
+        return float(np.log(np.abs(self._lu.U.diagonal())).sum())
 
     def _lag(self, v: Array, transpose: bool) -> Array:
         """diag(psi) W v, or its transpose's."""
@@ -125,8 +121,9 @@ class Solver:
             self.direct = True
             if not self.cost.by_lu:
                 self.order = np.argsort(self.cost.require_tree().rank)
-        if isinstance(self.w, np.ndarray):
-            return linalg.lu_solve(self._lu, b, int(transpose), check_finite=False)
+        return self._by_factors(b, transpose)
+
+    def _by_factors(self, b: Array, transpose: bool) -> Array:
         b, side = np.asarray(b, float), "T" if transpose else "N"
         if self.order is None:
             return self._lu.solve(b, side)

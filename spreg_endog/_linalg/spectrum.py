@@ -1,5 +1,6 @@
 """The ends of a weights matrix's spectrum, which bound the spatial coefficient."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,36 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, eigs
 
 from .._base.typing import Array, Matrix
+from .cost import is_dense
+
+
+def radius_bound(multiply: Callable[[Array], Array], n: int) -> float:
+    """Above the spectral radius of a non-negative matrix (Collatz and Wielandt)."""
+    v = np.ones(n)
+    best = np.inf
+    for _ in range(20):
+        image = multiply(v)
+        best = min(best, float((image / v).max()))
+        if best == 0:
+            break
+        v += image / best
+    return best
+
+
+def reach_by_solves(solve: Callable[[Array], Array], n: int) -> float:
+    """Above the radius r of a non-negative B, by solves with I - B; infinite past 1.
+
+    (I - B)^-1 1 is positive exactly when r < 1. Then (I - B)^-1 has the radius
+    1 / (1 - r), which Collatz and Wielandt's ratios bound from above.
+    """
+    v = np.ones((n, 1))
+    for _ in range(5):
+        image = solve(v)
+        if not (image > 0).all() or not np.isfinite(image).all():
+            return np.inf
+        radius = (image / v).max()
+        v = image / radius
+    return float(1 - 1 / radius)
 
 
 class Spectrum:
@@ -36,24 +67,19 @@ class Spectrum:
 
     @cached_property
     def bound(self) -> float:
-        """An upper bound on the spectral radius (Collatz and Wielandt)."""
+        """An upper bound on the spectral radius."""
         if self.common_row_sum is not None:
             return self.common_row_sum
         absolute = self.matrix if self.non_negative else abs(self.matrix)
-        v, best = np.ones(absolute.shape[0]), np.inf
-        for _ in range(20):
-            image = absolute @ v
-            best = min(best, float((image / v).max()))
-            if best == 0:
-                break
-            v += image / best
-        return best
+        return radius_bound(lambda v: absolute @ v, absolute.shape[0])
 
     @cached_property
     def _cycles(self) -> Matrix:
         # Links between strong components add only zero eigenvalues, defective
         # ones that an eigensolver would smear into a circle.
-        _, labels = csgraph.connected_components(self.matrix, connection="strong")
+        count, labels = csgraph.connected_components(self.matrix, connection="strong")
+        if count == 1:
+            return self.matrix
         entries = self.matrix.tocoo()
         inside = labels[entries.row] == labels[entries.col]
         return sparse.csr_array(
@@ -69,7 +95,7 @@ class Spectrum:
         start = np.random.default_rng(0).uniform(0.5, 1.5, self.matrix.shape[0])
         try:
             return eigs(
-                self._cycles,
+                self._cycles.toarray() if is_dense(self._cycles) else self._cycles,
                 k=1,
                 ncv=size,
                 maxiter=300,

@@ -29,8 +29,11 @@ class Symmetric:
 
     def __init__(self, w: Operator) -> None:
         self.w, a = w, w.matrix
-        self._halves = [a, a.T if w.is_dense else w.flipped]
-        if not w.is_dense and w.flipped.indices is a.indices:
+        if w.is_dense:
+            self._halves = [a + a.T]
+        elif w.flipped.indices is not a.indices:
+            self._halves = [a, w.flipped]
+        else:
             both = (a.data + w.flipped.data, a.indices, a.indptr)
             self._halves = [sparse.csr_array(both, a.shape)]
 

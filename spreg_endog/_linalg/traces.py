@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base.typing import Array
+from .limits import warn_if_long
 from .operator import Operator
 
 SEED = 20_150_201
@@ -14,6 +15,10 @@ def probe_count(w: Operator, exact: bool) -> int:
     """Probes that give a trace to about 0.1%; 0 where the identity is used."""
     count = max(2, -(-2_000_000 // w.n))
     few = w.n <= count or (w.n <= 2 * count and w.cost.by_lu)
+    if exact and not few:
+        # A few solves a column, of about twenty products each.
+        seconds = 50 * w.n * w.cost.lag
+        warn_if_long(seconds, "Each exact trace", "The default takes it by probes.")
     return 0 if exact or few else count
 
 

@@ -227,7 +227,9 @@ class Exact(_Accurate):
     def __call__(self, spillover: Spillover) -> Determinant | None:
         if not spillover.reach < 1:
             return None
-        rough = None if self.exact_cross else self.stand_in(spillover)
+        # A dense inverse holds the second derivatives too.
+        is_exact = self.exact_cross or spillover.w.is_dense
+        rough = None if is_exact else self.stand_in(spillover)
         if rough is None:
             return with_effects(exact_determinant(spillover), spillover)
         value, diagonal = spillover.w.logdet_and_diagonal(spillover.psi)
