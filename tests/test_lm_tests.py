@@ -127,6 +127,21 @@ def test_with_equal_variances_the_robust_kinds_agree_with_the_plain():
         assert_allclose(np.sqrt(found), np.sqrt(statistics(plain)), rtol=0.15, atol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::spreg_endog.SpregEndogWarning")
+@pytest.mark.parametrize("robust", [None, "white", "cluster"])
+def test_the_rows_order_the_scales_and_the_effects_do_not_matter(robust):
+    s = PANEL
+    options = {"absorb": EFFECTS, "robust": robust}
+    if robust == "cluster":
+        options["clusters"] = "unit"
+    expected = statistics(call(FITS["2siv"], s, **options))
+    order = np.random.default_rng(0).permutation(len(s.y))
+    y = 1e3 * s.y + 40 * np.sqrt(s.y.index.get_level_values("unit")) + 7 * s.x.x
+    y, x, z, q = (v.iloc[order] for v in (y.rename("y"), s.x / 50, -3 * s.z, s.q + 5))
+    found = statistics(FITS["2siv"](y=y, x=x, z=z, w=s.w, q=q, **options))
+    assert_allclose(found, expected, rtol=1e-7)
+
+
 @among("copula_iv", "ehsar", "het")
 @pytest.mark.filterwarnings("ignore::spreg_endog.SpregEndogWarning")
 def test_other_classes_find_a_lag(fit):

@@ -231,3 +231,16 @@ def test_mundlaks_test_needs_a_static_panel():
         DURBIN.mundlak_test()
     with pytest.raises(ValueError, match="time lags"):
         call(FITS["2siv"], PANEL, time_lag=True).mundlak_test()
+
+
+def test_mundlaks_test_needs_an_estimator_that_can_cluster():
+    with pytest.raises(ValueError, match="clustered by unit"):
+        call(FITS["many_iv"], FIXED_W).mundlak_test()
+
+
+def test_mundlaks_test_keeps_the_copulas_options():
+    s = replace(PANEL, q=None)
+    options = {"slx_lags": 1, "robust": "cluster", "clusters": "unit", "w_lags": 3}
+    by_hand = call(FITS["copula_iv"], with_means(s), **options)
+    found = call(FITS["copula_iv"], s, **options).mundlak_test()
+    assert_same_test(found, by_hand.wald_test("mean_x, W_mean_x"))

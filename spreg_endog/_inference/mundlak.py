@@ -8,6 +8,7 @@ x, so their means are among the terms (Debarsy 2012). The means join z's equatio
 z's own mean is not tested: the control allows the error, a_i included, to be tied to z.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +19,9 @@ from .._covariance.kinds import Robust
 from .._data.columns import Columns, join
 from .._data.data import Data
 from .._data.panel import Absorbed
-from .._estimators.control.lin_song import CopulaEstimate, three_stage
+from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.estimate import Estimate
+from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._inputs.groups import Groups, absorbing, with_regimes
 from .._linalg.basis import spanning
 from .fitted import Fitted
@@ -42,6 +44,11 @@ def _units(fitted: Fitted) -> Array:
         raise NotApplicableError(
             "The loadings on common factors are fixed effects too, and are found net "
             "of the units' effects. Test the model with factors=0."
+        )
+    if isinstance(fitted.estimate, ManyIVEstimate):
+        raise NotApplicableError(
+            "The test needs errors clustered by unit, which GS2SLS_ManyIV does not "
+            "have. Test the model as fitted by GS2SLS_Het."
         )
     return fitted.panel.unit
 
@@ -138,7 +145,8 @@ def _refit(fitted: Fitted, data: Data) -> Estimate:
         return fitted.method.estimator(data)
     # The copula names its columns of x, and the means must be among them.
     inside = np.append(fit.inside, np.ones(data.x.k - len(fit.inside), bool))
-    return three_stage(data, inside, "iv" if fit.ml is None else "ml", 2, True, "auto")
+    estimator: Callable[..., Estimate] = fitted.method.estimator
+    return estimator(data, inside=inside)
 
 
 def mundlak(fitted: Fitted) -> HypothesisTest:
@@ -152,7 +160,7 @@ def mundlak(fitted: Fitted) -> HypothesisTest:
     if not fit.converged:
         raise ValueError(
             "The pooled model with the units' means did not converge. Try the test on "
-            "a fit by GM_Endog_W."
+            "a fit without m, or on one by GM_Endog_W(method='2siv')."
         )
     first = data.intercept.k
     places = data.effects()[1][:, first + original.x.k : first + data.x.k]
