@@ -7,6 +7,7 @@ from pathlib import Path
 from . import (
     _checks,
     _clusters,
+    _control_form,
     _dependent,
     _dynamics,
     _gs2sls,
@@ -39,6 +40,7 @@ _GROUPS = {
     "over_time": _over_time.over_time,
     "dynamics": _dynamics.dynamics,
     "rivals": _rivals.rivals,
+    "control_form": _control_form.control_form,
     "impacts": _checks.impacts,
     "sizes": _checks.sizes,
     "marginal": _spreg.marginal,
