@@ -1,36 +1,48 @@
-"""Hand a page's python blocks to matplotlib's plot directive. See conf.py."""
+"""Run a page's python blocks, and show the figures that they ask for. See conf.py.
 
+matplotlib's own directive cannot serve: under MyST it gives every figure of a page
+one file name, so that each overwrites the last.
+"""
+
+import json
 import re
-from textwrap import indent
+from contextlib import redirect_stdout
+from pathlib import Path
 
+from matplotlib import pyplot
 from sphinx.application import Sphinx
 
 BLOCK = re.compile(
-    r"```python\n(?P<code>.*?)```(?:\s*<!-- figure: (?P<alt>.*?) -->)?", re.S
+    r"(?P<fenced>```python\n(?P<code>.*?)```)(?:\s*<!-- figure: (?P<alt>.*?) -->)?",
+    re.S,
 )
-
-
-def plot_directive(block: re.Match[str], is_first: bool) -> str:
-    options = [":context: reset" if is_first else ":context: close-figs"]
-    if block["alt"]:
-        options += [":alt: " + " ".join(block["alt"].split()), ":align: center"]
-    else:
-        options += [":nofigs:"]
-    body = "\n".join([*options, "", block["code"]])
-    return f"```{{eval-rst}}\n.. plot::\n{indent(body, '   ')}```"
 
 
 def draw_figures(app: Sphinx, docname: str, source: list[str]) -> None:
     """Run a page's blocks in order, as far as its last figure."""
-    blocks = list(BLOCK.finditer(source[0]))
-    while blocks and not blocks[-1]["alt"]:
-        blocks.pop()
-    # From the end, so that the earlier positions stay right.
-    for block in reversed(blocks):
-        directive = plot_directive(block, is_first=block is blocks[0])
-        source[0] = source[0][: block.start()] + directive + source[0][block.end() :]
+    last_figure = source[0].rfind("<!-- figure: ")
+    names: dict[str, object] = {}
+    files: list[str] = []
+
+    def run(block: re.Match[str]) -> str:
+        if block.start() > last_figure:
+            return block[0]
+        pyplot.close("all")
+        with redirect_stdout(None):
+            exec(compile(block["code"], docname, "exec"), names)
+        if not block["alt"]:
+            return block[0]
+        files.append(f"generated/{docname.replace('/', '_')}_{len(files) + 1}.png")
+        pyplot.savefig(Path(app.srcdir, files[-1]), dpi=100, bbox_inches="tight")
+        alt = json.dumps(" ".join(block["alt"].split()))
+        return (
+            f"{block['fenced']}\n\n"
+            f"```{{image}} /{files[-1]}\n:alt: {alt}\n:align: center\n```"
+        )
+
+    source[0] = BLOCK.sub(run, source[0])
 
 
 def setup(app: Sphinx) -> None:
-    app.setup_extension("matplotlib.sphinxext.plot_directive")
+    pyplot.switch_backend("agg")
     app.connect("source-read", draw_figures)
