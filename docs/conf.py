@@ -1,5 +1,6 @@
 """Sphinx settings. Building the manual also runs the notebooks."""
 
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -8,6 +9,9 @@ import spreg_endog
 
 here = Path(__file__).parent
 sys.path.insert(0, str(here / "_ext"))
+import api  # noqa: E402
+
+api.write_index(here / "generated" / "api.rst")
 # Sphinx reads only below its source folder.
 shutil.rmtree(here / "notebooks", ignore_errors=True)
 shutil.copytree(here.parent / "notebooks", here / "notebooks")
@@ -22,8 +26,12 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "figures",
+    "studies",
 ]
-exclude_patterns = ["_build", "results", "**/.ipynb_checkpoints", "**/README.md"]
+# Every file in results/ is a study with a page, but for those that hold timings.
+timings = re.findall(r"results/\w+\.md", (here / "performance.md").read_text("utf-8"))
+exclude_patterns = ["_build", "**/.ipynb_checkpoints", "**/README.md", *timings]
+templates_path = ["_templates"]
 html_theme = "furo"
 html_static_path = ["_static"]
 html_css_files = ["tables.css"]
@@ -47,14 +55,9 @@ nb_output_stderr = "remove"
 #     <!-- figure: psi rises with z, inside a narrow band. -->
 #
 # The build runs the page's blocks in order, as tests/test_docs.py does.
-plot_include_source = True
-plot_html_show_source_link = False
-plot_html_show_formats = False
-plot_formats = [("png", 100)]
-plot_pre_code = ""
-plot_rcparams = {"savefig.bbox": "tight"}
-plot_apply_rcparams = True
 
+autosummary_generate = ["generated/api.rst"]
+autosummary_context = {"classes": api.classes()}
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False

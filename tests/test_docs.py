@@ -1,19 +1,26 @@
-"""Every Python example in the README and the manual runs."""
+"""The manual's examples run, its tables are true, and its API is whole."""
 
+import inspect
 import re
+import runpy
+import tomllib
 import warnings
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from scipy import sparse
 
 import spreg_endog as se
 
 from .helpers import FITS, lattice, neighbours
+from .results import LINK, number, rounds_to, source_row, table_rows
 
 ROOT = Path(__file__).parents[1]
+# A python block, and the comment that asks for its figure.
+BLOCK = re.compile(r"```python\n(.*?)```(\s*<!-- figure: )?", re.S)
 PAGES = {
     str(path.relative_to(ROOT)): blocks
     for path in [
@@ -21,25 +28,81 @@ PAGES = {
         *sorted(ROOT.glob("docs/*.md")),
         *sorted(ROOT.glob("docs/models/*.md")),
     ]
-    if (blocks := re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.S))
+    if (blocks := BLOCK.findall(path.read_text("utf-8")))
 }
+SLOW_PAGES = {"docs/standard_errors.md"}
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=pytest.mark.slow) if page in SLOW_PAGES else page
+        for page in PAGES
+    ],
+)
 def test_examples_run(page):
     names = {}
-    for block in PAGES[page]:
+    for block, has_figure in PAGES[page]:
+        pyplot.close("all")
         exec(compile(block, page, "exec"), names)
+        if has_figure:
+            assert len(pyplot.get_fignums()) == 1
     assert names["model"].converged
 
 
+def rows_that_quote_a_study(page):
+    rows = table_rows((ROOT / "docs" / page).read_text("utf-8"))
+    return [row for row in rows if "Ours" in row or "Coverage" in row]
+
+
+@pytest.mark.parametrize("row", rows_that_quote_a_study("replication.md"))
+def test_the_claims_quote_the_results_and_the_papers(row):
+    # A link's title names a cell: estimator/parameter/column.
+    file, study, cell = LINK.search(row["Figure"]).groups()
+    estimator, parameter, column = cell.split("/")
+    title, source = source_row(file, study, estimator, parameter)
+    assert rounds_to(number(source[column]), row["Ours"])
+    papers = (ROOT / "spreg_endog/replication/papers.toml").read_text("utf-8")
+    printed = tomllib.loads(papers)[title][estimator][parameter]
+    position = {"Mean": 0, "Median bias": 0, "SD": 1, "DQ": 1, "Coverage": 2}[column]
+    assert rounds_to(printed[position], row["Paper"])
+
+
+@pytest.mark.parametrize("row", rows_that_quote_a_study("assumptions.md"))
+def test_the_failures_quote_the_results(row):
+    file, study, cell = LINK.search(row["Data"]).groups()
+    _, source = source_row(file, study, *cell.split("/"))
+    for column in ("True", "Mean", "Coverage"):
+        assert rounds_to(number(source[column]), row[column])
+    assert ("**" in row["Coverage"]) == (not 0.93 <= number(row["Coverage"]) <= 0.97)
+
+
+def test_every_public_name_and_method_has_a_page():
+    api = runpy.run_path(ROOT / "docs/_ext/api.py")
+    listed = set(re.findall(r"^   (\w+)$", api["index"](), re.M))
+    public = {
+        name: getattr(module, name)
+        for module in (se, se.dgp, se.plots, se.exceptions)
+        for name in module.__all__
+    }
+    assert listed == {name for name in public if not inspect.ismodule(public[name])}
+
+    def documented(kind):
+        page = api["describe"](kind)
+        inherited = documented(public[page["parent"]]) if page["parent"] else set()
+        return {*page["methods"], *page["properties"], *inherited}
+
+    for kind in filter(inspect.isclass, public.values()):
+        if not issubclass(kind, BaseException):
+            fields = set(getattr(kind, "__dataclass_fields__", ()))
+            members = {name for name in dir(kind) if not name.startswith("_")}
+            assert members - fields <= documented(kind), kind
+
+
 def cells_of_the_options_table():
-    page = (ROOT / "docs/choosing.md").read_text("utf-8")
-    section = page.split("## Options by class")[1]
-    lines = [line for line in section.splitlines() if line.startswith("|")]
-    head, _, *rows = (line.strip("| ").split(" | ") for line in lines)
-    for option, *cells in rows:
-        for kind, cell in zip(head, cells, strict=True):
+    for row in table_rows((ROOT / "docs/options.md").read_text("utf-8")):
+        option = row.pop("")
+        for kind, cell in row.items():
             for name, method in METHODS[kind].items():
                 yield option, name, cell == "yes" or cell.split(",")[0] == method
 
