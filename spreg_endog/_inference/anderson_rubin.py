@@ -76,6 +76,11 @@ def _require_derived(data: Data, fit: ControlEstimate) -> None:
             "The Anderson-Rubin test needs a value for every term in z, and z_spline "
             "and z_slopes add too many. Use profile_interval() or bootstrap()."
         )
+    if data.slx_z:
+        raise NotApplicableError(
+            "The Anderson-Rubin test has not been derived with a lag of z among the "
+            "regressors. Use profile_interval() on ML_Endog_W, or bootstrap()."
+        )
     lagged_x = data.slx_lags and (data.z_in_x or data.error_lag)
     if data.z_lag or fit.control.degree > 1 or lagged_x:
         raise NotApplicableError(

@@ -36,7 +36,10 @@ def _regime_codes(data: Data) -> Array:
 
 def _slope_places(data: Data) -> Array:
     """Where beta_ks is among the regressors, by regime, column k and lag order s."""
-    return data.effects()[1][:, data.intercept.k :]
+    places = np.full((data.n_regimes, data.x.k + data.z.k, 1 + data.slx_lags), -1)
+    has_terms = np.append(np.ones(data.x.k, bool), data.linear_z)
+    places[:, has_terms] = data.effects()[1][:, data.intercept.k :]
+    return places
 
 
 def _psi_slopes(spillover: Spillover) -> Array:
@@ -81,9 +84,7 @@ def _multipliers(
         for variable, moves in enumerate(changes.moves.values()):
             for column, change in moves.items():
                 # A z that is no regressor has no place, and some columns have no lag.
-                place = (
-                    places[regime, column, order] if column < places.shape[1] else -1
-                )
+                place = places[regime, column, order]
                 if place >= 0:
                     direct[variable, place] = on_itself @ change
                     total[variable, place] = on_all @ change
@@ -156,8 +157,7 @@ def _direct_weights(data: Data, fit: Estimate, changes: Changes) -> Array:
     weights = np.zeros((len(changes.moves), data.n, 1 + data.slx_lags))
     for of_variable, moves in zip(weights, changes.moves.values(), strict=True):
         for column, change in moves.items():
-            if column < places.shape[1]:
-                of_variable += betas[codes, column] * change[:, None]
+            of_variable += betas[codes, column] * change[:, None]
             if through_psi is not None and column >= data.x.k:
                 of_variable[:, 0] += through_psi[:, column - data.x.k] * change
     return weights / data.n

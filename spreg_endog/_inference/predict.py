@@ -31,9 +31,7 @@ def _regression_part(
 ) -> Array:
     """X b_0 + W X b_1 + ..., each row with its own regime's coefficients."""
     n = len(x)
-    variables = [np.ones((n, data.intercept.k)), x]
-    if data.z_in_x:
-        variables.append(z)
+    variables = [np.ones((n, data.intercept.k)), x, z[:, data.linear_z]]
     places = data.effects()[1]
     coefficients = np.where(places >= 0, fit.beta[places], 0.0)
     # X b_s, by lag order s, row and regime.

@@ -9,11 +9,17 @@ from .columns import Encoding
 
 
 def pick(
-    chosen: Any, role: str, names: tuple[str, ...], given: Encoding | None, kept: Array
+    chosen: Any,
+    role: str,
+    names: tuple[str, ...],
+    given: Encoding | None,
+    kept: Array,
+    others: tuple[str, ...] = (),
 ) -> Array:
     """A mask over the `kept` columns of x, from names, positions or booleans.
 
     They refer to x as it was given, so a categorical stands for all its dummies.
+    `others` are further names that the caller accepts, for the message.
     """
     items: list[Any] = [chosen] if np.isscalar(chosen) else list(chosen)
     widths = [1 if v is None else len(v[1]) for v in (given.levels if given else ())]
@@ -41,7 +47,7 @@ def pick(
         if not found[kept].any():
             raise ValueError(
                 f"{role} has {item!r}, which is neither a position in x nor one of "
-                f"{list(labels[kept])}."
+                f"{[*labels[kept], *others]}."
             )
         mask |= found
     return mask[kept]

@@ -28,11 +28,11 @@ from .groups import (
 from .labels import category_notes
 from .lazy import doubts_about
 from .panel_rows import index_the_rows, stacked_the_other_way
-from .picking import pick
 from .rank import check_rank, undo_rounding
 from .recipe import Recipe, recipe_for
 from .rows import Clues, Units, match, read_ids
 from .several import Named, named_weights, require_distinct
+from .slx import check_wz, read_slx_vars
 from .spatial import Placed, arranged, island_notes, place_beside, read_for
 from .time_lag import Timeline, read_time_lag, setting_aside
 from .variables import Variables
@@ -166,6 +166,7 @@ def prepare(
     notes += _constant_notes(x, kept_x)
     encodings = {role: table.encoding for role, table in tables.items()}
     notes += _category_notes(encodings)
+    slx_x, slx_z = read_slx_vars(slx_vars, slx_lags, x, z, encodings.get("x"), kept_x)
     data = Data(
         y=y.values[:, 0],
         x=x.take(kept_x),
@@ -184,11 +185,13 @@ def prepare(
         absorbed=absorbed,
         past=past,
         regimes=split,
-        slx_vars=_lagged(slx_vars, slx_lags, x, encodings.get("x"), kept_x),
+        slx_vars=slx_x,
+        slx_z=slx_z,
         further_w=tuple(lags[1:]),
         w_names=tuple(each.name for each in named),
         z_terms=z_terms.read(x.take(kept_x), z),
     )
+    check_wz(data, z_role)
     data.require_rows(data.regressors.k + 1)
     notes += check_rank(data, y, z_role, optional_z)
     return Prepared(
@@ -309,19 +312,3 @@ def _constant_notes(x: Columns, kept: Array) -> list[Note]:
     dropped = ", ".join(map(repr, x.take(~kept).names))
     text = f"Dropped {dropped} from x: it is constant, and the model adds its own."
     return [(ConstantWarning, text)]
-
-
-def _lagged(
-    slx_vars: Any, slx_lags: int, x: Columns, encoding: Encoding | None, kept: Array
-) -> Array | None:
-    """A mask of the kept columns of x that get spatial lags, or None for all."""
-    if slx_vars is None:
-        return None
-    is_word = isinstance(slx_vars, str) and slx_vars not in x.names
-    if is_word and slx_vars.lower() == "all":
-        return None
-    if not slx_lags:
-        raise ValueError(
-            "slx_vars picks the columns to lag, so it needs slx_lags=1 or more."
-        )
-    return pick(slx_vars, "slx_vars", x.names, encoding, kept) & x.varies[kept]

@@ -6,6 +6,7 @@ reach them. The weights share the fit's own matrices where those cover every row
 
 import copy
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -136,12 +137,17 @@ def without_z(prepared: Prepared) -> dict[str, Any]:
     changes |= {"z_in_x": False, "z_spline": 0, "z_slopes": False}
     if not data.uses_z:
         return changes
-    columns = join([data.x, data.z, data.z_columns])
+    lagged = list(data.x.take(data.lagged).names)
+    if data.z_in_x or data.z_terms.k:
+        columns = join([data.x, data.z, data.z_columns])
+        lagged += [data.z.names[j] for j in data.slx_z]
+    else:
+        columns = join([data.x, replace(data, regimes=None).wz])
     # A period that only supplies time lags needs no x.
     values = np.full((len(prepared.given.ids), columns.k), np.nan)
     values[prepared.rows] = columns.values
     changes["x"] = pd.DataFrame(values, prepared.given.index, list(columns.names))
     changes["name_x"] = None
     if data.slx_lags:
-        changes["slx_vars"] = list(data.x.take(data.lagged).names)
+        changes["slx_vars"] = lagged
     return changes

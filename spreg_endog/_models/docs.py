@@ -57,7 +57,8 @@ SHARED = {
     slx_lags : int
         Add this many spatial lags of x as regressors.
     slx_vars : list of bool or of str, optional
-        The columns of x to lag; by default all.
+        The columns of x to lag; by default all. In a class that has a z, add its name
+        to make Wz a regressor, ``W_<z>``.
     regimes : array_like or str, optional
         Each row's regime, or the name of the index level or, in a formula, the
         column that holds it. The constant and the slopes then differ by regime.

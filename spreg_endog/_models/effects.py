@@ -30,7 +30,9 @@ def _held_fixed(fitted: Fitted) -> str:
     text = "Each row holds W, the spatial coefficients and the other terms fixed."
     if isinstance(fitted.estimate, ControlEstimate) and data.z_in_x:
         text += " For z it is the effect as a regressor, not through W or psi."
-    roles = ["x", fitted.prepared.z_role] if data.z_in_x else ["x"]
+    elif data.slx_z:
+        text += " For z it is the effect of its lag alone, not through W or psi."
+    roles = ["x", fitted.prepared.z_role] if data.linear_z.any() else ["x"]
     shared = [] if fitted.design is None else fitted.design.shared(*roles)
     if shared:
         text += (
@@ -70,7 +72,7 @@ def marginal(
     """The average impacts of each variable, through all its terms."""
     data = fitted.data
     fit = _at_horizon(fitted, horizon)
-    uses_z = data.z_in_x or fit.psi_varies
+    uses_z = bool(data.linear_z.any()) or fit.psi_varies
     moves = changes(fitted.prepared, fitted.design, uses_z)
     method = options.choice("method", method, _METHODS)
     table = marginal_impacts(data, fit, moves, method, level)
