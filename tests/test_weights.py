@@ -275,6 +275,17 @@ def test_links_that_z_chose_are_not_exogenous(fit):
         run(FITS["het"], data, w, w_iv="links")
 
 
+def test_links_that_z_chose_are_noticed_without_their_recipe():
+    data = table()
+    w = economic_weights(None, data.z, k=5).sparse
+    with pytest.warns(SpecificationWarning, match="each unit to its nearest in z"):
+        run(FITS["2siv"], data, w, m="links", z_lag=False)
+    for z in (data.z, data.z.round()):
+        with warnings.catch_warnings(action="ignore"):
+            model = run(FITS["2siv"], data, z=z, m="links")
+        assert not any("nearest" in text for text in model.warnings)
+
+
 def test_a_panel_that_was_paired_as_one_cross_section_is_noticed():
     data = LONG.reset_index()
     groups = data[["unit", "month"]]

@@ -12,6 +12,7 @@ from .._base.notes import Note
 from .._base.typing import Array, Matrix
 from .._data.data import Columns
 from .._linalg.operator import Operator
+from ..exceptions import SpecificationWarning
 from .recipe import Recipe, recipe_for
 from .rows import Units
 from .spatial import Placed, island_notes, place_beside
@@ -71,6 +72,23 @@ def follows(matrix: Matrix, z: Array) -> bool:
     return bool(np.abs(agree).max() > 0.8 * telling.sum())
 
 
+def links_follow(w: Matrix, z: Array, ids: pd.Index) -> bool:
+    """Whether every unit seems to be linked to its nearest in z, as few maps would."""
+    periods = ids.codes[-1] if isinstance(ids, pd.MultiIndex) else np.zeros(len(z))
+    # Of this happening if the links had nothing to do with z.
+    chance = 1.0
+    for row in np.linspace(0, len(z) - 1, min(len(z), 50)).astype(int):
+        distances = np.linalg.norm(z - z[row], axis=1)
+        distances[periods != periods[row]] = np.inf
+        distances[row] = np.inf
+        linked = w.indices[w.indptr[row] : w.indptr[row + 1]]
+        if not len(linked) or distances[linked].min() > distances.min():
+            return False
+        draws = len(linked) * (distances == distances.min()).sum()
+        chance *= min(1.0, draws / max(np.isfinite(distances).sum(), 1))
+    return chance < 1e-10
+
+
 def _read(
     value: Any, role: str, w: Operator, units: Units
 ) -> tuple[Operator, pd.Index, list[Note]]:
@@ -113,8 +131,17 @@ def read_others(
             )
     w_iv = w
     notes: list[Note] = []
+    uses_links = isinstance(asked.m, str) or isinstance(asked.w_iv, str)
+    if uses_links and z.k and links_follow(w.sparse, z.values, units.ids):
+        text = (
+            f"w seems to link each unit to its nearest in {', '.join(z.names)}. Its "
+            "links are then no more exogenous than its weights, and 'links' cannot "
+            "serve. Pass exogenous weights, such as contiguity."
+        )
+        notes.append((SpecificationWarning, text))
     if asked.w_iv is not None:
-        w_iv, _, notes = _read(asked.w_iv, "w_iv", w, units)
+        w_iv, _, doubts = _read(asked.w_iv, "w_iv", w, units)
+        notes += doubts
     if asked.m is None:
         return w_iv, w_iv, None, notes
     m, m_ids, doubts = _read(asked.m, "m", w, units)
