@@ -17,12 +17,22 @@ from ._shared import literal, new_axes, on_map, psi_critical_value, require
 
 
 def _map(
-    gdf: Any, found: Array, label: str, level: float, ax: Any, style: dict[str, Any]
+    gdf: Any,
+    found: Array,
+    label: str,
+    level: float,
+    ax: Any,
+    style: dict[str, Any],
+    counted: Array | None = None,
 ) -> Any:
-    """`found` holds each unit's estimate, and half the width of its interval."""
+    """`found` holds each unit's estimate, and half the width of its interval.
+
+    The typical interval and the marks are for the `counted` units; by default all.
+    """
     values, half = found.T
-    middle = np.median(values)
-    typical = np.nan_to_num(np.median(half))
+    counted = np.ones(len(values), bool) if counted is None else counted
+    middle = np.median(values[counted])
+    typical = np.nan_to_num(np.median(half[counted]))
     defaults: dict[str, Any] = {"legend": True, "edgecolor": "white", "linewidth": 0.2}
     if "scheme" not in style:
         defaults["legend_kwds"] = {"label": literal(label), "shrink": 0.8}
@@ -38,7 +48,7 @@ def _map(
         if bar.get_ylabel() == literal(label):
             bar.errorbar(0.5, middle, typical, color="black", capsize=3)
             caption += " (bar on the scale)"
-    if (unsure := ~(np.abs(values) > half)).any():
+    if (unsure := counted & ~(np.abs(values) > half)).any():
         if (shapes.geom_type.str.contains("Polygon")).all():
             mark = {
                 "facecolor": "none",
@@ -201,7 +211,8 @@ def scenario_map(
         In a panel, the period to show; by default the last.
     level : float
         The colours span at least one typical interval at this level, and units whose
-        interval includes zero are marked.
+        interval includes zero are marked. Both leave out the units whose whole interval
+        is within 1% of the largest change from zero.
     ids : array_like or str, optional
         The unit of each row of `gdf`, as the weights name it, or its column's name.
     ax : matplotlib Axes, optional
@@ -234,13 +245,15 @@ def scenario_map(
     found = on_map(units, found, gdf, ids)
     is_present = ~np.isnan(found[:, 0])
     found = found[is_present]
+    sizes = np.abs(found[:, 0])
+    half = np.nan_to_num(found[:, 1])
+    # A local policy leaves most units at zero, with intervals that say nothing.
+    is_reached = sizes + half >= 0.01 * sizes.max()
     if not {"scheme", "norm"} & style.keys():
         # Gains and losses get a colour each, and no change gets none.
-        end = max(
-            np.abs(found[:, 0]).max(), 1.1 * np.median(np.nan_to_num(found[:, 1]))
-        )
+        end = max(sizes.max(), 1.1 * np.median(half[is_reached])) or 1.0
         diverging = {"cmap": "RdBu_r", "vmin": -end, "vmax": end, "edgecolor": "0.6"}
         style = diverging | style
-    ax = _map(gdf[is_present], found, label, level, ax, style)
+    ax = _map(gdf[is_present], found, label, level, ax, style, is_reached)
     ax.set_title(literal(scenario._note.removesuffix(":")), size="small")
     return ax
