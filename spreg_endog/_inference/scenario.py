@@ -24,6 +24,7 @@ from .._data.data import Data
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.process import solver_in
 from .._estimators.spillover import Spillover
+from .._inputs.new_data.behind_w import only_behind_w, passed_as_z, passed_by_name
 from .._inputs.new_data.edits import Edited, Edits
 from .._inputs.new_data.rows import new_matrices
 from .._inputs.new_data.weights import rebuilt_matrices
@@ -171,6 +172,8 @@ def _description(
         lines.append("psi follows the new z.")
     if data.past is not None:
         lines.append("The change carries forward, from an unchanged first period.")
+    if data.z_with_past:
+        lines.append("z follows the path given, and does not respond to x or y.")
     return lines
 
 
@@ -182,6 +185,22 @@ def _assumption(fitted: Fitted) -> str:
     return f"This model gives z no direct effect. {means} can find one: see z_in_x."
 
 
+def _read(
+    fitted: Fitted, arguments: Mapping[str, Any], ids: Any, *, rebuilds: bool
+) -> tuple[Edits, list[Edited]]:
+    """New values of the model's variables, and of those that only W uses."""
+    prepared = fitted.prepared
+    behind_w = only_behind_w(prepared, fitted.design)
+    if not rebuilds:
+        return Edits(prepared, fitted.design, arguments, ids, behind_w.names), []
+    z = arguments["z"]
+    if z is not None and behind_w.k and not fitted.data.z.k:
+        edits = Edits(prepared, fitted.design, {**arguments, "z": None}, ids)
+        return edits, passed_as_z(prepared, behind_w, z, ids)
+    edits = Edits(prepared, fitted.design, arguments, ids, behind_w.names)
+    return edits, passed_by_name(edits, behind_w)
+
+
 def scenario(
     fitted: Fitted, arguments: Mapping[str, Any], w: Any, ids: Any
 ) -> Scenario:
@@ -191,11 +210,11 @@ def scenario(
     prepared = fitted.prepared
     data = fitted.data
     fit = fitted.estimate
-    edits = Edits(prepared, fitted.design, arguments, ids)
+    edits, behind_w = _read(fitted, arguments, ids, rebuilds=w is None)
     x = edits.of_role("x")
     z = edits.of_role(prepared.z_role)
     if w is None:
-        variables = Edited.joined([z, x, *edits.behind_formula()])
+        variables = Edited.joined([z, x, *edits.behind_formula(), *behind_w])
         matrices = rebuilt_matrices(prepared, variables, fitted.method.w_from_z)
     else:
         matrices = _passed_matrices(prepared, w)
@@ -213,7 +232,8 @@ def scenario(
         text = "The scenario changes nothing: what y's equation uses is as fitted."
         warn([(SpecificationWarning, text)])
 
-    description = _description(fitted, Edited.joined([z, x]), after, w is not None)
+    described = Edited.joined([z, x, *behind_w])
+    description = _description(fitted, described, after, w is not None)
 
     def under(reading: Reading, note: str, other: Scenario | None = None) -> Scenario:
         change = whole(reading)

@@ -86,6 +86,8 @@ class Recipe:
     # If a fit has other rows than the weights: their recipe, and its rows in that.
     whole: "Recipe | None" = None
     rows: Array | None = None
+    # Of the columns of z, by which a scenario finds those that a model lacks.
+    names: tuple[str, ...] = ()
 
     @property
     def links_from_z(self) -> bool:

@@ -80,7 +80,7 @@ def economic_weights(
     -------
     libpysal.weights.W
         With the ids of `w` (or else of z), in their order. It remembers how it was
-        built, so a model's bootstrap can rebuild it from a new z.
+        built, so a model's bootstrap and scenarios can rebuild it from a new z.
 
     Warns
     -----
@@ -159,6 +159,7 @@ def economic_weights(
         k=k,
         periods=periods,
         history=history,
+        names=table.columns.names,
     )
     built = recipe.build()
     warn(_notes_on(built))

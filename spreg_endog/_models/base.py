@@ -209,7 +209,9 @@ class Model(SpatialResults):
             For a model from a formula: new values of any of its variables.
         x, z : DataFrame, Series, dict or array_like, optional
             New values, in the form given to the fit; `z` also stands for yend. Here and
-            in `data`, columns and labelled rows that are left out stay as fitted.
+            in `data`, columns and labelled rows that are left out stay as fitted, and
+            a single value in a dict is for every row. In a model with no z, `z` holds
+            the variables from which :func:`economic_weights` built W.
         w : weights, optional
             New weights; for several matrices, a list or a dict. By default those from
             :func:`economic_weights` are rebuilt, and others are held. Pass the fit's

@@ -10,7 +10,7 @@ from ..._base.typing import Array, Matrix
 from ..columns import as_floats, as_frame, preview
 from ..frames import index_of, to_pandas
 from ..prepare import Prepared
-from ..rows import Clues, lookup
+from ..rows import lookup
 from .some_rows import given_places, on_fitted_rows, places_of
 
 
@@ -24,7 +24,13 @@ def _by_row(prepared: Prepared, value: Any, role: str) -> pd.Series:
     """One value for each fitted row, from one a row or, in a panel, one a unit."""
     units = prepared.units
     if isinstance(value, str):
-        return pd.Series(Clues(units.index, w_ids=units.ids).labels(value, role))
+        for index in (units.index, units.ids):
+            if value in index.names:
+                return pd.Series(index.get_level_values(value))
+        raise ValueError(
+            f"{role}={value!r} names no level of the index or of the ids. For a column "
+            f"of your data, pass the column itself: {role}=data[{value!r}]."
+        )
     value = to_pandas(value)
     table = as_frame(value, role)
     if table.shape[1] != 1:
@@ -49,8 +55,10 @@ def _chosen(prepared: Prepared, units: Any) -> Array:
     if units is None:
         return np.ones(prepared.data.n, bool)
     units = to_pandas(units)
-    if np.isscalar(units) or isinstance(units, set):
-        units = [units] if np.isscalar(units) else list(units)
+    if not pd.api.types.is_list_like(units):
+        units = [units]
+    elif isinstance(units, set):
+        units = list(units)
     labels = units if isinstance(units, pd.Index) else pd.Index(list(units))
     if labels.inferred_type == "boolean":
         return _by_row(prepared, units, "units").to_numpy(bool)

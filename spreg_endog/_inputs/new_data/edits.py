@@ -62,8 +62,29 @@ class Edited:
         return [j for j, (new, old) in pairs if differs(new, old)]
 
 
+def read_argument(value: Any, n: int) -> tuple[Any, bool]:
+    """With any dict as a DataFrame, and whether its rows have the user's labels.
+
+    A single value in a dict is for all of the other columns' rows, or else for n.
+    """
+    value = to_pandas(value)
+    if not isinstance(value, Mapping):
+        return value, index_of(value) is not None
+    columns = {
+        name: pd.Series(column) if isinstance(column, Mapping) else to_pandas(column)
+        for name, column in value.items()
+    }
+    if not any(map(pd.api.types.is_list_like, columns.values())):
+        return pd.DataFrame(columns, range(n)), False
+    labelled = any(index_of(column) is not None for column in columns.values())
+    return pd.DataFrame(columns), labelled
+
+
 class Edits:
-    """`arguments` maps data, x and z to what was passed for each, or to None."""
+    """`arguments` maps data, x and z to what was passed for each, or to None.
+
+    `behind_w` names the variables that only the weights use.
+    """
 
     def __init__(
         self,
@@ -71,8 +92,10 @@ class Edits:
         design: Design | None,
         arguments: Mapping[str, Any],
         ids: Any,
+        behind_w: tuple[str, ...] = (),
     ) -> None:
         self.prepared = prepared
+        self.behind_w = behind_w
         self.design = design
         # By argument, its columns, indexed by their places among the given rows.
         self.tables: dict[str, pd.DataFrame] = {}
@@ -92,6 +115,11 @@ class Edits:
             return []
         return list(self.design.fitted[role].dtypes)
 
+    def knows(self, name: Any) -> bool:
+        """Whether one of the model's own variables or columns has this name."""
+        roles = ("x", self.prepared.z_role)
+        return any(name in self._variables(v) + self._labels(v) for v in roles)
+
     def _labels(self, role: str) -> list[Any]:
         """Of the columns that the constructor was given for a role."""
         encoding = self.prepared.encodings.get(role)
@@ -109,12 +137,11 @@ class Edits:
                 "data is for a model from a formula. Pass the new values as x= or z=."
             )
         if role != "data" and not self._fitted(role).k:
-            raise ValueError(f"This model has no {role}. For new weights, pass w=.")
-        value = to_pandas(value)
-        labelled = index_of(value) is not None
-        if isinstance(value, Mapping):
-            labelled = any(index_of(column) is not None for column in value.values())
-            value = pd.DataFrame(value)
+            raise ValueError(
+                f"This model has no {role}. Change its own variables, or pass new "
+                "weights as w=."
+            )
+        value, labelled = read_argument(value, len(self.prepared.given.ids))
         table = self._named(role, value)
         places = given_places(self.prepared, table, ids, role, labelled=labelled)
         self.tables[role] = pd.DataFrame(table).set_axis(places)
@@ -145,6 +172,8 @@ class Edits:
         table = as_frame(table, role)
         roles = ["x", self.prepared.z_role] if role == "data" else [role]
         variables = [name for each in roles for name in self._variables(each)]
+        if role == "data":
+            variables += self.behind_w
         labels = self._labels(role)
         if table.columns.isin(variables).any():
             return table
