@@ -479,5 +479,7 @@ def test_the_map_leaves_unmarked_the_units_that_a_policy_does_not_reach():
     assert (
         ax.texts[0].get_text().startswith(f"A typical 95% interval is ±{typical:.2g}")
     )
-    assert len(ax.collections) == 1
+    unsure = reached.index[reached["lower"] < 0]
+    assert 0 < len(unsure) < (changes["lower"] < 0).sum()
+    assert_allclose(ax.collections[1].get_offsets()[:, 0], unsure.sort_values())
     pyplot.close(ax.figure)
