@@ -73,6 +73,19 @@ def test_operator_matches_dense_algebra(w, large, monkeypatch):
     assert_allclose(found.slopes[:, 0], slopes, atol=1e-4 * abs(slopes).max())
 
 
+@pytest.mark.parametrize("rho", [0.5, 0.9])
+@pytest.mark.parametrize("layout", "CF")
+def test_iteration_takes_columns_of_any_size_in_blocks(rho, layout, monkeypatch):
+    as_if_large(monkeypatch)
+    w = Operator(read_weights(neighbours(100))[0])
+    monkeypatch.setattr(solve, "_BLOCK_ENTRIES", 4 * w.n)
+    sizes = np.array([1, 1e-12, 0, 1e12, 0, 0, 0, 0, 1])
+    b = np.random.default_rng(0).normal(size=(w.n, len(sizes)))
+    expected = np.linalg.solve(np.eye(w.n) - rho * w.sparse.toarray(), b)
+    found = w.solver(rho).solve(np.asarray(b * sizes, order=layout))
+    assert (abs(found - expected * sizes) <= 1e-8 * sizes).all()
+
+
 def test_spectrum_matches_dense_eigenvalues(w):
     values = np.linalg.eigvals(w.sparse.toarray())
     low, high = 1 / values.real.min(), 1 / values.real.max()

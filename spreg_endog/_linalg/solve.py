@@ -15,6 +15,8 @@ from .series import sum_series
 # Relative residuals of an iteration. Instruments, and traces that are probed or enter
 # only at the next order, can do with the second.
 FINE, ROUGH = 1e-11, 1e-7
+# Entries of the largest block of columns that goes through a series at once.
+_BLOCK_ENTRIES = 2_000_000
 
 
 def scale_rows(matrix: Matrix, psi: float | Array) -> Matrix:
@@ -39,6 +41,10 @@ class Solver:
         # The units in their order of elimination, if SuperLU is not to find one.
         self.order: Array | None = None
 
+    def allow(self, error: float) -> None:
+        """Let an iteration stop within this error, relative to its right-hand side."""
+        self.tolerance = max(self.tolerance, error * (1 - self.reach))
+
     @cached_property
     def _lu(self) -> Any:
         n, scaled = self.w.shape[0], scale_rows(self.w, -self.psi)
@@ -55,6 +61,12 @@ class Solver:
 
     def logdet(self) -> float:
         return float(np.log(np.abs(self._lu.U.diagonal())).sum())
+
+    @property
+    def _products(self) -> float:
+        """That an iteration takes for a column: a quarter over Chebyshev's bound."""
+        rate = self.reach / (1 + np.sqrt(1 - self.reach**2))
+        return float(1.25 * np.log(self.tolerance) / np.log(max(rate, 0.01)))
 
     def _lag(self, v: Array, transpose: bool) -> Array:
         """diag(psi) W v, or its transpose's."""
@@ -82,24 +94,27 @@ class Solver:
                 break
         return None
 
+    def _series(self, target: Array, transpose: bool) -> Array | None:
+        step = partial(self._lag, transpose=transpose)
+        found = sum_series(step, target, self.tolerance / 10)
+        return None if found is None else found.inverse
+
     def _iterate(self, b: Array, transpose: bool) -> Array | None:
-        lengths = np.sqrt(np.einsum("ij,ij->j", b, b))
-        out, live = np.zeros(b.shape, order="F"), np.flatnonzero(lengths)
-        # While many columns fit in the cache together, a power series is the faster.
-        width = min(500_000 // len(b), len(live)) if self.reach <= 0.75 else 1
+        # W multiplies many columns faster than few, which a power series can use.
+        width = min(_BLOCK_ENTRIES // len(b), b.shape[1]) if self.reach <= 0.75 else 1
         width = width if width >= 4 else 1
-        for some in np.split(live, range(width, len(live), width)) if len(live) else ():
-            target = np.ascontiguousarray(b[:, some] / lengths[some])
+        out = np.empty_like(b, float, order="F" if width == 1 else "K")
+        for start in range(0, b.shape[1], width):
+            some = slice(start, start + width)
+            lengths = np.sqrt(np.einsum("ij,ij->j", b[:, some], b[:, some]))
+            target = np.divide(b[:, some], np.where(lengths, lengths, 1), order="C")
             if width == 1:
                 x = self._krylov(target[:, 0], transpose)
             else:
-                found = sum_series(
-                    partial(self._lag, transpose=transpose), target, self.tolerance / 10
-                )
-                x = None if found is None else found.inverse
+                x = self._series(target, transpose)
             if x is None:
                 return None
-            out[:, some] = x.reshape(target.shape) * lengths[some]
+            np.multiply(x.reshape(target.shape), lengths, out=out[:, some])
         return out
 
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
@@ -107,8 +122,8 @@ class Solver:
         if not b.size:
             return b
         columns = b.reshape(len(b), -1)
-        products = 17 / np.sqrt(1 - self.reach)
-        self.direct = self.direct or self.cost.lu_solves(columns.shape[1], products)
+        count = columns.shape[1]
+        self.direct = self.direct or self.cost.lu_solves(count, self._products)
         if not self.direct:
             if (out := self._iterate(columns, transpose)) is not None:
                 return out.reshape(b.shape)

@@ -56,7 +56,9 @@ def many_instruments(
     terms = None
     grid = None
     if select or adjusted:
-        terms = next_order_terms(preliminary, instruments.basis.q, bias_correct)
+        terms = next_order_terms(
+            preliminary, instruments.basis.q, bias_correct, whole=select
+        )
     if select and terms is not None:
         largest = instruments.basis.q
         grid = criterion_grid(preliminary, terms, largest, w_lags, weights)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._base.typing import Array
 from .preliminary import Preliminary
-from .regressor_noise import RegressorNoise
+from .regressor_noise import RegressorNoise, column_blocks
 
 
 @dataclass(frozen=True)
@@ -43,25 +43,36 @@ class NextOrder:
 
 
 def next_order_terms(
-    preliminary: Preliminary, basis: Array, corrected: bool
+    preliminary: Preliminary, basis: Array, corrected: bool, *, whole: bool
 ) -> NextOrder:
-    """The terms for the instruments with this orthonormal basis."""
+    """The terms for the instruments with this orthonormal basis.
+
+    Only `whole` terms can be restricted. The others have their forms' traces alone,
+    which need no array as large as the instruments.
+    """
     noise = preliminary.noise
-    images = noise.transposed(basis)
-    operators = np.array([image.T @ basis for image in images])
     if corrected:
-        forms = [*operators, *_slope_forms(noise, basis, images)]
         multipliers = _estimation_multipliers(preliminary)
     else:
         # Omega_1 is the sum over i and j of tr(P A_i A_j') L_i' cov(s) L_j.
-        forms = [left.T @ right for left in images for right in images]
         covariance = noise.sig2 * noise.shock_covariance
         multipliers = [
             left.T @ covariance @ right
             for left in noise.loadings
             for right in noise.loadings
         ]
-    return NextOrder(corrected, operators, np.array(forms), np.array(multipliers))
+    count = basis.shape[1]
+    operators = np.empty((len(noise.loadings), count, count))
+    forms = np.zeros((len(multipliers), count, count))
+    for places, block in [(slice(None), basis)] if whole else column_blocks(basis):
+        images = noise.transposed(block)
+        operators[:, places] = [image.T @ basis for image in images]
+        if corrected:
+            found = [*operators[:, places, places], *_slope_forms(noise, block, images)]
+        else:
+            found = [left.T @ right for left in images for right in images]
+        forms[:, places, places] = found
+    return NextOrder(corrected, operators, forms, np.array(multipliers))
 
 
 def _slope_forms(
@@ -73,7 +84,7 @@ def _slope_forms(
     slope, R G G (sigma^2 R^-1 + the sum over g of cov(e, v gamma) D_g).
     """
     m = noise.data.m
-    error_spill = noise.m_solver.solve(m.matrix.T @ basis, transpose=True)
+    error_spill = noise.m_solver.spill(basis, transpose=True)
     forms = [image.T @ error_spill for image in images]
     through_g = slice(noise.n_regimes, 2 * noise.n_regimes)
     links = noise.links[through_g, noise.rho_place]
@@ -81,7 +92,7 @@ def _slope_forms(
         spilled = noise.w_solver.solve(m.lag(basis))
         by_rg, by_rgr = (image.T @ spilled for image in images[1:])
         return [*forms, error_spill.T @ spilled, noise.sig2 * by_rgr + links[0] * by_rg]
-    # These arrays are each as large as the instruments, so few are held at once.
+    # These arrays may each be as large as the instruments, so few are held at once.
     del error_spill
     right = noise.m_solver.solve(basis)
     forms.append(images[-1].T @ (m.matrix @ right))

@@ -82,7 +82,7 @@ class Preliminary:
         self.rho = self.step.betas[system.blocks.rho].item()
         self.e = self.step.innovations(self.lam)
         self.noise = RegressorNoise(
-            system, self.step.betas, self.lam, self.e, few.basis
+            system, self.step.betas, self.lam, self.e, few.basis, probed=self.probes > 0
         )
 
     @cached_property

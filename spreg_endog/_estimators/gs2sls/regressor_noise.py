@@ -11,6 +11,8 @@ With regimes, yend has columns D_g Y, where D_g keeps regime g's rows. The first
 operators then come once a regime, as R D_g and R G D_g, and v has a covariance in each.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..._base.typing import Array
@@ -20,16 +22,26 @@ from .steps import System
 
 # Entries of the largest block of columns that goes through a solve at once.
 _BLOCK_ENTRIES = 2_000_000
+# A bound on a solve's error, beside probes. Its traces come out as good as theirs.
+_BESIDE_PROBES = 3e-3
 
 
 class RegressorNoise:
     """The A_j and L_j, and the shocks' covariance, at one fit.
 
     `e` holds that fit's innovations. v is the residual of yend from `first_stage`.
+    `probed` says that the fit's other traces come from probes.
     """
 
     def __init__(
-        self, system: System, betas: Array, lam: float, e: Array, first_stage: Basis
+        self,
+        system: System,
+        betas: Array,
+        lam: float,
+        e: Array,
+        first_stage: Basis,
+        *,
+        probed: bool,
     ) -> None:
         data = system.data
         self.data = data
@@ -39,6 +51,9 @@ class RegressorNoise:
         self.gamma = betas[self.yend_places]
         self.w_solver = data.w.solver(betas[self.rho_place], rough=True)
         self.m_solver = data.m.solver(lam, rough=True)
+        if probed:
+            self.w_solver.allow(_BESIDE_PROBES)
+            self.m_solver.allow(_BESIDE_PROBES)
         # Then R and G can change places, which saves solves.
         self.commute = data.m is data.w
 
@@ -83,7 +98,10 @@ class RegressorNoise:
 
     def _filter_transposed(self, columns: Array) -> Array:
         """R' times the columns."""
-        return columns - self.lam * (self.data.m.matrix.T @ columns)
+        filtered = self.data.m.matrix.T @ columns
+        filtered *= -self.lam
+        filtered += columns
+        return filtered
 
     def transposed(self, columns: Array) -> list[Array]:
         """A_j' times the columns, for each operator."""
@@ -99,15 +117,21 @@ class RegressorNoise:
     def projected_traces(self, basis: Array) -> Array:
         """tr(P A_j), for the instruments with this orthonormal basis."""
         traces = np.zeros(len(self.loadings))
-        width = max(4, _BLOCK_ENTRIES // self.data.n)
-        for start in range(0, basis.shape[1], width):
-            block = np.ascontiguousarray(basis[:, start : start + width])
+        for _, block in column_blocks(basis):
             traces += [inner(image, block) for image in self.transposed(block)]
         return traces
 
     def upsilon(self, projected_traces: Array) -> Array:
         """Equation (14)'s E(Z'R'Pe): the sum over j of tr(P A_j) cov(e, s L_j)."""
         return projected_traces @ (self._with_e @ self.loadings)
+
+
+def column_blocks(columns: Array) -> Iterator[tuple[slice, Array]]:
+    """Some columns at a time, with their places, in the layout that W multiplies."""
+    width = max(4, _BLOCK_ENTRIES // len(columns))
+    for start in range(0, columns.shape[1], width):
+        places = slice(start, start + width)
+        yield places, np.ascontiguousarray(columns[:, places])
 
 
 def inner(a: Array, b: Array) -> float:
