@@ -23,7 +23,6 @@ OF_LIKELIHOOD = {
     "aic": "AIC",
     "akaike_weight": "Akaike weight",
 }
-_R2 = "pseudo R2"
 _F = "first-stage F"
 
 
@@ -149,7 +148,8 @@ def _description(entries: Mapping[str, Entry]) -> list[Row]:
         Row("units", each("units"), "Units", digits=0),
         Row("periods", each("periods"), "Periods", digits=0),
         Row("n", each("n"), "Observations", digits=0),
-        Row(_R2, each("pseudo_r2"), "Pseudo R-squared", digits=3),
+        Row("pseudo R2", each("pseudo_r2"), "Pseudo R-squared", digits=3),
+        Row("within R2", each("within_r2"), "Within R-squared", digits=3),
     ]
     strengths = each("first_stage_f")
     for z in dict.fromkeys(z for by_z in strengths.values() for z in by_z):
@@ -306,7 +306,6 @@ class Comparison(Table):
         # If no model has impacts there are no such rows, and the notes say why.
         if parts & set(PARTS) or not self._impact_rows():
             notes += self._impact_notes(label, parts)
-        notes += self._fit_notes(label, rows)
         if any(row.title in OF_LIKELIHOOD.values() for row in rows):
             notes += self._likelihood_notes(label)
         return notes
@@ -318,10 +317,10 @@ class Comparison(Table):
             texts = list(impacts.notes)
             if impacts.followed:
                 variables = ", ".join(map(label, impacts.followed))
-                texts.append(
-                    f"In {{models}}, the impacts of {variables} run through all of a "
-                    "variable's terms."
-                )
+                text = f"In {{models}}, impacts add up all the terms of {variables}"
+                if impacts.through_psi:
+                    text += ", and any path through psi"
+                texts.append(f"{text}.")
             is_static = Term.TIME_LAG not in self._entries[name].terms.values()
             if has_long_run and is_static and impacts.frames:
                 texts.append("No long-run impacts for {models}: there is no time lag.")
@@ -339,22 +338,6 @@ class Comparison(Table):
                 "method.",
             )
         return notes
-
-    def _fit_notes(self, label: Callable[[str], str], rows: list[Row]) -> list[str]:
-        """With effects, the pseudo R-squared could mean two things."""
-        if not any(row.name == _R2 for row in rows):
-            return []
-        entries = self._entries
-        within = [label(name) for name in entries if entries[name].r2_is_within]
-        if not within and not any(entry.effects for entry in entries.values()):
-            return []
-        text = (
-            "The pseudo R-squared is the squared correlation of y and its fit, any "
-            "fixed effects included"
-        )
-        if within:
-            text += f"; for {', '.join(within)} it is within units"
-        return [f"{text}."]
 
     def _likelihood_notes(self, label: Callable[[str], str]) -> list[str]:
         notes = self._without_likelihood(label)

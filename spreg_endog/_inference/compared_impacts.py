@@ -27,6 +27,8 @@ class Impacts:
     notes: list[str] = field(default_factory=list)
     # The variables that are followed through several terms.
     followed: list[str] = field(default_factory=list)
+    # Whether psi moves with those of them that are behind z.
+    through_psi: bool = False
 
 
 def _spread_columns(fitted: Fitted) -> dict[str, set[str]]:
@@ -84,6 +86,7 @@ def _average_impacts(model: Any, horizon: str, out: Impacts) -> pd.DataFrame:
     is_followed = [name.split("[T.")[0] in variables for name in by_variable.index]
     by_variable = _with_df(by_variable).loc[is_followed]
     out.followed = list(by_variable.index)
+    out.through_psi = fitted.estimate.psi_varies
     regimes = fitted.data.regimes
     terms = tuple(columns) if regimes is None else regimes.names(tuple(columns))
     return pd.concat([by_variable, by_term.drop(list(terms), errors="ignore")])
@@ -135,7 +138,7 @@ def _spreg_impacts(model: Any, regressors: list[str]) -> Impacts:
     family = spreg_family(model)
     coefficients = coefficients_of(model)[COLUMNS]
     if hasattr(model, "rho") or any(re.match(r"W\d*_", v) for v in coefficients.index):
-        why = "spreg's fit does not keep the weights that they need"
+        why = "spreg's fit does not keep its weights"
         return Impacts(notes=[f"No impacts for {{models}}: {why}."])
     if not re.search("OLS|TSLS|Error|KKP", family) or "Regimes" in family:
         why = "they are not computed for this kind of spreg's models"

@@ -92,8 +92,8 @@ class Entry:
     unit_name: str | None = None
     # By endogenous variable.
     first_stage_f: dict[str, float] = field(default_factory=dict)
-    # Whether pseudo_r2 is of y net of the effects.
-    r2_is_within: bool = False
+    # As pseudo_r2, but net of the fixed effects; NaN without them.
+    within_r2: float = np.nan
     converged: bool = True
 
 
@@ -233,7 +233,10 @@ def _our_weights(fitted: Fitted) -> str:
         return ", ".join(data.w_names)
     recipe = fitted.prepared.recipe
     if recipe is not None:
-        return "economic" if recipe.k is None else f"{recipe.k} nearest, economic"
+        text = "economic" if recipe.k is None else f"{recipe.k} nearest, economic"
+        if recipe.history is not None:
+            text += ", mean z" if recipe.history.donor is None else ", earlier z"
+        return text
     matrix = data.w.matrix
     links = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
     return f"{round(links / data.n, 1):g} neighbours"
@@ -246,6 +249,16 @@ def _our_word(fitted: Fitted) -> str:
     if covariance.name == "cluster" and " and " in covariance.label:
         return "two-way clustered"
     return _WORDS[covariance.name]
+
+
+def _within_r2(model: Any) -> float:
+    """The squared correlation of y and its fit, each less its fixed effects."""
+    data = model._fitted.data
+    if not effects_of(data):
+        return np.nan
+    both = data.net_of_effects(np.hstack([model.y, model.predy]))
+    with np.errstate(all="ignore"):
+        return float(np.corrcoef(both.T)[0, 1] ** 2)
 
 
 def _our_entry(model: Any) -> Entry:
@@ -272,6 +285,7 @@ def _our_entry(model: Any) -> Entry:
         standard_errors=standard_errors_of(model),
         standard_errors_word=_our_word(fitted),
         pseudo_r2=model.pr2,
+        within_r2=_within_r2(model),
         likelihood=likelihood,
         no_likelihood=reason,
         factors=0 if common is None else common.count,
@@ -340,6 +354,8 @@ def _spreg_entry(model: Any) -> Entry:
         )
     n = len(model.y) if hasattr(model, "y") else model.n
     periods = getattr(model, "t", np.nan)
+    r2 = float(getattr(model, "pr2", getattr(model, "r2", np.nan)))
+    is_within = "FE" in family
     return Entry(
         n=n,
         terms=_spreg_terms(model),
@@ -348,11 +364,11 @@ def _spreg_entry(model: Any) -> Entry:
         effects=effects,
         standard_errors=_KINDS.get(robust, str(robust)),
         standard_errors_word=_WORDS.get(robust, str(robust)),
-        pseudo_r2=float(getattr(model, "pr2", getattr(model, "r2", np.nan))),
+        pseudo_r2=np.nan if is_within else r2,
+        within_r2=r2 if is_within else np.nan,
         likelihood=likelihood,
         units=n / periods,
         periods=periods,
-        r2_is_within="FE" in family,
     )
 
 

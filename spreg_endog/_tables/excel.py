@@ -15,6 +15,8 @@ from .layout import Cell, Layout
 # In characters. Longer text wraps.
 _WIDEST_NAME = 40
 _WIDEST_COLUMN = 22
+# A wider sheet is printed sideways.
+_WIDEST_UPRIGHT = 160
 # In points.
 _LINE_HEIGHT = 15
 
@@ -23,12 +25,16 @@ def _number_format(cell: Cell) -> str:
     """It shows the cell's text. Each _c is a space as wide as c, for alignment."""
     decimals = re.search(r"\.(\d+)", cell.text)
     pattern = f"0.{'0' * len(decimals[1])}" if decimals else "0"
-    if "e" in cell.text:
-        pattern += "E+00"
     if cell.text.startswith("("):
-        return rf"\({pattern}\)_*_*_*"
-    stars = f'"{cell.stars}"' if cell.stars else ""
-    return f"{pattern}{stars}{'_*' * (3 - len(cell.stars))}_)"
+        before, after, room = r"\(", r"\)", "_*_*_*"
+    else:
+        before = ""
+        after = f'"{cell.stars}"' if cell.stars else ""
+        room = "_*" * (3 - len(cell.stars)) + "_)"
+    if "e" in cell.text:
+        # LibreOffice would take the spaces for digits of the exponent.
+        return f"{before}{pattern}E+00{after}"
+    return f"{before}{pattern}{after}{room}"
 
 
 def _write_text(target: Target, text: str, side: str = "left") -> None:
@@ -38,7 +44,9 @@ def _write_text(target: Target, text: str, side: str = "left") -> None:
     # Never a formula or an error code, now or once the cell is edited.
     target.data_type = "s"
     target.quotePrefix = text.startswith(("=", "+", "-", "@"))
-    target.alignment = Alignment(horizontal=side, vertical="top", wrap_text=True)
+    # On the right, words end about where the numbers' digits do.
+    indent = 2 if side == "right" else 0
+    target.alignment = Alignment(side, "top", wrap_text=True, indent=indent)
 
 
 def _write_row(sheet: Worksheet, row: int, name: str, cells: list[Cell]) -> None:
@@ -46,7 +54,7 @@ def _write_row(sheet: Worksheet, row: int, name: str, cells: list[Cell]) -> None
     for column, cell in enumerate(cells, 2):
         target = sheet.cell(row, column)
         if cell.value is None:
-            _write_text(target, cell.text, "center")
+            _write_text(target, cell.text, "right")
         else:
             target.value = cell.value
             target.number_format = _number_format(cell)
@@ -75,7 +83,7 @@ def _widths(layout: Layout) -> list[int]:
                 (words if cell.value is None else numbers).append(cell.text)
         of_words = min(max(map(len, words)), _WIDEST_COLUMN)
         # A number in too narrow a column shows as ####.
-        widths.append(max(of_words + 2, max(map(len, numbers)) + 6))
+        widths.append(max(of_words + 5, max(map(len, numbers)) + 6))
     return widths
 
 
@@ -119,6 +127,8 @@ def as_xlsx(layout: Layout) -> bytes:
     # Printed one page wide, and as long as it takes.
     sheet.sheet_properties.pageSetUpPr.fitToPage = True
     sheet.page_setup.fitToHeight = 0
+    if sum(widths) > _WIDEST_UPRIGHT:
+        sheet.page_setup.orientation = "landscape"
     file = BytesIO()
     book.save(file)
     return file.getvalue()

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._base import options
 from . import markup
+from .coefficients import unique_names
 from .layout import (
     COEFFICIENTS,
     Estimated,
@@ -30,8 +31,9 @@ def by_row(columns: Mapping[str, pd.DataFrame]) -> dict[str, dict[str, Estimated
     """The numbers of these frames, by the name of their row and then by heading."""
     rows: dict[str, dict[str, Estimated]] = {}
     for heading, frame in columns.items():
-        for name, *numbers in frame[COLUMNS].itertuples(name=None):
-            rows.setdefault(str(name), {})[heading] = Estimated(*numbers)
+        numbers = frame[COLUMNS].itertuples(index=False, name=None)
+        for name, row in zip(unique_names(frame.index), numbers, strict=True):
+            rows.setdefault(name, {})[heading] = Estimated(*row)
     return rows
 
 

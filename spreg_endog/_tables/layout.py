@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -73,6 +73,16 @@ class Layout:
     def lines(self) -> list[Line]:
         return [line for part in self.parts for line in part.lines]
 
+    def of_columns(self, columns: slice) -> "Layout":
+        """These columns alone, without the lines that are blank in them."""
+        parts = []
+        for title, lines in self.parts:
+            cut = [Line(v.name, v.cells[columns], v.below[columns]) for v in lines]
+            kept = [line for line in cut if any(cell.text for cell in line.cells)]
+            if kept:
+                parts.append(Part(title, kept))
+        return replace(self, headings=self.headings[columns], parts=parts)
+
 
 def one_line(text: object) -> str:
     """Line breaks and control characters would split a row, or stop LaTeX or XML."""
@@ -112,7 +122,8 @@ class Labels:
     ) -> None:
         self._given = {str(name): text for name, text in dict(given or {}).items()}
         known = [name for row in rows for name in (row.name, row.variable or row.name)]
-        known += [row.part for row in rows if row.part_title] + headings
+        known += [row.part for row in rows if row.part_title]
+        known += map(str, headings)
         unknown = [v for v in self._given if v not in known and not _called(rows, v)]
         if unknown:
             known = list(dict.fromkeys(known))
@@ -124,7 +135,7 @@ class Labels:
         }
 
     def __call__(self, name: str) -> str:
-        return one_line(self._given.get(name, name))
+        return one_line(self._given.get(str(name), name))
 
     def of_row(self, row: Row) -> str:
         default = row.title + (self(row.variable) if row.variable else "")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from io import BytesIO
+from math import ceil
 from typing import NamedTuple
 
 import docx
@@ -24,6 +25,7 @@ _SIDEWAYS = 648
 _PAGES = [
     (_UPRIGHT, 10),
     (_UPRIGHT, 9),
+    (_UPRIGHT, 8),
     (_SIDEWAYS, 10),
     (_SIDEWAYS, 9),
     (_SIDEWAYS, 8),
@@ -31,16 +33,19 @@ _PAGES = [
 # Word's own margins of a cell, together.
 _PADDING = 11
 # Longer names of rows wrap, and so do longer words in a column.
-_LONGEST_NAME_EMS = 13
-_LONGEST_WORD_EMS = 9
+_LONGEST_NAME_EMS = 12
+_LONGEST_WORD_EMS = 11
+# A reader without Times sees a wider font, in which a number must not break either.
+_ALLOWANCE = 1.25
 
 
 def _ems(text: str) -> float:
-    """Roughly, its width in Times, whose digits are half an em."""
+    """The room for it, from its rough width in Times, whose digits are half an em."""
     narrow = sum(letter in " .,:;'()[]-fijlrt" for letter in text)
     broad = sum(letter.isupper() or letter in "mw" for letter in text)
     square = sum(letter >= "\u2e80" for letter in text)
-    return 0.51 * len(text) - 0.18 * narrow + 0.3 * broad + 0.5 * square
+    in_times = 0.51 * len(text) - 0.18 * narrow + 0.3 * broad + 0.5 * square
+    return _ALLOWANCE * in_times
 
 
 def _longest_word_ems(texts: Iterable[str]) -> float:
@@ -64,7 +69,7 @@ def _column(layout: Layout, j: int) -> _Column:
         for cell in (line.cells[j], line.below[j]) if line.below else ():
             whole = cell.text.partition(".")[0]
             left = max(left, _ems(whole))
-            right = max(right, _ems(cell.text[len(whole) :]) + 0.35 * len(cell.stars))
+            right = max(right, _ems(cell.text[len(whole) :]) + 0.4 * len(cell.stars))
     return _Column(max(left + right, _longest_word_ems(texts), 3), left, right)
 
 
@@ -107,21 +112,21 @@ def _write(target: _Cell, cell: Cell, point: float | None = None) -> None:
         paragraph.add_run(cell.stars).font.superscript = True
 
 
-def _add_line(table: Table, line: Line, points: dict[int, float]) -> None:
-    """`points` has the place of the decimal point in each column that is shown."""
+def _add_line(table: Table, line: Line, points: list[float]) -> None:
+    """`points` has the place of each column's decimal point."""
     # An estimate stays on a page with its standard error, and the foot with its notes.
     first, *cells = _add_row(table, True, 2).cells
     first.paragraphs[0].add_run(line.name)
-    for target, (j, point) in zip(cells, points.items(), strict=True):
-        _write(target, line.cells[j], point if line.below else None)
+    for target, cell, point in zip(cells, line.cells, points, strict=True):
+        _write(target, cell, point if line.below else None)
     if line.below:
-        cells = _add_row(table, False, 0).cells[1:]  # type: ignore[assignment]
-        for target, (j, point) in zip(cells, points.items(), strict=True):
-            _write(target, line.below[j], point)
+        _, *cells = _add_row(table, False, 0).cells
+        for target, cell, point in zip(cells, line.below, points, strict=True):
+            _write(target, cell, point)
 
 
 def _add_table(
-    document: Document, layout: Layout, widths: list[float], points: dict[int, float]
+    document: Document, layout: Layout, widths: list[int], points: list[float]
 ) -> None:
     table = document.add_table(0, len(widths))
     table.alignment = WD_TABLE_ALIGNMENT.CENTER
@@ -131,8 +136,8 @@ def _add_table(
 
     head = _add_row(table, True, 2)
     head._tr.get_or_add_trPr().append(_element("w:tblHeader"))
-    for target, j in zip(head.cells[1:], points, strict=True):
-        _write(target, Cell(layout.headings[j]))
+    for target, heading in zip(head.cells[1:], layout.headings, strict=True):
+        _write(target, Cell(heading))
         target.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
     _rule(head, "top", 8)
     for title, lines in layout.parts:
@@ -167,7 +172,7 @@ def _blank_document(room: int, size: int) -> Document:
     return document
 
 
-def _runs_of_columns(widths: list[float], room: float) -> list[range]:
+def _runs_of_columns(widths: list[int], room: int) -> list[range]:
     """The fewest runs of about one length that each fit in the room."""
     for count in range(1, len(widths) + 1):
         ends = [-(-len(widths) * k // count) for k in range(count + 1)]
@@ -182,13 +187,15 @@ def as_docx(layout: Layout) -> bytes:
     columns = [_column(layout, j) for j in range(len(layout.headings))]
     name_ems = min(max(_ems(line.name) for line in layout.lines), _LONGEST_NAME_EMS)
     for room, size in _PAGES:
-        name_width = size * name_ems + _PADDING
-        widths = [size * column.width + _PADDING for column in columns]
+        # In whole points, since Word's own rounding could overrun the margin.
+        name_width = ceil(size * name_ems) + _PADDING
+        widths = [ceil(size * column.width) + _PADDING for column in columns]
         if name_width + sum(widths) <= room:
             break
 
     document = _blank_document(room, size)
-    for run in _runs_of_columns(widths, room - name_width):
+    runs = _runs_of_columns(widths, room - name_width)
+    for run in runs:
         if run.start:
             continued = f"{layout.caption} (continued)".strip()
             paragraph = document.add_paragraph(continued, "Caption")
@@ -196,13 +203,14 @@ def as_docx(layout: Layout) -> bytes:
         elif layout.caption:
             document.add_paragraph(layout.caption, "Caption")
         spare = room - name_width - sum(widths[j] for j in run)
-        extra = min(spare / (1 + len(run)), 4 * size)
-        points = {}
+        extra = min(spare // (1 + len(run)), 4 * size)
+        points = []
         for j in run:
             width, left, right = columns[j]
-            points[j] = size * (left + (width - left - right) / 2) + extra / 2
+            points.append(size * (left + (width - left - right) / 2) + extra / 2)
         shown = [name_width + extra, *(widths[j] + extra for j in run)]
-        _add_table(document, layout, shown, points)
+        piece = layout.of_columns(slice(run.start, run.stop))
+        _add_table(document, piece if len(runs) > 1 else layout, shown, points)
 
     notes = document.add_paragraph()
     notes.add_run(" ".join(layout.notes)).font.size = Pt(size - 1)
