@@ -116,7 +116,10 @@ def _require_z_to_vary(data: Data, optional_z: bool) -> None:
 def _refuse_z_among_x(data: Data, z_role: str) -> None:
     remedy = "It is a regressor already"
     if z_role == "z":
-        remedy = "To make it a regressor, pass z_in_x=True, or [z ~ q] in a formula"
+        remedy = (
+            "To make it a regressor, pass z_in_x=True, or [z ~ q] in a formula; that "
+            "needs an instrument q, except in Copula_SAR"
+        )
     for name, z in zip(data.z.names, data.z.values.T, strict=True):
         for other, x in zip(data.x.names, data.x.values.T, strict=True):
             if np.allclose(x, z, rtol=1e-12, atol=0):
