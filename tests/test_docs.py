@@ -30,7 +30,7 @@ PAGES = {
     ]
     if (blocks := BLOCK.findall(path.read_text("utf-8")))
 }
-SLOW_PAGES = {"docs/standard_errors.md"}
+SLOW_PAGES = {"docs/analysis.md", "docs/standard_errors.md"}
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,8 @@ SLOW_PAGES = {"docs/standard_errors.md"}
         for page in PAGES
     ],
 )
-def test_examples_run(page):
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {}
     for block, has_figure in PAGES[page]:
         pyplot.close("all")

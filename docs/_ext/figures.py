@@ -6,8 +6,9 @@ one file name, so that each overwrites the last.
 
 import json
 import re
-from contextlib import redirect_stdout
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from matplotlib import pyplot
 from sphinx.application import Sphinx
@@ -40,7 +41,9 @@ def draw_figures(app: Sphinx, docname: str, source: list[str]) -> None:
             f"```{{image}} /{files[-1]}\n:alt: {alt}\n:align: center\n```"
         )
 
-    source[0] = BLOCK.sub(run, source[0])
+    # A block may save a file.
+    with TemporaryDirectory() as folder, chdir(folder):
+        source[0] = BLOCK.sub(run, source[0])
 
 
 def setup(app: Sphinx) -> None:
