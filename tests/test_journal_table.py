@@ -171,6 +171,8 @@ def test_weights_without_a_name_are_described():
     }
     models = [se.GM_Endog_W(LONG.y, LONG.x, None, w) for w in described.values()]
     assert lines(compare(models), rows="weights") == [("Weights", list(described))]
+    as_given = se.GS2SLS_Het(LONG.y, LONG.x, w=described["economic"])
+    assert lines(compare(as_given), rows="weights") == [("Weights", ["economic"])]
 
 
 def test_first_stage_f_is_that_of_the_excluded_instruments():
@@ -181,6 +183,13 @@ def test_first_stage_f_is_that_of_the_excluded_instruments():
     f = (sum_of_squares("a", "b") - unrestricted) / 2 / (unrestricted / (144 - 5))
     comparison = compare(run(FITS["ml"], DATA, z_in_x=True), peer(spreg.OLS))
     assert dict(lines(comparison))["First-stage F, z"] == [f"{f:.1f}", ""]
+
+
+def test_a_first_stage_takes_its_variables_label_but_not_rhos():
+    model = se.GM_Endog_W(DATA.y, DATA.a, DATA.z, lattice(), DATA.q1, z_in_x=True)
+    labels = {"z": "Income", "W_y": "rho"}
+    shown = names(compare(model), rows="first-stage F", labels=labels)
+    assert shown == ["First-stage F, Income", "First-stage F, W_y"]
 
 
 def test_rows_are_picked_ordered_and_renamed():

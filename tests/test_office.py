@@ -137,6 +137,13 @@ def test_a_wide_table_turns_the_page_and_then_continues():
     assert word.paragraphs[1].text == "Wide (continued)"
 
 
+def test_no_page_break_parts_an_impact_from_its_title():
+    (only,) = document(TABLE, rows=["direct", "total"]).tables
+    styles = [row.cells[0].paragraphs[0].paragraph_format for row in only.rows[1:]]
+    # A title, and then three variables with their standard errors.
+    assert [v.keep_with_next for v in styles] == ([True] * 6 + [False]) * 2
+
+
 @BOTH
 def test_a_file_is_replaced_only_by_a_whole_table(method, tmp_path):
     path = tmp_path / "table"

@@ -130,6 +130,20 @@ def _effect_rows(entries: Mapping[str, Entry]) -> list[Row]:
     return rows
 
 
+def _first_stage_rows(entries: Mapping[str, Entry]) -> list[Row]:
+    """One for each variable that any model instruments."""
+    strengths = {name: entry.first_stage_f for name, entry in entries.items()}
+    rows = []
+    for z in dict.fromkeys(z for by_z in strengths.values() for z in by_z):
+        values = {name: by_z[z] for name, by_z in strengths.items() if z in by_z}
+        title, variable = "First-stage F, ", z
+        if any(entry.terms.get(z) is Term.SPILLOVER for entry in entries.values()):
+            # Wy's label is as a rule its coefficient's, and rho has no first stage.
+            title, variable = title + z, ""
+        rows.append(Row(f"{_F}: {z}", values, title, variable, groups=(_F,), digits=1))
+    return rows
+
+
 def _description(entries: Mapping[str, Entry]) -> list[Row]:
     """The rows that say what each model is and how it fits, where any has a value."""
 
@@ -150,12 +164,8 @@ def _description(entries: Mapping[str, Entry]) -> list[Row]:
         Row("n", each("n"), "Observations", digits=0),
         Row("pseudo R2", each("pseudo_r2"), "Pseudo R-squared", digits=3),
         Row("within R2", each("within_r2"), "Within R-squared", digits=3),
+        *_first_stage_rows(entries),
     ]
-    strengths = each("first_stage_f")
-    for z in dict.fromkeys(z for by_z in strengths.values() for z in by_z):
-        values = {name: by_z[z] for name, by_z in strengths.items() if z in by_z}
-        row = Row(f"{_F}: {z}", values, "First-stage F, ", z, groups=(_F,), digits=1)
-        rows.append(row)
     return [
         row for row in rows if any(v != "" and pd.notna(v) for v in row.values.values())
     ]

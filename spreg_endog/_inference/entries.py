@@ -231,7 +231,7 @@ def _our_weights(fitted: Fitted) -> str:
     data = fitted.data
     if data.further_w:
         return ", ".join(data.w_names)
-    recipe = fitted.prepared.recipe
+    recipe = fitted.prepared.built_by[0]
     if recipe is not None:
         text = "economic" if recipe.k is None else f"{recipe.k} nearest, economic"
         if recipe.history is not None:

@@ -69,7 +69,7 @@ class Table:
         A title above the table.
     `labels`
         A mapping that renames rows and columns. A variable's label goes to its
-        impacts too.
+        impacts too; its lag, such as ``"W_x"``, takes a label of its own.
     `rows`
         The rows to show, in order: names as the table prints them, such as ``"x"``,
         ``"n"`` and, for an impact, ``"total: x"`` or ``"long-run total: x"``; or the

@@ -37,6 +37,8 @@ _LONGEST_NAME_EMS = 12
 _LONGEST_WORD_EMS = 11
 # A reader without Times sees a wider font, in which a number must not break either.
 _ALLOWANCE = 1.25
+# A titled part of up to so many lines stays on one page, under its title.
+_SHORT_PART = 8
 
 
 def _ems(text: str) -> float:
@@ -112,7 +114,9 @@ def _write(target: _Cell, cell: Cell, point: float | None = None) -> None:
         paragraph.add_run(cell.stars).font.superscript = True
 
 
-def _add_line(table: Table, line: Line, points: list[float]) -> None:
+def _add_line(
+    table: Table, line: Line, points: list[float], keep_with_next: bool
+) -> None:
     """`points` has the place of each column's decimal point."""
     # An estimate stays on a page with its standard error, and the foot with its notes.
     first, *cells = _add_row(table, True, 2).cells
@@ -120,7 +124,7 @@ def _add_line(table: Table, line: Line, points: list[float]) -> None:
     for target, cell, point in zip(cells, line.cells, points, strict=True):
         _write(target, cell, point if line.below else None)
     if line.below:
-        _, *cells = _add_row(table, False, 0).cells
+        _, *cells = _add_row(table, keep_with_next, 0).cells
         for target, cell, point in zip(cells, line.below, points, strict=True):
             _write(target, cell, point)
 
@@ -145,8 +149,9 @@ def _add_table(
         if title:
             cells = _add_row(table, True, 2).cells
             cells[0].merge(cells[-1]).paragraphs[0].add_run(title).italic = True
+        stays_whole = bool(title) and len(lines) <= _SHORT_PART
         for line in lines:
-            _add_line(table, line, points)
+            _add_line(table, line, points, stays_whole and line is not lines[-1])
     _rule(table.rows[-1], "bottom", 8)
 
 
@@ -216,6 +221,7 @@ def as_docx(layout: Layout) -> bytes:
     notes.add_run(" ".join(layout.notes)).font.size = Pt(size - 1)
     style = notes.paragraph_format
     style.space_before = Pt(4)
+    style.keep_together = True
     # As wide as the table, which is centred.
     text_width = room if room == _SIDEWAYS else 612 - 2 * _MARGIN
     style.left_indent = style.right_indent = Pt((text_width - sum(shown)) / 2)
