@@ -176,6 +176,27 @@ def test_over_time_in_any_order_and_with_rows_missing(kind):
     assert_allclose(full(economic_weights(None, z, over_time=kind, k=3)), expected)
 
 
+@pytest.mark.parametrize("kind", [None, "mean", "previous"])
+def test_a_maps_links_are_repeated_in_each_period_of_z(kind):
+    kept = np.setdiff1d(range(100), [0, 9, 15])
+    z = LONG.z.iloc[kept]
+    order = np.random.default_rng(0).permutation(len(z))
+    unit = z.index.get_level_values("unit")
+    links = full(lattice(5, "b"))[unit][:, unit] * SAME_MONTH[kept][:, kept]
+    expected = by_hand(links, over_time(z, kind) if kind else z)[order][:, order]
+    z = z.iloc[order]
+    for w in (
+        economic_weights(lattice(5), z, over_time=kind),
+        economic_weights(
+            full(lattice(5)), z.to_numpy(), over_time=kind, ids=z.index.to_frame()
+        ),
+    ):
+        assert_allclose(full(w), expected)
+        assert w.id_order == z.index.tolist()
+    with pytest.raises(ValueError, match="not among the ids of w"):
+        economic_weights(lattice(5), z.rename(lambda j: j + 1, level="unit"))
+
+
 @pytest.mark.parametrize("kind", ["mean", "first", "previous"])
 def test_z_may_reach_back_before_the_sample(kind):
     later = PANEL.get_level_values("month") != "2003m9"

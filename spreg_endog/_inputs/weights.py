@@ -17,7 +17,7 @@ from .columns import preview, read_table
 from .lazy import doubts_about, to_w
 from .links import distance_notes, every_pair, only_links, read_links, rows_of
 from .over_time import KINDS, History
-from .panel import read_panel_index, swap_notes
+from .panel import panel_weights, read_panel_index, swap_notes
 from .recipe import ATTRIBUTE, NORMALISATIONS, Built, Recipe, normalised
 from .rows import Clues, lookup, match, read_ids
 from .spatial import count_advice, read_weights
@@ -49,7 +49,8 @@ def economic_weights(
     w : libpysal W, WSP or Graph, scipy sparse matrix, array, DataFrame or None
         The links. Their weights multiply the kernel, so inverse distances give the
         gravity form. The diagonal is ignored, and `w` is not modified. None links
-        every pair or, if z's index is (unit, period), every pair within a period.
+        every pair. If z's index is (unit, period), links among the units are repeated
+        in each period, as by :func:`panel_weights`.
     z : array_like, Series or DataFrame
         One or several columns; the distance d is Euclidean, so bring several
         to a common scale first. An index holding the ids of `w` is aligned.
@@ -136,6 +137,12 @@ def economic_weights(
         doubts = distance_notes(base)
         most_links = np.diff(base.indptr).max()
     warn(doubts)
+    is_repeated = w is not None and _is_panel_of(units, clues)
+    if is_repeated:
+        repeated = panel_weights(to_w(base, units), _labels(clues))
+        base, units = read_links(repeated)
+        doubts += doubts_about(repeated)
+    is_aligned = w is None or is_repeated
     if k is not None and k > most_links:
         raise ValueError(
             f"k={k} is too many: no unit has more than {most_links} links. Lower "
@@ -144,9 +151,9 @@ def economic_weights(
 
     history = None
     if over_time is not None:
-        history = _history(over_time, values, clues, units, aligned=w is None)
+        history = _history(over_time, values, clues, units, aligned=is_aligned)
         values = np.column_stack([history.seen(column) for column in history.z.T])
-    elif w is not None:
+    elif not is_aligned:
         values = _in_order_of(units, values, clues)
     recipe = Recipe(
         base,
@@ -166,9 +173,22 @@ def economic_weights(
     return weights_from(built.matrix, recipe, doubts_about(w) + doubts)
 
 
+def _labels(clues: Clues) -> pd.Index | None:
+    """Of z's rows."""
+    return clues.index if clues.ids is None else clues.ids
+
+
+def _is_panel_of(units: pd.Index, clues: Clues) -> bool:
+    """Whether z follows as many units as w has over several periods."""
+    labels = _labels(clues)
+    if labels is None or labels.nlevels != 2 or units.nlevels != 1:
+        return False
+    return len(labels.unique(0)) == len(units) < len(labels)
+
+
 def _units_of(clues: Clues, n: int) -> tuple[pd.Index, Array, list[Note]]:
     """With no w: the ids of z's rows, each one's period, and doubts about them."""
-    units = clues.index if clues.ids is None else clues.ids
+    units = _labels(clues)
     if units is None:
         units = pd.RangeIndex(n)
     periods = np.zeros(n, int)
@@ -208,10 +228,10 @@ def _history(
     """z over time. `aligned` says that its rows are these units already."""
     if not isinstance(units, pd.MultiIndex) or units.nlevels != 2:
         raise ValueError(
-            "over_time needs a panel. Pass panel_weights(w, index) as w, or w=None "
-            "with z indexed by (unit, period)."
+            "over_time needs a panel. Index z by (unit, period), or pass "
+            "panel_weights(w, index) as w."
         )
-    labels = clues.index if clues.ids is None else clues.ids
+    labels = _labels(clues)
     if len(z) <= len(units) or labels is None or labels.nlevels != 2:
         z = z if aligned else _in_order_of(units, z, clues)
         return History.of(kind, z, units, np.arange(len(z)))
