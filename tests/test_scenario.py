@@ -395,6 +395,21 @@ def test_weights_that_cannot_be_rebuilt_are_not_held_in_silence():
         assert not model.scenario(z=z, w=w).to_frame()["through_w"].any()
 
 
+def test_weights_from_a_ratio_of_regressors_are_not_held_in_silence():
+    frame = cross_section()
+    new = moved(frame)
+    w = economic(frame["a"] - frame["b"])
+    model = se.GM_Endog_W(frame["y"], frame[["a", "b", "q1"]], None, w)
+    with pytest.raises(ValueError, match=r"seems to be built from a.*as z="):
+        model.scenario(x=new["a"])
+    assert not model.scenario(x=frame["q1"] + 1).to_frame()["through_w"].any()
+    ratio = new["a"] - new["b"]
+    pd.testing.assert_frame_equal(
+        model.scenario(x=new["a"], z=ratio).to_frame(),
+        model.scenario(x=new["a"], w=economic(ratio)).to_frame(),
+    )
+
+
 def test_an_unstable_scenario_names_its_cause():
     frame = cross_section()
     model = run(FITS["2siv"], frame, LINKS)

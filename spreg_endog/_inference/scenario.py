@@ -169,7 +169,7 @@ def _description(
         made = "new" if was_w_passed else "rebuilt"
         lines.append(f"{name} is {'as fitted' if w is old else made}.")
     if fitted.estimate.psi_varies and (new.z != data.z.values).any():
-        lines.append("psi follows the new z.")
+        lines.append("psi follows the new z, which counts as a change through W.")
     if data.past is not None:
         lines.append("The change carries forward, from an unchanged first period.")
     if data.z_with_past:

@@ -161,11 +161,10 @@ class Scenario:
         """The mean and its parts; in a dynamic panel, also the last period's mean."""
         data = self._prepared.data
         mean = self.mean().iloc[0]
-        rows = {
-            "Mean change": (mean["change"], mean["std_err"]),
-            "  through W and psi": (mean["through_w"], mean["through_w_se"]),
-            "  with them fixed": (mean["fixed_w"], mean["fixed_w_se"]),
-        }
+        rows = {"Mean change": (mean["change"], mean["std_err"])}
+        if self._fixed_w is not self._change:
+            rows["  through W"] = (mean["through_w"], mean["through_w_se"])
+            rows["  with W fixed"] = (mean["fixed_w"], mean["fixed_w_se"])
         if data.past is not None:
             is_last = np.isin(np.arange(data.n), data.past.periods[-1])
             last = self.mean(is_last).iloc[0]

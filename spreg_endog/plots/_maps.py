@@ -34,6 +34,9 @@ def _map(
     middle = np.median(values[counted])
     typical = np.nan_to_num(np.median(half[counted]))
     defaults: dict[str, Any] = {"legend": True, "edgecolor": "white", "linewidth": 0.2}
+    if (gdf.geom_type == "Point").all():
+        # Thousands of points of the usual size would hide each other.
+        defaults["markersize"] = min(36.0, 20_000 / len(values))
     if "scheme" not in style:
         defaults["legend_kwds"] = {"label": literal(label), "shrink": 0.8}
     if not {"scheme", "norm"} & style.keys():

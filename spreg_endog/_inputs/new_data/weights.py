@@ -16,6 +16,7 @@ _REMEDY = (
     "Pass the new weights as w=, or the fit's own to hold them fixed. Weights from "
     "economic_weights, on the very columns that the model has, rebuild themselves."
 )
+_AS_Z = " Or pass new values of what economic_weights was given, as z=."
 # A function holds on every row, so a sample of this size shows it.
 _MOST_ROWS = 2_000
 
@@ -34,12 +35,33 @@ def _is_function_of(column: Array, variable: Array) -> bool:
     return bool(abs(stats.spearmanr(column, variable).statistic) > 0.9999)
 
 
-def _seems_built_from(w: Operator, recipe: Recipe | None, variable: Array) -> bool:
-    """Whether W depends on a variable in a way that no recipe records."""
+def _is_sum_with(column: Array, variables: Array, j: int) -> bool:
+    """Whether a column is a sum of the variables that needs the j-th.
+
+    Capital per worker is one, in logarithms.
+    """
+    step = -(-len(column) // _MOST_ROWS)
+    column = column[::step] - column[::step].mean()
+    variables = variables[::step] - variables[::step].mean(axis=0)
+
+    def is_spanned(by: Array) -> bool:
+        rest = column - by @ np.linalg.lstsq(by, column, rcond=None)[0]
+        return bool(np.linalg.norm(rest) <= 1e-5 * np.linalg.norm(column))
+
+    return is_spanned(variables) and not is_spanned(np.delete(variables, j, axis=1))
+
+
+def _seems_built_from(
+    w: Operator, recipe: Recipe | None, variables: Array, j: int
+) -> bool:
+    """Whether W depends on the j-th variable in a way that no recipe records."""
     if recipe is None:
-        return follows(w.sparse, variable[:, None])
+        return follows(w.sparse, variables[:, [j]])
     unknown = recipe.as_given[:, np.array(recipe.sources) < 0]
-    return any(_is_function_of(column, variable) for column in unknown.T)
+    return any(
+        _is_function_of(column, variables[:, j]) or _is_sum_with(column, variables, j)
+        for column in unknown.T
+    )
 
 
 def _require_known(
@@ -60,10 +82,11 @@ def _require_known(
                 f"not say how. {_REMEDY}"
             )
         for w_name, w, recipe in zip(data.w_names, data.ws, recipes, strict=True):
-            if _seems_built_from(w, recipe, variables.old.values[:, j]):
+            if _seems_built_from(w, recipe, variables.old.values, j):
                 raise ValueError(
                     f"{w_name} seems to be built from {name}, which changes, but it "
                     f"cannot be rebuilt. {_REMEDY}"
+                    + (_AS_Z if recipe is not None and not data.z.k else "")
                 )
 
 
