@@ -59,6 +59,19 @@ def annihilator(*columns):
     return np.eye(len(columns)) - columns @ np.linalg.pinv(columns, 1e-10)
 
 
+def four_tests(scores, variance, slopes):
+    def test(tested, allowed):
+        rows = np.eye(len(scores))[tested]
+        if allowed:
+            inverse = np.linalg.inv(slopes[np.ix_(allowed, allowed)])
+            rows[:, allowed] = -slopes[np.ix_(tested, allowed)] @ inverse
+        net = rows @ scores
+        return net @ np.linalg.solve(rows @ variance @ rows.T, net)
+
+    rho, lam = list(range(len(scores) - 1)), [len(scores) - 1]
+    return [test(rho, []), test(lam, []), test(rho, lam), test(lam, rho)]
+
+
 def lagrange(y, x, z, q, dummies, ws, m):
     """Under equal variances, with z's control and its first stage's noise."""
     n = len(y)
@@ -77,17 +90,7 @@ def lagrange(y, x, z, q, dummies, ws, m):
     slopes = b.T @ b + 2 * sig2 * traces
     first_stage = delta**2 * (eps @ eps / df) * b.T @ (np.eye(n) - off_z) @ b
     variance = sig2 * slopes + first_stage
-
-    def test(tested, allowed):
-        rows = np.eye(len(scores))[tested]
-        if allowed:
-            inverse = np.linalg.inv(slopes[np.ix_(allowed, allowed)])
-            rows[:, allowed] = -slopes[np.ix_(tested, allowed)] @ inverse
-        net = rows @ scores
-        return net @ np.linalg.solve(rows @ variance @ rows.T, net)
-
-    rho, lam = list(range(len(ws))), [len(ws)]
-    return [test(rho, []), test(lam, []), test(rho, lam), test(lam, rho)]
+    return four_tests(scores, variance, slopes)
 
 
 @among("2siv", "ml")
@@ -110,6 +113,59 @@ def test_several_w_and_another_m_match_dense_matrices():
     assert [test.df for test in model.lm_tests().values()] == [2, 1, 2, 1]
 
 
+def tied_lagrange(y, x, dummies, w, ties, clustered_units):
+    """With `ties`, K, on the pairs that may be correlated, and an exogenous W."""
+    n = len(y)
+    within = annihilator(dummies)
+    r = annihilator(dummies, x)
+    on_x, on_effects = within - r, np.eye(n) - within
+    e = r @ y
+    df = round(np.trace(r))
+    # The effects of units that lie within clusters take nothing from a cluster's sum.
+    rows = n - clustered_units
+    sigma = ties * np.outer(e, e) * rows / df
+    a = (w + w.T) / 2 * (ties == 0)
+    b = np.column_stack([r @ w @ (y - e), np.zeros(n)])
+
+    lifted = e
+    if clustered_units:
+        lifted = linalg.solve(linalg.sqrtm(np.eye(n) - ties * on_x), e)
+    lifted_sigma = ties * np.outer(lifted, lifted) * rows / np.trace(within)
+    mean = np.trace(on_x @ a @ (on_x - 2 * within) @ lifted_sigma)
+    mean -= np.trace(on_effects @ a @ sigma)
+
+    centred = r @ a @ r - np.trace(r @ a) / df * r
+    products = a * np.outer(e, e) @ ties
+    of_form = 2 * np.trace(products @ products) * rows * n / df**2
+    of_form *= np.sum(centred**2) / np.sum(a**2)
+    scores = b.T @ e + e @ a @ e - mean
+    slopes = b.T @ b + 2 * e @ centred @ w @ e
+    return four_tests(scores, b.T @ sigma @ b + of_form, slopes)
+
+
+@pytest.mark.filterwarnings("ignore::spreg_endog.SpregEndogWarning")
+@pytest.mark.parametrize("robust", ["white", "cluster", "hac"])
+def test_each_robust_kind_matches_dense_matrices(robust):
+    s = PANEL
+    w = se.panel_weights(lattice(5), s.y.index)
+    options = {"method": "2siv", "absorb": EFFECTS, "robust": robust}
+    ties = np.eye(len(s.y))
+    if robust == "cluster":
+        regions = options["clusters"] = s.y.index.get_level_values("unit") // 3
+        ties = np.equal.outer(*[regions.to_numpy()] * 2).astype(float)
+    if robust == "hac":
+        kernel = sparse.csr_array(np.eye(25) + (np.eye(25, k=1) + np.eye(25, k=-1)) / 2)
+        options["gwk"] = se.panel_weights(kernel, s.y.index)
+        unit, period = (s.y.index.get_level_values(name) for name in EFFECTS)
+        same_period = np.equal.outer(*[period.to_numpy()] * 2)
+        ties = kernel.toarray()[np.ix_(unit, unit)] * same_period
+    model = se.GM_Endog_W(s.y, s.x, None, w, **options)
+    dummies = pd.get_dummies(s.y.index.to_frame().astype(str)).to_numpy(float)
+    y, x = s.y.to_numpy(), s.x.to_numpy()
+    expected = tied_lagrange(y, x, dummies, full(w), ties, 25 * (robust == "cluster"))
+    assert_allclose(statistics(model), expected, rtol=1e-8)
+
+
 def test_probes_stand_in_for_the_traces(monkeypatch):
     model = call(FITS["2siv"], PANEL, absorb=EFFECTS)
     exact = statistics(model)
@@ -129,14 +185,15 @@ def test_with_equal_variances_the_robust_kinds_agree_with_the_plain():
 
 @pytest.mark.filterwarnings("ignore::spreg_endog.SpregEndogWarning")
 @pytest.mark.parametrize("robust", [None, "white", "cluster"])
-def test_the_rows_order_the_scales_and_the_effects_do_not_matter(robust):
+def test_the_rows_order_the_scales_and_the_periods_levels_do_not_matter(robust):
     s = PANEL
     options = {"absorb": EFFECTS, "robust": robust}
     if robust == "cluster":
         options["clusters"] = "unit"
     expected = statistics(call(FITS["2siv"], s, **options))
     order = np.random.default_rng(0).permutation(len(s.y))
-    y = 1e3 * s.y + 40 * np.sqrt(s.y.index.get_level_values("unit")) + 7 * s.x.x
+    # Only what W maps into the effects: W times any other shift informs on rho.
+    y = 1e3 * s.y + 400 * np.sqrt(s.y.index.get_level_values("period"))
     y, x, z, q = (v.iloc[order] for v in (y.rename("y"), s.x / 50, -3 * s.z, s.q + 5))
     found = statistics(FITS["2siv"](y=y, x=x, z=z, w=s.w, q=q, **options))
     assert_allclose(found, expected, rtol=1e-7)

@@ -8,7 +8,7 @@ With e the least-squares residual of y = X beta + C delta + effects + xi, the sc
 Each is a linear term b'e and a quadratic form e'Ae. Given z and its control C, an
 endogenous W is fixed, so both have their usual moments (Anselin 1988). The robust tests
 take from each score what a small value of the other parameter adds to it (Anselin,
-Bera, Florax and Yoon 1996). Dense twin: `lagrange` in tests/test_lm_tests.py.
+Bera, Florax and Yoon 1996). Dense twins: tests/test_lm_tests.py.
 """
 
 from dataclasses import dataclass, replace
@@ -120,26 +120,42 @@ def _products(blocks: list[Array]) -> Array:
     return np.array([[np.vdot(a, b) for a in blocks] for b in blocks])
 
 
-def _tied_means(null: _Regression, forms: QuadraticForms) -> Array:
-    """What fitting the regressors and the effects gives each e'Ae, under any variances.
+def _mean_from_basis(null: _Regression, forms: QuadraticForms) -> Array:
+    """What fitting the basis q gives each e'Ae, where the errors' covariance is Sigma.
 
-    With Sigma the errors' covariance, the basis q gives
-    tr(q'Aq q'Sigma q) - 2 tr(q'A Sigma q), and the effects' projection P gives
-    -tr(PA Sigma).
+    tr(q'Aq q'Sigma q) - 2 tr(q'A Sigma q)
     """
     data = null.data
     q = null.basis.q
     rank = null.basis.rank
-    df = data.df(rank)
-    variances = null.e**2 * data.n / df
     means = []
-    for image, spanned in zip(forms.apply(q), forms.apply(data.span.v), strict=True):
+    for image in forms.apply(q):
         image = data.within(image)
         sigma = data.spread([Source.single(np.hstack([q, image]), null.e, q)])
-        of_basis = np.vdot(q.T @ image, sigma[:rank, :rank])
-        of_basis -= 2 * np.trace(sigma[:rank, rank:])
-        means.append(of_basis - variances @ data.span.diagonal(spanned))
+        twice_fitted = np.vdot(q.T @ image, sigma[:rank, :rank])
+        means.append(twice_fitted - 2 * np.trace(sigma[:rank, rank:]))
     return np.array(means)
+
+
+def _mean_from_effects(null: _Regression, forms: QuadraticForms) -> Array:
+    """The same for the effects' projection P = VV': -tr(V'Sigma A V).
+
+    Sigma's tied pairs count. A period's mean holds much of a shock that a region
+    shares, and removing it makes different regions look negatively correlated.
+    """
+    data = null.data
+    means = np.zeros(forms.count)
+    if data.absorbed is None:
+        return means
+    kind = data.covariance
+    # Ties may join rows that no weights do, such as those of one unit.
+    v = data.span.v if kind.independent else data.time_span.v
+    e = null.e[:, None]
+    for j, image in enumerate(forms.apply(v)):
+        for tie in kind.ties:
+            trace = tie.sign * np.vdot(tie.left(e * v), tie.right(e * image))
+            means[j] -= trace * (data.n - tie.spared) / data.df(null.basis.rank)
+    return means
 
 
 def _form(data: Data, weights: Matrix) -> Matrix:
@@ -186,8 +202,9 @@ def _scores(null: _Regression) -> _Scores:
     of_forms = forms.untied_spread(kind, e, data.df()) * data.df() / df
     centred_images = null.residual(np.column_stack(images)) - np.outer(e, once / df)
     lagged = np.column_stack([w.lag(e) for w in operators])
+    centres = _mean_from_basis(null, forms) + _mean_from_effects(null, forms)
     return _Scores(
-        values=linear.T @ e + quadratic - _tied_means(null, forms),
+        values=linear.T @ e + quadratic - centres,
         variance=of_linear + of_forms * np.outer(scale, scale),
         slopes=linear.T @ linear + 2 * centred_images.T @ lagged,
     )

@@ -167,4 +167,5 @@ def mundlak(fitted: Fitted) -> HypothesisTest:
     picked = np.eye(len(fit.betas))[places[places >= 0]]
     name = "Fixed against random effects (Mundlak)"
     null = "the unit effects are uncorrelated with the regressors"
-    return delta_test(name, null, picked @ fit.betas, picked, fit.vm, fit.df)
+    remedy = "Test a model with fewer regressors, or with clusters by unit alone."
+    return delta_test(name, null, picked @ fit.betas, picked, fit.vm, fit.df, remedy)

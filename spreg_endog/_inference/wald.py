@@ -87,7 +87,13 @@ def zero_test(
 
 
 def delta_test(
-    name: str, null: str, gaps: Array, slopes: Array, vm: Array, df: Array | None
+    name: str,
+    null: str,
+    gaps: Array,
+    slopes: Array,
+    vm: Array,
+    df: Array | None,
+    remedy: str = "Test fewer at a time with wald_test(), or use more clusters.",
 ) -> HypothesisTest:
     """That g(b) = 0, from its value and slopes G: W = g'(G V G')^-1 g.
 
@@ -97,9 +103,8 @@ def delta_test(
         df = df[slopes.any(axis=0)]
         if df.min() < len(slopes):
             raise ValueError(
-                f"The clusters leave these coefficients {df.min():.3g} degrees of "
-                f"freedom, which is too few to test {len(slopes)} restrictions. Test "
-                "fewer at a time, or use more clusters."
+                f"The robust standard errors rest on {df.min():.3g} degrees of "
+                f"freedom, too few to test {len(slopes)} restrictions. {remedy}"
             )
     return zero_test(name, null, gaps, slopes @ vm @ slopes.T, df)
 
