@@ -51,6 +51,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert names["model"].converged
 
 
+@pytest.mark.parametrize("plot", se.plots.__all__)
+def test_every_plot_has_a_figure(plot):
+    drawn = [block for page in PAGES.values() for block, figure in page if figure]
+    assert any(f"se.plots.{plot}(" in block for block in drawn)
+
+
+def test_the_input_rules_name_every_warning():
+    named = re.findall(r"`(\w+)`", (ROOT / "docs/inputs.md").read_text("utf-8"))
+    assert set(se.exceptions.__all__) - set(named) == {"SpregEndogWarning"}
+
+
 def rows_that_quote_a_study(page):
     rows = table_rows((ROOT / "docs" / page).read_text("utf-8"))
     return [row for row in rows if "Ours" in row or "Coverage" in row]
