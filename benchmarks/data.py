@@ -122,10 +122,12 @@ def simulate(
     dummies: int = 0,
     varying: bool = False,
     dependent: bool = False,
+    built: bool = False,
 ) -> Problem:
     """Two regressors, one endogenous z; with `varying`, psi averages rho.
 
-    With `dependent`, lambda is 0.5 and kappa 0.7, and w is built from z.
+    With `built`, w is built from z. With `dependent` it is too, and lambda is 0.5 and
+    kappa 0.7.
     """
     n, rng = w.shape[0], np.random.default_rng(0)
     x, q, e = rng.normal(size=(n, 2)), rng.normal(size=(n, n_q)), rng.normal(size=n)
@@ -133,7 +135,7 @@ def simulate(
     if dependent:
         v, e = _spread(w, 0.5, 0.5, v), _spread(w, 0.7, 0.7, e)
     z = 0.5 * x[:, 0] + q @ 0.7 ** np.arange(n_q) + e
-    if dependent:
+    if built or dependent:
         w = alike(w, z)
     psi = 1.6 * rho * special.expit(0.5 * z) if varying else rho
     y = _spread(w, psi, rho, 1 + x.sum(axis=1) + v)
@@ -141,6 +143,11 @@ def simulate(
         groups = np.arange(n) * (dummies + 1) // n
         x = np.hstack([x, groups[:, None] == np.arange(1, dummies + 1)])
     return Problem(y[:, None], x, z[:, None], q, w)
+
+
+def all_pairs(n: int) -> Problem:
+    """Every pair is linked, by closeness in z."""
+    return simulate(rows(1 - np.eye(n)), 0.4, built=True)
 
 
 def house(folder: Path) -> Problem:
@@ -162,6 +169,20 @@ def ncovr(folder: Path) -> tuple[Problem, Any]:
     ), w
 
 
+def cigar(folder: Path) -> tuple[Problem, Any]:
+    """plm's cigarette demand, with W from borders and income; and the borders."""
+    long = pd.read_csv(folder / "cigar.csv").sort_values(["year", "state"])
+    long = long.set_index(["state", "year"]).rename_axis(["unit", "period"])
+    borders = (
+        pd.read_csv(folder / "cigar_w.csv")
+        .pivot(index="from", columns="to", values="weight")
+        .fillna(0)
+    )
+    w = economic_weights(panel_weights(borders, long.index), long.logy, floor=0.02)
+    problem = Problem(long.logc, long[["logp", "logpmin"]], long.logy, None, w)
+    return problem, rows(borders.to_numpy())
+
+
 def panel(n: int, periods: int) -> Problem:
     """Each period's W is built from its z."""
     index = pd.MultiIndex.from_product(
@@ -173,8 +194,14 @@ def panel(n: int, periods: int) -> Problem:
     return Problem(p.y, p.x, p.z, p.q, w)
 
 
+def lagged(n: int) -> Problem:
+    """Twenty periods after the first, with a y that responds to its past."""
+    s = dgp.panel(n, 21, rho=0.3, gamma=0.4, seed=0)
+    return Problem(s.y, s.x, s.z, s.q, s.w)
+
+
 def dynamic(n: int) -> Problem:
-    """Twenty periods after the first, with a z that responds to both pasts."""
+    """The same, with a z that responds to both pasts."""
     s = dgp.panel(n, 21, rho=0.3, gamma=0.4, z_past=0.5, feedback=0.2, seed=0)
     return Problem(s.y, s.x, s.z, s.q, s.w)
 
@@ -189,6 +216,10 @@ def as_w(matrix: Any) -> Any:
     w = libpysal.weights.WSP(sparse.csr_matrix(matrix)).to_W(silence_warnings=True)
     assert w.sparse.shape == matrix.shape
     return w
+
+
+def with_w(problem: Problem) -> Problem:
+    return replace(problem, w=as_w(problem.w))
 
 
 def blocks(n: int, side: int) -> Any:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import spreg
 from scipy import io as matrix_io
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 import spreg_endog as se
@@ -27,6 +27,7 @@ OFF = {"spat_diag": False, "spat_impacts": None}
 
 BOTH = {"absorb": ["unit", "period"]}
 OVER_TIME = {
+    "time_lag=True": (data.lagged, BOTH | {"time_lag": True}),
     'time_lag="system"': (data.dynamic, BOTH | {"time_lag": "system"}),
     "factors=1": (data.with_factor, BOTH | {"factors": 1}),
 }
@@ -70,18 +71,28 @@ def best(work: Callable[[], Any], budget: float = 4.0) -> float:
     return min(times)
 
 
+def once(work: Callable[[], Any]) -> float:
+    """For work whose result is kept, or that is long."""
+    return best(work, 1e-9)
+
+
 def ours(name: str, p: Problem, **options: Any) -> float:
     return best(lambda: OURS[name](p, **OFF, progress=False, **options).summary)
 
 
-def with_defaults(name: str, p: Problem, **options: Any) -> float:
+def with_defaults(name: str, p: Problem, budget: float = 4.0, **options: Any) -> float:
     """With the diagnostics and the impacts."""
-    return best(lambda: OURS[name](p, progress=False, **options).summary, 1.0)
+    return best(lambda: OURS[name](p, progress=False, **options).summary, budget)
 
 
 def one_lu(w: Any, rho: float = 0.5) -> float:
     matrix = sparse.csc_matrix(sparse.identity(w.shape[0]) - rho * w)
     return best(lambda: splu(matrix))
+
+
+def one_dense_lu(w: Any, rho: float = 0.5) -> float:
+    matrix = np.eye(w.shape[0]) - rho * w.toarray()
+    return best(lambda: linalg.lu_factor(matrix))
 
 
 def ml_lag(p: Problem, method: str = "LU") -> float:

@@ -1,15 +1,33 @@
 """One fit with its default summary in a process of its own: seconds and peak memory."""
 
 import json
+import math
 import resource
+import subprocess
 import sys
 import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from . import data
 from .fits import OURS, OVER_TIME
+
+
+class Run(NamedTuple):
+    fit: float
+    total: float
+    peak: float
+    converged: bool
+
+
+def measure(name: str, n: int, variant: str) -> Run:
+    """On the square lattice nearest to n units."""
+    n = round(math.sqrt(n)) ** 2
+    command = [sys.executable, "-m", "benchmarks.footprint", name, str(n), variant]
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE)
+    return Run(*json.loads(done.stdout))
 
 
 def _peak() -> float:
@@ -22,11 +40,15 @@ def _peak() -> float:
 
 def main(name: str, n: int, variant: str) -> None:
     warnings.simplefilter("ignore")
-    before, many = _peak(), name == "GS2SLS_ManyIV"
+    many = name == "GS2SLS_ManyIV"
     rho = 0.95 if variant == "rho 0.95" else 0.5
     # One constant, and x and four columns of q at lags 0 to 4: 31 instruments.
-    options = {"select": {"select": True}, "se=paper": {"se": "paper"}}.get(variant, {})
-    if variant == "panel":
+    options = {
+        "select": {"select": True},
+        "se=paper": {"se": "paper"},
+        "z_spline=4": {"z_spline": 4},
+    }.get(variant, {})
+    if variant == "10 periods":
         problem, options = data.panel(n, 10), {"absorb": ["unit", "period"]}
     elif variant in OVER_TIME:
         simulate, options = OVER_TIME[variant]
@@ -48,9 +70,9 @@ def main(name: str, n: int, variant: str) -> None:
     start = time.perf_counter()
     model = OURS[name](problem, progress=False, **options)
     fitted = time.perf_counter()
-    approximate = "Approximation" in model.summary
-    times = [fitted - start, time.perf_counter() - start]
-    print(json.dumps([*times, _peak(), _peak() - before, approximate, model.converged]))
+    str(model.summary)
+    total = time.perf_counter() - start
+    print(json.dumps(Run(fitted - start, total, _peak(), bool(model.converged))))
 
 
 if __name__ == "__main__":
