@@ -205,6 +205,9 @@ def test_rows_are_picked_ordered_and_renamed():
     for bad in (["a", "c"], []):
         with pytest.raises(ValueError, match=r"rows has .* 'total: a'"):
             comparison.to_latex(rows=bad)
+    assert names(comparison, rows="b", labels=pd.Series(labels)) == ["Income"]
+    with pytest.raises(TypeError, match="labels must map names"):
+        comparison.to_latex(labels=["Age", "Income"])
 
 
 def test_every_printed_name_picks_its_row():

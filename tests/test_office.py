@@ -111,6 +111,7 @@ def test_a_character_that_xml_refuses_becomes_a_space():
     assert texts(document(TABLE, **options).tables[0])[1][0] == "x y z"
 
 
+@pytest.mark.slow
 def test_a_wide_table_turns_the_page_and_then_continues():
     frame = MODELS["Joint"].to_frame()
 

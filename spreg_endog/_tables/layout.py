@@ -120,7 +120,14 @@ class Labels:
     def __init__(
         self, given: Mapping[str, str] | None, rows: Sequence[Row], headings: list[str]
     ) -> None:
-        self._given = {str(name): text for name, text in dict(given or {}).items()}
+        try:
+            texts = {} if given is None else dict(given)
+        except (TypeError, ValueError):
+            raise TypeError(
+                "labels must map names to their labels, as in {'x': 'Income'}; got "
+                f"{given!r}."
+            ) from None
+        self._given = {str(name): text for name, text in texts.items()}
         known = [name for row in rows for name in (row.name, row.variable or row.name)]
         known += [row.part for row in rows if row.part_title]
         known += map(str, headings)
