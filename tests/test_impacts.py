@@ -58,6 +58,16 @@ def test_match_a_dense_inverse(fit, slx_lags, weights):
         assert_allclose(averages.loc[name], expected, rtol=1e-4)
 
 
+@pytest.mark.parametrize("rho", [-0.9, 0.0, 0.6, 0.995])
+@pytest.mark.parametrize("slx_lags", [0, 1])
+def test_averages_from_log_determinants_are_the_mean_over_units(rho, slx_lags):
+    w = neighbours(144)
+    model = run(FITS["g2siv"], table(w, rho, noise=0.05), w, slx_lags=slx_lags)
+    averages, units = model.impacts().loc["b"], model.unit_impacts("b")
+    kinds = ["direct", "indirect", "total"]
+    assert_allclose(averages[kinds], units[kinds].mean(), rtol=1e-7, atol=1e-10)
+
+
 def test_intervals_and_all_units_at_once():
     model = run(FITS["ml"], table())
     frame = model.impacts(0.9)

@@ -16,7 +16,7 @@ from .._estimators.estimate import Estimate
 from .._estimators.spillover import Spillover
 from .._linalg.cost import INVERSION
 from .._linalg.logdet import Determinant
-from .._linalg.operator import Diagonals
+from .._linalg.operator import Diagonals, Operator
 from .._linalg.probes import CONFIDENCE, TOLERANCE, Probes, probe, unit_moves
 from ..exceptions import ApproximationWarning
 
@@ -126,6 +126,15 @@ def _from_traces(determinant: Determinant, rho: Array, n: int) -> Diagonals:
     return Diagonals(values, np.array([[traces + rho @ cross, cross[0]]]))
 
 
+def _differenced(w: Operator, rho: float) -> Determinant:
+    """From three exact log-determinants, which cost far less than the diagonals."""
+    step = 3e-4 * w.spectrum.room(rho)
+    below, at, above = (w.logdet(rho + side * step) for side in (-1, 0, 1))
+    slope = (above - below) / (2 * step)
+    curvature = (above - 2 * at + below) / step**2
+    return Determinant.scalar(np.array([at, slope, curvature]))
+
+
 def mean_diagonals(
     data: Data,
     fit: Estimate,
@@ -141,6 +150,10 @@ def mean_diagonals(
     if traces_suffice and data.further_w and fit.psi_model is not None:
         return _mean_of_several(data, fit, method, weights, std_err)
     probed = probed_diagonals(data, fit, method, weights, std_err)
+    if traces_suffice and probed is None and fit.psi_model is not None:
+        return _from_traces(
+            _differenced(data.w, fit.theta[0]), fit.theta, data.n
+        ), EXACT
     units, report = probed or (unit_diagonals(data, fit), EXACT)
     return mean_of(with_z_slopes(data, units)), report
 
@@ -208,6 +221,9 @@ def probed_diagonals(
 
     powers = max(lags, 1)
     work = (1 + axes.shape[1]) * INVERSION * powers**3
+    if data.past is not None:
+        # A summary waits for the short run and for the long run.
+        work *= 2
     if lags > 1 and not data.w.cost.square_fits:
         work = np.inf
     probes = probe(data.w, spillover.psi, axes, loadings, method, work, powers=powers)
