@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from spreg_endog import plots
+from spreg_endog import AlignmentWarning, plots
 
 from .helpers import FITS, lattice, run, table
 
@@ -43,7 +43,22 @@ def test_maps_follow_the_frames_labels():
     drawn = plots.impacts_map(model, MAP, "a", "total").collections[0].get_array()
     assert_allclose(drawn, model.unit_impacts("a")["total"])
     with pytest.raises(ValueError, match="143 rows"):
-        plots.psi_map(model, MAP[1:])
+        plots.psi_map(model, MAP[1:].reset_index(drop=True))
+
+
+def test_a_labelled_map_may_have_other_shapes_than_the_units():
+    model = run(FITS["ehsar"], DATA[:100], lattice(10))
+    shapes = MAP[::-1]
+    ax = plots.psi_map(model, shapes)
+    assert_allclose(ax.collections[0].get_array(), model.psi[::-1])
+    assert "no estimate" in ax.texts[0].get_text()
+    with pytest.warns(AlignmentWarning, match=r"no shape for \['u0'\]"):
+        ax = plots.psi_map(model, shapes[:-1])
+    assert_allclose(ax.collections[0].get_array(), model.psi[:0:-1])
+    by_id = plots.psi_map(model, MAP[::-1], ids=np.arange(144)[::-1])
+    assert_allclose(by_id.collections[0].get_array(), model.psi[::-1])
+    with pytest.raises(ValueError, match="one row a unit"):
+        plots.psi_map(model, shapes.rename(str.upper))
 
 
 def test_a_constant_total_is_one_colour():

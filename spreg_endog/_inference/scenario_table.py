@@ -11,7 +11,7 @@ from scipy import sparse
 from .._base.typing import Array, Matrix
 from .._inputs.new_data.averages import averaging
 from .._inputs.prepare import Prepared
-from .._tables.coefficients import critical_value, number, standard_errors
+from .._tables.coefficients import critical_value, standard_errors
 from .readings import Reading
 
 
@@ -41,6 +41,15 @@ class Change:
         return standard_errors(
             np.where(variances < -rounding, variances, abs(variances))
         )
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    """With the decimals that show three digits of the first standard error."""
+    std_err = table["std_err"].iloc[0]
+    decimals = 4
+    if 1e-12 < std_err < np.inf:
+        decimals = max(2 - int(np.floor(np.log10(std_err))), 0)
+    return str(table.to_string(float_format=lambda value: f"{value:z.{decimals}f}"))
 
 
 class Scenario:
@@ -191,7 +200,7 @@ class Scenario:
         for each in (self, self.if_direct):
             if each is not None:
                 lines += ["", each._note] if each._note else [""]
-                lines.append(each._overview().to_string(float_format=number))
+                lines.append(_as_text(each._overview()))
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:

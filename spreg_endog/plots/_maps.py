@@ -13,7 +13,7 @@ from .._inputs.periods import count_periods
 from .._inputs.rows import Match, Units, lookup
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
-from ._shared import literal, new_axes, on_map, psi_critical_value, require
+from ._shared import literal, new_axes, on_any_map, psi_critical_value, require
 
 
 def _map(
@@ -28,9 +28,13 @@ def _map(
     """`found` holds each unit's estimate, and half the width of its interval.
 
     The typical interval and the marks are for the `counted` units; by default all.
+    Shapes with no estimate are left grey.
     """
-    values, half = found.T
-    counted = np.ones(len(values), bool) if counted is None else counted
+    is_blank = np.isnan(found[:, 0])
+    blanks = gdf.geometry[is_blank]
+    gdf = gdf[~is_blank]
+    values, half = found[~is_blank].T
+    counted = np.ones(len(values), bool) if counted is None else counted[~is_blank]
     middle = np.median(values[counted])
     typical = np.nan_to_num(np.median(half[counted]))
     defaults: dict[str, Any] = {"legend": True, "edgecolor": "white", "linewidth": 0.2}
@@ -63,6 +67,9 @@ def _map(
             mark = {"color": "0.2", "marker": "x", "markersize": 8, "linewidth": 0.5}
         shapes[unsure].plot(ax=ax, **mark)
         caption += f".\nIn the {unsure.sum()} marked units it includes zero"
+    if is_blank.any():
+        blanks.plot(ax=ax, color="0.8", markersize=defaults.get("markersize"), zorder=0)
+        caption += ".\nGrey shapes have no estimate"
     ax.text(
         0.5,
         0,
@@ -91,7 +98,8 @@ def psi_map(
     ----------
     model : ML_EHSAR
     gdf : GeoDataFrame
-        Matched to the model's rows as new data are by ``predict``.
+        Matched to the model's rows as new data are by ``predict``. With labels, it may
+        have more or fewer shapes.
     level : float
         The colours span at least one typical interval at this level, and units whose
         interval includes zero are marked.
@@ -115,7 +123,9 @@ def psi_map(
     """
     require(model, ML_EHSAR)
     half = psi_critical_value(model, level) * model.psi_se
-    found = on_map(model._prepared.units, np.column_stack([model.psi, half]), gdf, ids)
+    found = on_any_map(
+        model._prepared.units, np.column_stack([model.psi, half]), gdf, ids
+    )
     return _map(gdf, found, "Spatial coefficient psi", level, ax, style)
 
 
@@ -136,7 +146,8 @@ def impacts_map(
     ----------
     model : fitted model
     gdf : GeoDataFrame
-        Matched to the model's rows as new data are by ``predict``.
+        Matched to the model's rows as new data are by ``predict``. With labels, it may
+        have more or fewer shapes.
     variable : str
     kind : {"indirect", "direct", "total"}
         With one rho and row-standardised weights the total is the same everywhere.
@@ -170,7 +181,7 @@ def impacts_map(
         table[:, 0] = table[:, 0].mean()
     label = f"{kind.capitalize()} impact of {variable}"
     return _map(
-        gdf, on_map(model._prepared.units, table, gdf, ids), label, level, ax, style
+        gdf, on_any_map(model._prepared.units, table, gdf, ids), label, level, ax, style
     )
 
 
@@ -210,6 +221,7 @@ def scenario_map(
         From a model's ``scenario``. For the other reading, pass its ``if_direct``.
     gdf : GeoDataFrame
         A row for each unit, matched to the model's as new data are by ``predict``.
+        With labels, it may have more or fewer shapes.
     period : optional
         In a panel, the period to show; by default the last.
     level : float
@@ -242,21 +254,19 @@ def scenario_map(
     label = f"Change in {scenario._prepared.data.name_y}"
     if units.ids.nlevels == 2:
         units, found, period = _in_period(units.ids, found, period)
-        label += f", {period}"
+        label += f", {scenario._prepared.units.ids.names[1] or 'period'} {period}"
     elif period is not None:
         raise ValueError("period is for a panel, but the weights have no periods.")
-    found = on_map(units, found, gdf, ids)
-    is_present = ~np.isnan(found[:, 0])
-    found = found[is_present]
+    found = on_any_map(units, found, gdf, ids)
     sizes = np.abs(found[:, 0])
     half = np.nan_to_num(found[:, 1])
     # A local policy leaves most units at zero, with intervals that say nothing.
-    is_reached = sizes + half >= 0.01 * sizes.max()
+    is_reached = sizes + half >= 0.01 * np.nanmax(sizes)
     if not {"scheme", "norm"} & style.keys():
         # Gains and losses get a colour each, and no change gets none.
-        end = max(sizes.max(), 1.1 * np.median(half[is_reached])) or 1.0
+        end = max(np.nanmax(sizes), 1.1 * np.median(half[is_reached])) or 1.0
         diverging = {"cmap": "RdBu_r", "vmin": -end, "vmax": end, "edgecolor": "0.6"}
         style = diverging | style
-    ax = _map(gdf[is_present], found, label, level, ax, style, is_reached)
+    ax = _map(gdf, found, label, level, ax, style, is_reached)
     ax.set_title(literal(scenario._note.removesuffix(":")), size="small")
     return ax

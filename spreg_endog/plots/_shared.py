@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._base.notes import warn
 from .._base.typing import Array
-from .._inputs.rows import InFrame, Units, read_ids
+from .._inputs.columns import preview
+from .._inputs.rows import InFrame, Units, are_positions, lookup, read_ids
 from .._models.results import SpatialResults
 from .._tables.coefficients import critical_value
+from ..exceptions import AlignmentWarning
 
 
 def new_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
@@ -66,3 +69,32 @@ def on_map(units: Units, values: Array, gdf: Any, ids: Any) -> Array:
     matched = units.find(clues)
     warn(matched.notes("the fitted data"))
     return matched.arrange(values)
+
+
+def on_any_map(units: Units, values: Array, gdf: Any, ids: Any) -> Array:
+    """The same, for a map that may have other shapes too, which get NaN, or fewer."""
+    if not hasattr(gdf, "geometry") or len(gdf) == len(values):
+        return on_map(units, values, gdf, ids)
+    labels = read_ids(InFrame(ids, gdf), gdf.index, len(gdf)).ids
+    known = units.ids
+    if labels is None:
+        labels = gdf.index
+        if labels.name is None and pd.api.types.is_numeric_dtype(labels):
+            raise ValueError(
+                f"gdf has {len(gdf)} rows but the model has {len(values)}, with no "
+                "labels that say which. Index gdf by the units' ids, or pass ids=."
+            )
+        is_by_id = labels.name is not None and labels.name == units.matched.column
+        if not (is_by_id or are_positions(units.index)):
+            known = units.index
+    places = lookup(labels, known, "the fitted data")
+    drawn = labels[places >= 0]
+    if drawn.empty or drawn.has_duplicates:
+        raise ValueError(
+            f"gdf needs one row a unit, but its labels are {preview(labels)} and the "
+            f"model's are {preview(known)}. Index gdf by those, or pass ids=."
+        )
+    if len(drawn) < len(known):
+        lacking = preview(known.delete(places[places >= 0]))
+        warn([(AlignmentWarning, f"gdf has no shape for {lacking}.")])
+    return np.where((places >= 0)[:, None], values[places], np.nan)
