@@ -247,7 +247,14 @@ def test_a_column_that_only_shares_its_name_with_what_built_w_is_not_read():
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("ml", {}), ("2siv", {}), ("2siv", {"robust": "white"}), ("g2siv", {})],
+    [
+        ("ml", {}),
+        ("ml", {"slx_lags": 1, "slx_vars": ["a", "z"]}),
+        ("ml", {"absorb": np.arange(64) % 4}),
+        ("2siv", {}),
+        ("2siv", {"robust": "white"}),
+        ("g2siv", {}),
+    ],
 )
 def test_the_direct_reading_is_the_fit_with_z_among_x(name, options):
     frame = cross_section()
