@@ -187,6 +187,16 @@ def test_a_w_that_changes_over_time_is_pointed_out():
         call(ML, PANEL, slx_lags=1, time_lag=True).comfac_test()
 
 
+def assert_same_wald(found, expected):
+    """Hotelling's T-squared, whatever degrees of freedom each F was given."""
+    assert found.df == expected.df
+    squares = [
+        test.statistic * (test.df_resid + test.df - 1) / test.df_resid
+        for test in (found, expected)
+    ]
+    assert_allclose(*squares, rtol=1e-6)
+
+
 def with_means(s):
     means = pd.concat([s.x, s.q], axis=1).groupby("unit").transform("mean")
     return replace(s, x=s.x.join(means.add_prefix("mean_")))
@@ -207,7 +217,27 @@ def test_mundlaks_test_is_that_of_the_means_in_a_pooled_fit(fit, others):
     )
     expected = by_hand.wald_test([name for name in by_hand.name_x if "mean_" in name])
     for absorb in (["unit", *others], others or None):
-        assert_same_test(call(fit, s, absorb=absorb).mundlak_test(), expected)
+        assert_same_wald(call(fit, s, absorb=absorb).mundlak_test(), expected)
+
+
+def test_mundlaks_degrees_of_freedom_are_those_of_the_means_together():
+    """Pustejovsky and Tipton's (2018) count, from each unit's part of an identity."""
+    x = with_means(FIXED_W).x
+    means = np.column_stack([x.mean_x, FIXED_W.w.sparse @ x.mean_x])
+    others = np.column_stack([np.ones(len(x)), x.x])
+    basis = np.linalg.qr(np.hstack([others, means]))[0][:, 2:]
+    unit = x.index.get_level_values("unit")
+    parts = [basis[unit == i].T @ basis[unit == i] for i in unit.unique()]
+    count = 2 * 3 / sum(np.trace(part) ** 2 + np.sum(part**2) for part in parts)
+    test = call(FITS["2siv"], FIXED_W).mundlak_test()
+    assert_allclose(test.df_resid + test.df - 1, count - 1)
+
+
+def test_mundlaks_test_needs_more_clusters_than_means():
+    halves = PANEL.y.index.get_level_values("unit") // 18
+    model = call(FITS["2siv"], FIXED_W, robust="cluster", clusters=halves)
+    with pytest.raises(ValueError, match="too few to test 2 means"):
+        model.mundlak_test()
 
 
 def test_mundlaks_test_keeps_clusters_that_hold_the_units():
@@ -215,7 +245,7 @@ def test_mundlaks_test_keeps_clusters_that_hold_the_units():
     options = {"robust": "cluster", "clusters": pairs, "slx_lags": 1}
     by_hand = call(FITS["2siv"], with_means(FIXED_W), **options)
     found = call(FITS["2siv"], FIXED_W, absorb="unit", **options).mundlak_test()
-    assert_same_test(found, by_hand.wald_test("mean_x, W_mean_x"))
+    assert_same_wald(found, by_hand.wald_test("mean_x, W_mean_x"))
 
 
 def test_a_variable_that_is_fixed_over_time_has_no_mean_to_test():
@@ -243,4 +273,10 @@ def test_mundlaks_test_keeps_the_copulas_options():
     options = {"slx_lags": 1, "robust": "cluster", "clusters": "unit", "w_lags": 3}
     by_hand = call(FITS["copula_iv"], with_means(s), **options)
     found = call(FITS["copula_iv"], s, **options).mundlak_test()
-    assert_same_test(found, by_hand.wald_test("mean_x, W_mean_x"))
+    assert_same_wald(found, by_hand.wald_test("mean_x, W_mean_x"))
+
+
+def test_none_of_these_tests_joins_the_summary():
+    model = call(ML, FIXED_W, slx_lags=1, absorb="unit")
+    for name in ("LM lag", "LM error", "Common factor (Wald)", "Mundlak"):
+        assert name not in model.summary

@@ -87,13 +87,7 @@ def zero_test(
 
 
 def delta_test(
-    name: str,
-    null: str,
-    gaps: Array,
-    slopes: Array,
-    vm: Array,
-    df: Array | None,
-    remedy: str = "Test fewer at a time with wald_test(), or use more clusters.",
+    name: str, null: str, gaps: Array, slopes: Array, vm: Array, df: Array | None
 ) -> HypothesisTest:
     """That g(b) = 0, from its value and slopes G: W = g'(G V G')^-1 g.
 
@@ -104,7 +98,8 @@ def delta_test(
         if df.min() < len(slopes):
             raise ValueError(
                 f"The robust standard errors rest on {df.min():.3g} degrees of "
-                f"freedom, too few to test {len(slopes)} restrictions. {remedy}"
+                f"freedom, too few to test {len(slopes)} restrictions. Test fewer at a "
+                "time with wald_test(), or use more clusters."
             )
     return zero_test(name, null, gaps, slopes @ vm @ slopes.T, df)
 
