@@ -8,9 +8,10 @@ from scipy import stats
 
 import spreg_endog as se
 from spreg_endog import dgp, plots
+from spreg_endog._inference import factor_test
 from spreg_endog.replication import _rivals as designs
 
-from .helpers import ignoring
+from .helpers import ignoring, lattice
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 BOTH = ["unit", "period"]
@@ -158,6 +159,33 @@ def test_variances_that_differ_by_period_are_no_factor():
     samples = (designs._factor_panel(7, 20, rng, unequal=True) for _ in range(60))
     fits = (fit(s, se.GM_Endog_W, method="2siv", absorb=BOTH) for s in samples)
     assert np.mean([model.factor_test().pvalue < 0.05 for model in fits]) < 0.17
+
+
+def test_a_period_with_one_row_is_no_factor():
+    pvalues = []
+    for seed in range(10):
+        s = dgp.panel(25, 10, seed=seed)
+        unit, period = (s.y.index.get_level_values(name) for name in BOTH)
+        kept = (period != 4) | (unit == unit[0])
+        links = se.panel_weights(lattice(5), s.y.index[kept])
+        model = se.GM_Endog_W(s.y[kept], s.x[kept], s.z[kept], links, absorb=BOTH)
+        pvalues.append(model.factor_test().pvalue)
+    assert np.mean(np.less(pvalues, 0.05)) <= 0.2
+
+
+def test_rotations_are_counted_as_their_eigenvalues_would_count_them():
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(6, 9))
+    series = factor_test._rotations(table, rng)
+    for unit, rotated in zip(table.T, series[0], strict=True):
+        assert any(np.array_equal(np.roll(unit, k), rotated) for k in range(6))
+    dense = series - series.mean(axis=2, keepdims=True)
+    dense /= np.linalg.norm(dense, axis=2, keepdims=True)
+    dense /= np.linalg.norm(dense, axis=1, keepdims=True)
+    first = np.linalg.svd(dense, compute_uv=False)[:, 0] ** 2 / 6
+    shares = factor_test._shares(series, np.full((6, 1), 6**-0.5))
+    for value in np.quantile(first, [0.11, 0.52, 0.93]):
+        assert factor_test._count_reaching(shares, value) == (first >= value).sum()
 
 
 def test_the_factor_test_needs_a_panel_with_some_length():

@@ -8,6 +8,8 @@ at random. That keeps every unit's own behaviour, and breaks what the units shar
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import lapack
 
 from .._base.typing import Array
 from .._data.data import Data
@@ -65,9 +67,9 @@ def _table(
     return table
 
 
-def _unit_length(tables: Array, axis: int) -> Array:
-    lengths = np.linalg.norm(tables, axis=axis, keepdims=True)
-    return np.asarray(tables / lengths.clip(1e-300))
+def _reciprocal(sums: Array) -> Array:
+    """1 / sums, or zero where there was nothing to sum."""
+    return 1 / np.where(sums > 1e-300, sums, np.inf)
 
 
 @dataclass(frozen=True)
@@ -86,18 +88,25 @@ class _Innovations:
     @classmethod
     def of(cls, table: Array, ar: float) -> "_Innovations":
         filtered = table[1:] - ar * table[:-1]
-        present = np.isfinite(filtered)
-        filtered = np.nan_to_num(filtered)
-        variances = np.ones((len(filtered), 1))
+        finite = np.isfinite(filtered)
+        counts = finite.sum(axis=0)
+        # A unit's effect would take the whole of a single value.
+        present = 1.0 * (finite & (counts > 1))
+        filtered = np.where(present, filtered, 0.0)
+        per_df = _reciprocal(counts - 1)
+        # found / due compares a period's share of the units' squares with its mean.
+        found = due = precision = np.ones(len(filtered))
         for _ in range(_SCALINGS):
-            scales = np.sqrt(variances)
-            effects = _unit_length(present / scales, axis=0)
-            values = filtered / scales
-            values = _unit_length(values - effects * (effects * values).sum(axis=0), 0)
-            expected = _unit_length(np.sqrt((present - effects**2).clip(0)), axis=0)
-            found, due = ((v**2).sum(axis=1, keepdims=True) for v in (values, expected))
-            variances = variances * (found + 1e-9) / (due + 1e-9)
-        return cls(values, scales, effects)
+            precision = precision * (due + 1e-9) / (found + 1e-9)
+            per_weight = _reciprocal(precision @ present)
+            deviations = filtered - present * (precision @ filtered * per_weight)
+            squares = deviations**2
+            per_square = _reciprocal(precision @ squares)
+            found = precision * (squares @ per_square)
+            due = present @ per_df - precision * (present @ (per_weight * per_df))
+        scales = precision[:, None] ** -0.5
+        values = deviations / scales * np.sqrt(per_square)
+        return cls(values, scales, present / scales * np.sqrt(per_weight))
 
     @property
     def persistence(self) -> float:
@@ -118,17 +127,34 @@ def _pooled_ar(table: Array) -> float:
     return float(candidates[np.argmin(np.abs(left))])
 
 
-def _first_shares(tables: Array, removed: Array) -> Array:
-    """Of each table's variance, the share in its first principal component.
+def _rotations(table: Array, rng: np.random.Generator) -> Array:
+    """Rotations by units by periods. Each unit's series starts at a random period."""
+    periods, units = table.shape
+    from_each_start = sliding_window_view(np.tile(table.T, 2), periods, axis=1)
+    starts = rng.integers(periods, size=(ROTATIONS, units))
+    return np.asarray(from_each_start[np.arange(units), starts])
 
-    Units and periods are standardised, since either may differ in variance.
+
+def _shares(series: Array, removed: Array) -> Array:
+    """Matrices whose eigenvalues are the principal components' shares of variance.
+
+    `series` is a stack of tables, units by periods. Both are standardised, since either
+    may differ in variance.
     """
-    tables = _unit_length(tables - removed @ (removed.T @ tables), axis=1)
-    tables = _unit_length(tables, axis=2)
-    if tables.shape[1] > tables.shape[2]:
-        tables = tables.swapaxes(1, 2)
-    values = np.linalg.eigvalsh(tables @ tables.swapaxes(1, 2))
-    return np.asarray(values[:, -1] / values.sum(axis=1))
+    series = series - np.tensordot(series @ removed, removed.T, 1)
+    series *= np.sqrt(_reciprocal(np.einsum("kit,kit->ki", series, series)))[:, :, None]
+    series *= np.sqrt(_reciprocal(np.einsum("kit,kit->kt", series, series)))[:, None]
+    if series.shape[1] > series.shape[2]:
+        series = series.swapaxes(1, 2)
+    products = series @ series.swapaxes(1, 2)
+    products /= np.einsum("kii->k", products)[:, None, None]
+    return np.asarray(products)
+
+
+def _count_reaching(matrices: Array, value: float) -> int:
+    """How many have an eigenvalue as large: value I - A then has no Cholesky factor."""
+    ceiling = value * np.eye(matrices.shape[1])
+    return sum(lapack.dpotrf(ceiling - matrix)[1] != 0 for matrix in matrices)
 
 
 def common_factor(
@@ -143,19 +169,19 @@ def common_factor(
     table = _table(data, fit, panel, rng)
     ar = _pooled_ar(table)
     standardised = _Innovations.of(table, ar)
-    innovations = standardised.values
-    periods, units = innovations.shape
+    # A rotation would fill an empty period, and so be unlike the sample.
+    observed = standardised.effects.any(axis=1)
+    if observed.sum() < 3:
+        raise NotApplicableError("Too few of the units' periods follow one another.")
+    innovations = standardised.values[observed]
     # The residuals have nothing along what was fitted, so nor may a rotation.
-    fitted = np.ones((periods, 1))
+    fitted = np.ones((len(observed), 1))
     if fit.common is not None:
         factors = fit.common.over_time[-len(table) :]
         fitted = np.hstack([fitted, factors[1:] - ar * factors[:-1]])
-    removed = orthonormal(fitted / standardised.scales).q
-    shifts = rng.integers(periods, size=(ROTATIONS, 1, units))
-    times = (np.arange(periods)[:, None] + shifts) % periods
-    rotated = _first_shares(innovations[times, np.arange(units)], removed)
-    share = float(_first_shares(innovations[None], removed)[0])
-    rank = 1 + int((rotated >= share).sum())
+    removed = orthonormal((fitted / standardised.scales)[observed]).q
+    share = float(np.linalg.eigvalsh(_shares(innovations.T[None], removed))[0, -1])
+    rank = 1 + _count_reaching(_shares(_rotations(innovations, rng), removed), share)
     return RotationTest(
         "Common factor (rotations)", "no common factor", share, 1, rank=rank
     )
