@@ -81,7 +81,8 @@ class TiedForms:
     """For forms in A = Q times `Matrices`, where Q is the `projection`.
 
     `factors` holds the codes of the absorbed effects, and `only_factors` says that Q
-    removes nothing else. With `exact`, far more is done without probes.
+    removes nothing else. With `exact`, far more is done without probes. The `Matrices`
+    link no two of the `parts`, such as a panel's periods.
     """
 
     def __init__(
@@ -93,12 +94,14 @@ class TiedForms:
         *,
         only_factors: bool,
         exact: bool,
+        parts: Array | None = None,
     ) -> None:
         self.kind = kind
         self.n = n
         self.projection = projection
         self.factors = factors
         self.only_factors = only_factors
+        self.parts = np.zeros(n, int) if parts is None else parts
         probes = max(2, STEERING_ENTRIES // n)
         self.exact_limit = max(64, (100 if exact else 1) * EXACT_ENTRIES // n)
         self.steering = Masks(kind.ties, n, limit=probes, probes=probes)
@@ -183,7 +186,7 @@ class TiedForms:
                 )
             )
         if self.has_shortfall and self.n <= self.exact_limit:
-            shortfalls += self._exact_shortfalls(forms)
+            shortfalls += self._exact_shortfalls(matrices)
         elif self.has_shortfall:
             draws.append(lambda rng, width: self._shortfall_draws(forms, rng, width))
         accuracy = Accuracy()
@@ -201,17 +204,43 @@ class TiedForms:
         scale = self.scale[:, None]
         return v - scale * self.projection(scale * v)
 
-    def _exact_shortfalls(self, forms: Callable[[Array], list[Array]]) -> Array:
-        total: float | Array = 0.0
-        rows = np.arange(self.n)
+    @cached_property
+    def _places(self) -> Array:
+        """Each row's number within its part."""
+        return pd.Series(self.parts).groupby(self.parts).cumcount().to_numpy()
+
+    def _shortfall_weights(self) -> Iterator[tuple[Array, Array]]:
+        """Blocks of V and C such that the shortfall of Q B is the sum of C∘(B V).
+
+        It is the sum of B∘(Q(K∘(I - DQD))), where only pairs within a part count. Parts
+        do not interact, so they share the columns V of an identity.
+        """
         width = block_width(self.n)
-        for start in range(0, self.n, width):
-            columns = rows[start : start + width]
-            identity = np.eye(self.n, len(columns), -start)
-            tied = sum(_columns_of(tie, columns) for tie in self.kind.ties)
-            weights = tied * self._unexplained_by_scale(identity)
-            total = total + np.array([np.vdot(weights, a) for a in forms(identity)])
-        return np.asarray(total)
+        for places in _in_blocks(np.arange(self._places.max() + 1), width):
+            v = self._places[:, None] == places
+            weights = np.zeros(v.shape, order="F")
+            for columns in _in_blocks(np.flatnonzero(v.any(axis=1)), width):
+                identity = np.zeros((self.n, len(columns)), order="F")
+                identity[columns, np.arange(len(columns))] = 1.0
+                unexplained = self._unexplained_by_scale(identity)
+                unexplained *= sum(_columns_of(tie, columns) for tie in self.kind.ties)
+                i, j = np.nonzero(self.parts[:, None] == self.parts[columns])
+                at = self._places[columns[j]] - places[0]
+                weights[i, at] = self.projection(unexplained)[i, j]
+            yield np.asfortranarray(v, float), weights
+
+    @cached_property
+    def _held_weights(self) -> list[tuple[Array, Array]]:
+        """They depend on no parameter, so they are kept unless they are too large."""
+        fits = self.n * (self._places.max() + 1) <= EXACT_ENTRIES
+        return list(self._shortfall_weights()) if fits else []
+
+    def _exact_shortfalls(self, matrices: Matrices) -> Array:
+        sums = [
+            [np.einsum("ij,ij->", weights, image) for image in matrices(v)]
+            for v, weights in self._held_weights or self._shortfall_weights()
+        ]
+        return np.asarray(np.sum(sums, axis=0))
 
     def _shortfall_draws(
         self,
@@ -270,10 +299,14 @@ class TiedForms:
         return (total + total.T) / 2
 
 
+def _in_blocks(values: Array, width: int) -> list[Array]:
+    return np.split(values, range(width, len(values), width))
+
+
 def _columns_of(tie: Tie, columns: Array) -> Array:
     """This term's part of K's zeros and ones, in some columns."""
     if isinstance(tie, Partition):
-        return float(tie.sign) * (tie.codes[:, None] == tie.codes[columns])
+        return float(tie.sign) * (tie.codes[columns, None] == tie.codes).T
     return np.asarray(tie.support[columns].toarray().T)
 
 

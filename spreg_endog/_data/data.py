@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 from .._base.typing import Array, Matrix
 from .._covariance.kinds import Covariance, Source
 from .._covariance.quadratic import AbsorbedForms, QuadraticForms
+from .._covariance.tied import TiedForms
 from .._linalg.mixture import Mixture
 from .._linalg.operator import Operator
 from .._projection.effects import NoProjection, Projection
@@ -249,14 +250,17 @@ class Data:
         return Columns(self.within(columns.values), columns.names)
 
     @cached_property
+    def parts(self) -> Array:
+        """Codes of the sets of rows that no weights link, such as a panel's periods."""
+        links = sum(abs(each.sparse) for each in {*self.ws, self.w_iv, self.m})
+        return np.asarray(csgraph.connected_components(links, directed=False)[1])
+
+    @cached_property
     def span(self) -> Span:
         """Of the fixed effects, for the traces of matrices made from the weights."""
         if self.absorbed is None:
             return Span(np.empty((self.n, 0)))
-        links = sum(abs(each.sparse) for each in {*self.ws, self.w_iv, self.m})
-        return self.absorbed.span(
-            csgraph.connected_components(links, directed=False)[1]
-        )
+        return self.absorbed.span(self.parts)
 
     @cached_property
     def time_span(self) -> Span:
@@ -332,6 +336,19 @@ class Data:
             return QuadraticForms(matrices, hollow=hollow)
         return AbsorbedForms(
             matrices, self.absorbed.full, self.span, hollow=hollow, spanned=spanned
+        )
+
+    def tied_forms(self, kind: Covariance, *, exact: bool) -> TiedForms:
+        """What takes this kind's tied pairs from the forms in a likelihood's scores."""
+        absorbed = self.absorbed
+        return TiedForms(
+            kind,
+            self.n,
+            self.projection,
+            [] if absorbed is None else absorbed.own.factors,
+            only_factors=absorbed is None or absorbed.full is absorbed.own,
+            exact=exact,
+            parts=None if absorbed is None else self.parts,
         )
 
     def x_lags(self, orders: int) -> list[Columns]:

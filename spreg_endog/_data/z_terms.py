@@ -20,7 +20,7 @@ from .columns import Columns
 class Spline:
     """For one z. Term j is one at the j-th inner knot and zero at the others."""
 
-    knots: Array
+    cardinal: CubicSpline
     # The intercept and slope that are taken from each term: two rows.
     lines: Array
 
@@ -36,16 +36,17 @@ class Spline:
                     f"which has {len(distinct)}. Use fewer terms."
                 )
             knots = np.quantile(distinct, np.linspace(0, 1, count + 2))
-        raw = cls(knots, np.zeros((2, count)))(z)
-        return cls(knots, np.linalg.lstsq(_line(z, knots), raw, rcond=None)[0])
+        cardinal = CubicSpline(knots, np.eye(count + 2)[:, 1:-1], bc_type="natural")
+        lines = np.linalg.lstsq(_line(z, knots), cardinal(z), rcond=None)[0]
+        return cls(cardinal, lines)
 
-    def _cardinal(self) -> CubicSpline:
-        at_knots = np.eye(len(self.knots))[:, 1:-1]
-        return CubicSpline(self.knots, at_knots, bc_type="natural")
+    @property
+    def knots(self) -> Array:
+        return np.asarray(self.cardinal.x)
 
     def __call__(self, z: Array) -> Array:
         """The terms, which go on as lines beyond the outer knots."""
-        spline = self._cardinal()
+        spline = self.cardinal
         inside = z.clip(self.knots[0], self.knots[-1])
         values = spline(inside) + spline(inside, 1) * (z - inside)[:, None]
         return np.asarray(values - _line(z, self.knots) @ self.lines)
@@ -53,9 +54,7 @@ class Spline:
     def slopes(self, z: Array) -> Array:
         """The terms' derivatives."""
         inside = z.clip(self.knots[0], self.knots[-1])
-        return np.asarray(
-            self._cardinal()(inside, 1) - self.lines[1] / np.ptp(self.knots)
-        )
+        return np.asarray(self.cardinal(inside, 1) - self.lines[1] / np.ptp(self.knots))
 
 
 def _line(z: Array, knots: Array) -> Array:

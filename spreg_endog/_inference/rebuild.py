@@ -33,6 +33,8 @@ class Rebuilder:
 
     lag_rule: LagRule | None = None
     m_recipe: Recipe | None = None
+    # The fitted lag matrices. New ones share the work that depends on links alone.
+    fitted_ws: tuple[Operator, ...] = ()
 
     @classmethod
     def of(cls, fitted: Fitted, rebuild_w: Any) -> "Rebuilder":
@@ -48,7 +50,7 @@ class Rebuilder:
                     "Rebuilding W from the fitted z does not give the fitted W; was it "
                     f"transformed afterwards? {_HOW}"
                 )
-        return cls(rule, _m_recipe(fitted.prepared))
+        return cls(rule, _m_recipe(fitted.prepared), data.ws)
 
     def __call__(self, data: Data, z: Array) -> Data:
         """The data with this z, and with all that follows from it."""
@@ -56,8 +58,8 @@ class Rebuilder:
         if self.lag_rule is None:
             return data
         w, *further = (
-            old if matrix is None else Operator(matrix)
-            for matrix, old in zip(self.lag_rule(z), data.ws, strict=True)
+            old if matrix is None else Operator(matrix, like=old)
+            for matrix, old in zip(self.lag_rule(z), self.fitted_ws, strict=True)
         )
         m = data.m
         if self.m_recipe is not None:

@@ -44,6 +44,8 @@ class Projection:
         others = [dummies(codes) for j, codes in enumerate(factors) if j != self.main]
         columns = [sparse.csr_array((len(self.codes), 0)), *others, *(extra or [])]
         self.rest = sparse.csr_array(sparse.hstack(columns))
+        # A transpose shares its entries, but takes longer to make than a small product.
+        self.rest_sums = self.rest.T
         self.lengths = np.sqrt((self.rest * self.rest).sum(axis=0)).clip(1e-300)
 
     def _means(self, v: Array) -> Array:
@@ -60,7 +62,7 @@ class Projection:
         if self.rest.shape[1] > DENSE_UP_TO:
             return None
         crossed = sparse.diags(self.sizes**-0.5) @ (self.sums @ self.rest)
-        normal = (self.rest.T @ self.rest - crossed.T @ crossed).toarray()
+        normal = (self.rest_sums @ self.rest - crossed.T @ crossed).toarray()
         normal /= np.outer(self.lengths, self.lengths)
         if normal.diagonal().max(initial=0) <= 1e-10:
             return normal[:, :0]
@@ -71,14 +73,14 @@ class Projection:
         return root / self.lengths[:, None]
 
     def _rest_coefficients(self, demeaned: Array) -> Array:
-        target = self.rest.T @ demeaned
+        target = self.rest_sums @ demeaned
         lengths = self.lengths
         if self.root is not None:
             return self.root @ (self.root.T @ target)
 
         def normal(a: Array) -> Array:
             return (
-                self.rest.T
+                self.rest_sums
                 @ self.demeaned((self.rest @ (a / lengths))[:, None])[:, 0]
                 / lengths
             )
