@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 from numpy.polynomial import legendre, polynomial
-from scipy import sparse
+from scipy import sparse, special
 
 from .._base.typing import Array, Matrix
 from .._linalg.operator import SMALL, Operator
@@ -155,6 +155,8 @@ class SpanSeries:
         # tr(V'(W / scale)^k V) / k, for as many k as have been needed.
         self._coefficients = [0.0]
         self._last_power = span.v
+        # The integral at each t where it took solves.
+        self._integrals: dict[float, float] = {}
 
     def recentred(self, derivatives: Array, t: float, *, rough: bool = False) -> Array:
         """The log-determinant and two derivatives, with tr(Q G) in place of tr G."""
@@ -188,17 +190,30 @@ class SpanSeries:
         )
 
     def _by_solves(self, t: float) -> Array:
-        """The series as far as it goes, and Gauss's quadrature from there."""
         span = self.span
-        start = 0.9 * np.sign(t) / self.scale
-        # In the log of the distance to the edge, the integrand has no pole.
-        edge = t / max(self.w.reach(t), 0.5)
-        low, high = np.log(1 - np.array([start, t]) / edge)
-        value = self._by_series(start)[0]
-        for node, weight in zip(*legendre.leggauss(10), strict=True):
-            room = np.exp(low + (high - low) * (node + 1) / 2)
-            trace = span.traces([self.w.solver(edge * (1 - room)).spill(span.v)])[0]
-            value += (low - high) / 2 * weight * edge * room * trace
+        self._integrals[t] = value = self._by_quadrature(t)
         solver = self.w.solver(t)
         once = solver.spill(span.v)
         return np.array([value, *span.traces([once, solver.spill(once)])])
+
+    def _by_quadrature(self, t: float) -> float:
+        """Gauss's rule, from the series' end or a nearer point that is known."""
+        series_end = 0.9 * np.sign(t) / self.scale
+        known = {series_end: self._by_series(series_end)[0], **self._integrals}
+        # The integrand's poles lie outside (back, edge), so it has none in the logit.
+        back = -np.sign(t) / self.scale
+        width = t / max(self.w.reach(t), 0.5) - back
+        end = special.logit((t - back) / width)
+        logits = {s: special.logit((s - back) / width) for s in known}
+        inside = (s for s in known if np.isfinite(logits[s]))
+        start = min(inside, key=lambda s: abs(logits[s] - end))
+        half = (end - logits[start]) / 2
+        # Each node costs a factorisation. So many leave an error near 1e-8.
+        nodes = int(6 * abs(half) ** (1 / 3)) + 1
+        value = known[start]
+        for node, weight in zip(*legendre.leggauss(nodes), strict=True):
+            part = special.expit(end + half * (node - 1))
+            spilled = self.w.solver(back + width * part).spill(self.span.v)
+            trace = self.span.traces([spilled])[0]
+            value += half * weight * width * part * (1 - part) * trace
+        return float(value)
