@@ -26,3 +26,24 @@ def test_stored_output_is_whole_and_clean(path):
         assert output.get("name") != "stderr"
         text = output.get("text") or output["data"]["text/plain"]
         assert not re.search(r"site-packages|/tmp/|/home/|/Users/|:\\", "".join(text))
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_lesson_has_its_parts(path):
+    def cells(file):
+        return json.loads(file.read_bytes())["cells"]
+
+    def text(file):
+        return "\n".join("".join(cell["source"]) for cell in cells(file))
+
+    lesson, solution = text(path), text(FOLDER / "solutions" / path.name)
+    assert "$$" in lesson.split("## The model")[1].split("\n## ")[0]
+    outputs = [output for cell in cells(path) for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    # The first lesson is a simulation, and draws no conclusion from data.
+    assert ".rivals(" in lesson or path.name.startswith("0_")
+    exercises = lesson.split("## Exercises")[1]
+    assert "Pencil and paper" in exercises
+    asked = re.findall(r"^(\d+)\. ", exercises, flags=re.MULTILINE)
+    assert asked == re.findall(r"^## (\d+)\. ", solution, flags=re.MULTILINE)
+    assert f"({path.name})" in (FOLDER / "README.md").read_text(encoding="utf-8")
