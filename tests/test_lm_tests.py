@@ -145,7 +145,8 @@ def tied_lagrange(y, x, dummies, w, ties, clustered_units):
 
 @pytest.mark.filterwarnings("ignore::spreg_endog.SpregEndogWarning")
 @pytest.mark.parametrize("robust", ["white", "cluster", "hac"])
-def test_each_robust_kind_matches_dense_matrices(robust):
+def test_each_robust_kind_matches_dense_matrices(robust, monkeypatch):
+    monkeypatch.setattr(module, "_BLOCK", 500)
     s = PANEL
     w = se.panel_weights(lattice(5), s.y.index)
     options = {"method": "2siv", "absorb": EFFECTS, "robust": robust}

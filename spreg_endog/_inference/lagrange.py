@@ -32,6 +32,8 @@ from .wald import HypothesisTest, NotApplicableError, zero_test
 
 # A score is void when less than this share of its variance is its own.
 _VOID = 1e-9
+# The entries of the effects' basis to work on at once.
+_BLOCK = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -149,13 +151,14 @@ def _mean_from_effects(null: _Regression, forms: QuadraticForms) -> Array:
         return means
     kind = data.covariance
     # Ties may join rows that no weights do, such as those of one unit.
-    v = data.span.v if kind.independent else data.time_span.v
+    span = data.span if kind.independent else data.time_span
     e = null.e[:, None]
-    for j, image in enumerate(forms.apply(v)):
-        for tie in kind.ties:
-            trace = tie.sign * np.vdot(tie.left(e * v), tie.right(e * image))
-            means[j] -= trace * (data.n - tie.spared) / data.df(null.basis.rank)
-    return means
+    for v in np.array_split(span.v, 1 + span.v.size // _BLOCK, axis=1):
+        for j, image in enumerate(forms.apply(v)):
+            for tie in kind.ties:
+                trace = tie.sign * np.vdot(tie.left(e * v), tie.right(e * image))
+                means[j] -= trace * (data.n - tie.spared)
+    return means / data.df(null.basis.rank)
 
 
 def _form(data: Data, weights: Matrix) -> Matrix:
