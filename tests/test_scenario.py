@@ -282,18 +282,59 @@ def test_the_direct_reading_of_a_system_moves_the_time_lags_too():
     pd.testing.assert_frame_equal(found, plain.scenario(x=new).to_frame(), rtol=1e-4)
 
 
-def test_a_rise_in_x_everywhere_is_the_total_impact_with_its_interval():
+def test_a_rise_in_x_everywhere_is_the_total_impact():
     frame = cross_section()
     clusters = np.arange(64) // 4
     model = run(FITS["2siv"], frame, LINKS, robust="cluster", clusters=clusters)
     result = model.scenario(x=frame["a"] + 1)
     mean = result.mean(level=0.9).iloc[0]
     total = model.impacts(0.9).loc["a"]
+    assert_allclose(mean[:2], total[["total", "total_se"]])
+    # beta / (1 - rho) is convex in rho, so its interval leans away from zero.
+    assert mean["lower"] > total["total_lower"]
+    assert mean["upper"] > total["total_upper"]
+
+
+def test_without_a_lag_of_y_the_interval_is_the_coefficients():
+    frame = cross_section()
+    options = {"robust": "cluster", "clusters": np.arange(64) // 4, "lag_y": False}
+    model = run(FITS["het"], frame, LINKS, **options)
+    result = model.scenario(x=frame["a"] + 1)
+    mean = result.mean(level=0.9).iloc[0]
+    half = stats.t.ppf(0.95, result.df_t) * model.bse["a"]
     assert_allclose(
-        mean[:4], total[["total", "total_se", "total_lower", "total_upper"]]
+        mean[["lower", "upper"]], model.params["a"] + np.array([-half, half])
     )
-    half = stats.t.ppf(0.95, result.df_t) * mean["std_err"]
-    assert mean["upper"] - mean["change"] == pytest.approx(half)
+
+
+@pytest.mark.parametrize("rho", [0.1, 0.4, 0.7])
+def test_intervals_match_the_quantiles_of_dense_changes_at_drawn_coefficients(rho):
+    """Far from the policy the change goes as a power of rho, and is skewed."""
+    frame = table(LINKS, rho=rho, noise=0.5)
+    model = se.ML_Endog_W(frame["y"], frame[["a", "b"]], None, LINKS)
+    is_treated = np.arange(64) < 24
+    found = model.scenario(x=frame["a"] + is_treated).to_frame()
+
+    rng = np.random.default_rng(0)
+    draws = rng.multivariate_normal(model.params, model.vm, 40_000)
+    draws = pd.DataFrame(draws, columns=model.params.index)
+    values, vectors = np.linalg.eig(full(LINKS))
+    gains = draws[["a"]].to_numpy() / (1 - draws[["W_y"]].to_numpy() * values)
+    changes = (gains * np.linalg.solve(vectors, is_treated) @ vectors.T).real
+    # A treated unit, and those one and three links away.
+    places = [4, 28, 44]
+    lower, upper = np.quantile(changes[:, places], [0.025, 0.975], axis=0)
+    ours = found.iloc[places]
+    assert_allclose((ours["lower"] - lower) / (upper - lower), 0, atol=0.03)
+    assert_allclose((ours["upper"] - upper) / (upper - lower), 0, atol=0.03)
+
+
+def test_an_interval_is_finite_where_rhos_own_passes_the_stable_range():
+    frame = table(LINKS, rho=0.9, noise=3.0)
+    model = se.GM_Endog_W(frame["y"], frame[["a", "b"]], None, LINKS, method="2siv")
+    assert model.rho < 1 < model.rho + 2 * model.bse["W_y"]
+    mean = model.scenario(x=frame["a"] + 1).mean().iloc[0]
+    assert -np.inf < mean["lower"] < mean["change"] < mean["upper"] < np.inf
 
 
 @cache
@@ -490,14 +531,17 @@ def test_the_map_leaves_unmarked_the_units_that_a_policy_does_not_reach():
     geopandas = pytest.importorskip("geopandas")
     pyplot = pytest.importorskip("matplotlib.pyplot")
     frame, links = panel()
-    model = se.GM_Endog_W(frame["y"], frame["x"], None, links)
+    # Nothing spills over, so the neighbours' intervals include zero.
+    y = frame["x"] + np.random.default_rng(0).normal(size=len(frame))
+    model = se.GM_Endog_W(y, frame["x"], None, links)
+    assert model.pvalues.iloc[-1] > 0.05
     result = model.scenario(x=frame["x"].loc[[(0, 4)]] + 1)
     gdf = geopandas.GeoDataFrame(geometry=geopandas.points_from_xy(*[range(25)] * 2))
     ax = se.plots.scenario_map(result, gdf, ids=gdf.index)
     changes = result.to_frame().xs(4, level="period")
     reached = changes[changes["upper"] >= 0.01 * changes["change"].max()]
     assert 1 < len(reached) < 12
-    typical = (reached["upper"] - reached["change"]).median()
+    typical = (reached["upper"] - reached["lower"]).median() / 2
     assert (
         ax.texts[0].get_text().startswith(f"A typical 95% interval is ±{typical:.2g}")
     )

@@ -80,10 +80,14 @@ class _Response:
                 carried[rows] += slope * w.lag(now)
         return d
 
+    def _change(self, slopes: Array) -> Array:
+        """d, as a column."""
+        push = self.moves @ slopes + (self.new.lag_of_y - self.fitted.lag_of_y)
+        return self._solve(push[:, None], slopes)
+
     def __call__(self, reading: Reading) -> Change:
         data = self.new.data
-        push = self.moves @ reading.slopes + (self.new.lag_of_y - self.fitted.lag_of_y)
-        d = self._solve(push[:, None], reading.slopes)
+        d = self._change(reading.slopes)
 
         in_slopes = self.moves
         if data.past is not None:
@@ -97,6 +101,33 @@ class _Response:
         # A parameter that the reading fixes at zero needs no solve.
         places = np.flatnonzero(pushes.any(axis=0) & (reading.vm.diagonal() != 0))
         return Change(d[:, 0], self._solve(pushes[:, places], reading.slopes), places)
+
+    def bend(self, reading: Reading, change: Change) -> Array:
+        """d along a path on which the mean psi moves, in standard errors.
+
+        The other parameters follow as they do from sample to sample. The columns are
+        d's slope, and its curvature on the way down and on the way up.
+        """
+        count = len(reading.slopes)
+        of_mean_psi = self.fitted.jacobian.mean(axis=0)
+        covariances = reading.vm[:, count:] @ of_mean_psi
+        variance = covariances[count:] @ of_mean_psi
+        if not (variance > 0 and np.isfinite(covariances).all()):
+            return np.zeros((len(change.values), 3))
+        direction = covariances / np.sqrt(variance)
+        slope = change.slopes @ direction[change.places]
+
+        def curvature(t: float) -> Array:
+            """Of the parabola that meets d at t, or nearer if t is not stable."""
+            theta = self.fitted.theta + t * direction[count:]
+            new = self.new.moved(theta)
+            if new.reach >= 1:
+                return curvature(t / 2)
+            there = _Response(self.fitted.moved(theta), new)
+            d = there._change(reading.slopes + t * direction[:count])[:, 0]
+            return np.asarray(2 * (d - change.values - t * slope) / t**2)
+
+        return np.column_stack([slope, curvature(-2.0), curvature(2.0)])
 
 
 def _with_values(prepared: Prepared, x: Edited, z: Edited) -> Data:
@@ -238,7 +269,10 @@ def scenario(
     def under(reading: Reading, note: str, other: Scenario | None = None) -> Scenario:
         change = whole(reading)
         fixed_w = change if held is whole else held(reading)
-        return Scenario(prepared, reading, change, fixed_w, description, note, other)
+        bend = whole.bend(reading, change)
+        return Scenario(
+            prepared, reading, change, fixed_w, bend, description, note, other
+        )
 
     as_fitted = readings.as_fitted(data, fit)
     if not readings.has_two_readings(data, fit):

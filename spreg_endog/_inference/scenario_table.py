@@ -14,6 +14,8 @@ from .._inputs.prepare import Prepared
 from .._tables.coefficients import critical_value, standard_errors
 from .readings import Reading
 
+_SHOWN = ["change", "std_err", "lower", "upper"]
+
 
 @dataclass(frozen=True)
 class Change:
@@ -41,6 +43,23 @@ class Change:
         return standard_errors(
             np.where(variances < -rounding, variances, abs(variances))
         )
+
+
+def _interval(std_err: Array, bend: Array, critical: float) -> tuple[Array, Array]:
+    """Its ends, less the estimate: the range of s t + b (r t)^2 / 2.
+
+    t runs between the critical values. s is the standard error, r the change's
+    correlation with psi, and b its curvature in psi on that side. With b = 0 this is
+    the delta method.
+    """
+    slope, down, up = bend.T
+    correlation = np.divide(slope, std_err, np.zeros(len(slope)), where=std_err > 0)
+    below = above = np.zeros(len(slope))
+    for t in np.linspace(-critical, critical, 11):
+        move = correlation.clip(-1, 1) * t
+        value = std_err * t + np.where(move < 0, down, up) * move**2 / 2
+        below, above = np.minimum(below, value), np.maximum(above, value)
+    return below, above
 
 
 def _as_text(table: pd.DataFrame) -> str:
@@ -82,6 +101,7 @@ class Scenario:
         reading: Reading,
         change: Change,
         fixed_w: Change,
+        bend: Array,
         description: list[str],
         note: str,
         if_direct: "Scenario | None",
@@ -90,6 +110,7 @@ class Scenario:
         self._reading = reading
         self._change = change
         self._fixed_w = fixed_w
+        self._bend = bend
         self._description = description
         self._note = note
         self.if_direct = if_direct
@@ -103,12 +124,13 @@ class Scenario:
         fixed_w = self._fixed_w.averaged(shares)
         through_w = change.less(fixed_w)
         std_err = change.std_err(self._reading)
-        half = critical_value(level, self.df_t) * std_err
+        critical = critical_value(level, self.df_t)
+        below, above = _interval(std_err, shares @ self._bend, critical)
         columns = {
             "change": change.values,
             "std_err": std_err,
-            "lower": change.values - half,
-            "upper": change.values + half,
+            "lower": change.values + below,
+            "upper": change.values + above,
             "through_w": through_w.values,
             "through_w_se": through_w.std_err(self._reading),
             "fixed_w": fixed_w.values,
@@ -129,7 +151,8 @@ class Scenario:
         Returns
         -------
         DataFrame
-            ``change``, with its ``std_err``, ``lower`` and ``upper``. Then its two
+            ``change``, with its ``std_err``, ``lower`` and ``upper``. The interval
+            follows the change's curve in rho, so it is not symmetric. Then its two
             parts, each with a standard error: ``fixed_w``, the change if W and psi
             stayed as fitted, and ``through_w``, the rest. Where there are two readings,
             ``change_if_direct`` is the change under the other.
@@ -170,24 +193,27 @@ class Scenario:
         """The mean and its parts; in a dynamic panel, also the last period's mean."""
         data = self._prepared.data
         mean = self.mean().iloc[0]
-        rows = {"Mean change": (mean["change"], mean["std_err"])}
+        rows = {"Mean change": mean[_SHOWN].tolist()}
         if self._fixed_w is not self._change:
-            rows["  through W"] = (mean["through_w"], mean["through_w_se"])
-            rows["  with W fixed"] = (mean["fixed_w"], mean["fixed_w_se"])
+            for label, part in (
+                ("through W", "through_w"),
+                ("with W fixed", "fixed_w"),
+            ):
+                value, std_err = mean[[part, f"{part}_se"]]
+                half = critical_value(0.95, self.df_t) * std_err
+                rows[f"  {label}"] = [value, std_err, value - half, value + half]
         if data.past is not None:
             is_last = np.isin(np.arange(data.n), data.past.periods[-1])
             last = self.mean(is_last).iloc[0]
-            rows["In the last period"] = (last["change"], last["std_err"])
+            rows["In the last period"] = last[_SHOWN].tolist()
         units = self.to_frame()
         ends = {"Lowest": units["change"].argmin(), "Highest": units["change"].argmax()}
         if np.allclose(units["change"], mean["change"], rtol=1e-6, atol=0):
             ends = {}
         for label, place in ends.items():
             name = self._prepared.units.ids[[place]].tolist()[0]
-            rows[f"{label}: {name}"] = tuple(units.iloc[place, :2])
-        table = pd.DataFrame(rows.values(), list(rows), ["change", "std_err"])
-        half = critical_value(0.95, self.df_t) * table["std_err"]
-        return table.assign(lower=table["change"] - half, upper=table["change"] + half)
+            rows[f"{label}: {name}"] = units[_SHOWN].iloc[place].tolist()
+        return pd.DataFrame(rows.values(), list(rows), _SHOWN)
 
     def __repr__(self) -> str:
         name = self._prepared.data.name_y

@@ -25,7 +25,7 @@ def _map(
     style: dict[str, Any],
     counted: Array | None = None,
 ) -> Any:
-    """`found` holds each unit's estimate, and half the width of its interval.
+    """`found` holds each unit's estimate, and its interval's two ends.
 
     The typical interval and the marks are for the `counted` units; by default all.
     Shapes with no estimate are left grey.
@@ -33,10 +33,10 @@ def _map(
     is_blank = np.isnan(found[:, 0])
     blanks = gdf.geometry[is_blank]
     gdf = gdf[~is_blank]
-    values, half = found[~is_blank].T
+    values, lower, upper = found[~is_blank].T
     counted = np.ones(len(values), bool) if counted is None else counted[~is_blank]
     middle = np.median(values[counted])
-    typical = np.nan_to_num(np.median(half[counted]))
+    typical = np.nan_to_num(np.median((upper - lower)[counted]) / 2)
     defaults: dict[str, Any] = {"legend": True, "edgecolor": "white", "linewidth": 0.2}
     if (gdf.geom_type == "Point").all():
         # Thousands of points of the usual size would hide each other.
@@ -55,7 +55,7 @@ def _map(
         if bar.get_ylabel() == literal(label):
             bar.errorbar(0.5, middle, typical, color="black", capsize=3)
             caption += " (bar on the scale)"
-    if (unsure := counted & ~(np.abs(values) > half)).any():
+    if (unsure := counted & ~((lower > 0) | (upper < 0))).any():
         if (shapes.geom_type.str.contains("Polygon")).all():
             mark = {
                 "facecolor": "none",
@@ -123,9 +123,8 @@ def psi_map(
     """
     require(model, ML_EHSAR)
     half = psi_critical_value(model, level) * model.psi_se
-    found = on_any_map(
-        model._prepared.units, np.column_stack([model.psi, half]), gdf, ids
-    )
+    table = np.column_stack([model.psi, model.psi - half, model.psi + half])
+    found = on_any_map(model._prepared.units, table, gdf, ids)
     return _map(gdf, found, "Spatial coefficient psi", level, ax, style)
 
 
@@ -175,7 +174,7 @@ def impacts_map(
     require(model, SpatialResults)
     kind = options.choice("kind", kind, ("indirect", "direct", "total"))
     impacts = model.unit_impacts(variable, level)
-    table = np.column_stack([impacts[kind], impacts[f"{kind}_upper"] - impacts[kind]])
+    table = impacts[[kind, f"{kind}_lower", f"{kind}_upper"]].to_numpy(copy=True)
     if np.ptp(table[:, 0]) < 1e-8 * np.abs(table[:, 0]).max():
         # Otherwise a scheme would spread rounding error over the map.
         table[:, 0] = table[:, 0].mean()
@@ -249,7 +248,7 @@ def scenario_map(
     """
     require(scenario, Scenario)
     frame = scenario.to_frame(level)
-    found = np.column_stack([frame["change"], frame["upper"] - frame["change"]])
+    found = frame[["change", "lower", "upper"]].to_numpy()
     units = scenario._prepared.units
     label = f"Change in {scenario._prepared.data.name_y}"
     if units.ids.nlevels == 2:
@@ -259,9 +258,9 @@ def scenario_map(
         raise ValueError("period is for a panel, but the weights have no periods.")
     found = on_any_map(units, found, gdf, ids)
     sizes = np.abs(found[:, 0])
-    half = np.nan_to_num(found[:, 1])
+    half = np.nan_to_num(found[:, 2] - found[:, 1]) / 2
     # A local policy leaves most units at zero, with intervals that say nothing.
-    is_reached = sizes + half >= 0.01 * np.nanmax(sizes)
+    is_reached = np.fmax.reduce(np.abs(found), axis=1) >= 0.01 * np.nanmax(sizes)
     if not {"scheme", "norm"} & style.keys():
         # Gains and losses get a colour each, and no change gets none.
         end = max(np.nanmax(sizes), 1.1 * np.median(half[is_reached])) or 1.0
