@@ -15,8 +15,10 @@ from . import (
     _over_time,
     _panels,
     _papers,
+    _referees,
     _rivals,
     _robust,
+    _scenarios,
     _spreg,
 )
 from ._study import run
@@ -41,7 +43,9 @@ _GROUPS = {
     "dynamics": _dynamics.dynamics,
     "rivals": _rivals.rivals,
     "control_form": _control_form.control_form,
+    "referees": _referees.referees,
     "impacts": _checks.impacts,
+    "scenarios": _scenarios.scenarios,
     "sizes": _checks.sizes,
     "marginal": _spreg.marginal,
     "borrowed": _spreg.borrowed,

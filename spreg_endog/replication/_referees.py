@@ -1,0 +1,342 @@
+"""Size and power of the LM, likelihood-ratio, common factor, Wald and Mundlak tests."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from libpysal.weights import KNN
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from .. import GM_Endog_W, HypothesisTest, economic_weights, panel_weights
+from .._base.typing import Array
+from .._covariance.kinds import EqualVariances, Robust
+from .._estimators.control.qu_lee_ml import quasi_ml
+from .._inference.comfac import comfac
+from .._inference.fitted import Fitted, Method
+from .._inference.lagrange import lm_tests
+from .._inference.likelihood_ratio import likelihood_ratio
+from .._inference.mundlak import mundlak
+from .._inference.wald import restriction_test
+from ..dgp import Sample
+from ..dgp._monte_carlo import MonteCarloResult
+from ..dgp._sample import propagate
+from ..exceptions import SpregEndogWarning
+from ._study import Figures, Row, Study
+
+_LEVELS = ["unit", "period"]
+_PERSISTENCE = 0.7
+# The kernel reaches as far as this many units, on average.
+_REACH = 12
+_STRIPS = 5
+_REGION_SIZE = 4
+# rho or lambda, wherever it is not zero.
+_SPATIAL = 0.2
+# The unit effects' slope on the mean of x, where they are not random.
+_CORRELATED = 0.5
+_ML = Method("ML", partial(quasi_ml, degree=1, logdet="auto"))
+
+Tests = dict[str, HypothesisTest]
+Runs = dict[str, Callable[["_Draw"], Tests]]
+
+
+@dataclass(frozen=True)
+class _Design:
+    units: int
+    periods: int = 1
+    regressors: int = 1
+    endogenous: bool = True
+    skewed: bool = False
+    # Each kind makes the variances differ. With "cluster" all series persist too, and
+    # with "hac" each is correlated between the units that are nearest on a map.
+    robust: str | None = None
+    # Whether that map is W's own, so that the kernel covers the links.
+    one_map: bool = False
+    # Whether clusters are regions of W's map, whose units share each period's shock.
+    regions: bool = False
+    # Likelihoods cost several times what the LM tests do, so some designs have none.
+    durbin: bool = False
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class _Draw(Sample):
+    """y = sum of x + effects + v. Each truth adds its spatial term to these."""
+
+    design: _Design
+    effects: Array
+    v: Array
+
+    def spread(self, shock: Array) -> Array:
+        return propagate(self.w.sparse, _SPATIAL, shock)
+
+    @cached_property
+    def model(self) -> GM_Endog_W:
+        """The inputs are checked once, since that takes longer than a fit."""
+        return GM_Endog_W(
+            self.y,
+            self.x,
+            self.z,
+            self.w,
+            self.q,
+            method="2siv",
+            absorb=_LEVELS if self.design.periods > 1 else None,
+            robust=self.design.robust,
+            gwk=_kernel(self.design) if self.design.robust == "hac" else None,
+            clusters=_clusters(self.design),
+            progress=False,
+        )
+
+    def with_y(self, y: Array, **changes: Any) -> Fitted:
+        """The record for another y. z's equation, in its estimate, still holds."""
+        fitted = self.model._fitted
+        data = replace(fitted.data, y=y, **changes)
+        return replace(fitted, prepared=replace(fitted.prepared, data=data))
+
+    def lm_tests(self, y: Array, **changes: Any) -> Tests:
+        fitted = self.with_y(y, **changes)
+        return lm_tests(fitted.data, fitted.estimate)
+
+    def likelihood(self, y: Array, slx_lags: int) -> Fitted:
+        kind = self.model._data.covariance
+        if kind.robust:
+            # As in ML_Endog_W, which corrects White's errors for leverage too.
+            kind = replace(cast(Robust, kind), corrected=True)
+        fitted = self.with_y(y, slx_lags=slx_lags, covariance=kind)
+        estimate = _ML.estimator(fitted.data)
+        if not estimate.converged:
+            raise ValueError("No convergence.")
+        return replace(fitted, method=_ML, estimate=estimate)
+
+
+def _points(design: _Design, of_links: bool) -> Array:
+    seed = int(of_links or design.one_map)
+    return np.random.default_rng(seed).uniform(size=(design.units, 2))
+
+
+def _rows(design: _Design) -> pd.Index:
+    if design.periods == 1:
+        return pd.RangeIndex(design.units)
+    levels = [range(design.units), range(design.periods)]
+    return pd.MultiIndex.from_product(levels, names=_LEVELS)
+
+
+@cache
+def _links(design: _Design) -> Any:
+    links = KNN.from_array(_points(design, True), k=4, silence_warnings=True)
+    links.transform = "r"
+    return links if design.periods == 1 else panel_weights(links, _rows(design))
+
+
+@cache
+def _distances(design: _Design) -> Array:
+    points = _points(design, False)
+    return np.asarray(cdist(points, points))
+
+
+@cache
+def _kernel(design: _Design) -> Any:
+    distances = _distances(design)
+    bandwidth = np.quantile(distances, _REACH / design.units)
+    kernel = sparse.csr_array((1 - distances / bandwidth).clip(0))
+    return kernel if design.periods == 1 else panel_weights(kernel, _rows(design))
+
+
+def _regions(design: _Design) -> Array:
+    """The map is cut into strips, and each strip into regions of equal size."""
+    east, north = _points(design, True).T
+    strips = east.argsort().argsort() * _STRIPS // design.units
+    return np.asarray(np.lexsort([north, strips]).argsort() // _REGION_SIZE)
+
+
+def _clusters(design: _Design) -> Array | str | None:
+    if design.regions:
+        return _regions(design).repeat(design.periods)
+    return "unit" if design.robust == "cluster" else None
+
+
+def _draw(design: _Design, seed: np.random.Generator) -> _Draw:
+    """In a panel x, q and y have unit effects, which are independent of each other."""
+    w = _links(design)
+    index = _rows(design)
+    shape = (design.units, design.periods)
+    series = seed.standard_normal((design.regressors + 3, *shape))
+    if design.skewed:
+        series[-1] = (seed.chisquare(4, shape) - 4) / np.sqrt(8)
+    if design.regions:
+        shared = seed.standard_normal(series.shape)[:, _regions(design)]
+        series = (series + shared) / np.sqrt(2)
+    for t in range(1, design.periods if design.robust == "cluster" else 0):
+        series[..., t] *= np.sqrt(1 - _PERSISTENCE**2)
+        series[..., t] += _PERSISTENCE * series[..., t - 1]
+    if design.robust == "hac":
+        nearest = np.argpartition(_distances(design), 1)[:, 1]
+        series = (series + 0.5 * series[:, nearest]) / np.sqrt(1.25)
+    effects = np.zeros(shape)
+    if design.periods > 1:
+        series[:-2] += seed.standard_normal((design.regressors + 1, design.units, 1))
+        effects += seed.standard_normal((design.units, 1))
+        effects += seed.standard_normal(design.periods)
+    x, *others, q, eps, xi = series.reshape(len(series), -1)
+    if design.robust:
+        xi = xi * np.exp(0.5 * x / x.std() - 0.25)
+    v = 0.6 * eps + 0.8 * xi
+    columns = {"x": x} | {f"x{j}": other for j, other in enumerate(others, 2)}
+    regressors = pd.DataFrame(columns, index)
+    frame = pd.DataFrame({"q": q, "z": 0.5 * x + q + eps}, index)
+    if design.endogenous:
+        w = economic_weights(w, frame["z"], floor=0.5)
+    return _Draw(
+        (regressors.sum(axis=1) + effects.ravel() + v).rename("y"),
+        regressors,
+        frame[["z"]] if design.endogenous else None,
+        frame[["q"]] if design.endogenous else None,
+        w,
+        pd.Series(dtype=float),
+        design=design,
+        effects=effects.ravel(),
+        v=v,
+    )
+
+
+def _neither(s: _Draw) -> Tests:
+    """A kernel that covers the links leaves only the test of the lag."""
+    tests = s.model.lm_tests()
+    return {"lag": tests["lag"]} if s.design.one_map else tests
+
+
+def _with_default_errors(s: _Draw) -> Tests:
+    """What a user gets who leaves out `robust`."""
+    tests = s.lm_tests(s.y.to_numpy(), covariance=EqualVariances())
+    return {name: tests[name] for name in ("lag", "error")}
+
+
+def _lag(s: _Draw) -> Tests:
+    tests = s.lm_tests(s.spread(s.y.to_numpy()))
+    return {"lag": tests["lag"]} if s.design.one_map else tests
+
+
+def _error(s: _Draw) -> Tests:
+    return s.lm_tests(s.y.to_numpy() - s.v + s.spread(s.v))
+
+
+def _durbin(s: _Draw, y: Array, with_ratio: bool) -> Tests:
+    """Wald's test is that x's total impact is one, as it is in the error model."""
+    durbin = s.likelihood(y, slx_lags=1)
+    fit = durbin.estimate
+    total = "(x + W_x) / (1 - rho) = 1"
+    tests = {
+        "comfac": comfac(durbin.data, fit),
+        "Wald": restriction_test(fit.betas, fit.vm, durbin.places, total, None, fit.df),
+    }
+    if with_ratio and not s.design.robust:
+        tests["LR"] = likelihood_ratio(durbin, s.likelihood(y, slx_lags=0))
+    return tests
+
+
+def _durbin_of_lag(s: _Draw) -> Tests:
+    return _durbin(s, s.spread(s.y.to_numpy()), with_ratio=True)
+
+
+def _durbin_of_error(only_ratio: bool, s: _Draw) -> Tests:
+    """For the Durbin model to hold the truth, the effects spill over with the error."""
+    error = s.effects + s.v
+    tests = _durbin(s, s.y.to_numpy() - error + s.spread(error), only_ratio)
+    return {"LR": tests["LR"]} if only_ratio else tests
+
+
+def _mundlak(slope: float, likelihood: bool, s: _Draw) -> Tests:
+    assert s.x is not None
+    means = s.x["x"].groupby("unit").transform("mean")
+    fitted = s.with_y(s.spread((s.y + slope * means).to_numpy()))
+    return {"Mundlak": mundlak(replace(fitted, method=_ML) if likelihood else fitted)}
+
+
+def _pvalues(run: Callable[[_Draw], Tests], s: Any) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SpregEndogWarning)
+        pvalues = {name: test.pvalue for name, test in run(s).items()}
+    if np.isnan(list(pvalues.values())).any():
+        raise ValueError("A test has no value.")
+    return pd.DataFrame({"estimate": pvalues})
+
+
+# For each truth, the tests whose null it meets.
+_NULLS = {
+    "Neither": ("lag", "error", "robust lag", "robust error"),
+    "Lag": ("robust error", "LR"),
+    "Error": ("robust lag", "comfac", "Wald"),
+    "Random effects": ("Mundlak",),
+}
+
+
+def _table(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
+    """Rates of rejection at 5%. A size is bold outside 3-7%."""
+    for (run, test), draws in result.draws.groupby(
+        ["estimator", "parameter"], sort=False
+    ):
+        truth, fit = run.split(", ")
+        rate = round((draws["estimate"] < 0.05).mean(), 3)
+        text = f"{rate:.3f}"
+        row = {"Truth": truth, "Fit": fit, "Test": test, "Size": "", "Power": text}
+        if test in _NULLS.get(truth, ()):
+            row["Size"] = text if 0.03 <= rate <= 0.07 else f"**{text}**"
+            row["Power"] = ""
+        yield row
+
+
+_DESIGNS = {
+    "Endogenous W, two-way effects, skewed errors": _Design(
+        50, 4, skewed=True, durbin=True
+    ),
+    "Endogenous W, unequal variances, White": _Design(200, robust="white"),
+    "Endogenous W, two-way effects, persistent errors, clusters": _Design(
+        50, 4, regressors=3, robust="cluster", durbin=True
+    ),
+    "Exogenous W, HAC on another map": _Design(200, endogenous=False, robust="hac"),
+    "Exogenous W, two-way effects, HAC over the links": _Design(
+        50, 4, endogenous=False, robust="hac", one_map=True
+    ),
+    "Exogenous W, two-way effects, regional shocks, 30 clusters": _Design(
+        120, 3, endogenous=False, robust="cluster", regions=True
+    ),
+}
+
+
+def _runs(design: _Design) -> tuple[Runs, Runs]:
+    """Those that give a size, and those that give only powers."""
+    sizes: Runs = {"Neither, OLS": _neither}
+    powers: Runs = {}
+    if design.one_map:
+        powers["Lag, OLS"] = _lag
+    else:
+        sizes["Lag, OLS"] = _lag
+        sizes["Error, OLS"] = _error
+    if design.durbin:
+        sizes["Error, ML"] = partial(_durbin_of_error, False)
+        (powers if design.robust else sizes)["Lag, ML"] = _durbin_of_lag
+    if design.robust == "cluster":
+        sizes["Neither, OLS without clusters"] = _with_default_errors
+    if design.durbin and not design.robust:
+        powers["Error, ML"] = partial(_durbin_of_error, True)
+        sizes["Random effects, ML"] = partial(_mundlak, 0.0, True)
+        powers["Correlated effects, ML"] = partial(_mundlak, _CORRELATED, True)
+    elif design.durbin:
+        sizes["Random effects, 2SIV"] = partial(_mundlak, 0.0, False)
+        powers["Correlated effects, 2SIV"] = partial(_mundlak, _CORRELATED, False)
+    return sizes, powers
+
+
+def referees() -> Iterator[Study]:
+    for title, design in _DESIGNS.items():
+        simulate = partial(_draw, design)
+        sizes, powers = (
+            {name: partial(_pvalues, run) for name, run in runs.items()}
+            for runs in _runs(design)
+        )
+        yield Study(title, simulate, sizes, _table)
+        if powers:
+            yield Study(f"{title}: power", simulate, powers, _table, share=0.1)

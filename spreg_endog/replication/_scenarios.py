@@ -1,0 +1,232 @@
+"""Do a scenario's intervals cover the change that the simulated world would see?
+
+On a square lattice, a policy raises x and z by one in the top third of the rows; in a
+panel, from the third period on. The truth is the same world solved again, with the
+true coefficients and the same shocks.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+from scipy.sparse.linalg import spsolve
+
+from .. import (
+    ML_EHSAR,
+    GM_Endog_W,
+    ML_Endog_W,
+    MonteCarloResult,
+    dgp,
+    economic_weights,
+)
+from .._base.typing import Array, Matrix
+from .._tables.coefficients import critical_value
+from ..dgp import Sample
+from ..dgp._sample import Seed, geography
+from ._study import Estimators, Figures, Row, Study, bold_coverage
+
+_FIRST_TREATED_PERIOD = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Policy(Sample):
+    """A sample, with the policy's x and z, and what they would truly change."""
+
+    new_x: pd.DataFrame
+    new_z: pd.DataFrame
+    change: Array
+    through_w: Array
+
+
+def _count_units(index: pd.Index) -> int:
+    return len(index.unique(0))
+
+
+def _steps_from_policy(index: pd.Index) -> Array:
+    """Each row's distance from the treated region, in links."""
+    side = math.isqrt(_count_units(index))
+    lattice_row = index.get_level_values(0).to_numpy() // side
+    return np.maximum(lattice_row - side // 3 + 1, 0)
+
+
+def _periods(index: pd.Index) -> Array:
+    """A cross-section counts as one treated period."""
+    if index.nlevels == 1:
+        return np.full(len(index), _FIRST_TREATED_PERIOD)
+    return np.asarray(index.get_level_values(1))
+
+
+def _system(truth: pd.Series, w: Any, z: pd.DataFrame) -> Matrix:
+    """A, in A y = X beta + u. A panel's rows come period by period."""
+    if "index_z" in truth:
+        psi = truth["rho"] * special.expit(truth["index_z"] * z["z"].to_numpy())
+    else:
+        psi = np.full(len(z), truth["W_y"])
+    time_lag = truth.get("L_y", 0.0) * sparse.eye(len(z), k=-_count_units(z.index))
+    return sparse.csc_array(
+        sparse.eye(len(z)) - sparse.diags(psi) @ w.sparse - time_lag
+    )
+
+
+def _simulate(
+    draw: Callable[..., Sample], weights: Callable[..., Any], seed: Seed
+) -> _Policy:
+    """The shocks of a sample from `draw`, under the W that `weights` makes from z."""
+    s = draw(seed=seed)
+    assert s.x is not None
+    assert s.z is not None
+    index = s.y.index
+    is_late = _periods(index) >= _FIRST_TREATED_PERIOD
+    rise = 1.0 * (is_late & (_steps_from_policy(index) == 0))
+    new_x = s.x.add(rise, axis=0)
+    new_z = s.z.add(rise, axis=0)
+    # X beta + u, before and after.
+    before = _system(s.truth, s.w, s.z) @ s.y.to_numpy()
+    after = before + rise * (s.truth["x"] + s.truth.get("z", 0.0))
+
+    w = weights(s.z)
+    y, with_old_w = spsolve(
+        _system(s.truth, w, s.z), np.column_stack([before, after])
+    ).T
+    new_y = spsolve(_system(s.truth, weights(new_z), new_z), after)
+    return _Policy(
+        pd.Series(y, index, name="y"),
+        s.x,
+        s.z,
+        s.q,
+        w,
+        s.truth,
+        new_x=new_x,
+        new_z=new_z,
+        change=new_y - y,
+        through_w=new_y - with_old_w,
+    )
+
+
+def _covered(fit: Callable[[Sample], Any], if_direct: bool, s: Any) -> pd.DataFrame:
+    """The share of each kind of interval that covers, in a panel's last period."""
+    result = fit(s).scenario(x=s.new_x, z=s.new_z)
+    if if_direct:
+        result = result.if_direct
+    units = result.to_frame()
+    rows = s.y.index.get_indexer(units.index)
+    change = s.change[rows]
+    steps = _steps_from_policy(units.index)
+    is_last = _periods(units.index) == _periods(units.index).max()
+    is_treated = is_last & (steps == 0)
+
+    covers = (units["lower"] <= change) & (change <= units["upper"])
+    mean = result.mean(is_last).iloc[0]
+    group = result.mean(is_treated).iloc[0]
+    critical = critical_value(0.95, result.df_t)
+    miss = group["through_w"] - s.through_w[rows][is_treated].mean()
+    shares = {
+        "Treated units": covers[is_treated].mean(),
+        "Their neighbours": covers[is_last & (steps == 1)].mean(),
+        "Three links away": covers[is_last & (steps == 3)].mean(),
+        "Mean": mean["lower"] <= change[is_last].mean() <= mean["upper"],
+        "Treated group": group["lower"] <= change[is_treated].mean() <= group["upper"],
+        "Its part through W": abs(miss) <= critical * group["through_w_se"],
+    }
+    return pd.Series(shares, dtype=float).to_frame("estimate")
+
+
+def _coverage(result: MonteCarloResult, _: Figures) -> Iterable[Row]:
+    shares = result.to_frame()["mean"]
+    for estimator in shares.index.unique("estimator"):
+        cells = {name: bold_coverage(v) for name, v in shares[estimator].items()}
+        yield {"Estimator": estimator, **cells}
+
+
+@cache
+def _links(n: int) -> Matrix:
+    return geography(n, None)[0]
+
+
+def _neighbours(z: pd.DataFrame, **options: Any) -> Any:
+    return economic_weights(_links(_count_units(z.index)), z, floor=0.1, **options)
+
+
+def _nearest(z: pd.DataFrame) -> Any:
+    return economic_weights(None, z, k=5, floor=0.1)
+
+
+def _every_pair(z: pd.DataFrame) -> Any:
+    return economic_weights(None, z, floor=0.01)
+
+
+def _fit(kind: Any, has_z: bool, options: dict[str, Any], s: Sample) -> Any:
+    z, q = (s.z, s.q) if has_z else (None, None)
+    return kind(s.y, s.x, z, s.w, q, **options)
+
+
+def _estimator(
+    kind: Any, *, has_z: bool = True, if_direct: bool = False, **options: Any
+) -> Callable[[Sample], Any]:
+    return partial(_covered, partial(_fit, kind, has_z, options), if_direct)
+
+
+def _study(
+    title: str,
+    draw: Callable[..., Sample],
+    estimators: Estimators,
+    weights: Callable[..., Any] = _neighbours,
+    share: float = 0.5,
+) -> Study:
+    return Study(title, partial(_simulate, draw, weights), estimators, _coverage, share)
+
+
+def scenarios() -> Iterator[Study]:
+    qu_lee = partial(dgp.endog_w, 225, rho=0.4, corr=0.5)
+    panel = partial(dgp.panel, 100, 4)
+    ml = partial(_estimator, ML_Endog_W)
+    iv = partial(_estimator, GM_Endog_W, method="2siv")
+    effects = ["unit", "period"]
+
+    yield _study(
+        "Qu and Lee's design, 225 units", qu_lee, {"ML": ml(), "2SIV": iv()}, share=1
+    )
+    yield _study(
+        "z acts directly, and there is a q",
+        partial(qu_lee, z_in_x=True, n_q=1),
+        {"2SIV, z_in_x": iv(z_in_x=True)},
+        share=1,
+    )
+    yield _study(
+        "z is exogenous and acts directly, and there is no q",
+        partial(qu_lee, z_in_x=True, corr=0.0),
+        {"2SIV, if_direct": iv(if_direct=True)},
+        share=1,
+    )
+    yield _study(
+        "psi and W follow z", partial(dgp.ehsar, 225), {"EHSAR": _estimator(ML_EHSAR)}
+    )
+    yield _study("The five nearest in z", qu_lee, {"ML": ml()}, _nearest)
+    yield _study("Every pair", qu_lee, {"ML": ml()}, _every_pair)
+    yield _study(
+        "A dynamic panel, 100 units in 4 periods",
+        partial(panel, gamma=0.4),
+        {"ML": ml(absorb=effects, time_lag=True)},
+    )
+    for kind in ("mean", "previous"):
+        yield _study(
+            f"A static panel, with W from z's {kind} value",
+            panel,
+            {"2SIV, z=None": iv(has_z=False, absorb=effects)},
+            partial(_neighbours, over_time=kind),
+        )
+    yield _study(
+        "Broken: heteroskedastic errors",
+        partial(qu_lee, errors="heteroskedastic"),
+        {"2SIV": iv(), "2SIV, White": iv(robust="white")},
+    )
+    yield _study(
+        "Broken: neighbours share shocks",
+        partial(qu_lee, lam=0.5, kappa=0.5),
+        {"ML": ml(), "ML, m='links'": ml(m="links")},
+    )
