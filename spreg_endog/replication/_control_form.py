@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .. import Copula_SAR, ML_Endog_W, economic_weights
-from ..dgp import Sample
+from .. import Copula_SAR, GM_Endog_W, GS2SLS_Het, ML_Endog_W, economic_weights
+from ..dgp import Sample, heteroskedastic
 from ._papers import fitting
 from ._rivals import _curved, _queen, _sample
 from ._study import Study
@@ -34,6 +34,12 @@ def _copula_regressor(is_skewed: bool, seed: np.random.Generator) -> Sample:
     return replace(sample, truth=pd.Series({"z": 1.0, "W_y": 0.3}))
 
 
+def _varying_covariance(seed: np.random.Generator) -> Sample:
+    """A correlation of 0.5, with an error whose variance follows a unit's links."""
+    sample = heteroskedastic(500, yend_coef=1, seed=seed)
+    return replace(sample, truth=sample.truth[["z", "W_y", "lambda"]])
+
+
 def control_form() -> Iterator[Study]:
     fits = {
         "linear": fitting(ML_Endog_W),
@@ -45,3 +51,10 @@ def control_form() -> Iterator[Study]:
     for error, is_skewed in (("a normal", False), ("an exponential", True)):
         simulate = partial(_copula_regressor, is_skewed)
         yield Study(f"The copula, with {error} error", simulate, copula, share=0.3)
+    system = {"z_in_x": True, "m": "links", "z_lag": False, "robust": "white"}
+    fits = {
+        "ml, white": fitting(ML_Endog_W, **system),
+        "g2siv, white": fitting(GM_Endog_W, **system),
+        "GS2SLS_Het": fitting(GS2SLS_Het),
+    }
+    yield Study("A covariance that varies", _varying_covariance, fits, share=0.2)
