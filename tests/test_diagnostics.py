@@ -7,7 +7,7 @@ import spreg
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from spreg_endog import dgp
+from spreg_endog import ML_Endog_W, dgp
 
 from .dense import full, projector, spillover, stack
 from .dense.qu_lee import Model
@@ -86,6 +86,34 @@ def test_residual_dependence_approaches_the_textbook_tests():
     e, link = ml.xi[:, 0], np.sum((w + w.T) * spillover(w, ml.rho))
     anselin = (e @ w @ e / ml.sig2) ** 2 / (pairs - link**2 * ml.vm[-1, -1])
     assert ml.spatial_dependence_test().statistic == pytest.approx(anselin, rel=0.1)
+
+
+def test_the_residual_test_with_lambda_and_effects_matches_dense_matrices():
+    weights = lattice()
+    data = table(weights)
+    labels = np.arange(144) // 24
+    model = ML_Endog_W(
+        data.y, data[["a", "b"]], None, weights, m=weights, absorb=labels
+    )
+    w, identity = full(weights), np.eye(144)
+    dummies = np.eye(6)[labels]
+    q = identity - projector(np.hstack([dummies, w @ dummies]))
+    b = identity - model.lam * w
+    on_x = projector(q @ b @ data[["a", "b"]].to_numpy())
+    r = q - on_x
+    a = w.T @ w
+    a -= np.diag(a.diagonal())
+    scores = [b @ spillover(w, model.rho) @ np.linalg.inv(b), spillover(w, model.lam)]
+
+    e = r @ b @ (identity - model.rho * w) @ data.y.to_numpy()
+    df, mean = np.trace(r), np.trace(r @ a)
+    centred = df * (e @ a @ e) / (e @ e) - mean
+    variance = df * (2 * np.trace(r @ a @ r @ a) + mean**2) / (df + 2) - mean**2
+    covariances = np.array([2 * np.trace(r @ a @ r @ f) for f in scores])
+    biases = [np.trace(on_x @ f) - 2 * np.trace(q @ f) / np.trace(q) for f in scores]
+    slopes = covariances @ model.vm[-2:, -2:]
+    expected = (centred - slopes @ biases) ** 2 / (variance - slopes @ covariances)
+    assert model.spatial_dependence_test().statistic == pytest.approx(expected, 1e-5)
 
 
 def test_probes_in_the_residual_test_are_named_and_close():

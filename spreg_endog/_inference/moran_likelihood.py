@@ -1,5 +1,7 @@
 """Moran's test after a likelihood, which has used part of the moment already."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._base.typing import Array, Matrix
@@ -8,8 +10,9 @@ from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._estimators.likelihood.feedback import Feedback
 from .._linalg.basis import Basis
-from .._linalg.traces import probe_count, trace_blocks
-from .moran import moran
+from .._linalg.probes import CONFIDENCE, TOLERANCE, Tally
+from .._linalg.traces import SEED, probe_count, signs, trace_blocks
+from .moran import Moments
 from .wald import HypothesisTest, zero_test
 
 
@@ -19,37 +22,72 @@ def after_likelihood(
     """The chi-squared statistic of e'Ae, and how many probes its traces took.
 
     `e` is xi's residual from `basis`. The part of e'Ae that the scores of psi and
-    lambda explain leaves its variance, and their bias leaves its mean.
+    lambda explain leaves its variance, and their bias leaves its mean. With F a score's
+    matrix, and R the one that makes residuals, its covariance with e'Ae is 2 tr(RARF).
     """
     assert fit.ml is not None
     assert fit.ml.determinant is not None
-    centred, variance = moran(data, a, basis.q, e, False)
-    forms = Feedback(fit.spillover(data), fit.lam)
-
-    def feedback(v: Array) -> Array:
-        images = forms.with_lambda(v)
-        of_theta = map(data.within, images[: len(fit.theta)])
-        return np.array([*of_theta, *images[len(fit.theta) :]])
-
+    moments = Moments(data, a, basis.q, exact)
+    centred, variance = moments.statistic(e, False)
+    feedback = Feedback(fit.spillover(data), fit.lam).with_lambda
     places = fit.blocks.places(fit.blocks.psi, fit.blocks.lam)
+    vm = fit.ml.hessian_vm[np.ix_(places, places)]
+
+    def residual(v: Array) -> Array:
+        return basis.residual(data.within(v))
+
     probes = probe_count(data.w, exact)
-    # The covariance of e'Ae with each score, and the trace of each score's matrix.
-    with_scores = np.zeros(len(places))
-    traces = np.zeros(len(places))
-    for v in trace_blocks(data.n, probes):
-        v = basis.residual(data.within(v))
-        images = feedback(v)
-        with_scores += 2 * np.einsum("ij,pij->p", basis.residual(a @ v), images)
-        traces += np.einsum("ij,pij->p", v, images)
-    on_basis = np.einsum("ij,pij->p", basis.q, feedback(basis.q))
-    of_lambda = (traces + on_basis)[len(fit.theta) :]
+    if probes:
+        with_scores, probes = _probed(moments, residual, feedback, vm, variance, probes)
+    else:
+        with_scores = np.zeros(len(places))
+        for v in map(residual, trace_blocks(data.n, 0)):
+            with_scores += 2 * np.einsum("ij,pij->p", residual(a @ v), feedback(v))
+    # Each tr(QF) is minus the slope of a log-determinant that the fit has measured.
+    of_lambda = -fit.ml.maxima[0].logdets[: int(data.error_lag), 1]
     traces = np.append(fit.ml.determinant.traces, of_lambda)
+    on_basis = np.einsum("ij,pij->p", basis.q, feedback(basis.q))
     score_bias = on_basis - traces * basis.rank / data.df()
-    slopes = with_scores @ fit.ml.hessian_vm[np.ix_(places, places)]
+    slopes = with_scores @ vm
     unexplained = variance - slopes @ with_scores
     if not unexplained > 0.02 * variance:
         return np.nan, probes
     return float((centred - slopes @ score_bias) ** 2 / unexplained), probes
+
+
+def _probed(
+    moments: Moments,
+    residual: Callable[[Array], Array],
+    feedback: Callable[[Array], list[Array]],
+    vm: Array,
+    variance: float,
+    most: int,
+) -> tuple[Array, int]:
+    """Each 2 tr(RARF), and the probes that hold the moment's standard error to 1%.
+
+    F is close to a line in A, so the known traces of R, RAR and RARAR carry most of it.
+    """
+    n = moments.n
+    known = np.array([moments.df, moments.mean, moments.trace_of_square]) / n
+    tallies = [Tally(list(known)) for _ in vm]
+    rng = np.random.default_rng(SEED)
+    width = int(np.clip(200_000 // n, 1, 64))
+    count = 0
+    while True:
+        v = signs(rng, n, min(width, most - count))
+        count += v.shape[1]
+        projected = residual(v)
+        once = residual(moments.a @ projected)
+        controls = [projected, once, residual(moments.a @ once)]
+        for tally, image in zip(tallies, feedback(projected), strict=True):
+            tally.add(v, residual(moments.a @ residual(image)), controls)
+        with_scores = 2 * np.array([tally.diagonal().sum() for tally in tallies])
+        noise = 2 * np.ravel([tally.noise(np.ones((1, 1))) for tally in tallies])
+        slopes = with_scores @ vm
+        unexplained = variance - slopes @ with_scores
+        is_short = CONFIDENCE * np.abs(slopes) @ noise > TOLERANCE / 2 * unexplained
+        if count >= most or not is_short:
+            return with_scores, count
 
 
 def after_robust_scores(
