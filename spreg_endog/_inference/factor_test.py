@@ -170,7 +170,7 @@ def common_factor(
     ar = _pooled_ar(table)
     standardised = _Innovations.of(table, ar)
     # A rotation would fill an empty period, and so be unlike the sample.
-    observed = standardised.effects.any(axis=1)
+    observed = np.asarray(standardised.effects.any(axis=1))
     if observed.sum() < 3:
         raise NotApplicableError("Too few of the units' periods follow one another.")
     innovations = standardised.values[observed]

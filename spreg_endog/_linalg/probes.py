@@ -15,7 +15,7 @@ from .._base.typing import Array
 from .._progress.line import report
 from ..exceptions import SizeLimitError
 from .operator import Diagonals, Operator
-from .series import MOST_TERMS, Sum, sum_series, terms_for
+from .series import MOST_TERMS, Sum, inner, sum_series, terms_for
 from .traces import SEED, signs
 
 # An approximation may move a result by this many standard errors...
@@ -26,14 +26,14 @@ MOST_PROBES = 20_000
 
 
 def regress(image: Array, controls: Sequence[Array]) -> Array:
-    gram = np.array([[np.vdot(a, b) for b in (*controls, image)] for a in controls])
+    gram = np.array([[inner(a, b) for b in (*controls, image)] for a in controls])
     scale = np.sqrt(gram.diagonal()).clip(1e-300)
     square = gram[:, :-1] / scale / scale[:, None]
     return np.linalg.lstsq(square, gram[:, -1] / scale, 1e-10)[0] / scale
 
 
 def _less(image: Array, mix: Array, controls: Sequence[Array]) -> Array:
-    out = image.copy()
+    out = image.copy("K")
     for weight, control in zip(mix, controls, strict=True):
         out -= weight * control
     return out
@@ -123,9 +123,9 @@ class Probes:
         """(I - B)^-1 v. The first few W B^k v are put in `lags`."""
 
         def step(u: Array) -> Array:
-            image = self.w.matrix @ u
+            image = self.w.lag(u)
             if lags is not None and len(lags) < (self.order if self.count else 4):
-                lags.append(image.copy())
+                lags.append(image.copy("K"))
             image *= self.column
             if self.stay:
                 image += self.stay * u
@@ -136,10 +136,13 @@ class Probes:
     def add(self, count: int, slopes: bool) -> bool:
         """False if the series does not converge."""
         w, v, lags = self.w, signs(self.rng, self.w.n, count), list[Array]()
+        if count < 4:
+            # W multiplies so few columns faster one at a time.
+            v = np.asfortranarray(v)
         if (found := self._solve(v, 1e-3 / np.sqrt(w.n), lags)) is None:
             return False
         self.terms, controls = found.terms, [v, *lags[: self.order]]
-        image = spilled = w.matrix @ found.inverse / (1 + self.shift)
+        image = spilled = w.lag(found.inverse) / (1 + self.shift)
         if not self.count and self.order < 4:
             few, more = (
                 np.linalg.norm(_less(image, regress(image, some), some))
@@ -151,17 +154,17 @@ class Probes:
             self.log.add(v, found.logarithm, [v, *scaled])
         self.values[0].add(v, image, controls)
         for tally in self.values[1:]:
-            image = w.matrix @ image
-            tally.add(v, image, [*controls, w.matrix @ lags[0]])
+            image = w.lag(image)
+            tally.add(v, image, [*controls, w.lag(lags[0])])
         for axis, tallies in zip(self.axes.T, self.slopes, strict=True):
             if not slopes:
                 break
             if (found := self._solve(axis[:, None] * spilled, 1e-3, None)) is None:
                 return False
             image = found.inverse / (1 + self.shift)
-            first = w.matrix @ (axis[:, None] * lags[0])
+            first = w.lag(axis[:, None] * lags[0])
             for tally in tallies:
-                tally.add(v, image := w.matrix @ image, [first, *controls])
+                tally.add(v, image := w.lag(image), [first, *controls])
         return True
 
     def diagonals(self) -> Diagonals:

@@ -17,6 +17,11 @@ class Sum:
     terms: int
 
 
+def inner(a: Array, b: Array) -> float:
+    """tr(a'b). BLAS would copy some layouts, and wait on its threads."""
+    return float(np.einsum("ij,ij->", a, b))
+
+
 def terms_for(reach: float, accuracy: float) -> int:
     """Terms of a power series that leave a relative error of `accuracy`."""
     reach = float(np.clip(reach, 0.2, 0.999))
@@ -27,19 +32,19 @@ def sum_series(
     step: Callable[[Array], Array], v: Array, accuracy: float, logarithm: bool = False
 ) -> Sum | None:
     """`step` multiplies by B. None if the terms do not shrink fast enough."""
-    inverse, log = v.copy(), np.zeros(v.shape if logarithm else 0)
+    inverse, log = v.copy("K"), np.zeros_like(v) if logarithm else np.zeros(0)
     term = v
-    whole = before = float(np.vdot(v, v))
+    whole = before = inner(v, v)
     for k in range(1, MOST_TERMS):
         last, term = term, step(term)
         inverse += term
         if logarithm:
             log += term / k
-        size = float(np.vdot(term, term))
+        size = inner(term, term)
         if not size < 1e12 * whole + 1e-300:
             return None
         # Late terms are nearly a multiple of the one before, so the tail is geometric.
-        ratio = float(np.vdot(term, last)) / before if before else 0.0
+        ratio = inner(term, last) / before if before else 0.0
         rate = np.sqrt(size / before) if before else 0.0
         astray = np.sqrt(max(size - ratio**2 * before, 1e-15 * size))
         if k >= 4 and rate < 1 and astray <= accuracy * whole**0.5 * (1 - rate) ** 2:

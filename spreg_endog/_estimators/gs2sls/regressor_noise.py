@@ -18,6 +18,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._data.data import Data
 from ..._linalg.basis import Basis
+from ..._linalg.series import inner
 from .steps import System
 
 # Entries of the largest block of columns that goes through a solve at once.
@@ -132,11 +133,6 @@ def column_blocks(columns: Array) -> Iterator[tuple[slice, Array]]:
     for start in range(0, columns.shape[1], width):
         places = slice(start, start + width)
         yield places, np.ascontiguousarray(columns[:, places])
-
-
-def inner(a: Array, b: Array) -> float:
-    """tr(a'b)."""
-    return float(np.einsum("ij,ij->", a, b))
 
 
 def _regime_df(data: Data) -> Array:
