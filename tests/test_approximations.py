@@ -10,6 +10,7 @@ from scipy import sparse
 
 import spreg_endog as se
 from spreg_endog import dgp
+from spreg_endog._inference import multipliers
 from spreg_endog._linalg import probes
 from spreg_endog._linalg.cost import Cost
 
@@ -179,3 +180,31 @@ def test_one_that_misses_its_bound_warns_or_gives_way(monkeypatch):
     assert "Approx" not in model.summary
     with pytest.warns(se.ApproximationWarning, match="direct and indirect"):
         model.impacts(method="approx")
+
+
+@pytest.mark.parametrize("corr", [0.0, 0.1, 0.6])
+@pytest.mark.parametrize("case", ["plain", "m", "absorb"])
+def test_a_likelihood_ratio_whose_refit_stops_early(case, corr):
+    shared = {"lam": 0.3, "kappa": 0.4} if case == "m" else {}
+    data = dgp.endog_w(1600, corr=corr, seed=0, **shared)
+    options = {
+        "plain": {},
+        "m": {"m": "links"},
+        "absorb": {"absorb": np.arange(1600) // 50},
+    }
+    approximate, exact = (
+        np.sqrt(model.endogeneity_test("lr").statistic)
+        for model in both(FITS["ml"], data, **options[case])
+    )
+    assert 0 < abs(approximate - exact) < 0.02
+
+
+@pytest.mark.parametrize("absorb", [None, np.arange(1600) // 50], ids=["", "absorb"])
+@pytest.mark.parametrize("slx_lags", [0, 1])
+def test_impacts_from_the_likelihoods_own_probes(slx_lags, absorb, monkeypatch):
+    data = dgp.endog_w(1600, rho=0.2, seed=0)
+    model = call(FITS["ml"], data, logdet="approx", slx_lags=slx_lags, absorb=absorb)
+    exact = model.impacts(method="exact")
+    prefer(monkeypatch, "probes")
+    monkeypatch.delattr(multipliers, "probe")
+    assert_impacts(model.impacts(), exact)

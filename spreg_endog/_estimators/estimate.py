@@ -102,6 +102,17 @@ class Maximised:
     # Every peak that the search found, the highest first.
     maxima: tuple[LocalMaximum, ...]
     robust: Robustified | None = None
+    # For one rho: the determinant before the effects recentred it, if it is at hand.
+    plain: Determinant | None = None
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A search for only the height of a likelihood nested in a `fitted` one."""
+
+    fitted: Maximised
+    # The error that the height may have.
+    slack: float
 
 
 @dataclass(frozen=True, kw_only=True)

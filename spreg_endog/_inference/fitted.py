@@ -22,8 +22,8 @@ class Method:
 
     title: str
     estimator: Callable[[Data], Estimate]
-    # The likelihood with z exogenous, for the likelihood-ratio test.
-    restricted: Callable[[Data], Estimate] | None = None
+    # The likelihood with z exogenous, for the likelihood-ratio test. It takes `refit`.
+    restricted: Callable[..., Estimate] | None = None
     # Whether the model says that W is built from z.
     w_from_z: bool = False
 

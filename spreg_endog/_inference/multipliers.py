@@ -15,8 +15,8 @@ from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._estimators.spillover import Spillover
 from .._linalg.cost import INVERSION
-from .._linalg.logdet import Determinant
-from .._linalg.operator import Diagonals, Operator
+from .._linalg.logdet import Determinant, exact_derivatives
+from .._linalg.operator import Diagonals
 from .._linalg.probes import CONFIDENCE, TOLERANCE, Probes, probe, unit_moves
 from ..exceptions import ApproximationWarning
 
@@ -126,15 +126,6 @@ def _from_traces(determinant: Determinant, rho: Array, n: int) -> Diagonals:
     return Diagonals(values, np.array([[traces + rho @ cross, cross[0]]]))
 
 
-def _differenced(w: Operator, rho: float) -> Determinant:
-    """From three exact log-determinants, which cost far less than the diagonals."""
-    step = 3e-4 * w.spectrum.room(rho)
-    below, at, above = (w.logdet(rho + side * step) for side in (-1, 0, 1))
-    slope = (above - below) / (2 * step)
-    curvature = (above - 2 * at + below) / step**2
-    return Determinant.scalar(np.array([at, slope, curvature]))
-
-
 def mean_diagonals(
     data: Data,
     fit: Estimate,
@@ -144,18 +135,54 @@ def mean_diagonals(
 ) -> tuple[Diagonals, Report]:
     """Over the units, by the cheapest path. The arguments are `probed_diagonals`'."""
     traces_suffice = not (fit.psi_varies or data.z_terms.sloped) and data.slx_lags <= 1
-    known = _known_determinant(data, fit)
-    if traces_suffice and known is not None and method != "approx":
-        return _from_traces(known, fit.theta, data.n), EXACT
+    if traces_suffice and method != "approx":
+        reused = _from_likelihood(data, fit, method, weights, std_err)
+        if reused is not None:
+            return reused
     if traces_suffice and data.further_w and fit.psi_model is not None:
         return _mean_of_several(data, fit, method, weights, std_err)
-    probed = probed_diagonals(data, fit, method, weights, std_err)
+    # Three exact log-determinants cost far less than the diagonals.
+    work = 3 if traces_suffice else None
+    probed = probed_diagonals(data, fit, method, weights, std_err, work)
     if traces_suffice and probed is None and fit.psi_model is not None:
-        return _from_traces(
-            _differenced(data.w, fit.theta[0]), fit.theta, data.n
-        ), EXACT
+        exact = Determinant.scalar(exact_derivatives(data.w, fit.rho))
+        return _from_traces(exact, fit.theta, data.n), EXACT
     units, report = probed or (unit_diagonals(data, fit), EXACT)
     return mean_of(with_z_slopes(data, units)), report
+
+
+def _sensitivity(weights: Array, rho: Array) -> Array:
+    """How far noise of one in every trace could move each direct impact."""
+    return np.abs(weights[:, 0]) @ [np.abs(rho).sum(), 1.0][: weights.shape[2]]
+
+
+def _from_likelihood(
+    data: Data,
+    fit: Estimate,
+    method: str,
+    weights: Array,
+    std_err: Callable[[Diagonals], Array],
+) -> tuple[Diagonals, Report] | None:
+    """From the traces that the fit has measured; None unless they are good enough."""
+    if fit.ml is None:
+        return None
+    known = fit.ml.plain or _known_determinant(data, fit)
+    if known is None:
+        return None
+    found = _from_traces(known, fit.theta, data.n)
+    accuracy = fit.ml.accuracy
+    if not accuracy.probes:
+        return found, EXACT
+    if method == "exact" or data.w.cost.exact_beats(0.0, 3):
+        return None
+    # The fit's bound is on the trace's noise times rho's standard error. The step from
+    # where the trace was probed to the peak may add as much again.
+    variance = fit.ml.hessian_vm[fit.blocks.rho, fit.blocks.rho].item()
+    moves = 2 * accuracy.bound / np.sqrt(variance) * _sensitivity(weights, fit.theta)
+    bound = float(np.max(moves / std_err(found).clip(1e-300)))
+    if not bound <= TOLERANCE:
+        return None
+    return found, _report(accuracy.probes, float(moves.max()) / CONFIDENCE, bound)
 
 
 def _mean_of_several(
@@ -166,8 +193,7 @@ def _mean_of_several(
     std_err: Callable[[Diagonals], Array],
 ) -> tuple[Diagonals, Report]:
     rho = fit.theta
-    # How far noise of one in every trace could move each direct impact.
-    sensitivity = np.abs(weights[:, 0]) @ [np.abs(rho).sum(), 1.0][: weights.shape[2]]
+    sensitivity = _sensitivity(weights, rho)
     rough = _from_traces(data.mixture.rough(rho), rho, data.n)
     scale = np.nanmax(sensitivity / std_err(rough), initial=1e-12)
     found, accuracy = data.mixture.measured(rho, scale**2 * np.eye(len(rho)), method)
@@ -192,11 +218,13 @@ def probed_diagonals(
     method: str,
     weights: Array,
     std_err: Callable[[Diagonals], Array],
+    work: float | None = None,
 ) -> tuple[Diagonals, Report] | None:
     """As `unit_diagonals`, for sums over the units alone; None if exact ones cost less.
 
     `weights` (impacts by units, or 1, by lags) turn diagonals into direct impacts.
     `std_err` gives the standard errors against which their accuracy is judged.
+    `work` is the exact path's, in eliminations, if that is not `unit_diagonals`.
     """
     at_hand = method == "auto" and _known_diagonal(data, fit) is not None
     if fit.psi_model is None or not len(weights) or at_hand or data.further_w:
@@ -220,7 +248,7 @@ def probed_diagonals(
         return np.asarray(on_probes / np.where(sizes > 0, sizes, np.inf)[:, None, None])
 
     powers = max(lags, 1)
-    work = (1 + axes.shape[1]) * INVERSION * powers**3
+    work = work or (1 + axes.shape[1]) * INVERSION * powers**3
     if data.past is not None:
         # A summary waits for the short run and for the long run.
         work *= 2

@@ -12,7 +12,7 @@ from .._covariance.kinds import EqualVariances, Source, Spread
 from .._data.data import Columns, Data
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.control.terms import ControlEstimate, ControlNoise
-from .._estimators.estimate import Estimate
+from .._estimators.estimate import Estimate, Refit
 from .._estimators.iv import Noise, fit_iv, j_statistic
 from .._estimators.likelihood.coordinates import Coordinates
 from .._estimators.likelihood.determinants import Known, LogDeterminants
@@ -33,9 +33,13 @@ from .._estimators.likelihood.starts import peak_in_rho
 from .._estimators.psi import LinearPsi
 from .._estimators.solver import bread, sandwich
 from .._estimators.z_equation import ZEquation
-from .._linalg.basis import orthonormal
+from .._linalg.basis import orthonormal, symmetric_inverse
 from .profile import likelihood_of
 from .wald import HypothesisTest, NotApplicableError, block_test, zero_test
+
+# How far a refit that stops early may move the root of a likelihood ratio, for each
+# log-determinant: a quarter of what probes may move an estimate, in standard errors.
+_SLACK = 0.005
 
 
 def _exogenous(data: Data) -> str:
@@ -93,8 +97,31 @@ def _probes_gap(data: Data, fit: Estimate, null: Estimate) -> float:
     return float(gap) if abs(gap) < 4 * noise else 0.0
 
 
+def _gain(
+    data: Data, fit: Estimate, restricted: Callable[..., Estimate], guess: float
+) -> float:
+    """The log-likelihood that the control terms add; NaN if a search failed.
+
+    An error h in it moves the statistic's root by h over that root. So after a fit
+    by probes, the larger the `guess` at the statistic, the sooner the refit may stop.
+    """
+    assert fit.ml is not None
+    assert fit.ml.logll is not None
+    refit = None
+    if fit.ml.accuracy.probes and guess > 0:
+        refit = Refit(fit.ml, _SLACK * guess**0.5)
+    null = restricted(data, refit=refit)
+    assert null.ml is not None
+    assert null.ml.logll is not None
+    gain = fit.ml.logll - null.ml.logll - _probes_gap(data, fit, null)
+    if refit is not None and not 2 * gain > guess / 4:
+        return _gain(data, fit, restricted, guess=0.0)
+    usable = null.converged and fit.converged and gain > -1e-2
+    return max(gain, 0.0) if usable else np.nan
+
+
 def lr_endogeneity(
-    data: Data, fit: Estimate, restricted: Callable[[Data], Estimate] | None
+    data: Data, fit: Estimate, restricted: Callable[..., Estimate] | None
 ) -> HypothesisTest:
     """`restricted` maximises the same likelihood without the control terms."""
     if restricted is None or fit.stage is None or fit.ml is None:
@@ -103,12 +130,12 @@ def lr_endogeneity(
         )
     if fit.ml.logll is None:
         raise NotApplicableError("A corrected score has no likelihood ratio.")
-    null = restricted(replace(data, covariance=EqualVariances()))
-    assert null.ml is not None
-    assert null.ml.logll is not None
-    gain = fit.ml.logll - null.ml.logll - _probes_gap(data, fit, null)
-    usable = null.converged and fit.converged and gain > -1e-2
-    statistic = float(2 * max(gain, 0.0)) if usable else np.nan
+    if data.covariance.name is not None:
+        data = replace(data, covariance=EqualVariances())
+    controls = fit.blocks.controls
+    precision = symmetric_inverse(fit.ml.hessian_vm[controls, controls])
+    wald = float(fit.delta @ precision @ fit.delta)
+    statistic = float(2 * _gain(data, fit, restricted, wald))
     return HypothesisTest(
         "Endogeneity (LR)", _exogenous(data), statistic, len(fit.delta)
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.typing import Array
 from .operator import SMALL, Operator
+from .powers import continued, shrinkage
 from .probes import Probes, probe
 from .series import terms_for
 from .traces import SEED, signs
@@ -70,18 +71,24 @@ class Accuracy:
         )
 
 
-def _geometric_tail(traces: Array) -> Array:
-    """The later traces, if the odd and the even ones shrink as the last even ones did.
+def exact_derivatives(w: Operator, t: float) -> Array:
+    """log det(I - t W) and its first two derivatives, from three exact values."""
+    step = 3e-4 * w.spectrum.room(t)
+    below, at, above = (w.logdet(t + side * step) for side in (-1, 0, 1))
+    slope = (above - below) / (2 * step)
+    curvature = (above - 2 * at + below) / step**2
+    return np.array([at, slope, curvature])
+
+
+def _with_tail(traces: Array) -> Array:
+    """And the later ones, if the odd and the even shrink as the last even ones did.
 
     Without them nothing would hold a search back from the edge of the stable range.
     """
-    last_even = (len(traces) - 1) // 2 * 2
-    before, last = traces[[last_even - 2, last_even]]
-    if not 0 < last < before:
-        return np.empty(0)
-    ratio = last / before
-    pairs = int(min(np.log(1e-6) / np.log(ratio), 300))
-    return np.outer(ratio ** np.arange(1, pairs + 1), traces[-2:]).ravel()
+    ratio = shrinkage(traces)
+    if not ratio < 1:
+        return traces
+    return continued(traces, ratio, int(min(np.log(1e-6) / np.log(ratio), 300)))
 
 
 class RoughSeries:
@@ -92,16 +99,10 @@ class RoughSeries:
         terms = min(terms_for(abs(t) * self.scale, 1e-3), 150)
         # A dense product takes hardly longer with eight columns than with two.
         count = 8 if w.is_dense else int(np.clip(30_000 // w.n, 2, 16))
-        v = image = signs(np.random.default_rng(SEED), w.n, count)
-        # Traces of (W / scale)^k, so that high powers neither overflow nor vanish.
-        traces = np.zeros(terms + 1)
-        for k in range(1, terms + 1):
-            image = w.lag(image)
-            if self.scale != 1:
-                image /= self.scale
-            traces[k] = np.vdot(v, image) / count
+        v = signs(np.random.default_rng(SEED), w.n, count)
+        traces = w.power_traces(v).up_to(terms) / count
         traces[2] = w.reciprocal.sum() / self.scale**2
-        self.traces = np.append(traces[2:], _geometric_tail(traces))
+        self.traces = _with_tail(traces)[2:]
 
     def logdet(self, t: float) -> Array:
         """log det(I - t W) and its first two derivatives."""
@@ -137,6 +138,8 @@ class LogDeterminant:
     always_exact: bool = False
     # Beyond the series, and without factors: from the centre to the range's edge.
     to_edge: float = 0.0
+    # Where only the peak's height is wanted, the error that it may have.
+    slack: float = 0.0
 
     @property
     def w(self) -> Operator:
@@ -145,7 +148,7 @@ class LogDeterminant:
     def __call__(self, t: float) -> Array | None:
         """None beyond where the value can be had."""
         if self.always_exact:
-            return self._exactly(t) if self.w.reach(t) < 1 else None
+            return exact_derivatives(self.w, t) if self.w.reach(t) < 1 else None
         step = t - self.centre
         if self.to_edge:
             return self._beside_edge(step)
@@ -165,13 +168,6 @@ class LogDeterminant:
             (1 - step / room) ** -2,
         ]
         return np.column_stack([[1, 0, 0], [step, 1, 0], pole]) @ self.gap
-
-    def _exactly(self, t: float) -> Array:
-        step = 3e-4 * self.w.spectrum.room(t)
-        below, at, above = (self.w.logdet(t + side * step) for side in (-1, 0, 1))
-        slope = (above - below) / (2 * step)
-        curvature = (above - 2 * at + below) / step**2
-        return np.array([at, slope, curvature])
 
     def _probed(self, t: float) -> tuple[Array, Accuracy] | None:
         """None if the exact path is the better one."""
@@ -198,6 +194,16 @@ class LogDeterminant:
         room = self.w.spectrum.room(self.centre)
         return float((abs(self.gap[2]) + abs(self.gap[1]) / room) / room)
 
+    def _height_holds(self, t: float, std_err: float) -> bool:
+        """Whether the value at t, relative to the centre's, is within the slack."""
+        moved = abs(t - self.centre)
+        if not self._covers(t) or moved > self.w.spectrum.room(self.centre) / 3:
+            return False
+        # The probes' bound is on the slope, and twice on the curvature.
+        steps = moved / std_err
+        by_probes = self.accuracy.bound * (steps + steps**2 / 4)
+        return by_probes + self._third_derivative() * moved**3 / 6 < self.slack
+
     def anchored(
         self, t: float, known: Array | None = None, *, give_up_series: bool = False
     ) -> "LogDeterminant":
@@ -214,7 +220,7 @@ class LogDeterminant:
         if new.mode == "exact" and give_up_series:
             return replace(new, always_exact=True)
         if known is None:
-            known = self._exactly(t)
+            known = exact_derivatives(self.w, t)
         if self._near_edge(t):
             to_edge = self.w.spectrum.edge(t) - t
             return replace(new, centre=t, gap=known, to_edge=to_edge)
@@ -228,6 +234,8 @@ class LogDeterminant:
         The allowance for an approximation is split among `sharing` such terms.
         """
         if self.always_exact:
+            return self, True
+        if self.slack and self._height_holds(t, std_err):
             return self, True
         probed = self.accuracy.probes > 0
         moved = abs(t - self.centre)

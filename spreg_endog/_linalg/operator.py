@@ -13,11 +13,14 @@ from ..exceptions import SizeLimitError
 from .cost import INVERSION, Cost
 from .dense import DenseSolver, DenseWeights
 from .frontal import Frontal
+from .powers import PowerTraces
 from .solve import FINE, ROUGH, Solver, scale_rows
 from .spectrum import Spectrum, radius_bound, reach_by_solves
 
 # Up to here digits that no standard error could show cost nothing, so they are kept.
 SMALL = 20_000
+# Past this size a test that refits the model runs only when asked for by name.
+REFIT_UP_TO = 250_000
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Operator:
         self._low: list[Array] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        heavy = ("matrix", "_dense", "_frontal", "flipped", "reciprocal")
+        heavy = ("matrix", "_dense", "_frontal", "flipped", "reciprocal", "_powers")
         return {k: v for k, v in self.__dict__.items() if k not in heavy}
 
     @cached_property
@@ -87,6 +90,20 @@ class Operator:
         if flipped.indices is not w.indices:
             return w * flipped
         return sparse.csr_array((w.data * flipped.data, w.indices, w.indptr), w.shape)
+
+    @cached_property
+    def _powers(self) -> dict[tuple[int, ...], PowerTraces]:
+        return {}
+
+    def power_traces(self, v: Array) -> PowerTraces:
+        """Kept for a refit, which asks for those of the same columns again."""
+        found = self._powers.get(v.shape)
+        if found is None or not np.array_equal(found.v, v):
+            found = PowerTraces(self.matrix, self.spectrum.bound, v)
+            if self.n < REFIT_UP_TO:
+                # One set of a size is enough: the seeded probes, and the effects'.
+                self._powers[v.shape] = found
+        return found
 
     def low_diagonals(self, psi: float | Array, count: int) -> list[Array]:
         """Of W (diag(psi) W)^k, for k from 1 to `count` - 1. It is zero for k = 0."""

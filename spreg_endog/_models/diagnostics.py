@@ -11,10 +11,9 @@ from .._inference import curvature, dependence, residuals, serial, specification
 from .._inference.factor_test import common_factor
 from .._inference.fitted import Fitted
 from .._inference.wald import HypothesisTest, NotApplicableError
+from .._linalg.operator import REFIT_UP_TO as REFIT_UP_TO
 from .._report import advice
 
-# Past this size a test that refits the model runs only when asked for by name.
-REFIT_UP_TO = 250_000
 # What can stop one statistic without casting doubt on the fit.
 FAILURES = (ValueError, ArithmeticError, RuntimeError, MemoryError)
 LEVEL = 0.05

@@ -10,15 +10,18 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import legendre
 from scipy import sparse, special
 
 from .._base.typing import Array, Matrix
 from .._linalg.operator import SMALL, Operator
+from .._linalg.powers import continued, shrinkage
 from .._linalg.series import terms_for
 from .effects import Projection
 
 EXACT_ENTRIES = 4_000_000
+# What a rough series may multiply: V's entries times its terms.
+_ROUGH_ENTRIES = 40_000_000
 
 
 Values = TypeVar("Values", float, Array)
@@ -152,14 +155,17 @@ class SpanSeries:
         self.w = w
         self.span = span
         self.scale = w.spectrum.bound
-        # tr(V'(W / scale)^k V) / k, for as many k as have been needed.
-        self._coefficients = [0.0]
-        self._last_power = span.v
+        self._powers = w.power_traces(span.v)
+        # The largest t so far, so that a search sees no jump as it comes back.
+        self._farthest = {True: 0.0, False: 0.0}
         # The integral at each t where it took solves.
         self._integrals: dict[float, float] = {}
 
     def recentred(self, derivatives: Array, t: float, *, rough: bool = False) -> Array:
-        """The log-determinant and two derivatives, with tr(Q G) in place of tr G."""
+        """The log-determinant and two derivatives, with tr(Q G) in place of tr G.
+
+        A `rough` one only steers a search, at a bounded cost wherever that wanders.
+        """
         return self.span.kept(derivatives, -self._integral(t, rough))
 
     def undone(self, recentred: Array, t: float) -> Array:
@@ -170,24 +176,34 @@ class SpanSeries:
         """Of tr(V'GV) up to t, with its two derivatives."""
         if not self.span.v.size:
             return np.zeros(3)
-        near_edge = abs(t) * self.scale > 0.97
-        return self._by_solves(t) if near_edge else self._by_series(t, rough)
+        if abs(t) * self.scale > 0.97 and not rough:
+            return self._by_solves(t)
+        return self._by_series(t, rough)
+
+    def _traces(self, reach: float, rough: bool) -> Array:
+        """tr(V'(W / scale)^k V) from k = 0: measured, and then a geometric tail."""
+        wanted = terms_for(reach, 1e-11 if self.w.n <= SMALL else 1e-6)
+        measured = wanted
+        if rough:
+            affordable = max(10, _ROUGH_ENTRIES // self.span.v.size)
+            measured = min(terms_for(reach, 1e-3), affordable)
+        elif self.span.probes:
+            # The probes' own noise is far greater than what this leaves.
+            measured = terms_for(reach, 1e-4)
+        traces = self._powers.up_to(measured)
+        ratio = np.nan_to_num(min(shrinkage(traces), 1.0))
+        return continued(traces, ratio, (wanted - measured) // 2)
 
     def _by_series(self, t: float, rough: bool = False) -> Array:
-        accuracy = 1e-11 if self.w.n <= SMALL else 1e-3 if rough else 1e-6
-        terms = terms_for(abs(t) * self.scale, accuracy)
-        for k in range(len(self._coefficients), terms + 1):
-            self._last_power = self.w.matrix @ self._last_power
-            self._last_power /= self.scale
-            self._coefficients.append(self.span.traces([self._last_power])[0] / k)
-        series = np.array(self._coefficients)
-        return np.array(
-            [
-                polynomial.polyval(t * self.scale, polynomial.polyder(series, order))
-                * self.scale**order
-                for order in range(3)
-            ]
-        )
+        x = t * self.scale
+        self._farthest[rough] = max(self._farthest[rough], abs(x))
+        traces = self._traces(self._farthest[rough], rough)[1:]
+        k = np.arange(1, len(traces) + 1)
+        powers = x ** (k - 1)
+        value = x * (traces / k) @ powers
+        slope = traces @ powers
+        curvature = (traces * (k - 1))[1:] @ powers[:-1]
+        return np.array([value, slope * self.scale, curvature * self.scale**2])
 
     def _by_solves(self, t: float) -> Array:
         span = self.span

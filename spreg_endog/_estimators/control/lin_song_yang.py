@@ -12,6 +12,7 @@ from scipy import linalg
 
 from ..._base.typing import Array
 from ..._data.data import Data
+from ..estimate import Refit
 from ..likelihood.fit import estimate_from
 from ..likelihood.function import Likelihood
 from ..likelihood.starts import index_starts, peak_in_psi
@@ -32,7 +33,9 @@ class Search:
     logdet: str
 
 
-def heterogeneous_ml(data: Data, plan: Search, degree: int | None) -> ControlEstimate:
+def heterogeneous_ml(
+    data: Data, plan: Search, degree: int | None, refit: Refit | None = None
+) -> ControlEstimate:
     """The control's `degree` is 0 for delta = 0; None leaves z's equation out."""
     # The z equation by least squares starts Gamma.
     control = Control.of(data, degree or 0)
@@ -52,7 +55,7 @@ def heterogeneous_ml(data: Data, plan: Search, degree: int | None) -> ControlEst
         likelihood = likelihood.with_psi(plan.model, data.z.values)
         starts = plan.starts
         count = len(starts)
-    peak = peak_in_psi(likelihood, plan.logdet, starts, count, plan.max_iter)
+    peak = peak_in_psi(likelihood, plan.logdet, starts, count, plan.max_iter, refit)
     # Section 3: the variance is the inverse Hessian, or a sandwich.
     fit = estimate_from(likelihood, peak, plan.names, plan.logdet)
     return with_implied(data, _rescaled(fit, back))

@@ -8,6 +8,7 @@ Dense twin: `Model.loglik` in tests/dense/qu_lee.py.
 """
 
 from ..._data.data import Data
+from ..estimate import Refit
 from ..likelihood.fit import estimate_from
 from ..likelihood.function import Likelihood
 from ..likelihood.starts import peak_in_rho
@@ -15,7 +16,9 @@ from .implied import with_implied
 from .terms import Control, ControlEstimate, z_equation
 
 
-def quasi_ml(data: Data, degree: int, logdet: str) -> ControlEstimate:
+def quasi_ml(
+    data: Data, degree: int, logdet: str, refit: Refit | None = None
+) -> ControlEstimate:
     """The joint estimate of the outcome and z equations."""
     # Equation (2.1) by least squares starts Gamma. With q, the peak lies elsewhere.
     control = Control.of(data, degree)
@@ -23,12 +26,12 @@ def quasi_ml(data: Data, degree: int, logdet: str) -> ControlEstimate:
     # Equation (3.4): the density of y given z, times that of z.
     likelihood = Likelihood(data, data.regressors, equation, control)
     # Its peak, with the inverse Hessian or Theorem 3's sandwich as the variance.
-    peak = peak_in_rho(likelihood, logdet)
+    peak = peak_in_rho(likelihood, logdet, refit)
     return with_implied(data, estimate_from(likelihood, peak, data.wy.names, logdet))
 
 
-def plain_ml(data: Data, logdet: str) -> ControlEstimate:
+def plain_ml(data: Data, logdet: str, refit: Refit | None = None) -> ControlEstimate:
     """The likelihood of y alone, with delta = 0."""
     likelihood = Likelihood(data, data.regressors, None, Control())
-    peak = peak_in_rho(likelihood, logdet)
+    peak = peak_in_rho(likelihood, logdet, refit)
     return estimate_from(likelihood, peak, data.wy.names, logdet)

@@ -14,6 +14,7 @@ from ..._base.typing import Array
 from ..._data.data import Data
 from ..._linalg.logdet import Accuracy, Determinant, LogDeterminant, RoughSeries
 from ..._projection.traces import SpanSeries
+from ..estimate import Refit
 from ..spillover import Spillover
 
 
@@ -63,6 +64,14 @@ class OfW(ABC):
         """As `refined`, for the value here relative to that at the peak."""
         return self, True
 
+    def informed(self, refit: Refit) -> "OfW":
+        """With whatever it can use of what the first fit has measured."""
+        return self
+
+    def plain(self, spillover: Spillover, found: Determinant) -> Determinant | None:
+        """What it `found` here, less the effects' part, if that costs nothing."""
+        return None
+
 
 @dataclass(frozen=True)
 class Known(OfW):
@@ -83,12 +92,18 @@ class OneCoefficient:
 
     def __call__(self, t: float) -> Array | None:
         derivatives = self.plain(t)
-        return None if derivatives is None else self.effects.recentred(derivatives, t)
+        if derivatives is None:
+            return None
+        return self.effects.recentred(derivatives, t, rough=not self.plain.rounds)
 
     def anchored(self, t: float, known: Array | None) -> "OneCoefficient":
         if known is not None:
             known = self.effects.undone(known, t)
         return replace(self, plain=self.plain.anchored(t, known))
+
+    def informed(self, t: float, known: Array, refit: Refit) -> "OneCoefficient":
+        plain = replace(self.plain, accuracy=refit.fitted.accuracy, slack=refit.slack)
+        return replace(self, plain=plain).anchored(t, known)
 
     def refined(
         self, t: float, std_err: float, sharing: int
@@ -134,6 +149,20 @@ class OneRho(OfW):
         term, stands = self.term.confirmed(float(spillover.theta[0]))
         return OneRho(term), stands
 
+    def informed(self, refit: Refit) -> OfW:
+        known = refit.fitted.determinant
+        assert known is not None
+        rho = float(refit.fitted.maxima[0].theta[0])
+        return OneRho(self.term.informed(rho, known.derivatives, refit))
+
+    def plain(self, spillover: Spillover, found: Determinant) -> Determinant | None:
+        if self.term.effects.span.is_empty:
+            return found
+        if self.term.plain.always_exact:
+            return None
+        derivatives = self.term.plain(float(spillover.theta[0]))
+        return None if derivatives is None else Determinant.scalar(derivatives)
+
 
 @dataclass(frozen=True)
 class Filters:
@@ -165,6 +194,11 @@ class Filters:
     def anchored(self, values: Array, known: Array) -> "Filters":
         places = zip(self.terms, values, known, strict=True)
         return Filters(tuple(term.anchored(t, row) for term, t, row in places))
+
+    def informed(self, refit: Refit) -> "Filters":
+        peak = refit.fitted.maxima[0]
+        places = zip(self.terms, peak.filters, peak.logdets, strict=True)
+        return Filters(tuple(term.informed(t, row, refit) for term, t, row in places))
 
     def refined(
         self, values: Array, std_err: Array, sharing: int
@@ -200,6 +234,10 @@ class LogDeterminants:
         if self.filters.tolerance > tolerance:
             return self.filters.tolerance, max(steps, 60)
         return tolerance, steps
+
+    def informed(self, refit: Refit) -> "LogDeterminants":
+        """Anchored where the first fit peaked, which is often near enough."""
+        return LogDeterminants(self.of_w.informed(refit), self.filters.informed(refit))
 
     def confirmed(
         self, spillover: Spillover, filters: Array

@@ -52,6 +52,7 @@ def estimate_from(
         hessian_vm=_hessian_vm(likelihood, peak.at),
         accuracy=peak.logdets.accuracy,
         maxima=peak.maxima,
+        plain=None if data.lags_meet_effects else peak.plain_determinant(),
     )
     spread = Spread(to_user @ vm @ to_user.T)
     converged = peak.converged and peak.at.converged

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._base.typing import Array
-from ..estimate import LocalMaximum
+from ..._linalg.logdet import Determinant
+from ..estimate import LocalMaximum, Refit
 from ..solver import Point, climb
 from .determinants import LogDeterminants, Reached
 from .function import Evaluation, Likelihood
@@ -25,6 +26,9 @@ class Solution:
     @property
     def height(self) -> float:
         return self.at.rest.value + self.at.determinant.value
+
+    def plain_determinant(self) -> Determinant | None:
+        return self.logdets.of_w.plain(self.at.spillover, self.at.determinant)
 
     def reached(self) -> Reached:
         at = self.at
@@ -73,13 +77,23 @@ def ascend(
     return Solution(best.details, logdets, converged)
 
 
-def polish(likelihood: Likelihood, rough: Solution, max_iter: int = 60) -> Solution:
+def polish(
+    likelihood: Likelihood,
+    rough: Solution,
+    max_iter: int = 60,
+    refit: Refit | None = None,
+) -> Solution:
     """From a rough peak to one under log-determinants that can be relied on."""
+    # A Newton step of so many standard errors would gain half the slack.
+    loosest = 0.0
+    if refit is not None:
+        loosest = refit.slack**0.5
+        rough = replace(rough, logdets=rough.logdets.informed(refit))
     solution = rough
     logdets = rough.refined()[0]
     while True:
         tolerance, steps = logdets.effort
-        effort = (tolerance, min(steps, max_iter))
+        effort = (max(tolerance, loosest), min(steps, max_iter))
         at = solution.at
         solution = ascend(likelihood, logdets, at.theta, at.filters, effort)
         logdets, stands = solution.refined()

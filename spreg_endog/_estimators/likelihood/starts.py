@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._base.typing import Array
+from ..estimate import Refit
 from ..psi import IndexPsi
 from .determinants import Filters, LogDeterminants, OneRho
 from .function import Likelihood
@@ -41,22 +42,28 @@ def _contenders(rough: list[Solution], noise: float) -> Iterator[Solution]:
 
 
 def _best(
-    likelihood: Likelihood, rough: list[Solution], noise: float, max_iter: int = 60
+    likelihood: Likelihood,
+    rough: list[Solution],
+    noise: float,
+    refit: Refit | None,
+    max_iter: int = 60,
 ) -> Solution:
     contenders = list(_contenders(rough, noise))
     if len(contenders) == 1 and needs_robust_scores(likelihood.data):
         # The peak only starts the search for a root, so a rough one will do.
         return contenders[0]
-    return highest(polish(likelihood, near, max_iter) for near in contenders)
+    return highest(polish(likelihood, near, max_iter, refit) for near in contenders)
 
 
-def peak_in_rho(likelihood: Likelihood, mode: str) -> Solution:
+def peak_in_rho(
+    likelihood: Likelihood, mode: str, refit: Refit | None = None
+) -> Solution:
     """The highest peak, with one rho a matrix. `mode` is the argument logdet."""
     data = likelihood.data
     climbs = _several_rho if data.further_w else _one_rho
     # The probes of the rough log-determinants put this much noise into a height.
     noise = 0.25 * np.sqrt(data.n)
-    return _best(likelihood, climbs(likelihood, mode), noise)
+    return _best(likelihood, climbs(likelihood, mode), noise, refit)
 
 
 def _one_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
@@ -128,7 +135,12 @@ def _several_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
 
 
 def peak_in_psi(
-    likelihood: Likelihood, mode: str, starts: Array, count: int, max_iter: int
+    likelihood: Likelihood,
+    mode: str,
+    starts: Array,
+    count: int,
+    max_iter: int,
+    refit: Refit | None = None,
 ) -> Solution:
     """The highest peak reached from the `count` best of the starts, which are rows."""
     data = likelihood.data
@@ -162,7 +174,7 @@ def peak_in_psi(
             rough.append(_stable(likelihood, solution, start))
     # The stand-in ranks peaks to within a few units of log-likelihood.
     noise = 0.25 * np.sqrt(data.n) if data.error_lag else 0.0
-    return _best(likelihood, rough, noise, max_iter)
+    return _best(likelihood, rough, noise, refit, max_iter)
 
 
 def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
