@@ -11,8 +11,9 @@ from scipy import sparse
 import spreg_endog as se
 from spreg_endog import dgp
 from spreg_endog._inference import multipliers
-from spreg_endog._linalg import probes
+from spreg_endog._linalg import probes, products
 from spreg_endog._linalg.cost import Cost
+from spreg_endog._linalg.operator import Operator
 
 from .helpers import FITS, among, call, hub, ignoring, lattice, network, prefer
 
@@ -208,3 +209,37 @@ def test_impacts_from_the_likelihoods_own_probes(slx_lags, absorb, monkeypatch):
     prefer(monkeypatch, "probes")
     monkeypatch.delattr(multipliers, "probe")
     assert_impacts(model.impacts(), exact)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-30])
+@pytest.mark.parametrize("kind", ["map", "network"])
+def test_probes_in_single_precision_are_those_in_double(kind, scale, monkeypatch):
+    w = Operator(sparse.csr_array(sample(kind).w.sparse * scale))
+    axes = np.ones((w.n, 1)) / scale
+
+    def measured():
+        found = probes.Probes(w, 0.8 / scale, axes, 1, True, 3)
+        for count in (2, 16):
+            assert found.add(count, slopes=True)
+        diagonals = found.diagonals()
+        return [found.logdet()[0], diagonals.values.sum(), diagonals.slopes.sum()]
+
+    double = measured()
+    monkeypatch.setattr(products, "_LARGE", 0)
+    single = measured()
+    assert_allclose(single, double, rtol=1e-4)
+    # Weights that single precision cannot hold stay as they are.
+    assert (single == double) == (scale != 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ml", "many_iv"])
+def test_a_fit_large_enough_for_single_precision(name, monkeypatch):
+    data = dgp.endog_w(170**2, rho=0.6, lam=0.4, kappa=0.6, n_q=3, seed=0)
+    prefer(monkeypatch, "probes")
+    options = {"m": "links", "absorb": np.arange(170**2) // 34} if name == "ml" else {}
+    single = call(FITS[name], data, **options)
+    monkeypatch.setattr(products, "_LARGE", np.inf)
+    double = call(FITS[name], data, **options)
+    assert 0 < max(abs(single.betas - double.betas)[:, 0] / double.std_err) < 0.002
+    assert_allclose(single.std_err, double.std_err, rtol=0.001)

@@ -110,7 +110,9 @@ class ZEquation:
         """(I - kappa_j M)^-1 v, which takes eta_j to eps_j, or its transpose."""
         if self.data is None or self.kappa is None:
             return v
-        solver = self.data.m.solver(self.data.m.inside(float(self.kappa[j])))
+        kappa = self.data.m.inside(float(self.kappa[j]))
+        # The transpose serves only variances, which need fewer digits.
+        solver = self.data.m.solver(kappa, rough=transpose)
         return solver.solve(v, transpose=transpose)
 
     @cached_property

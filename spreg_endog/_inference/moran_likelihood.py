@@ -29,7 +29,8 @@ def after_likelihood(
     assert fit.ml.determinant is not None
     moments = Moments(data, a, basis.q, exact)
     centred, variance = moments.statistic(e, False)
-    feedback = Feedback(fit.spillover(data), fit.lam).with_lambda
+    matrices = Feedback(fit.spillover(data), fit.lam)
+    feedback = matrices.with_lambda
     places = fit.blocks.places(fit.blocks.psi, fit.blocks.lam)
     vm = fit.ml.hessian_vm[np.ix_(places, places)]
 
@@ -38,6 +39,7 @@ def after_likelihood(
 
     probes = probe_count(data.w, exact)
     if probes:
+        matrices.allow(TOLERANCE / 10)
         with_scores, probes = _probed(moments, residual, feedback, vm, variance, probes)
     else:
         with_scores = np.zeros(len(places))

@@ -150,7 +150,8 @@ class Cost:
     def exact_beats(self, seconds: float, work: float) -> bool:
         """Whether to do this much `work` rather than approximate for `seconds`."""
         # Nobody minds a short wait, but small problems should stay the quicker ones.
-        allowed = max(PREFERENCE * seconds, min(0.6, 0.05 + 4e-6 * self.links))
+        short_wait = min(0.6, 0.05 + 4e-6 * self.links)
+        allowed = max(PREFERENCE * seconds, short_wait)
         if not self.dense and work * self._least_lu > allowed:
             return False
         if self.by_lu:
@@ -158,8 +159,10 @@ class Cost:
         if not (self._narrow or can_dissect):
             return work * self._lu <= allowed and self.tree is not None
         analysis = self._analysis(self._narrow)
+        # The analysis is wasted if the answer is no.
         long_shot = work * self._lu > 30 * allowed and analysis > seconds / 2
-        if long_shot or analysis + work * self._least_lu > allowed or self.tree is None:
+        least = analysis + work * self._least_lu
+        if long_shot or least > max(seconds, short_wait) or self.tree is None:
             return False
         return analysis + work * self.tree.seconds <= allowed
 

@@ -100,7 +100,7 @@ class RoughSeries:
         # A dense product takes hardly longer with eight columns than with two.
         count = 8 if w.is_dense else int(np.clip(30_000 // w.n, 2, 16))
         v = signs(np.random.default_rng(SEED), w.n, count)
-        traces = w.power_traces(v).up_to(terms) / count
+        traces = w.power_traces(v, random=True).up_to(terms) / count
         traces[2] = w.reciprocal.sum() / self.scale**2
         self.traces = _with_tail(traces)[2:]
 

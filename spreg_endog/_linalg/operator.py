@@ -14,6 +14,7 @@ from .cost import INVERSION, Cost
 from .dense import DenseSolver, DenseWeights
 from .frontal import Frontal
 from .powers import PowerTraces
+from .products import product
 from .solve import FINE, ROUGH, Solver, scale_rows
 from .spectrum import Spectrum, radius_bound, reach_by_solves
 
@@ -33,14 +34,6 @@ class Diagonals:
 
 def _same_links(a: Matrix, b: Matrix) -> bool:
     return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
-
-
-def by_columns(a: Matrix, v: Array) -> Array:
-    """a @ v for a square a, one column at a time, and stored by columns."""
-    out = np.empty(v.shape, order="F")
-    for j, column in enumerate(v.T):
-        out[:, j] = a @ column
-    return out
 
 
 class Operator:
@@ -95,11 +88,11 @@ class Operator:
     def _powers(self) -> dict[tuple[int, ...], PowerTraces]:
         return {}
 
-    def power_traces(self, v: Array) -> PowerTraces:
+    def power_traces(self, v: Array, *, random: bool) -> PowerTraces:
         """Kept for a refit, which asks for those of the same columns again."""
         found = self._powers.get(v.shape)
         if found is None or not np.array_equal(found.v, v):
-            found = PowerTraces(self.matrix, self.spectrum.bound, v)
+            found = PowerTraces(self.matrix, self.spectrum.bound, v, random=random)
             if self.n < REFIT_UP_TO:
                 # One set of a size is enough: the seeded probes, and the effects'.
                 self._powers[v.shape] = found
@@ -134,10 +127,7 @@ class Operator:
         return Frontal(self.sparse, self.cost.require_tree())
 
     def lag(self, v: Array) -> Array:
-        if v.ndim == 2 and v.flags.f_contiguous and v.size and not self.is_dense:
-            # scipy would first copy the columns into rows.
-            return by_columns(self.matrix, v)
-        return self.matrix @ v
+        return product(self.matrix, v)
 
     def reach(self, psi: float | Array) -> float:
         """Below 1 exactly when the process with coefficients psi is stable."""

@@ -3,26 +3,28 @@
 import numpy as np
 
 from .._base.typing import Array, Matrix
+from .products import for_probing, inner, product
 
 
 class PowerTraces:
     """Of W / `scale`, so that high powers neither overflow nor vanish."""
 
-    def __init__(self, w: Matrix, scale: float, v: Array) -> None:
-        self.w = w
+    def __init__(self, w: Matrix, scale: float, v: Array, *, random: bool) -> None:
         self.scale = scale
         self.v = v
+        # Random columns leave far more noise than single precision does.
+        self.w, self._start = for_probing(w, v) if random else (w, v)
         # The traces so far, and the last power times V.
-        self._reached = ([float(np.vdot(v, v))], v)
+        self._reached = ([inner(v, v)], self._start)
 
     def up_to(self, last: int) -> Array:
         """For k from 0 to `last`. No product is taken twice."""
         traces, image = self._reached
         while len(traces) <= last:
-            image = self.w @ image
+            image = product(self.w, image)
             if self.scale != 1:
                 image /= self.scale
-            traces = [*traces, float(np.vdot(self.v, image))]
+            traces = [*traces, inner(self._start, image)]
             self._reached = (traces, image)
         return np.array(traces[: last + 1])
 

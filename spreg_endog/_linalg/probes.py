@@ -15,7 +15,8 @@ from .._base.typing import Array
 from .._progress.line import report
 from ..exceptions import SizeLimitError
 from .operator import Diagonals, Operator
-from .series import MOST_TERMS, Sum, inner, sum_series, terms_for
+from .products import WIDE, for_probing, inner, laid_out, product
+from .series import MOST_TERMS, Sum, sum_series, terms_for
 from .traces import SEED, signs
 
 # An approximation may move a result by this many standard errors...
@@ -23,6 +24,7 @@ TOLERANCE = 0.02
 # ...and is accepted when this many of its own standard errors stay within that.
 CONFIDENCE = 3.5
 MOST_PROBES = 20_000
+_WIDE_ENTRIES = 1_600_000
 
 
 def regress(image: Array, controls: Sequence[Array]) -> Array:
@@ -121,12 +123,14 @@ class Probes:
 
     def _solve(self, v: Array, accuracy: float, lags: list[Array] | None) -> Sum | None:
         """(I - B)^-1 v. The first few W B^k v are put in `lags`."""
+        w, v = for_probing(self.w.matrix, v)
+        column = self.column.astype(v.dtype)
 
         def step(u: Array) -> Array:
-            image = self.w.lag(u)
+            image = product(w, u)
             if lags is not None and len(lags) < (self.order if self.count else 4):
                 lags.append(image.copy("K"))
-            image *= self.column
+            image *= column
             if self.stay:
                 image += self.stay * u
             return image
@@ -135,10 +139,8 @@ class Probes:
 
     def add(self, count: int, slopes: bool) -> bool:
         """False if the series does not converge."""
-        w, v, lags = self.w, signs(self.rng, self.w.n, count), list[Array]()
-        if count < 4:
-            # W multiplies so few columns faster one at a time.
-            v = np.asfortranarray(v)
+        w, lags = self.w, list[Array]()
+        v = laid_out(signs(self.rng, w.n, count))
         if (found := self._solve(v, 1e-3 / np.sqrt(w.n), lags)) is None:
             return False
         self.terms, controls = found.terms, [v, *lags[: self.order]]
@@ -211,6 +213,12 @@ def unit_moves(jacobian: Array, vm: Array) -> tuple[Array, Array]:
     return axes, (vectors / np.sqrt(values)).T * scale
 
 
+def _block(w: Operator, width: int, missing: float) -> int:
+    """How many probes to add next: a wide block if so many are missing, or `width`."""
+    wide = int(min(_WIDE_ENTRIES // w.n, 64, missing + 1))
+    return wide if wide >= max(WIDE, 2 * width) and not w.is_dense else width
+
+
 def probe(
     w: Operator,
     psi: float | Array,
@@ -244,13 +252,18 @@ def probe(
     probes, slopes = Probes(w, psi, axes, powers, logdet, order), True
     # The first probes settle the results' standard errors well enough.
     weights = None
-    while probes.add(width, slopes):
+    block = width
+    while probes.add(block, slopes):
         each = (probes.terms + 4 * powers) * cost.lag
         weights = loadings(probes) if weights is None else weights
         wanted, sloped = probes.needed(weights)
         slopes = sloped > probes.sloped
         if not slopes and probes.count >= wanted:
             return probes
+        block = _block(w, width, wanted - probes.count)
+        if block > width:
+            # Wide blocks go in single precision.
+            each /= 2
         total = (max(wanted, sloped) + sloped * sides) * each
         if probes.count == width:
             fourth = cost.low_diagonals(4)
@@ -260,6 +273,7 @@ def probe(
                 return None
             if better:
                 probes, slopes = Probes(w, psi, axes, powers, logdet, 4), True
+                block = width
                 continue
         # Where nothing else can be done, the caller reports the bound that was reached.
         most = np.clip(cost.patience / (each * (1 + slopes * sides)), 16, MOST_PROBES)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.typing import Array
+from .products import inner
 
 MOST_TERMS = 2_000
 
@@ -15,11 +16,6 @@ class Sum:
     inverse: Array
     logarithm: Array
     terms: int
-
-
-def inner(a: Array, b: Array) -> float:
-    """tr(a'b). BLAS would copy some layouts, and wait on its threads."""
-    return float(np.einsum("ij,ij->", a, b))
 
 
 def terms_for(reach: float, accuracy: float) -> int:
@@ -35,6 +31,8 @@ def sum_series(
     inverse, log = v.copy("K"), np.zeros_like(v) if logarithm else np.zeros(0)
     term = v
     whole = before = inner(v, v)
+    # The share of a sum of squares that may be rounding.
+    rounding = 1e-4 if v.dtype == np.float32 else 1e-15
     for k in range(1, MOST_TERMS):
         last, term = term, step(term)
         inverse += term
@@ -46,12 +44,12 @@ def sum_series(
         # Late terms are nearly a multiple of the one before, so the tail is geometric.
         ratio = inner(term, last) / before if before else 0.0
         rate = np.sqrt(size / before) if before else 0.0
-        astray = np.sqrt(max(size - ratio**2 * before, 1e-15 * size))
+        astray = np.sqrt(max(size - ratio**2 * before, rounding * size))
         if k >= 4 and rate < 1 and astray <= accuracy * whole**0.5 * (1 - rate) ** 2:
             inverse += term * (ratio / (1 - ratio))
             if logarithm:
                 later = np.arange(1, int(40 / (1 - rate)))
                 log += term * np.sum(ratio**later / (k + later))
-            return Sum(inverse, log, k)
+            return Sum(np.asarray(inverse, float), np.asarray(log, float), k)
         before = size
     return None

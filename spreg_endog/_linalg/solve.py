@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 from .._base.typing import Array, Matrix
 from ..exceptions import SizeLimitError
 from .cost import Cost
+from .products import for_probing
 from .series import sum_series
 
 # Relative residuals of an iteration. Instruments, and traces that are probed or enter
@@ -68,18 +69,18 @@ class Solver:
         rate = self.reach / (1 + np.sqrt(1 - self.reach**2))
         return float(1.25 * np.log(self.tolerance) / np.log(max(rate, 0.01)))
 
-    def _lag(self, v: Array, transpose: bool) -> Array:
-        """diag(psi) W v, or its transpose's."""
-        psi = self.psi if v.ndim == 1 else np.reshape(self.psi, (-1, 1))
+    def _lag(self, w: Matrix, v: Array, transpose: bool) -> Array:
+        """diag(psi) W v, or its transpose's, in v's precision."""
+        psi = np.asarray(self.psi, v.dtype).reshape(-1, *[1] * (v.ndim - 1))
         if transpose:
-            return self.w.T @ (psi * v)
-        image = self.w @ v
+            return w.T @ (psi * v)
+        image = w @ v
         image *= psi
         return image
 
     def _krylov(self, target: Array, transpose: bool) -> Array | None:
         def apply(v: Array) -> Array:
-            image = self._lag(v, transpose)
+            image = self._lag(self.w, v, transpose)
             return np.subtract(v, image, out=image)
 
         system, x = LinearOperator(self.w.shape, apply, dtype=float), None
@@ -95,7 +96,10 @@ class Solver:
         return None
 
     def _series(self, target: Array, transpose: bool) -> Array | None:
-        step = partial(self._lag, transpose=transpose)
+        w = self.w
+        if self.tolerance > 1e-4:
+            w, target = for_probing(w, target)
+        step = partial(self._lag, w, transpose=transpose)
         found = sum_series(step, target, self.tolerance / 10)
         return None if found is None else found.inverse
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from .._base.typing import Array, Matrix
-from .operator import Operator, by_columns
+from .operator import Operator
+from .products import by_columns
 
 
 def symmetric_part(a: Matrix) -> Matrix:

@@ -155,7 +155,7 @@ class SpanSeries:
         self.w = w
         self.span = span
         self.scale = w.spectrum.bound
-        self._powers = w.power_traces(span.v)
+        self._powers = w.power_traces(span.v, random=span.probes > 0)
         # The largest t so far, so that a search sees no jump as it comes back.
         self._farthest = {True: 0.0, False: 0.0}
         # The integral at each t where it took solves.

@@ -12,7 +12,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data, join
-from ..._linalg.series import inner
+from ..._linalg.products import inner
 from ..._linalg.square import square, symmetric_part
 from ..._linalg.traces import probe_count, trace_blocks
 from ..iv import Instruments, instrument_set

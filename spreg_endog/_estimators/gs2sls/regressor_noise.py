@@ -18,7 +18,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._data.data import Data
 from ..._linalg.basis import Basis
-from ..._linalg.series import inner
+from ..._linalg.products import inner
 from .steps import System
 
 # Entries of the largest block of columns that goes through a solve at once.

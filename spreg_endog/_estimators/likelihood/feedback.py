@@ -24,6 +24,11 @@ class Feedback:
         self._s = spillover.solver(rough=rough)
         self._b = self.data.m.solver(lam, rough=rough)
 
+    def allow(self, error: float) -> None:
+        """Let its solves stop within this relative error."""
+        self._s.allow(error)
+        self._b.allow(error)
+
     def __call__(self, v: Array) -> list[Array]:
         """Each A times the columns v."""
         return self.with_lambda(v)[: len(self.spillover.theta)]

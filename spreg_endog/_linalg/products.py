@@ -1,0 +1,45 @@
+"""A matrix times thin columns, in the layout and the precision that are fastest."""
+
+import numpy as np
+from scipy import sparse
+
+from .._base.typing import Array, Matrix
+
+# The columns and the entries from which a block multiplies faster in single precision.
+WIDE = 8
+_LARGE = 250_000
+
+
+def inner(a: Array, b: Array) -> float:
+    """tr(a'b). BLAS would copy some layouts, and wait on its threads."""
+    return float(np.einsum("ij,ij->", a, b))
+
+
+def by_columns(a: Matrix, v: Array) -> Array:
+    """a @ v for a square a, one column at a time, and stored by columns."""
+    out = np.empty(v.shape, order="F")
+    for j, column in enumerate(v.T):
+        out[:, j] = a @ column
+    return out
+
+
+def product(w: Matrix, v: Array) -> Array:
+    """w @ v, in v's layout."""
+    if v.ndim == 2 and v.flags.f_contiguous and v.size and sparse.issparse(w):
+        # scipy would first copy the columns into rows.
+        return by_columns(w, v)
+    return w @ v
+
+
+def laid_out(v: Array) -> Array:
+    """By columns, if they are so few that they go faster one at a time."""
+    return np.asfortranarray(v) if v.shape[1] < 4 else v
+
+
+def for_probing(w: Matrix, v: Array) -> tuple[Matrix, Array]:
+    """Both in their fastest form, for repeated products that need only five digits."""
+    is_block = sparse.issparse(w) and v.shape[1] >= WIDE and v.size > _LARGE
+    if not (is_block and 1e-10 < np.abs(w.data).max(initial=0) < 1e10):
+        return w, laid_out(v)
+    parts = (w.data.astype(np.float32), w.indices, w.indptr)
+    return sparse.csr_array(parts, w.shape), v.astype(np.float32, "C")
