@@ -334,3 +334,11 @@ def test_clusters_by_unit_are_not_inflated_for_their_own_effects():
     xi = root_inverse(np.eye(len(y)) - projector(fitted) * same(unit)) @ model.xi
     sums = pd.DataFrame(fitted @ inv(fitted.T @ fitted) * xi).groupby(unit).sum()
     assert_allclose(model.vm, sums.T @ sums, atol=1e-10)
+
+
+@among("2siv", "g2siv", "gmm", "ml", "copula_iv", "copula_ml", "het", "many_iv")
+@pytest.mark.parametrize("size", [4, 5, 16])
+def test_groups_of_one_size_cannot_identify_rho(fit, size):
+    labels, w = groups([size] * 20)
+    with pytest.raises(ValueError, match="W_y is a multiple of y"):
+        run(fit, table(w), w, absorb=labels)

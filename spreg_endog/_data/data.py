@@ -233,6 +233,20 @@ class Data:
         values = np.array([w.lag(self.y) for w in self.ws]).T
         return Columns(values, tuple(f"{w}_{self.name_y}" for w in self.w_names))
 
+    def require_lag_to_differ(self) -> None:
+        """Refuse effects that leave Wy a multiple of y: Manski's reflection problem."""
+        if self.absorbed is None:
+            return
+        y, *lags = self.within(np.column_stack([self.y, self.wy.values])).T
+        for name, lag in zip(self.wy.names, lags, strict=True):
+            if (y @ lag) ** 2 > (1 - 1e-12) * (y @ y) * (lag @ lag) > 0:
+                raise ValueError(
+                    f"Net of the effects, {name} is a multiple of {self.name_y}, so "
+                    "rho is not identified. That happens when each unit is linked "
+                    "alike to all of its absorbed group, and the groups have one "
+                    "size. It needs other links or effects, or sizes that differ."
+                )
+
     def filter(self, lam: float, v: Array) -> Array:
         """Q (I - lambda M) v, where Q removes any fixed effects, last of all."""
         return self.within(v - lam * self.m.lag(v) if lam else v)

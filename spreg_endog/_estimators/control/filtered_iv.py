@@ -57,6 +57,7 @@ def fit_controlled(
     `forms` are the moments for lambda. Given a `start`, the fit is weighted by the
     inverse of its Pi. Without a `stage` there is no C, and this is spatial 2SLS.
     """
+    data.require_lag_to_differ()
     instruments = instrument_set([data.exogenous, *excluded], data)
     controls = Columns(np.empty((data.n, 0)), ())
     if stage is not None:

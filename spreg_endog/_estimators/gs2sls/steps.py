@@ -52,6 +52,8 @@ class System:
         self.lag = lag
         self.raw = join([data.regressors, data.wy]) if lag else data.regressors
         data.require_rows(self.raw.k + 1)
+        if lag:
+            data.require_lag_to_differ()
         self.blocks = Blocks(
             data.regressors.names, (), data.wy.names if lag else (), lam=data.error_lag
         )

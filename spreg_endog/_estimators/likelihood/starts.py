@@ -60,6 +60,7 @@ def peak_in_rho(
 ) -> Solution:
     """The highest peak, with one rho a matrix. `mode` is the argument logdet."""
     data = likelihood.data
+    data.require_lag_to_differ()
     climbs = _several_rho if data.further_w else _one_rho
     # The probes of the rough log-determinants put this much noise into a height.
     noise = 0.25 * np.sqrt(data.n)
