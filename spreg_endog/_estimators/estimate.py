@@ -198,6 +198,5 @@ class Estimate:
 
     def psi_jacobian(self, z: Array) -> Array:
         """Of psi in its parameters, one row a unit."""
-        if self.psi_model is None:
-            return np.empty((len(z), 0))
+        assert self.psi_model is not None
         return self.psi_model.jacobian(self.theta, z)

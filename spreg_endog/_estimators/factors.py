@@ -208,8 +208,7 @@ def fit_given_factors(estimator: Estimator, data: Data) -> Estimate:
     """The fit, with the loadings of its structural error on the data's factors."""
     fit = estimator(data)
     common = data.common
-    if common is None:
-        return fit
+    assert common is not None
     table = fit.u[common.grid.rows]
     table = table - table.mean(axis=1, keepdims=True)
     loadings = table.T @ common.over_time / len(table)

@@ -73,8 +73,6 @@ def climb(
             "The objective cannot be evaluated at its starting values. The model "
             "may fit the data exactly."
         )
-    if not len(point.x):
-        return point, True
     blocked = False
     for _ in range(max_iter):
         step, length = ascent(point)

@@ -243,8 +243,8 @@ def _robust_scores(
 ) -> tuple[Array, Spread]:
     """The same at the root of the constant psi's robust scores."""
     peak = peak_in_rho(constant, mode)
-    root, converged = robust_root(constant, peak.at, exact=False)
-    if not converged:
+    root = robust_root(constant, peak.at, exact=False)
+    if not root.converged:
         raise ValueError("The model with a constant psi did not converge.")
     at = root.at
     theta = np.append(np.zeros(len(tested)), at.theta)

@@ -62,7 +62,8 @@ def estimate_from(
 def _from_robust_scores(
     likelihood: Likelihood, peak: Solution, names: tuple[str, ...], mode: str
 ) -> ControlEstimate:
-    scores, converged = robust_root(likelihood, peak.at, exact=mode == "exact")
+    root = robust_root(likelihood, peak.at, exact=mode == "exact")
+    scores = root.scores()
     to_user = Coordinates(likelihood, scores.at).to_user
     spread, influence = scores.spread(to_user @ bread(scores.jacobian))
     robust = Robustified(
@@ -79,7 +80,7 @@ def _from_robust_scores(
         maxima=(),
         robust=robust,
     )
-    return _estimate(likelihood, scores.at, spread, names, maximised, converged)
+    return _estimate(likelihood, scores.at, spread, names, maximised, root.converged)
 
 
 def _hessian_vm(likelihood: Likelihood, at: Evaluation) -> Array:

@@ -117,12 +117,11 @@ class Evaluation:
         """As a function of theta alone, with the inner parameters at their best."""
         size = self.equations.size
         full = self.in_all()
-        hessian = full.hessian[size:, size:]
-        if size:
-            scale = np.sqrt(np.abs(full.hessian.diagonal()[:size, None]))
-            of_inner = full.hessian[:size, :size] / (scale * scale.T)
-            between = full.hessian[:size, size:] / scale
-            hessian = hessian - between.T @ np.linalg.solve(of_inner, between)
+        scale = np.sqrt(np.abs(full.hessian.diagonal()[:size, None]))
+        of_inner = full.hessian[:size, :size] / (scale * scale.T)
+        between = full.hessian[:size, size:] / scale
+        explained = between.T @ np.linalg.solve(of_inner, between)
+        hessian = full.hessian[size:, size:] - explained
         return Point(self.theta, full.value, full.gradient[size:], hessian, self)
 
     @cached_property

@@ -19,6 +19,8 @@ from ..._projection.traces import SpanSeries
 from ..spillover import Spillover
 from .determinants import OfW, Reached, recentred
 
+_MOST_ROUNDS = 8
+
 
 def exact_determinant(
     spillover: Spillover, known: Determinant | None = None
@@ -201,7 +203,7 @@ class Probed(_Accurate):
         moved = np.sqrt(abs(step @ peak.hessian @ step))
         missed = np.sqrt(abs(score @ symmetric_inverse(-peak.hessian) @ score))
         settled = moved < 3 and not missed > 0.004
-        if not settled and self.rounds < 8:
+        if not settled and self.rounds < _MOST_ROUNDS:
             return _probed_or_exact(self.stand_in, peak, self.rounds), False
         may_be_exact = self.stand_in.mode == "auto" and peak.spillover.w.cost.can_factor
         if not peak.converged and may_be_exact:

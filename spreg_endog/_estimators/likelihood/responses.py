@@ -94,8 +94,7 @@ class Responses:
     def _control_slopes(self) -> tuple[Array, Array]:
         """The mean slope of C delta in each eps, and its coefficient on M eps."""
         equations, control = self.equations, self.equations.control
-        if equations.equation is None:
-            return np.empty(0), np.empty(0)
+        assert equations.equation is not None
         delta = self.values[equations.delta]
         eps = equations.equation.eps[: 1 if equations.is_linear else None]
         slopes = control.slopes(eps, delta).mean(axis=0)
@@ -209,8 +208,8 @@ class Responses:
             for place, lag in zip(self._gamma_places(j), lags, strict=True):
                 columns[place] = -self._through_control(j, lag)
             eps = response.eps[j]
-            if equations.control.degree:
-                columns[equations.delta.start + j] = eps
+            assert equations.control.degree
+            columns[equations.delta.start + j] = eps
             if equations.control.m is not None:
                 columns[equations.delta.stop - equations.h + j] = data.m.lag(eps)
         return columns

@@ -34,6 +34,9 @@ from .feedback import Feedback, FilterFeedback
 from .function import Evaluation, Likelihood
 from .recentred import Recentring
 
+# How often a search may renew its Jacobian.
+_MOST_ROUNDS = 12
+
 
 def needs_robust_scores(data: Data) -> bool:
     """Every robust kind changes the scores, but for "qml", which is only a sandwich."""
@@ -341,10 +344,17 @@ class RobustScores:
         return self.complete(sample, images, self.gaps(sample, images, vm))
 
 
-def robust_root(
-    likelihood: Likelihood, peak: Evaluation, exact: bool
-) -> tuple[Scores, bool]:
-    """The root nearest the likelihood's peak, and whether one was found.
+@dataclass(frozen=True)
+class Root:
+    """Where a search ended. Its complete `scores` cost as much again, so they wait."""
+
+    at: Evaluation
+    converged: bool
+    scores: Callable[[], Scores]
+
+
+def robust_root(likelihood: Likelihood, peak: Evaluation, exact: bool) -> Root:
+    """The root nearest the likelihood's peak.
 
     The search steers by a few probes. The gap to accurate sums is then measured where
     it ended, and held while it goes on.
@@ -374,7 +384,8 @@ def robust_root(
         is_exact = not any(gap.accuracy.probes for gap in gaps)
         if not converged or moved * drift < (1e-4 if is_exact else 0.02):
             break
-    return scores.complete(search.sample, search.images, gaps), converged
+    complete = partial(scores.complete, search.sample, search.images, gaps)
+    return Root(search.sample.at, converged, complete)
 
 
 def rough_covariance(hessian: Array) -> Array:
@@ -410,7 +421,7 @@ class _Search:
         self, gaps: list[_Gap], vm: Array, tolerance: float
     ) -> tuple["_Search", bool]:
         search = self
-        for _ in range(12):
+        for _ in range(_MOST_ROUNDS):
             is_fresh = search.tied_jacobian is None
             if is_fresh:
                 jacobian = self.scores.tied_jacobian(search.sample, search.images)

@@ -15,7 +15,7 @@ from ..estimate import Refit
 from ..psi import IndexPsi
 from .determinants import Filters, LogDeterminants, OneRho
 from .function import Likelihood
-from .many_psi import Exact, StandIn
+from .many_psi import StandIn
 from .robust import needs_robust_scores
 from .search import Solution, ascend, highest, polish
 from .several_rho import SeveralRho
@@ -91,12 +91,12 @@ def _hills(
     starts = []
     for rho in grid / likelihood.data.w.spectrum.bound:
         at = likelihood.profile(np.array([rho]), logdets, filters, tolerance=1e-2)
-        if at is not None:
-            filters = at.filters
-            point = at.in_all()
-            heights.append(point.value)
-            slopes.append(point.gradient[-1])
-            starts.append((at.theta, filters))
+        assert at is not None
+        filters = at.filters
+        point = at.in_all()
+        heights.append(point.value)
+        slopes.append(point.gradient[-1])
+        starts.append((at.theta, filters))
     # A wall at each end makes a hill of a slope that rises to it.
     heights = [-np.inf, *heights, -np.inf]
     slopes = [-1.0, *slopes, 1.0]
@@ -170,9 +170,8 @@ def peak_in_psi(
     rough = []
     effort = (5e-2, min(max_iter, 25))
     for start in starts:
-        if stand_in(likelihood.spillover(start)) is not None:
-            solution = ascend(likelihood, logdets, start, values, effort, 3e-3)
-            rough.append(_stable(likelihood, solution, start))
+        solution = ascend(likelihood, logdets, start, values, effort, 3e-3)
+        rough.append(_stable(likelihood, solution, start))
     # The stand-in ranks peaks to within a few units of log-likelihood.
     noise = 0.25 * np.sqrt(data.n) if data.error_lag else 0.0
     return _best(likelihood, rough, noise, refit, max_iter)
@@ -182,16 +181,14 @@ def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
     """The rough peak, pulled back towards its start if the process is not stable."""
     if rough.at.spillover.reach < 1:
         return rough
-    theta = rough.at.theta
-    for _ in range(60):
-        theta = theta + 0.2 * (start - theta)
-        if likelihood.spillover(theta).reach < 1:
-            break
-    logdets = rough.logdets
-    assert isinstance(logdets.of_w, StandIn)
-    if logdets.of_w(likelihood.spillover(theta)) is None:
-        logdets = replace(logdets, of_w=Exact(logdets.of_w))
-    return ascend(likelihood, logdets, theta, rough.at.filters, (np.inf, 0))
+
+    def is_usable(theta: Array) -> bool:
+        spillover = likelihood.spillover(theta)
+        return spillover.reach < 1 and rough.logdets.of_w(spillover) is not None
+
+    way_back = (start + 0.8**k * (rough.at.theta - start) for k in range(1, 60))
+    theta = next(filter(is_usable, way_back), start)
+    return ascend(likelihood, rough.logdets, theta, rough.at.filters, (np.inf, 0))
 
 
 def index_starts(likelihood: Likelihood, count: int) -> Array:
