@@ -280,3 +280,44 @@ def test_none_of_these_tests_joins_the_summary():
     model = call(ML, FIXED_W, slx_lags=1, absorb="unit")
     for name in ("LM lag", "LM error", "Common factor (Wald)", "Mundlak"):
         assert name not in model.summary
+
+
+@pytest.mark.parametrize(
+    ("larger", "smaller", "lacking"),
+    [
+        ({"m": neighbours(144)}, {"m": lattice()}, "its weights m"),
+        ({"m": lattice(), "z_lag": False}, {"m": lattice()}, "kappa"),
+    ],
+)
+def test_the_ratio_names_a_filter_that_the_larger_model_lacks(larger, smaller, lacking):
+    with pytest.raises(ValueError, match=lacking):
+        run(ML, DATA, slx_lags=2, **larger).lr_test(run(ML, DATA, **smaller))
+
+
+def test_a_ratio_between_different_probed_determinants_warns(monkeypatch):
+    monkeypatch.setattr("spreg_endog._inference.likelihood_ratio._HARMLESS", 0.001)
+    larger = run(ML, DATA, m="links", logdet="approx")
+    with pytest.warns(se.ApproximationWarning, match="add noise"):
+        larger.lr_test(larger.refit(m=None))
+
+
+def test_common_factors_have_no_ratio_and_no_mundlak_test():
+    model = call(ML, se.dgp.panel(25, 10, factors=1, seed=0), factors=1, slx_lags=1)
+    with pytest.raises(ValueError, match="common factors"):
+        model.lr_test(model.refit(slx_lags=0))
+    with pytest.raises(ValueError, match="common factors"):
+        model.mundlak_test()
+
+
+def test_a_varying_psi_holds_no_error_model():
+    with pytest.raises(ValueError, match="holds no error model"):
+        run(FITS["ehsar"], DATA, slx_lags=1).comfac_test()
+
+
+def test_mundlaks_test_with_regimes_finds_correlated_effects():
+    regimes = FIXED_W.y.index.get_level_values("unit") % 2
+    means = FIXED_W.x["x"].groupby("unit").transform("mean")
+    sample = replace(FIXED_W, y=FIXED_W.y + 5 * means)
+    assert (
+        call(ML, sample, absorb=EFFECTS, regimes=regimes).mundlak_test().pvalue < 0.01
+    )

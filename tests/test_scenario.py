@@ -549,3 +549,35 @@ def test_the_map_leaves_unmarked_the_units_that_a_policy_does_not_reach():
     assert 0 < len(unsure) < (changes["lower"] < 0).sum()
     assert_allclose(ax.collections[1].get_offsets()[:, 0], unsure.sort_values())
     pyplot.close(ax.figure)
+
+
+def test_a_dynamic_scenario_prints_its_last_period():
+    frame, links = panel()
+    model = se.ML_Endog_W(frame["y"], frame["x"], None, links, time_lag=True)
+    result = model.scenario(x=frame["x"] + 1)
+    last = result.mean(by="period").iloc[-1]
+    (line,) = (row for row in repr(result).splitlines() if "last period" in row)
+    shown = [float(word) for word in line.split()[-4:]]
+    assert_allclose(shown, last[["change", "std_err", "lower", "upper"]], atol=0.01)
+    assert "through W" not in repr(result)
+    assert line in result._repr_html_()
+
+
+def test_in_a_flat_panel_labels_are_of_rows_or_of_units_but_not_both():
+    frame, links = panel()
+    flat = frame.reset_index()
+    model = se.ML_Endog_W(flat["y"], flat["x"], None, links, ids=flat[EFFECTS])
+    result = model.scenario(x=flat["x"] * 2)
+    expected = result.to_frame()["change"][[30, 100]].mean()
+    assert result.mean({30, 100})["change"].item() == pytest.approx(expected)
+    with pytest.raises(ValueError, match="units or row labels"):
+        result.mean([3, 4])
+    with pytest.raises(ValueError, match="none of the fitted rows"):
+        result.mean(flat["x"] > 99)
+
+
+def test_a_column_that_was_constant_cannot_be_changed():
+    frame = cross_section().assign(policy=0.0)
+    model = se.ML_Endog_W(frame["y"], frame[["a", "policy"]], None, LINKS)
+    with pytest.raises(ValueError, match="'policy' of x was constant"):
+        model.scenario(x=frame[["policy"]] + (frame[["a"]].to_numpy() > 0))
