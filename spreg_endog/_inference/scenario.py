@@ -100,9 +100,11 @@ class _Response:
         pushes = np.hstack([in_slopes, in_theta])
         # A parameter that the reading fixes at zero needs no solve.
         places = np.flatnonzero(pushes.any(axis=0) & (reading.vm.diagonal() != 0))
-        return Change(d[:, 0], self._solve(pushes[:, places], reading.slopes), places)
+        slopes = self._solve(pushes[:, places], reading.slopes)
+        straight = Change(d[:, 0], slopes, places, np.zeros((data.n, 3)))
+        return replace(straight, bend=self._bend(reading, straight))
 
-    def bend(self, reading: Reading, change: Change) -> Array:
+    def _bend(self, reading: Reading, change: Change) -> Array:
         """d along a path on which the mean psi moves, in standard errors.
 
         The other parameters follow as they do from sample to sample. The columns are
@@ -113,7 +115,7 @@ class _Response:
         covariances = reading.vm[:, count:] @ of_mean_psi
         variance = covariances[count:] @ of_mean_psi
         if not (variance > 0 and np.isfinite(covariances).all()):
-            return np.zeros((len(change.values), 3))
+            return change.bend
         direction = covariances / np.sqrt(variance)
         slope = change.slopes @ direction[change.places]
 
@@ -269,10 +271,7 @@ def scenario(
     def under(reading: Reading, note: str, other: Scenario | None = None) -> Scenario:
         change = whole(reading)
         fixed_w = change if held is whole else held(reading)
-        bend = whole.bend(reading, change)
-        return Scenario(
-            prepared, reading, change, fixed_w, bend, description, note, other
-        )
+        return Scenario(prepared, reading, change, fixed_w, description, note, other)
 
     as_fitted = readings.as_fitted(data, fit)
     if not readings.has_two_readings(data, fit):

@@ -24,16 +24,21 @@ class Change:
     values: Array
     slopes: Array
     places: Array
+    # Along psi: each change's slope, and its curvature downwards and upwards.
+    bend: Array
 
     def averaged(self, shares: Matrix) -> "Change":
-        return Change(shares @ self.values, shares @ self.slopes, self.places)
+        values, slopes = shares @ self.values, shares @ self.slopes
+        return Change(values, slopes, self.places, shares @ self.bend)
 
     def less(self, other: "Change") -> "Change":
         places = np.union1d(self.places, other.places)
         slopes = np.zeros((len(self.values), len(places)))
         slopes[:, np.searchsorted(places, self.places)] = self.slopes
         slopes[:, np.searchsorted(places, other.places)] -= other.slopes
-        return Change(self.values - other.values, slopes, places)
+        return Change(
+            self.values - other.values, slopes, places, self.bend - other.bend
+        )
 
     def std_err(self, reading: Reading) -> Array:
         """sqrt(g'Vg), for each row's slopes g."""
@@ -44,22 +49,22 @@ class Change:
             np.where(variances < -rounding, variances, abs(variances))
         )
 
+    def columns(self, reading: Reading, critical: float) -> dict[str, Array]:
+        """The change d, its standard error s, and the range of d + s t + b (r t)^2 / 2.
 
-def _interval(std_err: Array, bend: Array, critical: float) -> tuple[Array, Array]:
-    """Its ends, less the estimate: the range of s t + b (r t)^2 / 2.
-
-    t runs between the critical values. s is the standard error, r the change's
-    correlation with psi, and b its curvature in psi on that side. With b = 0 this is
-    the delta method.
-    """
-    slope, down, up = bend.T
-    correlation = np.divide(slope, std_err, np.zeros(len(slope)), where=std_err > 0)
-    below = above = np.zeros(len(slope))
-    for t in np.linspace(-critical, critical, 11):
-        move = correlation.clip(-1, 1) * t
-        value = std_err * t + np.where(move < 0, down, up) * move**2 / 2
-        below, above = np.minimum(below, value), np.maximum(above, value)
-    return below, above
+        t runs between the critical values. r is the change's correlation with psi, and
+        b its curvature in psi on that side. With b = 0 this is the delta method.
+        """
+        std_err = self.std_err(reading)
+        slope, down, up = self.bend.T
+        correlation = np.divide(slope, std_err, np.zeros(len(slope)), where=std_err > 0)
+        lower = upper = self.values
+        for t in np.linspace(-critical, critical, 11):
+            move = correlation.clip(-1, 1) * t
+            curve = np.where(move < 0, down, up) * move**2 / 2
+            value = self.values + std_err * t + curve
+            lower, upper = np.minimum(lower, value), np.maximum(upper, value)
+        return dict(zip(_SHOWN, (self.values, std_err, lower, upper), strict=True))
 
 
 def _as_text(table: pd.DataFrame) -> str:
@@ -101,7 +106,6 @@ class Scenario:
         reading: Reading,
         change: Change,
         fixed_w: Change,
-        bend: Array,
         description: list[str],
         note: str,
         if_direct: "Scenario | None",
@@ -110,7 +114,6 @@ class Scenario:
         self._reading = reading
         self._change = change
         self._fixed_w = fixed_w
-        self._bend = bend
         self._description = description
         self._note = note
         self.if_direct = if_direct
@@ -123,14 +126,8 @@ class Scenario:
         change = self._change.averaged(shares)
         fixed_w = self._fixed_w.averaged(shares)
         through_w = change.less(fixed_w)
-        std_err = change.std_err(self._reading)
-        critical = critical_value(level, self.df_t)
-        below, above = _interval(std_err, shares @ self._bend, critical)
         columns = {
-            "change": change.values,
-            "std_err": std_err,
-            "lower": change.values + below,
-            "upper": change.values + above,
+            **change.columns(self._reading, critical_value(level, self.df_t)),
             "through_w": through_w.values,
             "through_w_se": through_w.std_err(self._reading),
             "fixed_w": fixed_w.values,
@@ -195,13 +192,15 @@ class Scenario:
         mean = self.mean().iloc[0]
         rows = {"Mean change": mean[_SHOWN].tolist()}
         if self._fixed_w is not self._change:
-            for label, part in (
-                ("through W", "through_w"),
-                ("with W fixed", "fixed_w"),
-            ):
-                value, std_err = mean[[part, f"{part}_se"]]
-                half = critical_value(0.95, self.df_t) * std_err
-                rows[f"  {label}"] = [value, std_err, value - half, value + half]
+            everyone = averaging(self._prepared, None, None, None)[0]
+            parts = {
+                "  through W": self._change.less(self._fixed_w),
+                "  with W fixed": self._fixed_w,
+            }
+            critical = critical_value(0.95, self.df_t)
+            for label, part in parts.items():
+                found = part.averaged(everyone).columns(self._reading, critical)
+                rows[label] = [value.item() for value in found.values()]
         if data.past is not None:
             is_last = np.isin(np.arange(data.n), data.past.periods[-1])
             last = self.mean(is_last).iloc[0]
