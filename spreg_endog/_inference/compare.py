@@ -58,9 +58,9 @@ def _obstacle(likelihoods: list[Likelihood]) -> str:
     first, *others = likelihoods
     if not all(_same_variables(first.variables, each.variables) for each in others):
         return (
-            "No Akaike weights: these are likelihoods of different variables (y "
-            "alone against y and z, z against a transformation of it, or "
-            "different fixed effects), so their AICs cannot be compared."
+            "No Akaike weights: these are likelihoods of different variables (two "
+            "outcomes, y alone against y and z, z against a transformation of it, "
+            "or different fixed effects), so their AICs cannot be compared."
         )
     if any(each.convention != first.convention for each in others):
         return (
