@@ -143,7 +143,10 @@ def test_time_lags_and_regimes_that_w_keeps_apart_have_common_factors():
         clusters="unit",
     )
     expected = model.wald_test("0_W_x + rho * 0_x, 1_W_x + rho * 1_x")
-    assert_same_test(model.comfac_test(), expected)
+    found = model.comfac_test()
+    assert_same_wald(found, expected)
+    # Together, the restrictions rest on more of the 36 units than rho alone does.
+    assert expected.df_resid < found.df_resid < 35
 
 
 @pytest.mark.parametrize(
@@ -236,7 +239,7 @@ def test_mundlaks_degrees_of_freedom_are_those_of_the_means_together():
 def test_mundlaks_test_needs_more_clusters_than_means():
     halves = PANEL.y.index.get_level_values("unit") // 18
     model = call(FITS["2siv"], FIXED_W, robust="cluster", clusters=halves)
-    with pytest.raises(ValueError, match="too few to test 2 means"):
+    with pytest.raises(ValueError, match="too few to test 2 restrictions"):
         model.mundlak_test()
 
 

@@ -15,7 +15,7 @@ from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
 from .._linalg.basis import orthonormal
 from ..exceptions import SpecificationWarning
-from .wald import HypothesisTest, NotApplicableError, delta_test
+from .wald import HypothesisTest, NotApplicableError, joint_df, zero_test
 
 
 def _require_durbin(data: Data, fit: Estimate) -> None:
@@ -105,6 +105,18 @@ def _check_unlagged(data: Data, fit: Estimate, chains: list[Array]) -> None:
         warn([(SpecificationWarning, text)])
 
 
+def _joint_df(data: Data, fit: Estimate, chains: list[Array]) -> Array | float | None:
+    """The restrictions are on the last lags, given the filtered regressors."""
+    if fit.df is None:
+        return None
+    if len(chains) == 1:
+        return fit.df[[*chains[0], fit.blocks.rho.start]]
+    columns = data.regressors.values.copy()
+    for chain in chains:
+        columns[:, chain[:-1]] -= fit.rho * columns[:, chain[1:]]
+    return joint_df(data, columns, np.array([chain[-1] for chain in chains]))
+
+
 def comfac(data: Data, fit: Estimate) -> HypothesisTest:
     """Wald's test that I - rho W divides each regressor's polynomial in W.
 
@@ -127,4 +139,5 @@ def comfac(data: Data, fit: Estimate) -> HypothesisTest:
     null = "theta = -rho beta"
     if data.slx_lags > 1:
         null = "an error model with one lag of x fewer"
-    return delta_test("Common factor (Wald)", null, gaps, slopes, fit.vm, fit.df)
+    df = _joint_df(data, fit, chains)
+    return zero_test("Common factor (Wald)", null, gaps, slopes @ fit.vm @ slopes.T, df)

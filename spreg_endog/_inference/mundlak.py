@@ -15,7 +15,7 @@ import numpy as np
 
 from .._base.typing import Array
 from .._covariance.effects import nested_groups, sparing
-from .._covariance.kinds import Robust, Source
+from .._covariance.kinds import Robust
 from .._data.columns import Columns, join
 from .._data.data import Data
 from .._data.panel import Absorbed
@@ -23,9 +23,9 @@ from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._inputs.groups import Groups, absorbing, with_regimes
-from .._linalg.basis import orthonormal, spanning
+from .._linalg.basis import spanning
 from .fitted import Fitted
-from .wald import HypothesisTest, NotApplicableError, zero_test
+from .wald import HypothesisTest, NotApplicableError, joint_df, zero_test
 
 
 def _units(fitted: Fitted) -> Array:
@@ -149,23 +149,6 @@ def _refit(fitted: Fitted, data: Data) -> Estimate:
     return estimator(data, inside=inside)
 
 
-def _joint_df(data: Data, tested: Array) -> float:
-    """Hotelling's degrees of freedom, from the means net of the other regressors.
-
-    With many means, the least of their own degrees of freedom would be far too few.
-    """
-    columns = data.within(data.regressors.values)
-    others = orthonormal(np.delete(columns, tested, axis=1))
-    df = data.covariance.joint_df([Source.whole(others.residual(columns[:, tested]))])
-    if df < len(tested):
-        raise ValueError(
-            f"The clusters leave {df:.3g} degrees of freedom, too few to test "
-            f"{len(tested)} means. Test a model with fewer regressors, or with more "
-            "clusters."
-        )
-    return df
-
-
 def mundlak(fitted: Fitted) -> HypothesisTest:
     """Wald's test of the means' coefficients, by the model's own estimator."""
     unit = _units(fitted)
@@ -176,7 +159,7 @@ def mundlak(fitted: Fitted) -> HypothesisTest:
     first = data.intercept.k
     places = data.effects()[1][:, first + original.x.k : first + data.x.k]
     tested = places[places >= 0]
-    df = _joint_df(data, tested)
+    df = joint_df(data, data.regressors.values, tested)
     fit = _refit(fitted, data)
     if not fit.converged:
         raise ValueError(

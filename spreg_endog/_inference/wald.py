@@ -8,8 +8,10 @@ import numpy as np
 from scipy import special
 
 from .._base.typing import Array
+from .._covariance.kinds import Source
+from .._data.data import Data
 from .._estimators.estimate import Estimate
-from .._linalg.basis import symmetric_inverse
+from .._linalg.basis import orthonormal, symmetric_inverse
 from .nonlinear import linearised
 from .restrictions import NonlinearRestrictions, read_restrictions
 
@@ -84,6 +86,23 @@ def zero_test(
     if not df_resid >= 1:
         return HypothesisTest(name, null, np.nan, q)
     return HypothesisTest(name, null, wald * df_resid / (nu * q), q, df_resid)
+
+
+def joint_df(data: Data, columns: Array, tested: Array) -> float:
+    """Hotelling's degrees of freedom, from the `tested` columns net of the others.
+
+    With several restrictions, the least of their own would be far too few.
+    """
+    columns = data.within(columns)
+    others = orthonormal(np.delete(columns, tested, axis=1))
+    df = data.covariance.joint_df([Source.whole(others.residual(columns[:, tested]))])
+    if df < len(tested):
+        raise ValueError(
+            f"The clusters leave {df:.3g} degrees of freedom, too few to test "
+            f"{len(tested)} restrictions. Test a model with fewer regressors, or with "
+            "more clusters."
+        )
+    return df
 
 
 def delta_test(
