@@ -337,6 +337,6 @@ def referees() -> Iterator[Study]:
             {name: partial(_pvalues, run) for name, run in runs.items()}
             for runs in _runs(design)
         )
-        yield Study(title, simulate, sizes, _table)
+        yield Study(title, simulate, sizes, _table, share=3)
         if powers:
-            yield Study(f"{title}: power", simulate, powers, _table, share=0.1)
+            yield Study(f"{title}: power", simulate, powers, _table, share=0.5)
