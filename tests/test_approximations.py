@@ -220,7 +220,7 @@ def test_probes_in_single_precision_are_those_in_double(kind, scale, monkeypatch
     def measured():
         found = probes.Probes(w, 0.8 / scale, axes, 1, True, 3)
         for count in (2, 16):
-            assert found.add(count, slopes=True)
+            found.add(found.solved(count, slopes=True))
         diagonals = found.diagonals()
         return [found.logdet()[0], diagonals.values.sum(), diagonals.slopes.sum()]
 

@@ -120,7 +120,7 @@ def test_probes_are_within_their_own_noise_of_dense_algebra(w, reach, order):
     psi = rng.uniform(*reach, w.n) / w.spectrum.bound
     axis, weights = rng.uniform(size=(w.n, 1)), rng.uniform(size=(1, w.n, 2))
     probes = Probes(w, psi, axis, 2, True, order)
-    assert probes.add(64, True)
+    probes.add(probes.solved(64, True))
     s, g = np.eye(w.n) - psi[:, None] * dense, spillover(dense, psi)
     found, (logdet, noise) = probes.diagonals(), probes.logdet()
     assert logdet == pytest.approx(np.linalg.slogdet(s)[1], abs=4 * noise + 1e-3)

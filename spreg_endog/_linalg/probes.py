@@ -6,6 +6,7 @@ of v, and only the residual, which is far smaller, is left to chance.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from math import comb
 
 import numpy as np
@@ -67,6 +68,20 @@ class Tally:
         squares = np.sum(self.squares, keepdims=True) if weights.shape[1] == 1 else None
         total = weights**2 @ (self.squares if squares is None else squares)
         return np.sqrt(2 * total) / self.count
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some probes v, with the costly products that tallies are made from."""
+
+    v: Array
+    # The first few W B^k v, and -log(I - B) v if that is wanted.
+    lags: list[Array]
+    logarithm: Array
+    # G v, and S^-1 diag(axis) G v for each axis if the slopes are wanted.
+    spilled: Array
+    twice: list[Array]
+    terms: int
 
 
 class Probes:
@@ -137,14 +152,25 @@ class Probes:
 
         return sum_series(step, v, accuracy, lags is not None and bool(self.log))
 
-    def add(self, count: int, slopes: bool) -> bool:
-        """False if the series does not converge."""
-        w, lags = self.w, list[Array]()
-        v = laid_out(signs(self.rng, w.n, count))
-        if (found := self._solve(v, 1e-3 / np.sqrt(w.n), lags)) is None:
-            return False
-        self.terms, controls = found.terms, [v, *lags[: self.order]]
-        image = spilled = w.lag(found.inverse) / (1 + self.shift)
+    def solved(self, count: int, slopes: bool) -> Block | None:
+        """So many new probes; None if a series does not converge."""
+        lags = list[Array]()
+        v = laid_out(signs(self.rng, self.w.n, count))
+        found = self._solve(v, 1e-3 / np.sqrt(self.w.n), lags)
+        if found is None:
+            return None
+        spilled = self.w.lag(found.inverse) / (1 + self.shift)
+        twice = []
+        for axis in self.axes.T if slopes else ():
+            again = self._solve(axis[:, None] * spilled, 1e-3, None)
+            if again is None:
+                return None
+            twice.append(again.inverse / (1 + self.shift))
+        return Block(v, lags, found.logarithm, spilled, twice, found.terms)
+
+    def add(self, block: Block) -> None:
+        w, v, lags, image = self.w, block.v, block.lags, block.spilled
+        self.terms, controls = block.terms, [v, *lags[: self.order]]
         if not self.count and self.order < 4:
             few, more = (
                 np.linalg.norm(_less(image, regress(image, some), some))
@@ -153,21 +179,17 @@ class Probes:
             self.gain = float(more / few) ** 2 if few else 1.0
         if self.log is not None:
             scaled = [np.reshape(self.psi, (-1, 1)) * lag for lag in controls[1:]]
-            self.log.add(v, found.logarithm, [v, *scaled])
+            self.log.add(v, block.logarithm, [v, *scaled])
         self.values[0].add(v, image, controls)
         for tally in self.values[1:]:
             image = w.lag(image)
             tally.add(v, image, [*controls, w.lag(lags[0])])
-        for axis, tallies in zip(self.axes.T, self.slopes, strict=True):
-            if not slopes:
-                break
-            if (found := self._solve(axis[:, None] * spilled, 1e-3, None)) is None:
-                return False
-            image = found.inverse / (1 + self.shift)
+        for axis, tallies, image in zip(
+            self.axes.T, self.slopes, block.twice, strict=False
+        ):
             first = w.lag(axis[:, None] * lags[0])
             for tally in tallies:
                 tally.add(v, image := w.lag(image), [first, *controls])
-        return True
 
     def diagonals(self) -> Diagonals:
         values = np.column_stack([tally.diagonal() for tally in self.values])
@@ -213,7 +235,7 @@ def unit_moves(jacobian: Array, vm: Array) -> tuple[Array, Array]:
     return axes, (vectors / np.sqrt(values)).T * scale
 
 
-def _block(w: Operator, width: int, missing: float) -> int:
+def _next_count(w: Operator, width: int, missing: float) -> int:
     """How many probes to add next: a wide block if so many are missing, or `width`."""
     wide = int(min(_WIDE_ENTRIES // w.n, 64, missing + 1))
     return wide if wide >= max(WIDE, 2 * width) and not w.is_dense else width
@@ -252,16 +274,17 @@ def probe(
     probes, slopes = Probes(w, psi, axes, powers, logdet, order), True
     # The first probes settle the results' standard errors well enough.
     weights = None
-    block = width
-    while probes.add(block, slopes):
+    block = probes.solved(width, slopes)
+    while block is not None:
+        probes.add(block)
         each = (probes.terms + 4 * powers) * cost.lag
         weights = loadings(probes) if weights is None else weights
         wanted, sloped = probes.needed(weights)
         slopes = sloped > probes.sloped
         if not slopes and probes.count >= wanted:
             return probes
-        block = _block(w, width, wanted - probes.count)
-        if block > width:
+        count = _next_count(w, width, wanted - probes.count)
+        if count > width:
             # Wide blocks go in single precision.
             each /= 2
         total = (max(wanted, sloped) + sloped * sides) * each
@@ -272,14 +295,18 @@ def probe(
             if exact(again if better else total):
                 return None
             if better:
-                probes, slopes = Probes(w, psi, axes, powers, logdet, 4), True
-                block = width
+                # The same block is tallied again, against more exact diagonals.
+                rng = probes.rng
+                probes = Probes(w, psi, axes, powers, logdet, 4)
+                probes.rng = rng
                 continue
         # Where nothing else can be done, the caller reports the bound that was reached.
         most = np.clip(cost.patience / (each * (1 + slopes * sides)), 16, MOST_PROBES)
         if probes.count >= most:
             return None if mode == "auto" and cost.can_factor else probes
         report("probing", probes.count / min(total / each, most), total)
+        del block
+        block = probes.solved(count, slopes)
     if mode == "auto" and cost.can_factor:
         return None
     raise SizeLimitError(

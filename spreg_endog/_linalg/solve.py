@@ -96,11 +96,12 @@ class Solver:
         return None
 
     def _series(self, target: Array, transpose: bool) -> Array | None:
-        w = self.w
+        w, accuracy = self.w, self.tolerance / 10
         if self.tolerance > 1e-4:
             w, target = for_probing(w, target)
+            accuracy = self.tolerance
         step = partial(self._lag, w, transpose=transpose)
-        found = sum_series(step, target, self.tolerance / 10)
+        found = sum_series(step, target, accuracy)
         return None if found is None else found.inverse
 
     def _iterate(self, b: Array, transpose: bool) -> Array | None:
