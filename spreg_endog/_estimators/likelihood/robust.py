@@ -21,7 +21,7 @@ from itertools import chain
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Covariance, Source, Spread
+from ..._covariance.kinds import Source, Spread
 from ..._covariance.masks import Masks
 from ..._covariance.tied import Matrices, TiedForms, Together
 from ..._data.data import Data
@@ -127,29 +127,17 @@ class RobustScores:
         self.is_large = self.data.n > SMALL
         self.forms = self._every_form()
 
-    def _tied(self, kind: Covariance) -> TiedForms:
-        data = self.data
-        absorbed = self.data.absorbed
-        return TiedForms(
-            kind,
-            data.n,
-            data.projection,
-            [] if absorbed is None else absorbed.own.factors,
-            only_factors=absorbed is None or absorbed.full is absorbed.own,
-            exact=self.exact,
-        )
-
     def _every_form(self) -> list[_Forms]:
         data = self.data
         equations = self.likelihood.equations
         places = np.arange(len(self.coordinates.origin))
         theta = places[equations.size :]
         lam = places[equations.lam]
-        tied = self._tied(data.covariance)
+        tied = data.tied_forms(data.covariance, exact=self.exact)
         forms = [_Forms(theta, np.append(theta, lam), 0, 0, self._feedback, tied)]
         if has_working_filters(data):
             # Their forms lose only the diagonal.
-            tied = self._tied(data.covariance.white(data.n))
+            tied = data.tied_forms(data.covariance.white(data.n), exact=self.exact)
         residuals = [(0, 0)] * len(lam) + [(1, j) for j in range(equations.h)]
         for place, residual in zip(places[equations.filters], residuals, strict=False):
             matrices = partial(self._filter_feedback, place)
