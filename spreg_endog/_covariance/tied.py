@@ -27,6 +27,7 @@ from .._base.typing import Array, Matrix
 from .._linalg.logdet import Accuracy
 from .._linalg.operator import Operator
 from .._linalg.probes import CONFIDENCE, MOST_PROBES, regress
+from .._linalg.products import inner
 from .._linalg.solve import scale_rows
 from .._linalg.traces import SEED, signs
 from .._progress.line import report
@@ -237,7 +238,7 @@ class TiedForms:
 
     def _exact_shortfalls(self, matrices: Matrices) -> Array:
         sums = [
-            [np.einsum("ij,ij->", weights, image) for image in matrices(v)]
+            [inner(weights, image) for image in matrices(v)]
             for v, weights in self._held_weights or self._shortfall_weights()
         ]
         return np.asarray(np.sum(sums, axis=0))

@@ -6,6 +6,7 @@ from .._base.typing import Array, Matrix
 from .._covariance.kinds import Source
 from .._covariance.quadratic import QuadraticForms
 from .._data.data import Data
+from .._linalg.products import inner
 from .._linalg.square import Symmetric
 from .._linalg.traces import probe_count, trace_blocks
 
@@ -38,7 +39,7 @@ class Moments:
                 for v in trace_blocks(data.n, probes)
             )
         trace_of_square += np.vdot(on_basis, on_basis)
-        self.trace_of_square = trace_of_square - 2 * np.einsum("ij,ij->", image, image)
+        self.trace_of_square = trace_of_square - 2 * inner(image, image)
 
     def _sum_of_squares(self, weights: Array | None) -> float:
         """Of A's entries, each times the weights of its two units."""

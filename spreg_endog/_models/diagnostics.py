@@ -11,7 +11,7 @@ from .._inference import curvature, dependence, residuals, serial, specification
 from .._inference.factor_test import common_factor
 from .._inference.fitted import Fitted
 from .._inference.wald import HypothesisTest, NotApplicableError
-from .._linalg.operator import REFIT_UP_TO as REFIT_UP_TO
+from .._linalg.operator import REFIT_UP_TO
 from .._report import advice
 
 # What can stop one statistic without casting doubt on the fit.

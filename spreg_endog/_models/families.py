@@ -11,11 +11,12 @@ from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.terms import ControlEstimate
 from .._inference.curvature import guarded_heterogeneity
 from .._inference.wald import HypothesisTest, NotApplicableError, block_test, zero_test
+from .._linalg.operator import REFIT_UP_TO
 from .._report import advice, summary
 from .._tables.coefficients import coefficient_frame
 from .arguments import without_z
 from .base import Model
-from .diagnostics import LEVEL, REFIT_UP_TO, Check
+from .diagnostics import LEVEL, Check
 
 
 class ControlModel(Model):

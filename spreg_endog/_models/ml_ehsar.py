@@ -23,12 +23,13 @@ from .._inputs.formula import through
 from .._inputs.link import read_link
 from .._inputs.prepare import prepare
 from .._inputs.z_options import ZOptions
+from .._linalg.operator import REFIT_UP_TO
 from .._report import advice, summary
 from .._report.identification_alerts import has_run_off
 from .._tables.coefficients import coefficient_frame
 from .base import fitting
 from .common_factors import around
-from .diagnostics import REFIT_UP_TO, Check
+from .diagnostics import Check
 from .families import ControlModel
 from .report import Display
 from .results import watched_method
