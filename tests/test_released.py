@@ -1,12 +1,20 @@
 """What each release offered, and the numbers it gave, from data/release-*.json.
 
 Those files are never regenerated. A corrected result is edited in them by name.
+
+To record a release, set its version, add its new options to released_cases.py, and
+run ``python -m tests.test_released``. That refuses to overwrite a record.
 """
 
+import contextlib
 import importlib
 import inspect
+import io
 import json
+import re
+import runpy
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,13 +23,22 @@ from numpy.testing import assert_allclose
 
 import spreg_endog as se
 
+from . import released_cases
 from .helpers import FITS, call, ignoring, lattice, neighbours, run, table
+from .released_cases import observe, public
 
+FOLDER = Path(__file__).with_name("data")
 RECORDS = {
     path.stem.removeprefix("release-"): json.loads(path.read_text("utf-8"))
-    for path in sorted(Path(__file__).with_name("data").glob("release-*.json"))
+    for path in sorted(FOLDER.glob("release-*.json"))
 }
 every_release = pytest.mark.parametrize("released", RECORDS.values(), ids=RECORDS)
+# From 0.3.0 on, a record also holds the command line and `released_cases`.
+FULL_RECORDS = {name: record for name, record in RECORDS.items() if "cases" in record}
+every_full_record = pytest.mark.parametrize(
+    "released", FULL_RECORDS.values(), ids=FULL_RECORDS
+)
+TOLERANCE = {"rtol": 2e-5, "atol": 1e-7}
 MODULES = ("", ".dgp", ".plots", ".exceptions")
 VARIANTS = {
     "2siv": [{"robust": "white", "control_degree": 2}, {"z_in_x": True, "w_lags": 2}],
@@ -130,10 +147,6 @@ def parameters(function):
     ]
 
 
-def public(thing):
-    return [name for name in dir(thing) if not name.startswith("_")]
-
-
 def find(path):
     module, _, name = path.partition(":")
     thing = importlib.import_module(f"spreg_endog{module}")
@@ -171,7 +184,7 @@ def assert_unchanged(model, released, case):
     assert set(released["attributes"][type(model).__name__]) <= set(public(model))
     now = numbers(model)
     for key, values in before["numbers"].items():
-        assert_allclose(now[key], values, rtol=2e-5, atol=1e-7, err_msg=key)
+        assert_allclose(now[key], values, **TOLERANCE, err_msg=f"{case}: {key}")
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -182,3 +195,134 @@ def test_fits_are_unchanged(case):
 @pytest.mark.parametrize("case", LATER_CASES)
 def test_fits_with_later_options_are_unchanged(case):
     assert_unchanged(fitted_with(case), RECORDS["0.2.0"], case)
+
+
+def replication_help():
+    """Return what ``python -m spreg_endog.replication --help`` prints."""
+    with (
+        mock.patch("sys.argv", ["replication", "--help"]),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+        pytest.raises(SystemExit),
+    ):
+        runpy.run_module("spreg_endog.replication", run_name="__main__")
+    return " ".join(printed.getvalue().split())
+
+
+@every_full_record
+def test_replication_groups_and_options_remain(released):
+    words = re.findall(r"[\w-]+", replication_help())
+    assert [word for word in released["replication"] if word not in words] == []
+
+
+@every_full_record
+def test_exceptions_keep_their_base_classes(released):
+    for name, bases in released["bases"].items():
+        now = {base.__name__ for base in getattr(se.exceptions, name).__mro__}
+        assert set(bases) <= now, name
+
+
+def assert_kept(now, before, where):
+    """Assert that a result holds all that was recorded.
+
+    Numbers must agree. A list of names, and the keys of a dictionary, may have
+    gained others, but must keep their order.
+    """
+    if isinstance(before, dict):
+        assert_kept(list(now), list(before), where)
+        for key, value in before.items():
+            assert_kept(now[key], value, f"{where} > {key}")
+    elif isinstance(before, str):
+        assert now == before, where
+    elif all(isinstance(name, str) for name in before):
+        remaining = iter(now)
+        assert all(name in remaining for name in before), f"{where}: {before} -> {now}"
+    else:
+        # JSON has no NaN, so a record holds null in its place.
+        assert_allclose(now, np.array(before, float), **TOLERANCE, err_msg=where)
+
+
+@pytest.mark.parametrize(
+    ("version", "case"),
+    [
+        (version, case)
+        for version, record in FULL_RECORDS.items()
+        for case in record["cases"]
+    ],
+)
+def test_recorded_cases_are_unchanged(version, case):
+    released = RECORDS[version]
+    model, now = observe(case)
+    assert_kept(public(model), released["attributes"][type(model).__name__], case)
+    assert_kept(now, released["cases"][case], case)
+
+
+def interface():
+    """Return the exported names, and the signatures and members behind them."""
+    exports, signatures, members, bases = {}, {}, {}, {}
+    for module in MODULES:
+        exports[module] = importlib.import_module(f"spreg_endog{module}").__all__
+        for name in exports[module]:
+            path = f"{module}:{name}"
+            thing = find(path)
+            if inspect.isfunction(thing):
+                signatures[path] = parameters(thing)
+            elif inspect.isclass(thing) and issubclass(thing, Exception):
+                bases[name] = [base.__name__ for base in thing.__mro__[1:-3]]
+            elif inspect.isclass(thing):
+                members[path] = public(thing)
+                # Only the package builds these, from private objects.
+                if name not in ("Rivals", "Scenario", "SpatialResults"):
+                    signatures[path] = parameters(thing)
+                for member in members[path]:
+                    method = getattr(thing, member)
+                    shared = method is getattr(se.SpatialResults, member, None)
+                    if callable(method) and (thing is se.SpatialResults or not shared):
+                        signatures[f"{path}.{member}"] = parameters(method)
+    text = replication_help()
+    groups = re.search(r"groups of (.*?);", text)[1].split(", ")
+    return {
+        "exports": exports,
+        "signatures": signatures,
+        "members": members,
+        "bases": bases,
+        "replication": groups + sorted(set(re.findall(r"--\w+", text))),
+    }
+
+
+def as_json(value, depth=2):
+    """Return JSON with 8 significant digits, and a line for each key to this depth."""
+    if isinstance(value, dict):
+        start = "\n" if depth > 0 else ""
+        items = [
+            f"{start}{json.dumps(key)}:{as_json(each, depth - 1)}"
+            for key, each in value.items()
+        ]
+        return "{" + ",".join(items) + start + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(as_json(each, 0) for each in value) + "]"
+    if isinstance(value, float):
+        return "null" if np.isnan(value) else json.dumps(float(f"{value:.8g}"))
+    return json.dumps(value)
+
+
+def write_record(version):
+    """Record the imported package as this release."""
+    path = FOLDER / f"release-{version}.json"
+    if path.exists():
+        raise FileExistsError(f"{path.name} exists, and a record is never regenerated.")
+    attributes, cases = {}, {}
+    for case in released_cases.CASES:
+        model, cases[case] = observe(case)
+        name, present = type(model).__name__, public(model)
+        attributes[name] = [a for a in attributes.get(name, present) if a in present]
+    record = interface() | {"attributes": attributes, "cases": cases}
+    path.write_text(as_json(record) + "\n", "utf-8")
+
+
+def test_a_record_is_never_overwritten():
+    with pytest.raises(FileExistsError, match="never regenerated"):
+        write_record("0.1.0")
+
+
+if __name__ == "__main__":
+    write_record(se.__version__)
