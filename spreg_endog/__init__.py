@@ -6,14 +6,12 @@ coefficient on Wy, and lambda is the error parameter.
 
 from . import dgp, exceptions, plots
 from ._estimators.first_stage import FirstStage
-from ._inference.bootstrap import BootstrapResult
-from ._inference.compare import Comparison, compare
-from ._inference.confidence_set import ConfidenceSet
-from ._inference.rivals_table import Rivals
-from ._inference.scenario_table import Scenario
-from ._inference.wald import HypothesisTest
-from ._inputs.panel import panel_weights
-from ._inputs.weights import economic_weights, normalize_weights
+from ._hypotheses.wald import HypothesisTest
+from ._impacts.scenario_table import Scenario
+from ._inputs.panel.block_weights import panel_weights
+from ._inputs.weights.economic import economic_weights, normalize_weights
+from ._intervals.bootstrap import BootstrapResult
+from ._intervals.confidence_set import ConfidenceSet
 from ._models.copula_sar import Copula_SAR
 from ._models.gm_endog_w import GM_Endog_W
 from ._models.gs2sls_het import GS2SLS_Het
@@ -21,7 +19,9 @@ from ._models.gs2sls_many_iv import GS2SLS_ManyIV
 from ._models.ml_ehsar import ML_EHSAR
 from ._models.ml_endog_w import ML_Endog_W
 from ._models.results import SpatialResults
-from ._tables.export import Table
+from ._report.comparison.compare import Comparison, compare
+from ._report.rivals_table import Rivals
+from ._report.tables.export import Table
 from .dgp._monte_carlo import MonteCarloResult, monte_carlo
 from .exceptions import (
     AlignmentWarning,

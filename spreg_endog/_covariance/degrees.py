@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.typing import Array
-from .ties import Tie
+from .pairs import Tie
 
 # With this many clusters a restriction, F and chi-squared tests hardly differ.
 _PLENTY = 200

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._base.typing import Array, Matrix
 from .._linalg.square import Square
-from .ties import Share, Tie
+from .pairs import Share, Tie
 
 # A form is void when the ties leave less than this share of its squared entries.
 VOID_BELOW = 0.05

@@ -14,7 +14,7 @@ import numpy as np
 from .._base.typing import Array, Matrix
 from .._linalg.basis import orthonormal
 from . import degrees, entries
-from .ties import Pairs, Partition, Tie, union_of
+from .pairs import Pairs, Partition, Tie, union_of
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._base.typing import Array
 from .._linalg.traces import SEED, signs
-from .ties import Partition, Tie
+from .pairs import Partition, Tie
 
 # From columns v, each of several matrices times v.
 Forms = Callable[[Array], Sequence[Array]]

@@ -9,8 +9,8 @@ from .._base.typing import Array, Matrix
 from .._linalg.square import Square
 from .._linalg.traces import SEED, signs
 from .._progress.line import report
+from .._projection.effect_traces import Span
 from .._projection.effects import Projection
-from .._projection.traces import Span
 from .kinds import Covariance, Source
 
 # The relative standard deviation allowed to a moment's variance, if it is probed.

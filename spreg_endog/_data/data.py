@@ -8,15 +8,15 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from .._base.typing import Array, Matrix
+from .._covariance.form_correction import TiedForms
 from .._covariance.kinds import Covariance, Source
 from .._covariance.quadratic import AbsorbedForms, QuadraticForms
-from .._covariance.tied import TiedForms
 from .._linalg.mixture import Mixture
 from .._linalg.operator import Operator
+from .._projection.effect_traces import Span, SpanSeries
 from .._projection.effects import NoProjection, Projection
-from .._projection.traces import Span, SpanSeries
 from .columns import Columns, Regimes, join
-from .factors import CommonFactors, WithFactors
+from .common_factors import CommonFactors, WithFactors
 from .panel import Absorbed, Past
 from .z_terms import ZTerms
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from .._base.typing import Array
 from .._linalg.operator import Operator
+from .._projection.effect_traces import Span
 from .._projection.effects import Projection, dummies
-from .._projection.traces import Span
 
 # The name of the effects that set aside the rows with no previous period.
 WITHOUT_LAGS = "rows without lags"

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.typing import Array
+from .._data.common_factors import CommonFactors
 from .._data.data import Data
-from .._data.factors import CommonFactors
 from .._linalg.logdet import Accuracy, Determinant
 from .first_stage import FirstStage
 from .iv import Instruments, Noise, Strength

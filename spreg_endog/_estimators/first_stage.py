@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._base.coefficients import coefficient_frame
 from .._base.typing import Array
-from .._tables.coefficients import coefficient_frame
 
 
 @dataclass(frozen=True, repr=False)

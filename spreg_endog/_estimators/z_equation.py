@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base.coefficients import standard_errors
 from .._base.typing import Array
 from .._covariance.kinds import Covariance, Source, Spread
 from .._covariance.quadratic import QuadraticForms
 from .._data.data import Columns, Data, join
 from .._linalg.basis import combine, upper_inverse
-from .._tables.coefficients import standard_errors
 from .first_stage import FirstStage
 from .iv import Instruments, fit_iv
 from .lambda_moments import invert, minimise, moment_polynomials, projection_bias

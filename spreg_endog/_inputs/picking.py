@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._base.typing import Array
-from .columns import Encoding
+from .rows.read_columns import Encoding
 
 
 def pick(

@@ -11,11 +11,11 @@ from .._base.typing import Array, Matrix, Names
 from .._data.data import Columns, Data
 from .._linalg.operator import Operator
 from ..exceptions import AlignmentWarning, ConstantWarning
-from .columns import Encoding, Table
-from .dependence import Dependence, read_others
-from .errors import Errors
-from .factors import with_unit_and_period
-from .groups import (
+from .covariance_options import Errors
+from .panel.factor_grid import with_unit_and_period
+from .panel.timeline import Timeline, read_time_lag, setting_aside
+from .rank import check_rank, undo_rounding
+from .rows.groups import (
     Groups,
     absorbing,
     cluster_notes,
@@ -25,17 +25,17 @@ from .groups import (
     read_regimes,
     with_regimes,
 )
-from .labels import category_notes
-from .lazy import doubts_about
-from .panel_rows import index_the_rows, stacked_the_other_way
-from .rank import check_rank, undo_rounding
-from .recipe import Recipe, recipe_for
-from .rows import Clues, Units, match, read_ids
-from .several import Named, named_weights, require_distinct
+from .rows.labels import category_notes
+from .rows.matching import Clues, Units, match, read_ids
+from .rows.panel_evidence import index_the_rows, stacked_the_other_way
+from .rows.read_columns import Encoding, Table
+from .rows.variables import Variables
 from .slx import check_wz, read_slx_vars
-from .spatial import Placed, arranged, island_notes, place_beside, read_for
-from .time_lag import Timeline, read_time_lag, setting_aside
-from .variables import Variables
+from .weights.error_weights import Dependence, read_others
+from .weights.lazy import doubts_about
+from .weights.read_weights import Placed, arranged, island_notes, place_beside, read_for
+from .weights.recipe import Recipe, recipe_for
+from .weights.several import Named, named_weights, require_distinct
 from .z_options import ZOptions
 
 

@@ -9,7 +9,7 @@ from .._data.data import Columns, Data, join
 from .._linalg.basis import independent_columns, r_factor, spanning
 from .._projection.effects import Projection
 from ..exceptions import IdentificationWarning
-from .columns import Table
+from .rows.read_columns import Table
 
 # Rounding to six or seven digits leaves about this share of a standard deviation.
 NEARLY_ABSORBED = 1e-5

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._base.typing import Array
 from .._data.data import Columns, Data
-from .columns import Encoding
 from .picking import pick
+from .rows.read_columns import Encoding
 
 
 def read_slx_vars(

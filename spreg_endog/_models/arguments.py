@@ -15,15 +15,20 @@ from joblib import wrap_non_picklable_objects
 
 from .._base.typing import Matrix
 from .._data.columns import join
-from .._inputs.frames import to_pandas
-from .._inputs.groups import factors_in
-from .._inputs.lazy import LazyW, doubts_about
+from .._inputs.formula.formula_text import crossed_in
 from .._inputs.prepare import Prepared
-from .._inputs.recipe import ATTRIBUTE
-from .._inputs.rows import InFrame, Units
-from .._inputs.several import named_weights
-from .._inputs.spatial import are_several, arranged, place_beside, read_weights
-from .._inputs.terms import crossed_in
+from .._inputs.rows.frames import to_pandas
+from .._inputs.rows.groups import factors_in
+from .._inputs.rows.matching import InFrame, Units
+from .._inputs.weights.lazy import LazyW, doubts_about
+from .._inputs.weights.read_weights import (
+    are_several,
+    arranged,
+    place_beside,
+    read_weights,
+)
+from .._inputs.weights.recipe import ATTRIBUTE
+from .._inputs.weights.several import named_weights
 
 _LABELS = ("absorb", "clusters", "regimes")
 

@@ -10,18 +10,18 @@ from typing import Any, Self, TypeVar, cast
 from formulaic.utils.context import capture_context
 
 from .._base import options
+from .._base.coefficients import number
 from .._base.notes import Note, warn
-from .._inference.fitted import Fitted, Method
-from .._inference.rivals import rivals
-from .._inference.rivals_table import Rivals
-from .._inference.scenario import scenario
-from .._inference.scenario_table import Scenario
-from .._inputs.formula import read_formula
+from .._fit.fitted import Fitted, Method
+from .._impacts.scenario import scenario
+from .._impacts.scenario_table import Scenario
+from .._inputs.formula.read_formula import read_formula
 from .._inputs.prepare import Prepared
-from .._inputs.spatial import is_weights
+from .._inputs.weights.read_weights import is_weights
 from .._progress.line import watched
 from .._report.alerts import alerts
-from .._tables.coefficients import number
+from .._report.rivals import rivals
+from .._report.rivals_table import Rivals
 from ..exceptions import SizeLimitError
 from . import docs
 from .arguments import kept

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from functools import partial
 
-from .._estimators.factors import fit_given_factors, with_factors
-from .._inference.fitted import Method
-from .._inputs.factors import check_factors, read_grid
+from .._estimators.factor_iteration import fit_given_factors, with_factors
+from .._fit.fitted import Method
+from .._inputs.panel.factor_grid import check_factors, read_grid
 from .._inputs.prepare import Prepared
 
 

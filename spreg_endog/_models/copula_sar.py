@@ -11,13 +11,13 @@ from .._base import options
 from .._base.typing import Array, Names
 from .._estimators.control.lin_song import CopulaEstimate, three_stage
 from .._estimators.control.qu_lee_ml import plain_ml
-from .._inference.fitted import Method
-from .._inputs.dependence import Dependence
-from .._inputs.errors import IV_KINDS, LIKELIHOOD_KINDS, Errors
-from .._inputs.factors import read_count
+from .._fit.fitted import Method
+from .._inputs.covariance_options import IV_KINDS, LIKELIHOOD_KINDS, Errors
+from .._inputs.panel.factor_grid import read_count
+from .._inputs.panel.timeline import read_time_lag
 from .._inputs.picking import pick
 from .._inputs.prepare import Prepared, prepare
-from .._inputs.time_lag import read_time_lag
+from .._inputs.weights.error_weights import Dependence
 from .._inputs.z_options import ZOptions
 from .._report import summary
 from .base import fitting

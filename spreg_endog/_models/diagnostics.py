@@ -6,11 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .._estimators.control.terms import ControlEstimate
-from .._inference import curvature, dependence, residuals, serial, specification, z_past
-from .._inference.factor_test import common_factor
-from .._inference.fitted import Fitted
-from .._inference.wald import HypothesisTest, NotApplicableError
+from .._diagnostics import curvature
+from .._diagnostics import lagged_z as z_past
+from .._diagnostics import model_form as specification
+from .._diagnostics import residual_shape as residuals
+from .._diagnostics import serial_correlation as serial
+from .._diagnostics import spatial_dependence as dependence
+from .._diagnostics.unobserved_factors import common_factor
+from .._estimators.control.control_terms import ControlEstimate
+from .._fit.fitted import Fitted
+from .._hypotheses.wald import HypothesisTest, NotApplicableError
 from .._linalg.operator import REFIT_UP_TO
 from .._report import advice
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._base.coefficients import coefficient_frame
 from .._base.typing import Array
+from .._diagnostics.curvature import guarded_heterogeneity
+from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.control.lin_song import CopulaEstimate
-from .._estimators.control.terms import ControlEstimate
-from .._inference.curvature import guarded_heterogeneity
-from .._inference.wald import HypothesisTest, NotApplicableError, block_test, zero_test
+from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._linalg.operator import REFIT_UP_TO
 from .._report import advice, summary
-from .._tables.coefficients import coefficient_frame
 from .arguments import without_z
 from .base import Model
 from .diagnostics import LEVEL, Check

@@ -8,11 +8,11 @@ from .._base import options
 from .._base.typing import Names
 from .._estimators.control.qu_lee_gmm import optimal_gmm
 from .._estimators.control.qu_lee_iv import best_two_stage, two_stage
-from .._inference.fitted import Method
-from .._inputs.dependence import Dependence
-from .._inputs.errors import IV_KINDS, Errors
-from .._inputs.factors import read_count
+from .._fit.fitted import Method
+from .._inputs.covariance_options import IV_KINDS, Errors
+from .._inputs.panel.factor_grid import read_count
 from .._inputs.prepare import prepare
+from .._inputs.weights.error_weights import Dependence
 from .._inputs.z_options import ZOptions
 from .base import fitting
 from .common_factors import around

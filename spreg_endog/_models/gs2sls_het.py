@@ -7,12 +7,12 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.gs2sls.kelejian_prucha import heteroskedastic_gs2sls
-from .._inference.fitted import Method
-from .._inputs.dependence import Dependence
-from .._inputs.errors import IV_KINDS, Errors
+from .._fit.fitted import Method
+from .._inputs.covariance_options import IV_KINDS, Errors
+from .._inputs.panel.timeline import read_time_lag
 from .._inputs.prepare import prepare
-from .._inputs.several import named_weights
-from .._inputs.time_lag import read_time_lag
+from .._inputs.weights.error_weights import Dependence
+from .._inputs.weights.several import named_weights
 from .._linalg.operator import Operator
 from .base import fitting
 from .families import ErrorModel

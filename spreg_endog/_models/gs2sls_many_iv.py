@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from .._base import options
+from .._base.coefficients import number, unique_names
 from .._base.typing import Array, Names
 from .._data.data import Data
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate, many_instruments
 from .._estimators.gs2sls.selection import Grid
-from .._inference.fitted import Method
-from .._inputs.dependence import Dependence
-from .._inputs.errors import Errors
+from .._fit.fitted import Method
+from .._inputs.covariance_options import Errors
 from .._inputs.prepare import prepare
+from .._inputs.weights.error_weights import Dependence
 from .._report import summary
-from .._tables.coefficients import number, unique_names
 from .base import fitting
 from .families import ErrorModel
 from .gs2sls_checks import MANY_IV_REFUSES, lags_among_yend, refusing

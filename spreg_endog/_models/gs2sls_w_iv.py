@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from .._inputs.dependence import Dependence, read_others
 from .._inputs.prepare import Prepared
-from .._inputs.recipe import recipe_for
-from .._inputs.several import Named
-from .._inputs.spatial import are_several
+from .._inputs.weights.error_weights import Dependence, read_others
+from .._inputs.weights.read_weights import are_several
+from .._inputs.weights.recipe import recipe_for
+from .._inputs.weights.several import Named
 from .._linalg.operator import Operator
 
 

@@ -9,24 +9,24 @@ import pandas as pd
 from joblib import wrap_non_picklable_objects
 
 from .._base import options
+from .._base.coefficients import coefficient_frame
 from .._base.typing import Array, Names
+from .._diagnostics import model_form as specification
 from .._estimators.control.lin_song_yang import Search, heterogeneous_ml
 from .._estimators.psi import CustomPsi, IndexPsi
-from .._inference import specification
-from .._inference.fitted import Method
-from .._inference.wald import HypothesisTest, block_test
-from .._inputs.columns import read_table
-from .._inputs.dependence import Dependence
-from .._inputs.errors import LIKELIHOOD_KINDS, Errors
-from .._inputs.factors import read_count
-from .._inputs.formula import through
+from .._fit.fitted import Method
+from .._hypotheses.wald import HypothesisTest, block_test
+from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
+from .._inputs.formula.read_formula import through
 from .._inputs.link import read_link
+from .._inputs.panel.factor_grid import read_count
 from .._inputs.prepare import prepare
+from .._inputs.rows.read_columns import read_table
+from .._inputs.weights.error_weights import Dependence
 from .._inputs.z_options import ZOptions
 from .._linalg.operator import REFIT_UP_TO
 from .._report import advice, summary
 from .._report.identification_alerts import has_run_off
-from .._tables.coefficients import coefficient_frame
 from .base import fitting
 from .common_factors import around
 from .diagnostics import Check

@@ -7,11 +7,11 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.control.qu_lee_ml import quasi_ml
-from .._inference.fitted import Method
-from .._inputs.dependence import Dependence
-from .._inputs.errors import LIKELIHOOD_KINDS, Errors
-from .._inputs.factors import read_count
+from .._fit.fitted import Method
+from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
+from .._inputs.panel.factor_grid import read_count
 from .._inputs.prepare import prepare
+from .._inputs.weights.error_weights import Dependence
 from .._inputs.z_options import ZOptions
 from .base import fitting
 from .common_factors import around

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from .._base import options
-from .._inference.fitted import Fitted
+from .._fit.fitted import Fitted
 from .._report import summary
 from .._report.adapter import spreg_summary
-from .._report.steps import next_steps
+from .._report.next_steps import next_steps
 from .diagnostics import FAILURES, Battery
 from .results import SpatialResults
 

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from .._base import options
+from .._base.coefficients import coefficient_frame, standard_errors
 from .._base.typing import Array
 from .._data.data import Data
 from .._data.panel import WITHOUT_LAGS
+from .._diagnostics import residual_shape as residuals
 from .._estimators.estimate import Estimate
-from .._inference import residuals
-from .._inference.fitted import Fitted
-from .._inputs.design import Design
+from .._fit.fitted import Fitted
+from .._inputs.formula.design import Design
 from .._inputs.prepare import Prepared
-from .._tables.coefficients import coefficient_frame, standard_errors
 from .diagnostics import Battery
 from .methods import hypotheses, intervals
 from .methods import impacts as impact_methods

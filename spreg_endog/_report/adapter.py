@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 from spreg.output import output
 
+from .._base.coefficients import latex_table, number, z_table
 from .._base.typing import Array
-from .._tables.coefficients import latex_table, number, z_table
 
 # Two threads that both redirected the output would leave it redirected.
 _ONE_AT_A_TIME = threading.Lock()

@@ -5,15 +5,15 @@ A remedy is offered only if the model lacks it and would accept it.
 
 import numpy as np
 
+from .._diagnostics.remedies import NEARLY_ALL, can_filter, curve, ties_periods, written
+from .._diagnostics.remedies import common_factor as one_more_factor
+from .._diagnostics.serial_correlation import clustering_ratios
+from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.qu_lee_gmm import GMMEstimate
-from .._estimators.control.terms import ControlEstimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
-from .._inference.fitted import Fitted
-from .._inference.remedies import NEARLY_ALL, can_filter, curve, ties_periods, written
-from .._inference.remedies import common_factor as one_more_factor
-from .._inference.serial import clustering_ratios
-from .._inputs.dependence import follows, links_every_pair, links_of
+from .._fit.fitted import Fitted
+from .._inputs.weights.error_weights import follows, links_every_pair, links_of
 
 
 def _with(verdict: str, remedies: list[str]) -> str:

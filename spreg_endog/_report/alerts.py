@@ -4,20 +4,16 @@ import numpy as np
 
 from .._base.notes import Note
 from .._base.typing import Array
-from .._covariance import tied
+from .._covariance import form_correction as tied
 from .._data.data import Data
+from .._diagnostics.few_clusters import cluster_notes
+from .._diagnostics.panel_alerts import panel_alerts
 from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
-from .._inference.clusters import cluster_notes
-from .._inference.fitted import Fitted
-from .._inference.panel_alerts import panel_alerts
+from .._fit.fitted import Fitted
 from .._linalg.basis import orthonormal
 from .._linalg.probes import TOLERANCE
-from ..exceptions import (
-    ApproximationWarning,
-    ConvergenceWarning,
-    FixedEffectsWarning,
-)
+from ..exceptions import ApproximationWarning, ConvergenceWarning, FixedEffectsWarning
 from .identification_alerts import identification
 from .stability_alerts import stability
 from .z_alerts import made_from_y, with_a_past, wy_from_z

@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from .._base.coefficients import standard_errors
 from .._base.notes import Note
 from .._data.data import Data
+from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.control.qu_lee_gmm import GMMEstimate
-from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._estimators.psi import IndexPsi
-from .._inference.anderson_rubin import AndersonRubin
+from .._intervals.anderson_rubin import AndersonRubin
 from .._linalg.basis import symmetric_inverse
-from .._tables.coefficients import standard_errors
 from ..exceptions import (
     IdentificationWarning,
     ManyInstrumentsWarning,

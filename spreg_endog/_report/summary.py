@@ -5,22 +5,22 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from .._base.coefficients import number, z_table
 from .._base.typing import Array
 from .._data.data import Data
 from .._data.panel import WITHOUT_LAGS
+from .._diagnostics.unobserved_factors import RotationTest
+from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.control.implied import Implied
 from .._estimators.control.qu_lee_gmm import GMMEstimate
-from .._estimators.control.terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._estimators.iv import Strength
 from .._estimators.process import persistence
-from .._inference.factor_test import RotationTest
-from .._inference.wald import HypothesisTest
-from .._inputs.recipe import minmax_norm
+from .._hypotheses.wald import HypothesisTest
+from .._inputs.weights.recipe import minmax_norm
 from .._linalg.operator import SMALL, Operator
 from .._linalg.traces import probe_count
-from .._tables.coefficients import number, z_table
 from .adapter import WIDTH, aligned, headings, one_line, row_cells
 
 _RANGE_UP_TO = 1_000

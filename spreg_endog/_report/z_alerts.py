@@ -1,13 +1,13 @@
 """Warnings of a z that the control function cannot stand in for."""
 
 from .._base.notes import Note
+from .._diagnostics import lagged_z as z_past
+from .._diagnostics.curvature import share_of_wy_from_z
+from .._diagnostics.z_from_y import echoes_of_y
+from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.control.lin_song import CopulaEstimate
-from .._estimators.control.terms import ControlEstimate
-from .._inference import z_past
-from .._inference.curvature import share_of_wy_from_z
-from .._inference.fitted import Fitted
-from .._inference.wald import NotApplicableError
-from .._inference.z_outcome import echoes_of_y
+from .._fit.fitted import Fitted
+from .._hypotheses.wald import NotApplicableError
 from ..exceptions import IdentificationWarning, SpecificationWarning
 
 # For each of a z's two tests, so that about one sound fit in a hundred warns.

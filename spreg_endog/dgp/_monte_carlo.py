@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .._base import options
-from .._inference.entries import coefficients_of
+from .._base.coefficients import critical_value
 from .._progress.repeat import repeat
-from .._tables.coefficients import critical_value
+from .._report.comparison.compared_fits import coefficients_of
 from ._sample import Sample
 
 Estimators = Mapping[str, Callable[[Sample], Any]]

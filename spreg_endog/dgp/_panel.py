@@ -8,11 +8,11 @@ import pandas as pd
 
 from .._base import options
 from .._base.typing import Array, Matrix
-from .._inputs.lazy import to_w
-from .._inputs.panel import panel_weights
-from .._inputs.recipe import Recipe, normalised
-from .._inputs.spatial import read_weights
-from .._inputs.weights import weights_from
+from .._inputs.panel.block_weights import panel_weights
+from .._inputs.weights.economic import weights_from
+from .._inputs.weights.lazy import to_w
+from .._inputs.weights.read_weights import read_weights
+from .._inputs.weights.recipe import Recipe, normalised
 from ._sample import Sample, Seed, geography, propagate
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._base import options
 from .._base.typing import Array, Matrix
-from .._inputs.spatial import read_weights
+from .._inputs.weights.read_weights import read_weights
 from .._linalg.operator import Operator
 
 Seed: TypeAlias = int | np.random.Generator | None

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from .._base import options
 from .._base.typing import Matrix
-from .._inputs.lazy import to_w
-from .._inputs.recipe import normalised
-from .._inputs.spatial import read_weights
+from .._inputs.weights.lazy import to_w
+from .._inputs.weights.read_weights import read_weights
+from .._inputs.weights.recipe import normalised
 from ._sample import Sample, Seed, assemble, geography, normal, propagate
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.compare import labelled
-from .._inference.confidence_set import ConfidenceSet
-from .._inference.entries import coefficients_of
+from .._intervals.confidence_set import ConfidenceSet
 from .._models.gs2sls_many_iv import GS2SLS_ManyIV
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
+from .._report.comparison.compare import labelled
+from .._report.comparison.compared_fits import coefficients_of
 from ._shared import band, literal, new_axes, psi_critical_value, require, rug
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from .._base import options
 from .._base.typing import Array
-from .._inference.scenario_table import Scenario
-from .._inputs.columns import preview
-from .._inputs.periods import count_periods
-from .._inputs.rows import Match, Units, lookup
+from .._impacts.scenario_table import Scenario
+from .._inputs.panel.periods import count_periods
+from .._inputs.rows.matching import Match, Units, lookup
+from .._inputs.rows.read_columns import preview
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
 from ._shared import literal, new_axes, on_any_map, psi_critical_value, require

@@ -8,9 +8,9 @@ import pandas as pd
 from libpysal.weights import W
 
 from .._base import options
-from .._inputs.dependence import links_every_pair, links_of
-from .._inputs.lazy import to_w
-from .._inputs.recipe import normalised
+from .._inputs.weights.error_weights import links_every_pair, links_of
+from .._inputs.weights.lazy import to_w
+from .._inputs.weights.recipe import normalised
 from .._models.diagnostics import run_tests
 from .._models.results import SpatialResults
 from ._shared import new_axes, on_map, require

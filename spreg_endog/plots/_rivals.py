@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._base import options
-from .._inference.rivals_table import Rivals
+from .._base.coefficients import critical_value, standard_errors
 from .._models.base import Model
 from .._models.results import SpatialResults
-from .._tables.coefficients import critical_value, standard_errors
+from .._report.rivals_table import Rivals
 from ._shared import band, literal, new_axes, require, rug
 
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._base.coefficients import critical_value
 from .._base.notes import warn
 from .._base.typing import Array
-from .._inputs.columns import preview
-from .._inputs.rows import InFrame, Units, are_positions, lookup, read_ids
+from .._inputs.rows.matching import InFrame, Units, are_positions, lookup, read_ids
+from .._inputs.rows.read_columns import preview
 from .._models.results import SpatialResults
-from .._tables.coefficients import critical_value
 from ..exceptions import AlignmentWarning
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import GM_Endog_W, ML_Endog_W, dgp
-from .._inference.panel_alerts import panel_alerts
+from .._diagnostics.panel_alerts import panel_alerts
 from ..dgp import Sample
 from ..dgp._monte_carlo import with_df
 from ._study import Estimators, Study

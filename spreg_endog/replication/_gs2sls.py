@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 
 from .. import GS2SLS_Het, GS2SLS_ManyIV, MonteCarloResult, dgp
 from .._base.typing import Array, Matrix
-from .._inputs.lazy import to_w
-from .._inputs.recipe import normalised
+from .._inputs.weights.lazy import to_w
+from .._inputs.weights.recipe import normalised
 from ..dgp import Sample
 from ..dgp._sample import assemble, geography, propagate
 from ._study import Estimators, Figures, Row, Study, bold_coverage, rates

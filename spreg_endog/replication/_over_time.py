@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .. import GM_Endog_W, ML_Endog_W, SpecificationWarning, dgp, panel_weights
-from .._inputs.lazy import to_w
-from .._inputs.recipe import normalised
+from .._inputs.weights.lazy import to_w
+from .._inputs.weights.recipe import normalised
 from ..dgp import Sample
 from ..dgp._monte_carlo import MonteCarloResult
 from ..dgp._sample import geography

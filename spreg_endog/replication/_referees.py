@@ -16,12 +16,12 @@ from .. import GM_Endog_W, HypothesisTest, economic_weights, panel_weights
 from .._base.typing import Array
 from .._covariance.kinds import EqualVariances, Robust
 from .._estimators.control.qu_lee_ml import quasi_ml
-from .._inference.comfac import comfac
-from .._inference.fitted import Fitted, Method
-from .._inference.lagrange import lm_tests
-from .._inference.likelihood_ratio import likelihood_ratio
-from .._inference.mundlak import mundlak
-from .._inference.wald import restriction_test
+from .._fit.fitted import Fitted, Method
+from .._hypotheses.comfac import comfac
+from .._hypotheses.lagrange import lm_tests
+from .._hypotheses.likelihood_ratio import likelihood_ratio
+from .._hypotheses.mundlak import mundlak
+from .._hypotheses.wald import restriction_test
 from ..dgp import Sample
 from ..dgp._monte_carlo import MonteCarloResult
 from ..dgp._sample import propagate

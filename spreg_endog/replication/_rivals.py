@@ -11,10 +11,10 @@ from scipy import special
 
 from .. import ML_EHSAR, GM_Endog_W, ML_Endog_W, dgp, economic_weights, panel_weights
 from .._base.typing import Array
-from .._inference.curvature import guarded_heterogeneity
-from .._inputs.lazy import to_w
-from .._inputs.recipe import normalised
-from .._inputs.spatial import read_weights
+from .._diagnostics.curvature import guarded_heterogeneity
+from .._inputs.weights.lazy import to_w
+from .._inputs.weights.read_weights import read_weights
+from .._inputs.weights.recipe import normalised
 from ..dgp import Sample
 from ..dgp._monte_carlo import MonteCarloResult
 from ._checks import Fit, each

@@ -20,7 +20,7 @@ from .. import (
     panel_weights,
 )
 from .._base.typing import Array, Matrix
-from .._inputs.spatial import read_weights
+from .._inputs.weights.read_weights import read_weights
 from ..dgp import Sample
 from ..dgp._monte_carlo import with_df
 from ..dgp._sample import propagate

@@ -16,16 +16,9 @@ import pandas as pd
 from scipy import sparse, special
 from scipy.sparse.linalg import spsolve
 
-from .. import (
-    ML_EHSAR,
-    GM_Endog_W,
-    ML_Endog_W,
-    MonteCarloResult,
-    dgp,
-    economic_weights,
-)
+from .. import ML_EHSAR, GM_Endog_W, ML_Endog_W, MonteCarloResult, dgp, economic_weights
+from .._base.coefficients import critical_value
 from .._base.typing import Array, Matrix
-from .._tables.coefficients import critical_value
 from ..dgp import Sample
 from ..dgp._sample import Seed, geography
 from ._study import Estimators, Figures, Row, Study, bold_coverage

@@ -17,13 +17,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from ..._base.coefficients import standard_errors
 from ..._base.typing import Array
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import upper_inverse
-from ..._tables.coefficients import standard_errors
 from ..estimate import Stage
 from ..z_equation import ZEquation
-from .terms import Control, z_strengths
+from .control_terms import Control, z_strengths
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from ..estimate import Blocks, Instrumented, Stage
 from ..iv import Noise, OwnNoise, fit_iv, instrument_set, strengths
 from ..lambda_moments import minimise, moment_polynomials
 from ..psi import ConstantPsi
+from .control_terms import Control, ControlEstimate, ControlNoise
 from .filtered_noise import FilteredNoise, Step
-from .terms import Control, ControlEstimate, ControlNoise
 
 _MOST_ROUNDS = 50
 

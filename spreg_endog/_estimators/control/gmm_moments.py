@@ -12,8 +12,8 @@ from ..._data.data import Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.square import square, symmetric_part
 from ..iv import hansen
+from .control_terms import ControlEstimate
 from .equations import Equations, Residuals
-from .terms import ControlEstimate
 
 
 def _outcome_mix(rho: Array) -> Array:

@@ -9,11 +9,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..._base.coefficients import standard_errors
 from ..._base.typing import Array
 from ..._covariance.kinds import Source
 from ..._data.data import Data
-from ..._tables.coefficients import standard_errors
-from .terms import ControlEstimate, Implied
+from .control_terms import ControlEstimate, Implied
 
 Fit = TypeVar("Fit", bound=ControlEstimate)
 

@@ -19,11 +19,11 @@ from ..likelihood.fit import estimate_from
 from ..likelihood.function import Likelihood
 from ..likelihood.starts import peak_in_rho
 from ..z_equation import ZEquation
+from .control_terms import Control, ControlEstimate, ControlNoise
 from .filtered_iv import fit_controlled, lagged_instruments
 from .implied import with_implied
 from .qu_lee_iv import forms_for
 from .ranks import Copula
-from .terms import Control, ControlEstimate, ControlNoise
 
 
 @dataclass(frozen=True, kw_only=True)

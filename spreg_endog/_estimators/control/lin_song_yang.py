@@ -17,8 +17,8 @@ from ..likelihood.fit import estimate_from
 from ..likelihood.function import Likelihood
 from ..likelihood.starts import index_starts, peak_in_psi
 from ..psi import CustomPsi, IndexPsi
+from .control_terms import Control, ControlEstimate, z_equation
 from .implied import with_implied
-from .terms import Control, ControlEstimate, z_equation
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,11 @@ from dataclasses import dataclass, replace
 from ..._base.typing import Array
 from ..._data.data import Data
 from ..solver import Point, maximise
+from .control_terms import ControlEstimate
 from .equations import Residuals
 from .gmm_moments import Moments
 from .implied import with_implied
 from .qu_lee_iv import two_stage
-from .terms import ControlEstimate
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,9 +12,9 @@ from ..._data.data import Columns, Data, join
 from ..estimate import Stage
 from ..iv import instrument_set
 from ..lambda_moments import robust_forms
+from .control_terms import Control, ControlEstimate, z_equation, z_strengths
 from .filtered_iv import fit_controlled, lagged_instruments
 from .implied import with_implied
-from .terms import Control, ControlEstimate, z_equation, z_strengths
 
 
 def two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:

@@ -12,8 +12,8 @@ from ..estimate import Refit
 from ..likelihood.fit import estimate_from
 from ..likelihood.function import Likelihood
 from ..likelihood.starts import peak_in_rho
+from .control_terms import Control, ControlEstimate, z_equation
 from .implied import with_implied
-from .terms import Control, ControlEstimate, z_equation
 
 
 def quasi_ml(

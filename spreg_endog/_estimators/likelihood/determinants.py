@@ -13,7 +13,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._data.data import Data
 from ..._linalg.logdet import Accuracy, Determinant, LogDeterminant, RoughSeries
-from ..._projection.traces import SpanSeries
+from ..._projection.effect_traces import SpanSeries
 from ..estimate import Refit
 from ..spillover import Spillover
 

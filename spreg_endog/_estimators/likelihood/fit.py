@@ -16,7 +16,7 @@ from ..._base.typing import Array
 from ..._covariance.kinds import Spread
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.logdet import Accuracy
-from ..control.terms import ControlEstimate
+from ..control.control_terms import ControlEstimate
 from ..estimate import Blocks, Maximised, Robustified
 from ..psi import ConstantPsi
 from ..solver import bread, sandwich

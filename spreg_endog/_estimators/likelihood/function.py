@@ -21,8 +21,8 @@ from ..._base.typing import Array
 from ..._data.data import Columns, Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.logdet import Determinant
+from ..control.control_terms import Control
 from ..control.equations import Equation, Equations, Residuals, Rows
-from ..control.terms import Control
 from ..psi import ConstantPsi, Psi
 from ..solver import Point, maximise
 from ..spillover import Spillover, spillover_at

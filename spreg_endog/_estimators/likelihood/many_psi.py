@@ -15,7 +15,7 @@ from ..._linalg.cost import INVERSION
 from ..._linalg.logdet import Accuracy, Determinant, RoughSeries
 from ..._linalg.operator import SMALL
 from ..._linalg.probes import probe, unit_moves
-from ..._projection.traces import SpanSeries
+from ..._projection.effect_traces import SpanSeries
 from ..spillover import Spillover
 from .determinants import OfW, Reached, recentred
 

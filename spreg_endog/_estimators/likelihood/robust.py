@@ -21,9 +21,9 @@ from itertools import chain
 import numpy as np
 
 from ..._base.typing import Array
+from ..._covariance.form_correction import Matrices, TiedForms, Together
 from ..._covariance.kinds import Source, Spread
 from ..._covariance.masks import Masks
-from ..._covariance.tied import Matrices, TiedForms, Together
 from ..._data.data import Data
 from ..._linalg.logdet import Accuracy
 from ..._linalg.operator import SMALL

@@ -5,12 +5,13 @@ from typing import Any
 import pandas as pd
 
 from ..._base import options
-from ..._inference import lagrange, specification
-from ..._inference.comfac import comfac
-from ..._inference.fitted import Fitted
-from ..._inference.likelihood_ratio import likelihood_ratio
-from ..._inference.mundlak import mundlak
-from ..._inference.wald import (
+from ..._diagnostics import model_form as specification
+from ..._fit.fitted import Fitted
+from ..._hypotheses import lagrange
+from ..._hypotheses.comfac import comfac
+from ..._hypotheses.likelihood_ratio import likelihood_ratio
+from ..._hypotheses.mundlak import mundlak
+from ..._hypotheses.wald import (
     HypothesisTest,
     NotApplicableError,
     block_test,

@@ -6,12 +6,13 @@ import pandas as pd
 
 from ..._base import options
 from ..._base.typing import Array
-from ..._inference import over_time
-from ..._inference import predict as prediction
-from ..._inference.entries import standard_errors_of
-from ..._inputs.formula import read_frame
-from ..._tables.export import Table
-from .. import effects
+from ..._impacts import impact_frames as effects
+from ..._impacts import long_run as over_time
+from ..._impacts import predict as prediction
+from ..._inputs.formula.read_formula import read_frame
+from ..._report.comparison.compared_fits import standard_errors_of
+from ..._report.impacts_table import as_table
+from ..._report.tables.export import Table
 from .model import FittedModel, watched_method
 
 
@@ -138,7 +139,7 @@ def impacts_table(
     is_marginal = options.flag("marginal", marginal)
     compute = marginal_impacts if is_marginal else impacts
     frame = compute(self, horizon=horizon)
-    return effects.as_table(self._fitted, frame, standard_errors_of(self))
+    return as_table(self._fitted, frame, standard_errors_of(self))
 
 
 @watched_method

@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..._base import options
-from ..._inference import bootstrap as resampling
-from ..._inference import profile
-from ..._inference.anderson_rubin import AndersonRubin
-from ..._inference.bootstrap import BootstrapResult
-from ..._inference.confidence_set import ConfidenceSet, invert_test
-from ..._inference.wald import (
-    HypothesisTest,
-)
+from ..._hypotheses.wald import HypothesisTest
+from ..._intervals import bootstrap as resampling
+from ..._intervals import profile
+from ..._intervals.anderson_rubin import AndersonRubin
+from ..._intervals.bootstrap import BootstrapResult
+from ..._intervals.confidence_set import ConfidenceSet, invert_test
 from .model import FittedModel, watched_method
 
 

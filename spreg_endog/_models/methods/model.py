@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar, cast
 from ..._base.typing import Array
 from ..._data.data import Data
 from ..._estimators.estimate import Estimate
-from ..._inference.fitted import Fitted
+from ..._fit.fitted import Fitted
 from ..._progress.line import watched
 from ..diagnostics import Battery
 

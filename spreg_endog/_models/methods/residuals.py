@@ -6,11 +6,11 @@ import pandas as pd
 
 from ..._base import options
 from ..._base.notes import warn
-from ..._inference import curvature, dependence, residuals
-from ..._inference.factor_test import common_factor
-from ..._inference.wald import (
-    HypothesisTest,
-)
+from ..._diagnostics import curvature
+from ..._diagnostics import residual_shape as residuals
+from ..._diagnostics import spatial_dependence as dependence
+from ..._diagnostics.unobserved_factors import common_factor
+from ..._hypotheses.wald import HypothesisTest
 from ...exceptions import SpecificationWarning
 from .model import FittedModel, watched_method
 

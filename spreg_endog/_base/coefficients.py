@@ -1,0 +1,103 @@
+"""Coefficient tables, numbers as text, and LaTeX."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from . import options
+from .typing import Array
+
+_LATEX = str.maketrans(
+    {c: f"\\{c}" for c in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        # After a row's \\, a bare [ would open an optional argument.
+        "[": "{[}",
+        "]": "{]}",
+    }
+)
+
+
+def unique_names(names: Iterable[Any]) -> list[str]:
+    """Repeated names get a suffix, as in pandas: a, a.1, a.2."""
+    out: dict[str, None] = {}
+    for name in map(str, names):
+        candidate, repeat = name, 0
+        while candidate in out:
+            repeat += 1
+            candidate = f"{name}.{repeat}"
+        out[candidate] = None
+    return list(out)
+
+
+def standard_errors(variances: Array) -> Array:
+    """Their roots. A negative variance, which a kernel can give, has none: NaN."""
+    return np.sqrt(np.where(variances < 0, np.nan, variances))
+
+
+def critical_value(level: Any, df: float | Array | None = None) -> Any:
+    """Of a two-sided interval: the normal's or, given `df`, Student's for each."""
+    upper = (1 + options.positive("level", level, 1)) / 2
+    return float(special.ndtri(upper)) if df is None else special.stdtrit(df, upper)
+
+
+def z_table(values: Array, errors: Array, df: float | Array | None = None) -> Array:
+    """Columns: estimate, standard error, their ratio and its p-value.
+
+    The ratio is taken to be normal or, given `df`, Student's t.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = values / errors
+    tail = special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z))
+    return np.column_stack([values, errors, z, 2 * tail])
+
+
+def coefficient_frame(
+    values: Array,
+    errors: Array,
+    index: pd.Index,
+    level: float,
+    df: float | Array | None = None,
+) -> pd.DataFrame:
+    half = critical_value(level, df) * errors
+    columns = [z_table(values, errors, df), values - half, values + half]
+    names = ["estimate", "std_err", "z", "p", "lower", "upper"]
+    return pd.DataFrame(np.column_stack(columns), index, names)
+
+
+def number(value: float, missing: str = "nan", digits: int = 4) -> str:
+    """Fixed point, unless that would hide the digits."""
+    if np.isnan(value):
+        return missing
+    plain = value == 0 or 10.0 ** -min(digits, 3) <= abs(value) < 1e6
+    return f"{value:.{digits}f}" if plain else f"{value:.{min(max(digits - 1, 0), 3)}e}"
+
+
+def escape_latex(text: Any) -> str:
+    return str(text).translate(_LATEX)
+
+
+def latex_table(cells: pd.DataFrame, corner: str = "") -> str:
+    def line(items: Iterable[Any]) -> str:
+        return " & ".join(map(escape_latex, items)) + r" \\"
+
+    return "\n".join(
+        [
+            rf"\begin{{tabular}}{{l{'r' * cells.shape[1]}}}",
+            r"\toprule",
+            line([corner, *cells.columns]),
+            r"\midrule",
+            *(line(row) for row in cells.itertuples(name=None)),
+            r"\bottomrule",
+            r"\end{tabular}",
+            "",
+        ]
+    )

@@ -1,0 +1,111 @@
+"""Common factors: shocks that hit every unit in a period, each by its own loading."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._base.typing import Array
+from .._linalg.basis import orthonormal
+from .._linalg.operator import Operator
+from .._projection.effect_traces import Span
+from .._projection.factor_projection import FactorProjection
+from .panel import Absorbed
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A panel with no holes: each row's number, periods by units, with their labels."""
+
+    rows: Array
+    periods: pd.Index
+    units: pd.Index
+
+    def column(self, table: Array) -> Array:
+        """From periods by units to the data's rows."""
+        out = np.empty(self.rows.size)
+        out[self.rows] = table
+        return out
+
+
+@dataclass(frozen=True)
+class CommonFactors:
+    """The factors F, each of mean square one, and the units' loadings on them."""
+
+    grid: Grid
+    over_time: Array
+    over_units: Array
+    # Each factor's share of the variance that the unit and period effects leave.
+    shares: Array
+    # Whether the data chose their number, and whether they and the fit came to rest.
+    chosen: bool = False
+    converged: bool = True
+
+    @property
+    def count(self) -> int:
+        return len(self.shares)
+
+    def _labelled(self, values: Array, index: pd.Index) -> pd.DataFrame:
+        names = [f"factor_{j + 1}" for j in range(self.count)]
+        return pd.DataFrame(values, index.copy(), names, copy=True)
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        return self._labelled(self.over_time, self.grid.periods)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        return self._labelled(self.over_units, self.grid.units)
+
+    def component(self) -> Array:
+        """Each row's loadings times its period's factors."""
+        return self.grid.column(self.over_time @ self.over_units.T)
+
+    def in_groups(self, fitted: list[Array], new: list[Array]) -> Array:
+        """The same for other rows, from their groups and the fit's, by set of effects.
+
+        One of the sets is the periods', and one the units'.
+        """
+        terms = []
+        for values, some_rows in (
+            (self.over_time, self.grid.rows[:, 0]),
+            (self.over_units, self.grid.rows[0]),
+        ):
+            counts = [len(np.unique(codes[some_rows])) for codes in fitted]
+            j = counts.index(len(values))
+            terms.append(values[np.argsort(fitted[j][some_rows])][new[j]])
+        return np.asarray(np.sum(terms[0] * terms[1], axis=1))
+
+
+class WithFactors(Absorbed):
+    """Unit and period `effects`, and common factors.
+
+    `own` removes the effects, and the factors with any loadings. Like the effects, what
+    it removes stays so under a filter by `m`. `full` also removes the loadings with any
+    factors, which are the directions in which the estimated factors can be wrong.
+    """
+
+    own: FactorProjection
+    full: FactorProjection
+
+    def __init__(
+        self, effects: Absorbed, common: CommonFactors, m: Operator | None
+    ) -> None:
+        self.effects = effects
+        self.common = common
+        self.levels = effects.levels
+        rows = common.grid.rows
+        periods, units = rows.shape
+        over_time = orthonormal(np.column_stack([np.ones(periods), common.over_time])).q
+        constant = np.full((units, 1), units**-0.5)
+        filtered = [] if m is None else [m.spectrum.row_sums[rows[0]]]
+        loadings = np.column_stack([constant, *filtered, common.over_units])
+        codes = effects.own.factors
+        self.own = FactorProjection(codes, rows, over_time, constant)
+        self.full = FactorProjection(codes, rows, over_time, orthonormal(loadings).q)
+
+    def span(self, parts: Array) -> Span:
+        return self.full.span_within_periods() if parts.any() else self.full.span()
+
+    def standardised(self, e: Array) -> tuple[Array, Array]:
+        return ~self.singletons, e / np.sqrt(self.full.kept_share.clip(1e-12))

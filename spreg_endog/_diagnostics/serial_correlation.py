@@ -1,0 +1,241 @@
+"""Whether a panel's errors persist over time, and what that does to the slopes.
+
+The statistic is e'(A + D)e, where A marks a unit's consecutive rows. Removing a unit's
+mean correlates its residuals, and the diagonal matrix D makes up for that. With Q that
+projection, T rows in the unit, and a = A1,
+
+    D_t = 2 a_t / (T - 2) - 1'a / ((T - 1)(T - 2))
+
+gives Q(A + D)Q a diagonal of zeros, and so a mean of zero whatever each row's variance.
+Three rows cannot tell unequal variances from correlation. They take
+D_t = 1'a / (T (T - 1)), which gives a trace of zero and needs one variance a unit.
+
+Each unit's part of the sum is a score, and the test is Student's, of their mean.
+A few units with large residuals would take its power away, so theirs are scaled down.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.typing import Array
+from .._covariance.kinds import Source
+from .._data.data import Columns, Data
+from .._estimators.control.control_terms import ControlEstimate
+from .._estimators.estimate import Estimate
+from .._estimators.iv import fit_iv
+from .._hypotheses.wald import HypothesisTest, NotApplicableError
+from .._inputs.panel.panel_order import PanelOrder
+from .._linalg.basis import Basis, orthonormal, upper_inverse
+
+_MOST_PROBES = 64
+
+
+def unit_effects(data: Data, panel: PanelOrder) -> Array | None:
+    """The codes of the finest absorbed effects whose groups each lie in one unit."""
+    factors = data.absorbed.own.factors if data.absorbed else []
+    for codes in sorted(factors, key=np.max, reverse=True):
+        unit_of_group = np.empty(codes.max() + 1, int)
+        unit_of_group[codes] = panel.unit
+        if np.array_equal(unit_of_group[codes], panel.unit):
+            return codes
+    return None
+
+
+def _unit_weights(panel: PanelOrder, e: Array) -> Array:
+    """Ones, but the sqrt(N) largest sums of squares are brought down to the next.
+
+    A weight made from e can move a score's mean if the unit's variance changes over
+    time. With only sqrt(N) of them, that does not build up as N grows.
+    """
+    squares = np.bincount(panel.unit, e**2)
+    place = max(len(squares) - 1 - math.isqrt(len(squares)), 0)
+    cap = np.partition(squares, place)[place]
+    return cap / np.maximum(squares, cap) if cap > 0 else np.ones(len(squares))
+
+
+@dataclass(frozen=True)
+class SerialForm:
+    """A + D. A joins each of the rows `later` to the same entry of `earlier`."""
+
+    later: Array
+    earlier: Array
+    diagonal: Array
+    # The groups whose means Q removes, if the model has unit effects.
+    groups: Array | None
+    # Each row's unit's weight in the sum.
+    weights: Array
+
+    @classmethod
+    def of(cls, data: Data, panel: PanelOrder, e: Array) -> "SerialForm":
+        weights = _unit_weights(panel, e)[panel.unit]
+        later = panel.followers
+        groups = unit_effects(data, panel)
+        if groups is None:
+            return cls(later, panel.previous[later], np.zeros(data.n), None, weights)
+        size = np.bincount(groups)[groups].astype(float)
+        later = later[groups[later] == groups[panel.previous[later]]]
+        # Two residuals that sum to zero say nothing.
+        later = later[size[later] > 2]
+        earlier = panel.previous[later]
+        row_sum = np.bincount(np.append(later, earlier), minlength=data.n)
+        total = np.bincount(groups, row_sum)[groups]
+        size = size.clip(3)
+        hollow = (2 * row_sum - total / (size - 1)) / (size - 2)
+        traceless = total / (size * (size - 1))
+        diagonal = np.where(size > 3, hollow, traceless)
+        return cls(later, earlier, diagonal, groups, weights)
+
+    def __matmul__(self, v: Array) -> Array:
+        product = self.diagonal * v
+        product[self.later] += v[self.earlier]
+        product[self.earlier] += v[self.later]
+        return self.weights * product
+
+    def demeaned(self, v: Array) -> Array:
+        """Q v."""
+        if self.groups is None:
+            return v
+        means = np.bincount(self.groups, v) / np.bincount(self.groups)
+        return v - means[self.groups]
+
+
+def _mean_from_fitting(
+    data: Data, panel: PanelOrder, form: SerialForm, e: Array, regressors: Array
+) -> float:
+    """What the regressors and the other effects add to the form's mean.
+
+    It is the change that fitting them makes in the form of independent errors: the
+    residuals' sizes with seeded signs.
+    """
+    n_groups = 0 if form.groups is None else form.groups.max() + 1
+    n_fitted = data.n - data.df(regressors.shape[1]) - n_groups
+    # Each moves the mean by at most about 1 / sqrt(n) standard deviations.
+    if n_fitted < 0.05 * np.sqrt(data.n):
+        return 0.0
+    basis = orthonormal(data.within(regressors))
+    size = np.abs(e) * np.sqrt(data.n / data.df(basis.rank))
+    rng = np.random.default_rng(0)
+    signs = np.empty(data.n)
+    changes = []
+    for _ in range(min(1 + 400 * n_fitted // data.n, _MOST_PROBES)):
+        signs[panel.order] = rng.choice([-1.0, 1.0], data.n)
+        before = form.demeaned(signs * size)
+        after = basis.residual(data.within(before))
+        changes.append(after @ (form @ after) - before @ (form @ before))
+    return float(np.mean(changes))
+
+
+def persistence_test(
+    name: str,
+    null: str,
+    data: Data,
+    panel: PanelOrder,
+    e: Array,
+    regressors: Array,
+    fit: Estimate | None = None,
+) -> HypothesisTest:
+    """Of the residuals `e` from strictly exogenous `regressors` and the effects.
+
+    Pass `fit` if they are from its time lags too.
+    """
+    form = SerialForm.of(data, panel, e)
+    image = form @ e
+    scores = np.bincount(panel.unit, e * image)
+    is_informative = np.bincount(panel.unit[form.later], minlength=len(scores)) > 0
+    count = int(is_informative.sum())
+    if count < 2:
+        raise NotApplicableError(
+            "With unit effects the test needs three periods or more, in several units."
+        )
+    total = scores.sum() - _mean_from_fitting(data, panel, form, e, regressors)
+    scores[is_informative] -= scores.sum() / count
+    if fit is not None and fit.ml is not None:
+        scores += _through_time_lags(data, fit, panel, image, regressors)
+    elif fit is not None:
+        scores += _through_instruments(fit, panel, image)
+    variance = scores @ scores * count / (count - 1)
+    return HypothesisTest(name, null, float(total**2 / variance), 1, count - 1)
+
+
+def _through_time_lags(
+    data: Data, fit: Estimate, panel: PanelOrder, image: Array, regressors: Array
+) -> Array:
+    """What each unit adds to the form by moving the coefficients on the lags of y.
+
+    Those take up part of any serial correlation (Durbin 1970). With R the lags net of
+    the other regressors, the form's slope in them is -2 R'(A + D)e, and a unit moves
+    them by the inverse Hessian times its recentred score, R_u'e_u - R'e e_u'e_u / e'e.
+    """
+    assert fit.ml is not None
+    e = fit.xi
+    places = fit.blocks.places(data.time_places, fit.blocks.psi)
+    spatial_lags = fit.spillover(data).slopes_of_y
+    lags = data.within(np.hstack([data.time_lags.values, spatial_lags]))
+    lags = orthonormal(data.within(regressors)).residual(lags)
+    row_scores = lags * e[:, None] - np.outer(e**2, e @ lags / (e @ e))
+    inverse_hessian = fit.ml.hessian_vm[np.ix_(places, places)] / data.variance(e)
+    slope = -2 * image @ lags
+    return np.bincount(panel.unit, row_scores @ (inverse_hessian @ slope))
+
+
+def _through_instruments(fit: Estimate, panel: PanelOrder, image: Array) -> Array:
+    """The same for IV, where a unit moves all the coefficients by T_u'e_u."""
+    assert fit.iv is not None
+    design = Columns(fit.iv.design, fit.blocks.names[: fit.blocks.lam.start])
+    _, t = fit_iv(design, fit.xi, fit.iv.instruments.basis.q)
+    slope = -2 * image @ design.values
+    return np.bincount(panel.unit, fit.xi * (t @ slope))
+
+
+def serial_correlation(
+    data: Data, fit: Estimate, panel: PanelOrder | None
+) -> HypothesisTest:
+    if panel is None:
+        raise NotApplicableError(
+            "The test is for panels: weights from panel_weights, whose ids are "
+            "(unit, period), with some unit in consecutive periods."
+        )
+    regressors = data.regressors.values
+    if data.past is not None:
+        regressors = np.delete(regressors, data.time_places, axis=1)
+    if fit.lam:
+        regressors = regressors - fit.lam * data.m.lag(regressors)
+    if isinstance(fit, ControlEstimate):
+        regressors = np.hstack([regressors, fit.control_terms()])
+    return persistence_test(
+        "Serial correlation",
+        "errors independent over time",
+        data,
+        panel,
+        fit.xi,
+        regressors,
+        None if data.past is None else fit,
+    )
+
+
+def _slope_weights(basis: Basis) -> Array:
+    """X (X'X)^-1, which takes the errors to those of least squares' slopes."""
+    return basis.q @ upper_inverse(basis.r).T
+
+
+def clustering_ratios(data: Data, fit: Estimate, panel: PanelOrder) -> Array:
+    """The slopes' standard errors clustered by unit, over those of the model's kind.
+
+    Both are sandwiches of the filtered regressors and the structural error, with the
+    spatial coefficients held fixed. That is close to a second fit, and far cheaper.
+    """
+    basis = orthonormal(data.filter(fit.lam, data.exogenous.values))
+    is_slope = data.exogenous.varies[basis.kept]
+    if not is_slope.any():
+        return np.empty(0)
+    weights = _slope_weights(basis)[:, is_slope]
+    error = fit.xi
+    if isinstance(fit, ControlEstimate):
+        error = error + data.within(fit.control_terms()) @ fit.delta
+    present = data.spread([Source.single(weights, error)]).diagonal()
+    sums = np.array([np.bincount(panel.unit, column * error) for column in weights.T])
+    n_units = sums.shape[1]
+    clustered = np.sum(sums**2, axis=1) * n_units / (n_units - 1)
+    return np.sqrt(clustered / present)

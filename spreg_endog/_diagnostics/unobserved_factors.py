@@ -1,0 +1,187 @@
+"""Whether a panel's residuals hold a common factor.
+
+Pesaran's CD test misleads once period effects are removed. This one compares the
+residuals' first principal component with those of the same series, each rotated in time
+at random. That keeps every unit's own behaviour, and breaks what the units share.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import lapack
+
+from .._base.typing import Array
+from .._data.data import Data
+from .._estimators.estimate import Estimate
+from .._hypotheses.wald import HypothesisTest, NotApplicableError
+from .._inputs.panel.panel_order import PanelOrder
+from .._linalg.basis import orthonormal
+
+ROTATIONS = 199
+_LEAST_PERIODS = 5
+# A factor that matters shows in so many units and periods, whatever the panel's size.
+_MOST_UNITS = 200
+_MOST_PERIODS = 60
+# Rounds that settle the periods' variances.
+_SCALINGS = 4
+
+
+@dataclass(frozen=True, repr=False)
+class RotationTest(HypothesisTest):
+    """A test whose p-value is the statistic's rank among its rotations."""
+
+    rank: int = 1
+
+    @property
+    def pvalue(self) -> float:
+        """The share of the rotations, and of the sample itself, that are as large."""
+        return self.rank / (ROTATIONS + 1)
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name} (H0: {self.null}): the first component holds "
+            f"{self.statistic:.1%}, p = {self.pvalue:.4f} by {ROTATIONS} rotations"
+        )
+
+
+def _table(
+    data: Data, fit: Estimate, panel: PanelOrder, rng: np.random.Generator
+) -> Array:
+    """xi as periods by units, with NaN where a row is missing or fitted exactly."""
+    first = max(panel.period.max() + 1 - _MOST_PERIODS, 0)
+    usable = panel.period >= first
+    if data.absorbed is not None:
+        usable &= ~data.absorbed.singletons
+    units = np.flatnonzero(np.bincount(panel.unit[usable]) >= _LEAST_PERIODS)
+    if len(units) < _LEAST_PERIODS:
+        raise NotApplicableError(
+            f"The test needs {_LEAST_PERIODS} units with as many periods each."
+        )
+    if len(units) > _MOST_UNITS:
+        units = np.sort(rng.choice(units, _MOST_UNITS, replace=False))
+    rows = np.flatnonzero(usable & np.isin(panel.unit, units))
+    table = np.full((panel.period.max() + 1 - first, len(units)), np.nan)
+    columns = np.searchsorted(units, panel.unit[rows])
+    table[panel.period[rows] - first, columns] = fit.xi[rows]
+    return table
+
+
+def _reciprocal(sums: Array) -> Array:
+    """1 / sums, or zero where there was nothing to sum."""
+    return 1 / np.where(sums > 1e-300, sums, np.inf)
+
+
+@dataclass(frozen=True)
+class _Innovations:
+    """(e_t - ar e_(t-1)) / s_t, net of each unit's effect; zero where e is missing.
+
+    Periods are scaled before the effects are removed. Otherwise a period of high
+    variance would reach all the others through the mean, and pass for a factor.
+    """
+
+    values: Array
+    # s_t, and each unit's effect: 1 / s_t where it is present, at length one.
+    scales: Array
+    effects: Array
+
+    @classmethod
+    def of(cls, table: Array, ar: float) -> "_Innovations":
+        filtered = table[1:] - ar * table[:-1]
+        finite = np.isfinite(filtered)
+        counts = finite.sum(axis=0)
+        # A unit's effect would take the whole of a single value.
+        present = 1.0 * (finite & (counts > 1))
+        filtered = np.where(present, filtered, 0.0)
+        per_df = _reciprocal(counts - 1)
+        # found / due compares a period's share of the units' squares with its mean.
+        found = due = precision = np.ones(len(filtered))
+        for _ in range(_SCALINGS):
+            precision = precision * (due + 1e-9) / (found + 1e-9)
+            per_weight = _reciprocal(precision @ present)
+            deviations = filtered - present * (precision @ filtered * per_weight)
+            squares = deviations**2
+            per_square = _reciprocal(precision @ squares)
+            found = precision * (squares @ per_square)
+            due = present @ per_df - precision * (present @ (per_weight * per_df))
+        scales = precision[:, None] ** -0.5
+        values = deviations / scales * np.sqrt(per_square)
+        return cls(values, scales, present / scales * np.sqrt(per_weight))
+
+    @property
+    def persistence(self) -> float:
+        """The first autocorrelation, less what removing the effects makes of it."""
+        free = (np.count_nonzero(self.effects, axis=0) - 1).clip(1)
+        made = -(self.effects[1:] * self.effects[:-1]).sum(axis=0) / free
+        return float(np.mean((self.values[1:] * self.values[:-1]).sum(axis=0) - made))
+
+
+def _pooled_ar(table: Array) -> float:
+    """The least AR(1) that leaves no persistence. A short panel has a second root."""
+    candidates = np.linspace(-0.9, 1, 20)
+    left: list[float] = []
+    for j, ar in enumerate(candidates):
+        left.append(_Innovations.of(table, ar).persistence)
+        if j and left[-1] <= 0 < left[-2]:
+            return float(np.interp(0, [left[-1], left[-2]], [ar, candidates[j - 1]]))
+    return float(candidates[np.argmin(np.abs(left))])
+
+
+def _rotations(table: Array, rng: np.random.Generator) -> Array:
+    """Rotations by units by periods. Each unit's series starts at a random period."""
+    periods, units = table.shape
+    from_each_start = sliding_window_view(np.tile(table.T, 2), periods, axis=1)
+    starts = rng.integers(periods, size=(ROTATIONS, units))
+    return np.asarray(from_each_start[np.arange(units), starts])
+
+
+def _shares(series: Array, removed: Array) -> Array:
+    """Matrices whose eigenvalues are the principal components' shares of variance.
+
+    `series` is a stack of tables, units by periods. Both are standardised, since either
+    may differ in variance.
+    """
+    series = series - np.tensordot(series @ removed, removed.T, 1)
+    series *= np.sqrt(_reciprocal(np.einsum("kit,kit->ki", series, series)))[:, :, None]
+    series *= np.sqrt(_reciprocal(np.einsum("kit,kit->kt", series, series)))[:, None]
+    if series.shape[1] > series.shape[2]:
+        series = series.swapaxes(1, 2)
+    products = series @ series.swapaxes(1, 2)
+    products /= np.einsum("kii->k", products)[:, None, None]
+    return np.asarray(products)
+
+
+def _count_reaching(matrices: Array, value: float) -> int:
+    """How many have an eigenvalue as large: value I - A then has no Cholesky factor."""
+    ceiling = value * np.eye(matrices.shape[1])
+    return sum(lapack.dpotrf(ceiling - matrix)[1] != 0 for matrix in matrices)
+
+
+def common_factor(
+    data: Data, fit: Estimate, panel: PanelOrder | None, seed: int = 0
+) -> HypothesisTest:
+    """The test of no common factor in xi, beyond any that the model has."""
+    if panel is None:
+        raise NotApplicableError(
+            "The test is for a panel, with weights from panel_weights."
+        )
+    rng = np.random.default_rng(seed)
+    table = _table(data, fit, panel, rng)
+    ar = _pooled_ar(table)
+    standardised = _Innovations.of(table, ar)
+    # A rotation would fill an empty period, and so be unlike the sample.
+    observed = np.asarray(standardised.effects.any(axis=1))
+    if observed.sum() < 3:
+        raise NotApplicableError("Too few of the units' periods follow one another.")
+    innovations = standardised.values[observed]
+    # The residuals have nothing along what was fitted, so nor may a rotation.
+    fitted = np.ones((len(observed), 1))
+    if fit.common is not None:
+        factors = fit.common.over_time[-len(table) :]
+        fitted = np.hstack([fitted, factors[1:] - ar * factors[:-1]])
+    removed = orthonormal((fitted / standardised.scales)[observed]).q
+    share = float(np.linalg.eigvalsh(_shares(innovations.T[None], removed))[0, -1])
+    rank = 1 + _count_reaching(_shares(_rotations(innovations, rng), removed), share)
+    return RotationTest(
+        "Common factor (rotations)", "no common factor", share, 1, rank=rank
+    )

@@ -1,0 +1,222 @@
+"""Common factors by iterated principal components (Bai 2009), around any estimator.
+
+    1. Take the first k principal components of the residuals, periods by units.
+    2. Fit the model with Q = M_F ⊗ M_Lambda as its projection.
+
+The two steps alternate until the fit stands still. An estimator sees only Q. Between
+fits, least squares stands in for it, which saves most of the rounds.
+Dense twin: `with_factors` in tests/dense/system.py.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.typing import Array
+from .._covariance.kinds import Robust
+from .._data.common_factors import CommonFactors, Grid, WithFactors
+from .._data.data import Data, join
+from .._linalg.basis import orthonormal
+from .._linalg.operator import SMALL
+from .._projection.factor_projection import off_both
+from .control.control_terms import Control, ControlEstimate
+from .control.lin_song import CopulaEstimate
+from .estimate import Estimate
+
+Estimator = Callable[[Data], Estimate]
+
+_MOST_FITS = 25
+_MOST_STEPS = 60
+# The most factors that "auto" considers.
+_MOST_CHOSEN = 6
+
+
+@dataclass(frozen=True)
+class _Components:
+    """Of a table of residuals: orthonormal bases, and all its eigenvalues."""
+
+    over_time: Array
+    over_units: Array
+    eigenvalues: Array
+
+    @classmethod
+    def of(cls, table: Array, count: int) -> "_Components":
+        if table.shape[0] > table.shape[1]:
+            flipped = cls.of(table.T, count)
+            return cls(flipped.over_units, flipped.over_time, flipped.eigenvalues)
+        eigenvalues, vectors = np.linalg.eigh(table @ table.T)
+        over_time = vectors[:, ::-1][:, :count]
+        over_units = table.T @ over_time
+        over_units /= np.linalg.norm(over_units, axis=0).clip(1e-300)
+        return cls(over_time, over_units, eigenvalues[::-1])
+
+    @property
+    def unexplained(self) -> float:
+        return float(self.eigenvalues[self.over_time.shape[1] :].sum())
+
+    def project(self, tables: Array) -> Array:
+        """Each table off the components, as one row."""
+        projected = off_both(tables, self.over_time, self.over_units)
+        return projected.reshape(*tables.shape[:-2], -1)
+
+
+class _LeastSquares:
+    """On all that the outcome is regressed on, net of the unit and period effects."""
+
+    def __init__(self, data: Data, grid: Grid) -> None:
+        columns = join([data.regressors, data.wy, data.z, data.excluded])
+        basis = orthonormal(data.within(columns.values)).q
+        self.columns = basis.T.take(grid.rows, axis=1)
+        self.y = data.within(data.y)[grid.rows]
+
+    def refined(
+        self, residuals: Array, start: _Components, scores: float | Array = 0.0
+    ) -> tuple[_Components, float]:
+        """Move the coefficients, and the components with them, until D'Q r = `scores`.
+
+        Also how far that moved them, in standard errors.
+        """
+        components, count = start, start.over_time.shape[1]
+        change = np.zeros(len(self.columns))
+        for round_ in range(_MOST_STEPS):
+            design = components.project(self.columns)
+            gram = design @ design.T
+            gap = design @ residuals.ravel() - scores - gram @ change
+            step = np.linalg.lstsq(gram, gap, rcond=1e-10)[0]
+            # Half steps end the cycles that components of nearly equal size can cause.
+            change += step if round_ < 10 else step / 2
+            moved = residuals - np.tensordot(change, self.columns, 1)
+            components = _Components.of(moved, count)
+            variance = max(components.unexplained / moved.size, 1e-300)
+            if round_ and step @ gram @ step < 1e-5 * variance:
+                break
+        return components, float(np.sqrt(change @ gram @ change / variance))
+
+    def start(self, count: int) -> _Components:
+        """The better end from two starts: no factors, and those of the variables."""
+        without = self.y - np.tensordot(
+            np.tensordot(self.columns, self.y, 2), self.columns, 1
+        )
+        ends = [
+            self.refined(self.y, _Components.of(table, count))[0]
+            for table in (without, self.y)
+        ]
+        return min(ends, key=lambda end: end.unexplained)
+
+    def chosen_count(self) -> int:
+        """By Ahn and Horenstein's (2013) greatest ratio of one eigenvalue to the next.
+
+        Their mock eigenvalue, the sum of all over log m, lets the answer be zero.
+        """
+        size = min(self.y.shape) - 1
+        most = min(_MOST_CHOSEN, (size - 1) // 3)
+        if most < 1:
+            return 0
+        eigenvalues = self.start(most).eigenvalues[:size]
+        leading = np.append(eigenvalues.sum() / np.log(size), eigenvalues[: most + 1])
+        return int(np.argmax(leading[:-1] / leading[1:].clip(1e-300)))
+
+
+def _in_z(data: Data, fit: ControlEstimate) -> Array:
+    """What the effects and the factors took from each z's residual."""
+    if isinstance(fit, CopulaEstimate):
+        return fit.copula.effects
+    assert fit.stage is not None
+    exogenous = join([data.included, data.excluded]).take(fit.stage.equation.basis.kept)
+    return data.z.values - exogenous.values @ fit.stage.table.betas - fit.stage.table.u
+
+
+def _residuals(data: Data, fit: Estimate) -> Array:
+    """xi with the factors still in it, net of these data's effects."""
+    residuals = data.filter(fit.lam, fit.u)
+    if not (isinstance(fit, ControlEstimate) and len(fit.delta)):
+        return residuals
+    n_z, control = data.z.k, fit.control
+    linear = np.append(fit.delta[:n_z], fit.delta[control.degree * n_z :])
+    of_factors = Control(1, control.m).terms(_in_z(data, fit)) @ linear
+    return residuals - data.within(fit.control_terms() @ fit.delta + of_factors)
+
+
+def _projected(data: Data, components: _Components, like: CommonFactors) -> Data:
+    """The data, which have only their effects, with these factors too."""
+    assert data.absorbed is not None
+    count = components.over_time.shape[1]
+    periods = len(components.over_time)
+    sizes = components.eigenvalues[:count]
+    loadings = components.over_units * np.sqrt(sizes / periods)
+    # The largest loading of each factor is positive.
+    signs = np.sign(loadings[np.abs(loadings).argmax(axis=0), np.arange(count)])
+    common = replace(
+        like,
+        over_time=components.over_time * signs * np.sqrt(periods),
+        over_units=loadings * signs,
+        shares=sizes / components.eigenvalues.sum(),
+    )
+    m = data.m if data.error_lag or data.z_lag else None
+    return replace(data, absorbed=WithFactors(data.absorbed, common, m))
+
+
+def _settled(
+    data: Data, estimator: Estimator, steps: _LeastSquares, like: CommonFactors
+) -> Data:
+    tolerance = 0.01 if data.n <= SMALL else 0.1
+    components = steps.start(like.count)
+    for _ in range(_MOST_FITS if like.count else 0):
+        fit = estimator(_projected(data, components, like))
+        residuals = _residuals(data, fit)[like.grid.rows]
+        scores = components.project(steps.columns) @ residuals.ravel()
+        components, moved = steps.refined(residuals, components, scores)
+        # A fit that has no root has no fixed point either, and the last one says so.
+        if moved < tolerance or not fit.converged:
+            break
+    else:
+        like = replace(like, converged=not like.count)
+    return _projected(data, components, like)
+
+
+def with_factors(
+    data: Data, estimator: Estimator, grid: Grid, count: int | None
+) -> Data:
+    """The data with the factors at which the estimator's fit stands still.
+
+    They come with unit and period effects alone. A `count` of None is chosen.
+    """
+    steps = _LeastSquares(data, grid)
+    k = steps.chosen_count() if count is None else count
+    kind = data.covariance
+    if isinstance(kind, Robust):
+        # Each effect within a cluster brings k loadings, or k factors, with it.
+        ties = tuple(replace(tie, spared=tie.spared * (1 + k)) for tie in kind.ties)
+        data = replace(data, covariance=replace(kind, ties=ties))
+    periods, units = grid.rows.shape
+    zeros = np.zeros((periods, k)), np.zeros((units, k)), np.zeros(k)
+    like = CommonFactors(grid, *zeros, chosen=count is None)
+    return _settled(data, estimator, steps, like)
+
+
+def with_factors_again(data: Data, estimator: Estimator) -> Data:
+    """The same for a new sample on the rows of a fit, with as many factors."""
+    if not isinstance(data.absorbed, WithFactors):
+        return data
+    like = replace(data.absorbed.common, converged=True)
+    data = replace(data, absorbed=data.absorbed.effects)
+    return _settled(data, estimator, _LeastSquares(data, like.grid), like)
+
+
+def fit_given_factors(estimator: Estimator, data: Data) -> Estimate:
+    """The fit, with the loadings of its structural error on the data's factors."""
+    fit = estimator(data)
+    common = data.common
+    assert common is not None
+    table = fit.u[common.grid.rows]
+    table = table - table.mean(axis=1, keepdims=True)
+    loadings = table.T @ common.over_time / len(table)
+    # The projection was estimated, so the likelihoods of two fits are of other things.
+    ml = None if fit.ml is None else replace(fit.ml, logll=None)
+    return replace(
+        fit,
+        common=replace(common, over_units=loadings),
+        ml=ml,
+        converged=fit.converged and common.converged,
+    )

@@ -1,0 +1,1 @@
+"""This package turns the specification of a model into the record of its fit."""

@@ -1,0 +1,1 @@
+"""This package tests hypotheses about the coefficients of a fitted model."""

@@ -1,0 +1,216 @@
+"""The likelihood ratio of two fits, once it is known that one holds the other."""
+
+import numpy as np
+
+from .._base.notes import warn
+from .._base.typing import Array
+from .._data.columns import Columns, join
+from .._data.data import Data
+from .._diagnostics.model_form import _probes_gap
+from .._estimators.control.control_terms import ControlEstimate
+from .._estimators.control.lin_song import CopulaEstimate
+from .._estimators.psi import IndexPsi
+from .._fit.fitted import Fitted
+from .._linalg.basis import orthonormal
+from .._linalg.operator import Operator
+from ..exceptions import ApproximationWarning
+from .wald import HypothesisTest
+
+# Noise of this standard deviation in the statistic could not change a conclusion.
+_HARMLESS = 0.1
+
+
+def _require_likelihood(fitted: Fitted, which: str) -> None:
+    fit = fitted.estimate
+    kind = fitted.data.covariance
+    if fit.ml is None:
+        cause = "is fitted by IV or GMM, and has no likelihood"
+    elif kind.robust:
+        cause = (
+            f"has robust={kind.name!r}, and the ratio is chi-squared only for errors "
+            "that are normal, independent and alike"
+        )
+    elif isinstance(fit, CopulaEstimate):
+        cause = (
+            "takes the copula's estimated control as known, so the ratio would leave "
+            "out the noise of the ranks"
+        )
+    elif fitted.data.common is not None:
+        cause = "has common factors, whose likelihood is given each fit's own factors"
+    elif fit.ml.logll is None:
+        cause = "solves a score corrected for the effects, which has no likelihood"
+    elif not fit.converged:
+        raise ValueError(f"{which} did not converge, so it is at no likelihood's peak.")
+    else:
+        return
+    raise ValueError(f"{which} {cause}. Use wald_test() on the larger model.")
+
+
+def _same(a: Array, b: Array) -> bool:
+    if a.shape != b.shape:
+        return False
+    return bool((np.abs(a - b) <= 1e-9 * np.abs(a).max(axis=0, initial=0)).all())
+
+
+def _same_weights(a: Operator, b: Operator) -> bool:
+    probe = np.random.default_rng(0).normal(size=a.n)
+    return _same(a.lag(probe), b.lag(probe))
+
+
+def _require_same_sample(larger: Fitted, smaller: Fitted) -> None:
+    """Both must be densities of the same values."""
+    large, small = larger.data, smaller.data
+    if large.n != small.n:
+        raise ValueError(
+            f"The models fit different rows: {large.n} and {small.n}. A time lag uses "
+            "up the first period."
+        )
+    if not _same(large.y, small.y):
+        raise ValueError("The models have different y, or its rows in another order.")
+    probe = np.random.default_rng(0).normal(size=large.n)
+    if not np.allclose(large.within(probe), small.within(probe), rtol=0, atol=1e-7):
+        raise ValueError(
+            "The models absorb different effects, so their likelihoods are of "
+            "different transformations of y. An m that changes over time also changes "
+            "what is absorbed. Use wald_test(), or for unit effects mundlak_test()."
+        )
+    large_z, small_z = larger.joint_with, smaller.joint_with
+    if bool(large_z.size) != bool(small_z.size):
+        raise ValueError(
+            "One likelihood is of y and z jointly, and the other of y alone. To test "
+            "z's control, use endogeneity_test('lr')."
+        )
+    if not _same(large_z, small_z):
+        raise ValueError("The likelihoods are joint with different columns of z.")
+
+
+def _outside(data: Data, columns: Columns, others: Columns) -> list[str]:
+    """The columns that the others and the effects do not span."""
+    values = data.net_of_effects(columns.values)
+    beyond = orthonormal(data.net_of_effects(others.values)).residual(values)
+    is_outside = np.linalg.norm(beyond, axis=0) > 1e-7 * np.linalg.norm(values, axis=0)
+    return list(columns.take(is_outside).names)
+
+
+def _lacking_in_psi(larger: Fitted, smaller: Fitted) -> list[str]:
+    large, small = larger.estimate, smaller.estimate
+    if small.psi_varies:
+        z = smaller.data.z.values
+        has_same_form = (
+            large.psi_varies
+            and len(large.theta) == len(small.theta)
+            and _same(larger.data.z.values, z)
+            and large.psi_model is not None
+            and np.allclose(large.psi_model.values(small.theta, z), small.psi(z))
+        )
+        return [] if has_same_form else ["its form of psi"]
+    model = large.psi_model
+    if large.psi_varies and (not isinstance(model, IndexPsi) or model.constant):
+        raise ValueError(
+            "Where psi is constant, this psi's parameters need not be identified, so "
+            "the ratio is not chi-squared. Use heterogeneity_test()."
+        )
+    return []
+
+
+def _z_regressors(data: Data) -> Columns:
+    return join([data.included, data.excluded])
+
+
+def _lacking(larger: Fitted, smaller: Fitted) -> list[str]:
+    """What the smaller model has, and the larger cannot match."""
+    large, small = larger.data, smaller.data
+    found = _outside(large, small.regressors, large.regressors)
+    found += [
+        f"its weights {name}"
+        for name, w in zip(small.w_names, small.ws, strict=True)
+        if not any(_same_weights(w, other) for other in large.ws)
+    ]
+    found += _lacking_in_psi(larger, smaller)
+    if small.error_lag and not large.error_lag:
+        found.append("lambda")
+    if (small.error_lag or small.z_lag) and not _same_weights(small.m, large.m):
+        found.append("its weights m")
+    if not smaller.joint_with.size:
+        return found
+    if small.z_lag and not large.z_lag:
+        found.append("kappa")
+    in_z = _outside(large, _z_regressors(small), _z_regressors(large))
+    found += [f"{name} in z's equation" for name in in_z]
+    assert isinstance(larger.estimate, ControlEstimate)
+    assert isinstance(smaller.estimate, ControlEstimate)
+    large_control, small_control = larger.estimate.control, smaller.estimate.control
+    if small_control.degree > large_control.degree:
+        found.append("a higher control_degree")
+    if small_control.m is not None and large_control.m is None:
+        found.append("the control's lag by m")
+    return found
+
+
+def _statistic(larger: Fitted, smaller: Fitted) -> float:
+    """Twice the gain, with as little of any probes' noise as can be had."""
+    large, small = larger.estimate, smaller.estimate
+    assert large.ml is not None
+    assert small.ml is not None
+    assert larger.logll is not None
+    assert smaller.logll is not None
+    gain = larger.logll - smaller.logll
+    noise = 2 * float(np.hypot(large.ml.accuracy.noise, small.ml.accuracy.noise))
+    determinants = [
+        (
+            each.data.w_names,
+            len(each.estimate.theta),
+            each.data.error_lag,
+            each.data.z_lag,
+        )
+        for each in (larger, smaller)
+    ]
+    if determinants[0] == determinants[1] and not larger.data.further_w:
+        gain -= _probes_gap(larger.data, large, small)
+    elif noise > _HARMLESS:
+        text = (
+            "The approximate log-determinants add noise to this statistic, with a "
+            f"standard deviation of up to {noise:.2g}. If that could matter, refit "
+            "both models with logdet='exact'."
+        )
+        warn([(ApproximationWarning, text)])
+    if 2 * gain < -0.02 - 4 * noise:
+        raise ValueError(
+            "The larger model has the lower likelihood, so its search ended at a local "
+            "peak."
+        )
+    return max(2 * gain, 0.0)
+
+
+def _null(larger: Fitted, smaller: Fitted) -> str:
+    """It says so if z's equation is restricted too, as by leaving out a column of x."""
+    null = "the smaller model holds"
+    large, small = larger.data, smaller.data
+    if larger.joint_with.size and (
+        large.z_lag != small.z_lag
+        or _outside(large, _z_regressors(large), _z_regressors(small))
+    ):
+        null += ", in z's equation too"
+    return null
+
+
+def likelihood_ratio(larger: Fitted, smaller: Fitted) -> HypothesisTest:
+    """Twice the gain in log-likelihood, on the difference in parameters."""
+    _require_likelihood(larger, "This model")
+    _require_likelihood(smaller, "The smaller model")
+    _require_same_sample(larger, smaller)
+    df = larger.n_params - smaller.n_params
+    if df <= 0:
+        raise ValueError(
+            f"The smaller model has {smaller.n_params} parameters, and this one "
+            f"{larger.n_params}. Call larger.lr_test(smaller); for models that are not "
+            "nested, compare() gives Akaike weights."
+        )
+    lacking = _lacking(larger, smaller)
+    if lacking:
+        raise ValueError(
+            f"The models are not nested: the smaller has {', '.join(lacking)}, which "
+            "this one lacks. compare() gives Akaike weights."
+        )
+    statistic = _statistic(larger, smaller)
+    return HypothesisTest("Likelihood ratio", _null(larger, smaller), statistic, df)

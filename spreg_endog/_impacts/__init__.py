@@ -1,0 +1,1 @@
+"""This package computes impacts, predictions and scenarios from a fitted model."""

@@ -1,0 +1,142 @@
+"""How the columns of x and z change when one variable of the data does."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._base.coefficients import unique_names
+from .._base.typing import Array
+from .._inputs.formula.design import Design
+from .._inputs.prepare import Prepared
+
+
+@dataclass
+class Changes:
+    """By variable, each row's change in the columns that it moves."""
+
+    # A column's place is among those of x and then z.
+    moves: dict[str, dict[int, Array]] = field(default_factory=dict)
+    # Those that switch from one category to another, where the rest have a slope.
+    switches: set[str] = field(default_factory=set)
+    left_out: dict[str, str] = field(default_factory=dict)
+
+
+def _columns(design: Design, role: str, name: str, values: Any) -> Array:
+    """A part's columns, with these values for one variable."""
+    data = design.fitted[role].data.copy()
+    data[name] = values
+    return design.columns(role, data).to_numpy(float)
+
+
+def _is_category(design: Design, role: str, name: str) -> bool:
+    coded = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", design.parts[role])
+    return bool(coded) or design.fitted[role].data[name].dtype.kind not in "iuf"
+
+
+def _switches(design: Design, role: str, name: str) -> Iterator[tuple[str, Array]]:
+    """From the first category to each of the others, one at a time to save memory."""
+    first, *others = design.fitted[role].data[name].drop_duplicates().sort_values()
+    base = _columns(design, role, name, first)
+    for level in others:
+        label = f"{level:.15g}" if isinstance(level, float) else level
+        yield f"{name}[T.{label}]", _columns(design, role, name, level) - base
+
+
+def _difference(design: Design, role: str, name: str, relative_step: float) -> Array:
+    """Slopes within the variable's range, beyond which a term may be undefined."""
+    values = design.fitted[role].data[name].to_numpy(float)
+    step = relative_step * np.maximum(np.abs(values), 1e-3 * values.std())
+    up = np.minimum(values + step, values.max())
+    down = np.maximum(values - step, values.min())
+    rise = _columns(design, role, name, up) - _columns(design, role, name, down)
+    return rise / (up - down)[:, None]
+
+
+def _slopes(design: Design, role: str, name: str) -> Array:
+    """Of each column in one variable. A step shows as a jump, or as no slope at all."""
+    part = design.fitted[role]
+    slopes = _difference(design, role, name, 1e-6)
+    disagreement = np.abs(slopes - _difference(design, role, name, 2e-6)).max(axis=0)
+    jumps = disagreement > 0.01 * np.abs(slopes).max(axis=0)
+    # The formula counts its intercept among the columns.
+    intercepts = len(part.names) - slopes.shape[1]
+    moves = np.append(np.zeros(intercepts, bool), slopes.any(axis=0))
+    variables_of = design.variables(role)
+    flat = any(
+        name in variables_of[str(term)] and not moves[list(places)].any()
+        for term, places in part.spec.term_indices.items()
+    )
+    if flat or jumps.any():
+        raise ValueError("some term has a step or no finite slope in it")
+    return slopes
+
+
+def _require_by_row(design: Design, role: str, name: str) -> None:
+    for code, names in design.across_rows(role).items():
+        if name in names:
+            raise ValueError(
+                f"{code} depends on other rows. Use center() or scale(), which keep "
+                "the fit's values, or make the term a column of the data"
+            )
+
+
+def _variables(design: Design, role: str) -> list[str]:
+    """Those of a part's terms that vary, in the order written."""
+    words = re.findall(r"\w+", design.parts[role])
+    data = design.fitted[role].data
+    used = set().union(*design.variables(role).values())
+    names = [
+        name for name in map(str, data) if name in used and data[name].nunique() > 1
+    ]
+    return sorted(names, key=lambda name: [*words, name].index(name))
+
+
+def _add_formula(out: Changes, prepared: Prepared, design: Design, role: str) -> None:
+    """Add what each variable of one part does to that part's columns."""
+    data = prepared.data
+    kept = prepared.kept_x if role == "x" else np.ones(data.z.k, bool)
+    first = 0 if role == "x" else data.x.k
+    for name in _variables(design, role):
+        is_category = _is_category(design, role, name)
+        try:
+            _require_by_row(design, role, name)
+            found: Iterable[tuple[str, Array]] = (
+                _switches(design, role, name)
+                if is_category
+                else [(name, _slopes(design, role, name))]
+            )
+            for label, in_all_rows in found:
+                change = in_all_rows[np.ix_(prepared.rows, kept)]
+                moves = out.moves.setdefault(label, {})
+                for j in np.flatnonzero(change.any(axis=0)).tolist():
+                    moves[first + j] = change[:, j].copy()
+                if is_category:
+                    out.switches.add(label)
+        except (ValueError, TypeError) as error:
+            out.left_out[name] = str(error)
+
+
+def changes(prepared: Prepared, design: Design | None, uses_z: bool) -> Changes:
+    """Without a formula, each column is a variable of its own."""
+    data = prepared.data
+    column_names = unique_names(data.x.names + data.z.names)
+    parts = [("x", data.x, 0)]
+    if uses_z:
+        parts.append((prepared.z_role, data.z, data.x.k))
+    out = Changes()
+    for role, columns, first in parts:
+        if design is not None and role in design.fitted:
+            _add_formula(out, prepared, design, role)
+            continue
+        for j in (first + np.flatnonzero(columns.varies)).tolist():
+            out.moves.setdefault(column_names[j], {})[j] = np.ones(data.n)
+    # A variable that one part cannot follow loses its categories' rows in the other.
+    out.moves = {
+        label: moves
+        for label, moves in out.moves.items()
+        if not any(label == v or label.startswith(f"{v}[T.") for v in out.left_out)
+    }
+    return out

@@ -1,0 +1,93 @@
+"""A fitted model's impacts, with the notes that say what each row holds fixed."""
+
+import pandas as pd
+
+from .._base import options
+from .._base.notes import warn
+from .._estimators.control.control_terms import ControlEstimate
+from .._estimators.estimate import Estimate
+from .._fit.fitted import Fitted
+from ..exceptions import FormulaWarning
+from . import direct_and_indirect as impacts
+from .column_changes import changes
+from .marginal import marginal_impacts
+
+_METHODS = ("auto", "exact", "approx")
+
+
+def _at_horizon(fitted: Fitted, horizon: str) -> Estimate:
+    if options.choice("horizon", horizon, ("short", "long")) == "short":
+        return fitted.estimate
+    return impacts.long_run(fitted.data, fitted.estimate)
+
+
+def _held_fixed(fitted: Fitted) -> str:
+    data = fitted.data
+    text = "Each row holds W, the spatial coefficients and the other terms fixed."
+    if isinstance(fitted.estimate, ControlEstimate) and data.z_in_x:
+        text += " For z it is the effect as a regressor, not through W or psi."
+    elif data.slx_z:
+        text += " For z it is the effect of its lag alone, not through W or psi."
+    roles = ["x", fitted.prepared.z_role] if data.linear_z.any() else ["x"]
+    shared = [] if fitted.design is None else fitted.design.shared(*roles)
+    if shared:
+        text += (
+            " marginal_impacts() gives the whole effect of a variable that is in "
+            f"several terms: {', '.join(shared)}. Here each term counts separately."
+        )
+    if data.regimes is not None:
+        text += (
+            " A regime's row is the impact if all units had its slopes; "
+            "marginal_impacts() gives each unit its own."
+        )
+    if data.z_terms.sloped:
+        text += " Each unit has the slope of x at its own z."
+    if data.z_terms.k and data.z_in_x:
+        text += " z's row is its line; marginal_impacts() adds its other terms."
+    return text
+
+
+def average(
+    fitted: Fitted, level: float | None, method: str, horizon: str
+) -> pd.DataFrame:
+    """The average impacts of each regressor."""
+    method = options.choice("method", method, _METHODS)
+    fit = _at_horizon(fitted, horizon)
+    table = impacts.average_impacts(fitted.data, fit, method, level)
+    table.attrs["note"] = _held_fixed(fitted)
+    if horizon == "long" and fitted.data.z_with_past:
+        table.attrs["note"] += " In the long run x also acts through z's equation."
+        if fitted.data.z_in_x:
+            table.attrs["note"] += " z's row is a lasting unit shock to that equation."
+    return table
+
+
+def marginal(
+    fitted: Fitted, level: float | None, method: str, horizon: str
+) -> pd.DataFrame:
+    """The average impacts of each variable, through all its terms."""
+    data = fitted.data
+    fit = _at_horizon(fitted, horizon)
+    uses_z = bool(data.linear_z.any()) or fit.psi_varies
+    moves = changes(fitted.prepared, fitted.design, uses_z)
+    method = options.choice("method", method, _METHODS)
+    table = marginal_impacts(data, fit, moves, method, level)
+    missing = [
+        f"No row for {name}: {why}. Compare two calls of predict."
+        for name, why in table.attrs["left_out"].items()
+    ]
+    warn([(FormulaWarning, text) for text in missing])
+    note = (
+        f"Each row is the effect on {data.name_y} through all of a variable's "
+        "terms, averaged over the units, with W held fixed."
+    )
+    table.attrs["note"] = " ".join([note, *missing])
+    return table
+
+
+def by_unit(
+    fitted: Fitted, variable: str | None, level: float | None, horizon: str
+) -> pd.DataFrame:
+    fit = _at_horizon(fitted, horizon)
+    index = fitted.prepared.units.index
+    return impacts.unit_impacts(fitted.data, fit, index, variable, level)

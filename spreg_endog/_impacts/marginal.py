@@ -1,0 +1,233 @@
+"""Average impacts of a variable through all its terms, with delta-method variances.
+
+If a variable moves column k by d_k, its effects are S^-1 B with
+
+    B = sum over k and s of diag(beta_ks) W^s diag(d_k)  +  diag(psi'(z) d_z Wy)
+
+z's own terms join the first sum, through their derivatives. Each row of beta_ks is its
+regime's, and y is the reduced form. The direct impact is tr(S^-1 B) / n and the total
+1'S^-1 B 1 / n. For a given S both are linear in beta.
+"""
+
+import numpy as np
+import pandas as pd
+
+from .._base.coefficients import standard_errors
+from .._base.typing import Array
+from .._data.data import Data
+from .._estimators.estimate import Estimate
+from .._estimators.spillover import Spillover
+from .._linalg.operator import Diagonals
+from .column_changes import Changes
+from .direct_and_indirect import COLUMNS, require_stable, with_intervals
+from .multipliers import EXACT, Report, mean_diagonals, probed_diagonals, unit_diagonals
+from .predict import fitted_offset
+
+
+def _regime_codes(data: Data) -> Array:
+    return data.regimes.codes if data.regimes else np.zeros(data.n, int)
+
+
+def _slope_places(data: Data) -> Array:
+    """Where beta_ks is among the regressors, by regime, column k and lag order s."""
+    places = np.full((data.n_regimes, data.x.k + data.z.k, 1 + data.slx_lags), -1)
+    has_terms = np.append(np.ones(data.x.k, bool), data.linear_z)
+    places[:, has_terms] = data.effects()[1][:, data.intercept.k :]
+    return places
+
+
+def _psi_slopes(spillover: Spillover) -> Array:
+    """psi'(z): of each unit's psi in each of its z, by central differences."""
+    model = spillover.model
+    assert model is not None
+    z = spillover.z
+    steps = np.diag(1e-4 * z.std(axis=0))
+    rises = [
+        model.values(spillover.theta, z + step)
+        - model.values(spillover.theta, z - step)
+        for step in steps
+    ]
+    return np.column_stack(rises) / (2 * steps.diagonal())
+
+
+def _multipliers(
+    fit: Estimate, spillover: Spillover, changes: Changes, diagonals: Array
+) -> Array:
+    """The impacts' weights on (beta, 1): by variable, kind of impact and coefficient.
+
+    `diagonals` has those of S^-1 and then, by order and regime, of each S^-1 W^s.
+    """
+    data = spillover.data
+    solver = spillover.solver()
+    column_sums = solver.solve(np.ones(data.n), transpose=True)
+    codes = _regime_codes(data)
+    places = _slope_places(data)
+    shape = (len(changes.moves), len(fit.beta) + 1)
+    direct = np.zeros(shape)
+    total = np.zeros(shape)
+
+    for regime, order in np.ndindex(data.n_regimes, 1 + data.slx_lags):
+        # What a rise in each unit's column does to that unit, and to all together.
+        in_regime = codes == regime
+        on_itself = diagonals[:, 0] * in_regime
+        if order:
+            on_itself = diagonals[:, 1 + (order - 1) * data.n_regimes + regime]
+        on_all = column_sums * in_regime
+        for _ in range(order):
+            on_all = data.w.matrix.T @ on_all
+        for variable, moves in enumerate(changes.moves.values()):
+            for column, change in moves.items():
+                # A z that is no regressor has no place, and some columns have no lag.
+                place = places[regime, column, order]
+                if place >= 0:
+                    direct[variable, place] = on_itself @ change
+                    total[variable, place] = on_all @ change
+
+    first_term = data.z_term_places.start
+    for variable, moves in enumerate(changes.moves.values()):
+        for column, change in moves.items():
+            of_terms = data.z_terms.derivatives(data.x.values, data.z.values, column)
+            for term, slope in of_terms.items():
+                direct[variable, first_term + term] += diagonals[:, 0] @ (
+                    slope * change
+                )
+                total[variable, first_term + term] += column_sums @ (slope * change)
+
+    if fit.psi_varies:
+        psi_slopes = _psi_slopes(spillover)
+        # Wy = W S^-1 (X beta + offset), as weights on (beta, 1).
+        mean = np.column_stack([data.regressors.values, fitted_offset(data, fit)])
+        lag_of_y = solver.spill(mean)
+        for variable, moves in enumerate(changes.moves.values()):
+            for column, change in moves.items():
+                if column >= data.x.k:
+                    psi_change = psi_slopes[:, column - data.x.k] * change
+                    direct[variable] += (diagonals[:, 0] * psi_change) @ lag_of_y
+                    total[variable] += (column_sums * psi_change) @ lag_of_y
+    return np.stack([direct, total - direct, total], axis=1) / data.n
+
+
+def _impacts_and_gradient(
+    data: Data, fit: Estimate, changes: Changes, diagonals: Diagonals
+) -> tuple[Array, Array]:
+    """By variable and kind. The gradient is exact in beta, and numerical in theta."""
+    spillover = fit.spillover(data)
+    beta_and_one = np.append(fit.beta, 1.0)
+
+    def shifted(step: Array) -> Array:
+        moved = diagonals.values + diagonals.slopes @ step
+        multipliers = _multipliers(
+            fit, spillover.moved(fit.theta + step), changes, moved
+        )
+        return np.asarray(multipliers @ beta_and_one)
+
+    multipliers = _multipliers(fit, spillover, changes, diagonals.values)
+    gradient = np.zeros((*multipliers.shape[:2], len(fit.betas)))
+    gradient[..., fit.blocks.regressors] = multipliers[..., :-1]
+    steps = np.diag(spillover.steps(1e-4))
+    for place, step in zip(fit.blocks.places(fit.blocks.psi), steps, strict=True):
+        gradient[..., place] = (shifted(step) - shifted(-step)) / (2 * step.sum())
+    return multipliers @ beta_and_one, gradient
+
+
+def _delta_method(fit: Estimate, gradient: Array) -> Array:
+    """The standard errors, sqrt(g'Vg)."""
+    blocks = (fit.blocks.regressors, fit.blocks.psi)
+    slopes = gradient[..., fit.blocks.places(*blocks)]
+    vm = fit.vm_of(*blocks)
+    variances = np.einsum("vkp,pq,vkq->vk", slopes, vm, slopes)
+    rounding = 1e-12 * slopes**2 @ abs(vm.diagonal())
+    return standard_errors(np.where(variances < -rounding, variances, abs(variances)))
+
+
+def _direct_weights(data: Data, fit: Estimate, changes: Changes) -> Array:
+    """Roughly, the diagonals' weights in the direct impacts: variables, units, lags."""
+    codes = _regime_codes(data)
+    places = _slope_places(data)
+    betas = np.where(places >= 0, fit.beta[places], 0.0)
+    through_psi = None
+    if fit.psi_varies:
+        through_psi = _psi_slopes(fit.spillover(data)) * data.wy.values
+    weights = np.zeros((len(changes.moves), data.n, 1 + data.slx_lags))
+    for of_variable, moves in zip(weights, changes.moves.values(), strict=True):
+        for column, change in moves.items():
+            of_variable += betas[codes, column] * change[:, None]
+            if through_psi is not None and column >= data.x.k:
+                of_variable[:, 0] += through_psi[:, column - data.x.k] * change
+    return weights / data.n
+
+
+def _for_every_unit(means: Diagonals, n: int) -> Diagonals:
+    return Diagonals(
+        np.broadcast_to(means.values, (n, *means.values.shape[1:])),
+        np.broadcast_to(means.slopes, (n, *means.slopes.shape[1:])),
+    )
+
+
+def _diagonals(
+    data: Data, fit: Estimate, changes: Changes, method: str
+) -> tuple[Diagonals, Report]:
+    """Those of S^-1 W^s, by the cheapest path that is accurate enough."""
+    regimes = data.regimes.codes if data.regimes else None
+    # Probes give W^s S^-1. It is S^-1 W^s only under one rho and one regime.
+    if data.slx_lags and (data.regimes or fit.psi_varies):
+        if method == "approx":
+            raise ValueError(
+                "With slx_lags beside regimes or a varying psi, marginal impacts are "
+                "always exact. Use method='auto', or impacts()."
+            )
+        return unit_diagonals(data, fit, regimes), EXACT
+
+    def least_std_err(diagonals: Diagonals) -> Array:
+        """Of each variable's direct and indirect impacts."""
+        by_unit = _for_every_unit(diagonals, data.n)
+        gradient = _impacts_and_gradient(data, fit, changes, by_unit)[1]
+        return np.asarray(_delta_method(fit, gradient)[:, :2].min(axis=1))
+
+    weights = _direct_weights(data, fit, changes)
+    if data.further_w and changes.moves and not (data.regimes or data.z_terms.k):
+        alike = weights.mean(axis=1, keepdims=True)
+        if np.allclose(weights, alike, rtol=1e-6, atol=0):
+            # Several matrices have probes for traces alone, which then suffice.
+            means, report = mean_diagonals(data, fit, method, alike, least_std_err)
+            columns = slice(1 + data.slx_lags)
+            means = Diagonals(means.values[:, columns], means.slopes[:, columns])
+            return _for_every_unit(means, data.n), report
+    probed = probed_diagonals(data, fit, method, weights, least_std_err)
+    return probed or (unit_diagonals(data, fit, regimes), EXACT)
+
+
+def _left_out(data: Data, fit: Estimate, changes: Changes) -> dict[str, str]:
+    """The variables that get no row, and why."""
+    reasons = dict(changes.left_out)
+    for name, moves in changes.moves.items():
+        moves_z = max(moves, default=-1) >= data.x.k
+        moves_psi = fit.psi_varies and moves_z
+        if moves_z and data.z_terms.k and not data.z_in_x:
+            reasons[name] = "without q, its line cannot be told from the error"
+        elif moves_z and data.z_terms.k and name in changes.switches:
+            reasons[name] = "z's own terms are not linear in its categories"
+        elif moves_psi and name in changes.switches:
+            reasons[name] = "psi is not linear in its categories"
+        elif moves_psi and data.absorbed is not None:
+            reasons[name] = "its path through psi would carry the effects' own noise"
+    return reasons
+
+
+def marginal_impacts(
+    data: Data, fit: Estimate, changes: Changes, method: str, level: float | None
+) -> pd.DataFrame:
+    """``attrs["df"]`` lists each row's degrees of freedom; None for the normal."""
+    require_stable(data, fit)
+    diagonals, report = _diagonals(data, fit, changes, method)
+    impacts, gradient = _impacts_and_gradient(data, fit, changes, diagonals)
+    table = np.hstack([impacts, _delta_method(fit, gradient)])
+    names = pd.Index(list(changes.moves), name="variable")
+    left_out = _left_out(data, fit, changes)
+    shown = ~names.isin(list(left_out))
+    frame = pd.DataFrame(table[shown], names[shown], COLUMNS)
+    df = fit.df_of(np.abs(gradient[shown]).sum(axis=1))
+    frame.attrs.update(
+        report, left_out=left_out, df=None if df is None else df.tolist()
+    )
+    return with_intervals(frame, level, df)

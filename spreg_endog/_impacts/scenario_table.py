@@ -1,0 +1,232 @@
+"""The result of a scenario: changes in y by unit and by group, with their intervals."""
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._base.coefficients import critical_value, standard_errors
+from .._base.typing import Array, Matrix
+from .._inputs.prepare import Prepared
+from .interpretation import Reading
+from .new_data.averages import averaging
+
+_SHOWN = ["change", "std_err", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Change:
+    """Changes in y, and their slopes in the parameters at these places of a reading."""
+
+    values: Array
+    slopes: Array
+    places: Array
+    # Along psi: each change's slope, and its curvature downwards and upwards.
+    bend: Array
+
+    def averaged(self, shares: Matrix) -> "Change":
+        values, slopes = shares @ self.values, shares @ self.slopes
+        return Change(values, slopes, self.places, shares @ self.bend)
+
+    def less(self, other: "Change") -> "Change":
+        places = np.union1d(self.places, other.places)
+        slopes = np.zeros((len(self.values), len(places)))
+        slopes[:, np.searchsorted(places, self.places)] = self.slopes
+        slopes[:, np.searchsorted(places, other.places)] -= other.slopes
+        return Change(
+            self.values - other.values, slopes, places, self.bend - other.bend
+        )
+
+    def std_err(self, reading: Reading) -> Array:
+        """sqrt(g'Vg), for each row's slopes g."""
+        vm = reading.vm[np.ix_(self.places, self.places)]
+        variances = np.einsum("ij,ij->i", self.slopes @ vm, self.slopes)
+        rounding = 1e-12 * self.slopes**2 @ abs(vm.diagonal())
+        return standard_errors(
+            np.where(variances < -rounding, variances, abs(variances))
+        )
+
+    def columns(self, reading: Reading, critical: float) -> dict[str, Array]:
+        """The change d, its standard error s, and the range of d + s t + b (r t)^2 / 2.
+
+        t runs between the critical values. r is the change's correlation with psi, and
+        b its curvature in psi on that side. With b = 0 this is the delta method.
+        """
+        std_err = self.std_err(reading)
+        slope, down, up = self.bend.T
+        correlation = np.divide(slope, std_err, np.zeros(len(slope)), where=std_err > 0)
+        lower = upper = self.values
+        for t in np.linspace(-critical, critical, 11):
+            move = correlation.clip(-1, 1) * t
+            curve = np.where(move < 0, down, up) * move**2 / 2
+            value = self.values + std_err * t + curve
+            lower, upper = np.minimum(lower, value), np.maximum(upper, value)
+        return dict(zip(_SHOWN, (self.values, std_err, lower, upper), strict=True))
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    """With the decimals that show three digits of the first standard error."""
+    std_err = table["std_err"].iloc[0]
+    decimals = 4
+    if 1e-12 < std_err < np.inf:
+        decimals = max(2 - int(np.floor(np.log10(std_err))), 0)
+    return str(table.to_string(float_format=lambda value: f"{value:z.{decimals}f}"))
+
+
+class Scenario:
+    """How y would differ in a scenario. Made by a model's ``scenario``.
+
+    Attributes
+    ----------
+    if_direct : Scenario or None
+        Without q, the data cannot tell a direct effect of z from its correlation with
+        the error. This object takes the control's coefficient to be that correlation,
+        and `if_direct` takes it to be the direct effect. None if there is one reading.
+    df_t : float or None
+        The degrees of freedom of the intervals: the least among the coefficients that
+        are involved. None where they are normal.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> result = ML_Endog_W(s.y, s.x, s.z, s.w).scenario(z=s.z.where(s.z > 0, s.z / 2))
+    >>> len(result.to_frame()) == len(s.y)
+    True
+    >>> result.if_direct.mean(by=s.z["z"] > 0).index.tolist()
+    [False, True]
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        reading: Reading,
+        change: Change,
+        fixed_w: Change,
+        description: list[str],
+        note: str,
+        if_direct: "Scenario | None",
+    ) -> None:
+        self._prepared = prepared
+        self._reading = reading
+        self._change = change
+        self._fixed_w = fixed_w
+        self._description = description
+        self._note = note
+        self.if_direct = if_direct
+        self.df_t = None
+        if reading.df is not None:
+            self.df_t = float(reading.df[change.places].min(initial=reading.df.max()))
+
+    def _table(self, shares: Matrix, index: pd.Index, level: float) -> pd.DataFrame:
+        """`shares` has a row for each average, and a column for each fitted row."""
+        change = self._change.averaged(shares)
+        fixed_w = self._fixed_w.averaged(shares)
+        through_w = change.less(fixed_w)
+        columns = {
+            **change.columns(self._reading, critical_value(level, self.df_t)),
+            "through_w": through_w.values,
+            "through_w_se": through_w.std_err(self._reading),
+            "fixed_w": fixed_w.values,
+            "fixed_w_se": fixed_w.std_err(self._reading),
+        }
+        if self.if_direct is not None:
+            columns["change_if_direct"] = shares @ self.if_direct._change.values
+        return pd.DataFrame(columns, index)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Each unit's change in y, on the data's index; in a panel, each period's too.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``change``, with its ``std_err``, ``lower`` and ``upper``. The interval
+            follows the change's curve in rho, so it is not symmetric. Then its two
+            parts, each with a standard error: ``fixed_w``, the change if W and psi
+            stayed as fitted, and ``through_w``, the rest. Where there are two readings,
+            ``change_if_direct`` is the change under the other.
+        """
+        index = self._prepared.units.index.copy()
+        return self._table(sparse.identity(len(index), format="csr"), index, level)
+
+    def mean(
+        self,
+        units: Any = None,
+        *,
+        by: Any = None,
+        weights: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The mean change over all rows, over some, or by group.
+
+        Parameters
+        ----------
+        units : array_like, optional
+            The rows to average: a mask, or labels of the data's index. In a panel,
+            labels of units take all their periods.
+        by : array_like or str, optional
+            Each row's group, or the name of a level of the index or of a panel's ids.
+        weights : array_like, optional
+            Each row's weight in its mean, such as its population.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, or just one, with the columns of :meth:`to_frame`.
+        """
+        return self._table(*averaging(self._prepared, units, by, weights), level)
+
+    def _overview(self) -> pd.DataFrame:
+        """The mean and its parts; in a dynamic panel, also the last period's mean."""
+        data = self._prepared.data
+        mean = self.mean().iloc[0]
+        rows = {"Mean change": mean[_SHOWN].tolist()}
+        if self._fixed_w is not self._change:
+            everyone = averaging(self._prepared, None, None, None)[0]
+            parts = {
+                "  through W": self._change.less(self._fixed_w),
+                "  with W fixed": self._fixed_w,
+            }
+            critical = critical_value(0.95, self.df_t)
+            for label, part in parts.items():
+                found = part.averaged(everyone).columns(self._reading, critical)
+                rows[label] = [value.item() for value in found.values()]
+        if data.past is not None:
+            is_last = np.isin(np.arange(data.n), data.past.periods[-1])
+            last = self.mean(is_last).iloc[0]
+            rows["In the last period"] = last[_SHOWN].tolist()
+        units = self.to_frame()
+        ends = {"Lowest": units["change"].argmin(), "Highest": units["change"].argmax()}
+        if np.allclose(units["change"], mean["change"], rtol=1e-6, atol=0):
+            ends = {}
+        for label, place in ends.items():
+            name = self._prepared.units.ids[[place]].tolist()[0]
+            rows[f"{label}: {name}"] = units[_SHOWN].iloc[place].tolist()
+        return pd.DataFrame(rows.values(), list(rows), _SHOWN)
+
+    def __repr__(self) -> str:
+        name = self._prepared.data.name_y
+        lines = [f"Scenario for {name}, with 95% intervals", *self._description]
+        if self.if_direct is not None:
+            lines += [
+                "Without q, the control's coefficient can be read in two ways, and the",
+                "data cannot choose. The second is in .if_direct.",
+            ]
+        for each in (self, self.if_direct):
+            if each is not None:
+                lines += ["", each._note] if each._note else [""]
+                lines.append(_as_text(each._overview()))
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"

@@ -1,0 +1,152 @@
+"""The arguments that choose the kind of standard errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base import options
+from .._base.notes import Note
+from .._base.typing import Array, Matrix
+from .._covariance.kinds import Covariance, EqualVariances, Robust
+from .._covariance.nested_effects import nested_groups, sparing
+from .._data.panel import Absorbed
+from ..exceptions import FewClustersWarning, KernelWarning
+from .rows.groups import factors_in, read_groups
+from .rows.matching import Clues, Units
+from .weights.read_weights import read_beside
+
+IV_KINDS = (None, "white", "hac", "cluster")
+LIKELIHOOD_KINDS = (*IV_KINDS, "qml")
+FEW_CLUSTERS = 30
+# A kernel whose mean weight is this large leaves about a quarter of a variance out.
+WIDE_KERNEL = 0.25
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The arguments robust, gwk and clusters.
+
+    Clusters are always corrected for leverage, with Student's t to match. With
+    `corrected`, "white" and "hac" are too.
+    """
+
+    robust: str | None = None
+    gwk: Any = None
+    clusters: Any = None
+    corrected: bool = False
+
+    @classmethod
+    def asked(
+        cls,
+        robust: Any,
+        allowed: tuple[str | None, ...],
+        gwk: Any = None,
+        clusters: Any = None,
+        *,
+        corrected: bool = False,
+    ) -> "Errors":
+        robust = options.choice("robust", robust, allowed)
+        if (robust == "hac") != (gwk is not None):
+            raise ValueError("robust='hac' and gwk= go together: pass both or neither.")
+        if robust != "hac" and (robust == "cluster") != (clusters is not None):
+            raise ValueError(
+                "robust='cluster' and clusters= go together: pass both or neither."
+            )
+        return cls(robust, gwk, clusters, corrected and robust in ("white", "hac"))
+
+    def read(
+        self, units: Units, clues: Clues, absorbed: Absorbed | None
+    ) -> tuple[Covariance, list[Note]]:
+        """The kind of covariance for these rows, and any doubts about it."""
+        n = len(units.index)
+        informative = np.ones(n, bool) if absorbed is None else ~absorbed.singletons
+        singletons = n - int(informative.sum())
+        if self.robust is None:
+            return EqualVariances(singletons), []
+        kernel, notes = self._kernel(units)
+        ways = self._ways(units, clues, informative)
+        for name, codes in ways:
+            notes += _few_clusters(name, codes[informative])
+        kind = Robust.of(
+            n,
+            self.robust,
+            [codes for _, codes in ways],
+            kernel,
+            corrected=self.corrected or bool(ways),
+            singletons=singletons,
+            counts=[len(pd.unique(codes[informative])) for _, codes in ways],
+        )
+        if absorbed is not None:
+            kind = sparing(kind, absorbed.own.factors)
+        return kind, notes
+
+    def _kernel(self, units: Units) -> tuple[Matrix | None, list[Note]]:
+        if self.gwk is None:
+            return None, []
+        kernel, notes = read_beside(self.gwk, units, "gwk", diagonal=1.0)
+        if np.abs(kernel.data).max() > 1 + 1e-6:
+            raise ValueError(
+                "gwk has weights above one, so it is no kernel. Build it with "
+                "libpysal.weights.Kernel, and leave it untransformed."
+            )
+        return kernel, notes + _wide_kernel(kernel)
+
+    def _ways(
+        self, units: Units, clues: Clues, informative: Array
+    ) -> list[tuple[str, Array]]:
+        """Each way of clustering: what to call it, and each row's cluster."""
+        if self.clusters is None:
+            return []
+        columns = factors_in(self.clusters, len(units.index))
+        if not 1 <= len(columns) <= 2:
+            raise ValueError(
+                f"clusters has {len(columns)} columns; it takes one, or two for "
+                "two-way clusters. Leave out any column whose groups lie within "
+                "another's. For the cells of several columns, pass one label a cell, "
+                "such as data.groupby(columns).ngroup()."
+            )
+        ways = []
+        for place, column in enumerate(columns, 1):
+            codes, levels = read_groups(column, "clusters", units, clues)
+            name = f" by {levels.name or f'column {place}'}" if columns[1:] else ""
+            if len(pd.unique(codes[informative])) < 2:
+                aside = "" if informative.all() else ", beside the effects' singletons"
+                raise ValueError(f"clusters has one group{name}{aside}; it needs many.")
+            ways.append((name, codes))
+        if len(ways) == 2:
+            # Groups that lie within the other way's tie no further pair.
+            for (_, inner), outer in (ways, ways[::-1]):
+                if nested_groups(inner, outer[1]).all():
+                    return [outer]
+        return ways
+
+
+def _few_clusters(name: str, codes: Array) -> list[Note]:
+    """`codes` leaves out the rows that effects fit exactly, which say nothing."""
+    sizes = np.bincount(codes).astype(float)
+    # Unequal clusters act like fewer equal ones.
+    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    if round(effective) >= FEW_CLUSTERS:
+        return []
+    text = (
+        f"There are {np.count_nonzero(sizes)} clusters{name}, worth {effective:.0f} of "
+        f"equal size. With fewer than {FEW_CLUSTERS}, clustered standard errors are "
+        "rough, even with their correction for leverage and Student's t."
+    )
+    return [(FewClustersWarning, text)]
+
+
+def _wide_kernel(kernel: Matrix) -> list[Note]:
+    """The shares s sum to zero, so s'Ks falls to zero as K's weights rise to one."""
+    n = kernel.shape[0]
+    mean_weight = (kernel.data.sum() - n) / max(n * (n - 1), 1)
+    if mean_weight < WIDE_KERNEL:
+        return []
+    text = (
+        f"The kernel gwk covers much of the sample: its mean weight over all pairs is "
+        f"{mean_weight:.2f}. HAC standard errors fall towards zero as that nears one. "
+        "Use a smaller bandwidth, and check the units of the coordinates."
+    )
+    return [(KernelWarning, text)]

@@ -1,0 +1,1 @@
+"""This package turns a formula and a table into columns."""

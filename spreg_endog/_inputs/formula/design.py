@@ -1,0 +1,318 @@
+"""The columns of each part of a formula, through formulaic, now and for new data."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+from joblib import wrap_non_picklable_objects
+
+from ..._base.notes import Note, warn
+from ..._base.typing import Array
+from ...exceptions import FormulaWarning
+from ..rows.read_columns import (
+    as_floats,
+    is_categorical,
+    preview,
+    refuse_missing,
+    refuse_repeats,
+)
+from .formula_text import columns_in
+from .other_rows import Expression, reads_other_rows
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One part as it was fitted: its data, its transforms, its names."""
+
+    data: pd.DataFrame
+    spec: ModelSpec
+    names: list[str]
+
+    @cached_property
+    def dtypes(self) -> dict[Any, Any]:
+        return dict(self.data.dtypes)
+
+
+@dataclass(frozen=True)
+class _Held:
+    """A part for new data: summaries such as x.mean() stay at the fit's values."""
+
+    spec: ModelSpec
+    summaries: dict[str, Any]
+    # The factors that still read other rows, such as a rank, and their variables.
+    across_rows: dict[str, list[str]]
+
+
+class Design:
+    """`parts` maps y, x, z (or yend) and q to their text."""
+
+    def __init__(self, parts: dict[str, str], context: Mapping[str, Any]) -> None:
+        self.parts = parts
+        self.fitted: dict[str, _Part] = {}
+        self._held_parts: dict[str, _Held] = {}
+        words = set(re.findall(r"[A-Za-z_]\w*", " ".join(parts.values())))
+        # Not arrays: a stray local must not stand in for a column.
+        used = {
+            word: context[word]
+            for word in words
+            if word in context
+            and not isinstance(context[word], pd.Series | pd.DataFrame | np.ndarray)
+        }
+        self.context = wrap_non_picklable_objects(used)
+
+    @property
+    def constant(self) -> bool:
+        return _has_intercept(self.fitted["x"].spec)
+
+    def _evaluate(
+        self,
+        role: str,
+        source: Formula | ModelSpec | None,
+        plain: pd.DataFrame,
+        known: pd.Index,
+        summaries: Mapping[str, Any] | None = None,
+    ) -> Any:
+        text = self.parts[role].strip()
+        context = {**dict(self.context.items()), **(summaries or {})}
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)
+                source = Formula(text) if source is None else source
+                matrix = source.get_model_matrix(
+                    plain, context=context, na_action="raise"
+                )
+        except (FormulaicError, DataMismatchWarning, SyntaxError, ValueError) as error:
+            listed = ""
+            if "NameError" in str(error):
+                listed = f" The data have {preview(known, 40)}."
+            raise ValueError(f"Cannot evaluate {text!r}: {error}{listed}") from error
+        if not hasattr(matrix, "columns"):
+            raise ValueError(f"{text!r} must be one sum of terms.")
+        return matrix
+
+    def build(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
+        """A part's columns for the data of the fit, whose transforms are then kept."""
+        text = self.parts[role]
+        plain = _plain(data, columns_in(text, data.columns), text)
+        # Integers overflow, so the numbers come from floats. But they name categories
+        # (k[T.2], not k[T.2.0]), and a few operations need them.
+        forms, tried = [plain], []
+        if whole := [name for name in plain if plain[name].dtype.kind in "iu"]:
+            forms.insert(0, plain.astype(dict.fromkeys(whole, float)))
+        for form in forms:
+            try:
+                tried.append((form, self._evaluate(role, None, form, data.columns)))
+            except ValueError:
+                if form is plain and not tried:
+                    raise
+        names = list(tried[-1][1].columns)
+        form, matrix = next(pair for pair in tried if pair[1].shape[1] == len(names))
+        self.fitted[role] = _Part(form.copy(), matrix.model_spec, names)
+        return self._frame(role, matrix, data)
+
+    def _held(self, role: str) -> _Held:
+        """Found at the first use, since a fit alone has no need of it."""
+        if role not in self._held_parts:
+            self._held_parts[role] = self._hold(role)
+        return self._held_parts[role]
+
+    def _hold(self, role: str) -> _Held:
+        part = self.fitted[role]
+        context = dict(self.context.items())
+        factors = {f.expr: f for term in part.spec.formula for f in term.factors}
+        summaries: dict[str, Any] = {}
+        across_rows = {}
+        for code, factor in factors.items():
+            if factor.eval_method is not Factor.EvalMethod.PYTHON:
+                continue
+            expression = Expression(code, part.data, context)
+            if expression.is_plainly_by_row():
+                continue
+            held_code = expression.with_summaries_held(summaries)
+            factors[code] = Factor(held_code, eval_method="python")
+            if self._reads_other_rows(role, factors[code], summaries):
+                across_rows[code] = columns_in(code, part.dtypes)
+        if not summaries:
+            return _Held(part.spec, summaries, across_rows)
+        terms = [Term([factors[f.expr] for f in t.factors]) for t in part.spec.formula]
+        return _Held(self._spec_of(role, terms, summaries), summaries, across_rows)
+
+    def _spec_of(
+        self, role: str, terms: list[Term], summaries: Mapping[str, Any]
+    ) -> ModelSpec:
+        """Of these terms, on the data of the fit."""
+        data = self.fitted[role].data
+        formula = Formula(terms, _ordering="none")
+        return self._evaluate(role, formula, data, data.columns, summaries).model_spec
+
+    def _reads_other_rows(
+        self, role: str, factor: Factor, summaries: Mapping[str, Any]
+    ) -> bool:
+        spec = self._spec_of(role, [Term([factor])], summaries)
+
+        def evaluate(data: pd.DataFrame) -> Array:
+            matrix = self._evaluate(role, spec, data, data.columns, summaries)
+            return np.asarray(matrix, float)
+
+        return reads_other_rows(evaluate, self.fitted[role].data)
+
+    def across_rows(self, role: str) -> dict[str, list[str]]:
+        """The factors whose value in a row hangs on other rows, and their variables."""
+        return self._held(role).across_rows
+
+    def _as_fitted(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
+        """The columns that a part needs, in the types that the fit saw."""
+        part = self.fitted[role]
+        if absent := [name for name in part.dtypes if name not in data]:
+            raise ValueError(
+                f"The new data lack the columns {absent} of the formula; they have "
+                f"{preview(data.columns, 40)}."
+            )
+        plain = _plain(data, list(part.dtypes), "")
+        for name, dtype in part.dtypes.items():
+            plain[name] = _in_type(plain[name], dtype, f"Column {name!r}")
+        return plain
+
+    def columns(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
+        """A part's columns for other data, through the fit's types and transforms."""
+        held = self._held(role)
+        plain = self._as_fitted(role, data)
+        matrix = self._evaluate(role, held.spec, plain, data.columns, held.summaries)
+        return self._frame(role, matrix, data)
+
+    def rebuild(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
+        """`columns` for the user's new data, who is told if a term reads other rows."""
+        for code, names in self.across_rows(role).items():
+            text = (
+                f"The term {code} depends on other rows, so it cannot be evaluated as "
+                "it was in the fit. Use center() or scale(), which keep the fit's "
+                "values, or make the term a column of the data."
+            )
+            if len(data) != len(self.fitted[role].data):
+                raise ValueError(text)
+            if not self._is_as_fitted(role, code, names, data):
+                warn([(FormulaWarning, f"{text} It was computed from the new rows.")])
+        return self.columns(role, data)
+
+    def _is_as_fitted(
+        self, role: str, code: str, names: list[str], data: pd.DataFrame
+    ) -> bool:
+        """Whether the rows, in any order, give this factor the values of the fit."""
+        spec = self._spec_of(role, [Term([Factor(code, eval_method="python")])], {})
+        results = []
+        for plain in (self.fitted[role].data, self._as_fitted(role, data)):
+            values = np.asarray(self._evaluate(role, spec, plain, data.columns), float)
+            keys = pd.util.hash_pandas_object(plain[names], index=False).to_numpy()
+            order = np.lexsort([*values.T, keys])
+            results.append((keys[order], values[order]))
+        (old_keys, old), (new_keys, new) = results
+        rounding = 1e-10 * np.abs(old).max(axis=0)
+        return bool((old_keys == new_keys).all() and (abs(new - old) <= rounding).all())
+
+    def _frame(self, role: str, matrix: Any, data: pd.DataFrame) -> pd.DataFrame:
+        part = self.fitted[role]
+        frame = pd.DataFrame(np.asarray(matrix, float), data.index, part.names)
+        frame = frame.iloc[:, 1:] if _has_intercept(part.spec) else frame
+        # An untouched narrow column stays narrow, so that its rounding is allowed for.
+        untouched = {k: data[k].dtype for k in part.dtypes if k in part.names}
+        frame = frame.astype({k: v for k, v in untouched.items() if v.kind == "f"})
+        frame.attrs = dict(data.attrs)
+        return frame
+
+    def variables(self, role: str) -> dict[str, frozenset[str]]:
+        """The data's columns behind each term of a part."""
+        if role not in self.fitted:
+            return {}
+        part, out = self.fitted[role], {}
+        for term in part.spec.formula:
+            texts = [factor.expr for factor in term.factors]
+            bare = [text for text in texts if text in part.dtypes]
+            inside = " ".join(text for text in texts if text not in bare)
+            out[str(term)] = frozenset([*bare, *columns_in(inside, part.dtypes)])
+        return out
+
+    def is_plain(self, role: str) -> bool:
+        """Whether a part's columns are just columns of the data."""
+        part = self.fitted[role]
+        return set(part.names[_has_intercept(part.spec) :]) == set(part.dtypes)
+
+    def shared(self, *roles: str) -> list[str]:
+        """The variables that are in several terms of these parts."""
+        terms = [names for role in roles for names in self.variables(role).values()]
+        counts = Counter(name for names in terms for name in sorted(names))
+        return [name for name, count in counts.items() if count > 1]
+
+    def notes(self, z_role: str) -> list[Note]:
+        """A warning for each exogenous term that is a function of an endogenous one."""
+        return [
+            (
+                FormulaWarning,
+                f"The term {term} of {role} is made from the endogenous {own}, but is "
+                "treated as exogenous. Put it among the endogenous terms, as in "
+                "[z + z:x ~ q + q:x]. A variable cannot instrument itself.",
+            )
+            for own, behind in self.variables(z_role).items()
+            for role in ("x", "q")
+            for term, names in self.variables(role).items()
+            if behind and behind <= names and term != own
+        ]
+
+
+def _has_intercept(spec: ModelSpec) -> bool:
+    return any(str(term) == "1" for term in spec.formula)
+
+
+def _plain(data: pd.DataFrame, names: list[str], text: str) -> pd.DataFrame:
+    """Checked columns in numpy's widest types, since formulaic knows few others."""
+    refuse_repeats(data, names, "data")
+    bare = columns_in(re.sub(r"\bC\([^()]*\)", " ", text), names, bare=True)
+    out = {}
+    for name in names:
+        column, where = data[name], f"Column {name!r}"
+        refuse_missing(column.isna().to_numpy(), column, where)
+        if name in bare:
+            is_categorical(column, where)
+        column = column.reset_index(drop=True)
+        if "dictionary" in str(column.dtype):
+            column = pd.Series(pd.Categorical(column.tolist()))
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.cat.remove_unused_categories()
+        elif pd.api.types.is_string_dtype(column):
+            column = column.astype(object)
+        elif column.dtype == object or not isinstance(column.dtype, np.dtype):
+            column = pd.Series(column.tolist())
+            if pd.api.types.infer_dtype(column) == "decimal":
+                column = column.astype(float)
+        elif column.dtype.kind in "iuf" and column.dtype != np.uint64:
+            column = column.astype(float if column.dtype.kind == "f" else np.int64)
+        out[name] = column
+    return pd.DataFrame(out, pd.RangeIndex(len(data)))
+
+
+def _in_type(column: pd.Series, dtype: Any, where: str) -> pd.Series:
+    """New values in the type that the fit saw, which decides how they are coded."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels, values = (pd.Index(v, dtype=object) for v in (dtype.categories, column))
+        if (unseen := (codes := levels.get_indexer(values)) < 0).any():
+            raise ValueError(
+                f"{where} has categories the fit did not see: "
+                f"{preview(values[unseen].unique())}. It saw {preview(levels, 10)}."
+            )
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(column.tolist())
+    if dtype.kind not in "biuf":
+        return column.astype(object) if dtype.kind == "O" else column
+    if is_categorical(column, where):
+        raise ValueError(f"{where} is categorical, but was numeric in the fit.")
+    exact = dtype.kind != "f" and (column.astype(dtype) == column).all()
+    return column.astype(dtype) if exact else pd.Series(as_floats(column))

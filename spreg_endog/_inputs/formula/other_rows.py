@@ -1,0 +1,120 @@
+"""Factors of a formula that read other rows than their own.
+
+In x - x.mean(), the mean belongs to the fit: it is computed once and then held, as
+center() holds its own. A rank, a group's mean or a lag cannot be held in that way.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Iterator, Mapping
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from ..._base.typing import Array
+
+_QUOTED_COLUMN = re.compile(r"`([^`]+)`|\bQ\(['\"]([^'\"]+)['\"]\)")
+_ALIAS = re.compile(r"\b_column_(\d+)\b")
+# These keep what they learn from the fit's rows, or learn nothing.
+_BY_ROW = ("C", "I", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
+_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+
+
+class Expression:
+    """A factor's Python code, with the data and the functions of the fit."""
+
+    def __init__(
+        self, code: str, data: pd.DataFrame, context: Mapping[str, Any]
+    ) -> None:
+        self._names = list(data)
+        self._n = len(data)
+        aliased = {f"_column_{j}": data[name] for j, name in enumerate(self._names)}
+        self._columns = {name: data[name] for name in self._names} | aliased
+        self._scope = {**TRANSFORMS, **context, **self._columns}
+        self._code = _QUOTED_COLUMN.sub(self._alias, code).strip()
+
+    def _alias(self, quoted: re.Match[str]) -> str:
+        name = quoted[1] or quoted[2]
+        return f"_column_{self._names.index(name)}" if name in self._names else name
+
+    def _value(self, node: ast.expr) -> Any:
+        """None for a piece that has no value apart from the rest."""
+        try:
+            with np.errstate(all="ignore"):
+                return eval(ast.unparse(node), dict(self._scope))
+        except Exception:  # The user's own functions may raise anything.
+            return None
+
+    def is_plainly_by_row(self) -> bool:
+        """Whether it has only arithmetic, numpy's ufuncs and formulaic's transforms."""
+        known = [TRANSFORMS[name] for name in _BY_ROW if name in TRANSFORMS]
+        for node in ast.walk(ast.parse(self._code, mode="eval")):
+            if isinstance(node, (ast.MatMult, ast.Subscript, *_SCOPES)):
+                return False
+            if isinstance(node, ast.Attribute) and self._reads_data(node):
+                return False
+            if isinstance(node, ast.Call):
+                function = self._value(node.func)
+                is_known = any(function is transform for transform in known)
+                if not (is_known or isinstance(function, np.ufunc)):
+                    return False
+        return True
+
+    def _reads_data(self, node: ast.AST) -> bool:
+        names = (each.id for each in ast.walk(node) if isinstance(each, ast.Name))
+        return any(name in self._columns for name in names)
+
+    def _is_summary(self, value: Any) -> bool:
+        """Whether a value describes the sample, where a column has an entry a row."""
+        if isinstance(value, np.ndarray | pd.Series | list | tuple):
+            return getattr(value, "ndim", 1) == 0 or len(value) != self._n
+        return isinstance(value, Number | str | np.generic | pd.Timestamp)
+
+    def with_summaries_held(self, held: dict[str, Any]) -> str:
+        """The code, with a name in place of each summary. `held` gains their values."""
+
+        def holding(node: Any) -> Any:
+            if isinstance(node, list):
+                return [holding(each) for each in node]
+            if not isinstance(node, ast.AST) or isinstance(node, _SCOPES):
+                return node
+            if isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
+                value = self._value(node) if self._reads_data(node) else None
+                if self._is_summary(value):
+                    name = f"_held_{len(held)}"
+                    held[name] = value
+                    return ast.Name(name, ast.Load())
+            for field, child in ast.iter_fields(node):
+                setattr(node, field, holding(child))
+            return node
+
+        code = ast.unparse(holding(ast.parse(self._code, mode="eval")))
+        return _ALIAS.sub(lambda alias: f"`{self._names[int(alias[1])]}`", code)
+
+
+def _disturbances(n: int) -> Iterator[tuple[Array, Array]]:
+    """Rows to leave in place, and for every row the one whose values it takes."""
+    shuffled = np.random.default_rng(0).permutation(n)
+    for kept in (shuffled[: n // 2], shuffled[n // 2 :], shuffled[:1]):
+        sources = np.full(n, kept[0])
+        sources[kept] = kept
+        yield kept, sources
+
+
+def reads_other_rows(
+    evaluate: Callable[[pd.DataFrame], Array], data: pd.DataFrame
+) -> bool:
+    """Whether a row's result moves when only other rows' values do."""
+    fitted = evaluate(data)
+    rounding = 1e-10 * np.abs(fitted).max(axis=0)
+    for kept, sources in _disturbances(len(data)):
+        try:
+            moved = evaluate(data.iloc[sources].reset_index(drop=True))
+        except ValueError:
+            return True
+        if not (np.abs(moved[kept] - fitted[kept]) <= rounding).all():
+            return True
+    return False

@@ -1,0 +1,177 @@
+"""From a formula and a table to a constructor's arguments, and on to new data."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._base.notes import warn
+from ...exceptions import FormulaWarning
+from ..rows.frames import to_pandas
+from ..rows.groups import factors_in
+from ..rows.labels import category_notes
+from ..rows.matching import Clues, InFrame, match
+from ..rows.read_columns import refuse_repeats
+from ..weights.read_weights import is_weights, read_weights
+from ..weights.several import named_weights
+from .design import Design
+from .formula_text import (
+    columns_in,
+    crossed_in,
+    effects_in,
+    has_dot,
+    split,
+    without_dot,
+)
+
+
+def read_frame(data: Any) -> pd.DataFrame:
+    frame = to_pandas(data)
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"data must be a pandas, polars or Arrow table, not {type(data).__name__}."
+        )
+    return frame
+
+
+def _unused(
+    data: pd.DataFrame, parts: dict[str, str], given: dict[str, Any]
+) -> list[str]:
+    """What "." stands for: the columns with no other job, bar a geometry or ids."""
+    taken = set(
+        columns_in(" ".join(v for k, v in parts.items() if k != "x"), data.columns)
+    )
+    values = [to_pandas(given.get(role)) for role in ("z", "yend", "q")]
+    for role in ("ids", "absorb", "clusters", "regimes"):
+        values += factors_in(given.get(role), len(data))
+    for value in values:
+        if isinstance(value, pd.DataFrame):
+            taken |= set(value.columns)
+        elif isinstance(value, pd.Series):
+            taken.add(value.name)
+        elif isinstance(value, str):
+            taken |= {value} if value in data else set(crossed_in(value))
+        elif isinstance(value, list | tuple) and len(value) < len(data):
+            taken |= {name for name in value if isinstance(name, str)}
+    if given.get("ids") is None and is_weights(given["w"]):
+        units = read_weights(named_weights(given["w"], True)[0].weights)[1]
+        if len(units) == len(data):
+            column = match(Clues(frame=data), units, "w").column
+            taken.update(column if isinstance(column, tuple) else [column], units.names)
+    return [
+        k for k, v in data.dtypes.items() if k not in taken and str(v) != "geometry"
+    ]
+
+
+def _build_around_gaps(design: Design, role: str, data: pd.DataFrame) -> pd.DataFrame:
+    """A part's columns, with NaN where a variable is missing.
+
+    A time lag does not fit its first period, so `prepare` judges the gaps.
+    """
+    used = columns_in(design.parts[role], data.columns)
+    refuse_repeats(data, used, "data")
+    gaps = {name: data[name].isna().to_numpy() for name in used}
+    gaps = {name: rows for name, rows in gaps.items() if rows.any() and not rows.all()}
+    if not gaps:
+        return design.build(role, data)
+    # Two fillings show whether a term lets the missing values reach other rows.
+    built = []
+    for end in (0, -1):
+        filled = data.copy(deep=False)
+        for name in gaps:
+            stand_in = pd.factorize(data[name].dropna(), sort=True)[1][end]
+            filled[name] = data[name].fillna(stand_in)
+        built.append(design.build(role, filled))
+    part = design.fitted[role]
+    behind = design.variables(role)
+    for term, places in part.spec.term_indices.items():
+        names = sorted(behind[str(term)] & gaps.keys())
+        if not names:
+            continue
+        rows = np.any([gaps[name] for name in names], axis=0)
+        columns = [part.names[place] for place in places]
+        low, high = (frame.loc[~rows, columns].to_numpy() for frame in built)
+        if not np.array_equal(low, high):
+            raise ValueError(
+                f"The term {term} reads other rows of {names[0]!r}, which has missing "
+                "values. Compute it first, as a column of the data."
+            )
+        built[1].loc[rows, columns] = np.nan
+    return built[1]
+
+
+def _warn_of_categories(design: Design) -> None:
+    """The constructor sees only the dummies, so it cannot judge their labels."""
+    columns = {k: v for part in design.fitted.values() for k, v in part.data.items()}
+    for name, column in columns.items():
+        if column.dtype.kind == "O":
+            with suppress(TypeError):
+                warn(category_notes(column.unique().tolist(), f"Column {name!r}"))
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    z_role: str,
+    given: dict[str, Any],
+    context: Mapping[str, Any],
+) -> tuple[Design, dict[str, Any]]:
+    """The design, and `given` with the formula's variables added."""
+    data, parts, given = read_frame(data), split(formula), dict(given)
+    if not len(data):
+        raise ValueError("The data have no rows.")
+    if "absorb" in parts:
+        if given.get("absorb") is not None:
+            raise ValueError("absorb is given twice: in the formula and by name.")
+        given["absorb"] = effects_in(parts.pop("absorb"))
+    if "z" in parts:
+        parts[z_role] = parts.pop("z")
+        if z_role == "z" and not given.setdefault("z_in_x", True):
+            raise ValueError("[z ~ q] makes z a regressor; leave z_in_x out.")
+    for role in (z_role, "q"):
+        value = given.get(role)
+        if role in parts and value is not None:
+            raise ValueError(f"{role} is given twice: in the formula and by name.")
+        if isinstance(value, list | tuple) and all(isinstance(v, str) for v in value):
+            value = " + ".join(f"`{v}`" if v in data else v for v in value) or None
+            given[role] = value
+        if isinstance(value, str):
+            parts[role] = f"`{value}`" if value in data else value
+    if has_dot(parts["x"]):
+        parts["x"] = without_dot(parts["x"], _unused(data, parts, given))
+    design = Design(parts, context)
+    for role in parts:
+        gaps_allowed = given.get("time_lag") and role != "y"
+        build = partial(_build_around_gaps, design) if gaps_allowed else design.build
+        given[role] = build(role, data)
+    _warn_of_categories(design)
+    if given.setdefault("constant", design.constant) != design.constant:
+        raise ValueError("Set the constant in the formula: '- 1' drops it.")
+    given.setdefault(z_role, None)
+    if z_role == "yend":
+        given.setdefault("q", None)
+    return design, given | {"ids": InFrame(given.get("ids"), data)}
+
+
+def through(design: Design | None, role: str, value: Any) -> Any:
+    """New values of x or z, passed through the formula that made the fit's."""
+    if design is None or role not in design.fitted or value is None:
+        return value
+    value, part = to_pandas(value), design.fitted[role]
+    if isinstance(value, Mapping):
+        value = pd.DataFrame(value)
+    if isinstance(value, pd.Series) and value.name in part.dtypes:
+        value = value.to_frame()
+    if isinstance(value, pd.DataFrame):
+        return design.rebuild(role, value)
+    if not design.is_plain(role) and getattr(value, "name", None) not in part.names:
+        text = (
+            f"The new {role} has none of the formula's names, so it was taken as the "
+            f"finished columns of {design.parts[role].strip()!r}. To have the formula "
+            f"applied, pass a DataFrame with the columns {list(part.dtypes)}."
+        )
+        warn([(FormulaWarning, text)])
+    return value

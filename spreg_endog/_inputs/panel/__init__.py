@@ -1,0 +1,1 @@
+"""This package reads the units and the periods of a panel."""

@@ -1,0 +1,165 @@
+"""Arguments that put the rows in groups: absorb, clusters and regimes."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_list_like
+
+from ..._base.coefficients import unique_names
+from ..._base.notes import Note
+from ..._base.typing import Array
+from ..._data.data import Regimes
+from ..._data.panel import Absorbed
+from ..._linalg.operator import Operator
+from .frames import to_pandas
+from .labels import Crossed, factorize, factorize_crossed
+from .matching import Clues, Units, read_labels
+from .read_columns import preview
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each fitted row's group, counted from zero; the groups' labels; any doubts.
+
+    The cells of several columns have tuples for labels, and a `Crossed` for a name.
+    """
+
+    codes: Array
+    levels: pd.Index
+    notes: list[Note]
+
+
+def _groups(value: Any, role: str, units: Units, clues: Clues) -> Groups:
+    given = units.whole or units
+    labels = read_labels(value, role, replace(clues, w_ids=given.ids), len(given.ids))
+    if units.rows is not None:
+        labels = labels[units.rows]
+    name = labels.name
+    levels: pd.Index
+    if isinstance(labels, pd.MultiIndex):
+        codes, levels, notes = factorize_crossed(labels, role)
+        if None not in labels.names:
+            text = value if isinstance(value, str) else "^".join(map(str, labels.names))
+            name = Crossed.of(text, labels.names)
+    else:
+        codes, levels, notes = factorize(labels, role)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{role} has {(codes < 0).sum()} missing labels, first in rows "
+            f"{preview(units.index[codes < 0])}. Every row needs a group."
+        )
+    levels = pd.Index(levels.tolist(), name=name, tupleize_cols=False)
+    return Groups(codes, levels, notes)
+
+
+def read_groups(
+    value: Any, name: str, units: Units, clues: Clues
+) -> tuple[Array, pd.Index]:
+    """Each fitted row's group, counted from zero, and the groups' labels."""
+    groups = _groups(value, name, units, clues)
+    return groups.codes, groups.levels
+
+
+def factors_in(absorb: Any, n: int) -> list[Any]:
+    """One entry a set of effects: its labels, or its name."""
+    absorb = to_pandas(absorb)
+    if isinstance(absorb, pd.DataFrame):
+        return [column for _, column in absorb.items()]
+    if isinstance(absorb, pd.MultiIndex):
+        return [absorb.get_level_values(j) for j in range(absorb.nlevels)]
+    if isinstance(absorb, np.ndarray) and absorb.ndim == 2:
+        return list(absorb.T)
+    if isinstance(absorb, list | tuple):
+        named = len(absorb) < n and all(
+            isinstance(v, str) or is_list_like(v) for v in absorb
+        )
+        return list(absorb) if named else [absorb]
+    return [] if absorb is None else [absorb]
+
+
+def columns_among(arguments: list[Any], n: int) -> tuple[pd.Series, ...]:
+    """The columns of labels that these arguments hold, as opposed to name."""
+    found = []
+    for argument in arguments:
+        for value in map(to_pandas, factors_in(argument, n)):
+            if getattr(value, "ndim", 1) == 2:
+                found += factors_in(value, n)
+            elif isinstance(value, pd.Series | pd.Index | np.ndarray | list):
+                found.append(value)
+    flat = [v for v in found if getattr(v, "ndim", 1) == 1 and len(v) == n]
+    return tuple(pd.Series(v) for v in flat if not isinstance(v, pd.MultiIndex))
+
+
+def cluster_notes(clusters: Any, units: Units, clues: Clues) -> list[Note]:
+    """Doubts about the labels of clusters."""
+    notes = []
+    for column in factors_in(clusters, len(units.ids)):
+        notes += _groups(column, "clusters", units, clues).notes
+    return notes
+
+
+def _crossed_by_hand(value: Any, groups: Groups) -> bool:
+    """Such effects are known by their place, like those with no name."""
+    return isinstance(groups.levels.name, Crossed) and not isinstance(value, str)
+
+
+def read_factors(absorb: Any, units: Units, clues: Clues) -> list[Groups]:
+    """Each set of effects, under a name of its own."""
+    given = factors_in(absorb, len(units.ids))
+    factors = [_groups(value, "absorb", units, clues) for value in given]
+    names = unique_names(
+        f"effect_{j + 1}"
+        if not each.levels.name or _crossed_by_hand(value, each)
+        else each.levels.name
+        for j, (value, each) in enumerate(zip(given, factors, strict=True))
+    )
+    renamed = []
+    for each, name in zip(factors, names, strict=True):
+        if isinstance(each.levels.name, Crossed):
+            name = Crossed.of(name, each.levels.name.columns)
+        renamed.append(replace(each, levels=each.levels.rename(name)))
+    return renamed
+
+
+def absorbing(factors: list[Groups], m: Operator | None) -> Absorbed:
+    """The fixed effects. `m` is the weights of the model's filters, if any."""
+    codes = [each.codes for each in factors]
+    absorbed = Absorbed(codes, [each.levels for each in factors], m)
+    n = len(codes[0])
+    if n - absorbed.full.rank < 0.05 * (n - absorbed.own.rank):
+        raise ValueError(
+            "The filter I - lambda M turns these effects into others, and together "
+            "they leave next to nothing. Pass an m that is the same in every period, "
+            "or leave lambda out."
+        )
+    return absorbed
+
+
+def read_regimes(
+    value: Any, units: Units, clues: Clues, k: int
+) -> tuple[Regimes, list[Note]]:
+    """The regimes of the fitted rows, each of which needs room for k coefficients."""
+    groups = _groups(value, "regimes", units, clues)
+    if len(groups.levels) < 2:
+        raise ValueError("regimes has one label; it needs two or more.")
+    small = np.bincount(groups.codes) <= k
+    if small.any():
+        raise ValueError(
+            f"The regimes {preview(groups.levels[small])} have too few rows for {k} "
+            "coefficients each. Merge them with others, or use absorb if only the "
+            "constant differs."
+        )
+    return Regimes(groups.codes, groups.levels), groups.notes
+
+
+def with_regimes(factors: list[Groups], regimes: Regimes) -> list[Groups]:
+    """With an effect for each regime, unless the groups of some set lie within them."""
+    for each in factors:
+        inside = np.empty(len(each.levels), int)
+        inside[each.codes] = regimes.codes
+        if (inside[each.codes] == regimes.codes).all():
+            return factors
+    levels = regimes.levels.rename(regimes.levels.name or "regimes")
+    return [*factors, Groups(regimes.codes, levels, [])]

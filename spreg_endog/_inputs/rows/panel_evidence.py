@@ -1,0 +1,118 @@
+"""What the columns of long data say of each row's unit and period."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, islice, permutations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._base.typing import Array, Matrix
+from .labels import positions, positions_crossed
+
+# Of the ways to pick a column for each level, more than this are not tried.
+_MOST_PAIRS = 16
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A column or an index level that may hold the units or the periods."""
+
+    name: Any
+    values: Any
+    is_column: bool
+
+
+@dataclass(frozen=True)
+class _Holder:
+    """A candidate with a level's labels, and whether it has them in w's order."""
+
+    candidate: Candidate
+    in_step: bool
+
+
+def _holders(
+    candidates: Sequence[Candidate], ids: pd.MultiIndex, level: int
+) -> Iterator[_Holder]:
+    """The candidates that have each label of this level as often as the ids do."""
+    known = ids.levels[level]
+    expected = np.asarray(ids.codes[level])
+    if expected.min() < 0:
+        return
+    counts = np.bincount(expected)
+    for candidate in candidates:
+        values = pd.Index(candidate.values, tupleize_cols=False)
+        # A few rows rule out nearly every column.
+        if (positions(values[:8], known) < 0).any():
+            continue
+        codes, labels = pd.factorize(values, use_na_sentinel=False)
+        found = positions(labels, known)[codes]
+        if found.min() >= 0 and np.array_equal(np.bincount(found), counts):
+            yield _Holder(candidate, np.array_equal(found, expected))
+
+
+class PanelEvidence:
+    """The candidates that hold each level of a panel's ids."""
+
+    def __init__(self, candidates: Sequence[Candidate], ids: pd.MultiIndex) -> None:
+        self.ids = ids
+        self.holders = []
+        for level, name in enumerate(ids.names):
+            # A column that bears the level's name speaks for it alone.
+            named = [c for c in candidates if name is not None and c.name == name]
+            found = list(islice(_holders(named, ids, level), 1))
+            self.holders.append(found or list(_holders(candidates, ids, level)))
+
+    def orders(self) -> Iterator[tuple[list[Candidate], Array]]:
+        """Each choice of a candidate a level, with its rows' places among the ids."""
+        for holders in islice(product(*self.holders), _MOST_PAIRS):
+            chosen = [holder.candidate for holder in holders]
+            if all(holder.in_step for holder in holders):
+                yield chosen, np.arange(len(self.ids))
+            else:
+                labels = pd.MultiIndex.from_arrays([each.values for each in chosen])
+                yield chosen, positions_crossed(labels, self.ids)
+
+    def doubt(self, role: str) -> str:
+        """Why the rows may be out of step, if one level alone suggests it."""
+        for level, holders in enumerate(self.holders):
+            if not holders or any(holder.in_step for holder in holders):
+                continue
+            name = holders[0].candidate.name
+            # Groups that are numbered like the periods need not be the periods.
+            counts = self.ids.levels[level].min() in (0, 1) if level else False
+            if not counts or (name is not None and name == self.ids.names[level]):
+                source = "a column" if name is None else repr(name)
+                kind = "periods" if level else "units"
+                return f"{source} holds the {kind} of {role} in another order"
+        return ""
+
+
+def index_the_rows(factors: Sequence[Array]) -> bool:
+    """Whether two sets of effects give each row its own cell, as in a panel."""
+    return any(
+        pd.Index(first * (second.max() + 1) + second).is_unique
+        for first, second in combinations(factors, 2)
+    )
+
+
+def stacked_the_other_way(w: Matrix, factors: Sequence[Array]) -> bool:
+    """Whether w is a Kronecker product for rows in another order than these.
+
+    Two sets of effects that give each row its own cell are a balanced panel's units
+    and periods, and W should link rows within the groups of one of them.
+    """
+    n = w.shape[0]
+    for first, second in permutations(factors, 2):
+        size = first.max() + 1
+        if size * (second.max() + 1) != n or size in (1, n):
+            continue
+        if np.bincount(second * size + first).max() > 1:
+            continue
+        rows = np.repeat(np.arange(n), np.diff(w.indptr))
+        blocks = (np.arange(n) // size, np.arange(n) % (n // size))
+        contain = [(g[rows] == g[w.indices]).all() for g in (first, second, *blocks)]
+        if not any(contain[:2]) and any(contain[2:]):
+            return True
+    return False

@@ -1,0 +1,92 @@
+"""Read y, x, z (or yend) and q, and check them against one another."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..._base.typing import Array, Names
+from .frames import index_of, to_pandas
+from .read_columns import Table, as_frame, preview, read_table
+
+_DEFAULT_NAMES = {
+    "y": "dep_var",
+    "x": "var_{}",
+    "q": "instrument_{}",
+    "z": "z_{}",
+    "yend": "endogenous_{}",
+}
+
+
+@dataclass(frozen=True)
+class Extent:
+    """An argument's number of rows, and their labels if it has any."""
+
+    n: int
+    index: pd.Index | None
+
+
+def shared_extent(extents: Mapping[str, Extent]) -> Extent:
+    """The rows that all arguments share."""
+    (first, head), *rest = extents.items()
+    for role, extent in rest:
+        if extent.n != head.n:
+            raise ValueError(f"{first} has {head.n} rows but {role} has {extent.n}.")
+    indexes = [(role, e.index) for role, e in extents.items() if e.index is not None]
+    for role, index in indexes[1:]:
+        first, expected = indexes[0]
+        if not index.equals(expected):
+            differs = (a != b for a, b in zip(expected, index, strict=True))
+            at = next((i for i, bad in enumerate(differs) if bad), 0)
+            raise ValueError(
+                f"The indexes of {first} and {role} disagree from row {at}: {first} "
+                f"has {preview(expected[at:])} and {role} has {preview(index[at:])}. "
+                "Take them from one DataFrame, or reindex one to the other."
+            )
+    return Extent(head.n, indexes[0][1] if indexes else None)
+
+
+class Variables:
+    """The arguments that hold data, by role, each with the names given for it."""
+
+    def __init__(self, given: Mapping[str, tuple[Any, Names]]) -> None:
+        if given["y"][0] is None:
+            raise ValueError("y is required.")
+        self._names = {role: names for role, (_, names) in given.items()}
+        self._values = {}
+        self._widths = {}
+        extents = {}
+        for role, (value, _) in given.items():
+            if value is None:
+                continue
+            value = to_pandas(value)
+            frame = as_frame(value, role)
+            # Anything but pandas is turned into an array only once.
+            self._values[role] = value if hasattr(value, "isna") else frame.to_numpy()
+            self._widths[role] = frame.shape[1]
+            extents[role] = Extent(len(frame), index_of(value))
+        self.extent = shared_extent(extents)
+        if not self.extent.n:
+            raise ValueError("The data have no rows.")
+
+    def has(self, role: str) -> bool:
+        return self._widths.get(role, 0) > 0
+
+    def read(self, constant: bool, fitted: Array | None) -> dict[str, Table]:
+        """Each as floats. All but y are cut to the `fitted` rows, if given."""
+        tables = {
+            role: read_table(
+                value,
+                role,
+                _DEFAULT_NAMES[role],
+                self._names[role],
+                categories=role in ("x", "q"),
+                all_levels=role == "x" and not constant,
+                rows=None if role == "y" else fitted,
+            )
+            for role, value in self._values.items()
+        }
+        if tables["y"].columns.k != 1:
+            raise ValueError(f"y must be one column; it has {tables['y'].columns.k}.")
+        return tables

@@ -1,0 +1,1 @@
+"""This package reads and builds spatial weights."""

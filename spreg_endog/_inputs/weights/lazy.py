@@ -1,0 +1,76 @@
+"""Sparse matrices as libpysal weights."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from libpysal.weights import W
+
+from ..._base.notes import Note
+from ..._base.typing import Matrix
+
+
+def _arguments(matrix: Matrix, ids: pd.Index) -> dict[str, Any]:
+    labels = ids.tolist()
+    linked = [labels[j] for j in matrix.indices.tolist()]
+    values, ends = matrix.data.tolist(), matrix.indptr.tolist()
+    spans = list(zip(labels, ends[:-1], ends[1:], strict=True))
+    return {
+        "neighbors": {label: linked[a:b] for label, a, b in spans},
+        "weights": {label: values[a:b] for label, a, b in spans},
+        "id_order": labels,
+        "silence_warnings": True,
+    }
+
+
+class LazyW(W):
+    """A W that builds its dictionaries only when they are used.
+
+    For a long panel, or for every pair, they would take more memory than the fit.
+    """
+
+    def __init__(
+        self, matrix: Matrix, ids: pd.Index, doubts: Sequence[Note] = ()
+    ) -> None:
+        self.__dict__.update(
+            _spreg_endog_matrix=matrix,
+            _spreg_endog_ids=ids,
+            _spreg_endog_doubts=list(doubts),
+        )
+
+    def _build(self, name: str) -> bool:
+        pending = "_spreg_endog_matrix" in vars(self)
+        if pending and not name.startswith(("__", "_spreg_endog")):
+            matrix = self.__dict__.pop("_spreg_endog_matrix")
+            super().__init__(**_arguments(matrix, self._spreg_endog_ids))
+            return True
+        return False
+
+    def __getattr__(self, name: str) -> Any:
+        if self._build(name):
+            return getattr(self, name)
+        raise AttributeError(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._build(name)
+        super().__setattr__(name, value)
+
+    def _parts(self) -> tuple[Matrix, pd.Index]:
+        ids = self._spreg_endog_ids
+        if (matrix := vars(self).get("_spreg_endog_matrix")) is not None:
+            return matrix, ids
+        if ids.tolist() != self.id_order:
+            ids = pd.Index(self.id_order)
+        return self.sparse, ids
+
+
+def doubts_about(w: Any) -> list[Note]:
+    """Those raised when these weights were built, for a summary to repeat."""
+    return list(getattr(w, "_spreg_endog_doubts", ()))
+
+
+def to_w(matrix: Matrix, ids: pd.Index, doubts: Sequence[Note] = ()) -> W:
+    crowded = matrix.nnz > 100 * len(ids)
+    if isinstance(ids, pd.MultiIndex) or doubts or crowded:
+        return LazyW(matrix, ids, doubts)
+    return W(**_arguments(matrix, ids))

@@ -1,0 +1,232 @@
+"""Read weights, and put them in the order of the data's rows."""
+
+from array import array
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from libpysal.graph import Graph
+from libpysal.weights import WSP, W
+from scipy import sparse
+
+from ..._base.notes import Note
+from ..._base.typing import Matrix
+from ..._linalg.cost import MOST_LINKS
+from ..._linalg.operator import Operator
+from ...exceptions import IslandWarning, SizeLimitError
+from ..rows.matching import Match, Units
+from ..rows.read_columns import preview
+from .kernel import diagonal_advice, filled_notes, set_diagonal
+from .lazy import LazyW
+
+
+def _from_dictionaries(w: W) -> Matrix:
+    """What w.sparse would build, in a fraction of its time."""
+    ids = w.id_order
+    linked, values = ([table[i] for i in ids] for table in (w.neighbors, w.weights))
+    counts = list(map(len, linked))
+    if counts != list(map(len, values)):
+        raise ValueError("The neighbours and the weights of this W differ in length.")
+    columns: Iterable[Any] = chain.from_iterable(linked)
+    if not isinstance(_labels(ids, len(ids)), pd.RangeIndex):
+        columns = map(dict(zip(ids, range(len(ids)), strict=True)).__getitem__, columns)
+    ends = np.cumsum([0, *counts])
+    data = np.fromiter(chain.from_iterable(values), float, ends[-1])
+    matrix = sparse.csr_array(
+        (data, np.fromiter(columns, np.int64, ends[-1]), ends), shape=(len(ids),) * 2
+    )
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def _restore_row_sums(matrix: Matrix, rounding: float) -> None:
+    """Rows that sum to one but for narrow floats' rounding are made to do so."""
+    counts, sums = np.diff(matrix.indptr), matrix.sum(axis=1)
+    if (np.abs(sums - 1)[counts > 0] <= 4 * rounding).all():
+        matrix.data /= np.repeat(sums, counts)
+
+
+def is_weights(value: Any) -> bool:
+    """Whether this is a matrix of weights, or several."""
+    square = sparse.issparse(value) and value.shape == (value.shape[0],) * 2
+    return square or isinstance(value, W | WSP | Graph) or are_several(value)
+
+
+def are_several(value: Any) -> bool:
+    """Whether this is a list or a dict of weights, as a matrix's rows are not."""
+    if not isinstance(value, Mapping | list | tuple):
+        return False
+    items = value.values() if isinstance(value, Mapping) else value
+    return any(map(is_weights, islice(items, 3)))
+
+
+def read_weights(
+    w: Any, role: str = "w", diagonal: float | None = 0.0
+) -> tuple[Matrix, pd.Index]:
+    """A checked CSR copy of the weights, and their ids. None allows any diagonal."""
+    if isinstance(w, LazyW):
+        source, ids = w._parts()
+    elif isinstance(w, Graph):
+        source, ids = w.sparse, w.unique_ids
+    elif isinstance(w, W) and "sparse" not in getattr(w, "_cache", ["sparse"]):
+        source, ids = _from_dictionaries(w), w.id_order
+    elif isinstance(w, W | WSP):
+        source, ids = w.sparse, w.id_order
+    elif sparse.issparse(w):
+        source, ids = w, None
+    else:
+        raise TypeError(
+            f"{role} must be a libpysal W, WSP or Graph, or a scipy sparse matrix, not "
+            f"{type(w).__name__}. Wrap a dense array in scipy.sparse.csr_array."
+        )
+    if source.ndim != 2 or source.shape[0] != source.shape[1]:
+        raise ValueError(f"{role} must be square; its shape is {source.shape}.")
+    if source.dtype.kind == "c":
+        raise ValueError(f"{role} has complex weights.")
+    if max(source.nnz, source.shape[0]) > MOST_LINKS:
+        raise SizeLimitError(
+            f"{role} has {source.nnz:,} links among {source.shape[0]:,} units. Their "
+            f"indices have 32 bits, so the limit is {MOST_LINKS:,} of either. Keep "
+            "fewer neighbours a unit, or fit regions apart."
+        )
+    n, source = source.shape[0], source.tocsr()
+    matrix = sparse.csr_array(
+        (
+            source.data.astype(float),
+            source.indices.astype(np.int32),
+            source.indptr.astype(np.int32),
+        ),
+        shape=(n, n),
+    )
+    matrix.sum_duplicates()
+    if not matrix.data.all():
+        matrix.eliminate_zeros()
+    if source.dtype.kind == "f" and source.dtype.itemsize < 8:
+        _restore_row_sums(matrix, float(np.finfo(source.dtype).eps))
+    labels = _labels(ids, n)
+    if not np.isfinite(matrix.data).all():
+        rows = np.unique(matrix.tocoo().row[~np.isfinite(matrix.data)])
+        raise ValueError(
+            f"{role} has non-finite weights (NaN or infinity) for units "
+            f"{preview(labels[rows])}. Inverse distances of zero are the usual cause; "
+            "economic_weights handles those."
+        )
+    if diagonal is None:
+        return matrix, labels
+    wrong = np.abs(matrix.diagonal() - diagonal) > 1e-6 * diagonal
+    if wrong.any() and diagonal:
+        raise ValueError(
+            f"{role} must be kernel weights with a diagonal of one, but units "
+            f"{preview(labels[wrong])} have another. {diagonal_advice(w, matrix, role)}"
+        )
+    if wrong.any():
+        raise ValueError(
+            f"{role} has a non-zero diagonal: units {preview(labels[wrong])} are their "
+            f"own neighbours. Remove those links with {set_diagonal(w, role, '0')}."
+        )
+    return matrix, labels
+
+
+def _labels(ids: Any, n: int) -> pd.Index:
+    if ids is None:
+        return pd.RangeIndex(n)
+    if isinstance(ids, pd.MultiIndex):
+        return ids
+    if isinstance(ids, list):
+        # Several times faster than letting pandas infer the type.
+        with suppress(TypeError, OverflowError):
+            numbers = np.frombuffer(array("q", ids), np.int64)
+            counting = np.array_equal(numbers, np.arange(n))
+            return pd.RangeIndex(n) if counting else pd.Index(numbers)
+    return pd.Index(ids, tupleize_cols=False)
+
+
+def read_for(
+    w: Any, n: int, role: str, diagonal: float = 0.0
+) -> tuple[Matrix, pd.Index]:
+    """Weights that must suit n rows of data."""
+    matrix, ids = read_weights(w, role, diagonal)
+    _require_suited(matrix, ids, n, role)
+    return matrix, ids
+
+
+def count_advice(ids: pd.Index, n: int, role: str) -> str:
+    """What to do about weights with these ids and n rows, if a panel explains it."""
+    if isinstance(ids, pd.MultiIndex):
+        return " Build a panel's weights from the index of exactly these rows."
+    if n < 1.5 * len(ids):
+        return ""
+    return (
+        f" For a panel in long form, pass panel_weights({role}, index), with each "
+        "row's (unit, period) as the index."
+    )
+
+
+def _require_suited(matrix: Matrix, ids: pd.Index, n: int, role: str) -> None:
+    if len(ids) != n:
+        raise ValueError(
+            f"{role} has {len(ids)} units but the data have {n} rows."
+            + count_advice(ids, n, role)
+        )
+    if not matrix.nnz:
+        raise ValueError(f"{role} has no links: every unit is an island.")
+
+
+def arranged(matrix: Matrix, matched: Match) -> Matrix:
+    """The weights in the order of the rows."""
+    if matched.order is not None:
+        matrix = matrix[matched.order][:, matched.order]
+        matrix.sort_indices()
+    return matrix
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Weights in the order of a fit's rows, their own ids in it, and any doubts."""
+
+    matrix: Matrix
+    ids: pd.Index
+    notes: list[Note]
+
+
+def place_beside(w: Any, units: Units, role: str, diagonal: float = 0.0) -> Placed:
+    """Further weights on the units of a fit. They may cover rows that it set aside."""
+    matrix, ids = read_weights(w, role, diagonal)
+    covered = units
+    if units.whole is not None and len(ids) != len(units.ids):
+        covered = units.whole
+    _require_suited(matrix, ids, len(covered.ids), role)
+    matched = covered.place(ids, role)
+    matrix = arranged(matrix, matched)
+    ids = matched.arrange(ids)
+    if covered is not units:
+        matrix = units.cut(matrix)
+        ids = ids[units.rows]
+    # A doubt about the rows themselves has been raised already.
+    notes = [] if units.matched.doubt else matched.notes(role)
+    if diagonal:
+        notes += filled_notes(w, matrix, role)
+    return Placed(matrix, ids, notes)
+
+
+def read_beside(
+    w: Any, units: Units, role: str, diagonal: float = 0.0
+) -> tuple[Matrix, list[Note]]:
+    """Further weights in the order of a fit's rows, and any doubts about that order."""
+    placed = place_beside(w, units, role, diagonal)
+    return placed.matrix, placed.notes
+
+
+def island_notes(w: Operator, index: pd.Index, role: str) -> list[Note]:
+    alone = np.diff(w.sparse.indptr) == 0
+    if not alone.any():
+        return []
+    text = (
+        f"{role} has {alone.sum()} island{'s' if alone.sum() > 1 else ''} (no "
+        f"neighbours): {preview(index[alone])}. Their spatial lag is zero."
+    )
+    return [(IslandWarning, text)]

@@ -1,0 +1,1 @@
+"""This package computes confidence intervals that do not rest on standard errors."""

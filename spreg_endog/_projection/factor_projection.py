@@ -1,0 +1,106 @@
+"""Q = M_F ⊗ M_Lambda, which removes common factors from a panel with no holes.
+
+Laid out as periods by units, a column v becomes M_F v M_Lambda. F holds a constant
+and the factors, and Lambda a constant and their loadings, so unit and period effects
+go with them (Bai 2009).
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._base.typing import Array
+from .effect_traces import EXACT_ENTRIES, Span, probes_for
+from .effects import Projection
+
+
+def off_both(table: Array, over_time: Array, over_units: Array) -> Array:
+    """M_F v M_Lambda for tables v (..., periods, units), from orthonormal bases."""
+    out = table - over_time @ (over_time.T @ table)
+    out -= (out @ over_units) @ over_units.T
+    return np.asarray(out)
+
+
+class FactorProjection(Projection):
+    """`rows` is each row's number, periods by units, and `factors` the effects' codes.
+
+    `over_time` and `over_units` are orthonormal bases of F and of Lambda.
+    """
+
+    def __init__(
+        self, factors: list[Array], rows: Array, over_time: Array, over_units: Array
+    ) -> None:
+        super().__init__(factors)
+        self.rows = rows
+        self.over_time = over_time
+        self.over_units = over_units
+        self._cells = np.argsort(rows.ravel())
+
+    def _as_columns(self, tables: Array) -> Array:
+        """From (columns, periods, units) to the data's rows."""
+        return tables.reshape(len(tables), -1).take(self._cells, axis=1).T
+
+    def __call__(self, v: Array) -> Array:
+        """Q v. A column that the factors absorb comes back as exact zeros."""
+        if not v.size:
+            return v
+        columns = v.reshape(len(v), -1)
+        tables = columns.T.take(self.rows, axis=1)
+        out = self._as_columns(off_both(tables, self.over_time, self.over_units))
+        before, after = (np.einsum("ij,ij->j", a, a) for a in (columns, out))
+        out[:, after <= 1e-19 * before] = 0.0
+        return out.reshape(v.shape)
+
+    @cached_property
+    def rank(self) -> int:
+        """All but (T - k - 1)(n - k - 1) degrees of freedom."""
+        periods, units = self.rows.shape
+        left = (periods - self.over_time.shape[1]) * (units - self.over_units.shape[1])
+        return periods * units - left
+
+    @cached_property
+    def kept_share(self) -> Array:
+        """Q's diagonal."""
+        of_period = 1 - (self.over_time**2).sum(axis=1)
+        of_unit = 1 - (self.over_units**2).sum(axis=1)
+        return self._as_columns(np.outer(of_period, of_unit)[None])[:, 0]
+
+    def span_within_periods(self) -> Span:
+        """For any A that links no two periods. With p_t the diagonal of P_F,
+
+        tr(P A) = sum over t of p_t tr(A_t) + (1 - p_t) tr(Lambda' A_t Lambda)
+        """
+        periods, units = self.rows.shape
+        leverage = (self.over_time**2).sum(axis=1)
+        share = float(leverage.min())
+        beyond = np.sqrt(leverage - share)
+        count = probes_for(units * np.sum(beyond**4), self.rows.size)
+        # Periods do not interact, so they share the columns of an identity.
+        is_exact = units * self.rows.size <= EXACT_ENTRIES / 8
+        across = np.eye(units)[:, None] if is_exact else _signs(count, periods, units)
+        on_loadings = np.sqrt(1 - leverage)[:, None] * self.over_units.T[:, None]
+        tables = np.concatenate([beyond[:, None] * across, on_loadings])
+        return Span(self._as_columns(tables), share, 0 if is_exact else count)
+
+    def span(self) -> Span:
+        """For any A. V is F ⊗ I beside F's complement ⊗ Lambda, or probes of them."""
+        periods, units = self.rows.shape
+        count = probes_for(self.rank, self.rows.size)
+        if self.rank > max(count, EXACT_ENTRIES // self.rows.size):
+            noise = _signs(count, periods, units)
+            tables = noise - off_both(noise, self.over_time, self.over_units)
+            return Span(self._as_columns(tables), 0.0, count)
+        whole = np.linalg.qr(self.over_time, mode="complete")[0]
+        complement = whole[:, self.over_time.shape[1] :]
+        v = np.hstack(
+            [
+                np.kron(self.over_time, np.eye(units)),
+                np.kron(complement, self.over_units),
+            ]
+        )
+        return Span(v[self._cells])
+
+
+def _signs(count: int, periods: int, units: int) -> Array:
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, periods, units))
+    return np.asarray(signs / np.sqrt(count))

@@ -1,0 +1,1 @@
+"""This package sets fitted models side by side."""

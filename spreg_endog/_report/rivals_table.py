@@ -1,0 +1,246 @@
+"""The table that rivals() returns, and its sentence on what survives."""
+
+import html
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.coefficients import coefficient_frame, standard_errors
+from .._diagnostics.remedies import Changes, written
+from .._fit.fitted import Fitted
+from .comparison.compare import OF_LIKELIHOOD, Comparison
+from .tables.layout import Row
+
+AS_FITTED = "As fitted"
+TOGETHER = "Together"
+_WIDTH = 84
+_OPTIONS_WIDTH = 20
+_COLUMNS = ["estimate", "std_err", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Refit:
+    """One explanation's fit, or why there is none."""
+
+    label: str
+    changes: Changes
+    model: Any
+    # Whether a test rejects the model without it; None where that is not asked.
+    called_for: bool | None = None
+    failure: str = ""
+
+    @property
+    def fault(self) -> str:
+        """Why its numbers do not count; empty if they do."""
+        if self.model is None:
+            return "failed"
+        if not self.model.converged:
+            return "not converged"
+        if not self.model._fitted.is_stable:
+            return "unstable"
+        return "" if np.isfinite(self.model.std_err).all() else "not identified"
+
+    @property
+    def heading(self) -> str:
+        return f"{self.label} ({self.fault})" if self.fault else self.label
+
+    @property
+    def phrase(self) -> str:
+        """Its name within a sentence."""
+        if self.label == TOGETHER:
+            return "all that the data call for, together"
+        article = {"Exogenous": "an ", "Common": "a "}.get(self.label.split()[0], "")
+        return article + self.label[0].lower() + self.label[1:]
+
+
+def _spillovers(fitted: Fitted, level: float) -> pd.DataFrame:
+    """Each rho, or else the mean of psi, with its interval."""
+    fit, z = fitted.estimate, fitted.data.z.values
+    vm = fit.vm_of(fit.blocks.psi)
+    df = None if fit.df is None else fit.df[fit.blocks.psi].min()
+    values = fit.theta
+    names = fitted.names[fit.blocks.rho] if len(values) > 1 else ["rho"]
+    if fit.psi_varies:
+        slopes = fit.psi_jacobian(z).mean(axis=0, keepdims=True)
+        values = np.array([np.mean(fit.psi(z))])
+        vm = slopes @ vm @ slopes.T
+        names = ["mean psi"]
+    index = pd.Index(names, name="coefficient")
+    errors = standard_errors(vm.diagonal())
+    return coefficient_frame(values, errors, index, level, df)[_COLUMNS]
+
+
+def _listed(words: Sequence[str], last: str = "and") -> str:
+    if len(words) < 3:
+        return f" {last} ".join(words)
+    return f"{', '.join(words[:-1])}, {last} {words[-1]}"
+
+
+def _sign(row: pd.Series) -> int:
+    """Of the whole interval, or zero if that holds zero."""
+    return int(row["lower"] > 0) - int(row["upper"] < 0)
+
+
+def _survival(name: str, rows: pd.DataFrame, refits: Sequence[Refit]) -> str:
+    """`rows` holds one coefficient, by heading. The first refit is the model itself."""
+    first = rows.iloc[0]
+    sign = _sign(first)
+    outcomes: dict[int, list[str]] = {-1: [], 0: [], 1: []}
+    for refit in refits[1:]:
+        if not refit.fault:
+            row = rows.loc[refit.heading]
+            outcomes[_sign(row)].append(f"{refit.phrase} ({row['estimate']:.2f})")
+    text = f"As fitted, {name} is {first['estimate']:.2f}"
+    if not sign:
+        clear = outcomes[1] + outcomes[-1]
+        where = f"only under {_listed(clear)}" if clear else "under no rival"
+        return f"{text}, and its interval holds zero. It is clear of zero {where}."
+    sentences = [f"{text}."]
+    if outcomes[sign]:
+        every = "" if outcomes[0] or outcomes[-sign] else "every rival fitted: "
+        sentences.append(f"It survives {every}{_listed(outcomes[sign])}.")
+    if outcomes[0]:
+        sentences.append(
+            f"It cannot be told from zero under {_listed(outcomes[0], 'or')}."
+        )
+    if outcomes[-sign]:
+        sentences.append(f"It changes sign under {_listed(outcomes[-sign])}.")
+    return " ".join(sentences)
+
+
+class Rivals(Comparison):
+    """The :class:`Comparison` that a model's ``rivals()`` returns.
+
+    It prints the spillover under each explanation. `to_frame` and the exports have
+    every coefficient, with a column for each.
+
+    Attributes
+    ----------
+    verdict : str
+        Under which explanations the spillover's interval stays clear of zero.
+    models : dict
+        The fits by heading, without those that failed.
+    failures : dict
+        For each refit that failed, the reason.
+    level : float
+        Of the intervals.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> table = ML_Endog_W(s.y, s.x, s.z, s.w).rivals(progress=False)
+    >>> table.spillovers()["estimate"].round(1).loc["Exogenous W"].tolist()
+    [0.5]
+    """
+
+    def __init__(
+        self, refits: Sequence[Refit], level: float, untried: Sequence[str]
+    ) -> None:
+        self._refits = list(refits)
+        self._untried = list(untried)
+        self.level = level
+        self.models = {r.heading: r.model for r in refits if r.model is not None}
+        self.failures = {r.heading: r.failure for r in refits if r.model is None}
+        super().__init__(self.models)
+        blank = self._tables[refits[0].heading] * np.nan
+        self._tables = {r.heading: self._tables.get(r.heading, blank) for r in refits}
+        by_coefficient = self.spillovers().groupby("coefficient", sort=False)
+        sentences = [
+            _survival(str(name), rows.droplevel("coefficient"), refits)
+            for name, rows in by_coefficient
+        ]
+        if refits[0].fault:
+            sentences.insert(0, f"The model itself is {refits[0].fault}.")
+        unsound = [refit.phrase for refit in refits[1:] if refit.fault]
+        if unsound:
+            sentences.append(f"There is no sound fit under {_listed(unsound, 'or')}.")
+        self.verdict = " ".join(sentences)
+
+    def spillovers(self) -> pd.DataFrame:
+        """Rho under each explanation; under heterogeneity, the mean of psi.
+
+        Returns
+        -------
+        DataFrame
+            By explanation and coefficient: ``estimate, std_err, lower, upper``;
+            ``called_for``, whether a test at 5% rejects the model without that
+            explanation; and ``options``, what ``refit`` was given.
+        """
+        blank = _spillovers(self._refits[0].model._fitted, self.level) * np.nan
+        frames = {}
+        for refit in self._refits:
+            frame = blank
+            if refit.model is not None:
+                frame = _spillovers(refit.model._fitted, self.level)
+            called_for = pd.array([refit.called_for] * len(frame), "boolean")
+            frames[refit.heading] = frame.assign(
+                called_for=called_for, options=written(refit.changes)
+            )
+        return pd.concat(frames, names=["explanation"])
+
+    def _rows(self) -> list[Row]:
+        """Without the likelihoods: they rank nothing."""
+        titles = OF_LIKELIHOOD.values()
+        return [row for row in super()._rows() if row.title not in titles]
+
+    def _remarks(self, label: Callable[[str], str] = str) -> list[str]:
+        notes = [f"{label(heading)}: {why}" for heading, why in self.failures.items()]
+        if self._untried:
+            notes.append(f"Not tried: {'; '.join(self._untried)}.")
+        return [*notes, self.verdict]
+
+    def _footnotes(self, label: Callable[[str], str], rows: list[Row]) -> list[str]:
+        return [*super()._footnotes(label, rows), *self._remarks(label)]
+
+    def _new_warnings(self) -> list[str]:
+        """The kinds of warning that a refit has, and the model itself has not."""
+
+        def kinds(model: Any) -> dict[str, None]:
+            return dict.fromkeys(text.split(":")[0] for text in model.warnings)
+
+        known = kinds(self._refits[0].model)
+        new = {
+            heading: [kind for kind in kinds(model) if kind not in known]
+            for heading, model in self.models.items()
+        }
+        found = [f"{heading} ({', '.join(v)})" for heading, v in new.items() if v]
+        return [f"See the warnings in .models of: {'; '.join(found)}."] if found else []
+
+    def _brief(self) -> tuple[pd.DataFrame, list[str]]:
+        """The spillovers as text, and the notes under them."""
+        frame = self.spillovers()
+        names = frame.index.unique("coefficient")
+        if len(names) == 1:
+            frame = frame.droplevel("coefficient")
+        number = "{:.3f}".format
+        ends = frame["lower"].map(number) + " to " + frame["upper"].map(number)
+        columns = {
+            names[0] if len(names) == 1 else "Estimate": frame["estimate"].map(number),
+            f"{100 * self.level:g}% interval": ends,
+        }
+        shown = pd.DataFrame(columns).where(frame["estimate"].notna(), "", axis=0)
+        words = {True: "yes", False: "no"}
+        shown["Called for"] = [words.get(v, "") for v in frame["called_for"].tolist()]
+        is_long = frame["options"].str.len() > _OPTIONS_WIDTH
+        shown["Options"] = frame["options"].mask(is_long, "see below")
+        notes = [
+            f"{refit.label}: {written(refit.changes)}."
+            for refit in self._refits
+            if len(written(refit.changes)) > _OPTIONS_WIDTH
+        ]
+        shown.index.names = [None] * shown.index.nlevels
+        return shown, [*notes, *self._new_warnings(), *self._remarks()]
+
+    def __repr__(self) -> str:
+        shown, notes = self._brief()
+        wrapped = [textwrap.fill(note, _WIDTH) for note in notes]
+        return "\n".join([shown.to_string(), "", *wrapped])
+
+    def _repr_html_(self) -> str:
+        shown, notes = self._brief()
+        return shown.to_html() + "".join(f"<p>{html.escape(v)}</p>" for v in notes)

@@ -1,0 +1,220 @@
+"""refit, rivals, and the call at the summary's end."""
+
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from libpysal.weights import W
+
+import spreg_endog as se
+from spreg_endog import dgp
+from spreg_endog._report import advice
+from spreg_endog._report import next_steps as steps
+
+from ..diagnostics.test_advice import DATA, OPTIONS, fitted
+from ..helpers import FITS, call, ignoring, lattice, run, table
+
+pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
+BOTH = ["unit", "period"]
+PANEL = dgp.panel(25, 12, gamma=0.3, z_past=0.4, factors=1, seed=0)
+HOLES = dgp.panel(25, 6, missing=0.1, seed=0)
+CASES = [
+    pytest.param(name, words, marks=pytest.mark.slow if name == "ehsar" else ())
+    for words, (_, names) in OPTIONS.items()
+    for name in names
+]
+PANELS = [
+    ("ml", PANEL, {"absorb": BOTH}),
+    ("ml", PANEL, {"absorb": "unit", "time_lag": True}),
+    ("ml", PANEL, {"time_lag": "system", "factors": 1}),
+    ("ml", HOLES, {"absorb": BOTH}),
+    ("g2siv", PANEL, {"absorb": BOTH, "time_lag": True}),
+    ("g2siv", PANEL, {"factors": 1}),
+    ("copula_iv", PANEL, {"absorb": BOTH}),
+    ("het", PANEL, {"absorb": BOTH}),
+]
+FAULTS = {
+    advice.z_with_a_past,
+    advice.common_factor,
+    advice.curvature,
+    advice.error_dependence,
+    advice.z_dependence,
+    advice.instruments,
+    advice.serial_correlation,
+    advice.variances,
+    advice.normality,
+    advice.fragile_heterogeneity,
+}
+
+
+def same(a, b):
+    assert a.name_x == b.name_x
+    np.testing.assert_allclose(a.betas, b.betas, rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(a.vm, b.vm, rtol=1e-6, atol=1e-10)
+    assert a.index.equals(b.index)
+
+
+def paste(text, model):
+    names = {"model": model}
+    exec(re.search(r"^    (.*model\..*)$", text, re.M)[1], names)
+    return names["model"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "words"), CASES)
+def test_a_refit_repeats_the_fit_and_the_worst_summarys_call_runs(name, words):
+    model = fitted(name, words, OPTIONS[words][0])
+    same(pickle.loads(pickle.dumps(model)).refit(), model)
+    follow_every_fault(model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "sample", "options"), PANELS)
+def test_the_same_in_panels(name, sample, options):
+    model = call(FITS[name], sample, **options)
+    same(model.refit(), model)
+    follow_every_fault(model)
+    assert np.isfinite(paste(model.summary, model).betas).all()
+
+
+def follow_every_fault(model):
+    """As if each test that the model has had rejected."""
+    applies = {advise for _, advise in model._battery().run().results}
+    text = steps.next_steps(model._fitted, applies & FAULTS, [])
+    if "refit" in text:
+        better = paste(text, model)
+        assert np.isfinite(better.betas).all()
+        assert better.k != model.k or not np.array_equal(better.vm, model.vm)
+
+
+def test_a_refit_ignores_later_changes_to_the_data_and_follows_the_ids():
+    data = table().set_axis([f"u{j}" for j in range(144)])
+    data["region"] = np.arange(144) % 6
+    links = {f"u{i}": [f"u{j}" for j in row] for i, row in enumerate(_neighbours())}
+    w = W(links)
+    w.transform = "r"
+    data = data.sample(frac=1, random_state=0)
+    formula = "y ~ a + I(a**2) | region"
+    model = se.ML_Endog_W.from_formula(formula, data, w, z="z")
+    options = {"m": w, "robust": "cluster", "clusters": "region", "slx_lags": 1}
+    direct = se.ML_Endog_W.from_formula(formula, data, w, z="z", **options)
+    same(model.refit(**options), direct)
+    data.loc[:, :] = 0
+    w.transform = "b"
+    same(direct.refit(), direct)
+    assert direct.refit().marginal_impacts().index.tolist() == ["a"]
+    same(direct.refit(m=None, robust=None, slx_lags=0), model)
+
+
+def _neighbours():
+    return se.normalize_weights(lattice()).sparse.tolil().rows
+
+
+def test_a_refit_takes_options_only():
+    model = run(FITS["ml"], DATA)
+    with pytest.raises(ValueError, match="changes options, not data"):
+        model.refit(y=DATA.a)
+    with pytest.raises(TypeError, match="z_splines"):
+        model.refit(z_splines=4)
+
+
+def test_an_exogenous_w_keeps_z_as_a_regressor():
+    s = dgp.endog_w(100, n_q=1, z_in_x=True, seed=0)
+    model = se.ML_Endog_W(s.y, s.x, s.z, s.w, s.q, z_in_x=True)
+    same(model.refit(z=None), se.ML_Endog_W(s.y, s.x.join(s.z), None, s.w))
+    copula = se.Copula_SAR(s.y, s.x, s.z, s.w, method="ml")
+    same(copula.refit(z=None), se.ML_Endog_W(s.y, s.x, None, s.w))
+
+
+def test_each_rival_is_the_fit_that_its_options_give():
+    s = dgp.endog_w(196, rho=0.0, lam=0.7, seed=0)
+    y = (s.y + s.z["z"] ** 2).rename("y")
+    found = se.ML_Endog_W(y, s.x, s.z, s.w).rivals(progress=False)
+    assert isinstance(found, se.Comparison)
+    expected = {
+        "Shared shocks": {"m": "links"},
+        "z's curve": {"z_spline": 4},
+        "Neighbours' x": {"slx_lags": 1},
+        "Robust errors": {"robust": "white"},
+    }
+    rows = found.spillovers().droplevel("coefficient")
+    called_for = {}
+    for label, options in expected.items():
+        direct = se.ML_Endog_W(y, s.x, s.z, s.w, **options)
+        same(found.models[label], direct)
+        ends = direct.to_frame().loc["W_y", ["lower", "upper"]]
+        assert rows.loc[label, ["lower", "upper"]].tolist() == pytest.approx(list(ends))
+        called_for |= options if rows.loc[label, "called_for"] else {}
+    assert {"m", "z_spline"} <= called_for.keys()
+    same(found.models["Together"], se.ML_Endog_W(y, s.x, s.z, s.w, **called_for))
+    survived = found.verdict.split("It survives")[1].split(". It")[0]
+    for label in expected:
+        assert (label.lower() in survived) == (rows.loc[label, "lower"] > 0)
+    assert found.verdict in " ".join(repr(found).split())
+    assert "akaike" not in found.to_markdown().lower()
+
+
+def test_shared_shocks_that_pass_for_a_spillover_are_named():
+    s = dgp.endog_w(900, rho=0.0, lam=0.8, seed=0)
+    verdict = se.GM_Endog_W(s.y, s.x, s.z, s.w).rivals(0.999, progress=False).verdict
+    assert re.search("cannot be told from zero under [^I]*shared shocks", verdict)
+
+
+def test_a_true_spillover_survives_with_any_number_of_workers():
+    s = dgp.endog_w(196, rho=0.5, seed=0)
+    model = se.GM_Endog_W(s.y, s.x, s.z, s.w)
+    found = model.rivals(progress=False)
+    assert "survives every rival" in found.verdict
+    with pytest.importorskip("joblib").parallel_config("threading"):
+        threaded = model.rivals(n_jobs=2, progress=False)
+    pd.testing.assert_frame_equal(threaded.spillovers(), found.spillovers())
+
+
+def test_a_refit_that_fails_is_a_labelled_column(capsys):
+    s = dgp.endog_w(100, seed=0)
+    x = s.x.assign(lagged=s.w.sparse @ s.x["x"])
+    found = se.GM_Endog_W(s.y, x, s.z, s.w).rivals()
+    heading = "Neighbours' x (failed)"
+    assert list(found.failures) == [heading]
+    assert found.to_frame()[heading].isna().all().all()
+    assert re.search("no sound fit under [^.]*neighbours' x", found.verdict)
+    for text in (repr(found), found.to_latex(), found.to_html(), found._repr_html_()):
+        assert "(failed)" in text
+    assert "rivals" in capsys.readouterr().err
+    labels = [t.get_text() for t in se.plots.rivals(found).get_yticklabels()]
+    assert heading in labels
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FITS)
+def test_every_class_has_rivals(name):
+    found = run(FITS[name], DATA).rivals(progress=False)
+    assert len(found.models) > 1
+    assert not found.failures
+
+
+@pytest.mark.slow
+def test_a_panel_has_its_own_rivals():
+    found = call(FITS["ml"], PANEL, absorb=BOTH).rivals(progress=False)
+    assert not found.failures
+    rows = found.spillovers().droplevel("coefficient")
+    assert rows.loc[["Common factor", "z's past"], "called_for"].all()
+    assert "Clustered errors" in rows.index
+    same(
+        found.models["z's past"],
+        call(FITS["ml"], PANEL, absorb=BOTH, time_lag="system"),
+    )
+
+
+def test_the_summary_puts_bias_before_standard_errors():
+    s = dgp.endog_w(seed=0)
+    noise = np.exp(s.z["z"] / 2) * np.random.default_rng(0).standard_normal(361)
+    model = se.ML_Endog_W(s.y + s.z["z"] ** 2 + noise, s.x, s.z, s.w)
+    ending = model.summary.split("WHAT MATTERS MOST")[1]
+    assert ending.index("z_spline=4") < ending.index("robust='white'")
+    better = paste(ending, model)
+    assert better.robust == "white"
+    assert "spline4_z" in better.name_x
+    assert "WHAT MATTERS" not in model.refit(spat_diag=False).summary
