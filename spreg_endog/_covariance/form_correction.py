@@ -39,7 +39,7 @@ from .pairs import Partition, Tie
 # Probes aim to move an estimate by under this many standard errors.
 TOLERANCE = 0.05
 # Rows times columns: of the masks that steer a search, and of those taken exactly.
-STEERING_ENTRIES = 200_000
+COARSE_ENTRIES = 200_000
 EXACT_ENTRIES = 4_000_000
 
 
@@ -78,7 +78,7 @@ class Measured:
     accuracy: Accuracy
 
 
-class TiedForms:
+class FormCorrection:
     """For forms in A = Q times `Matrices`, where Q is the `projection`.
 
     `factors` holds the codes of the absorbed effects, and `only_factors` says that Q
@@ -103,7 +103,7 @@ class TiedForms:
         self.factors = factors
         self.only_factors = only_factors
         self.parts = np.zeros(n, int) if parts is None else parts
-        probes = max(2, STEERING_ENTRIES // n)
+        probes = max(2, COARSE_ENTRIES // n)
         self.exact_limit = max(64, (100 if exact else 1) * EXACT_ENTRIES // n)
         self.steering = Masks(kind.ties, n, limit=probes, probes=probes)
         self.final = Masks(kind.ties, n, limit=self.exact_limit, probes=probes)
@@ -145,7 +145,7 @@ class TiedForms:
         return not self.only_factors
 
     @property
-    def steering_suffices(self) -> bool:
+    def coarse_suffices(self) -> bool:
         return not (self.steering.probed or self.has_shortfall)
 
     def _forward(self, matrices: Matrices) -> Callable[[Array], list[Array]]:
@@ -294,7 +294,7 @@ class TiedForms:
         else:
             near = _approximants(matrices, forms, self.n)
             entries = [sparse.vstack([b for _, b in a.blocks()]) for a in near]
-        untied = [self.kind.untied(a) for a in entries]
+        untied = [self.kind.without_correlated_pairs(a) for a in entries]
         precision = left @ e / (e @ e)
         total = self.kind.form_covariance(untied, self.scale * e) * precision**2
         return (total + total.T) / 2

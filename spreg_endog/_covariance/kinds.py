@@ -42,7 +42,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Spread:
+class CovarianceEstimate:
     """A covariance matrix, with what each of its variances rests on.
 
     `effective_clusters` is None where rows are independent and nothing is corrected.
@@ -53,10 +53,10 @@ class Spread:
     effective_clusters: Array | None = None
     df: Array | None = None
 
-    def take(self, places: Array) -> "Spread":
+    def take(self, places: Array) -> "CovarianceEstimate":
         """Of some of the columns."""
         count = self.effective_clusters
-        return Spread(
+        return CovarianceEstimate(
             self.vm[np.ix_(places, places)],
             None if count is None else count[places],
             None if self.df is None else self.df[places],
@@ -110,25 +110,27 @@ class Covariance(ABC):
         return not self.clusters and self.kernel is None
 
     @property
-    def spared(self) -> float:
+    def n_nested_effects(self) -> float:
         """Absorbed effects that do not shrink the sums: singletons', and tied ones."""
-        return self.ties[0].spared if self.ties else self.singletons
+        return self.ties[0].n_nested_effects if self.ties else self.singletons
 
     def inflation(self, n: int, df: int) -> float:
         """What makes up for the absorbed effects' share of each residual."""
-        return (n - self.spared) / df
+        return (n - self.n_nested_effects) / df
 
     @abstractmethod
     def __call__(self, sources: Sequence[Source], df: int) -> Array:
         """The covariance of the sum of the sources."""
 
-    def estimate(self, sources: Sequence[Source], df: int) -> Spread:
+    def estimate(self, sources: Sequence[Source], df: int) -> CovarianceEstimate:
         """That covariance, with each column's effective clusters and Student's df."""
         vm = self(sources, df)
         if self.independent and not self.corrected:
-            return Spread(vm)
+            return CovarianceEstimate(vm)
         count = self.effective_clusters(sources)
-        return Spread(vm, count, np.maximum(count - 1, 1) if self.corrected else None)
+        return CovarianceEstimate(
+            vm, count, np.maximum(count - 1, 1) if self.corrected else None
+        )
 
     def effective_clusters(self, sources: Sequence[Source]) -> Array:
         """G*: how many clusters of equal weight each column's variance is worth."""
@@ -165,17 +167,17 @@ class Covariance(ABC):
         """K at these pairs."""
         return sum((tie.at(rows, columns) for tie in self.ties), np.zeros(len(rows)))
 
-    def tied(self, rows: Array, columns: Array) -> Array:
+    def may_correlate(self, rows: Array, columns: Array) -> Array:
         """Whether each of these pairs may be correlated. A row is tied to itself."""
         return self.between(rows, columns) != 0
 
-    def untied(self, a: Matrix) -> Matrix:
+    def without_correlated_pairs(self, a: Matrix) -> Matrix:
         """A∘(1 - K): a new A without the tied pairs, which go whole under a kernel."""
         return entries.reduced(a, self.ties, entries.whole)
 
-    def untied_or_none(self, a: Matrix) -> Matrix | None:
+    def without_correlated_pairs_or_none(self, a: Matrix) -> Matrix | None:
         """A without the tied pairs, or None if that leaves next to nothing of it."""
-        rest = self.untied(a)
+        rest = self.without_correlated_pairs(a)
         return None if entries.is_void(rest, a) else rest
 
     def unrelated(self, a: Matrix) -> Matrix:
@@ -278,7 +280,7 @@ class Robust(Covariance):
             name=name,
             label=" and ".join(labels) or "White's, for unequal variances",
             ties=tuple(
-                replace(tie, spared=singletons)
+                replace(tie, n_nested_effects=singletons)
                 for tie in ties or [Partition.of_rows(n)]
             ),
             clusters=ways,
@@ -291,7 +293,7 @@ class Robust(Covariance):
     def __call__(self, sources: Sequence[Source], df: int) -> Array:
         n = len(sources[0].residuals)
         terms = [
-            tie.outer(self._shares(sources, tie)) * (n - tie.spared) / df
+            tie.outer(self._shares(sources, tie)) * (n - tie.n_nested_effects) / df
             for tie in self.ties
         ]
         return np.asarray(np.sum(terms, axis=0))

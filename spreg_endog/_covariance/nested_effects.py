@@ -23,13 +23,15 @@ def sparing(kind: Robust, factors: Sequence[Array]) -> Robust:
     ties: list[Tie] = []
     for tie in kind.ties:
         if isinstance(tie, Partition):
-            spared = _within_clusters(tie, factors)
+            n_nested_effects = _within_clusters(tie, factors)
         elif ties:
             # The kernel then holds only pairs between clusters, and follows them.
-            spared = ties[0].spared
+            n_nested_effects = ties[0].n_nested_effects
         else:
-            spared = max(_within_kernel(tie, codes) for codes in factors)
-        ties.append(replace(tie, spared=max(spared, kind.singletons)))
+            n_nested_effects = max(_within_kernel(tie, codes) for codes in factors)
+        ties.append(
+            replace(tie, n_nested_effects=max(n_nested_effects, kind.singletons))
+        )
     return replace(kind, ties=tuple(ties))
 
 

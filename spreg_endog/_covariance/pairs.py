@@ -35,7 +35,7 @@ class Partition:
 
     codes: Array
     sign: int = 1
-    spared: float = 0
+    n_nested_effects: float = 0
 
     @classmethod
     def of_rows(cls, n: int) -> "Partition":
@@ -102,7 +102,7 @@ class Pairs:
     """A sparse, symmetric matrix of kernel weights, with no stored zeros."""
 
     matrix: Matrix
-    spared: float = 0
+    n_nested_effects: float = 0
     sign = 1
 
     @classmethod

@@ -9,7 +9,7 @@ from .._base.typing import Array, Matrix
 from .._linalg.square import Square
 from .._linalg.traces import SEED, signs
 from .._progress.line import report
-from .._projection.effect_traces import Span
+from .._projection.effect_traces import EffectTraces
 from .._projection.effects import Projection
 from .kinds import Covariance, Source
 
@@ -131,7 +131,7 @@ class AbsorbedForms(QuadraticForms):
         self,
         matrices: list[Matrix],
         projection: Projection,
-        span: Span,
+        span: EffectTraces,
         *,
         hollow: bool,
         spanned: Array | None,

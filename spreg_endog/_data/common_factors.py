@@ -8,7 +8,7 @@ import pandas as pd
 from .._base.typing import Array
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
-from .._projection.effect_traces import Span
+from .._projection.effect_traces import EffectTraces
 from .._projection.factor_projection import FactorProjection
 from .panel import Absorbed
 
@@ -104,8 +104,12 @@ class WithFactors(Absorbed):
         self.own = FactorProjection(codes, rows, over_time, constant)
         self.full = FactorProjection(codes, rows, over_time, orthonormal(loadings).q)
 
-    def span(self, parts: Array) -> Span:
-        return self.full.span_within_periods() if parts.any() else self.full.span()
+    def effect_traces(self, parts: Array) -> EffectTraces:
+        return (
+            self.full.effect_traces_within_periods()
+            if parts.any()
+            else self.full.effect_traces()
+        )
 
     def standardised(self, e: Array) -> tuple[Array, Array]:
         return ~self.singletons, e / np.sqrt(self.full.kept_share.clip(1e-12))

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from .._base.typing import Array, Matrix
-from .._covariance.form_correction import TiedForms
+from .._covariance.form_correction import FormCorrection
 from .._covariance.kinds import Covariance, Source
 from .._covariance.quadratic import AbsorbedForms, QuadraticForms
 from .._linalg.mixture import Mixture
 from .._linalg.operator import Operator
-from .._projection.effect_traces import Span, SpanSeries
+from .._projection.effect_traces import EffectTraces, EffectTraceSeries
 from .._projection.effects import NoProjection, Projection
 from .columns import Columns, Regimes, join
 from .common_factors import CommonFactors, WithFactors
@@ -87,7 +87,7 @@ class Data:
         """Of a residual, or of several together. As in spreg, it divides by df(0)."""
         return residuals.T @ residuals / self.df()
 
-    def spread(self, sources: Sequence[Source]) -> Array:
+    def covariance_of(self, sources: Sequence[Source]) -> Array:
         """The covariance of weighted sums of residuals, of the model's kind."""
         return self.covariance(sources, self.df())
 
@@ -270,38 +270,40 @@ class Data:
         return np.asarray(csgraph.connected_components(links, directed=False)[1])
 
     @cached_property
-    def span(self) -> Span:
+    def effect_traces(self) -> EffectTraces:
         """Of the fixed effects, for the traces of matrices made from the weights."""
         if self.absorbed is None:
-            return Span(np.empty((self.n, 0)))
-        return self.absorbed.span(self.parts)
+            return EffectTraces(np.empty((self.n, 0)))
+        return self.absorbed.effect_traces(self.parts)
 
     @cached_property
-    def time_span(self) -> Span:
+    def dynamic_effect_traces(self) -> EffectTraces:
         """The same for matrices that run through time, and so link any rows."""
         assert self.absorbed is not None
-        return self.absorbed.span(np.zeros(self.n, int))
+        return self.absorbed.effect_traces(np.zeros(self.n, int))
 
     @cached_property
-    def steering_probes(self) -> Array:
-        """Of `time_span`: enough to steer a search, and for a variance."""
+    def coarse_probes(self) -> Array:
+        """Of `dynamic_effect_traces`: enough to steer a search, and for a variance."""
         # A system, or robust scores, send them through the process far more often.
         few_passes = not (self.z_with_past or self.covariance.robust)
-        is_cheap = few_passes and not self.time_span.is_large
+        is_cheap = few_passes and not self.dynamic_effect_traces.is_large
         entries = 500_000 if is_cheap else 50_000
-        if self.time_span.v.size <= entries:
-            return self.time_span.v
+        if self.dynamic_effect_traces.v.size <= entries:
+            return self.dynamic_effect_traces.v
         least = 1 if self.n > entries else 2
-        return self.time_span.some_probes(int(np.clip(entries // self.n, least, 16)))
+        return self.dynamic_effect_traces.some_probes(
+            int(np.clip(entries // self.n, least, 16))
+        )
 
     @property
-    def logdet_span(self) -> Span:
+    def logdet_effect_traces(self) -> EffectTraces:
         """What recentres the log-determinants. Time lags have their own correction."""
-        return Span(np.empty((self.n, 0))) if self.past else self.span
+        return EffectTraces(np.empty((self.n, 0))) if self.past else self.effect_traces
 
-    def span_series(self, w: Operator) -> SpanSeries:
+    def effect_trace_series(self, w: Operator) -> EffectTraceSeries:
         """For the log-determinant of W or M."""
-        return SpanSeries(w, self.logdet_span)
+        return EffectTraceSeries(w, self.logdet_effect_traces)
 
     @property
     def common(self) -> CommonFactors | None:
@@ -349,13 +351,17 @@ class Data:
         if self.absorbed is None:
             return QuadraticForms(matrices, hollow=hollow)
         return AbsorbedForms(
-            matrices, self.absorbed.full, self.span, hollow=hollow, spanned=spanned
+            matrices,
+            self.absorbed.full,
+            self.effect_traces,
+            hollow=hollow,
+            spanned=spanned,
         )
 
-    def tied_forms(self, kind: Covariance, *, exact: bool) -> TiedForms:
+    def form_correction(self, kind: Covariance, *, exact: bool) -> FormCorrection:
         """What takes this kind's tied pairs from the forms in a likelihood's scores."""
         absorbed = self.absorbed
-        return TiedForms(
+        return FormCorrection(
             kind,
             self.n,
             self.projection,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._base.typing import Array
 from .._linalg.operator import Operator
-from .._projection.effect_traces import Span
+from .._projection.effect_traces import EffectTraces
 from .._projection.effects import Projection, dummies
 
 # The name of the effects that set aside the rows with no previous period.
@@ -35,9 +35,9 @@ class Absorbed:
         if extra:
             self.full = Projection(codes, extra)
 
-    def span(self, parts: Array) -> Span:
+    def effect_traces(self, parts: Array) -> EffectTraces:
         """Of all that is removed, for matrices that link no two of the `parts`."""
-        return Span.of(self.full, parts)
+        return EffectTraces.of(self.full, parts)
 
     @cached_property
     def singletons(self) -> Array:

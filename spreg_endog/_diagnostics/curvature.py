@@ -120,7 +120,7 @@ def curvature(data: Data, fit: Estimate) -> HypothesisTest:
     if reason:
         raise ValueError(reason)
     # Residuals under the null keep a large score from hiding in few rows or clusters.
-    vm = data.spread([Source.single(added, residual)])
+    vm = data.covariance_of([Source.single(added, residual)])
     vm *= data.df() / data.df(n_known)
     return zero_test(f"{_NAME} (score)", _NULL, score, vm)
 

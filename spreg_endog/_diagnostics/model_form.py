@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from .._base.typing import Array
-from .._covariance.kinds import EqualVariances, Source, Spread
+from .._covariance.kinds import CovarianceEstimate, EqualVariances, Source
 from .._data.data import Columns, Data
 from .._estimators.control.control_terms import ControlEstimate, ControlNoise
 from .._estimators.control.qu_lee_gmm import GMMEstimate
@@ -33,6 +33,7 @@ from .._estimators.likelihood.starts import peak_in_rho
 from .._estimators.psi import LinearPsi
 from .._estimators.solver import bread, sandwich
 from .._estimators.z_equation import ZEquation
+from .._hypotheses.likelihood_ratio import noise_of_probes
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._intervals.profile import likelihood_of
 from .._linalg.basis import orthonormal, symmetric_inverse
@@ -64,37 +65,11 @@ def wald_endogeneity(data: Data, fit: Estimate) -> HypothesisTest:
         raise NotApplicableError("The instruments fit yend exactly.")
     shift, t = fit_iv(design, fit.xi, q)
     added = slice(-residual.shape[1], None)
-    vm = data.spread([Source.single(t[:, added], fit.xi - design.values @ shift)])
+    vm = data.covariance_of(
+        [Source.single(t[:, added], fit.xi - design.values @ shift)]
+    )
     vm *= data.df() / data.df(design.k)
     return zero_test(name, _exogenous(data), shift[added], vm)
-
-
-def _probes_gap(data: Data, fit: Estimate, null: Estimate) -> float:
-    """What the probes' noise adds to the difference of two log-likelihoods.
-
-    Their slopes are far more accurate than their values. So between near points, the
-    log-determinants' change is taken from the slopes.
-    """
-    assert fit.ml is not None
-    assert null.ml is not None
-    if not (noise := fit.ml.accuracy.noise + null.ml.accuracy.noise):
-        return 0.0
-    full = fit.ml.determinant
-    restricted = null.ml.determinant
-    assert full is not None
-    assert restricted is not None
-    if full.diagonal is None or restricted.diagonal is None:
-        change = -(full.traces + restricted.traces) @ (fit.theta - null.theta) / 2
-    else:
-        step = fit.spillover(data).psi - null.spillover(data).psi
-        change = -(full.diagonal + restricted.diagonal) @ step / 2
-    gap = full.value - restricted.value - change
-    here = fit.ml.maxima[0]
-    there = null.ml.maxima[0]
-    slopes = (here.logdets[:, 1] + there.logdets[:, 1]) / 2
-    gap += np.sum(here.logdets[:, 0] - there.logdets[:, 0])
-    gap -= slopes @ (here.filters - there.filters)
-    return float(gap) if abs(gap) < 4 * noise else 0.0
 
 
 def _gain(
@@ -113,7 +88,7 @@ def _gain(
     null = restricted(data, refit=refit)
     assert null.ml is not None
     assert null.ml.logll is not None
-    gain = fit.ml.logll - null.ml.logll - _probes_gap(data, fit, null)
+    gain = fit.ml.logll - null.ml.logll - noise_of_probes(data, fit, null)
     if refit is not None and not 2 * gain > guess / 4:
         return _gain(data, fit, restricted, guess=0.0)
     usable = null.converged and fit.converged and gain > -1e-2
@@ -221,7 +196,7 @@ def score_heterogeneity(data: Data, fit: ControlEstimate) -> HypothesisTest:
 
 def _likelihood_scores(
     constant: Likelihood, linear: Likelihood, tested: Array, mode: str
-) -> tuple[Array, Spread]:
+) -> tuple[Array, CovarianceEstimate]:
     """Of the `linear` psi's slopes, at the peak of the `constant` one."""
     peak = peak_in_rho(constant, mode)
     spillover = linear.spillover(np.append(np.zeros(len(tested)), peak.at.theta))
@@ -235,12 +210,12 @@ def _likelihood_scores(
     assert at is not None
     variance = quasi_score_variance(linear, at, mode == "auto")
     net = _net_of_others(at.hessian, tested)
-    return at.in_all().gradient[tested], Spread(sandwich(net, variance))
+    return at.in_all().gradient[tested], CovarianceEstimate(sandwich(net, variance))
 
 
 def _robust_scores(
     constant: Likelihood, linear: Likelihood, tested: Array, mode: str
-) -> tuple[Array, Spread]:
+) -> tuple[Array, CovarianceEstimate]:
     """The same at the root of the constant psi's robust scores."""
     peak = peak_in_rho(constant, mode)
     root = robust_root(constant, peak.at, exact=False)

@@ -30,8 +30,8 @@ class Moments:
         on_basis = q.T @ image
         self.mean = -float(np.trace(on_basis))
         trace_of_square = self._unprojected = self._sum_of_squares(None)
-        if not data.span.is_empty:
-            self.mean -= data.span.traces([a @ data.span.v])[0]
+        if not data.effect_traces.is_empty:
+            self.mean -= data.effect_traces.traces([a @ data.effect_traces.v])[0]
             # The variance needs less accuracy than the mean, so a few probes serve.
             probes = max(2, 200_000 // data.n) if probe_count(data.w, exact) else 0
             trace_of_square = sum(
@@ -78,9 +78,9 @@ def untied_moran(data: Data, a: Matrix, q: Array, e: Array) -> tuple[float, floa
     sig2 = float(data.variance(e))
     rank = q.shape[1]
     image = data.within(a @ q)
-    sigma = data.spread([Source.single(np.hstack([q, image]), e, q)])
+    sigma = data.covariance_of([Source.single(np.hstack([q, image]), e, q)])
     mean = np.vdot(q.T @ image, sigma[:rank, :rank]) - 2 * np.trace(sigma[:rank, rank:])
-    mean -= sig2 * data.span.traces([a @ data.span.v])[0]
+    mean -= sig2 * data.effect_traces.traces([a @ data.effect_traces.v])[0]
     variance = form.untied_spread(data.covariance, e, data.df()).item()
     if not variance > 0:
         return np.nan, np.nan

@@ -115,7 +115,7 @@ def ties_periods(fitted: Fitted) -> bool:
     panel = fitted.panel
     assert panel is not None
     later = panel.followers
-    tied = fitted.data.covariance.tied(later, panel.previous[later])
+    tied = fitted.data.covariance.may_correlate(later, panel.previous[later])
     return bool(tied.mean() >= NEARLY_ALL)
 
 

@@ -234,7 +234,7 @@ def clustering_ratios(data: Data, fit: Estimate, panel: PanelOrder) -> Array:
     error = fit.xi
     if isinstance(fit, ControlEstimate):
         error = error + data.within(fit.control_terms()) @ fit.delta
-    present = data.spread([Source.single(weights, error)]).diagonal()
+    present = data.covariance_of([Source.single(weights, error)]).diagonal()
     sums = np.array([np.bincount(panel.unit, column * error) for column in weights.T])
     n_units = sums.shape[1]
     clustered = np.sum(sums**2, axis=1) * n_units / (n_units - 1)

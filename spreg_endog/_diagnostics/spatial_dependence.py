@@ -61,7 +61,7 @@ def _untied(data: Data, a: Matrix) -> Matrix | None:
     if data.covariance.independent:
         return None
     formed = symmetric_part(a.w.matrix) if isinstance(a, Symmetric) else a
-    untied = data.covariance.untied_or_none(formed)
+    untied = data.covariance.without_correlated_pairs_or_none(formed)
     if untied is None:
         _require_independence_as_null(data)
     return untied
@@ -82,7 +82,7 @@ def _tied_weight(
 ) -> Array:
     """The inverse covariance of untied forms in e, plus their linear terms."""
     quadratic = forms.untied_spread(data.covariance, e, data.df())
-    covariance = quadratic + data.spread(linear)
+    covariance = quadratic + data.covariance_of(linear)
     if np.linalg.eigvalsh(covariance)[0] < -1e-9 * np.trace(covariance):
         raise ValueError("The ties give the moments for lambda a negative variance.")
     return invert(covariance)

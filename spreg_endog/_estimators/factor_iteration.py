@@ -187,7 +187,10 @@ def with_factors(
     kind = data.covariance
     if isinstance(kind, Robust):
         # Each effect within a cluster brings k loadings, or k factors, with it.
-        ties = tuple(replace(tie, spared=tie.spared * (1 + k)) for tie in kind.ties)
+        ties = tuple(
+            replace(tie, n_nested_effects=tie.n_nested_effects * (1 + k))
+            for tie in kind.ties
+        )
         data = replace(data, covariance=replace(kind, ties=ties))
     periods, units = grid.rows.shape
     zeros = np.zeros((periods, k)), np.zeros((units, k)), np.zeros(k)

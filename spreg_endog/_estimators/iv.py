@@ -144,7 +144,7 @@ def _robust_f(
     q = len(score)
     # A dummy that fits its one unit exactly has a robust variance of zero.
     invert = np.linalg.pinv if kind.independent else symmetric_inverse
-    wald = float(score @ invert(data.spread([source])) @ score)
+    wald = float(score @ invert(data.covariance_of([source])) @ score)
     if not kind.corrected:
         return wald / q * data.df(fitted) / data.df(), data.df(fitted)
     nu = kind.joint_df([source])
@@ -170,5 +170,5 @@ def hansen(data: Data, moments: Array, sources: list[Source]) -> float:
     """g' Omega^-1 g, where `sources` make up the moments g."""
     # Omega is not centred, so few clusters already make J small. Correcting the
     # residuals for leverage would make it smaller still.
-    omega = data.spread([replace(source, basis=None) for source in sources])
+    omega = data.covariance_of([replace(source, basis=None) for source in sources])
     return float(moments @ symmetric_inverse(omega) @ moments)

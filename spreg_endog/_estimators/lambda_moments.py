@@ -26,17 +26,19 @@ def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
     if not (every_pair or data.covariance.independent):
         return data.forms([data.covariance.unrelated(a) for a in forms], hollow=True)
     spanned = None
-    if not data.span.is_empty:
+    if not data.effect_traces.is_empty:
         # tr(V'M'MV) and tr(V'MV) both come from one product.
-        lagged = data.m.matrix @ data.span.v
-        spanned = np.append(np.vdot(lagged, lagged), data.span.traces([lagged]))
+        lagged = data.m.matrix @ data.effect_traces.v
+        spanned = np.append(
+            np.vdot(lagged, lagged), data.effect_traces.traces([lagged])
+        )
     return data.forms(forms, hollow=True, spanned=spanned)
 
 
 def untied_forms(data: Data) -> QuadraticForms | None:
     """M'M and M without any tied pair, or None if that leaves either void."""
     forms = [square(data.m, transposed=True), symmetric_part(data.m.matrix)]
-    untied = [data.covariance.untied_or_none(a) for a in forms]
+    untied = [data.covariance.without_correlated_pairs_or_none(a) for a in forms]
     if any(a is None for a in untied):
         return None
     return data.forms(untied, hollow=True)
@@ -79,7 +81,9 @@ def minimise(
         best = int(np.argmin(np.abs(valleys - near)))
         return float(valleys[best]), float(values[best])
     ranked = np.argsort(values)
-    best = next((j for j in ranked if m.reach(float(valleys[j])) < 1), ranked[0])
+    best = next(
+        (j for j in ranked if m.spectral_radius(float(valleys[j])) < 1), ranked[0]
+    )
     return float(valleys[best]), float(values[best])
 
 

@@ -58,9 +58,9 @@ class Spillover:
         return self.jacobian * self.data.wy.values
 
     @cached_property
-    def reach(self) -> float:
+    def spectral_radius(self) -> float:
         """Below 1 exactly when the process is stable."""
-        return self.w.reach(self.psi)
+        return self.w.spectral_radius(self.psi)
 
     def solver(self, *, rough: bool = False) -> Solver:
         """For S^-1. Its `spill` is w S^-1, which is G only for one matrix."""
@@ -84,12 +84,14 @@ class Spillover:
     def inside(self) -> "Spillover":
         """Itself, or else one just within the stable range. For a constant psi."""
         return (
-            self if self.reach <= 0.999 else self.moved(self.theta * 0.99 / self.reach)
+            self
+            if self.spectral_radius <= 0.999
+            else self.moved(self.theta * 0.99 / self.spectral_radius)
         )
 
     def steps(self, share: float) -> Array:
         """For each parameter, a step that takes about this share of the stable room."""
-        room = max(1 - self.reach, 1e-6)
+        room = max(1 - self.spectral_radius, 1e-6)
         bounds = np.array([w.spectrum.bound for w in self.matrices])
         sizes = np.abs(self.jacobian).max(axis=0, initial=1e-8)
         return np.asarray(share * room / (bounds * sizes))
@@ -115,8 +117,8 @@ class _SeveralMatrices(Spillover):
         return self.data.wy.values @ self.theta
 
     @cached_property
-    def reach(self) -> float:
-        return self.data.mixture.reach(self.theta)
+    def spectral_radius(self) -> float:
+        return self.data.mixture.spectral_radius(self.theta)
 
 
 def spillover_at(

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.coefficients import standard_errors
 from .._base.typing import Array
-from .._covariance.kinds import Covariance, Source, Spread
+from .._covariance.kinds import Covariance, CovarianceEstimate, Source
 from .._covariance.quadratic import QuadraticForms
 from .._data.data import Columns, Data, join
 from .._linalg.basis import combine, upper_inverse
@@ -79,7 +79,7 @@ class ZEquation:
 
     def _gm_kappa(
         self, data: Data, forms: QuadraticForms, eps: Array
-    ) -> tuple[float, Spread]:
+    ) -> tuple[float, CovarianceEstimate]:
         """kappa for one z, and its variance.
 
         With J the moments' slope and Psi their covariance under independence, kappa
@@ -96,7 +96,7 @@ class ZEquation:
         variance = 1 / (slope @ weight @ slope)
         kind = data.covariance
         if kind.independent or _covered_by_plain_hac(kind, forms):
-            return kappa, Spread(np.array([[variance]]))
+            return kappa, CovarianceEstimate(np.array([[variance]]))
         eta = eps - kappa * lagged
         weights = forms.tied_weights(kind, eta) @ (weight @ slope * variance)
         return kappa, kind.estimate([Source.single(weights[:, None], eta)], data.df())
@@ -140,12 +140,12 @@ class ZEquation:
                 spreads.append(kind.estimate([source], data.df()))
                 continue
             # With no df to find, the change of basis can wait until the sums are small.
-            vm = inverse @ data.spread([Source.single(carrier, eta)]) @ inverse.T
+            vm = inverse @ data.covariance_of([Source.single(carrier, eta)]) @ inverse.T
             # A dummy that fits its one unit exactly has a robust variance of zero.
-            spreads.append(Spread(abs(vm) if kind.independent else vm))
+            spreads.append(CovarianceEstimate(abs(vm) if kind.independent else vm))
         return self.table_from(spreads)
 
-    def table_from(self, spreads: Sequence[Spread]) -> FirstStage:
+    def table_from(self, spreads: Sequence[CovarianceEstimate]) -> FirstStage:
         """The user's view of least squares, given each column's covariance."""
         errors, df = _by_column(spreads)
         return self.table_of(self.gamma, errors, self.eps, df)
@@ -169,10 +169,13 @@ class ZEquation:
 
 def _covered_by_plain_hac(kind: Covariance, forms: QuadraticForms) -> bool:
     """Whether an uncorrected kernel ties M's links, so kappa only sets a filter."""
-    return not kind.corrected and kind.untied_or_none(forms.hollow(1)) is None
+    return (
+        not kind.corrected
+        and kind.without_correlated_pairs_or_none(forms.hollow(1)) is None
+    )
 
 
-def _by_column(spreads: Sequence[Spread]) -> tuple[Array, Array | None]:
+def _by_column(spreads: Sequence[CovarianceEstimate]) -> tuple[Array, Array | None]:
     """The standard errors and any degrees of freedom, with a column for each z."""
     variances = np.column_stack([spread.vm.diagonal() for spread in spreads])
     dfs = [spread.df for spread in spreads if spread.df is not None]

@@ -99,7 +99,7 @@ class Fitted:
     @cached_property
     def is_stable(self) -> bool:
         """Whether the estimate has a reduced form."""
-        return self.estimate.spillover(self.data).reach < 1
+        return self.estimate.spillover(self.data).spectral_radius < 1
 
     @cached_property
     def panel(self) -> PanelOrder | None:

@@ -43,7 +43,10 @@ def _require_quadratic_moments(data: Data, fit: Estimate) -> None:
             "In an error model the lags of x are no instruments for Wy, so an IV fit "
             "has no rho to test with. Use a likelihood, or GM_Endog_W(method='gmm')."
         )
-    if not kind.independent and kind.untied_or_none(data.w.matrix) is None:
+    if (
+        not kind.independent
+        and kind.without_correlated_pairs_or_none(data.w.matrix) is None
+    ):
         raise NotApplicableError(
             "The clusters or the kernel already allow for correlation between nearly "
             "all linked units, so an error model leaves nothing to identify rho. "

@@ -106,10 +106,10 @@ def _traces(null: _Regression, forms: QuadraticForms, q: Array) -> tuple[Array, 
     images = [data.within(image) for image in forms.apply(q)]
     on_basis = [q.T @ image for image in images]
     once = -np.array([np.trace(block) for block in on_basis])
-    if data.span.is_empty:
+    if data.effect_traces.is_empty:
         twice = forms.covariance(np.ones(data.n)) / 2
     else:
-        once -= data.span.traces(forms.apply(data.span.v))
+        once -= data.effect_traces.traces(forms.apply(data.effect_traces.v))
         probes = max(2, 200_000 // data.n) if probe_count(data.w, False) else 0
         twice = np.zeros((len(images), len(images)))
         for v in trace_blocks(data.n, probes):
@@ -133,7 +133,7 @@ def _mean_from_basis(null: _Regression, forms: QuadraticForms) -> Array:
     means = []
     for image in forms.apply(q):
         image = data.within(image)
-        sigma = data.spread([Source.single(np.hstack([q, image]), null.e, q)])
+        sigma = data.covariance_of([Source.single(np.hstack([q, image]), null.e, q)])
         twice_fitted = np.vdot(q.T @ image, sigma[:rank, :rank])
         means.append(twice_fitted - 2 * np.trace(sigma[:rank, rank:]))
     return np.array(means)
@@ -151,13 +151,13 @@ def _mean_from_effects(null: _Regression, forms: QuadraticForms) -> Array:
         return means
     kind = data.covariance
     # Ties may join rows that no weights do, such as those of one unit.
-    span = data.span if kind.independent else data.time_span
+    span = data.effect_traces if kind.independent else data.dynamic_effect_traces
     e = null.e[:, None]
     for v in np.array_split(span.v, 1 + span.v.size // _BLOCK, axis=1):
         for j, image in enumerate(forms.apply(v)):
             for tie in kind.ties:
                 trace = tie.sign * np.vdot(tie.left(e * v), tie.right(e * image))
-                means[j] -= trace * (data.n - tie.spared)
+                means[j] -= trace * (data.n - tie.n_nested_effects)
     return means / data.df(null.basis.rank)
 
 
@@ -166,7 +166,7 @@ def _form(data: Data, weights: Matrix) -> Matrix:
     a = symmetric_part(weights)
     if data.covariance.independent:
         return a
-    untied = data.covariance.untied_or_none(a)
+    untied = data.covariance.without_correlated_pairs_or_none(a)
     return 0.0 * a if untied is None else untied
 
 
@@ -189,7 +189,7 @@ def _scores(null: _Regression) -> _Scores:
     once, twice = _traces(null, forms, q)
     # Centred by a multiple of e'e, each form loses that direction's variance.
     centred_twice = twice - np.outer(once, once) / df
-    of_linear = data.spread(null.noise(linear)) * data.df() / df
+    of_linear = data.covariance_of(null.noise(linear)) * data.df() / df
     if not kind.robust:
         of_forms = 2 * sig2**2 * centred_twice
         return _Scores(
@@ -263,4 +263,7 @@ def lm_tests(data: Data, fit: Estimate) -> dict[str, HypothesisTest]:
 
 def _ties_cover_m(data: Data) -> bool:
     kind = data.covariance
-    return not kind.independent and kind.untied_or_none(data.m.matrix) is None
+    return (
+        not kind.independent
+        and kind.without_correlated_pairs_or_none(data.m.matrix) is None
+    )

@@ -6,9 +6,9 @@ from .._base.notes import warn
 from .._base.typing import Array
 from .._data.columns import Columns, join
 from .._data.data import Data
-from .._diagnostics.model_form import _probes_gap
 from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.control.lin_song import CopulaEstimate
+from .._estimators.estimate import Estimate
 from .._estimators.psi import IndexPsi
 from .._fit.fitted import Fitted
 from .._linalg.basis import orthonormal
@@ -18,6 +18,34 @@ from .wald import HypothesisTest
 
 # Noise of this standard deviation in the statistic could not change a conclusion.
 _HARMLESS = 0.1
+
+
+def noise_of_probes(data: Data, fit: Estimate, null: Estimate) -> float:
+    """What the probes' noise adds to the difference of two log-likelihoods.
+
+    Their slopes are far more accurate than their values. So between near points, the
+    log-determinants' change is taken from the slopes.
+    """
+    assert fit.ml is not None
+    assert null.ml is not None
+    if not (noise := fit.ml.accuracy.noise + null.ml.accuracy.noise):
+        return 0.0
+    full = fit.ml.determinant
+    restricted = null.ml.determinant
+    assert full is not None
+    assert restricted is not None
+    if full.diagonal is None or restricted.diagonal is None:
+        change = -(full.traces + restricted.traces) @ (fit.theta - null.theta) / 2
+    else:
+        step = fit.spillover(data).psi - null.spillover(data).psi
+        change = -(full.diagonal + restricted.diagonal) @ step / 2
+    gap = full.value - restricted.value - change
+    here = fit.ml.maxima[0]
+    there = null.ml.maxima[0]
+    slopes = (here.logdets[:, 1] + there.logdets[:, 1]) / 2
+    gap += np.sum(here.logdets[:, 0] - there.logdets[:, 0])
+    gap -= slopes @ (here.filters - there.filters)
+    return float(gap) if abs(gap) < 4 * noise else 0.0
 
 
 def _require_likelihood(fitted: Fitted, which: str) -> None:
@@ -166,7 +194,7 @@ def _statistic(larger: Fitted, smaller: Fitted) -> float:
         for each in (larger, smaller)
     ]
     if determinants[0] == determinants[1] and not larger.data.further_w:
-        gain -= _probes_gap(larger.data, large, small)
+        gain -= noise_of_probes(larger.data, large, small)
     elif noise > _HARMLESS:
         text = (
             "The approximate log-determinants add noise to this statistic, with a "

@@ -57,7 +57,7 @@ class _Variable:
 
 
 def require_stable(data: Data, fit: Estimate) -> None:
-    if fit.spillover(data).reach >= 1:
+    if fit.spillover(data).spectral_radius >= 1:
         raise ValueError(
             "The estimate lies outside the stable range, where impacts are undefined."
         )

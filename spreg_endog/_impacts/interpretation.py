@@ -24,7 +24,7 @@ from .._estimators.iv import fit_iv
 
 
 @dataclass(frozen=True)
-class Reading:
+class Interpretation:
     """`slopes` are of the regressors and then of z. `vm` is of those and then theta."""
 
     slopes: Array
@@ -40,11 +40,11 @@ def _selection(data: Data, fit: Estimate) -> Array:
     return np.vstack([identity[fit.blocks.regressors], for_z, identity[fit.blocks.psi]])
 
 
-def as_fitted(data: Data, fit: Estimate) -> Reading:
+def as_fitted(data: Data, fit: Estimate) -> Interpretation:
     """z acts directly only where it is a regressor."""
     jacobian = _selection(data, fit)
     slopes = np.append(fit.beta, np.zeros(data.z.k))
-    return Reading(slopes, _sandwich(jacobian, fit.vm), fit.df_of(jacobian))
+    return Interpretation(slopes, _sandwich(jacobian, fit.vm), fit.df_of(jacobian))
 
 
 def _sandwich(jacobian: Array, vm: Array) -> Array:
@@ -82,7 +82,7 @@ def _joint_vm(data: Data, fit: Estimate) -> Array:
     return np.block([[fit.vm, across], [across.T, found[count:, count:]]])
 
 
-def as_direct(data: Data, fit: Estimate) -> Reading:
+def as_direct(data: Data, fit: Estimate) -> Interpretation:
     """delta is z's direct effect, and x's is beta - Gamma delta."""
     assert fit.stage is not None
     n_z = data.z.k
@@ -104,4 +104,4 @@ def as_direct(data: Data, fit: Estimate) -> Reading:
     in_gamma[places, :, np.arange(len(places))] = -delta
     jacobian = np.hstack([in_betas, in_gamma.reshape(len(in_betas), -1)])
     vm = _sandwich(jacobian, _joint_vm(data, fit))
-    return Reading(slopes, vm, fit.df_of(in_betas))
+    return Interpretation(slopes, vm, fit.df_of(in_betas))

@@ -209,7 +209,7 @@ def impact_path(
     periods = options.count("periods", periods, 1)
     parameters = _Parameters(data, fit)
     spillover = fit.spillover(data)
-    if spillover.reach >= 1:
+    if spillover.spectral_radius >= 1:
         raise ValueError(
             "The estimate lies outside the stable range, where impacts are undefined."
         )

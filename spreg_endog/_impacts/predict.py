@@ -62,7 +62,7 @@ def reduced_form(
     `w` lags x. `regimes` and `spillover` are the fit's unless they are given.
     """
     spillover = spillover or fit.spillover(data, z)
-    if spillover.reach >= 1:
+    if spillover.spectral_radius >= 1:
         raise ValueError(
             "The spatial coefficient is outside the stable range of these weights, so "
             "there is no reduced form. Are they normalised like those of the fit?"

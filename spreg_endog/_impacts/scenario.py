@@ -31,7 +31,7 @@ from .._inputs.weights.read_weights import read_beside
 from .._linalg.operator import Operator
 from ..exceptions import SpecificationWarning
 from . import interpretation as readings
-from .interpretation import Reading
+from .interpretation import Interpretation
 from .new_data.behind_w import only_behind_w, passed_as_z, passed_by_name
 from .new_data.edits import Edited, Edits
 from .new_data.new_rows import new_matrices
@@ -85,7 +85,7 @@ class _Response:
         push = self.moves @ slopes + (self.new.lag_of_y - self.fitted.lag_of_y)
         return self._solve(push[:, None], slopes)
 
-    def __call__(self, reading: Reading) -> Change:
+    def __call__(self, reading: Interpretation) -> Change:
         data = self.new.data
         d = self._change(reading.slopes)
 
@@ -104,7 +104,7 @@ class _Response:
         straight = Change(d[:, 0], slopes, places, np.zeros((data.n, 3)))
         return replace(straight, bend=self._bend(reading, straight))
 
-    def _bend(self, reading: Reading, change: Change) -> Array:
+    def _bend(self, reading: Interpretation, change: Change) -> Array:
         """d along a path on which the mean psi moves, in standard errors.
 
         The other parameters follow as they do from sample to sample. The columns are
@@ -123,7 +123,7 @@ class _Response:
             """Of the parabola that meets d at t, or nearer if t is not stable."""
             theta = self.fitted.theta + t * direction[count:]
             new = self.new.moved(theta)
-            if new.reach >= 1:
+            if new.spectral_radius >= 1:
                 return curvature(t / 2)
             there = _Response(self.fitted.moved(theta), new)
             d = there._change(reading.slopes + t * direction[:count])[:, 0]
@@ -170,17 +170,17 @@ def _require_stable(fitted: Fitted, new: Spillover) -> None:
         raise ValueError(
             "The estimate lies outside the stable range, where scenarios are undefined."
         )
-    if new.reach < 1:
+    if new.spectral_radius < 1:
         return
     cause = "The new weights are too large. Are they normalised like those of the fit?"
-    if fitted.estimate.spillover(fitted.data, new.z).reach >= 1:
+    if fitted.estimate.spillover(fitted.data, new.z).spectral_radius >= 1:
         cause = (
             f"The new z takes psi as far as {np.abs(new.psi).max():.3g}. Try a smaller "
             "change."
         )
     raise ValueError(
         f"The scenario is not stable: {fitted.lag_coefficient} times W reaches "
-        f"{new.reach:.3g}, and must stay below 1. {cause}"
+        f"{new.spectral_radius:.3g}, and must stay below 1. {cause}"
     )
 
 
@@ -268,7 +268,9 @@ def scenario(
     described = Edited.joined([z, x, *behind_w])
     description = _description(fitted, described, after, w is not None)
 
-    def under(reading: Reading, note: str, other: Scenario | None = None) -> Scenario:
+    def under(
+        reading: Interpretation, note: str, other: Scenario | None = None
+    ) -> Scenario:
         change = whole(reading)
         fixed_w = change if held is whole else held(reading)
         return Scenario(prepared, reading, change, fixed_w, description, note, other)

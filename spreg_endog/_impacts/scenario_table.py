@@ -11,7 +11,7 @@ from scipy import sparse
 from .._base.coefficients import critical_value, standard_errors
 from .._base.typing import Array, Matrix
 from .._inputs.prepare import Prepared
-from .interpretation import Reading
+from .interpretation import Interpretation
 from .new_data.averages import averaging
 
 _SHOWN = ["change", "std_err", "lower", "upper"]
@@ -40,7 +40,7 @@ class Change:
             self.values - other.values, slopes, places, self.bend - other.bend
         )
 
-    def std_err(self, reading: Reading) -> Array:
+    def std_err(self, reading: Interpretation) -> Array:
         """sqrt(g'Vg), for each row's slopes g."""
         vm = reading.vm[np.ix_(self.places, self.places)]
         variances = np.einsum("ij,ij->i", self.slopes @ vm, self.slopes)
@@ -49,7 +49,7 @@ class Change:
             np.where(variances < -rounding, variances, abs(variances))
         )
 
-    def columns(self, reading: Reading, critical: float) -> dict[str, Array]:
+    def columns(self, reading: Interpretation, critical: float) -> dict[str, Array]:
         """The change d, its standard error s, and the range of d + s t + b (r t)^2 / 2.
 
         t runs between the critical values. r is the change's correlation with psi, and
@@ -103,7 +103,7 @@ class Scenario:
     def __init__(
         self,
         prepared: Prepared,
-        reading: Reading,
+        reading: Interpretation,
         change: Change,
         fixed_w: Change,
         description: list[str],

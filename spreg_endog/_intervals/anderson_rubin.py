@@ -104,7 +104,7 @@ def _regression_f(data: Data, basis: _Exclusion, e: Array) -> _F:
     """
     residual = e - basis.held @ (basis.held.T @ e)
     scores = basis.tested.T @ residual
-    variance = data.spread([Source.single(basis.tested, residual)])
+    variance = data.covariance_of([Source.single(basis.tested, residual)])
     r2 = min(scores @ symmetric_inverse(variance) @ scores / data.df(), 1 - 1e-15)
     df = len(scores)
     df_resid = data.df(basis.held.shape[1] + df)
@@ -132,7 +132,7 @@ def _hotelling(data: Data, basis: _Exclusion, e: Array) -> _F:
     effective = min(1 / float(sums @ sums) for sums in by_cluster)
     df_resid = max(round(effective) - df, 1)
     shares = basis.tested * residual[:, None] - np.outer(leverage, scores)
-    t2 = scores @ symmetric_inverse(data.spread([Source.whole(shares)])) @ scores
+    t2 = scores @ symmetric_inverse(data.covariance_of([Source.whole(shares)])) @ scores
     return _F(float(t2 * df_resid / (df * (df_resid + df))), df, df_resid)
 
 

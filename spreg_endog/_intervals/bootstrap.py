@@ -183,7 +183,7 @@ def _require_a_process(fitted: Fitted, wild: bool) -> None:
     filters = [fit.lam]
     if fit.stage is not None and fit.stage.table.kappa is not None:
         filters += list(fit.stage.table.kappa)
-    if not fitted.is_stable or max(map(data.m.reach, filters)) >= 1:
+    if not fitted.is_stable or max(map(data.m.spectral_radius, filters)) >= 1:
         raise ValueError(
             "The estimate is outside the stable range: nothing to draw from."
         )

@@ -64,8 +64,10 @@ class Resampler:
     def _inflation(self, n_coefficients: int) -> float:
         """What gives residuals the errors' size."""
         # Whole clusters keep what the effects within them took from each row.
-        spared = self.data.covariance.spared if self.wild else 0
-        return float(np.sqrt((self.data.n - spared) / self.data.df(n_coefficients)))
+        n_nested_effects = self.data.covariance.n_nested_effects if self.wild else 0
+        return float(
+            np.sqrt((self.data.n - n_nested_effects) / self.data.df(n_coefficients))
+        )
 
     def _shocks(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """New values of xi and of the first stage's residuals."""
@@ -131,7 +133,7 @@ class Resampler:
     def _spillover(self, new: Data) -> Spillover:
         """S on the new weights."""
         spillover = self.fit.spillover(new)
-        if spillover.reach >= 1:
+        if spillover.spectral_radius >= 1:
             raise ValueError("The redrawn process is not stable.")
         return spillover
 

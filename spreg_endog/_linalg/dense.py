@@ -200,7 +200,7 @@ class DenseWeights:
         rows = np.full(len(self.w), psi, float)
         return self._unless_unstable(rows) or _LU(self.w, rows)
 
-    def reach(self, psi: Array) -> float | None:
+    def spectral_radius(self, psi: Array) -> float | None:
         """The largest eigenvalue r of diag(psi) W, from one factorisation.
 
         It is infinite if r is not below 1, and None if factors cannot tell.

@@ -148,7 +148,9 @@ class LogDeterminant:
     def __call__(self, t: float) -> Array | None:
         """None beyond where the value can be had."""
         if self.always_exact:
-            return exact_derivatives(self.w, t) if self.w.reach(t) < 1 else None
+            return (
+                exact_derivatives(self.w, t) if self.w.spectral_radius(t) < 1 else None
+            )
         step = t - self.centre
         if self.to_edge:
             return self._beside_edge(step)

@@ -81,14 +81,14 @@ class Mixture:
             return self.matrices[0].solver(rho[0])
         return self.direction(rho).solver(self.size(rho))
 
-    def reach(self, rho: Array) -> float:
+    def spectral_radius(self, rho: Array) -> float:
         """Below 1 exactly when stable. sum |rho_j| |W_j| < 1 nearly always shows it."""
         if not np.isfinite(rho).all():
             return np.inf
         by_norms = float(np.abs(rho) @ self._norms)
         if by_norms < 0.999:
             return by_norms
-        return self.direction(rho).reach(self.size(rho))
+        return self.direction(rho).spectral_radius(self.size(rho))
 
     def rough(self, rho: Array) -> Determinant:
         """From a few probes: good enough to steer a search."""
@@ -145,7 +145,7 @@ class Mixture:
 
         value, traces = logdet_and_traces(rho)
         if cross is None:
-            steps = 1e-4 * (1 - self.reach(rho)) / self._bounds
+            steps = 1e-4 * (1 - self.spectral_radius(rho)) / self._bounds
             rises = [
                 logdet_and_traces(rho + move)[1] - logdet_and_traces(rho - move)[1]
                 for move in np.diag(steps)

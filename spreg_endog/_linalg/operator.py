@@ -129,12 +129,12 @@ class Operator:
     def lag(self, v: Array) -> Array:
         return product(self.matrix, v)
 
-    def reach(self, psi: float | Array) -> float:
+    def spectral_radius(self, psi: float | Array) -> float:
         """Below 1 exactly when the process with coefficients psi is stable."""
         if not np.isfinite(psi).all():
             return np.inf
         if np.ndim(psi) == 0:
-            return self.spectrum.reach(float(psi))
+            return self.spectrum.spectral_radius(float(psi))
         if (crude := np.abs(psi).max() * self.spectrum.bound) < 0.999:
             return float(crude)
         psi = np.asarray(psi)
@@ -144,7 +144,7 @@ class Operator:
                 return bound
         # Near the edge Arnoldi's method may take thousands of products; factors do not.
         if self.is_dense:
-            if (found := self._dense.reach(psi)) is not None:
+            if (found := self._dense.spectral_radius(psi)) is not None:
                 return found
         elif self.spectrum.non_negative and psi.min() >= 0 and self.cost.by_lu:
             solver = self.solver(psi)
@@ -156,11 +156,13 @@ class Operator:
                 return np.inf
         scaled = scale_rows(self.sparse, psi).copy()
         scaled.eliminate_zeros()
-        return Spectrum(scaled).reach(1.0)
+        return Spectrum(scaled).spectral_radius(1.0)
 
     def inside(self, rho: float) -> float:
         """rho, or a value just within the stable range if it is not."""
-        return rho if (reach := self.reach(rho)) <= 0.999 else rho * 0.99 / reach
+        return (
+            rho if (reach := self.spectral_radius(rho)) <= 0.999 else rho * 0.99 / reach
+        )
 
     def solver(self, psi: float | Array, *, rough: bool = False) -> Solver:
         tolerance = ROUGH if rough else FINE
@@ -254,7 +256,7 @@ class Operator:
             return Diagonals(values, self._dense.slopes(psi, matrices, directions))
         # Orthogonal directions keep the differencing error from being amplified.
         axes, mix = np.linalg.qr(directions)
-        room = (1 - self.reach(psi)) / self.spectrum.bound
+        room = (1 - self.spectral_radius(psi)) / self.spectrum.bound
         slopes = []
         for axis in axes.T:
             step = room / np.abs(axis).max() * (1e-4 if self.n <= SMALL else 1e-6)

@@ -37,14 +37,14 @@ class Solver:
         self, w: Matrix, psi: float | Array, cost: Cost, bound: float, tolerance: float
     ) -> None:
         self.w, self.psi, self.cost, self.tolerance = w, psi, cost, tolerance
-        self.reach = min(float(np.abs(psi).max()) * bound, 0.999)
+        self.spectral_radius = min(float(np.abs(psi).max()) * bound, 0.999)
         self.direct = False
         # The units in their order of elimination, if SuperLU is not to find one.
         self.order: Array | None = None
 
     def allow(self, error: float) -> None:
         """Let an iteration stop within this error, relative to its right-hand side."""
-        self.tolerance = max(self.tolerance, error * (1 - self.reach))
+        self.tolerance = max(self.tolerance, error * (1 - self.spectral_radius))
 
     @cached_property
     def _lu(self) -> Any:
@@ -66,7 +66,7 @@ class Solver:
     @property
     def _products(self) -> float:
         """That an iteration takes for a column: a quarter over Chebyshev's bound."""
-        rate = self.reach / (1 + np.sqrt(1 - self.reach**2))
+        rate = self.spectral_radius / (1 + np.sqrt(1 - self.spectral_radius**2))
         return float(1.25 * np.log(self.tolerance) / np.log(max(rate, 0.01)))
 
     def _lag(self, w: Matrix, v: Array, transpose: bool) -> Array:
@@ -106,7 +106,11 @@ class Solver:
 
     def _iterate(self, b: Array, transpose: bool) -> Array | None:
         # W multiplies many columns faster than few, which a power series can use.
-        width = min(_BLOCK_ENTRIES // len(b), b.shape[1]) if self.reach <= 0.75 else 1
+        width = (
+            min(_BLOCK_ENTRIES // len(b), b.shape[1])
+            if self.spectral_radius <= 0.75
+            else 1
+        )
         width = width if width >= 4 else 1
         out = np.empty_like(b, float, order="F" if width == 1 else "K")
         for start in range(0, b.shape[1], width):

@@ -143,7 +143,7 @@ class Spectrum:
         low, high = self.end("SR"), self.end("LR")
         return (-np.inf if low >= 0 else 1 / low, np.inf if high <= 0 else 1 / high)
 
-    def reach(self, rho: float) -> float:
+    def spectral_radius(self, rho: float) -> float:
         """How far rho is towards the edge, at most: 0 at zero and 1 on the edge."""
         if abs(rho) * self.bound < 0.999:
             return abs(rho) * self.bound
@@ -163,4 +163,4 @@ class Spectrum:
         if 0.99 < crude < 0.999:
             # So near its own edge, the bound would make steps needlessly small.
             crude = np.fmin(crude, rho * self.end("LR" if rho > 0 else "SR"))
-        return float(1 - min(crude, self.reach(rho))) / self.bound
+        return float(1 - min(crude, self.spectral_radius(rho))) / self.bound

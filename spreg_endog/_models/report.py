@@ -131,7 +131,7 @@ class SummaryWriter:
         filters = {"lambda": data.error_lag, "kappa": data.z_lag}
         if any(filters.values()):
             name = " and ".join(name for name, is_on in filters.items() if is_on)
-            outside = data.m.reach(fit.lam) >= 1
+            outside = data.m.spectral_radius(fit.lam) >= 1
             text += summary.weights_line(self.display.label_m, data.m, name, outside)
         return text + f"Rows were matched to W {self.fitted.prepared.units.matched}\n"
 

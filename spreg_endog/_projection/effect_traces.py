@@ -1,7 +1,7 @@
 """Traces on the span of the fixed effects: the one home of their correction.
 
 A quadratic form e'Q A e has the mean sigma^2 tr(Q A), not sigma^2 tr A. With
-P = I - Q, every estimator takes tr(P A) from `Span`. For one row-standardised W the
+P = I - Q, every estimator takes tr(P A) from `EffectTraces`. For one standardised W the
 result is Lee and Yu's (2010) orthogonal transformation; it holds for any groups and W.
 """
 
@@ -34,7 +34,7 @@ def probes_for(mass: float, n: int) -> int:
     return int(np.clip(2_000 * mass / n, 8, max(8, 20_000_000 // n)))
 
 
-class Span:
+class EffectTraces:
     """tr(P A) = share tr(A) + tr(V'AV), exactly or, with `probes`, on average."""
 
     def __init__(self, v: Array, share: float = 0.0, probes: int = 0) -> None:
@@ -43,7 +43,7 @@ class Span:
         self.probes = probes
 
     @classmethod
-    def of(cls, projection: Projection, parts: Array) -> "Span":
+    def of(cls, projection: Projection, parts: Array) -> "EffectTraces":
         """For any A that links no two of the `parts`, which label the rows."""
         n = len(parts)
         share, main, mass = _main_columns(projection, parts)
@@ -145,15 +145,15 @@ def _main_columns(projection: Projection, parts: Array) -> tuple[float, Matrix, 
     return share, sparse.csr_array((values[rows], (rows, columns)), shape), mass
 
 
-class SpanSeries:
+class EffectTraceSeries:
     """A fast path for one coefficient t: tr(V'GV) as a power series, or else by solves.
 
     Its integral is what the effects add to log det(I - t W).
     """
 
-    def __init__(self, w: Operator, span: Span) -> None:
+    def __init__(self, w: Operator, span: EffectTraces) -> None:
         self.w = w
-        self.span = span
+        self.effect_traces = span
         self.scale = w.spectrum.bound
         self._powers = w.power_traces(span.v, random=span.probes > 0)
         # The largest t so far, so that a search sees no jump as it comes back.
@@ -166,15 +166,15 @@ class SpanSeries:
 
         A `rough` one only steers a search, at a bounded cost wherever that wanders.
         """
-        return self.span.kept(derivatives, -self._integral(t, rough))
+        return self.effect_traces.kept(derivatives, -self._integral(t, rough))
 
     def undone(self, recentred: Array, t: float) -> Array:
         """The reverse of `recentred`."""
-        return (recentred - self._integral(t)) / (1 - self.span.share)
+        return (recentred - self._integral(t)) / (1 - self.effect_traces.share)
 
     def _integral(self, t: float, rough: bool = False) -> Array:
         """Of tr(V'GV) up to t, with its two derivatives."""
-        if not self.span.v.size:
+        if not self.effect_traces.v.size:
             return np.zeros(3)
         if abs(t) * self.scale > 0.97 and not rough:
             return self._by_solves(t)
@@ -185,9 +185,9 @@ class SpanSeries:
         wanted = terms_for(reach, 1e-11 if self.w.n <= SMALL else 1e-6)
         measured = wanted
         if rough:
-            affordable = max(10, _ROUGH_ENTRIES // self.span.v.size)
+            affordable = max(10, _ROUGH_ENTRIES // self.effect_traces.v.size)
             measured = min(terms_for(reach, 1e-3), affordable)
-        elif self.span.probes:
+        elif self.effect_traces.probes:
             # The probes' own noise is far greater than what this leaves.
             measured = terms_for(reach, 1e-4)
         traces = self._powers.up_to(measured)
@@ -206,7 +206,7 @@ class SpanSeries:
         return np.array([value, slope * self.scale, curvature * self.scale**2])
 
     def _by_solves(self, t: float) -> Array:
-        span = self.span
+        span = self.effect_traces
         self._integrals[t] = value = self._by_quadrature(t)
         solver = self.w.solver(t)
         once = solver.spill(span.v)
@@ -218,7 +218,7 @@ class SpanSeries:
         known = {series_end: self._by_series(series_end)[0], **self._integrals}
         # The integrand's poles lie outside (back, edge), so it has none in the logit.
         back = -np.sign(t) / self.scale
-        width = t / max(self.w.reach(t), 0.5) - back
+        width = t / max(self.w.spectral_radius(t), 0.5) - back
         end = special.logit((t - back) / width)
         logits = {s: special.logit((s - back) / width) for s in known}
         inside = (s for s in known if np.isfinite(logits[s]))
@@ -229,7 +229,7 @@ class SpanSeries:
         value = known[start]
         for node, weight in zip(*legendre.leggauss(nodes), strict=True):
             part = special.expit(end + half * (node - 1))
-            spilled = self.w.solver(back + width * part).spill(self.span.v)
-            trace = self.span.traces([spilled])[0]
+            spilled = self.w.solver(back + width * part).spill(self.effect_traces.v)
+            trace = self.effect_traces.traces([spilled])[0]
             value += half * weight * width * part * (1 - part) * trace
         return float(value)

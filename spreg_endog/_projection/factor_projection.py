@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base.typing import Array
-from .effect_traces import EXACT_ENTRIES, Span, probes_for
+from .effect_traces import EXACT_ENTRIES, EffectTraces, probes_for
 from .effects import Projection
 
 
@@ -65,7 +65,7 @@ class FactorProjection(Projection):
         of_unit = 1 - (self.over_units**2).sum(axis=1)
         return self._as_columns(np.outer(of_period, of_unit)[None])[:, 0]
 
-    def span_within_periods(self) -> Span:
+    def effect_traces_within_periods(self) -> EffectTraces:
         """For any A that links no two periods. With p_t the diagonal of P_F,
 
         tr(P A) = sum over t of p_t tr(A_t) + (1 - p_t) tr(Lambda' A_t Lambda)
@@ -80,16 +80,16 @@ class FactorProjection(Projection):
         across = np.eye(units)[:, None] if is_exact else _signs(count, periods, units)
         on_loadings = np.sqrt(1 - leverage)[:, None] * self.over_units.T[:, None]
         tables = np.concatenate([beyond[:, None] * across, on_loadings])
-        return Span(self._as_columns(tables), share, 0 if is_exact else count)
+        return EffectTraces(self._as_columns(tables), share, 0 if is_exact else count)
 
-    def span(self) -> Span:
+    def effect_traces(self) -> EffectTraces:
         """For any A. V is F ⊗ I beside F's complement ⊗ Lambda, or probes of them."""
         periods, units = self.rows.shape
         count = probes_for(self.rank, self.rows.size)
         if self.rank > max(count, EXACT_ENTRIES // self.rows.size):
             noise = _signs(count, periods, units)
             tables = noise - off_both(noise, self.over_time, self.over_units)
-            return Span(self._as_columns(tables), 0.0, count)
+            return EffectTraces(self._as_columns(tables), 0.0, count)
         whole = np.linalg.qr(self.over_time, mode="complete")[0]
         complement = whole[:, self.over_time.shape[1] :]
         v = np.hstack(
@@ -98,7 +98,7 @@ class FactorProjection(Projection):
                 np.kron(complement, self.over_units),
             ]
         )
-        return Span(v[self._cells])
+        return EffectTraces(v[self._cells])
 
 
 def _signs(count: int, periods: int, units: int) -> Array:

@@ -96,7 +96,7 @@ def _tied_share_of_links(fitted: Fitted) -> float:
     if fitted.data.covariance.independent:
         return 0.0
     links = fitted.data.m.sparse.tocoo()
-    is_tied = fitted.data.covariance.tied(links.row, links.col)
+    is_tied = fitted.data.covariance.may_correlate(links.row, links.col)
     return float(np.abs(links.data[is_tied]).sum() / np.abs(links.data).sum())
 
 

@@ -48,7 +48,7 @@ def _dummies(data: Data, fit: Estimate) -> list[Note]:
     if not uses_trace or k <= 10:
         return []
     spillover = fit.spillover(data)
-    if not spillover.reach < 1:
+    if not spillover.spectral_radius < 1:
         return []
     solver = spillover.solver()
 

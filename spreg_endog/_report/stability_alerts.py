@@ -18,7 +18,7 @@ _NOT_CLAMPED = (
 
 
 def _edge(name: str, value: float, w: Operator) -> list[str]:
-    if w.reach(value) < _EDGE:
+    if w.spectral_radius(value) < _EDGE:
         return []
     edge = 1 / w.spectrum.end("LR" if value > 0 else "SR")
     if np.isnan(edge):
@@ -39,7 +39,7 @@ def _in_space(data: Data, fit: Estimate) -> list[str]:
         return texts + _edge("The smallest psi", float(np.min(spillover.psi)), data.w)
     if len(fit.theta) <= 1:
         return _edge("rho", fit.rho, data.w)
-    if spillover.reach < _EDGE:
+    if spillover.spectral_radius < _EDGE:
         return []
     values = ", ".join(f"{rho:.5g}" for rho in fit.theta)
     return [
@@ -72,7 +72,7 @@ def _of_filters(data: Data, fit: Estimate) -> list[str]:
 def _of_preliminary_fit(data: Data, fit: Estimate) -> list[str]:
     if not (isinstance(fit, ManyIVEstimate) and fit.correction.any()):
         return []
-    if data.w.reach(fit.first_rho) < _EDGE:
+    if data.w.spectral_radius(fit.first_rho) < _EDGE:
         return []
     return [
         f"The preliminary rho, {fit.first_rho:.4g}, is on or past the edge of the "

@@ -89,7 +89,7 @@ def several_weights(data: Data, fit: Estimate) -> str:
     """Each matrix's normalisation, and how near their weighted sum is to unstable."""
     pairs = zip(data.w_names, data.ws, strict=True)
     text = "".join(paragraph(f"{name}: {_normalisation(w)}") for name, w in pairs)
-    reach = fit.spillover(data).reach
+    reach = fit.spillover(data).spectral_radius
     verdict = "stable, at no more than" if reach < 1 else "not stable, at"
     return text + paragraph(
         f"Together the lags are {verdict} {reach:.3f} of the way to the edge"
@@ -171,7 +171,7 @@ def approximations(data: Data, fit: Estimate) -> str:
             f"probes. They move the estimates by at most {accuracy.bound:.3f} standard "
             "errors."
         )
-    span = data.time_span if data.lags_meet_effects else data.span
+    span = data.dynamic_effect_traces if data.lags_meet_effects else data.effect_traces
     if fit.ml is not None and span.probes:
         text += paragraph(
             f"Approximation: the correction for the effects uses {span.probes} "

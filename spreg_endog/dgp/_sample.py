@@ -97,7 +97,7 @@ def geography(n: int, w: Any) -> tuple[Matrix, pd.Index]:
 
 def propagate(w: Matrix, psi: float | Array, shock: Array) -> Array:
     operator = Operator(w)
-    if operator.reach(psi) >= 1:
+    if operator.spectral_radius(psi) >= 1:
         raise ValueError("The spatial coefficient is outside the stable range of W.")
     return operator.solver(psi).solve(shock)
 

@@ -63,9 +63,11 @@ def test_untied_forms_and_their_covariance(name, store):
     kind, k = build(name)
     rng = np.random.default_rng(2)
     matrices, e = [links(rng), links(rng)], rng.normal(size=N)
-    untied = [kind.untied(store(a)) for a in matrices]
+    untied = [kind.without_correlated_pairs(store(a)) for a in matrices]
     assert_allclose(untied[0] @ np.eye(N), matrices[0] * (k == 0))
-    assert np.array_equal(kind.tied(*np.indices((N, N)).reshape(2, -1)), k.ravel() > 0)
+    assert np.array_equal(
+        kind.may_correlate(*np.indices((N, N)).reshape(2, -1)), k.ravel() > 0
+    )
     scaled = [np.outer(e, e) * a * (k == 0) for a in matrices]
     traces = [[np.trace(c @ k @ d @ k) for d in scaled] for c in scaled]
     assert_allclose(kind.form_covariance(untied, e), traces)
@@ -78,7 +80,7 @@ def test_a_square_that_is_not_formed_gives_the_same(name):
     w, e = links(rng), rng.normal(size=N)
     formed = (w @ w + w.T @ w.T) / 2 * (1 - np.eye(N))
     square = Square(sparse.csr_array(w), sparse.csr_array(w), symmetric=False)
-    assert_allclose(kind.untied(square) @ e, formed * (k == 0) @ e)
+    assert_allclose(kind.without_correlated_pairs(square) @ e, formed * (k == 0) @ e)
     for a in (square, formed):
         assert_allclose(kind.quadratic(a, e), formed * np.sqrt(2 / (1 + k)) @ e)
 

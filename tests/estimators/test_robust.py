@@ -133,7 +133,7 @@ def test_with_unit_and_period_effects(by):
     units, periods = 16, 7
     sample = dgp.panel(units, periods, seed=0)
     unit, period = (sample.y.index.get_level_values(j).to_numpy() for j in (0, 1))
-    codes, untied, spared = {
+    codes, untied, n_nested_effects = {
         "row": (np.arange(len(unit)), [unit, period], 0),
         "unit": (unit, [period], units),
         "period": (period, [unit], periods),
@@ -145,7 +145,12 @@ def test_with_unit_and_period_effects(by):
     terms = [(same(codes),) * 2]
     model = call(FITS["ml"], sample, absorb=["unit", "period"], **options)
     dense = twin(sample, terms, constant=False, factors=[unit, period], untied=untied)
-    check(model, dense, terms, [(len(unit) - spared) / ((units - 1) * (periods - 1))])
+    check(
+        model,
+        dense,
+        terms,
+        [(len(unit) - n_nested_effects) / ((units - 1) * (periods - 1))],
+    )
 
 
 @pytest.mark.parametrize("kind", ["cluster", "two-way", "hac"])
@@ -230,7 +235,7 @@ def test_probes_keep_to_their_bound(case, monkeypatch):
     fit = FITS["ehsar" if case == "ehsar" else "ml"]
     exact = call(fit, sample, **options)
     as_if_large(monkeypatch)
-    monkeypatch.setattr(tied, "STEERING_ENTRIES", 20_000)
+    monkeypatch.setattr(tied, "COARSE_ENTRIES", 20_000)
     monkeypatch.setattr(tied, "EXACT_ENTRIES", 0)
     model = call(fit, sample, **options)
     assert "correction uses" in " ".join(model.summary.split())

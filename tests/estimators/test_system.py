@@ -15,7 +15,7 @@ from spreg_endog._estimators.process import persistence
 from spreg_endog._impacts.long_run import impact_path
 from spreg_endog._intervals.rebuild import Rebuilder
 from spreg_endog._intervals.resample import Resampler
-from spreg_endog._projection.effect_traces import Span
+from spreg_endog._projection.effect_traces import EffectTraces
 
 from ..dense import errors, full, jacobian, stack
 from ..dense.panel import Model
@@ -151,7 +151,7 @@ def test_probes_move_the_fit_little(monkeypatch):
     exact = system(LARGER)
     monkeypatch.setattr("spreg_endog._projection.effect_traces.EXACT_ENTRIES", 0)
     monkeypatch.setattr("spreg_endog._estimators.period_solves._FEW_UNITS", 0)
-    monkeypatch.setattr(Span, "is_large", True)
+    monkeypatch.setattr(EffectTraces, "is_large", True)
     assert_same(system(LARGER), exact, 0.2)
 
 

@@ -74,9 +74,11 @@ def test_stability_is_told_without_an_eigensolver(build, sign, monkeypatch):
     psi = sign * np.random.default_rng(1).uniform(0.3, 1, w.n)
     psi /= np.linalg.eigvals(psi[:, None] * w.sparse.toarray()).real.max()
     monkeypatch.setattr(spectrum.Spectrum, "_candidates", None)
-    assert 0.999 < w.reach(0.9999 * psi) < 1 <= w.reach(1.0001 * psi)
-    assert w.reach(2 * psi) >= 1
-    assert 0.85 < w.reach(0.9 * psi) < 1
+    assert (
+        0.999 < w.spectral_radius(0.9999 * psi) < 1 <= w.spectral_radius(1.0001 * psi)
+    )
+    assert w.spectral_radius(2 * psi) >= 1
+    assert 0.85 < w.spectral_radius(0.9 * psi) < 1
 
 
 def test_a_short_series_still_rises_towards_the_edge():

@@ -92,16 +92,18 @@ def test_spectrum_matches_dense_eigenvalues(w):
     assert_allclose(w.spectrum.stable_range(), [low, high], rtol=1e-6)
     assert w.spectrum.bound >= abs(values).max() - 1e-9
     for edge in (low, high):
-        assert w.reach(0.99 * edge) < 1 <= w.reach(1.01 * edge)
+        assert w.spectral_radius(0.99 * edge) < 1 <= w.spectral_radius(1.01 * edge)
         assert (
-            w.reach(np.full(w.n, 0.99 * edge)) < 1 <= w.reach(np.full(w.n, 1.01 * edge))
+            w.spectral_radius(np.full(w.n, 0.99 * edge))
+            < 1
+            <= w.spectral_radius(np.full(w.n, 1.01 * edge))
         )
 
 
 def test_links_without_a_cycle_are_stable_for_any_rho():
     w = Operator(read_weights(sparse.diags([1.0], [1], shape=(300, 300)))[0])
     assert w.spectrum.stable_range() == (-np.inf, np.inf)
-    assert w.reach(3.0) == 0
+    assert w.spectral_radius(3.0) == 0
 
 
 @pytest.mark.parametrize("varying", [False, True])

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, sparse
 
 from spreg_endog._linalg.operator import Operator
-from spreg_endog._projection.effect_traces import Span, SpanSeries
+from spreg_endog._projection.effect_traces import EffectTraces, EffectTraceSeries
 
 N = 36
 
@@ -25,7 +25,7 @@ def test_the_integral_is_the_logarithms_trace_whatever_came_before(kind):
     w = weights(kind)
     v = np.kron(np.eye(6), np.ones((6, 1))) / np.sqrt(6)
     edge = 1 / np.linalg.eigvals(w).real.min()
-    series = SpanSeries(Operator(sparse.csr_array(w)), Span(v))
+    series = EffectTraceSeries(Operator(sparse.csr_array(w)), EffectTraces(v))
     near_one = [0.9999, 0.975, 0.9751, 0.977, 0.981, 0.995, 0.995]
     for t in [*near_one, -0.98, 0.9 * edge, -1.05, 0.95 * edge]:
         expected = np.trace(v.T @ linalg.logm(np.eye(N) - t * w).real @ v)

@@ -128,7 +128,7 @@ def _with_gamma(data: Data, stage: Stage, sources: list[Source]) -> Array:
         extra = [w if place == 1 else 0 * w for w in of_gamma.weights]
         weights = [np.hstack(pair) for pair in zip(source.weights, extra, strict=False)]
         joint.append(replace(source, weights=weights))
-    return data.spread(joint)
+    return data.covariance_of(joint)
 
 
 class _System:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Covariance, EqualVariances, Source, Spread
+from ..._covariance.kinds import Covariance, CovarianceEstimate, EqualVariances, Source
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
 from ..._linalg.basis import symmetric_inverse
@@ -113,7 +113,7 @@ class Moments:
 
     def _spread(
         self, x: Array, slopes: Array, xi: Array, weight: Array, chain: Array
-    ) -> Spread:
+    ) -> CovarianceEstimate:
         """Of chain times the estimate, where D is the slopes of g.
 
         With independent rows the variance is (D' Omega^-1 D)^-1. Otherwise it is a
@@ -122,7 +122,7 @@ class Moments:
         kind = self.data.covariance
         if kind.independent:
             vm = symmetric_inverse(slopes.T @ self.weight(xi, x) @ slopes)
-            return Spread(chain @ vm @ chain.T)
+            return CovarianceEstimate(chain @ vm @ chain.T)
         bread = symmetric_inverse(slopes.T @ weight @ slopes)
         sources = self._tied_sources(xi, x, weight @ slopes @ bread @ chain.T)
         return kind.estimate(sources, self.data.df())
@@ -183,11 +183,15 @@ def _forms(data: Data) -> QuadraticForms | None:
         weights.append(data.m)
     if data.error_lag and not kind.independent:
         of_m = symmetric_part(data.m.matrix)
-        if kind.untied_or_none(of_m) is None:
+        if kind.without_correlated_pairs_or_none(of_m) is None:
             # lambda is then a working filter, and one form sets it. A second, which
             # need not hold at that lambda, would move rho.
             return data.forms([of_m], hollow=True)
     matrices = [a for w in weights for a in (symmetric_part(w.matrix), square(w))]
     if not kind.independent:
-        matrices = [a for a in map(kind.untied_or_none, matrices) if a is not None]
+        matrices = [
+            a
+            for a in map(kind.without_correlated_pairs_or_none, matrices)
+            if a is not None
+        ]
     return data.forms(matrices, hollow=kind.robust) if matrices else None

@@ -74,7 +74,7 @@ def three_stage(
         shares = copula.influence(control.carried(equation.eps, fit.delta, influence))
         ranks = (shares, copula.spread_influence(fit.delta[: data.z.k]))
         if method == "ml":
-            fit = replace(fit, vm=fit.vm + data.spread([Source.whole(shares)]))
+            fit = replace(fit, vm=fit.vm + data.covariance_of([Source.whole(shares)]))
     return CopulaEstimate(
         **vars(with_implied(data, replace(fit, stage=stage), "corr", ranks)),
         copula=copula,

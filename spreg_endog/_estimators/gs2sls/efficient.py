@@ -60,7 +60,7 @@ def _moment_covariance(data: Data, basis: Array, e: Array) -> Array:
                 "Use fewer (w_lags=1, lag_q=False, absorb in place of dummies), or "
                 "efficient=False."
             )
-    covariance = data.spread([Source.single(basis, e)])
+    covariance = data.covariance_of([Source.single(basis, e)])
     values = np.linalg.eigvalsh(covariance)
     if values[0] < -_SINGULAR * abs(values[-1]):
         raise ValueError(
@@ -92,7 +92,7 @@ def _slope_in_first_step(
     for j, column in enumerate(design.T):
         # Omega is quadratic in e, so a central difference of any size is exact.
         size = np.linalg.norm(e) / np.linalg.norm(column)
-        above = data.spread([Source.single(weights, e - size * column)])
-        below = data.spread([Source.single(weights, e + size * column)])
+        above = data.covariance_of([Source.single(weights, e - size * column)])
+        below = data.covariance_of([Source.single(weights, e + size * column)])
         slope[:, j] = -(above - below)[:k, k] / (2 * size)
     return slope

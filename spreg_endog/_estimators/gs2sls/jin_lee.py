@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Spread
+from ..._covariance.kinds import CovarianceEstimate
 from ..._data.data import Data
 from .next_order import added_covariance, next_order_terms
 from .preliminary import Preliminary, lagged_instruments
@@ -90,7 +90,7 @@ def many_instruments(
         between, of_lambda = preliminary.lambda_variance(step.influence)
         vm = joint_covariance(vm, np.sqrt(sig2) * between, of_lambda)
     return ManyIVEstimate(
-        **vars(system.estimate(step, lam, Spread(vm), instruments, e)),
+        **vars(system.estimate(step, lam, CovarianceEstimate(vm), instruments, e)),
         selected=selected,
         grid=grid,
         correction=correction,

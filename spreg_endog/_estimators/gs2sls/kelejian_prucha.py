@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Source, Spread
+from ..._covariance.kinds import CovarianceEstimate, Source
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
 from ..._linalg.operator import Operator
@@ -136,7 +136,7 @@ def _lambda_error(
 
 def _joint_variance(
     data: Data, influence: Array, error: LambdaError, e: Array, fitted: Array | None
-) -> Spread:
+) -> CovarianceEstimate:
     """Of delta, which misses by influence'e, and of lambda.
 
     `fitted` is a basis of the regressors behind e, for a kind that corrects leverage.
@@ -144,9 +144,9 @@ def _joint_variance(
     if data.covariance.independent:
         # The paper's: independent errors leave a hollow form uncorrelated with any
         # linear term, so only the a_r tie lambda to delta.
-        of_delta = data.spread([Source.single(influence, e)])
+        of_delta = data.covariance_of([Source.single(influence, e)])
         between = (influence.T * e**2) @ error.linear @ error.mix
-        return Spread(joint_covariance(of_delta, between, error.variance))
+        return CovarianceEstimate(joint_covariance(of_delta, between, error.variance))
     # Not in the paper: the same terms, summed over the kernel or the clusters.
     quadratic = [data.covariance.quadratic(error.forms.hollow(r), e) for r in range(2)]
     of_lambda = (error.linear + np.column_stack(quadratic)) @ error.mix

@@ -139,5 +139,7 @@ def _regime_df(data: Data) -> Array:
     """tr(Q D_g): each regime's rows, less its share of the fixed effects."""
     if data.regimes is None:
         return np.array([float(data.df())])
-    kept = data.span.kept(np.ones(data.n), data.span.diagonal(data.span.v))
+    kept = data.effect_traces.kept(
+        np.ones(data.n), data.effect_traces.diagonal(data.effect_traces.v)
+    )
     return np.bincount(data.regimes.codes, kept)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Spread
+from ..._covariance.kinds import CovarianceEstimate
 from ..._data.data import Columns, Data, join
 from ..._linalg.operator import Operator
 from ..estimate import Blocks, Estimate, Instrumented, Stage
@@ -86,7 +86,12 @@ class System:
         return [*parts, *join(parts).lags(data.m, 1, "M")]
 
     def estimate(
-        self, step: Step, lam: float, spread: Spread, instruments: Instruments, e: Array
+        self,
+        step: Step,
+        lam: float,
+        spread: CovarianceEstimate,
+        instruments: Instruments,
+        e: Array,
     ) -> GS2SLSEstimate:
         """The estimate made of this step's coefficients and this lambda.
 

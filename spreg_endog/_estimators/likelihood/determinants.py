@@ -13,7 +13,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._data.data import Data
 from ..._linalg.logdet import Accuracy, Determinant, LogDeterminant, RoughSeries
-from ..._projection.effect_traces import SpanSeries
+from ..._projection.effect_traces import EffectTraceSeries
 from ..estimate import Refit
 from ..spillover import Spillover
 
@@ -88,7 +88,7 @@ class OneCoefficient:
     """log det(I - t W) with its two derivatives, recentred for the effects."""
 
     plain: LogDeterminant
-    effects: SpanSeries
+    effects: EffectTraceSeries
 
     def __call__(self, t: float) -> Array | None:
         derivatives = self.plain(t)
@@ -126,7 +126,7 @@ class OneRho(OfW):
     def near(cls, data: Data, rho: float, mode: str) -> "OneRho":
         """Rough, with a series that reaches as far as rho."""
         plain = LogDeterminant(RoughSeries(data.w, rho), mode)
-        return cls(OneCoefficient(plain, data.span_series(data.w)))
+        return cls(OneCoefficient(plain, data.effect_trace_series(data.w)))
 
     @property
     def accuracy(self) -> Accuracy:
@@ -156,7 +156,7 @@ class OneRho(OfW):
         return OneRho(self.term.informed(rho, known.derivatives, refit))
 
     def plain(self, spillover: Spillover, found: Determinant) -> Determinant | None:
-        if self.term.effects.span.is_empty:
+        if self.term.effects.effect_traces.is_empty:
             return found
         if self.term.plain.always_exact:
             return None
@@ -175,7 +175,7 @@ class Filters:
         if not count:
             return cls(())
         plain = LogDeterminant(RoughSeries(data.m, 0.85 / data.m.spectrum.bound), mode)
-        return cls((OneCoefficient(plain, data.span_series(data.m)),) * count)
+        return cls((OneCoefficient(plain, data.effect_trace_series(data.m)),) * count)
 
     @property
     def tolerance(self) -> float:
@@ -257,7 +257,7 @@ def recentred(
     Phi = 0, by the trapezium rule, which is enough to rank peaks. Without `with_cross`
     the second derivatives, which cost most, stay as they are.
     """
-    span = spillover.data.span
+    span = spillover.data.effect_traces
     solver = spillover.solver(rough=span.is_large)
 
     def forms(v: Array) -> list[Array]:

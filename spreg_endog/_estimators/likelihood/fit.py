@@ -13,7 +13,7 @@ The steps depend on what is assumed of the errors:
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Spread
+from ..._covariance.kinds import CovarianceEstimate
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.logdet import Accuracy
 from ..control.control_terms import ControlEstimate
@@ -54,7 +54,7 @@ def estimate_from(
         maxima=peak.maxima,
         plain=None if data.lags_meet_effects else peak.plain_determinant(),
     )
-    spread = Spread(to_user @ vm @ to_user.T)
+    spread = CovarianceEstimate(to_user @ vm @ to_user.T)
     converged = peak.converged and peak.at.converged
     return _estimate(likelihood, peak.at, spread, names, maximised, converged)
 
@@ -93,7 +93,7 @@ def _hessian_vm(likelihood: Likelihood, at: Evaluation) -> Array:
 def _estimate(
     likelihood: Likelihood,
     at: Evaluation,
-    spread: Spread,
+    spread: CovarianceEstimate,
     names: tuple[str, ...],
     maximised: Maximised,
     converged: bool,
@@ -104,7 +104,9 @@ def _estimate(
     values = equations.in_user_units(at.inner, at.theta, at.removed)[0]
     reported = equations.reported(len(names))
     k = data.regressors.k
-    reach = max([at.spillover.reach, *map(data.m.reach, at.filters)])
+    reach = max(
+        [at.spillover.spectral_radius, *map(data.m.spectral_radius, at.filters)]
+    )
     counts = spread.effective_clusters
     df = spread.df
     return ControlEstimate(

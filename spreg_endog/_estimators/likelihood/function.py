@@ -223,7 +223,12 @@ class Likelihood:
         """With no log-determinant, and all units' residuals; None if not stable."""
         spillover = self.spillover(theta)
         filters = inner[self.equations.filters]
-        if not max([spillover.reach, *map(self.data.m.reach, filters)]) < 1:
+        if (
+            not max(
+                [spillover.spectral_radius, *map(self.data.m.spectral_radius, filters)]
+            )
+            < 1
+        ):
             return None
         rest, residuals = self._densities(self.rows(spillover).less_x(removed), inner)
         nothing = Determinant(0.0, 0 * theta, np.zeros((len(theta),) * 2))

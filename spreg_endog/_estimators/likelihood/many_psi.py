@@ -15,7 +15,7 @@ from ..._linalg.cost import INVERSION
 from ..._linalg.logdet import Accuracy, Determinant, RoughSeries
 from ..._linalg.operator import SMALL
 from ..._linalg.probes import probe, unit_moves
-from ..._projection.effect_traces import SpanSeries
+from ..._projection.effect_traces import EffectTraceSeries
 from ..spillover import Spillover
 from .determinants import OfW, Reached, recentred
 
@@ -70,7 +70,7 @@ def with_effects(
     plain: Determinant, spillover: Spillover, *, with_cross: bool = True
 ) -> Determinant:
     """Recentred, if the model has fixed effects."""
-    if spillover.data.logdet_span.is_empty:
+    if spillover.data.logdet_effect_traces.is_empty:
         return plain
     return recentred(plain, spillover, with_cross=with_cross)
 
@@ -85,12 +85,16 @@ class StandIn(OfW):
     series: RoughSeries
     trace_of_square: float
     # Without it, the fixed effects are left out.
-    effects: SpanSeries | None
+    effects: EffectTraceSeries | None
     mode: str
 
     @classmethod
     def near(cls, data: Data, rho: float, mode: str) -> "StandIn":
-        effects = None if data.logdet_span.is_empty else data.span_series(data.w)
+        effects = (
+            None
+            if data.logdet_effect_traces.is_empty
+            else data.effect_trace_series(data.w)
+        )
         trace_of_square = float(abs(data.w.reciprocal).sum()) or 1.0
         return cls(RoughSeries(data.w, rho), trace_of_square, effects, mode)
 
@@ -109,7 +113,7 @@ class StandIn(OfW):
             return None
         derivatives = self.series.logdet(rho)
         if self.effects is not None:
-            if w.reach(rho) > 0.97:
+            if w.spectral_radius(rho) > 0.97:
                 return None
             derivatives = self.effects.recentred(derivatives, rho, rough=True)
         value, slope, curvature = derivatives
@@ -166,7 +170,7 @@ class _Accurate(OfW):
     @property
     def is_likelihood(self) -> bool:  # type: ignore[override]
         effects = self.stand_in.effects
-        return effects is None or not effects.span.v.size
+        return effects is None or not effects.effect_traces.v.size
 
     @property
     def judges_steps(self) -> bool:  # type: ignore[override]
@@ -191,7 +195,7 @@ class Probed(_Accurate):
         return 1e-3, 1_000
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
-        plain = self.anchor(spillover) if spillover.reach < 1 else None
+        plain = self.anchor(spillover) if spillover.spectral_radius < 1 else None
         return None if plain is None else with_effects(plain, spillover)
 
     def refined(self, peak: Reached) -> tuple[OfW, bool]:
@@ -227,7 +231,7 @@ class Exact(_Accurate):
         return tolerance, 1_000 if self.exact_cross else 10
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
-        if not spillover.reach < 1:
+        if not spillover.spectral_radius < 1:
             return None
         # A dense inverse holds the second derivatives too.
         is_exact = self.exact_cross or spillover.w.is_dense
@@ -246,7 +250,7 @@ class Exact(_Accurate):
     def completed(self, spillover: Spillover, found: Determinant) -> Determinant:
         if found.diagonal_slopes is not None:
             return found
-        known = found if spillover.data.logdet_span.is_empty else None
+        known = found if spillover.data.logdet_effect_traces.is_empty else None
         return with_effects(exact_determinant(spillover, known), spillover)
 
 
@@ -277,7 +281,7 @@ class AroundPeak(OfW):
         return cls(Anchored.at(stand_in, peak, known), vm)
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
-        if not spillover.reach < 1:
+        if not spillover.spectral_radius < 1:
             return None
         found = self.anchor(spillover)
         if found is None and self.anchor.stand_in.mode == "exact":

@@ -65,12 +65,14 @@ class Recentring:
         return replace(self, x=x, responses=responses)
 
     @property
-    def steering_suffices(self) -> bool:
+    def coarse_suffices(self) -> bool:
         data = self.coordinates.likelihood.data
-        return self.responses is None or data.steering_probes is data.time_span.v
+        return (
+            self.responses is None or data.coarse_probes is data.dynamic_effect_traces.v
+        )
 
     def _steering(self, responses: Responses) -> Array:
-        probes = responses.data.steering_probes
+        probes = responses.data.coarse_probes
         return responses.traces(probes, past_only=self.past_only)
 
     @cached_property
@@ -87,13 +89,13 @@ class Recentring:
 
     def measured(self) -> "Recentring":
         """With the gap here."""
-        if self.responses is None or self.steering_suffices:
+        if self.responses is None or self.coarse_suffices:
             return self
         data = self.responses.data
-        v = data.time_span.v
-        if data.z_with_past and data.time_span.is_large:
+        v = data.dynamic_effect_traces.v
+        if data.z_with_past and data.dynamic_effect_traces.is_large:
             # Each runs through two equations. A quarter leave 0.05 standard errors.
-            v = data.time_span.some_probes(max(v.shape[1] // 4, 16))
+            v = data.dynamic_effect_traces.some_probes(max(v.shape[1] // 4, 16))
         width = max(_BLOCK_ENTRIES // len(v), 4)
         gap = -self._steering(self.responses)
         for start in range(0, v.shape[1], width):
@@ -112,7 +114,7 @@ class Recentring:
         # A small share of each parameter's standard error, given all the others.
         from_user = np.linalg.inv(to_user)
         hessian = from_user.T @ self.coordinates.start.hessian @ from_user
-        share = 0.1 if responses.data.time_span.is_large else 1e-5
+        share = 0.1 if responses.data.dynamic_effect_traces.is_large else 1e-5
         for place in responses.places:
             step = share / np.sqrt(abs(hessian[place, place]))
             values = responses.values.copy()
@@ -125,7 +127,7 @@ class Recentring:
         """tr(P F_p Q F_q), summed over the pairs of errors."""
         responses, to_user = self.responses, self.coordinates.to_user
         assert responses is not None
-        twice = responses.traces_twice(responses.data.steering_probes)
+        twice = responses.traces_twice(responses.data.coarse_probes)
         return np.asarray(to_user.T @ twice @ to_user)
 
 
@@ -184,7 +186,7 @@ def recentred_root(likelihood: Likelihood, peak: Solution) -> tuple[Solution, Ar
     tolerance = 1e-6 if data.n <= 2_000 else 3e-4 if data.n <= SMALL else 0.01
     step = _Step(peak.at, recentring, np.zeros(rough_vm.shape))
     logdets = peak.logdets
-    if not recentring.steering_suffices:
+    if not recentring.coarse_suffices:
         step = step.root(logdets, rough_vm, 0.3)[0]
         logdets = Solution(step.at, logdets, True).refined()[0]
     for _ in range(_MOST_STEPS):
@@ -195,7 +197,7 @@ def recentred_root(likelihood: Likelihood, peak: Solution) -> tuple[Solution, Ar
         logdets, stands = Solution(step.at, logdets, converged).refined()
         change = step.recentring.x - start.x
         # The gap changes by about this share of a standard error as the root moves one.
-        drift = 0.0 if start.steering_suffices else 1 / np.sqrt(data.n)
+        drift = 0.0 if start.coarse_suffices else 1 / np.sqrt(data.n)
         moved = np.sqrt(abs(change @ peak.at.hessian @ change))
         if not converged or (stands and moved * drift < 30 * tolerance):
             break

@@ -57,7 +57,7 @@ class Filtering:
     """The solvers at one value of the spatial parameters, which cost most to make."""
 
     def __init__(self, spillover: Spillover, filters: Array) -> None:
-        rough = spillover.data.time_span.is_large
+        rough = spillover.data.dynamic_effect_traces.is_large
         self.spillover = spillover
         self.periods = period_solvers(spillover, rough=rough)
         self.of_filters = [spillover.data.m.solver(t, rough=rough) for t in filters]

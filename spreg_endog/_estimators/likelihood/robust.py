@@ -21,8 +21,8 @@ from itertools import chain
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.form_correction import Matrices, TiedForms, Together
-from ..._covariance.kinds import Source, Spread
+from ..._covariance.form_correction import FormCorrection, Matrices, Together
+from ..._covariance.kinds import CovarianceEstimate, Source
 from ..._covariance.masks import Masks
 from ..._data.data import Data
 from ..._linalg.logdet import Accuracy
@@ -47,7 +47,7 @@ def has_working_filters(data: Data) -> bool:
     """Whether the ties cover M's links, which would leave lambda and kappa no score."""
     if data.covariance.independent or not (data.error_lag or data.z_lag):
         return False
-    return data.covariance.untied_or_none(data.m.sparse) is None
+    return data.covariance.without_correlated_pairs_or_none(data.m.sparse) is None
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class _Forms:
     equation: int
     column: int
     matrices: Callable[[Array], Matrices]
-    tied: TiedForms
+    tied: FormCorrection
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Scores:
     between_clusters: Array
     accuracy: Accuracy
 
-    def spread(self, rows: Array) -> tuple[Spread, Array]:
+    def spread(self, rows: Array) -> tuple[CovarianceEstimate, Array]:
         """The covariance of `rows` times the scores, and their weights on xi."""
         data = self.at.equations.data
         sources = [
@@ -133,11 +133,11 @@ class RobustScores:
         places = np.arange(len(self.coordinates.origin))
         theta = places[equations.size :]
         lam = places[equations.lam]
-        tied = data.tied_forms(data.covariance, exact=self.exact)
+        tied = data.form_correction(data.covariance, exact=self.exact)
         forms = [_Forms(theta, np.append(theta, lam), 0, 0, self._feedback, tied)]
         if has_working_filters(data):
             # Their forms lose only the diagonal.
-            tied = data.tied_forms(data.covariance.white(data.n), exact=self.exact)
+            tied = data.form_correction(data.covariance.white(data.n), exact=self.exact)
         residuals = [(0, 0)] * len(lam) + [(1, j) for j in range(equations.h)]
         for place, residual in zip(places[equations.filters], residuals, strict=False):
             matrices = partial(self._filter_feedback, place)
@@ -176,14 +176,14 @@ class RobustScores:
             scores[forms.places] -= left @ (image + gap.images) + gap.shortfalls
         return scores
 
-    def steering_images(self, sample: _Sample) -> list[Array]:
+    def coarse_images(self, sample: _Sample) -> list[Array]:
         return [self._images(f, sample, f.tied.steering) for f in self.forms]
 
     def gaps(self, sample: _Sample, images: list[Array], vm: Array) -> list[_Gap]:
         """Measured here, given the steering `images` and a rough covariance."""
         gaps = []
         for forms, steering in zip(self.forms, images, strict=True):
-            if forms.tied.steering_suffices:
+            if forms.tied.coarse_suffices:
                 gaps.append(_Gap())
                 continue
             std_err = np.sqrt(np.abs(vm.diagonal()[forms.places]) * len(self.forms))
@@ -328,7 +328,7 @@ class RobustScores:
         sample = self.sample(x)
         assert sample is not None
         sample = replace(sample, recentring=sample.recentring.measured())
-        images = self.steering_images(sample)
+        images = self.coarse_images(sample)
         return self.complete(sample, images, self.gaps(sample, images, vm))
 
 
@@ -355,12 +355,12 @@ def robust_root(likelihood: Likelihood, peak: Evaluation, exact: bool) -> Root:
     sample = scores.sample(coordinates.origin)
     if sample is None:
         raise ValueError("The likelihood peaks on the edge of the stable range.")
-    search = _Search(scores, sample, scores.steering_images(sample), None)
-    steering_suffices = scores.recentring.steering_suffices and all(
-        forms.tied.steering_suffices for forms in scores.forms
+    search = _Search(scores, sample, scores.coarse_images(sample), None)
+    coarse_suffices = scores.recentring.coarse_suffices and all(
+        forms.tied.coarse_suffices for forms in scores.forms
     )
-    search, converged = search.root(gaps, vm, tolerance if steering_suffices else 0.05)
-    for _ in range(0 if steering_suffices else 10):
+    search, converged = search.root(gaps, vm, tolerance if coarse_suffices else 0.05)
+    for _ in range(0 if coarse_suffices else 10):
         start = replace(search.sample, recentring=search.sample.recentring.measured())
         search = replace(search, sample=start)
         gaps = scores.gaps(start, search.images, vm)
@@ -402,7 +402,7 @@ class _Search:
         sample = self.scores.sample(x, self.sample.recentring)
         if sample is None:
             return None
-        images = self.scores.steering_images(sample)
+        images = self.scores.coarse_images(sample)
         return replace(self, sample=sample, images=images)._point(gaps)
 
     def root(

@@ -57,10 +57,10 @@ class SeveralRho(OfW):
         """Whether the effects' traces have symmetric slopes, as a gradient's are."""
         data = self.centre.data
         spillover = self.centre
-        if not data.logdet_span.v.size:
+        if not data.logdet_effect_traces.v.size:
             return True
-        span = data.span
-        solver = spillover.solver(rough=data.span.is_large)
+        span = data.effect_traces
+        solver = spillover.solver(rough=data.effect_traces.is_large)
 
         def forms(v: Array) -> list[Array]:
             return spillover.slopes(solver.solve(v))
@@ -71,7 +71,7 @@ class SeveralRho(OfW):
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
         # A quadratic cannot see the pole at the edge, so it goes only halfway there.
-        if not spillover.reach < (1 + self.centre.reach) / 2:
+        if not spillover.spectral_radius < (1 + self.centre.spectral_radius) / 2:
             return None
         step = spillover.theta - self.centre.theta
         known = self.known
@@ -82,7 +82,7 @@ class SeveralRho(OfW):
     def _distance(self, spillover: Spillover) -> float:
         """From the centre, as a share of the room left to the edge."""
         step = spillover.theta - self.centre.theta
-        return spillover.data.mixture.size(step) / (1 - self.centre.reach)
+        return spillover.data.mixture.size(step) / (1 - self.centre.spectral_radius)
 
     def _measure(self, spillover: Spillover, vm: Array) -> "SeveralRho":
         assert self.mode is not None
@@ -126,8 +126,8 @@ class SeveralRho(OfW):
 def _recentred(plain: Determinant, spillover: Spillover) -> Determinant:
     """With the value's integral taken precisely, for it may be a log-likelihood's."""
     data = spillover.data
-    if data.logdet_span.is_empty:
+    if data.logdet_effect_traces.is_empty:
         return plain
-    series = data.span_series(spillover.w)
+    series = data.effect_trace_series(spillover.w)
     value = series.recentred(np.array([plain.value, 0, 0]), float(spillover.psi))[0]
     return replace(recentred(plain, spillover), value=float(value))

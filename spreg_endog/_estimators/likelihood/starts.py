@@ -113,7 +113,9 @@ def _several_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
     filters, zeros = _rough_filters(likelihood, mode)
     least_squares = likelihood.least_squares_rho()
     # Least squares overshoots, so the start is a little short of it.
-    start = least_squares * min(0.8, 0.9 / max(data.mixture.reach(least_squares), 0.1))
+    start = least_squares * min(
+        0.8, 0.9 / max(data.mixture.spectral_radius(least_squares), 0.1)
+    )
     solutions = []
     for share in (1.0, 0.0, -0.5) if data.error_lag else (1.0,):
         rough = SeveralRho.rough(likelihood.spillover(share * start))
@@ -151,7 +153,7 @@ def peak_in_psi(
     heights = []
     values = zeros
     for start in starts:
-        is_stable = likelihood.spillover(start).reach < 1
+        is_stable = likelihood.spillover(start).spectral_radius < 1
         at = likelihood.profile(start, logdets, values, 3e-3) if is_stable else None
         if at is None:
             raise ValueError(
@@ -179,12 +181,14 @@ def peak_in_psi(
 
 def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
     """The rough peak, pulled back towards its start if the process is not stable."""
-    if rough.at.spillover.reach < 1:
+    if rough.at.spillover.spectral_radius < 1:
         return rough
 
     def is_usable(theta: Array) -> bool:
         spillover = likelihood.spillover(theta)
-        return spillover.reach < 1 and rough.logdets.of_w(spillover) is not None
+        return (
+            spillover.spectral_radius < 1 and rough.logdets.of_w(spillover) is not None
+        )
 
     way_back = (start + 0.8**k * (rough.at.theta - start) for k in range(1, 60))
     theta = next(filter(is_usable, way_back), start)
