@@ -1,0 +1,275 @@
+"""This module lists the calls that follow a fit: every method, and every plot.
+
+A call is a function of the fitted model `m` and of its case `c`. Attributes need no
+line here, because `members` reads them all. It also calls every method of the objects
+that the calls return, such as the exports of a table.
+"""
+
+import inspect
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import geopandas
+import pandas as pd
+import shapely
+from matplotlib.figure import Figure
+
+import spreg_endog as se
+
+from .choices import ehsar, gs2sls
+
+
+@dataclass(frozen=True)
+class Call:
+    """One use of a method or a plot, made in this share of the draws.
+
+    The first word of `name` is the method's name. If `compared`, the result must be the
+    same when the data are written in another way.
+    """
+
+    name: str
+    run: Callable
+    share: float = 1
+    compared: bool = True
+
+    @property
+    def method(self):
+        """Return the name of the method or the function that is called."""
+        return self.name.split()[0]
+
+
+def plain(method, /, share=1, compared=True, **arguments):
+    """Return the call of a method with fixed arguments."""
+    name = " ".join([method, *(f"{k}={v}" for k, v in arguments.items())])
+    return Call(name, lambda m, c: getattr(m, method)(**arguments), share, compared)
+
+
+def plot(name, arguments, share=0.03):
+    """Return the call of a plot, whose positional arguments come from a function."""
+
+    def run(m, c):
+        axes = Figure(figsize=(4, 3), dpi=40).subplots()
+        getattr(se.plots, name)(*arguments(m, c), ax=axes)
+        axes.figure.draw_without_rendering()
+
+    return Call(f"plots.{name}", run, share, compared=False)
+
+
+def _alone(m, c):
+    return [m]
+
+
+def _slope(m):
+    """Return the name of x1's coefficient, which regimes change."""
+    return next(name for name in m.name_x if "x1" in name)
+
+
+def _shapes(c):
+    """Return a small square for each row, on the index of the case's table."""
+    x, y = c.sample.points[c.sample.table.unit.to_numpy()[c.rows]].T
+    squares = shapely.box(x, y, x + 0.05, y + 0.05)
+    return geopandas.GeoDataFrame(geometry=squares, index=c.table.index)
+
+
+def _in_first_units(c, predicted):
+    """Return predictions in the sample's order, and in y's first units and origin."""
+    values = (predicted[:, 0] - c.origins.get("y", 0)) / c.scales.get("y", 1)
+    return c.in_sample_order({"prediction": values})
+
+
+def _predict_new_x(m, c):
+    table, _ = c.moved(["x1"])
+    if c.draw.route == "formula":
+        return _in_first_units(c, m.predict(data=c.watched("data", c.as_data(table))))
+    return _in_first_units(c, m.predict(c.as_given("x", c.regressors(table))))
+
+
+def _predict_new_w(m, c):
+    borders = c.weights("borders")
+    w = [borders, c.first_w] if c.draw.several else borders
+    return _in_first_units(c, m.predict(w=w))
+
+
+def _scenario(m, c):
+    """Return the scenario in which x1, and z1 if there is one, rise in some units."""
+    names = ["x1", "z1"] if c.draw.n_z else ["x1"]
+    table, is_moved = c.moved(names)
+    if c.draw.route == "formula":
+        keys = list(table.index.names) if c.draw.keys_in_columns else []
+        new = c.as_data(table)[keys + names][is_moved]
+        return m.scenario(c.watched("data", new))
+    rows = slice(None) if c.draw.route == "numpy" else is_moved
+    new = {"x": c.regressors(table)} | ({"z": table[c.z_names]} if c.draw.n_z else {})
+    return m.scenario(**{k: c.as_given(k, frame[rows]) for k, frame in new.items()})
+
+
+def _scenario_numbers(m, c):
+    scenario = _scenario(m, c)
+    means = scenario.mean(by=c.sample.table.side.to_numpy()[c.rows_of(m.y)])
+    return pd.concat([c.in_sample_order(scenario.to_frame()), means.sort_index()])
+
+
+def _unit_impacts(m, c):
+    return c.in_sample_order(m.unit_impacts(level=0.9))
+
+
+def _nonlinear_wald(m, c):
+    """Test a ratio of two slopes. Its value is restated in the case's units."""
+    other = next(name for name in m.name_x if "x2" in name)
+    ratio = -c.scales.get("x2", 1) / c.scales.get("x1", 1)
+    return m.wald_test(lambda b: b[_slope(m)] / b[other], ratio)
+
+
+def _anderson_rubin(m, c):
+    values = {name: 0.0 for name in m.name_x if name.endswith("_y") and name[0] != "L"}
+    if c.draw.z_in_x or gs2sls(c.draw):
+        values |= {n: 0.0 for n in m.name_x if "z" in n and "control" not in n}
+    return m.anderson_rubin_test(values)
+
+
+def _likelihood_ratio(m, c):
+    """Test the model against itself without lagged x, or else against a larger one."""
+    if c.draw.slx_lags:
+        return m.lr_test(m.refit(slx_lags=0, slx_vars=None))
+    return m.refit(slx_lags=1).lr_test(m)
+
+
+def _profile(m, c):
+    name = _slope(m) if ehsar(c.draw) or c.draw.several else "rho"
+    ends = m.profile_interval(name)
+    std_err = m.bse.get(name, m.bse.get("W_y"))
+    return pd.DataFrame({"estimate": ends, "std_err": std_err}, ["lower", "upper"])
+
+
+def _bootstrap(m, c):
+    return m.bootstrap(3, seed=c.draw.number, impacts=True, progress=False)
+
+
+def _compare(m, c):
+    return se.compare({"One": m, "Other": m}, impacts=True)
+
+
+CALLS = (
+    plain("to_frame", level=0.9),
+    plain("conf_int", compared=False),
+    plain("as_spreg", compared=False),
+    plain("error_moments"),
+    plain("diagnostics"),
+    # diagnostics() runs these on every draw, so few draws call them again.
+    plain("endogeneity_test", 0.3),
+    plain("endogeneity_test", 0.1, kind="lr"),
+    plain("chow_test", 0.3),
+    plain("overidentification_test", 0.2),
+    plain("heteroskedasticity_test", 0.2),
+    plain("heteroskedasticity_test", 0.2, kind="breusch_pagan"),
+    plain("normality_test", 0.2),
+    plain("spatial_dependence_test", 0.2),
+    plain("first_stage_dependence_test", 0.2),
+    plain("serial_test", 0.2),
+    plain("factor_test", 0.1, seed=1),
+    plain("curvature_test", 0.2),
+    plain("heterogeneity_test", 0.2),
+    plain("heteroskedasticity_test", 0.5, kind="white"),
+    plain("spatial_dependence_test", 0.3, exact=True),
+    plain("heterogeneity_test", 0.3, kind="score"),
+    plain("lambda_test"),
+    plain("kappa_test"),
+    plain("joint_test"),
+    plain("lm_tests"),
+    plain("comfac_test"),
+    plain("mundlak_test", 0.5),
+    plain("instrument_strength"),
+    Call("wald_test of a name", lambda m, c: m.wald_test(f"`{_slope(m)}` = 0")),
+    Call("wald_test of a ratio", _nonlinear_wald),
+    Call("lr_test", _likelihood_ratio, 0.2),
+    Call("anderson_rubin_test", _anderson_rubin),
+    plain("impacts", level=0.9),
+    plain("impacts", horizon="long"),
+    plain("impacts", 0.1, compared=False, method="approx"),
+    plain("marginal_impacts", level=0.9),
+    plain("marginal_impacts", 0.5, horizon="long"),
+    plain("impact_path", 0.5, periods=3),
+    Call("unit_impacts", _unit_impacts, 0.5),
+    Call("psi_frame", lambda m, c: c.in_sample_order(m.psi_frame())),
+    Call("predict", lambda m, c: _in_first_units(c, m.predict()), 0.5),
+    Call("predict with new x", _predict_new_x, 0.5),
+    Call("predict with new w", _predict_new_w, 0.25),
+    Call("scenario by row", _scenario_numbers, 0.4),
+    Call("scenario", _scenario, 0.1, compared=False),
+    plain("impacts_table", 0.1, compared=False),
+    plain("impacts_table", 0.05, compared=False, marginal=True),
+    Call("compare", _compare, 0.15, compared=False),
+    Call("refit", lambda m, c: m.refit(z=None).to_frame(), 0.1),
+    plain("rivals", 0.06, progress=False),
+    Call("bootstrap", _bootstrap, 0.1, compared=False),
+    Call("profile_interval", _profile, 0.06),
+    plain("anderson_rubin_set", 0.03, compared=False),
+    plot("anderson_rubin", _alone, 0.01),
+    plot("coefficients", _alone),
+    plot("factors", _alone, 0.2),
+    plot("impact_path", _alone, 0.1),
+    plot("moran_scatter", _alone),
+    plot("psi", _alone, 0.1),
+    plot("selection", _alone, 0.2),
+    plot("z_curve", _alone, 0.1),
+    plot("rivals", lambda m, c: [m.rivals(progress=False)], 0.01),
+    plot("impacts_map", lambda m, c: [m, _shapes(c), m.impacts().index[0]]),
+    plot("psi_map", lambda m, c: [m, _shapes(c)], 0.1),
+    plot("residual_clusters", lambda m, c: [m, _shapes(c)], 0.02),
+    plot("scenario_map", lambda m, c: [_scenario(m, c), _shapes(c)], 0.02),
+)
+
+# These methods of a table need a file name. They are slow, so few draws call them.
+WRITERS = {"to_docx": "table.docx", "to_excel": "table.xlsx"}
+WRITERS_SHARE = 0.1
+
+
+def calls_of(draw, calls=CALLS):
+    """Return the calls that this draw makes."""
+    return [
+        call
+        for call in calls
+        if draw.rng(call.name).random() < call.share
+        and (hasattr(draw.estimator, call.method) or not is_method(call))
+    ]
+
+
+def is_method(call):
+    """Say whether the call is of a method, rather than of a function of the package."""
+    return not (call.method.startswith("plots.") or hasattr(se, call.method))
+
+
+def _write(method, name):
+    with tempfile.TemporaryDirectory() as folder:
+        method(Path(folder, name))
+
+
+@cache
+def methods_of(kind):
+    """Return the names of a class's methods, without its properties."""
+    found = inspect.getmembers(kind)
+    return {name for name, member in found if callable(member)}
+
+
+def members(value, draw):
+    """Yield a name and a function for each public member of an object of the package.
+
+    The methods of a fitted model are left out, because they are in `CALLS`.
+    """
+    is_model = isinstance(value, se.SpatialResults)
+    if not (is_model or type(value).__module__.startswith("spreg_endog")):
+        return
+    yield "repr", partial(repr, value)
+    for name in dir(value):
+        if name.startswith("_") and name != "_repr_html_":
+            continue
+        if name not in methods_of(type(value)):
+            yield name, partial(getattr, value, name)
+        elif name in WRITERS:
+            if draw.rng(name).random() < WRITERS_SHARE:
+                yield name, partial(_write, getattr(value, name), WRITERS[name])
+        elif not is_model or name == "_repr_html_":
+            yield name, getattr(value, name)

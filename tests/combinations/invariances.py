@@ -1,0 +1,274 @@
+"""This module writes the same data in other ways, which must not change any result.
+
+`EXCEPTIONS` lists where a result truly does change. A line may be added to it only
+with a mathematical reason, never because the package happens to behave so.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .case import Case
+from .choices import (
+    OPTIONS,
+    SPELLINGS,
+    UNIT_NAMES,
+    ehsar,
+    gs2sls,
+    many_iv,
+    panel,
+)
+from .draw import pick, with_options
+
+
+@dataclass(frozen=True)
+class Twin:
+    """The same data, written in another way, and how to fit the same model to them."""
+
+    kind: str
+    detail: str
+    case: Case
+    # The variable that has new units or a new origin, and the ratio of the units.
+    variable: str | None = None
+    scale: float = 1
+    # If given, this case is fitted first, and is then refitted with these changes.
+    start: Case | None = None
+    changes: dict | None = None
+
+    def fit(self, started=None):
+        """Return the twin's model. A refit needs `started`, the fit of its start."""
+        if self.start is None:
+            return self.case.fit()
+        changes = {k: self.start.argument(k, v) for k, v in self.changes.items()}
+        return started.refit(**changes)
+
+
+def _other(rng, values, present):
+    return pick(rng, [value for value in values if value != present])
+
+
+def _variable(case, rng):
+    """Pick a variable of the model. The z go together, since a distance mixes them."""
+    draw = case.draw
+    names = ["y", "y", "x1", "x2"] + ["z"] * 2 * bool(draw.n_z or draw.kernel)
+    name = pick(rng, names + ["q1"] * bool(draw.n_q))
+    return name, case.z_names if name == "z" else [name]
+
+
+def row_order(case, rng):
+    return Twin("row order", "rows and weights shuffled", replace(case, order=2))
+
+
+def names(case, rng):
+    kind = pick(rng, UNIT_NAMES)
+    renamed = replace(case, draw=case.draw.reshaped(unit_names=kind), naming=1)
+    return Twin("names", f"units renamed as {kind}, and groups renumbered", renamed)
+
+
+def spelling(case, rng):
+    if not panel(case.draw):
+        return None
+    kind = _other(rng, SPELLINGS, case.draw.spelling)
+    respelled = replace(case, draw=case.draw.reshaped(spelling=kind))
+    return Twin("spelling", f"periods as {kind}", respelled)
+
+
+def units(case, rng):
+    name, columns = _variable(case, rng)
+    scale = pick(rng, [1e6, 1e6, 1e-6, 1e3, 0.01])
+    scaled = replace(case, scales=dict.fromkeys(columns, scale))
+    return Twin("units", f"{name} times {scale:g}", scaled, name, scale)
+
+
+def origin(case, rng):
+    name, columns = _variable(case, rng)
+    shift = pick(rng, [-5, 30, 2000])
+    shifted = replace(case, origins=dict.fromkeys(columns, shift))
+    return Twin("origin", f"{name} plus {shift}", shifted, name)
+
+
+def route(case, rng):
+    kind = _other(rng, ["formula", "pandas", "numpy"], case.draw.route)
+    return Twin(
+        "route", f"by {kind}", replace(case, draw=case.draw.reshaped(route=kind))
+    )
+
+
+def library(case, rng):
+    draw = case.draw
+    # polars has no type for the periods of pandas.
+    if draw.route != "formula" or draw.spelling == "pandas periods":
+        return None
+    kind = pick(rng, ["polars", "arrow"])
+    other = replace(case, draw=draw.reshaped(keys_in_columns=True), library=kind)
+    return Twin("library", f"the table in {kind}", other)
+
+
+def refit(case, rng):
+    """Start from a fit with other options, and refit it to have those of the draw."""
+    draw = start = case.draw
+    changes = {}
+    if not draw.n_z and not gs2sls(draw) and rng.random() < 0.8:
+        start, changes = draw.reshaped(n_z=1, n_q=pick(rng, [None, 2])), {"z": None}
+    # A formula, not an option, says whether there is a constant.
+    free = sorted({choice.name for choice in OPTIONS} - {"constant"})
+    other = with_options(draw, {name for name in free if rng.random() < 0.2})
+    options = {k: v for k, v in other.options.items() if k != "constant"}
+    options |= {k: v for k, v in draw.options.items() if k == "constant"}
+    for name in sorted(options.keys() | draw.options.keys()):
+        default = draw.parameters[name].default
+        if options.get(name, default) != draw.options.get(name, default):
+            changes[name] = draw.options.get(name, default)
+    start = replace(case, draw=replace(start, options=options))
+    detail = f"refit with {changes}, from {options}"
+    return Twin("refit", detail, case, start=start, changes=changes)
+
+
+# Each is listed in proportion to its share of the draws.
+REWRITINGS = (
+    *[row_order] * 3,
+    *[names] * 2,
+    *[spelling] * 3,
+    *[units] * 4,
+    *[origin] * 4,
+    *[route] * 2,
+    *[refit] * 3,
+    library,
+)
+
+
+@dataclass(frozen=True)
+class TrueException:
+    """A case in which results may differ, for a reason in the mathematics.
+
+    It holds for the twins of these `kinds` that meet the condition `when`, which gets
+    the draw and the twin. `numbers` is a pattern for the call's name and the number's
+    label, and None stands for all results. With a `tolerance`, the results must still
+    agree to that share of a standard error.
+    """
+
+    kinds: str
+    when: Callable
+    reason: str
+    numbers: str | None = None
+    tolerance: float | None = None
+
+
+def _has_unequal_row_sums(draw, twin):
+    case = twin.case
+    matrices = [case.first_w, case.weights("borders")]
+    return not all(np.allclose(case.dense(w).sum(axis=1), 1) for w in matrices)
+
+
+def _is_in_a_product(draw, twin):
+    if twin.variable in ("x1", "x2") and draw.z_slopes:
+        return True
+    return any(twin.variable in term for term in draw.terms or [])
+
+
+def _has_products(draw, twin):
+    return any("x1" in term for term in draw.terms or [])
+
+
+EXCEPTIONS = (
+    TrueException(
+        "origin",
+        lambda d, t: True,
+        "The constant takes up a change of origin.",
+        numbers="CONSTANT",
+    ),
+    TrueException(
+        "origin",
+        lambda d, t: d.constant is False,
+        "Without a constant, nothing takes up a change of origin.",
+    ),
+    TrueException(
+        "origin",
+        _is_in_a_product,
+        "In a square or an interaction, (a + c) b = a b + c b moves b's coefficient.",
+    ),
+    TrueException(
+        "origin",
+        lambda d, t: d.regimes and t.variable != "y",
+        "Regimes are interactions: the lag of (x + c) D holds c W D, a new column.",
+    ),
+    TrueException(
+        "origin",
+        _has_unequal_row_sums,
+        "With islands or an unstandardised W, the lag of a constant is not constant.",
+    ),
+    TrueException(
+        "origin",
+        lambda d, t: ehsar(d) and t.variable == "y",
+        "Adding c to y adds c (1 - psi(z)), a curve in z that the model lacks.",
+    ),
+    TrueException(
+        "origin",
+        lambda d, t: ehsar(d) and t.variable == "z",
+        "psi's index is a0 + z'a. The origin of z moves a0, or is fixed without a0.",
+    ),
+    TrueException(
+        "units",
+        lambda d, t: t.variable == "z" and d.psi,
+        "The draw's own psi takes tanh(z), which is in z's units.",
+    ),
+    TrueException(
+        "units",
+        lambda d, t: t.variable == "z" and d.kernel and d.normalize is None,
+        "An unnormalised kernel is in z's units, as a floor and a bandwidth are.",
+    ),
+    TrueException(
+        "units",
+        lambda d, t: many_iv(d) and d.select and not d.mse_weights,
+        "The default criterion is the error of the sum of coefficients, in any units.",
+    ),
+    TrueException(
+        "route",
+        _has_products,
+        "Without a formula each column is a variable, so a square is not followed.",
+        numbers="^marginal_impacts",
+    ),
+    TrueException(
+        "row order, names, route",
+        lambda d, t: d.logdet == "approx",
+        "Stochastic trace estimation gives each row its own random numbers.",
+        tolerance=0.1,
+    ),
+    TrueException(
+        "row order, names, route",
+        lambda d, t: panel(d),
+        "The factor test's p-value is simulated, and it decides what is put together.",
+        numbers="^rivals.*Together",
+    ),
+)
+
+
+def exceptions_for(twin):
+    """Return the true exceptions that hold for a twin."""
+    return [
+        exception
+        for exception in EXCEPTIONS
+        if twin.kind in exception.kinds.split(", ")
+        and exception.when(twin.case.draw, twin)
+    ]
+
+
+def is_excused(exceptions, text):
+    """Say whether one of the exceptions covers the number that this text names."""
+    return any(e.numbers and re.search(e.numbers, text) for e in exceptions)
+
+
+def twins_of(case, count, rewritings=REWRITINGS):
+    """Return up to `count` twins of different kinds, whose results must agree."""
+    rng, found = case.draw.rng("twins"), {}
+    for place in rng.permutation(len(rewritings)):
+        if len(found) == count:
+            break
+        twin = rewritings[place](case, rng)
+        if twin is None or twin.kind in found:
+            continue
+        if all(e.numbers or e.tolerance for e in exceptions_for(twin)):
+            found[twin.kind] = twin
+    return list(found.values())
