@@ -3,6 +3,7 @@
 import contextlib
 import io
 import warnings
+from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +13,16 @@ from libpysal.weights import KNN, lat2W
 from scipy import sparse
 
 import spreg_endog as se
+from spreg_endog._base import thresholds as _thresholds
 from spreg_endog._estimators.likelihood import many_psi, several_rho
-from spreg_endog._linalg import logdet, mixture, operator
-from spreg_endog._linalg.cost import Cost
 
 from .dense import full, spillover
+
+# `with using_thresholds(most_probes=32):` changes fields of `Thresholds` for a block.
+# It also decorates a test.
+using_thresholds = _thresholds.using_thresholds
+# With these, exact work takes the paths of large problems: blocks, and iteration.
+LARGE = {"small_rows": 0, "allow_sparse_lu": False, "path": "exact"}
 
 
 def _control(kind, **fixed):
@@ -94,17 +100,20 @@ def hub(n):
     return se.normalize_weights(links + links.T)
 
 
+def _until_teardown(monkeypatch, **changes):
+    changed = replace(_thresholds.thresholds(), **changes)
+    monkeypatch.setattr(_thresholds, "_current", ContextVar("test", default=changed))
+
+
 def as_if_large(monkeypatch):
-    """Exact work takes the paths of large problems: blocks, and iteration."""
-    for module in (operator, logdet, mixture, many_psi, several_rho):
-        monkeypatch.setattr(module, "SMALL", 0)
-    monkeypatch.setattr(Cost, "by_lu", property(lambda cost: cost.dense))
-    monkeypatch.setattr(Cost, "lu_solves", lambda cost, *_: cost.dense)
-    prefer(monkeypatch, "exact")
+    """Do as ``using_thresholds(**LARGE)`` does, until the test ends."""
+    for module in (many_psi, several_rho):
+        monkeypatch.setattr(module, "SMALL", 0, raising=False)
+    _until_teardown(monkeypatch, **LARGE)
 
 
 def prefer(monkeypatch, path):
-    monkeypatch.setattr(Cost, "exact_beats", lambda *_: path == "exact")
+    _until_teardown(monkeypatch, path="exact" if path == "exact" else "approx")
 
 
 def groups(sizes):

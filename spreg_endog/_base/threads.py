@@ -1,6 +1,7 @@
 """Settings of the whole process, held safely by several threads at once."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
@@ -34,3 +35,4 @@ def _controller() -> Any:
 
 # BLAS on one thread is faster on small blocks, and bit-reproducible.
 single_thread = Shared(lambda: _controller().limit(limits=1, user_api="blas"))
+no_warnings = Shared(lambda: warnings.catch_warnings(action="ignore"))

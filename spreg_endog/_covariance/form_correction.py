@@ -23,10 +23,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
 from .._linalg.logdet import Accuracy
 from .._linalg.operator import Operator
-from .._linalg.probes import CONFIDENCE, MOST_PROBES, regress
+from .._linalg.probes import CONFIDENCE, regress
 from .._linalg.products import inner
 from .._linalg.solve import scale_rows
 from .._linalg.traces import SEED, signs
@@ -38,9 +39,6 @@ from .pairs import Partition, Tie
 
 # Probes aim to move an estimate by under this many standard errors.
 TOLERANCE = 0.05
-# Rows times columns: of the masks that steer a search, and of those taken exactly.
-COARSE_ENTRIES = 200_000
-EXACT_ENTRIES = 4_000_000
 
 
 class Matrices(Protocol):
@@ -103,8 +101,10 @@ class FormCorrection:
         self.factors = factors
         self.only_factors = only_factors
         self.parts = np.zeros(n, int) if parts is None else parts
-        probes = max(2, COARSE_ENTRIES // n)
-        self.exact_limit = max(64, (100 if exact else 1) * EXACT_ENTRIES // n)
+        probes = max(2, thresholds().coarse_entries // n)
+        self.exact_limit = max(
+            64, (100 if exact else 1) * thresholds().exact_entries // n
+        )
         self.steering = Masks(kind.ties, n, limit=probes, probes=probes)
         self.final = Masks(kind.ties, n, limit=self.exact_limit, probes=probes)
 
@@ -194,7 +194,9 @@ class FormCorrection:
         if draws:
             cost = matrices.leading_terms()[0][2].cost
             seconds_each = 60 * cost.lag * len(self.kind.ties) * len(draws)
-            most = int(np.clip(cost.patience / seconds_each, 16, MOST_PROBES))
+            most = int(
+                np.clip(cost.patience / seconds_each, 16, thresholds().most_probes)
+            )
             mean, accuracy = _average(draws, self.n, std_err, most)
             images += mean.images
             shortfalls += mean.shortfalls
@@ -233,7 +235,7 @@ class FormCorrection:
     @cached_property
     def _held_weights(self) -> list[tuple[Array, Array]]:
         """They depend on no parameter, so they are kept unless they are too large."""
-        fits = self.n * (self._places.max() + 1) <= EXACT_ENTRIES
+        fits = self.n * (self._places.max() + 1) <= thresholds().exact_entries
         return list(self._shortfall_weights()) if fits else []
 
     def _exact_shortfalls(self, matrices: Matrices) -> Array:
@@ -289,7 +291,7 @@ class FormCorrection:
     def _between_by_entries(self, matrices: Matrices, left: Array, e: Array) -> Array:
         """Past the exact limit, A's leading terms stand in for it."""
         forms = self._forward(matrices)
-        if self.n**2 <= EXACT_ENTRIES:
+        if self.n**2 <= thresholds().exact_entries:
             entries: Sequence[Matrix] = forms(np.eye(self.n))
         else:
             near = _approximants(matrices, forms, self.n)

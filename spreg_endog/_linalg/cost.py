@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.thresholds import thresholds
 from .._base.typing import Matrix
 from .._progress.line import report
 from ..exceptions import SizeLimitError
@@ -19,10 +20,7 @@ from .dissection import Layers, can_dissect, dissection, minimum_degree, undirec
 from .limits import FEWER_LINKS, require_memory, warn_if_long
 from .ordering import Tree, analyse
 
-# Bytes that one exact computation may hold in dense blocks, or in a square of W.
-MEMORY = 4 * 2**30
-# What 32-bit indices can count.
-MOST_LINKS = 2**31 - 1
+MOST_LINKS = thresholds().most_links
 # An exact path is kept at up to this many times the cost of an approximate one.
 PREFERENCE = 2.0
 # The diagonal of the inverse costs about this many eliminations.
@@ -31,7 +29,7 @@ INVERSION = 2.5
 
 def is_dense(matrix: Matrix) -> bool:
     """Whether so many pairs are linked that an array computes faster."""
-    return bool(matrix.nnz > 0.2 * matrix.shape[0] ** 2)
+    return thresholds().allow_dense and bool(matrix.nnz > 0.2 * matrix.shape[0] ** 2)
 
 
 class Cost:
@@ -53,9 +51,9 @@ class Cost:
 
     @cached_property
     def _layers(self) -> Layers:
-        if 2 * self.links > MOST_LINKS:
+        if 2 * self.links > (most := thresholds().most_links):
             # The graph searches could not index the links in both directions.
-            return Layers(MOST_LINKS, np.inf, np.inf)
+            return Layers(most, np.inf, np.inf)
         return Layers.of(self.matrix) if self.n > 500 else Layers(0, 0.0, 0.0)
 
     @cached_property
@@ -74,17 +72,24 @@ class Cost:
             return 2e-11 * self.n**3 + 1e-8 * self.n**2
         return self._least_lu + 5e-10 * self._layers.operations
 
-    @cached_property
+    @property
     def by_lu(self) -> bool:
         """Whether that beats block elimination, as it does while the fill is small."""
-        return self.dense or self._lu <= 0.02 + 2.5e-6 * self.n + 4e-8 * self.links
+        if self.dense or not thresholds().allow_sparse_lu:
+            return self.dense
+        return self._lu <= 0.02 + 2.5e-6 * self.n + 4e-8 * self.links
 
     def lu_solves(self, columns: int, products: float) -> bool:
         """Whether an LU beats an iteration of so many products a column."""
         if self.dense:
             return self._lu <= 2 + 10 * columns * products * self.lag
+        if not thresholds().allow_sparse_lu:
+            return False
         iteration = 0.06 + columns * products * self.lag
-        if self._least_lu > iteration or 24 * self._layers.entries > MEMORY:
+        if (
+            self._least_lu > iteration
+            or 24 * self._layers.entries > thresholds().memory
+        ):
             return False
         solve = 5 * self.lag + 1e-9 * self._layers.entries
         return self._lu + columns * solve <= iteration + 5 * self.lag
@@ -95,9 +100,9 @@ class Cost:
 
     @cached_property
     def tree(self) -> Tree | None:
-        """The blocks of an elimination; None if they would not fit in `MEMORY`."""
+        """The blocks of an elimination; None if they would not fit in memory."""
         # About four arrays of the largest block's size are alive at once.
-        largest = int((MEMORY / 32) ** 0.5)
+        largest = int((thresholds().memory / 32) ** 0.5)
         dissect = can_dissect and not self._narrow
         if self._layers.widest > (20 if dissect else 1) * largest:
             return None
@@ -114,10 +119,10 @@ class Cost:
         if self.tree is None:
             raise SizeLimitError(
                 "These weights have no local structure, so their exact factors would "
-                f"take over {MEMORY // 2**30} GiB. The defaults logdet='auto' and "
-                "method='auto' approximate instead, in every likelihood and in the "
-                "average impacts. Impacts by unit need the factors; GM_Endog_W "
-                "needs none."
+                f"take over {thresholds().memory // 2**30} GiB. The defaults "
+                "logdet='auto' and method='auto' approximate instead, in every "
+                "likelihood and in the average impacts. Impacts by unit need the "
+                "factors; GM_Endog_W needs none."
             )
         return self.tree
 
@@ -149,6 +154,8 @@ class Cost:
 
     def exact_beats(self, seconds: float, work: float) -> bool:
         """Whether to do this much `work` rather than approximate for `seconds`."""
+        if (path := thresholds().path) != "cheaper":
+            return path == "exact"
         # Nobody minds a short wait, but small problems should stay the quicker ones.
         short_wait = min(0.6, 0.05 + 4e-6 * self.links)
         allowed = max(PREFERENCE * seconds, short_wait)
@@ -203,15 +210,19 @@ class Cost:
     @property
     def square_fits(self) -> bool:
         """Whether W^2 or W'W can be held."""
-        return self.dense or 12 * self._square_entries <= MEMORY
+        return self.dense or 12 * self._square_entries <= thresholds().memory
 
-    @cached_property
+    @property
     def forms_square(self) -> bool:
         """Whether the quadratic moments form W^2 and W'W, rather than probe them."""
+        if not thresholds().allow_squares:
+            return False
         if self.dense or self._paths <= 5e6:
             return True
         entries = self._square_entries
         probes = np.clip(2e5 * self.links / self.n**2, 32, 2_000)
         exact, probed = 3e-9 * self._paths + 6e-8 * entries, 12 * probes * self.lag
         # The moments keep about four arrays of that size.
-        return bool(48 * entries <= MEMORY and exact <= PREFERENCE * probed)
+        return bool(
+            48 * entries <= thresholds().memory and exact <= PREFERENCE * probed
+        )

@@ -12,13 +12,10 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from .._base.threads import single_thread
+from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
 from .._progress.line import report
 from .ordering import Tree
-
-# Numbers of the factors held at once; lower branches past it are recomputed.
-STORED = 60_000_000
-BRANCH = 4_000_000
 
 Factors = dict[int, tuple[Array, Array, Array]]
 
@@ -58,7 +55,8 @@ class Frontal:
     def _branches(self) -> dict[int, range]:
         """Subtrees to eliminate twice rather than store, keyed by their root."""
         held = [f.own * (2 * f.size - f.own) for f in self.fronts]
-        excess = sum(held) - STORED
+        excess = sum(held) - thresholds().stored_entries
+        largest = 2 * thresholds().block_entries
         first = list(range(len(held)))
         for f, front in enumerate(self.fronts):
             if front.parent >= 0:
@@ -66,8 +64,8 @@ class Frontal:
                 first[front.parent] = min(first[front.parent], first[f])
         branches = {}
         for f, front in enumerate(self.fronts):
-            topmost = front.parent < 0 or held[front.parent] > BRANCH
-            if excess > 0 and topmost and held[f] <= BRANCH:
+            topmost = front.parent < 0 or held[front.parent] > largest
+            if excess > 0 and topmost and held[f] <= largest:
                 branches[f] = range(first[f], f + 1)
                 excess -= held[f]
         return branches

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array
-from .operator import SMALL, Operator
+from .operator import Operator
 from .powers import continued, shrinkage
 from .probes import Probes, probe
 from .series import terms_for
@@ -243,7 +244,7 @@ class LogDeterminant:
         moved = abs(t - self.centre)
         if self._covers(t) and not (probed and moved > 2 * std_err):
             third = self._third_derivative()
-            allowed = 1e-5 if self.w.n <= SMALL and not probed else 1e-3
+            allowed = 1e-5 if thresholds().is_small(self.w.n) and not probed else 1e-3
             estimate_holds = third * moved**2 * std_err < allowed
             std_err_holds = third * moved * std_err**2 < 10 * allowed
             if estimate_holds and std_err_holds:

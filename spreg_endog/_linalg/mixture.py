@@ -11,13 +11,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array
 from .._progress.line import report
 from ..exceptions import SizeLimitError
 from .cost import INVERSION
 from .logdet import Accuracy, Determinant
-from .operator import SMALL, Operator
-from .probes import CONFIDENCE, MOST_PROBES, TOLERANCE, Tally
+from .operator import Operator
+from .probes import CONFIDENCE, TOLERANCE, Tally
 from .series import sum_series
 from .solve import Solver
 from .traces import SEED, signs
@@ -102,9 +103,10 @@ class Mixture:
     ) -> tuple[Determinant, Accuracy]:
         """As accurate as rho's covariance `vm` asks. `mode` is as for one matrix."""
         cost = self.links.cost
-        work = INVERSION * (1 if self.n > SMALL else 1 + 2 * len(rho))
-        is_small = self.n <= SMALL and cost.exact_beats(0.0, work)
-        if mode == "exact" or (mode == "auto" and is_small):
+        is_small = thresholds().is_small(self.n)
+        work = INVERSION * (1 + 2 * len(rho) if is_small else 1)
+        is_quick = is_small and cost.exact_beats(0.0, work)
+        if mode == "exact" or (mode == "auto" and is_quick):
             return self._exact(rho, cross=None), Accuracy()
         width = int(np.clip(200_000 // self.n, 2, 64))
         cubes_are_cheap = cost.low_diagonals(3) * len(rho) < cost.patience / 10
@@ -115,13 +117,13 @@ class Mixture:
                 return probes.determinant(), probes.accuracy(vm)
             needed = probes.count * (bound / TOLERANCE) ** 2
             seconds_each = (probes.terms + 4 * len(rho)) * cost.lag
-            most = np.clip(cost.patience / seconds_each, 16, MOST_PROBES)
+            most = np.clip(cost.patience / seconds_each, 16, thresholds().most_probes)
             if mode == "auto" and (
                 cost.exact_beats(needed * seconds_each, work)
                 or (needed > most and cost.can_factor)
             ):
                 # The curvature only scales a standard error, so probes serve for it.
-                cross = probes.determinant().cross if self.n > SMALL else None
+                cross = None if is_small else probes.determinant().cross
                 return self._exact(rho, cross), Accuracy()
             if probes.count >= most:
                 return probes.determinant(), probes.accuracy(vm)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
 from ..exceptions import SizeLimitError
 from .cost import INVERSION, Cost
@@ -18,8 +19,7 @@ from .products import product
 from .solve import FINE, ROUGH, Solver, scale_rows
 from .spectrum import Spectrum, radius_bound, reach_by_solves
 
-# Up to here digits that no standard error could show cost nothing, so they are kept.
-SMALL = 20_000
+SMALL = thresholds().small_rows
 # Past this size a test that refits the model runs only when asked for by name.
 REFIT_UP_TO = 250_000
 
@@ -245,7 +245,8 @@ class Operator:
         A sparse W's slopes are differences of exact values: central when that is cheap.
         With `groups`, each W^s comes once a group, with the other groups' rows at zero.
         """
-        differences = 0 if self.is_dense else 2 if self.n <= SMALL else 1
+        is_small = thresholds().is_small(self.n)
+        differences = 0 if self.is_dense else 2 if is_small else 1
         self.cost.announce((1 + differences * directions.shape[1]) * INVERSION)
         matrices = self.powers(powers, groups)
         read = self.inverse_reader(matrices, new_links=powers > 1)
@@ -259,9 +260,9 @@ class Operator:
         room = (1 - self.spectral_radius(psi)) / self.spectrum.bound
         slopes = []
         for axis in axes.T:
-            step = room / np.abs(axis).max() * (1e-4 if self.n <= SMALL else 1e-6)
+            step = room / np.abs(axis).max() * (1e-4 if is_small else 1e-6)
             ahead = read(psi + step * axis)[1]
-            if self.n <= SMALL:
+            if is_small:
                 slopes.append((ahead - read(psi - step * axis)[1]) / (2 * step))
             else:
                 slopes.append((ahead - values) / step)

@@ -12,6 +12,7 @@ from math import comb
 import numpy as np
 from scipy import special
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array
 from .._progress.line import report
 from ..exceptions import SizeLimitError
@@ -24,7 +25,6 @@ from .traces import SEED, signs
 TOLERANCE = 0.02
 # ...and is accepted when this many of its own standard errors stay within that.
 CONFIDENCE = 3.5
-MOST_PROBES = 20_000
 _WIDE_ENTRIES = 1_600_000
 
 
@@ -301,7 +301,9 @@ def probe(
                 probes.rng = rng
                 continue
         # Where nothing else can be done, the caller reports the bound that was reached.
-        most = np.clip(cost.patience / (each * (1 + slopes * sides)), 16, MOST_PROBES)
+        most = np.clip(
+            cost.patience / (each * (1 + slopes * sides)), 16, thresholds().most_probes
+        )
         if probes.count >= most:
             return None if mode == "auto" and cost.can_factor else probes
         report("probing", probes.count / min(total / each, most), total)

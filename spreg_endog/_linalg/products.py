@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
 
-# The columns and the entries from which a block multiplies faster in single precision.
+# The columns from which a block multiplies faster in single precision.
 WIDE = 8
-_LARGE = 250_000
 
 
 def inner(a: Array, b: Array) -> float:
@@ -38,7 +38,8 @@ def laid_out(v: Array) -> Array:
 
 def for_probing(w: Matrix, v: Array) -> tuple[Matrix, Array]:
     """Both in their fastest form, for repeated products that need only five digits."""
-    is_block = sparse.issparse(w) and v.shape[1] >= WIDE and v.size > _LARGE
+    is_large = v.size > thresholds().single_precision_entries
+    is_block = sparse.issparse(w) and v.shape[1] >= WIDE and is_large
     if not (is_block and 1e-10 < np.abs(w.data).max(initial=0) < 1e10):
         return w, laid_out(v)
     parts = (w.data.astype(np.float32), w.indices, w.indptr)

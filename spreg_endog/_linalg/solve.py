@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
 from ..exceptions import SizeLimitError
 from .cost import Cost
@@ -16,8 +17,6 @@ from .series import sum_series
 # Relative residuals of an iteration. Instruments, and traces that are probed or enter
 # only at the next order, can do with the second.
 FINE, ROUGH = 1e-11, 1e-7
-# Entries of the largest block of columns that goes through a series at once.
-_BLOCK_ENTRIES = 2_000_000
 
 
 def scale_rows(matrix: Matrix, psi: float | Array) -> Matrix:
@@ -107,7 +106,7 @@ class Solver:
     def _iterate(self, b: Array, transpose: bool) -> Array | None:
         # W multiplies many columns faster than few, which a power series can use.
         width = (
-            min(_BLOCK_ENTRIES // len(b), b.shape[1])
+            min(thresholds().block_entries // len(b), b.shape[1])
             if self.spectral_radius <= 0.75
             else 1
         )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array
 from .limits import warn_if_long
 from .operator import Operator
@@ -13,7 +14,7 @@ SEED = 20_150_201
 
 def probe_count(w: Operator, exact: bool) -> int:
     """Probes that give a trace to about 0.1%; 0 where the identity is used."""
-    count = max(2, -(-2_000_000 // w.n))
+    count = max(2, -(-thresholds().exact_entries // (2 * w.n)))
     few = w.n <= count or (w.n <= 2 * count and w.cost.by_lu)
     if exact and not few:
         # A few solves a column, of about twenty products each.
@@ -28,7 +29,7 @@ def signs(rng: np.random.Generator, n: int, count: int) -> Array:
 
 def trace_blocks(n: int, probes: int) -> Iterator[Array]:
     """Thin blocks V such that the sum of tr(V'AV) is, or estimates, tr A."""
-    width = int(np.clip(2_000_000 // n, 1, 64))
+    width = int(np.clip(thresholds().block_entries // n, 1, 64))
     rng = np.random.default_rng(SEED)
     for start in range(0, probes or n, width):
         count = min(width, (probes or n) - start)

@@ -12,8 +12,7 @@ from contextvars import ContextVar
 
 from tqdm import tqdm
 
-# Seconds of work, spent or foreseen, from which the line is shown.
-PATIENCE = 8.0
+from .._base.thresholds import thresholds
 
 
 def can_redraw() -> bool:
@@ -36,12 +35,13 @@ class _Line(threading.Thread):
         super().__init__(daemon=True)
         self.label = label
         self.step = ""
+        self.delay = thresholds().progress_seconds
         self.began = time.monotonic()
         self.due = threading.Event()
         self.ended = threading.Event()
 
     def run(self) -> None:
-        self.due.wait(PATIENCE)
+        self.due.wait(self.delay)
         if self.ended.is_set():
             return
         if not can_redraw():
@@ -84,5 +84,5 @@ def report(step: str, done: float, seconds: float = 0.0) -> None:
     """Say what share of a step is done, and how long all of it should take."""
     if isinstance(line := _current.get(), _Line):
         line.step = f"{step}: {done:.0%}" if done < 1 else ""
-        if seconds > PATIENCE:
+        if seconds > line.delay:
             line.due.set()

@@ -1,7 +1,6 @@
 """Seeded repetitions on joblib, with the same result for any number of workers."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -11,20 +10,26 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
-from .._base.threads import Shared, single_thread
+from .._base.threads import no_warnings, single_thread
+from .._base.thresholds import Thresholds, thresholds, using_thresholds
 from .line import can_redraw, log, watched
 
 S = TypeVar("S")
 T = TypeVar("T")
-_quiet = Shared(lambda: warnings.catch_warnings(action="ignore"))
 
 
 @contextmanager
 def as_a_worker() -> Iterator[None]:
     """One thread, no warnings and no progress line of its own."""
     # The number of BLAS threads would otherwise reach the last digits.
-    with single_thread(), _quiet(), watched("", False):
+    with single_thread(), no_warnings(), watched("", False):
         yield
+
+
+def _under(given: Thresholds, work: Callable[[S], T], item: S) -> T:
+    """Do the work under the caller's thresholds, which a worker does not inherit."""
+    with using_thresholds(**vars(given)):
+        return work(item)
 
 
 def in_rounds(
@@ -38,10 +43,11 @@ def in_rounds(
     # In rounds, since not every joblib backend can yield results as they finish.
     per_round = 2 * workers if workers > 1 else 1
     results: list[T] = []
+    task = delayed(partial(_under, thresholds(), work))
     # Held here too, so that worker threads leave the process's settings alone.
-    with single_thread(), _quiet(), Parallel(n_jobs=n_jobs) as parallel:
+    with single_thread(), no_warnings(), Parallel(n_jobs=n_jobs) as parallel:
         for start in range(0, len(items), per_round):
-            calls = map(delayed(work), items[start : start + per_round])
+            calls = map(task, items[start : start + per_round])
             for result in parallel(calls):
                 results.append(result)
                 done(result)

@@ -13,13 +13,13 @@ import pandas as pd
 from numpy.polynomial import legendre
 from scipy import sparse, special
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
-from .._linalg.operator import SMALL, Operator
+from .._linalg.operator import Operator
 from .._linalg.powers import continued, shrinkage
 from .._linalg.series import terms_for
 from .effects import Projection
 
-EXACT_ENTRIES = 4_000_000
 # What a rough series may multiply: V's entries times its terms.
 _ROUGH_ENTRIES = 40_000_000
 
@@ -49,7 +49,7 @@ class EffectTraces:
         share, main, mass = _main_columns(projection, parts)
         others = projection.rank - len(projection.sizes)
         count = probes_for(mass + others, n)
-        most_columns = max(count, EXACT_ENTRIES // n)
+        most_columns = max(count, thresholds().exact_entries // n)
         rng = np.random.default_rng(0)
 
         def signs(size: int) -> Array:
@@ -73,7 +73,7 @@ class EffectTraces:
 
     @property
     def is_large(self) -> bool:
-        return len(self.v) > SMALL
+        return not thresholds().is_small(len(self.v))
 
     def kept(self, whole: Values, on_v: Values) -> Values:
         """tr(Q A), from tr A and tr(V'AV)."""
@@ -182,7 +182,7 @@ class EffectTraceSeries:
 
     def _traces(self, reach: float, rough: bool) -> Array:
         """tr(V'(W / scale)^k V) from k = 0: measured, and then a geometric tail."""
-        wanted = terms_for(reach, 1e-11 if self.w.n <= SMALL else 1e-6)
+        wanted = terms_for(reach, 1e-11 if thresholds().is_small(self.w.n) else 1e-6)
         measured = wanted
         if rough:
             affordable = max(10, _ROUGH_ENTRIES // self.effect_traces.v.size)

@@ -12,9 +12,11 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
 
-DENSE_UP_TO = 2_000
+# The normal equations are factorised if they have at most this many unknowns.
+_DENSE_UP_TO = 2_000
 
 
 def dummies(codes: Array) -> Matrix:
@@ -59,7 +61,7 @@ class Projection:
     @cached_property
     def root(self) -> Array | None:
         """R such that demeaned(rest R) is orthonormal; None if it is too large."""
-        if self.rest.shape[1] > DENSE_UP_TO:
+        if self.rest.shape[1] > (_DENSE_UP_TO if thresholds().allow_dense else 0):
             return None
         crossed = sparse.diags(self.sizes**-0.5) @ (self.sums @ self.rest)
         normal = (self.rest_sums @ self.rest - crossed.T @ crossed).toarray()

@@ -9,8 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array
-from .effect_traces import EXACT_ENTRIES, EffectTraces, probes_for
+from .effect_traces import EffectTraces, probes_for
 from .effects import Projection
 
 
@@ -76,7 +77,7 @@ class FactorProjection(Projection):
         beyond = np.sqrt(leverage - share)
         count = probes_for(units * np.sum(beyond**4), self.rows.size)
         # Periods do not interact, so they share the columns of an identity.
-        is_exact = units * self.rows.size <= EXACT_ENTRIES / 8
+        is_exact = units * self.rows.size <= thresholds().exact_entries / 8
         across = np.eye(units)[:, None] if is_exact else _signs(count, periods, units)
         on_loadings = np.sqrt(1 - leverage)[:, None] * self.over_units.T[:, None]
         tables = np.concatenate([beyond[:, None] * across, on_loadings])
@@ -86,7 +87,7 @@ class FactorProjection(Projection):
         """For any A. V is F ⊗ I beside F's complement ⊗ Lambda, or probes of them."""
         periods, units = self.rows.shape
         count = probes_for(self.rank, self.rows.size)
-        if self.rank > max(count, EXACT_ENTRIES // self.rows.size):
+        if self.rank > max(count, thresholds().exact_entries // self.rows.size):
             noise = _signs(count, periods, units)
             tables = noise - off_both(noise, self.over_time, self.over_units)
             return EffectTraces(self._as_columns(tables), 0.0, count)
