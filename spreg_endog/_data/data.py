@@ -58,6 +58,15 @@ class Data:
         return len(self.y)
 
     @property
+    def in_use(self) -> Array:
+        """Mark the rows whose equations are fitted, in a mask of shape (n,).
+
+        The others lack their time lags and are set aside. They serve only as neighbours
+        and as the next period's lags, and should count in no statistic.
+        """
+        return np.ones(self.n, bool) if self.past is None else ~self.past.lacks_lags
+
+    @property
     def ws(self) -> tuple[Operator, ...]:
         """The lag matrices."""
         return (self.w, *self.further_w)

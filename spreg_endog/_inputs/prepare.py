@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._base import options
 from .._base.notes import Note
@@ -13,7 +14,7 @@ from .._linalg.operator import Operator
 from ..exceptions import AlignmentWarning, ConstantWarning
 from .covariance_options import Errors
 from .panel.factor_grid import with_unit_and_period
-from .panel.timeline import Timeline, read_time_lag, setting_aside
+from .panel.timeline import Timeline, read_time_lag
 from .rank import check_rank, undo_rounding
 from .rows.groups import (
     Groups,
@@ -21,8 +22,9 @@ from .rows.groups import (
     cluster_notes,
     columns_among,
     factors_in,
-    read_factors,
+    read_effects,
     read_regimes,
+    setting_aside,
     with_regimes,
 )
 from .rows.labels import category_notes
@@ -48,6 +50,8 @@ class Prepared:
     # The rows as given, and those of them that are fitted: all, but for a time lag.
     given: Units
     rows: Array
+    # The fitted rows' units and periods; None if the data are not a panel.
+    timeline: Timeline | None
     encodings: dict[str, Encoding]
     # The columns of x as given, and those of them that are not constant.
     name_x: tuple[str, ...]
@@ -109,22 +113,23 @@ def prepare(
     labels = columns_among([absorb, errors.clusters, regimes], arguments.extent.n)
     clues = replace(clues, groups=labels)
     given, first_matrix = _match_rows(named[0], clues, arguments.extent.n)
-    timeline = Timeline.of(given.ids) if time_lag else None
-    units = given if timeline is None else given.only(timeline.fitted)
+    timeline = _timeline(given.ids, first_matrix, bool(time_lag), two_way)
+    fitted = None if timeline is None else timeline.rows
+    units = given if fitted is None else given.only(fitted)
 
     # Absorbed effects hold the constant.
     absorbs = two_way or bool(factors_in(absorb, arguments.extent.n))
     has_constant = constant or absorbs
     tables = arguments.read(has_constant, units.rows)
     past = None
-    if timeline is not None:
+    if timeline is not None and fitted is not None:
         further = [place_beside(v.weights, given, v.role).matrix for v in named[1:]]
         whole = {"y": tables["y"]}
         if time_lag == "system" and arguments.has("z"):
             whole = Variables({role: variables[role] for role in "yz"}).read(True, None)
         whole_y, whole_z = (_columns(whole, role).values for role in "yz")
         past = timeline.past(whole_y[:, 0], [first_matrix, *further], whole_z)
-        tables["y"] = tables["y"].only(timeline.fitted)
+        tables["y"] = tables["y"].only(fitted)
     aside = setting_aside(past, has_constant)
     absorbs = absorbs or bool(aside)
     tables = undo_rounding(tables, has_constant)
@@ -147,15 +152,16 @@ def prepare(
     filters = m if dependence.error_lag or dependence.z_lag else None
     absorbed = None
     if absorbs:
-        factors = read_factors(absorb, units, clues)
+        factors = read_effects(absorb, units, clues, timeline)
         if factors:
             notes += _effect_notes(factors, lags[0], units)
             notes += _pooling_notes(factors, recipes)
         # The effects hold the constants, so they must hold each regime's.
         factors = factors if split is None else with_regimes(factors, split)
-        factors = (
-            with_unit_and_period(factors, units.ids) if two_way else factors + aside
-        )
+        if two_way and timeline is not None:
+            factors = with_unit_and_period(factors, timeline)
+        else:
+            factors = factors + aside
         absorbed = absorbing(factors, filters)
         tables = undo_rounding(tables, has_constant, absorbed.full)
         y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
@@ -199,6 +205,7 @@ def prepare(
         units=units,
         given=given,
         rows=np.arange(data.n) if units.rows is None else units.rows,
+        timeline=timeline,
         encodings=encodings,
         name_x=x.names,
         kept_x=kept_x,
@@ -230,6 +237,15 @@ def _match_rows(first: Named, clues: Clues, n: int) -> tuple[Units, Matrix]:
     labels = matched.arrange(labels)
     index = labels if clues.index is None else clues.index
     return Units(index, labels, matched), arranged(matrix, matched)
+
+
+def _timeline(
+    ids: pd.Index, w: Matrix, time_lag: bool, factors: bool
+) -> Timeline | None:
+    """Return the timeline of the fitted rows. Time lags and factors require one."""
+    if time_lag:
+        return Timeline.required(ids, "time_lag").after_first_period()
+    return Timeline.required(ids, "factors") if factors else Timeline.if_panel(ids, w)
 
 
 def _columns(tables: dict[str, Table], role: str) -> Columns:

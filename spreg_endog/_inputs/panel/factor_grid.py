@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..._base import options
-from ..._base.typing import Array
 from ..._data.common_factors import Grid
 from ..._data.data import Data
 from ..rows.groups import Groups
+from ..rows.labels import lies_within
 from ..rows.read_columns import preview
+from .timeline import Timeline
 
 
 def read_count(factors: Any) -> int | None:
@@ -22,33 +23,26 @@ def read_count(factors: Any) -> int | None:
     return options.count("factors", factors, 0)
 
 
-def _level(ids: pd.Index, level: int) -> Groups:
-    if not isinstance(ids, pd.MultiIndex) or ids.nlevels != 2:
-        raise ValueError(
-            "factors needs weights from panel_weights, which know the units and the "
-            "periods."
+def _unit_and_period(timeline: Timeline | pd.Index) -> list[Groups]:
+    """Return the groups of the unit effects and those of the period effects."""
+    if not isinstance(timeline, Timeline):
+        timeline = Timeline.required(timeline, "factors")
+    pairs = (timeline.unit, timeline.units), (timeline.period, timeline.periods)
+    return [
+        Groups(
+            codes, pd.Index(labels.tolist(), name=labels.name, tupleize_cols=False), []
         )
-    labels = ids.get_level_values(level)
-    try:
-        codes, levels = pd.factorize(labels, sort=True)
-    except TypeError:
-        codes, levels = pd.factorize(labels)
-    name = ids.names[level] or ("unit", "period")[level]
-    return Groups(codes, pd.Index(levels.tolist(), name=name, tupleize_cols=False), [])
+        for codes, labels in pairs
+    ]
 
 
-def _is_within(fine: Array, coarse: Array) -> bool:
-    """Whether each `fine` group lies in one `coarse` group."""
-    some = np.empty(fine.max() + 1, int)
-    some[fine] = coarse
-    return bool((some[fine] == coarse).all())
-
-
-def with_unit_and_period(effects: list[Groups], ids: pd.Index) -> list[Groups]:
+def with_unit_and_period(
+    effects: list[Groups], timeline: Timeline | pd.Index
+) -> list[Groups]:
     """The effects asked for, and those of the units and periods if they are not."""
-    both = [_level(ids, 0), _level(ids, 1)]
+    both = _unit_and_period(timeline)
     for each in effects:
-        if not any(_is_within(level.codes, each.codes) for level in both):
+        if not any(lies_within(level.codes, each.codes) for level in both):
             raise ValueError(
                 f"factors cannot be told from the effects of {each.levels.name}, which "
                 "vary over both units and periods, as factors do. Absorb only effects "
@@ -57,16 +51,16 @@ def with_unit_and_period(effects: list[Groups], ids: pd.Index) -> list[Groups]:
     missing = [
         level
         for level in both
-        if not any(_is_within(each.codes, level.codes) for each in effects)
+        if not any(lies_within(each.codes, level.codes) for each in effects)
     ]
     return effects + missing
 
 
-def read_grid(ids: pd.Index) -> Grid:
+def read_grid(timeline: Timeline | pd.Index) -> Grid:
     """From each row's (unit, period)."""
-    unit, period = _level(ids, 0), _level(ids, 1)
+    unit, period = _unit_and_period(timeline)
     rows = np.full((len(period.levels), len(unit.levels)), -1)
-    rows[period.codes, unit.codes] = np.arange(len(ids))
+    rows[period.codes, unit.codes] = np.arange(len(unit.codes))
     if (rows < 0).any():
         when, who = np.nonzero(rows < 0)
         holes = pd.MultiIndex.from_arrays([unit.levels[who], period.levels[when]])

@@ -18,6 +18,8 @@ from ..rows.read_columns import preview
 _A_YEAR = {"m": 12, "-": 12, "/": 12, "q": 4, "h": 2}
 _YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-: ]?(?P<kind>[-/mqh])(?P<part>\d\d?)")
 _YEAR_LAST = re.compile(r"(?P<kind>[qh])(?P<part>\d)[-/ ]?(?P<year>\d{4})")
+# Such as "wave 3" or "FY2003".
+_NUMBERED = re.compile(r"(?P<word>[^\W\d_]+[ _]?)(?P<number>\d{1,9})")
 _NAMED_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%b%Y", "%Y %b", "%Y-%b", "%d%b%Y")
 # Months and years differ in length by a few days, and fractions of them are rounded.
 _ROUGHLY = 1.15
@@ -106,32 +108,43 @@ def _clocks(periods: pd.Index) -> list[_Clock]:
     if all(isinstance(date, pd.Timestamp) for date in dates):
         with suppress(TypeError, ValueError):
             return list(_date_clocks(pd.DatetimeIndex(dates)))
+    numbered = [found for v in values if (found := _NUMBERED.fullmatch(str(v)))]
+    if len(numbered) == len(values) and len({each["word"] for each in numbered}) == 1:
+        return list(_number_clocks(np.array([float(v["number"]) for v in numbered])))
     return []
 
 
-def count_periods(labels: pd.Index, user: str, *, even: bool) -> Array:
-    """Each row's period, counted from zero. With `even`, a gap is an error.
+@dataclass(frozen=True)
+class Calendar:
+    """A calendar holds the order in time of T distinct labels, and the gaps in it."""
 
-    `user` is the argument that needs them, for messages.
+    # The T labels' positions, from the earliest to the latest.
+    order: Array
+    # For each of the T - 1 steps in that order, whether it skips a period.
+    gaps: Array
+
+
+def read_calendar(periods: pd.Index) -> Calendar | None:
+    """Order these distinct labels in time, or return None if they do not tell how.
+
+    The gaps are those of the clock that finds the fewest. So 200312 is followed by
+    200401 without a gap, since the labels can be read as months.
     """
-    codes, periods = pd.factorize(labels)
     if len(periods) == 1:
-        return codes
+        return Calendar(np.zeros(1, int), np.zeros(0, bool))
     clocks = _clocks(periods)
     if not clocks or len(np.unique(clocks[0].ticks)) < len(periods):
-        raise ValueError(
-            f"{user} cannot tell the order of the periods {preview(periods)}. Use "
-            "numbers, dates, text such as '2003Q1' or '2003-01-31', or an ordered "
-            "categorical."
-        )
+        return None
     order = np.argsort(clocks[0].ticks)
-    gaps = min((clock.gaps(order) for clock in clocks), key=np.sum)
-    if even and gaps.any():
-        at = int(np.argmax(gaps))
+    return Calendar(order, min((clock.gaps(order) for clock in clocks), key=np.sum))
+
+
+def count_periods(labels: pd.Index, user: str, *, even: bool) -> Array:
+    """Return each label's period, counted from zero."""
+    codes, periods = pd.factorize(labels)
+    calendar = read_calendar(periods)
+    if calendar is None:
         raise ValueError(
-            f"{user} needs evenly spaced periods, but there is a gap between "
-            f"{periods[order[at]]} and {periods[order[at + 1]]}. Fit an unbroken "
-            "stretch, or renumber the periods if they do follow one another, as "
-            "across a holiday: pandas.factorize(period, sort=True)[0]."
+            f"{user} cannot tell the order of the periods {preview(periods)}."
         )
-    return np.argsort(order)[codes]
+    return np.argsort(calendar.order)[codes]

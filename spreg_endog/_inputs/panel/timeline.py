@@ -1,6 +1,11 @@
-"""Find each row's previous period, and set the first period aside."""
+"""This module gives the rows of a panel their one order in time.
+
+Time lags, the tests over time, common factors, period effects and weights from earlier
+values of z all ask the same `Timeline`, so they cannot disagree about the periods.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,58 +13,229 @@ import pandas as pd
 
 from ..._base import options
 from ..._base.typing import Array, Matrix
-from ..._data.panel import WITHOUT_LAGS, Past
-from ..rows.groups import Groups
-from .periods import count_periods
+from ..._data.panel import Past
+from ..rows.labels import sorted_codes
+from ..rows.read_columns import preview
+from .periods import Calendar, read_calendar
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Each row's period, from zero, and each fitted row's previous row or -1."""
+    """A timeline knows each row's unit, its period and its previous row.
 
-    time: Array
-    fitted: Array
-    before: Array
+    Every attribute is computed when it is first used. An array has one entry for each
+    of the n rows in `ids`, unless its docstring says otherwise.
+
+    Attributes
+    ----------
+    ids : pandas.MultiIndex
+        Each row's (unit, period).
+    whole : Timeline or None
+        With time lags the first period is not fitted. This is then the timeline of all
+        the rows that were given.
+    rows : array or None
+        With time lags, the positions of these rows in `whole`.
+    """
+
+    ids: pd.MultiIndex
+    whole: "Timeline | None" = None
+    rows: Array | None = None
+
+    @classmethod
+    def required(cls, ids: pd.Index, option: str) -> "Timeline":
+        """Return the timeline of these ids, which the named option needs."""
+        if not _are_pairs(ids):
+            raise ValueError(
+                f"{option} needs weights from panel_weights, which know the units and "
+                "the periods."
+            )
+        return cls(ids)
+
+    @classmethod
+    def if_panel(cls, ids: pd.Index, w: Matrix) -> "Timeline | None":
+        """Return the timeline of these ids, or None if the data are not a panel.
+
+        In a panel the ids are pairs, some unit has several rows, and the weights `w`
+        link only rows of the same period.
+        """
+        if not _are_pairs(ids) or np.bincount(ids.codes[0]).max() < 2:
+            return None
+        period = np.asarray(ids.codes[1])
+        within = np.array_equal(np.repeat(period, np.diff(w.indptr)), period[w.indices])
+        return cls(ids) if within else None
 
     @classmethod
     def of(cls, ids: pd.Index) -> "Timeline":
-        """From each row's (unit, period)."""
-        if not isinstance(ids, pd.MultiIndex) or ids.nlevels != 2:
+        """Return the timeline of the rows that a model with time lags fits."""
+        return cls.required(ids, "time_lag").after_first_period()
+
+    def _level(self, level: int) -> tuple[Array, pd.Index]:
+        """Return each row's code in one level of the ids, and the labels in use."""
+        codes = np.asarray(self.ids.codes[level], np.int64)
+        is_used = np.bincount(codes, minlength=len(self.ids.levels[level])) > 0
+        ranks, labels = sorted_codes(self.ids.levels[level][is_used])
+        name = self.ids.names[level] or ("unit", "period")[level]
+        return ranks[np.cumsum(is_used) - 1][codes], labels.rename(name)
+
+    @cached_property
+    def _units(self) -> tuple[Array, pd.Index]:
+        return self._level(0)
+
+    @cached_property
+    def _periods(self) -> tuple[Array, pd.Index, Calendar | None]:
+        codes, labels = self._level(1)
+        calendar = read_calendar(labels)
+        if calendar is None:
+            return codes, labels, None
+        return np.argsort(calendar.order)[codes], labels[calendar.order], calendar
+
+    @property
+    def unit(self) -> Array:
+        """Return each row's unit, as a position in `units`."""
+        return self._units[0]
+
+    @property
+    def units(self) -> pd.Index:
+        """Return the labels of the distinct units, sorted if they can be compared."""
+        return self._units[1]
+
+    @property
+    def unit_name(self) -> str | None:
+        """Return the name that the user gave to the level of the units, if any."""
+        name = self.ids.names[0]
+        return name if isinstance(name, str) else None
+
+    @property
+    def period(self) -> Array:
+        """Return each row's period, as a position in `periods`."""
+        return self._periods[0]
+
+    @property
+    def periods(self) -> pd.Index:
+        """Return the labels of the distinct periods, from the earliest to the latest.
+
+        If `is_ordered` is False, their order here says nothing about time.
+        """
+        return self._periods[1]
+
+    @property
+    def is_ordered(self) -> bool:
+        """Say whether the labels of the periods tell their order in time."""
+        return self._periods[2] is not None
+
+    def why_unordered(self, user: str) -> str:
+        """Return the reason why `user` cannot order the periods, or "" if it can."""
+        if self.is_ordered:
+            return ""
+        return (
+            f"{user} cannot tell the order of the periods {preview(self.periods)}. Use "
+            "numbers, dates, text such as '2003Q1' or '2003-01-31', or an ordered "
+            "categorical."
+        )
+
+    def require_order(self, user: str) -> None:
+        """Raise a ValueError that names `user` if the periods have no known order."""
+        if not self.is_ordered:
+            raise ValueError(self.why_unordered(user))
+
+    @cached_property
+    def continues(self) -> Array:
+        """Say for each of `periods` whether it directly follows the one before it.
+
+        The first period does not, nor does one after a gap, nor any if the order of the
+        periods is unknown.
+        """
+        calendar = self._periods[2]
+        if calendar is None:
+            return np.zeros(len(self.periods), bool)
+        return np.append(False, ~calendar.gaps)
+
+    @cached_property
+    def order(self) -> Array:
+        """Return the positions of the rows, sorted by unit and then by period."""
+        return np.argsort(self.unit * len(self.periods) + self.period, kind="stable")
+
+    @cached_property
+    def previous(self) -> Array:
+        """Return the position of the same unit's row one period earlier, or -1.
+
+        A row has none if its unit is absent from that period, or if its own period does
+        not directly follow another (see `continues`).
+        """
+        unit, period = self.unit[self.order], self.period[self.order]
+        follows = (np.diff(unit) == 0) & (np.diff(period) == 1)
+        follows &= self.continues[period[1:]]
+        previous = np.full(len(unit), -1)
+        previous[self.order[1:][follows]] = self.order[:-1][follows]
+        return previous
+
+    @property
+    def followers(self) -> Array:
+        """Return the positions of the rows that have a previous row."""
+        return np.flatnonzero(self.previous >= 0)
+
+    @property
+    def before(self) -> Array:
+        """Return each row's previous row, as a position among all the given rows."""
+        return self.previous if self.whole is None else self.whole.previous[self.rows]
+
+    @property
+    def set_aside(self) -> Array:
+        """Mark the rows that lack their time lags. Without time lags there are none."""
+        return np.zeros(len(self.ids), bool) if self.whole is None else self.before < 0
+
+    def after_first_period(self) -> "Timeline":
+        """Return the timeline of the rows that a model with time lags fits.
+
+        The periods must have a known order and no gaps, and number three or more.
+        """
+        self.require_order("time_lag")
+        if not self.continues[1:].all():
+            at = int(np.argmin(self.continues[1:]))
             raise ValueError(
-                "time_lag needs weights from panel_weights, which know the periods."
+                "time_lag needs evenly spaced periods, but there is a gap between "
+                f"{self.periods[at]} and {self.periods[at + 1]}. Fit an unbroken "
+                "stretch, or renumber the periods if they do follow one another, as "
+                "across a holiday: pandas.factorize(period, sort=True)[0]."
             )
-        unit = pd.factorize(ids.get_level_values(0))[0].astype(np.int64)
-        time = count_periods(ids.get_level_values(1), "time_lag", even=True)
-        count = time.max() + 1
-        if count < 3:
+        if len(self.periods) < 3:
             raise ValueError(
-                f"time_lag needs three periods or more; there are {count}."
+                f"time_lag needs three periods or more; there are {len(self.periods)}."
             )
-        keys = unit * count + time
-        fitted = np.flatnonzero(time > 0)
-        before = pd.Index(keys).get_indexer(keys[fitted] - 1)
-        if (before < 0).all():
+        if not len(self.followers):
             raise ValueError("time_lag needs some unit in two periods in a row.")
-        return cls(time, fitted, before)
+        rows = np.flatnonzero(self.period > 0)
+        return Timeline(self.ids[rows], self, rows)
 
     def past(self, y: Array, matrices: list[Matrix], z: Array) -> Past:
-        """Of the fitted rows, from y, each W and any z with a past, on all rows."""
-        place = np.cumsum(self.time > 0) - 1
-        lacks_lags = self.before < 0
-        time = self.time[self.fitted]
-        follows_first = (time == 1) & ~lacks_lags
+        """Return the arrays from which an estimator makes these rows' time lags.
+
+        The outcome `y`, the lag matrices and `z` are on all the rows of `whole`. `z`
+        has no columns unless lagged z enters the model.
+        """
+        lacks_lags = self.set_aside
+        follows_first = (self.period == 0) & ~lacks_lags
         lags = np.column_stack([y, *(w @ y for w in matrices), z])[self.before]
         return Past(
-            previous=np.where(follows_first | lacks_lags, -1, place[self.before]),
+            previous=self.previous,
             initial=np.where(follows_first[:, None], lags, 0.0),
-            periods=[np.flatnonzero(time == t) for t in range(1, time.max() + 1)],
+            periods=[
+                np.flatnonzero(self.period == t) for t in range(len(self.periods))
+            ],
             lacks_lags=lacks_lags,
             system=z.shape[1] > 0,
         )
 
 
+def _are_pairs(ids: pd.Index) -> bool:
+    """Say whether every id is a pair of labels, neither of them missing."""
+    if not isinstance(ids, pd.MultiIndex) or ids.nlevels != 2:
+        return False
+    return all(codes.min() >= 0 for codes in ids.codes)
+
+
 def read_time_lag(value: Any) -> bool | str:
-    """False, True or "system"."""
+    """Check the argument `time_lag`, and return False, True or "system"."""
     if isinstance(value, str) and value.lower() == "system":
         return "system"
     try:
@@ -68,21 +244,3 @@ def read_time_lag(value: Any) -> bool | str:
         raise ValueError(
             f"time_lag must be True, False or 'system'; got {value!r}."
         ) from None
-
-
-def setting_aside(past: Past | None, constant: bool) -> list[Groups]:
-    """An effect for each row that has no lags, and one for all the others together.
-
-    To drop such a row would cut it out of its neighbours' Wy. Its own effect takes only
-    its equation out of the fit.
-    """
-    if past is None or not past.n_without_lags:
-        return []
-    if not constant:
-        raise ValueError(
-            f"{past.n_without_lags} rows have no previous period. They are set aside "
-            "by effects, which hold a constant, so constant=False cannot be kept."
-        )
-    codes = np.cumsum(past.lacks_lags) * past.lacks_lags
-    levels = pd.RangeIndex(past.n_without_lags + 1, name=WITHOUT_LAGS)
-    return [Groups(codes, levels, [])]

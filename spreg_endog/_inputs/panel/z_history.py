@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._base.typing import Array
-from .periods import count_periods
+from .timeline import Timeline
 
 KINDS = (None, "mean", "first", "previous")
 
@@ -25,11 +25,12 @@ class History:
     @classmethod
     def of(cls, kind: str, z: Array, ids: pd.MultiIndex, rows: Array) -> "History":
         """`ids` holds the (unit, period) of each row of z."""
-        unit = pd.factorize(ids.get_level_values(0))[0]
+        timeline = Timeline(ids)
+        unit = timeline.unit
         if kind == "mean":
             return cls(z, unit, None, rows)
-        time = count_periods(ids.get_level_values(1), "over_time", even=False)
-        order = np.lexsort((time, unit))
+        timeline.require_order("over_time")
+        order = timeline.order
         first = np.searchsorted(unit[order], unit[order])
         previous = np.maximum(np.arange(len(z)) - 1, first)
         donor = np.empty(len(z), int)

@@ -8,10 +8,39 @@ import pandas as pd
 _UNLABELLED = "spreg_endog.unlabelled"
 
 
+def _is_ordered_dictionary(arrow_type: Any) -> bool:
+    """Say whether this is Arrow's type for ordered categories."""
+    return bool(getattr(arrow_type, "ordered", False))
+
+
+def _with_ordered_categories(value: Any) -> Any:
+    """Turn a pandas object's ordered Arrow dictionaries into ordered categoricals."""
+    dtypes = value.dtypes if isinstance(value, pd.DataFrame) else [value.dtype]
+    places = [
+        j
+        for j, dtype in enumerate(dtypes)
+        if _is_ordered_dictionary(getattr(dtype, "pyarrow_dtype", None))
+    ]
+    if not places:
+        return value
+    if isinstance(value, pd.DataFrame):
+        value = value.copy(deep=False)
+        for j in places:
+            value.isetitem(j, _with_ordered_categories(value.iloc[:, j]).array)
+        return value
+    categorical = value.array.__arrow_array__().to_pandas().array
+    if isinstance(value, pd.Index):
+        return pd.Index(categorical, name=value.name)
+    return pd.Series(categorical, value.index, name=value.name)
+
+
 def _column(series: Any) -> Any:
     # Column by column, since to_pandas would need pyarrow for polars too.
     if series.dtype == nw.Enum:
-        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list())
+        categories = series.cat.get_categories().to_list()
+        return pd.Categorical(series.to_list(), categories, ordered=True)
+    if _is_ordered_dictionary(getattr(series.to_native(), "type", None)):
+        return series.to_native().to_pandas().array
     if series.dtype == nw.Categorical:
         return pd.Categorical(series.to_list())
     if str(series.dtype).endswith("Int128"):
@@ -25,7 +54,7 @@ def _column(series: Any) -> Any:
 def to_pandas(value: Any) -> Any:
     """A DataFrame or Series with the same names; anything else is left as it is."""
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
-        return value
+        return _with_ordered_categories(value)
     table = nw.from_native(value, pass_through=True, allow_series=True)
     if isinstance(table, nw.LazyFrame):
         table = table.collect()

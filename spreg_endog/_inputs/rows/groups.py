@@ -11,10 +11,11 @@ from ..._base.coefficients import unique_names
 from ..._base.notes import Note
 from ..._base.typing import Array
 from ..._data.data import Regimes
-from ..._data.panel import Absorbed
+from ..._data.panel import WITHOUT_LAGS, Absorbed, Past
 from ..._linalg.operator import Operator
+from ..panel.timeline import Timeline
 from .frames import to_pandas
-from .labels import Crossed, factorize, factorize_crossed
+from .labels import Crossed, factorize, factorize_crossed, lies_within
 from .matching import Clues, Units, read_labels
 from .read_columns import preview
 
@@ -31,7 +32,9 @@ class Groups:
     notes: list[Note]
 
 
-def _groups(value: Any, role: str, units: Units, clues: Clues) -> Groups:
+def _groups(
+    value: Any, role: str, units: Units, clues: Clues, period: Array | None = None
+) -> Groups:
     given = units.whole or units
     labels = read_labels(value, role, replace(clues, w_ids=given.ids), len(given.ids))
     if units.rows is not None:
@@ -39,12 +42,12 @@ def _groups(value: Any, role: str, units: Units, clues: Clues) -> Groups:
     name = labels.name
     levels: pd.Index
     if isinstance(labels, pd.MultiIndex):
-        codes, levels, notes = factorize_crossed(labels, role)
+        codes, levels, notes = factorize_crossed(labels, role, period)
         if None not in labels.names:
             text = value if isinstance(value, str) else "^".join(map(str, labels.names))
             name = Crossed.of(text, labels.names)
     else:
-        codes, levels, notes = factorize(labels, role)
+        codes, levels, notes = factorize(labels, role, period)
     if (codes < 0).any():
         raise ValueError(
             f"{role} has {(codes < 0).sum()} missing labels, first in rows "
@@ -105,10 +108,13 @@ def _crossed_by_hand(value: Any, groups: Groups) -> bool:
     return isinstance(groups.levels.name, Crossed) and not isinstance(value, str)
 
 
-def read_factors(absorb: Any, units: Units, clues: Clues) -> list[Groups]:
+def read_effects(
+    absorb: Any, units: Units, clues: Clues, timeline: Timeline | None
+) -> list[Groups]:
     """Each set of effects, under a name of its own."""
     given = factors_in(absorb, len(units.ids))
-    factors = [_groups(value, "absorb", units, clues) for value in given]
+    period = timeline.period if timeline and timeline.is_ordered else None
+    factors = [_groups(value, "absorb", units, clues, period) for value in given]
     names = unique_names(
         f"effect_{j + 1}"
         if not each.levels.name or _crossed_by_hand(value, each)
@@ -156,10 +162,25 @@ def read_regimes(
 
 def with_regimes(factors: list[Groups], regimes: Regimes) -> list[Groups]:
     """With an effect for each regime, unless the groups of some set lie within them."""
-    for each in factors:
-        inside = np.empty(len(each.levels), int)
-        inside[each.codes] = regimes.codes
-        if (inside[each.codes] == regimes.codes).all():
-            return factors
+    if any(lies_within(each.codes, regimes.codes) for each in factors):
+        return factors
     levels = regimes.levels.rename(regimes.levels.name or "regimes")
     return [*factors, Groups(regimes.codes, levels, [])]
+
+
+def setting_aside(past: Past | None, constant: bool) -> list[Groups]:
+    """Return the fixed effects that take the rows without time lags out of the fit.
+
+    Each such row gets an effect of its own, and all other rows share one. To drop the
+    row instead would remove its y from its neighbours' Wy.
+    """
+    if past is None or not past.n_without_lags:
+        return []
+    if not constant:
+        raise ValueError(
+            f"{past.n_without_lags} rows have no previous period. They are set aside "
+            "by effects, which hold a constant, so constant=False cannot be kept."
+        )
+    codes = np.cumsum(past.lacks_lags) * past.lacks_lags
+    levels = pd.RangeIndex(past.n_without_lags + 1, name=WITHOUT_LAGS)
+    return [Groups(codes, levels, [])]

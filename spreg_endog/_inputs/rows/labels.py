@@ -117,15 +117,43 @@ def category_notes(levels: Sequence[Any], role: str) -> list[Note]:
     ]
 
 
-def factorize(labels: pd.Index, role: str) -> tuple[Array, pd.Index, list[Note]]:
-    """Each row's code, or -1 if missing; the labels, sorted if they can be; doubts.
-
-    One label in two types is one. Two texts stay two, however alike.
-    """
+def sorted_codes(labels: pd.Index) -> tuple[Array, pd.Index]:
+    """Return each label's code and the distinct labels, sorted if they can be."""
     try:
         codes, levels = pd.factorize(labels, sort=True)
     except TypeError:
         codes, levels = pd.factorize(labels)
+    return codes, levels
+
+
+def lies_within(fine: Array, coarse: Array) -> bool:
+    """Say whether each group of the codes `fine` lies in one group of `coarse`."""
+    some = np.empty(fine.max() + 1, int)
+    some[fine] = coarse
+    return bool((some[fine] == coarse).all())
+
+
+def _in_time_order(
+    codes: Array, levels: pd.Index, period: Array | None
+) -> tuple[Array, pd.Index]:
+    """Sort the groups by time if each of them is one of the periods."""
+    if period is None or len(levels) != period.max() + 1 or codes.min() < 0:
+        return codes, levels
+    if not lies_within(codes, period):
+        return codes, levels
+    order = np.empty(len(levels), int)
+    order[period] = codes
+    return period, levels[order]
+
+
+def factorize(
+    labels: pd.Index, role: str, period: Array | None = None
+) -> tuple[Array, pd.Index, list[Note]]:
+    """Each row's code, or -1 if missing; the labels, sorted if they can be; doubts.
+
+    One label in two types is one. Two texts stay two, however alike.
+    """
+    codes, levels = sorted_codes(labels)
     levels = levels.rename(labels.name)
     if levels.dtype.kind != "O" or isinstance(levels, pd.PeriodIndex):
         return codes, levels, []
@@ -153,11 +181,11 @@ def factorize(labels: pd.Index, role: str) -> tuple[Array, pd.Index, list[Note]]
         levels = levels[distinct]
         if infer_dtype(levels) == "integer":
             levels = levels.infer_objects()
-    return codes, levels, notes
+    return *_in_time_order(codes, levels, period), notes
 
 
 def factorize_crossed(
-    labels: pd.MultiIndex, role: str
+    labels: pd.MultiIndex, role: str, period: Array | None = None
 ) -> tuple[Array, pd.MultiIndex, list[Note]]:
     """The same for the cells of several columns. A cell needs each of its labels."""
     cells = np.zeros(len(labels), np.int64)
@@ -166,7 +194,7 @@ def factorize_crossed(
     all_levels = []
     notes = []
     for j in range(labels.nlevels):
-        codes, levels, doubts = factorize(labels.get_level_values(j), role)
+        codes, levels, doubts = factorize(labels.get_level_values(j), role, period)
         cells = pd.factorize(cells * len(levels) + codes, sort=True)[0]
         missing |= codes < 0
         all_codes.append(codes)
