@@ -10,6 +10,7 @@ from .._base.typing import Array
 # A column is redundant when less than this share of its length is new.
 RANK_TOLERANCE = 1e-10
 _WELL_CONDITIONED = 1e5
+_MOST_GROWTH = 1e12
 _ROWS = 8192
 
 
@@ -66,7 +67,11 @@ def independent_columns(small: Array) -> tuple[Array, Array]:
     kept = np.flatnonzero(lengths > 0)
     while True:
         q, r = np.linalg.qr(small[:, kept] / lengths[kept])
-        spent = np.flatnonzero(np.abs(r.diagonal()) <= RANK_TOLERANCE)
+        # Many nearly dependent columns can be singular together, though each adds
+        # enough to the ones before it. The inverse of R shows that.
+        growth = np.abs(upper_inverse(r[:, : len(r)])).max(axis=0, initial=0)
+        is_small = np.abs(r.diagonal()) <= RANK_TOLERANCE
+        spent = np.flatnonzero(is_small | (growth > _MOST_GROWTH))
         if not len(spent):
             return kept[: q.shape[1]], q
         kept = np.delete(kept, spent[0])
