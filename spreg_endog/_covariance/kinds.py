@@ -1,7 +1,7 @@
 """The kinds of covariance: what is assumed of the errors behind a standard error.
 
 Every estimate misses its target by a weighted sum of residuals. The estimator
-supplies those sums as sources; the kind turns them into a covariance matrix.
+supplies those sums as sums; the kind turns them into a covariance matrix.
 """
 
 from abc import ABC, abstractmethod
@@ -13,12 +13,26 @@ import numpy as np
 
 from .._base.typing import Array, Matrix
 from .._linalg.basis import orthonormal
-from . import degrees, entries
-from .pairs import Pairs, Partition, Tie, union_of
+from .pairs import (
+    KernelTerm,
+    Partition,
+    Term,
+    every_pair,
+    is_nearly_empty,
+    scaled,
+    trace_of_product,
+    union_of,
+    without_pairs,
+)
+from .small_samples import (
+    effective_clusters,
+    joint_effective_clusters,
+    leverage_corrected,
+)
 
 
 @dataclass(frozen=True)
-class Source:
+class ResidualSum:
     """The sum over j of weights[j]' residuals[:, j]. Sources are uncorrelated.
 
     `basis` is orthonormal, and spans what the residuals were fitted on, net of any
@@ -32,13 +46,15 @@ class Source:
     @classmethod
     def single(
         cls, weights: Array, residual: Array, basis: Array | None = None
-    ) -> "Source":
+    ) -> "ResidualSum":
         return cls([weights], residual[:, None], basis)
 
     @classmethod
-    def whole(cls, shares: Array) -> "Source":
+    def of_contributions(cls, contributions: Array) -> "ResidualSum":
         """From each unit's share, where that is no product of two parts."""
-        return cls.single(shares, np.ones(len(shares)))
+        return cls.single(contributions, np.ones(len(contributions)))
+
+    whole = of_contributions  # OLD NAME
 
 
 @dataclass(frozen=True)
@@ -63,25 +79,29 @@ class CovarianceEstimate:
         )
 
 
-def unit_shares(sources: Sequence[Source]) -> Array:
-    """s_i: each unit's part in the sum of the sources, one row a unit."""
-    terms = (
+def row_contributions(sums: Sequence[ResidualSum]) -> Array:
+    """s_i: each unit's part in the sum of the sums, one row a unit."""
+    parts = (
         weights * residual[:, None]
-        for source in sources
-        for weights, residual in zip(source.weights, source.residuals.T, strict=True)
+        for each_sum in sums
+        for weights, residual in zip(
+            each_sum.weights, each_sum.residuals.T, strict=True
+        )
     )
-    total = next(terms)
-    for term in terms:
-        total += term
+    total = next(parts)
+    for part in parts:
+        total += part
     return total
 
 
-def _scaled_weights(sources: Sequence[Source]) -> list[Array]:
+def _scaled_weights(sums: Sequence[ResidualSum]) -> list[Array]:
     """Each matrix of weights, times the standard deviation of its residual."""
     return [
         weights * np.sqrt(np.mean(residual**2))
-        for source in sources
-        for weights, residual in zip(source.weights, source.residuals.T, strict=True)
+        for each_sum in sums
+        for weights, residual in zip(
+            each_sum.weights, each_sum.residuals.T, strict=True
+        )
     ]
 
 
@@ -96,49 +116,71 @@ class Covariance(ABC):
     # Whether residuals are corrected for leverage, and statistics are Student's t.
     corrected = False
     # K's terms, and what they were made from: each way of clustering, and a kernel.
-    ties: tuple[Tie, ...] = ()
+    ties: tuple[Term, ...] = ()  # OLD NAME
     clusters: tuple[Partition, ...] = ()
-    kernel: Pairs | None = None
+    kernel: KernelTerm | None = None
     # The rows that absorbed effects fit exactly.
     singletons = 0
     # For each way, the clusters that have other rows than those.
     counts: tuple[int, ...] = ()
 
     @property
+    def terms(self) -> tuple[Term, ...]:  # OLD NAME
+        return self.ties
+
+    @property
     def independent(self) -> bool:
         """Whether no two rows are tied."""
-        return not self.clusters and self.kernel is None
+        return not (self.clusters or self.has_kernel)
+
+    @property
+    def allows_unequal_variances(self) -> bool:
+        """Return whether the errors may be heteroskedastic: White, cluster or HAC.
+
+        A likelihood then solves scores that are corrected for this.
+        """
+        return self.robust and not self.is_qml
+
+    @property
+    def is_qml(self) -> bool:
+        """Return whether this is the sandwich for non-normal errors of one variance."""
+        return self.name == "qml"
+
+    @property
+    def has_kernel(self) -> bool:
+        """Return whether a kernel weights the pairs, with or without clusters."""
+        return self.kernel is not None
 
     @property
     def n_nested_effects(self) -> float:
         """Absorbed effects that do not shrink the sums: singletons', and tied ones."""
-        return self.ties[0].n_nested_effects if self.ties else self.singletons
+        return self.terms[0].n_nested_effects if self.terms else self.singletons
+
+    def with_common_factors(self, count: int) -> "Covariance":
+        """Return this covariance for a model with `count` unobserved common factors."""
+        return self
 
     def inflation(self, n: int, df: int) -> float:
         """What makes up for the absorbed effects' share of each residual."""
         return (n - self.n_nested_effects) / df
 
     @abstractmethod
-    def __call__(self, sources: Sequence[Source], df: int) -> Array:
-        """The covariance of the sum of the sources."""
+    def __call__(self, sums: Sequence[ResidualSum], df: int) -> Array:
+        """The covariance of the sum of the sums."""
 
-    def estimate(self, sources: Sequence[Source], df: int) -> CovarianceEstimate:
+    def estimate(self, sums: Sequence[ResidualSum], df: int) -> CovarianceEstimate:
         """That covariance, with each column's effective clusters and Student's df."""
-        vm = self(sources, df)
+        vm = self(sums, df)
         if self.independent and not self.corrected:
             return CovarianceEstimate(vm)
-        count = self.effective_clusters(sources)
+        count = effective_clusters(self.terms, _scaled_weights(sums))
         return CovarianceEstimate(
             vm, count, np.maximum(count - 1, 1) if self.corrected else None
         )
 
-    def effective_clusters(self, sources: Sequence[Source]) -> Array:
-        """G*: how many clusters of equal weight each column's variance is worth."""
-        return degrees.of_each(self.ties, _scaled_weights(sources))
-
-    def joint_df(self, sources: Sequence[Source]) -> float:
+    def joint_df(self, sums: Sequence[ResidualSum]) -> float:
         """The df of Hotelling's T-squared for all the columns together: G* - 1."""
-        return max(degrees.of_all(self.ties, _scaled_weights(sources)) - 1, 1.0)
+        return max(joint_effective_clusters(self.terms, _scaled_weights(sums)) - 1, 1.0)
 
     def too_many(self, restrictions: int) -> str:
         """Why the clusters cannot support a test of so many restrictions, or ""."""
@@ -154,69 +196,72 @@ class Covariance(ABC):
         return Robust.of(n, "white", singletons=self.singletons)
 
     def basis_of(self, columns: Array) -> Array | None:
-        """A `Source`'s basis for a fit on these columns, if this kind will use it."""
+        """A `ResidualSum`'s basis for a fit on these columns, if this kind will use it."""
         return orthonormal(columns).q if self.corrected else None
 
-    def leveraged(self, residual: Array, basis: Array | None) -> Array:
+    def leverage_corrected(self, residual: Array, basis: Array | None) -> Array:
         """The residual corrected for leverage, if this kind is, by K's first term."""
         if basis is None or not self.corrected:
             return residual
-        return self.ties[0].leveraged(residual, basis)
-
-    def between(self, rows: Array, columns: Array) -> Array:
-        """K at these pairs."""
-        return sum((tie.at(rows, columns) for tie in self.ties), np.zeros(len(rows)))
+        return leverage_corrected(self.terms[0], residual, basis)
 
     def may_correlate(self, rows: Array, columns: Array) -> Array:
         """Whether each of these pairs may be correlated. A row is tied to itself."""
-        return self.between(rows, columns) != 0
+        weights = sum(
+            (term.at(rows, columns) for term in self.terms), np.zeros(len(rows))
+        )
+        return weights != 0
 
     def without_correlated_pairs(self, a: Matrix) -> Matrix:
         """A∘(1 - K): a new A without the tied pairs, which go whole under a kernel."""
-        return entries.reduced(a, self.ties, entries.whole)
+        return without_pairs(a, self.terms, every_pair)
 
     def without_correlated_pairs_or_none(self, a: Matrix) -> Matrix | None:
         """A without the tied pairs, or None if that leaves next to nothing of it."""
         rest = self.without_correlated_pairs(a)
-        return None if entries.is_void(rest, a) else rest
+        return None if is_nearly_empty(rest, a) else rest
 
-    def unrelated(self, a: Matrix) -> Matrix:
+    def across_clusters(self, a: Matrix) -> Matrix:
         """A form for a filter: A without the pairs in one cluster, if enough remain.
 
         If too few do, M stays within clusters, so no lambda can mix their errors.
         """
         if not self.clusters:
             return a
-        partitions = [tie for tie in self.ties if isinstance(tie, Partition)]
-        rest = entries.reduced(a, partitions, entries.whole)
-        return a if entries.is_void(rest, a) else rest
+        partitions = [term for term in self.terms if isinstance(term, Partition)]
+        rest = without_pairs(a, partitions, every_pair)
+        return a if is_nearly_empty(rest, a) else rest
 
-    def quadratic(self, a: Matrix, e: Array) -> Array:
-        """Weights on e whose source has the variance of e'Ae; A is hollow, symmetric.
+    def form_weights(self, a: Matrix, e: Array) -> Array:
+        """Return weights t such that the sum t'e has the variance of the form e'Ae.
 
-        Each pair is in the terms of both its units, and K counts it again as far as
-        it ties them. So A_ij is scaled by sqrt(2 / (1 + K_ij)).
+        Each pair is in the terms of both its units, and K counts it again as far as it
+        terms them. So A_ij is scaled by sqrt(2 / (1 + K_ij)).
         """
         if not self.independent:
-            a = entries.reduced(a, self.ties, lambda k: 1 - (1 + k.clip(0)) ** -0.5)
+            a = without_pairs(a, self.terms, lambda k: 1 - (1 + k.clip(0)) ** -0.5)
         return np.sqrt(2) * (a @ e)
 
+    unrelated = across_clusters  # OLD NAME
+    quadratic = form_weights  # OLD NAME
+    leveraged = leverage_corrected  # OLD NAME
+
     def form_covariance(self, matrices: Sequence[Matrix], e: Array) -> Array:
-        """tr(C_j K C_k K), with C = diag(e) A diag(e), for matrices that are untied.
+        """tr(C_j K C_k K), with C = diag(e) A diag(e), for matrices that are uncovered.
 
         If they are symmetric, twice this is the covariance of the forms e'Ae. With
         K's terms written L R', it is the sum over pairs of terms a and b of
         tr(R_a'C_j L_b  R_b'C_k L_a), in which no factor is larger than it need be.
         """
-        scaled = [entries.scaled(a, e) for a in matrices]
+        weighted = [scaled(a, e) for a in matrices]
         blocks = {
-            (a, b): [b.left(a.right(c).T).T for c in scaled]
-            for a, b in product(self.ties, repeat=2)
+            (a, b): [b.left(a.right(c).T).T for c in weighted]
+            for a, b in product(self.terms, repeat=2)
         }
         total = np.zeros((len(matrices),) * 2)
         for a, b in blocks:
             for j, k in np.ndindex(total.shape):
-                trace = entries.trace_of_product(blocks[a, b][j], blocks[b, a][k])
+                trace = trace_of_product(blocks[a, b][j], blocks[b, a][k])
                 total[j, k] += a.sign * b.sign * trace
         return total
 
@@ -228,27 +273,27 @@ class EqualVariances(Covariance):
     singletons: int = 0
     label = "equal variances"
 
-    def __call__(self, sources: Sequence[Source], df: int) -> Array:
-        total = np.zeros((sources[0].weights[0].shape[1],) * 2)
-        for source in sources:
-            sigma = source.residuals.T @ source.residuals / df
+    def __call__(self, sums: Sequence[ResidualSum], df: int) -> Array:
+        total = np.zeros((sums[0].weights[0].shape[1],) * 2)
+        for each_sum in sums:
+            sigma = each_sum.residuals.T @ each_sum.residuals / df
             for (j, k), value in np.ndenumerate(sigma):
-                total += value * (source.weights[j].T @ source.weights[k])
+                total += value * (each_sum.weights[j].T @ each_sum.weights[k])
         return total
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Robust(Covariance):
-    """The sum over pairs of K_ij s_i s_j', where s_i is row i's share of the sources.
+    """The sum over pairs of K_ij s_i s_j', where s_i is row i's share of the sums.
 
     With a kernel this is Kelejian and Prucha's (2007) spatial HAC.
     """
 
     name: str | None
     label: str
-    ties: tuple[Tie, ...]
+    ties: tuple[Term, ...]  # OLD NAME
     clusters: tuple[Partition, ...] = ()
-    kernel: Pairs | None = None
+    kernel: KernelTerm | None = None
     corrected: bool = False
     singletons: int = 0
     counts: tuple[int, ...] = ()
@@ -268,11 +313,11 @@ class Robust(Covariance):
         """From each way's codes and a kernel. With neither, rows are independent."""
         ways = tuple(Partition(codes) for codes in clusters)
         counts = tuple(counts or (way.count for way in ways))
-        pairs = None if kernel is None else Pairs.of(kernel, outside=ways)
-        ties: list[Tie] = [*union_of(sorted(ways, key=lambda way: way.count))]
+        pairs = None if kernel is None else KernelTerm.of(kernel, outside=ways)
+        terms: list[Term] = [*union_of(sorted(ways, key=lambda way: way.count))]
         labels = []
         if pairs is not None:
-            ties.append(pairs)
+            terms.append(pairs)
             labels.append("spatial HAC")
         if ways:
             labels.append(f"clustered, in {' and '.join(map(str, counts))} groups")
@@ -280,8 +325,8 @@ class Robust(Covariance):
             name=name,
             label=" and ".join(labels) or "White's, for unequal variances",
             ties=tuple(
-                replace(tie, n_nested_effects=singletons)
-                for tie in ties or [Partition.of_rows(n)]
+                replace(term, n_nested_effects=singletons)
+                for term in terms or [Partition.of_rows(n)]
             ),
             clusters=ways,
             kernel=pairs,
@@ -290,20 +335,37 @@ class Robust(Covariance):
             counts=counts,
         )
 
-    def __call__(self, sources: Sequence[Source], df: int) -> Array:
-        n = len(sources[0].residuals)
-        terms = [
-            tie.outer(self._shares(sources, tie)) * (n - tie.n_nested_effects) / df
-            for tie in self.ties
-        ]
-        return np.asarray(np.sum(terms, axis=0))
+    def with_common_factors(self, count: int) -> "Robust":
+        # Each nested effect brings that many loadings, or factors, with it.
+        terms = tuple(
+            replace(term, n_nested_effects=term.n_nested_effects * (1 + count))
+            for term in self.terms
+        )
+        return replace(self, ties=terms)
 
-    def _shares(self, sources: Sequence[Source], tie: Tie) -> Array:
+    def __call__(self, sums: Sequence[ResidualSum], df: int) -> Array:
+        n = len(sums[0].residuals)
+        parts = [
+            term.outer(self._contributions(sums, term))
+            * (n - term.n_nested_effects)
+            / df
+            for term in self.terms
+        ]
+        return np.asarray(np.sum(parts, axis=0))
+
+    def _contributions(self, sums: Sequence[ResidualSum], term: Term) -> Array:
         """s, from residuals corrected for the leverage of this term's clusters."""
         corrected = [
-            Source(source.weights, tie.leveraged(source.residuals, source.basis))
-            if self.corrected and source.basis is not None
-            else source
-            for source in sources
+            ResidualSum(
+                each_sum.weights,
+                leverage_corrected(term, each_sum.residuals, each_sum.basis),
+            )
+            if self.corrected and each_sum.basis is not None
+            else each_sum
+            for each_sum in sums
         ]
-        return unit_shares(corrected)
+        return row_contributions(corrected)
+
+
+Source = ResidualSum  # OLD NAME
+unit_shares = row_contributions  # OLD NAME

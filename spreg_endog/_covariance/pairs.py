@@ -20,10 +20,11 @@ from scipy import sparse
 
 from .._base.typing import Array, Matrix
 from .._linalg.square import Square
-from .leverage import by_clusters, by_rows
 
-# A function of K's entries that is zero at zero.
-Share = Callable[[Array], Array]
+# This maps K's entries to the fraction of A's entries to remove. It is zero at zero.
+Removal = Callable[[Array], Array]
+# A form is empty if the correlated pairs leave less than this share of its squares.
+_EMPTY_BELOW = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +52,13 @@ class Partition:
         return np.array_equal(self.codes, np.arange(len(self.codes)))
 
     @cached_property
-    def _summing(self) -> Matrix:
+    def summing(self) -> Matrix:
         rows = np.arange(len(self.codes))
         return sparse.csr_array((np.ones(len(rows)), (self.codes, rows)))
 
     def sums(self, v: Matrix) -> Matrix:
         """Z'v, without the sign."""
-        return v if self.is_rows else self._summing @ v
+        return v if self.is_rows else self.summing @ v
 
     def left(self, v: Matrix) -> Matrix:
         """L'v, where the term is sign * L R'."""
@@ -67,9 +68,9 @@ class Partition:
         """R'v."""
         return self.sums(v)
 
-    def outer(self, shares: Array) -> Array:
+    def outer(self, contributions: Array) -> Array:
         """s'Ks."""
-        sums = self.sums(shares)
+        sums = self.sums(contributions)
         return self.sign * (sums.T @ sums)
 
     def squared_form(self, gamma: Array) -> Array:
@@ -84,21 +85,15 @@ class Partition:
         """All its entries, for use beside a matrix that is dense already."""
         return float(self.sign) * (self.codes[:, None] == self.codes)
 
-    def part_of(self, a: Square, share: Share) -> Square:
-        """This term's part of A∘share(K)."""
+    def part_of(self, a: Square, removal: Removal) -> Square:
+        """This term's part of A∘removal(K)."""
         inside = a.within(self.codes)
-        scale = self.sign * float(share(np.ones(1))[0])
+        scale = self.sign * float(removal(np.ones(1))[0])
         return Square(scale * inside.left, inside.right, symmetric=inside.symmetric)
-
-    def leveraged(self, residual: Array, basis: Array) -> Array:
-        """(I - H_cc)^(-1/2) e_c for each cluster c, where H projects on the basis."""
-        if self.is_rows:
-            return by_rows(residual, basis)
-        return by_clusters(residual, basis, self.codes, self._summing)
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class KernelTerm:
     """A sparse, symmetric matrix of kernel weights, with no stored zeros."""
 
     matrix: Matrix
@@ -106,7 +101,7 @@ class Pairs:
     sign = 1
 
     @classmethod
-    def of(cls, kernel: Matrix, outside: Sequence[Partition] = ()) -> "Pairs":
+    def of(cls, kernel: Matrix, outside: Sequence[Partition] = ()) -> "KernelTerm":
         """The kernel's symmetric part, less the pairs that share a cluster."""
         matrix = sparse.csr_array(kernel + kernel.T)
         matrix.data = matrix.data / 2
@@ -134,9 +129,9 @@ class Pairs:
         """R'v."""
         return v
 
-    def outer(self, shares: Array) -> Array:
+    def outer(self, contributions: Array) -> Array:
         """s'Ks."""
-        total = shares.T @ (self.matrix @ shares)
+        total = contributions.T @ (self.matrix @ contributions)
         return (total + total.T) / 2
 
     def squared_form(self, gamma: Array) -> Array:
@@ -153,23 +148,19 @@ class Pairs:
         """All its entries, for use beside a matrix that is dense already."""
         return np.asarray(self.matrix.toarray())
 
-    def part_of(self, a: Square, share: Share) -> Square:
-        """This term's part of A∘share(K)."""
+    def part_of(self, a: Square, removal: Removal) -> Square:
+        """This term's part of A∘removal(K)."""
         pairs = self.matrix.tocoo()
-        entries = a.at(pairs.row, pairs.col) * share(pairs.data)
+        entries = a.at(pairs.row, pairs.col) * removal(pairs.data)
         identity = sparse.csr_array(sparse.identity(a.shape[0]))
         return Square(self._with(entries), identity, symmetric=True)
 
-    def leveraged(self, residual: Array, basis: Array) -> Array:
-        """e_i / sqrt(1 - H_ii): a kernel has no blocks to correct."""
-        return by_rows(residual, basis)
 
-
-Tie = Partition | Pairs
+Term = Partition | KernelTerm
 
 
 def union_of(ways: Sequence[Partition]) -> tuple[Partition, ...]:
-    """The terms that tie the pairs sharing any cluster, by inclusion and exclusion."""
+    """The terms that term the pairs sharing any cluster, by inclusion and exclusion."""
     terms = list(ways)
     for size in range(2, len(ways) + 1):
         for first, *others in combinations(ways, size):
@@ -179,3 +170,60 @@ def union_of(ways: Sequence[Partition]) -> tuple[Partition, ...]:
                 codes = pd.factorize(cells)[0]
             terms.append(Partition(codes, sign=(-1) ** (size + 1)))
     return tuple(terms)
+
+
+def is_nearly_empty(rest: Matrix, a: Matrix) -> bool:
+    """Whether `rest`, which is A less some pairs, keeps next to none of them."""
+    if isinstance(a, Square):
+        probes = np.random.default_rng(0).normal(size=(a.shape[0], 4))
+        kept = np.sum((rest @ probes) ** 2)
+        return bool(kept <= _EMPTY_BELOW * np.sum((a @ probes) ** 2))
+    between_rows = _sum_of_squares(a) - a.diagonal() @ a.diagonal()
+    return bool(_sum_of_squares(rest) <= _EMPTY_BELOW * max(between_rows, 0.0))
+
+
+def _sum_of_squares(a: Matrix) -> float:
+    entries = a.data if sparse.issparse(a) else a
+    return float(np.vdot(entries, entries))
+
+
+def every_pair(weights: Array) -> Array:
+    """The share that takes out every tied pair, whatever its weight."""
+    return (weights != 0).astype(float)
+
+
+def without_pairs(a: Matrix, terms: Sequence[Term], removal: Removal) -> Matrix:
+    """A∘(1 - removal(K)), stored as A is."""
+    if isinstance(a, Square):
+        parts = [term.part_of(a, removal) for term in terms]
+        for part in parts:
+            a = a - part
+        return a
+    if not sparse.issparse(a):
+        return a * (
+            1 - removal(sum((term.dense() for term in terms), np.zeros(a.shape)))
+        )
+    rest = sparse.csr_array(a, dtype=float, copy=True)
+    rows = np.repeat(np.arange(rest.shape[0]), np.diff(rest.indptr))
+    weights = sum((term.at(rows, rest.indices) for term in terms), np.zeros(rest.nnz))
+    rest.data *= 1 - removal(weights)
+    rest.eliminate_zeros()
+    return rest
+
+
+def scaled(a: Matrix, e: Array) -> Matrix:
+    """diag(e) A diag(e)."""
+    if not sparse.issparse(a):
+        return e[:, None] * a * e
+    a = sparse.csr_array(a)
+    entries = a.data * np.repeat(e, np.diff(a.indptr)) * e[a.indices]
+    return sparse.csr_array((entries, a.indices, a.indptr), a.shape)
+
+
+def trace_of_product(a: Matrix, b: Matrix) -> float:
+    """tr(AB), for sparse or dense factors."""
+    if sparse.issparse(b):
+        a, b = b, a
+    if sparse.issparse(a):
+        return float(a.multiply(b.T).sum())
+    return float(np.einsum("ij,ji->", a, b))

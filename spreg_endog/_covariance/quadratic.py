@@ -7,11 +7,10 @@ from scipy import sparse
 
 from .._base.typing import Array, Matrix
 from .._linalg.square import Square
-from .._linalg.traces import SEED, signs
-from .._progress.line import report
+from .._linalg.traces import SEED, ProbingLoop, signs
 from .._projection.effect_traces import EffectTraces
 from .._projection.effects import Projection
-from .kinds import Covariance, Source
+from .kinds import Covariance, ResidualSum
 
 # The relative standard deviation allowed to a moment's variance, if it is probed.
 _NOISE = 0.003
@@ -46,22 +45,28 @@ class QuadraticForms:
             for off, d in zip(self._off, self.diagonal.T, strict=True)
         ]
 
-    def tied_weights(self, kind: Covariance, e: Array) -> Array:
-        """Weights on e, a column a form, whose source has the forms' covariance."""
-        return np.column_stack([kind.quadratic(a, e) for a in self._off])
+    def residual_weights(self, kind: Covariance, e: Array) -> Array:
+        """Weights on e, a column a form, whose each_sum has the forms' covariance."""
+        return np.column_stack([kind.form_weights(a, e) for a in self._off])
 
-    def untied_spread(self, kind: Covariance, e: Array, df: int) -> Array:
-        """The covariance of forms that hold no pair which this kind ties."""
+    def robust_covariance(self, kind: Covariance, e: Array, df: int) -> Array:
+        """The covariance of forms that hold no pair which this kind terms."""
         if any(isinstance(a, Square) for a in self._off):
             # Noisier, but it needs only products with A.
-            return kind([Source.single(self.tied_weights(kind, e), e)], df)
+            return kind([ResidualSum.single(self.residual_weights(kind, e), e)], df)
         return 2 * kind.form_covariance(self._off, e) * kind.inflation(len(e), df)
 
-    def spread(self, e: Array, robust: bool) -> Array:
+    def estimated_covariance(self, e: Array, robust: bool) -> Array:
         """The covariance of the forms, estimated from these residuals."""
         if robust:
             return self.covariance(e * e)
         return self.covariance(np.full(len(e), np.mean(e * e)), float(np.var(e * e)))
+
+    tied_weights = residual_weights  # OLD NAME
+    untied_spread = robust_covariance  # OLD NAME
+
+    def spread(self, e: Array, robust: bool) -> Array:  # OLD NAME
+        return self.estimated_covariance(e, robust)
 
     def covariance(self, variances: Array, fourth: float = 0.0) -> Array:
         """Of the forms, for independent errors with these variances.
@@ -107,17 +112,14 @@ class QuadraticForms:
         blocks = np.split(q, range(width, q.shape[1], width), axis=1)
         exact = sum(products(np.ascontiguousarray(v)).sum(axis=2) for v in blocks)
         draws = []
-        count = 0
-        needed = 8.0
-        while count < needed:
+        loop = ProbingLoop(_NOISE, least=8, most=5_000)
+        while loop.continues():
             v = signs(rng, n, width)
             draws.append(products(v - q @ (q.T @ v)))
-            count += width
             every = np.concatenate(draws, axis=2)
             total = exact + every.mean(axis=2)
-            spread = every.diagonal().std(axis=0) / total.diagonal().clip(1e-300)
-            needed = float(np.clip((spread.max() / _NOISE) ** 2, 8, 5_000))
-            report("probing the moments", count / needed)
+            relative = every.diagonal().std(axis=0) / total.diagonal().clip(1e-300)
+            loop.record(width, relative.max() / np.sqrt(every.shape[2]))
         return np.asarray(total)
 
 
@@ -131,7 +133,7 @@ class AbsorbedForms(QuadraticForms):
         self,
         matrices: list[Matrix],
         projection: Projection,
-        span: EffectTraces,
+        effects: EffectTraces,
         *,
         hollow: bool,
         spanned: Array | None,
@@ -139,22 +141,22 @@ class AbsorbedForms(QuadraticForms):
         given = np.column_stack([a.diagonal() for a in matrices])
         super().__init__(matrices, hollow=hollow)
         self.projection = projection
-        self.df = len(span.v) - projection.rank
-        effects_diagonal = span.diagonal(span.v)
+        self.df = len(effects.v) - projection.rank
+        effects_diagonal = effects.diagonal(effects.v)
         if spanned is None:
-            on_effects = span.traces([off @ span.v for off in self._off])
+            on_effects = effects.traces([off @ effects.v for off in self._off])
         else:
             on_effects = spanned - effects_diagonal @ given
         on_effects += effects_diagonal @ self.diagonal
         # The centred A has no trace, so c = tr(QA) / df.
         self.diagonal = (
-            self.diagonal - span.kept(np.zeros(self.count), on_effects) / self.df
+            self.diagonal - effects.kept(np.zeros(self.count), on_effects) / self.df
         )
 
     def apply(self, v: Array) -> list[Array]:
         return [self.projection(image) for image in super().apply(v)]
 
-    def spread(self, e: Array, robust: bool) -> Array:
+    def estimated_covariance(self, e: Array, robust: bool) -> Array:
         images = np.column_stack(self.apply(e))
         variances = e * e * len(e) / self.df if robust else e @ e / self.df
         return 2 * (images.T * variances) @ images

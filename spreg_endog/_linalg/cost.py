@@ -16,9 +16,16 @@ from .._base.thresholds import thresholds
 from .._base.typing import Matrix
 from .._progress.line import report
 from ..exceptions import SizeLimitError
-from .dissection import Layers, can_dissect, dissection, minimum_degree, undirected
 from .limits import FEWER_LINKS, require_memory, warn_if_long
-from .ordering import Tree, analyse
+from .ordering import (
+    Layers,
+    Tree,
+    analyse,
+    can_dissect,
+    dissection,
+    minimum_degree,
+    undirected,
+)
 
 MOST_LINKS = thresholds().most_links
 # An exact path is kept at up to this many times the cost of an approximate one.

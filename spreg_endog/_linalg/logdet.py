@@ -11,10 +11,9 @@ import numpy as np
 from .._base.thresholds import thresholds
 from .._base.typing import Array
 from .operator import Operator
-from .powers import continued, shrinkage
-from .probes import Probes, probe
-from .series import terms_for
-from .traces import SEED, signs
+from .probes import probe
+from .series import continued, shrinkage, terms_for
+from .traces import SEED, Accuracy, signs
 
 _SERIES_REACH = 0.995
 
@@ -43,33 +42,6 @@ class Determinant:
     def derivatives(self) -> Array:
         """The reverse of `scalar`."""
         return np.r_[self.value, -self.traces, -self.cross[0]]
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """Of log-determinants by probes; all zero for exact ones."""
-
-    probes: int = 0
-    # How far they may move the estimates, in standard errors.
-    bound: float = 0.0
-    # The standard deviation that they add to the log-likelihood, at most.
-    noise: float = 0.0
-
-    @classmethod
-    def of(cls, probes: Probes) -> "Accuracy":
-        return cls(probes.count, probes.bound, probes.logdet()[1])
-
-    @property
-    def mode(self) -> str:
-        """The path on which later work must stay."""
-        return "approx" if self.probes else "exact"
-
-    def __add__(self, other: "Accuracy") -> "Accuracy":
-        return Accuracy(
-            max(self.probes, other.probes),
-            max(self.bound, other.bound),
-            self.noise + other.noise,
-        )
 
 
 def exact_derivatives(w: Operator, t: float) -> Array:
@@ -153,10 +125,12 @@ class LogDeterminant:
                 exact_derivatives(self.w, t) if self.w.spectral_radius(t) < 1 else None
             )
         step = t - self.centre
+        is_beyond_series = not abs(t) * self.w.spectrum.bound <= _SERIES_REACH
+        # The approximation at one edge knows nothing of the opposite edge.
+        if is_beyond_series and not t * self.to_edge > 0:
+            return None
         if self.to_edge:
             return self._beside_edge(step)
-        if not abs(t) * self.w.spectrum.bound <= _SERIES_REACH:
-            return None
         taylor = np.array([[1, step, step**2 / 2], [0, 1, step], [0, 0, 1]])
         return self.series.logdet(t) + taylor @ self.gap
 
@@ -183,7 +157,7 @@ class LogDeterminant:
         diagonals = probes.diagonals()
         slope = -diagonals.values.sum()
         curvature = -diagonals.slopes.sum() / std_err
-        return np.array([probes.logdet()[0], slope, curvature]), Accuracy.of(probes)
+        return np.array([probes.logdet()[0], slope, curvature]), probes.accuracy
 
     def _near_edge(self, t: float) -> bool:
         """Whether the series can be trusted no further."""

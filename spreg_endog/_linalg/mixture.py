@@ -13,15 +13,13 @@ from scipy import sparse
 
 from .._base.thresholds import thresholds
 from .._base.typing import Array
-from .._progress.line import report
-from ..exceptions import SizeLimitError
 from .cost import INVERSION
-from .logdet import Accuracy, Determinant
+from .logdet import Determinant
 from .operator import Operator
-from .probes import CONFIDENCE, TOLERANCE, Tally
+from .probes import Tally, require_exact_path
 from .series import sum_series
 from .solve import Solver
-from .traces import SEED, signs
+from .traces import CONFIDENCE, SEED, Accuracy, ProbingLoop, signs
 
 
 class Mixture:
@@ -111,30 +109,24 @@ class Mixture:
         width = int(np.clip(200_000 // self.n, 2, 64))
         cubes_are_cheap = cost.low_diagonals(3) * len(rho) < cost.patience / 10
         probes = _Probes(self, rho, order=3 if cubes_are_cheap else 2)
-        while probes.add(width):
-            bound = probes.bound(vm)
-            if bound <= TOLERANCE:
-                return probes.determinant(), probes.accuracy(vm)
-            needed = probes.count * (bound / TOLERANCE) ** 2
+        loop = ProbingLoop()
+        while loop.continues():
+            if not probes.add(width):
+                require_exact_path(cost, mode)
+                return self._exact(rho, cross=None), Accuracy()
             seconds_each = (probes.terms + 4 * len(rho)) * cost.lag
-            most = np.clip(cost.patience / seconds_each, 16, thresholds().most_probes)
-            if mode == "auto" and (
-                cost.exact_beats(needed * seconds_each, work)
-                or (needed > most and cost.can_factor)
+            loop.record(width, probes.bound(vm))
+            loop.limit_time(cost, seconds_each)
+            if loop.is_accurate or mode != "auto":
+                continue
+            if cost.exact_beats(loop.needed * seconds_each, work) or (
+                loop.needed > loop.most and cost.can_factor
             ):
                 # The curvature only scales a standard error, so probes serve for it.
                 cross = None if is_small else probes.determinant().cross
                 return self._exact(rho, cross), Accuracy()
-            if probes.count >= most:
-                return probes.determinant(), probes.accuracy(vm)
-            report("probing", probes.count / min(needed, most), needed * seconds_each)
-        if mode == "auto" and cost.can_factor:
-            return self._exact(rho, cross=None), Accuracy()
-        raise SizeLimitError(
-            "The spatial coefficients are too near the edge of their range for a power "
-            "series. Ask for logdet='exact' or, if the weights are too densely linked "
-            "to factorise, use GM_Endog_W."
-        )
+        noise = float(probes.logarithm.noise(np.ones((1, 1)))[0])
+        return probes.determinant(), Accuracy(loop.count, loop.bound, noise)
 
     def _exact(self, rho: Array, cross: Array | None) -> Determinant:
         """Unless `cross` is given, it comes from differences of exact traces."""
@@ -189,10 +181,6 @@ class _Probes:
             out[rows] = ((w.sparse[rows] @ self.phi) * flipped[rows]).sum(axis=1)
         return out
 
-    @property
-    def count(self) -> int:
-        return self.logarithm.count
-
     def add(self, count: int) -> bool:
         """False if the series does not converge."""
         n, matrices = self.mixture.n, self.mixture.matrices
@@ -233,8 +221,4 @@ class _Probes:
         """How far the traces' noise may move any rho, in its standard errors."""
         noise = np.array([tally.noise(np.ones((1, 1)))[0] for tally in self.traces])
         moves = np.abs(vm) @ noise / np.sqrt(np.abs(vm.diagonal()))
-        return CONFIDENCE * float(moves.max())
-
-    def accuracy(self, vm: Array) -> Accuracy:
-        noise = float(self.logarithm.noise(np.ones((1, 1)))[0])
-        return Accuracy(self.count, self.bound(vm), noise)
+        return CONFIDENCE * float(np.nan_to_num(moves.max(), nan=np.inf))

@@ -14,8 +14,8 @@ from ..exceptions import SizeLimitError
 from .cost import INVERSION, Cost
 from .dense import DenseSolver, DenseWeights
 from .frontal import Frontal
-from .powers import PowerTraces
 from .products import product
+from .series import PowerTraces
 from .solve import FINE, ROUGH, Solver, scale_rows
 from .spectrum import Spectrum, radius_bound, reach_by_solves
 

@@ -12,19 +12,14 @@ from math import comb
 import numpy as np
 from scipy import special
 
-from .._base.thresholds import thresholds
 from .._base.typing import Array
-from .._progress.line import report
 from ..exceptions import SizeLimitError
+from .cost import Cost
 from .operator import Diagonals, Operator
 from .products import WIDE, for_probing, inner, laid_out, product
 from .series import MOST_TERMS, Sum, sum_series, terms_for
-from .traces import SEED, signs
+from .traces import CONFIDENCE, SEED, TOLERANCE, Accuracy, ProbingLoop, signs
 
-# An approximation may move a result by this many standard errors...
-TOLERANCE = 0.02
-# ...and is accepted when this many of its own standard errors stay within that.
-CONFIDENCE = 3.5
 _WIDE_ENTRIES = 1_600_000
 
 
@@ -205,6 +200,10 @@ class Probes:
         value = self.w.n * np.log1p(self.shift) - self.log.diagonal().sum()
         return float(value), float(self.log.noise(np.ones((1, 1)))[0])
 
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(self.count, self.bound, self.logdet()[1])
+
     def noise(self, loadings: Array, tallies: list[Tally] | None = None) -> Array:
         """Of each result; `loadings` is results by units (or 1) by powers."""
         pairs = enumerate(tallies or self.values)
@@ -235,10 +234,28 @@ def unit_moves(jacobian: Array, vm: Array) -> tuple[Array, Array]:
     return axes, (vectors / np.sqrt(values)).T * scale
 
 
-def _next_count(w: Operator, width: int, missing: float) -> int:
-    """How many probes to add next: a wide block if so many are missing, or `width`."""
-    wide = int(min(_WIDE_ENTRIES // w.n, 64, missing + 1))
-    return wide if wide >= max(WIDE, 2 * width) and not w.is_dense else width
+@dataclass(frozen=True)
+class _Plan:
+    """This record gives the next block of probes, and the predicted times."""
+
+    count: int
+    with_slopes: bool
+    # For one probe without its slopes, and for all the probes that are needed.
+    seconds_each: float = 0.0
+    seconds_in_all: float = 0.0
+
+    @classmethod
+    def after(cls, probes: Probes, loadings: Array, width: int) -> "_Plan":
+        """Plan a block of `width` probes, or a wider one if very many are missing."""
+        w = probes.w
+        for_values, for_slopes = probes.needed(loadings)
+        wide = int(min(_WIDE_ENTRIES // w.n, 64, for_values - probes.count + 1))
+        is_wide = wide >= max(WIDE, 2 * width) and not w.is_dense
+        # Wide blocks are multiplied in single precision, which takes half the time.
+        each = (probes.terms + 4 * len(probes.values)) * w.cost.lag / (1 + is_wide)
+        solves = max(for_values, for_slopes) + for_slopes * len(probes.slopes)
+        with_slopes = for_slopes > probes.sloped
+        return cls(wide if is_wide else width, with_slopes, each, solves * each)
 
 
 def probe(
@@ -271,46 +288,47 @@ def probe(
     # Exact diagonals of higher order pay at once where they cost only a few probes.
     order = max(k for k in (2, 3, 4) if cost.low_diagonals(k) <= 3 * terms * cost.lag)
     order = order if width == 1 else 2
-    probes, slopes = Probes(w, psi, axes, powers, logdet, order), True
-    # The first probes settle the results' standard errors well enough.
-    weights = None
-    block = probes.solved(width, slopes)
-    while block is not None:
+    probes = Probes(w, psi, axes, powers, logdet, order)
+    plan = _Plan(width, with_slopes=True)
+    loop = ProbingLoop()
+    while loop.continues():
+        block = probes.solved(plan.count, plan.with_slopes)
+        if block is None:
+            require_exact_path(cost, mode)
+            return None
         probes.add(block)
-        each = (probes.terms + 4 * powers) * cost.lag
-        weights = loadings(probes) if weights is None else weights
-        wanted, sloped = probes.needed(weights)
-        slopes = sloped > probes.sloped
-        if not slopes and probes.count >= wanted:
-            return probes
-        count = _next_count(w, width, wanted - probes.count)
-        if count > width:
-            # Wide blocks go in single precision.
-            each /= 2
-        total = (max(wanted, sloped) + sloped * sides) * each
-        if probes.count == width:
+        if not loop.count:
+            # The first probes settle the results' standard errors well enough.
+            weights = loadings(probes)
+        plan = _Plan.after(probes, weights, width)
+        if not loop.count and probes.bound > TOLERANCE:
             fourth = cost.low_diagonals(4)
-            again = fourth + (2 + sides) * each + total * probes.gain
-            better = probes.order < 4 and again < total and fourth < cost.patience
-            if exact(again if better else total):
-                return None
-            if better:
-                # The same block is tallied again, against more exact diagonals.
+            again = fourth + (2 + sides) * plan.seconds_each
+            again += plan.seconds_in_all * probes.gain
+            if order < 4 and again < plan.seconds_in_all and fourth < cost.patience:
+                if exact(again):
+                    return None
+                # The same block is used again, with exact diagonals of higher order.
                 rng = probes.rng
                 probes = Probes(w, psi, axes, powers, logdet, 4)
                 probes.rng = rng
-                continue
-        # Where nothing else can be done, the caller reports the bound that was reached.
-        most = np.clip(
-            cost.patience / (each * (1 + slopes * sides)), 16, thresholds().most_probes
-        )
-        if probes.count >= most:
-            return None if mode == "auto" and cost.can_factor else probes
-        report("probing", probes.count / min(total / each, most), total)
+                probes.add(block)
+                plan = _Plan.after(probes, weights, width)
+            if probes.bound > TOLERANCE and exact(plan.seconds_in_all):
+                return None
+        loop.record(block.v.shape[1], probes.bound)
+        loop.limit_time(cost, plan.seconds_each * (1 + plan.with_slopes * sides))
         del block
-        block = probes.solved(count, slopes)
-    if mode == "auto" and cost.can_factor:
+    # Where nothing else can be done, the caller reports the bound that was reached.
+    if not loop.is_accurate and mode == "auto" and cost.can_factor:
         return None
+    return probes
+
+
+def require_exact_path(cost: Cost, mode: str) -> None:
+    """Raise `SizeLimitError` unless exact factors may replace a series that failed."""
+    if mode == "auto" and cost.can_factor:
+        return
     raise SizeLimitError(
         "The spatial coefficient is too near the edge of its range for a power series. "
         + (

@@ -16,8 +16,7 @@ from scipy import sparse, special
 from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
 from .._linalg.operator import Operator
-from .._linalg.powers import continued, shrinkage
-from .._linalg.series import terms_for
+from .._linalg.series import continued, shrinkage, terms_for
 from .effects import Projection
 
 # What a rough series may multiply: V's entries times its terms.

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from spreg_endog._covariance.kinds import Robust, Source
+from spreg_endog._covariance.kinds import ResidualSum, Robust
 from spreg_endog._linalg.square import Square
 
 N = 60
@@ -48,29 +48,29 @@ def test_the_covariance_and_its_effective_clusters(name):
     kind, k = build(name, corrected=True)
     rng = np.random.default_rng(1)
     weights, e = rng.normal(size=(N, 3)), rng.normal(size=N)
-    found = kind.estimate([Source.single(weights, e)], N)
+    found = kind.estimate([ResidualSum.single(weights, e)], N)
     shares, gamma = weights * e[:, None], weights**2
     assert_allclose(found.vm, shares.T @ k @ shares)
     count = gamma.sum(axis=0) ** 2 / np.diag(gamma.T @ k**2 @ gamma)
     assert_allclose(found.effective_clusters, count)
     assert_allclose(found.df, count - 1)
-    assert build(name)[0].estimate([Source.single(weights, e)], N).df is None
+    assert build(name)[0].estimate([ResidualSum.single(weights, e)], N).df is None
 
 
 @every_kind
 @pytest.mark.parametrize("store", [np.array, sparse.csr_array])
-def test_untied_forms_and_their_covariance(name, store):
+def test_forms_without_correlated_pairs_and_their_covariance(name, store):
     kind, k = build(name)
     rng = np.random.default_rng(2)
     matrices, e = [links(rng), links(rng)], rng.normal(size=N)
-    untied = [kind.without_correlated_pairs(store(a)) for a in matrices]
-    assert_allclose(untied[0] @ np.eye(N), matrices[0] * (k == 0))
+    remaining = [kind.without_correlated_pairs(store(a)) for a in matrices]
+    assert_allclose(remaining[0] @ np.eye(N), matrices[0] * (k == 0))
     assert np.array_equal(
         kind.may_correlate(*np.indices((N, N)).reshape(2, -1)), k.ravel() > 0
     )
     scaled = [np.outer(e, e) * a * (k == 0) for a in matrices]
     traces = [[np.trace(c @ k @ d @ k) for d in scaled] for c in scaled]
-    assert_allclose(kind.form_covariance(untied, e), traces)
+    assert_allclose(kind.form_covariance(remaining, e), traces)
 
 
 @every_kind
@@ -82,7 +82,7 @@ def test_a_square_that_is_not_formed_gives_the_same(name):
     square = Square(sparse.csr_array(w), sparse.csr_array(w), symmetric=False)
     assert_allclose(kind.without_correlated_pairs(square) @ e, formed * (k == 0) @ e)
     for a in (square, formed):
-        assert_allclose(kind.quadratic(a, e), formed * np.sqrt(2 / (1 + k)) @ e)
+        assert_allclose(kind.form_weights(a, e), formed * np.sqrt(2 / (1 + k)) @ e)
 
 
 def test_each_term_corrects_for_its_own_leverage():
@@ -105,7 +105,9 @@ def test_each_term_corrects_for_its_own_leverage():
         "kernel and two ways": two_way + term(KERNEL * (1 - EITHER), np.eye(N)),
     }.items():
         kind = build(name, corrected=True)[0]
-        assert_allclose(kind([Source.single(weights, e, basis)], N), right, atol=1e-10)
+        assert_allclose(
+            kind([ResidualSum.single(weights, e, basis)], N), right, atol=1e-10
+        )
 
 
 def test_the_series_for_small_leverage_is_close_to_the_inverse_root():
@@ -116,6 +118,8 @@ def test_the_series_for_small_leverage_is_close_to_the_inverse_root():
     for rows in np.split(np.arange(3000), np.arange(300, 3000, 3)):
         block = np.eye(len(rows)) - basis[rows] @ basis[rows].T
         right[rows] = inverse_root(block) @ e[rows]
-    found = Robust.of(3000, "cluster", [codes], corrected=True).leveraged(e, basis)
+    found = Robust.of(3000, "cluster", [codes], corrected=True).leverage_corrected(
+        e, basis
+    )
     assert_allclose(found, right, atol=3e-5)
     assert abs(e - right)[300:].max() > 1e-3

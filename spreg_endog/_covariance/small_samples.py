@@ -4,14 +4,19 @@ A fit on the orthonormal basis B shrinks cluster c's residuals to a covariance o
 I - H_cc, with H = BB'. The correction is (I - H_cc)^(-1/2) e_c.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._base.typing import Array, Matrix
+from .pairs import Partition, Term
 
 # Below this trace of H_cc, I + H_cc / 2 is within 1e-5 of the inverse root.
 _SMALL_LEVERAGE = 0.005
 # A leverage this close to one leaves no residual, so the pseudo-inverse drops it.
 _EXACT_FIT = 1e-8
+# With this many clusters for each restriction, F and chi-squared tests hardly differ.
+_PLENTY = 200
 
 
 def _inverse_root(leverage: Array) -> Array:
@@ -20,14 +25,14 @@ def _inverse_root(leverage: Array) -> Array:
     return np.where(unfitted > _EXACT_FIT, unfitted, np.inf) ** -0.5
 
 
-def by_rows(residual: Array, basis: Array) -> Array:
-    """e_i / sqrt(1 - H_ii), for one residual or for each column of several."""
+def leverage_corrected(term: Term, residual: Array, basis: Array) -> Array:
+    if isinstance(term, Partition) and not term.is_rows:
+        return _by_clusters(residual, basis, term.codes, term.summing)
     leverage = np.einsum("ij,ij->i", basis, basis)
     return (residual.T * _inverse_root(leverage)).T
 
 
-def by_clusters(residual: Array, basis: Array, codes: Array, summing: Matrix) -> Array:
-    """(I - H_cc)^(-1/2) e_c. `summing` is Z', a CSR matrix with a row a cluster."""
+def _by_clusters(residual: Array, basis: Array, codes: Array, summing: Matrix) -> Array:
     columns = residual.reshape(len(residual), -1)
     corrected = np.array(columns, float)
     traces = summing @ np.einsum("ij,ij->i", basis, basis)
@@ -60,3 +65,44 @@ def _exactly(residuals: Array, blocks: Array) -> Array:
         gain = (_inverse_root(leverage) - 1) / leverage
     along = directions.swapaxes(1, 2) @ residuals
     return residuals + directions @ (gain[:, :, None] * along)
+
+
+def _squared_form(terms: Sequence[Term], gamma: Array) -> Array:
+    """gamma'(K∘K)gamma, for each column."""
+    return np.asarray(sum(term.squared_form(gamma) for term in terms))
+
+
+def effective_clusters(terms: Sequence[Term], weights: Sequence[Array]) -> Array:
+    """G* = (sum of gamma)^2 / gamma'(K∘K)gamma, for each column.
+
+    gamma_i is row i's squared weight (Carter, Schnepel and Steigerwald 2017).
+    """
+    gamma = np.asarray(sum(each**2 for each in weights))
+    with np.errstate(invalid="ignore"):
+        gamma /= gamma.sum(axis=0)
+    return 1 / _squared_form(terms, gamma)
+
+
+def joint_effective_clusters(terms: Sequence[Term], weights: Sequence[Array]) -> float:
+    """The same for q columns together, on whatever basis they are given.
+
+    It matches the total variance of the estimated covariance to a Wishart matrix's
+    (Pustejovsky and Tipton 2018). With Gamma_c cluster c's part of an identity,
+
+        G* = q (q + 1) / sum over c of (tr(Gamma_c)^2 + tr(Gamma_c^2))
+    """
+    values, vectors = np.linalg.eigh(sum(each.T @ each for each in weights))
+    kept = values > 1e-12 * values[-1]
+    whitened = [each @ (vectors[:, kept] / np.sqrt(values[kept])) for each in weights]
+    q = int(kept.sum())
+    leverage = np.asarray(sum(np.sum(each**2, axis=1) for each in whitened))
+    squared_traces = float(_squared_form(terms, leverage[:, None])[0])
+    # tr(Gamma_c^2) is at most tr(Gamma_c)^2, and costs q^2 times as much.
+    at_least = q * (q + 1) / (2 * squared_traces)
+    if at_least > _PLENTY * q:
+        return at_least
+    traces_of_squares = 0.0
+    for j in range(q):
+        products = np.asarray(sum(each * each[:, [j]] for each in whitened))
+        traces_of_squares += float(_squared_form(terms, products).sum())
+    return q * (q + 1) / (squared_traces + traces_of_squares)
