@@ -1,8 +1,8 @@
-"""The record of a fit: what went in, how it was fitted, and what came out."""
+"""This module fits a specification, and defines the record of that fit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,49 +10,91 @@ from .._base.coefficients import unique_names
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
+from .._estimators.factor_iteration import fit_given_factors, with_factors
+from .._estimators.process import persistence
 from .._inputs.formula.design import Design
+from .._inputs.panel.factor_grid import check_factors, read_count, read_grid
 from .._inputs.panel.panel_order import PanelOrder, panel_order
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import links_every_pair
+from ..exceptions import SizeLimitError
+from .exogenous_z import without_z
+from .family import Family, Method
+from .specification import Specification
+
+# From this share of its stable range, a spatial coefficient counts as on the edge.
+EDGE = 0.999
 
 
-@dataclass(frozen=True)
-class Method:
-    """How a class fits data, and so how the tests and the bootstrap refit them."""
-
-    title: str
-    estimator: Callable[[Data], Estimate]
-    # The likelihood with z exogenous, for the likelihood-ratio test. It takes `refit`.
-    restricted: Callable[..., Estimate] | None = None
-    # Whether the model says that W is built from z.
-    w_from_z: bool = False
+class _OutOfMemoryError(SizeLimitError, MemoryError):
+    """The fit needs more memory than there is. A caller may catch either base class."""
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """All that the tools after a fit need. `design` is the formula's, if any."""
+    """This is the record of a fit: what went in, how it was fitted, what came out."""
 
+    specification: Specification
     prepared: Prepared
     method: Method
     estimate: Estimate
-    design: Design | None = None
+
+    @classmethod
+    def of(cls, specification: Specification) -> "Fitted":
+        """Check a specification and estimate it. Every fit and refit comes here."""
+        prepared, method = specification.read()
+        n_factors = read_count(specification.arguments.get("factors", 0))
+        try:
+            if n_factors != 0:
+                prepared, method = _with_factors(prepared, method, n_factors)
+            estimate = method.estimator(prepared.data)
+        except MemoryError as error:
+            raise _OutOfMemoryError(
+                "The fit ran out of memory. For many dummies, use absorb. "
+                "GM_Endog_W(method='g2siv') needs the least."
+            ) from error
+        return cls(specification.copied(prepared), prepared, method, estimate)
+
+    def changed(self, **changes: Any) -> Specification:
+        """Return the specification with other options, or with ``z=None``."""
+        if "z" not in changes or changes["z"] is not None:
+            return self.specification.changed(changes)
+        del changes["z"]
+        return without_z(self.specification.changed(changes), self.data.z.names)
+
+    def refit(self, **changes: Any) -> "Fitted":
+        """Fit the changed specification."""
+        return Fitted.of(self.changed(**changes))
+
+    @property
+    def family(self) -> Family:
+        """Return the record of what the model's class can do."""
+        return self.specification.family
+
+    @property
+    def design(self) -> Design | None:
+        """Return the terms of the formula, or None for a model without one."""
+        formula = self.specification.formula
+        return None if formula is None else formula.design
 
     @property
     def data(self) -> Data:
+        """Return the checked arrays that were fitted."""
         return self.prepared.data
 
     @property
     def names(self) -> list[str]:
-        """The coefficients' names, made distinct."""
+        """Return the names of the coefficients, made distinct."""
         return unique_names(self.estimate.blocks.names)
 
     @property
     def has_rho(self) -> bool:
+        """Tell whether the model has a spatial lag of y."""
         return self.estimate.betas[self.estimate.blocks.rho].size > 0
 
     @property
     def rho(self) -> float | Array | None:
-        """One number, or one for each of several lag matrices."""
+        """Return rho: a number, an array for several lag matrices, or None."""
         values = self.estimate.betas[self.estimate.blocks.rho]
         if len(values) > 1:
             return values.copy()
@@ -60,25 +102,35 @@ class Fitted:
 
     @property
     def has_lambda(self) -> bool:
+        """Tell whether the model has a spatial error coefficient."""
         return self.estimate.betas[self.estimate.blocks.lam].size > 0
 
     @property
+    def kappa(self) -> Array:
+        """Return the spatial coefficient of each z's residual; empty without any."""
+        stage = self.estimate.stage
+        if stage is None or stage.table.kappa is None:
+            return np.empty(0)
+        return stage.table.kappa
+
+    @property
     def lag_coefficient(self) -> str:
-        """What the coefficient on Wy is called."""
+        """Return what the coefficient on Wy is called in messages."""
         return "psi" if self.estimate.psi_varies else "rho"
 
     @property
     def allows_unequal_variances(self) -> bool:
+        """Tell whether the standard errors hold under heteroskedasticity."""
         return self.data.covariance.name in ("white", "cluster", "hac")
 
     @property
     def least_df(self) -> float | None:
-        """Student's degrees of freedom for a statistic that has none of its own."""
+        """Return Student's degrees of freedom for a statistic without its own."""
         return None if self.estimate.df is None else float(self.estimate.df.min())
 
     @property
     def places(self) -> dict[str, int]:
-        """Where each name that a user may write is among the coefficients."""
+        """Map each name that a user may write to its place among the coefficients."""
         places = {name: j for j, name in enumerate(self.names)}
         if isinstance(self.rho, float):
             places.setdefault("rho", self.estimate.blocks.rho.start)
@@ -88,7 +140,7 @@ class Fitted:
 
     @property
     def uninformative_links(self) -> str:
-        """Why W's links cannot test z's residual for dependence; empty if they can."""
+        """Return why W's links cannot test z for dependence, or "" if they can."""
         data, recipe = self.data, self.prepared.recipe
         if data.w_iv is data.w and recipe is not None and recipe.links_from_z:
             return "z chose W's links, so they say nothing."
@@ -97,34 +149,74 @@ class Fitted:
         return ""
 
     @cached_property
+    def spectral_radius(self) -> float:
+        """Return the spectral radius of diag(psi) W, or a bound that is below one."""
+        return self.estimate.spillover(self.data).spectral_radius
+
+    @property
     def is_stable(self) -> bool:
-        """Whether the estimate has a reduced form."""
-        return self.estimate.spillover(self.data).spectral_radius < 1
+        """Tell whether the estimate has a reduced form."""
+        return self.spectral_radius < 1
+
+    @cached_property
+    def persistence(self) -> float:
+        """Return the largest share of a shock that survives a period; 0 if static."""
+        return 0.0 if self.data.past is None else persistence(self.data, self.estimate)
+
+    @cached_property
+    def fault(self) -> str:
+        """Return why the numbers of this fit cannot be trusted, or "" if it is sound.
+
+        The reason is "not converged", "unstable" or "not identified". Whatever shows a
+        fit shows this too, and no verdict counts a fit that has a fault.
+        """
+        data, fit = self.data, self.estimate
+        if not fit.converged:
+            return "not converged"
+        filters = [data.m.spectral_radius(value) for value in (fit.lam, *self.kappa)]
+        if not all(radius < EDGE for radius in (self.spectral_radius, *filters)):
+            return "unstable"
+        # With several lag matrices, the persistence is only an upper bound.
+        if not data.further_w and not self.persistence < 1:
+            return "unstable"
+        return "" if (fit.vm.diagonal() >= 0).all() else "not identified"
 
     @cached_property
     def panel(self) -> PanelOrder | None:
-        """The rows' units and their order in time, if the data are a panel."""
+        """Return the rows' units and their order in time, if the data are a panel."""
         return panel_order(self.prepared.units.ids, self.data.w)
 
     @property
     def joint_with(self) -> Array:
-        """The variables besides y whose density is in the likelihood."""
+        """Return the variables besides y whose density is in the likelihood, n by h."""
         if self.estimate.ml is not None and self.estimate.ml.joint:
             return self.data.z.values
         return np.empty((self.data.n, 0))
 
     @property
     def logll(self) -> float | None:
+        """Return the log likelihood, or None if the estimate maximises none."""
         return None if self.estimate.ml is None else self.estimate.ml.logll
 
     @property
     def n_params(self) -> int:
-        """The coefficients, and the z equation's parameters in a joint likelihood."""
+        """Count the coefficients, and in a joint likelihood those of z's equation."""
         count = len(self.estimate.betas)
         stage = self.estimate.stage
         if self.logll is None or stage is None or not self.joint_with.size:
             return count
         n_z = self.data.z.k
         variances = n_z * (n_z + 1) // 2
-        kappas = n_z if self.data.z_lag else 0
-        return count + stage.table.betas.size + variances + kappas
+        return count + stage.table.betas.size + variances + len(self.kappa)
+
+
+def _with_factors(
+    prepared: Prepared, method: Method, count: int | None
+) -> tuple[Prepared, Method]:
+    """Estimate `count` common factors and remove them. None chooses their number."""
+    assert prepared.timeline is not None
+    grid = read_grid(prepared.timeline)
+    check_factors(prepared.data, grid, count)
+    data = with_factors(prepared.data, method.estimator, grid, count)
+    estimator = partial(fit_given_factors, method.estimator)
+    return replace(prepared, data=data), replace(method, estimator=estimator)

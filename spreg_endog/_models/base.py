@@ -3,7 +3,6 @@
 import html
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any, Self, TypeVar, cast
 
@@ -11,55 +10,70 @@ from formulaic.utils.context import capture_context
 
 from .._base import options
 from .._base.coefficients import number
-from .._base.notes import Note, warn
-from .._fit.fitted import Fitted, Method
+from .._base.notes import warn
+from .._fit.family import Arguments, Family, RefusedError
+from .._fit.fitted import Fitted
+from .._fit.specification import Formula, Specification
 from .._impacts.scenario import scenario
 from .._impacts.scenario_table import Scenario
-from .._inputs.formula.read_formula import read_formula
-from .._inputs.prepare import Prepared
 from .._inputs.weights.read_weights import is_weights
 from .._progress.line import watched
 from .._report.alerts import alerts
 from .._report.rivals import rivals
 from .._report.rivals_table import Rivals
-from ..exceptions import SizeLimitError
 from . import docs
-from .arguments import kept
 from .diagnostics import Battery, Check
 from .report import Display, SummaryWriter
 from .results import SpatialResults, watched_method
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
-_DATA = ("y", "x", "z", "yend", "q", "w", "ids")
+# The public classes, by the name of their family.
+_CLASSES: dict[str, type["Model"]] = {}
 
 
 class Model(SpatialResults):
-    """A class's constructor checks its arguments, and then calls `_run`."""
+    """Each public class derives from this one, which fits and reports.
 
-    # The constructor's name for its endogenous variables.
-    _z_role: str
-    # The class whose constructor made the fit, and copies of what that was given.
-    _kind: type["Model"]
-    _arguments: dict[str, Any]
+    A subclass names its `_family`, and its constructor calls `_fit_arguments`.
+    """
+
+    _family: Family
+    # from_formula sets this before it runs the constructor.
+    _formula: Formula | None = None
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = docs.fill(cls.__doc__)
+        if "_family" in vars(cls):
+            _CLASSES[cls._family.name] = cls
 
-    def _run(self, prepared: Prepared, method: Method, display: Display) -> None:
-        try:
-            fit = method.estimator(prepared.data)
-        except MemoryError as error:
-            raise _OutOfMemoryError(
-                "The fit ran out of memory. For many dummies, use absorb. "
-                "GM_Endog_W(method='g2siv') needs the least."
-            ) from error
-        self._store(Fitted(prepared, method, fit))
-        self._display = display
-        self._progress = display.progress
-        self.name_ds = display.name_ds
-        self.name_w = display.name_w
-        self.warnings: list[str] = []
-        self._warn(prepared.notes + alerts(self._fitted))
+    def _fit_arguments(self, arguments: Arguments) -> None:
+        """Fit the model from the local variables of its constructor."""
+        given = {name: value for name, value in arguments.items() if name != "self"}
+        formula = vars(self).pop("_formula", None)
+        self._run(Specification(self._family, given, formula))
+
+    def _run(self, specification: Specification) -> None:
+        """Fit a specification, hold its results, and give its warnings."""
+        self._display = Display(specification.arguments)
+        self._progress = self._display.progress
+        self.name_ds = self._display.name_ds
+        self.name_w = self._display.name_w
+        with watched(type(self).__name__, self._progress):
+            fitted = Fitted.of(specification)
+            self._store(fitted)
+            notes = fitted.prepared.notes + alerts(fitted)
+        if fitted.design is not None:
+            notes += fitted.design.notes(fitted.family.z_role)
+        self.warnings = [f"{kind.__name__}: {text}" for kind, text in notes]
+        warn(notes)
+
+    def _store(self, fitted: Fitted) -> None:
+        super()._store(fitted)
+        given = fitted.specification.arguments
+        if "robust" in given:
+            self.robust = fitted.data.covariance.name
+        if "method" in given:
+            self.method = given["method"].lower()
 
     def _class_checks(self) -> list[Check]:
         """The tests that only this class has."""
@@ -91,34 +105,19 @@ class Model(SpatialResults):
         notes = "".join(f"<p>{html.escape(text)}</p>" for text in self.warnings)
         return f"<p><b>{html.escape(self._heading())}</b></p>{table}{notes}"
 
-    def _warn(self, notes: list[Note]) -> None:
-        self.warnings += [f"{kind.__name__}: {text}" for kind, text in notes]
-        warn(notes)
-
-    def _refit_call(
-        self, changes: dict[str, Any]
-    ) -> tuple[type["Model"], dict[str, Any]]:
-        """The class and the arguments of a refit."""
-        arguments = self._arguments | changes
-        # A new kind of standard errors drops what only the old kind took.
-        if "robust" in changes and changes["robust"] != "hac":
-            stale = {"gwk", "clusters"} - changes.keys()
-            if changes["robust"] == "cluster":
-                stale.discard("clusters")
-            arguments = {k: v for k, v in arguments.items() if k not in stale}
-        return self._kind, arguments
-
     def refit(self, **changes: Any) -> "Model":
         """Fit the same data again, with some options changed.
 
-        The model keeps copies of its inputs, so later changes to yours do not count.
+        The result is that of the constructor, or of :meth:`from_formula`, with the same
+        changes. The model keeps copies of its inputs, so later changes to yours do not
+        count. A new `robust` drops the `gwk` and `clusters` that it does not take.
 
         Parameters
         ----------
         **changes
             Any of the constructor's options, or ``z=None`` to take W as exogenous.
-            Labels such as `clusters` may name only the ids, the index, or a column that
-            the fit used for labels; pass any other as a Series.
+            Any term in z that the equation of y had then stays, as a column of x.
+            Labels such as `clusters` may name any column of a formula's data.
 
         Returns
         -------
@@ -132,16 +131,9 @@ class Model(SpatialResults):
         >>> model.refit(slx_lags=1, robust="white").name_x
         ['CONSTANT', 'x', 'W_x', 'control_z', 'W_y']
         """
-        for name in changes.keys() & set(_DATA):
-            if name != "z" or changes[name] is not None:
-                raise ValueError(
-                    f"refit changes options, not data. For another {name}, call "
-                    f"{self._kind.__name__} again."
-                )
-        kind, arguments = self._refit_call(changes)
-        model = kind(**arguments)
-        if "z" not in changes:
-            model._fitted = replace(model._fitted, design=self._design)
+        specification = self._fitted.changed(**changes)
+        model = object.__new__(_CLASSES[specification.family.name])
+        model._run(specification)
         return model
 
     def rivals(
@@ -286,17 +278,12 @@ class Model(SpatialResults):
         """
         if context is None:
             context = capture_context(1) or {}
-        design, given = read_formula(
-            formula, data, cls._z_role, arguments | {"w": w}, context
+        model = object.__new__(cls)
+        model._formula, given = Formula.read(
+            formula, data, cls._family, arguments | {"w": w}, context
         )
-        model = cls(**given)
-        model._fitted = replace(model._fitted, design=design)
-        model._warn(design.notes(cls._z_role))
+        cls.__init__(model, **given)
         return model
-
-
-class _OutOfMemoryError(SizeLimitError, MemoryError):
-    """A caller may catch either."""
 
 
 class _OrderError(TypeError, ValueError):
@@ -304,7 +291,7 @@ class _OrderError(TypeError, ValueError):
 
 
 def fitting(constructor: Constructor) -> Constructor:
-    """Explain a call in spreg's order, show progress, and keep the arguments."""
+    """Explain a call that has spreg's order of arguments, or another class's option."""
     names = list(inspect.signature(constructor).parameters.values())[1:]
     order = [p.name for p in names if p.kind is p.POSITIONAL_OR_KEYWORD]
 
@@ -317,11 +304,10 @@ def fitting(constructor: Constructor) -> Constructor:
                     f"{type(self).__name__}({', '.join(order)}), which may differ from "
                     "spreg's. Pass them by name: w=..., and m=... for the error's."
                 )
-        with watched(type(self).__name__, bool(named.get("progress", True))):
-            constructor(self, *arguments, **named)
-            given = dict(zip(order, arguments, strict=False)) | named
-            self._arguments = kept(given, self._prepared)
-        lineage = type(self).__mro__
-        self._kind = next(k for k in lineage if vars(k).get("__init__") is checked)
+        reason = self._family.lacking(named)
+        if reason:
+            raise RefusedError(reason)
+        taken = {k: v for k, v in named.items() if k not in self._family.lacks}
+        constructor(self, *arguments, **taken)
 
     return cast(Constructor, checked)

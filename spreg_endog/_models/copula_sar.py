@@ -1,4 +1,4 @@
-"""Lin and Song's instrument-free copula estimator."""
+"""This module holds the class for Lin and Song's copula estimator."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -11,23 +11,29 @@ from .._base import options
 from .._base.typing import Array, Names
 from .._estimators.control.lin_song import CopulaEstimate, three_stage
 from .._estimators.control.qu_lee_ml import plain_ml
-from .._fit.fitted import Method
+from .._fit.family import (
+    Arguments,
+    Family,
+    Method,
+    factors_beside_time_lags,
+    prepare_from,
+)
+from .._fit.fitted import Fitted
 from .._inputs.covariance_options import IV_KINDS, LIKELIHOOD_KINDS, Errors
-from .._inputs.panel.factor_grid import read_count
 from .._inputs.panel.timeline import read_time_lag
 from .._inputs.picking import pick
-from .._inputs.prepare import Prepared, prepare
+from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
 from .._inputs.z_options import ZOptions
 from .._report import summary
 from .base import fitting
-from .common_factors import around
 from .families import ControlModel
-from .report import Display
+from .gm_endog_w import MOMENTS
+from .ml_endog_w import LIKELIHOOD
 
 
 def _in_copula(prepared: Prepared, chosen: Any) -> Array:
-    """A mask over the model's x, from names or positions in the user's."""
+    """Return a mask of the columns of x in the copula: by default, the non-binary."""
     x = prepared.data.x
     if chosen is None:
         return (
@@ -40,6 +46,77 @@ def _in_copula(prepared: Prepared, chosen: Any) -> Array:
         prepared.encodings.get("x"),
         prepared.kept_x,
     )
+
+
+def _is_likelihood(given: Arguments) -> bool:
+    return bool(options.choice("method", given["method"], ("iv", "ml")) == "ml")
+
+
+def _conflict(given: Arguments) -> str:
+    if options.count("z_spline", given["z_spline"], 0):
+        return (
+            "The copula's control is itself a curve in z, which a spline would "
+            "span, so z_spline is refused. Use ML_Endog_W or GM_Endog_W with it."
+        )
+    if read_time_lag(given["time_lag"]) == "system":
+        return (
+            "The copula relates z's rank to the error, and a rank has no linear "
+            "recursion: where z has a past, its rank holds that past as well as "
+            "its innovation. Use time_lag='system' in ML_Endog_W or GM_Endog_W, "
+            "or time_lag=True if z has no past."
+        )
+    return "" if _is_likelihood(given) else factors_beside_time_lags(given)
+
+
+def _read(given: Arguments) -> tuple[Prepared, Method]:
+    is_likelihood = _is_likelihood(given)
+    kinds = LIKELIHOOD_KINDS if is_likelihood else IV_KINDS
+    prepared = prepare_from(
+        given,
+        Errors.asked(
+            given["robust"],
+            kinds,
+            given["gwk"],
+            given["clusters"],
+            corrected=is_likelihood,
+        ),
+        Dependence.asked(given["m"], given["error_lag"], given["z_lag"]),
+        z_terms=ZOptions.asked(0, given["z_slopes"], linear_control=False),
+        several_w=True,
+    )
+    method = given["method"].lower()
+    se = options.choice("se", given["se"], ("corrected", "paper"))
+    logdet = options.choice("logdet", given["logdet"], ("auto", "exact", "approx"))
+    estimator = partial(
+        three_stage,
+        inside=_in_copula(prepared, given["copula_x"]),
+        method=method,
+        w_lags=options.count("w_lags", given["w_lags"], 1),
+        corrected=se == "corrected",
+        logdet=logdet,
+    )
+    return prepared, Method(
+        f"SPATIAL LAG WITH A COPULA CONTROL ({method.upper()})",
+        estimator,
+        partial(plain_ml, logdet=logdet) if is_likelihood else None,
+        w_from_z=not given["z_in_x"],
+        has_quadratic_moments=is_likelihood,
+    )
+
+
+def _without_z(given: Arguments) -> tuple[Family, Arguments]:
+    """Return the conventional model, which is the last stage without its control."""
+    if _is_likelihood(given):
+        family, unused = LIKELIHOOD, ("copula_x", "se", "method", "w_lags")
+        kept = {name: value for name, value in given.items() if name not in unused}
+    else:
+        family = MOMENTS
+        kept = {k: v for k, v in given.items() if k not in ("copula_x", "se", "logdet")}
+        kept["method"] = "2siv"
+    return family, kept | {"control_degree": 1}
+
+
+COPULA = Family("Copula_SAR", "copula", _read, conflict=_conflict, without_z=_without_z)
 
 
 class Copula_SAR(ControlModel):
@@ -105,6 +182,9 @@ class Copula_SAR(ControlModel):
 
     _fit: CopulaEstimate
 
+    _family = COPULA
+    method: str
+
     @fitting
     def __init__(
         self,
@@ -147,63 +227,15 @@ class Copula_SAR(ControlModel):
         name_w: str | None = None,
         name_ds: str | None = None,
     ) -> None:
-        self.method = options.choice("method", method, ("iv", "ml"))
-        by_likelihood = self.method == "ml"
-        kinds = LIKELIHOOD_KINDS if by_likelihood else IV_KINDS
-        errors = Errors.asked(robust, kinds, gwk, clusters, corrected=by_likelihood)
-        self.robust = errors.robust
-        if options.count("z_spline", z_spline, 0):
-            raise ValueError(
-                "The copula's control is itself a curve in z, which a spline would "
-                "span, so z_spline is refused. Use ML_Endog_W or GM_Endog_W with it."
-            )
-        display = Display(
-            spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
-        )
-        dependence = Dependence.asked(m, error_lag, z_lag)
-        if read_time_lag(time_lag) == "system":
-            raise ValueError(
-                "The copula ties z's rank to the error, and a rank has no linear "
-                "recursion: where z has a past, its rank holds that past as well as "
-                "its innovation. Use time_lag='system' in ML_Endog_W or GM_Endog_W, "
-                "or time_lag=True if z has no past."
-            )
-        n_factors = read_count(factors)
-        prepared = prepare(
-            {"y": (y, name_y), "x": (x, name_x), "z": (z, name_z)},
-            w,
-            dependence,
-            ids=ids,
-            constant=constant,
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-            regimes=regimes,
-            z_in_x=z_in_x,
-            errors=errors,
-            z_terms=ZOptions.asked(z_spline, z_slopes, linear_control=False),
-            absorb=absorb,
-            time_lag=time_lag,
-            two_way=n_factors != 0,
-            several_w=True,
-        )
-        self.se = options.choice("se", se, ("corrected", "paper"))
-        logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))
-        estimator = partial(
-            three_stage,
-            inside=_in_copula(prepared, copula_x),
-            method=self.method,
-            w_lags=options.count("w_lags", w_lags, 1),
-            corrected=self.se == "corrected",
-            logdet=logdet,
-        )
-        title = f"SPATIAL LAG WITH A COPULA CONTROL ({self.method.upper()})"
-        restricted = partial(plain_ml, logdet=logdet) if self.method == "ml" else None
-        fitted_by = Method(title, estimator, restricted, not z_in_x)
-        self._run(*around(prepared, fitted_by, n_factors), display)
+        self._fit_arguments(locals())
+
+    def _store(self, fitted: Fitted) -> None:
+        super()._store(fitted)
+        self.se = fitted.specification.arguments["se"].lower()
         implied = self._fit.implied
         values = implied.values if implied else np.full(len(self.name_z) + 1, np.nan)
         self.corr, self.sigma_v = values[:-1].copy(), float(values[-1])
-        names = self.name_z if prepared.data.z_in_x else []
+        names = self.name_z if fitted.data.z_in_x else []
         self.identification = pd.Series(
             self._fit.identification, names, float, copy=True
         )

@@ -1,28 +1,41 @@
 """What the control-function classes share, and what the GS2SLS classes share."""
 
-import inspect
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from .._base.coefficients import coefficient_frame
 from .._base.typing import Array
+from .._data.data import Data
 from .._diagnostics.curvature import guarded_heterogeneity
 from .._estimators.control.control_terms import ControlEstimate
-from .._estimators.control.lin_song import CopulaEstimate
+from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._linalg.operator import REFIT_UP_TO
 from .._report import advice, summary
-from .arguments import without_z
 from .base import Model
 from .diagnostics import LEVEL, Check
+
+_NO_CONTROL = "yend is instrumented, so there is no control term"
+_NO_Z_TERMS = "yend is a regressor already. Add other terms in it to yend and to q"
+# These options of the control function classes have no place in the GS2SLS classes.
+WITHOUT_CONTROL = {
+    "z_lag": f"{_NO_CONTROL} to filter. Its first stage may be dependent as it is",
+    "control_degree": f"{_NO_CONTROL}. Add powers of the instruments to q instead",
+    "z_spline": _NO_Z_TERMS,
+    "z_slopes": _NO_Z_TERMS,
+}
+
+
+def title(data: Data, method: str) -> str:
+    """Return the title of Qu and Lee's model, or without z of the conventional one."""
+    if data.z.k:
+        return f"SPATIAL LAG WITH ENDOGENOUS WEIGHTS ({method})"
+    return f"SPATIAL LAG{' AND ERROR' if data.error_lag else ''} ({method})"
 
 
 class ControlModel(Model):
     """The four classes that correct for z with a control function."""
 
-    _z_role = "z"
     _fit: ControlEstimate
 
     @property
@@ -53,26 +66,6 @@ class ControlModel(Model):
         if plain is None or not can_refit or not plain().pvalue < LEVEL:
             raise NotApplicableError("There is no heterogeneity to explain away.")
         return guarded_heterogeneity(self._data, self._fit)
-
-    def _refit_call(
-        self, changes: dict[str, Any]
-    ) -> tuple[type[Model], dict[str, Any]]:
-        kind, arguments = super()._refit_call(changes)
-        if "m" in changes and not (self._data.error_lag or self._data.z_lag):
-            # Flags that had no m to act on must not silence the new one.
-            arguments |= {"error_lag": changes.get("error_lag", True)}
-        if "z" not in changes:
-            return kind, arguments
-        arguments |= without_z(self._prepared)
-        if not isinstance(self._fit, CopulaEstimate):
-            return kind, arguments
-        # Without z, the copula's third stage is the conventional model.
-        is_ml = self._fit.ml is not None
-        name = "ML_Endog_W" if is_ml else "GM_Endog_W"
-        kind = next(k for k in ControlModel.__subclasses__() if k.__name__ == name)
-        arguments |= {"method": "2siv", "w_lags": arguments.get("w_lags", 2)}
-        accepted = inspect.signature(kind).parameters
-        return kind, {k: v for k, v in arguments.items() if k in accepted}
 
     def kappa_test(self) -> dict[str, HypothesisTest]:
         """For each z, the Wald test of kappa = 0: that its residual is independent."""
@@ -139,7 +132,9 @@ class ControlModel(Model):
 class ErrorModel(Model):
     """The two classes with a spatially dependent error."""
 
-    _z_role = "yend"
+    def _store(self, fitted: Fitted) -> None:
+        super()._store(fitted)
+        self.name_m = fitted.specification.arguments["name_m"]
 
     @property
     def yend(self) -> Array:

@@ -1,4 +1,4 @@
-"""Qu and Lee's IV and GMM estimators."""
+"""This module holds the class for Qu and Lee's IV and GMM estimators."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,18 +8,54 @@ from .._base import options
 from .._base.typing import Names
 from .._estimators.control.qu_lee_gmm import optimal_gmm
 from .._estimators.control.qu_lee_iv import best_two_stage, two_stage
-from .._fit.fitted import Method
+from .._fit.family import (
+    Arguments,
+    Family,
+    Method,
+    factors_beside_time_lags,
+    prepare_from,
+)
 from .._inputs.covariance_options import IV_KINDS, Errors
-from .._inputs.panel.factor_grid import read_count
-from .._inputs.prepare import prepare
+from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
 from .._inputs.z_options import ZOptions
 from .base import fitting
-from .common_factors import around
-from .families import ControlModel
-from .report import Display
+from .families import ControlModel, title
 
 _METHODS = {"2siv": two_stage, "g2siv": best_two_stage, "gmm": optimal_gmm}
+
+
+def _read(given: Arguments) -> tuple[Prepared, Method]:
+    method = options.choice("method", given["method"], tuple(_METHODS))
+    corrected = method == "gmm" and given["gwk"] is not None
+    prepared = prepare_from(
+        given,
+        Errors.asked(
+            given["robust"],
+            IV_KINDS,
+            given["gwk"],
+            given["clusters"],
+            corrected=corrected,
+        ),
+        Dependence.asked(given["m"], given["error_lag"], given["z_lag"]),
+        z_terms=ZOptions.asked(given["z_spline"], given["z_slopes"]),
+        optional_z=True,
+        several_w=True,
+    )
+    estimator = partial(
+        _METHODS[method],
+        degree=options.count("control_degree", given["control_degree"], 1),
+        w_lags=options.count("w_lags", given["w_lags"], 1),
+    )
+    return prepared, Method(
+        title(prepared.data, method.upper()),
+        estimator,
+        w_from_z=True,
+        has_quadratic_moments=method == "gmm",
+    )
+
+
+MOMENTS = Family("GM_Endog_W", "residual", _read, conflict=factors_beside_time_lags)
 
 
 class GM_Endog_W(ControlModel):
@@ -72,6 +108,9 @@ class GM_Endog_W(ControlModel):
     True
     """
 
+    _family = MOMENTS
+    method: str
+
     @fitting
     def __init__(
         self,
@@ -114,41 +153,7 @@ class GM_Endog_W(ControlModel):
         name_w: str | None = None,
         name_ds: str | None = None,
     ) -> None:
-        self.method = options.choice("method", method, tuple(_METHODS))
-        corrected = self.method == "gmm" and gwk is not None
-        errors = Errors.asked(robust, IV_KINDS, gwk, clusters, corrected=corrected)
-        self.robust = errors.robust
-        display = Display(
-            spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
-        )
-        dependence = Dependence.asked(m, error_lag, z_lag)
-        n_factors = read_count(factors)
-        prepared = prepare(
-            {"y": (y, name_y), "x": (x, name_x), "z": (z, name_z), "q": (q, name_q)},
-            w,
-            dependence,
-            ids=ids,
-            constant=constant,
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-            regimes=regimes,
-            z_in_x=z_in_x,
-            errors=errors,
-            z_terms=ZOptions.asked(z_spline, z_slopes),
-            absorb=absorb,
-            time_lag=time_lag,
-            two_way=n_factors != 0,
-            optional_z=True,
-            several_w=True,
-        )
-        estimator = partial(
-            _METHODS[self.method],
-            degree=options.count("control_degree", control_degree, 1),
-            w_lags=options.count("w_lags", w_lags, 1),
-        )
-        title = f"SPATIAL LAG WITH ENDOGENOUS WEIGHTS ({self.method.upper()})"
-        fitted_by = Method(title, estimator, w_from_z=True)
-        self._run(*around(prepared, fitted_by, n_factors), display)
+        self._fit_arguments(locals())
 
     def _details(self) -> str:
         kind = self._data.covariance.label

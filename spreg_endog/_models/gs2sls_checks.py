@@ -1,62 +1,11 @@
 """What the GS2SLS classes refuse, with the reason, and what they warn of."""
 
-from collections.abc import Callable, Mapping
-from functools import wraps
-from typing import Any, cast
-
 import numpy as np
 
 from .._base.notes import Note
 from .._data.data import Data
 from .._linalg.basis import orthonormal
 from ..exceptions import SpecificationWarning
-from .base import Constructor
-
-_NO_CONTROL = "yend is instrumented, so there is no control term"
-_ONE_COVARIANCE = (
-    "its bias correction and criterion need independent errors with one variance. "
-    "GS2SLS_Het allows for any other kind"
-)
-# The other classes' options, and why each has no place here.
-HET_REFUSES = {
-    "z_lag": f"{_NO_CONTROL} to filter. Its first stage may be dependent as it is",
-    "control_degree": f"{_NO_CONTROL}. Add powers of the instruments to q instead",
-}
-MANY_IV_REFUSES = HET_REFUSES | {
-    "time_lag": (
-        "its bias correction takes the instruments as strictly exogenous, which last "
-        "period's y is not. Use GS2SLS_Het"
-    ),
-    "robust": _ONE_COVARIANCE,
-    "gwk": _ONE_COVARIANCE,
-    "clusters": _ONE_COVARIANCE,
-    "efficient": "under its equal variances, 2SLS is already the efficient GMM",
-    "w_iv": (
-        "its bias correction is a mean over the errors with W held fixed, which is "
-        "wrong for a W that depends on them. Use GS2SLS_Het"
-    ),
-}
-
-
-class _RefusedError(TypeError, ValueError):
-    """An argument that the class does not have: a caller may catch either."""
-
-
-def refusing(reasons: Mapping[str, str]) -> Callable[[Constructor], Constructor]:
-    """Give the reason for each of these keywords, unless its value is None."""
-
-    def decorate(constructor: Constructor) -> Constructor:
-        @wraps(constructor)
-        def checked(self: Any, *arguments: Any, **named: Any) -> None:
-            for name, reason in reasons.items():
-                if named.pop(name, None) is not None:
-                    kind = type(self).__name__
-                    raise _RefusedError(f"{kind} takes no {name}: {reason}.")
-            constructor(self, *arguments, **named)
-
-        return cast(Constructor, checked)
-
-    return decorate
 
 
 def lags_among_yend(data: Data) -> list[Note]:

@@ -1,4 +1,4 @@
-"""Kelejian and Prucha's heteroskedasticity-robust GS2SLS."""
+"""This module holds the class for Kelejian and Prucha's heteroskedastic GS2SLS."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,18 +7,99 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.gs2sls.kelejian_prucha import heteroskedastic_gs2sls
-from .._fit.fitted import Method
+from .._fit.family import (
+    Arguments,
+    Family,
+    Method,
+    prepare_from,
+)
+from .._fit.fitted import Fitted
 from .._inputs.covariance_options import IV_KINDS, Errors
 from .._inputs.panel.timeline import read_time_lag
-from .._inputs.prepare import prepare
+from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
 from .._inputs.weights.several import named_weights
 from .._linalg.operator import Operator
 from .base import fitting
-from .families import ErrorModel
-from .gs2sls_checks import HET_REFUSES, lags_among_yend, refusing
+from .families import WITHOUT_CONTROL, ErrorModel
+from .gs2sls_checks import lags_among_yend
 from .gs2sls_w_iv import listed_w_iv, read_further_w_iv
-from .report import Display
+
+
+def _conflict(given: Arguments) -> str:
+    if read_time_lag(given["time_lag"]) == "system":
+        return (
+            "time_lag='system' models z's equation, and here yend has none: q "
+            "instruments it, whatever its past. Use time_lag=True."
+        )
+    if str(given["robust"]).lower() == "qml":
+        return (
+            "robust='qml' repairs a likelihood that assumes normal errors, and IV "
+            "assumes none. robust must be one of 'white', 'hac', 'cluster'."
+        )
+    return ""
+
+
+def _with_w(given: Arguments) -> Arguments:
+    """Let M stand in for a W that was left out, and by which nothing is lagged."""
+    if given["w"] is not None:
+        return given
+    if given["m"] is None:
+        raise ValueError("Pass the weights by name: w=..., or m=... for no lag of y.")
+    if given["slx_lags"]:
+        raise ValueError("slx_lags needs w; add lag_y=False for no lag of y.")
+    return {**given, "w": given["m"], "m": None, "lag_y": False}
+
+
+def _read(given: Arguments) -> tuple[Prepared, Method]:
+    given = _with_w(given)
+    error_lag = options.flag("error_lag", given["error_lag"])
+    lag_y = options.flag("lag_y", given["lag_y"])
+    efficient = options.flag("efficient", given["efficient"])
+    if given["w_iv"] is not None and not (lag_y or given["slx_lags"]):
+        raise ValueError(
+            "w_iv instruments lags by W, so it needs w, and lag_y or slx_lags."
+        )
+    named = named_weights(given["w"], several=True)
+    if len(named) > 1 and not lag_y:
+        raise ValueError(
+            "Several matrices each give a lag of y, and this model has none. Pass "
+            "one w, or one m."
+        )
+    each_w_iv = listed_w_iv(given["w_iv"], named)
+    prepared = prepare_from(
+        given,
+        Errors.asked(
+            given["robust"] or "white", IV_KINDS[1:], given["gwk"], given["clusters"]
+        ),
+        Dependence(given["m"] if error_lag else None, error_lag, False, each_w_iv[0]),
+        several_w=True,
+    )
+    further_w_iv: tuple[Operator, ...] = ()
+    if given["w_iv"] is not None and len(named) > 1:
+        prepared, further_w_iv = read_further_w_iv(prepared, named, each_w_iv)
+    estimator = partial(
+        heteroskedastic_gs2sls,
+        lag=lag_y,
+        w_lags=options.count("w_lags", given["w_lags"], 1),
+        lag_q=options.flag("lag_q", given["lag_q"]),
+        step1c=options.flag("step1c", given["step1c"]),
+        max_iter=options.count("max_iter", given["max_iter"], 1),
+        epsilon=options.positive("epsilon", given["epsilon"]),
+        efficient=efficient,
+        further_w_iv=further_w_iv,
+    )
+    prepared.notes.extend(lags_among_yend(prepared.data))
+    return prepared, Method(_title(lag_y, error_lag, efficient), estimator)
+
+
+_LACKS = WITHOUT_CONTROL | {
+    "factors": (
+        "unobserved common factors are found from the residuals of the equations of y "
+        "and z, and yend has no equation. ML_Endog_W and GM_Endog_W take them"
+    )
+}
+HETEROSKEDASTIC = Family("GS2SLS_Het", None, _read, _LACKS, _conflict)
 
 
 class GS2SLS_Het(ErrorModel):
@@ -87,8 +168,9 @@ class GS2SLS_Het(ErrorModel):
     (0.3, -0.8, 2)
     """
 
+    _family = HETEROSKEDASTIC
+
     @fitting
-    @refusing(HET_REFUSES)
     def __init__(
         self,
         y: Any,
@@ -131,91 +213,11 @@ class GS2SLS_Het(ErrorModel):
         name_w: str | None = None,
         name_ds: str | None = None,
     ) -> None:
-        if w is None:
-            if m is None:
-                raise ValueError(
-                    "Pass the weights by name: w=..., or m=... for no lag of y."
-                )
-            if slx_lags:
-                raise ValueError("slx_lags needs w; add lag_y=False for no lag of y.")
-            # M stands in for the W that nothing is lagged by.
-            w, m = m, None
-            lag_y = False
-        error_lag = options.flag("error_lag", error_lag)
-        lag_y = options.flag("lag_y", lag_y)
-        self.efficient = options.flag("efficient", efficient)
-        if w_iv is not None and not (lag_y or slx_lags):
-            raise ValueError(
-                "w_iv instruments lags by W, so it needs w, and lag_y or slx_lags."
-            )
-        if read_time_lag(time_lag) == "system":
-            raise ValueError(
-                "time_lag='system' models z's equation, and here yend has none: q "
-                "instruments it, whatever its past. Use time_lag=True."
-            )
-        named = named_weights(w, several=True)
-        if len(named) > 1 and not lag_y:
-            raise ValueError(
-                "Several matrices each give a lag of y, and this model has none. Pass "
-                "one w, or one m."
-            )
-        each_w_iv = listed_w_iv(w_iv, named)
-        if isinstance(robust, str) and robust.lower() == "qml":
-            raise ValueError(
-                "robust='qml' repairs a likelihood that assumes normal errors, and IV "
-                "assumes none. robust must be one of 'white', 'hac', 'cluster'."
-            )
-        errors = Errors.asked(robust or "white", IV_KINDS[1:], gwk, clusters)
-        self.robust = errors.robust
-        display = Display(
-            spat_diag,
-            spat_impacts,
-            white_test,
-            vm,
-            latex,
-            progress,
-            name_ds,
-            name_w,
-            name_m,
-        )
-        prepared = prepare(
-            {
-                "y": (y, name_y),
-                "x": (x, name_x),
-                "yend": (yend, name_yend),
-                "q": (q, name_q),
-            },
-            w,
-            Dependence(m if error_lag else None, error_lag, False, each_w_iv[0]),
-            ids=ids,
-            constant=constant,
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-            regimes=regimes,
-            z_in_x=True,
-            errors=errors,
-            absorb=absorb,
-            time_lag=time_lag,
-            several_w=True,
-        )
-        further_w_iv: tuple[Operator, ...] = ()
-        if w_iv is not None and len(named) > 1:
-            prepared, further_w_iv = read_further_w_iv(prepared, named, each_w_iv)
-        self.name_m = name_m
-        estimator = partial(
-            heteroskedastic_gs2sls,
-            lag=lag_y,
-            w_lags=options.count("w_lags", w_lags, 1),
-            lag_q=options.flag("lag_q", lag_q),
-            step1c=options.flag("step1c", step1c),
-            max_iter=options.count("max_iter", max_iter, 1),
-            epsilon=options.positive("epsilon", epsilon),
-            efficient=self.efficient,
-            further_w_iv=further_w_iv,
-        )
-        prepared.notes.extend(lags_among_yend(prepared.data))
-        title = _title(lag_y, error_lag, self.efficient)
-        self._run(prepared, Method(title, estimator), display)
+        self._fit_arguments(locals())
+
+    def _store(self, fitted: Fitted) -> None:
+        super()._store(fitted)
+        self.efficient = bool(fitted.specification.arguments["efficient"])
 
     def _details(self) -> str:
         data = self._data

@@ -1,4 +1,4 @@
-"""Jin and Lee's GS2SLS with many instruments."""
+"""This module holds the class for Jin and Lee's GS2SLS with many instruments."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -13,19 +13,24 @@ from .._base.typing import Array, Names
 from .._data.data import Data
 from .._estimators.gs2sls.jin_lee import ManyIVEstimate, many_instruments
 from .._estimators.gs2sls.selection import Grid
-from .._fit.fitted import Method
+from .._fit.family import (
+    Arguments,
+    Family,
+    Method,
+    prepare_from,
+)
+from .._fit.fitted import Fitted
 from .._inputs.covariance_options import Errors
-from .._inputs.prepare import prepare
+from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary
 from .base import fitting
-from .families import ErrorModel
-from .gs2sls_checks import MANY_IV_REFUSES, lags_among_yend, refusing
-from .report import Display
+from .families import WITHOUT_CONTROL, ErrorModel
+from .gs2sls_checks import lags_among_yend
 
 
 def _criterion_weights(data: Data, given: Any) -> Array:
-    """`mse_weights` as one number a coefficient, lambda aside."""
+    """Read `mse_weights` as one number for each coefficient but lambda."""
     names = unique_names(data.regressors.names + data.wy.names)
     if given is None:
         return np.ones(len(names))
@@ -63,6 +68,62 @@ def _title(error_lag: bool, bias_correct: bool) -> str:
     if bias_correct:
         method = f"BIAS-CORRECTED {method}"
     return f"SPATIAL {kind}, MANY IV ({method})"
+
+
+def _correction(given: Arguments) -> tuple[bool, str]:
+    """Read `bias_correct`, and the kind of standard errors that goes with it."""
+    bias_correct = options.flag("bias_correct", given["bias_correct"])
+    if given["se"] is None:
+        return bias_correct, "adjusted" if bias_correct else "paper"
+    se = options.choice("se", given["se"], ("adjusted", "paper"))
+    if se == "adjusted" and not bias_correct:
+        raise ValueError("se='adjusted' needs bias_correct=True.")
+    return bias_correct, se
+
+
+def _read(given: Arguments) -> tuple[Prepared, Method]:
+    error_lag = options.flag("error_lag", given["error_lag"])
+    dependence = Dependence(given["m"] if error_lag else None, error_lag, z_lag=False)
+    prepared = prepare_from(given, Errors(), dependence)
+    bias_correct, se = _correction(given)
+    if given["mse_weights"] is not None and not given["select"]:
+        raise ValueError("mse_weights applies only with select=True.")
+    estimator = partial(
+        many_instruments,
+        w_lags=options.count("w_lags", given["w_lags"], 1),
+        select=options.flag("select", given["select"]),
+        bias_correct=bias_correct,
+        weights=_criterion_weights(prepared.data, given["mse_weights"]),
+        adjusted=se == "adjusted",
+        exact_traces=options.flag("exact_traces", given["exact_traces"]),
+    )
+    prepared.notes.extend(lags_among_yend(prepared.data))
+    return prepared, Method(_title(error_lag, bias_correct), estimator)
+
+
+_ONE_COVARIANCE = (
+    "its bias correction and criterion need independent errors with one variance. "
+    "GS2SLS_Het allows for any other kind"
+)
+_LACKS = WITHOUT_CONTROL | {
+    "time_lag": (
+        "its bias correction takes the instruments as strictly exogenous, which last "
+        "period's y is not. Use GS2SLS_Het"
+    ),
+    "factors": (
+        "its bias correction is for errors that are independent, which they are not "
+        "once estimated factors are removed. ML_Endog_W and GM_Endog_W take them"
+    ),
+    "robust": _ONE_COVARIANCE,
+    "gwk": _ONE_COVARIANCE,
+    "clusters": _ONE_COVARIANCE,
+    "efficient": "under its equal variances, 2SLS is already the efficient GMM",
+    "w_iv": (
+        "its bias correction is a mean over the errors with W held fixed, which is "
+        "wrong for a W that depends on them. Use GS2SLS_Het"
+    ),
+}
+MANY_INSTRUMENTS = Family("GS2SLS_ManyIV", None, _read, _LACKS)
 
 
 class GS2SLS_ManyIV(ErrorModel):
@@ -130,8 +191,9 @@ class GS2SLS_ManyIV(ErrorModel):
 
     _fit: ManyIVEstimate
 
+    _family = MANY_INSTRUMENTS
+
     @fitting
-    @refusing(MANY_IV_REFUSES)
     def __init__(
         self,
         y: Any,
@@ -168,57 +230,11 @@ class GS2SLS_ManyIV(ErrorModel):
         name_w: str | None = None,
         name_ds: str | None = None,
     ) -> None:
-        error_lag = options.flag("error_lag", error_lag)
-        display = Display(
-            spat_diag,
-            spat_impacts,
-            white_test,
-            vm,
-            latex,
-            progress,
-            name_ds,
-            name_w,
-            name_m,
-        )
-        prepared = prepare(
-            {
-                "y": (y, name_y),
-                "x": (x, name_x),
-                "yend": (yend, name_yend),
-                "q": (q, name_q),
-            },
-            w,
-            Dependence(m if error_lag else None, error_lag, z_lag=False),
-            ids=ids,
-            constant=constant,
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-            regimes=regimes,
-            z_in_x=True,
-            errors=Errors(),
-            absorb=absorb,
-        )
-        self.name_m = name_m
-        self.bias_correct = options.flag("bias_correct", bias_correct)
-        if se is None:
-            se = "adjusted" if self.bias_correct else "paper"
-        self.se = options.choice("se", se, ("adjusted", "paper"))
-        if self.se == "adjusted" and not bias_correct:
-            raise ValueError("se='adjusted' needs bias_correct=True.")
-        if mse_weights is not None and not select:
-            raise ValueError("mse_weights applies only with select=True.")
-        estimator = partial(
-            many_instruments,
-            w_lags=options.count("w_lags", w_lags, 1),
-            select=options.flag("select", select),
-            bias_correct=self.bias_correct,
-            weights=_criterion_weights(prepared.data, mse_weights),
-            adjusted=self.se == "adjusted",
-            exact_traces=options.flag("exact_traces", exact_traces),
-        )
-        prepared.notes.extend(lags_among_yend(prepared.data))
-        title = _title(error_lag, self.bias_correct)
-        self._run(prepared, Method(title, estimator), display)
+        self._fit_arguments(locals())
+
+    def _store(self, fitted: Fitted) -> None:
+        super()._store(fitted)
+        self.bias_correct, self.se = _correction(fitted.specification.arguments)
         self.selected = self._fit.selected
         names = self.name_x[: self._fit.blocks.lam.start]
         self.correction = pd.Series(self._fit.correction, names, copy=True)

@@ -1,4 +1,4 @@
-"""Lin, Song and Yang's model of endogenous heterogeneity."""
+"""This module holds the class for Lin, Song and Yang's endogenous heterogeneity."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,13 +14,18 @@ from .._base.typing import Array, Names
 from .._diagnostics import model_form as specification
 from .._estimators.control.lin_song_yang import Search, heterogeneous_ml
 from .._estimators.psi import CustomPsi, IndexPsi
-from .._fit.fitted import Method
+from .._fit.family import (
+    Arguments,
+    Family,
+    Method,
+    prepare_from,
+)
+from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, block_test
 from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
 from .._inputs.formula.read_formula import through
 from .._inputs.link import read_link
-from .._inputs.panel.factor_grid import read_count
-from .._inputs.prepare import prepare
+from .._inputs.prepare import Prepared
 from .._inputs.rows.read_columns import read_table
 from .._inputs.weights.error_weights import Dependence
 from .._inputs.z_options import ZOptions
@@ -28,10 +33,8 @@ from .._linalg.operator import REFIT_UP_TO
 from .._report import advice, summary
 from .._report.identification_alerts import has_run_off
 from .base import fitting
-from .common_factors import around
 from .diagnostics import Check
 from .families import ControlModel
-from .report import Display
 from .results import watched_method
 
 
@@ -42,6 +45,65 @@ def _custom_starts(psi: Any, psi_start: Any) -> Array:
     if starts.ndim != 2 or not starts.size or not np.isfinite(starts).all():
         raise ValueError("psi_start must hold finite numbers, one row a start.")
     return starts
+
+
+def _search(given: Arguments, name_z: tuple[str, ...]) -> Search:
+    """Read the form of psi, and the options of the search for its parameters."""
+    psi, link = given["psi"], given["link"]
+    model: IndexPsi | CustomPsi
+    if psi is None and given["psi_start"] is None:
+        constant = options.flag("index_constant", given["index_constant"])
+        model = IndexPsi(read_link(link)[0], constant)
+        terms = ["CONSTANT"] * constant + list(name_z)
+        names, starts = [f"index_{name}" for name in terms], None
+    else:
+        is_default_link = isinstance(link, str) and link == "logistic"
+        if given["index_constant"] or not is_default_link:
+            raise ValueError("psi replaces link and index_constant: leave them out.")
+        starts = _custom_starts(psi, given["psi_start"])
+        model = CustomPsi(wrap_non_picklable_objects(psi))
+        names = [f"theta_{j}" for j in range(starts.shape[1] - 1)]
+    n_starts = 6 * len(name_z) - 2 if given["n_starts"] is None else given["n_starts"]
+    return Search(
+        model,
+        (*names, "rho"),
+        starts,
+        options.count("n_starts", n_starts, 1),
+        options.count("max_iter", given["max_iter"], 1),
+        options.choice("logdet", given["logdet"], ("auto", "exact", "approx")),
+    )
+
+
+def _read(given: Arguments) -> tuple[Prepared, Method]:
+    endogenous = options.flag("endogenous", given["endogenous"])
+    prepared = prepare_from(
+        given,
+        Errors.asked(
+            given["robust"],
+            LIKELIHOOD_KINDS,
+            given["gwk"],
+            given["clusters"],
+            corrected=True,
+        ),
+        Dependence.asked(given["m"], given["error_lag"], given["z_lag"] and endogenous),
+        z_terms=ZOptions.asked(
+            given["z_spline"], given["z_slopes"], linear_control=endogenous
+        ),
+    )
+    degree = options.count("control_degree", given["control_degree"], 1)
+    if degree > 1 and not endogenous:
+        raise ValueError("control_degree needs a control, so endogenous=True.")
+    plan = _search(given, prepared.data.z.names)
+    kind = "ENDOGENOUS" if endogenous else "EXOGENOUS"
+    return prepared, Method(
+        f"SPATIAL LAG WITH {kind} HETEROGENEITY (ML)",
+        partial(heterogeneous_ml, plan=plan, degree=degree if endogenous else None),
+        partial(heterogeneous_ml, plan=plan, degree=0),
+        has_quadratic_moments=True,
+    )
+
+
+HETEROGENEITY = Family("ML_EHSAR", "residual", _read)
 
 
 class ML_EHSAR(ControlModel):
@@ -107,6 +169,8 @@ class ML_EHSAR(ControlModel):
     ((400,), True)
     """
 
+    _family = HETEROGENEITY
+
     @fitting
     def __init__(
         self,
@@ -155,68 +219,11 @@ class ML_EHSAR(ControlModel):
         name_w: str | None = None,
         name_ds: str | None = None,
     ) -> None:
-        errors = Errors.asked(robust, LIKELIHOOD_KINDS, gwk, clusters, corrected=True)
-        self.robust = errors.robust
-        display = Display(
-            spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
-        )
-        self.endogenous = options.flag("endogenous", endogenous)
-        dependence = Dependence.asked(m, error_lag, z_lag and self.endogenous)
-        n_factors = read_count(factors)
-        prepared = prepare(
-            {"y": (y, name_y), "x": (x, name_x), "z": (z, name_z), "q": (q, name_q)},
-            w,
-            dependence,
-            ids=ids,
-            constant=constant,
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-            regimes=regimes,
-            z_in_x=z_in_x,
-            errors=errors,
-            z_terms=ZOptions.asked(z_spline, z_slopes, linear_control=self.endogenous),
-            absorb=absorb,
-            time_lag=time_lag,
-            two_way=n_factors != 0,
-        )
-        degree = options.count("control_degree", control_degree, 1)
-        if degree > 1 and not self.endogenous:
-            raise ValueError("control_degree needs a control, so endogenous=True.")
-        model: IndexPsi | CustomPsi
-        if psi is None and psi_start is None:
-            distribution, self._form = read_link(link)
-            model = IndexPsi(
-                distribution, options.flag("index_constant", index_constant)
-            )
-            terms = ["CONSTANT"] * model.constant + list(prepared.data.z.names)
-            names, starts = [f"index_{name}" for name in terms], None
-        else:
-            if index_constant or not (isinstance(link, str) and link == "logistic"):
-                raise ValueError(
-                    "psi replaces link and index_constant: leave them out."
-                )
-            starts, self._form = _custom_starts(psi, psi_start), "the user's psi"
-            model = CustomPsi(wrap_non_picklable_objects(psi))
-            names = [f"theta_{j}" for j in range(starts.shape[1] - 1)]
-        if n_starts is None:
-            n_starts = 6 * prepared.data.z.k - 2
-        plan = Search(
-            model,
-            (*names, "rho"),
-            starts,
-            options.count("n_starts", n_starts, 1),
-            options.count("max_iter", max_iter, 1),
-            options.choice("logdet", logdet, ("auto", "exact", "approx")),
-        )
-        kind = "ENDOGENOUS" if endogenous else "EXOGENOUS"
-        method = Method(
-            f"SPATIAL LAG WITH {kind} HETEROGENEITY (ML)",
-            partial(
-                heterogeneous_ml, plan=plan, degree=degree if self.endogenous else None
-            ),
-            partial(heterogeneous_ml, plan=plan, degree=0),
-        )
-        self._run(*around(prepared, method, n_factors), display)
+        self._fit_arguments(locals())
+
+    def _store(self, fitted: Fitted) -> None:
+        super()._store(fitted)
+        self.endogenous = bool(fitted.specification.arguments["endogenous"])
         self.psi, self.psi_se = self._psi_at(self._data.z.values)
 
     def _psi_at(self, z: Array) -> tuple[Array, Array]:
@@ -301,9 +308,11 @@ class ML_EHSAR(ControlModel):
         return [check, *super()._class_checks()]
 
     def _details(self) -> str:
+        given = self._fitted.specification.arguments
+        form = read_link(given["link"])[1] if given["psi"] is None else "the user's psi"
         low, middle, high = np.quantile(self.psi, [0, 0.5, 1])
         unused = [] if self.endogenous else self.name_q
         return summary.listing("Not used, since z is exogenous", unused) + (
-            f"{self._likelihood_line()}Link: {self._form}; psi runs from {low:.4f} to "
+            f"{self._likelihood_line()}Link: {form}; psi runs from {low:.4f} to "
             f"{high:.4f}, median {middle:.4f}\n"
         )

@@ -1,4 +1,4 @@
-"""Qu and Lee's quasi-maximum likelihood estimator."""
+"""This module holds the class for Qu and Lee's quasi-maximum likelihood estimator."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,16 +7,47 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.control.qu_lee_ml import quasi_ml
-from .._fit.fitted import Method
+from .._fit.family import (
+    Arguments,
+    Family,
+    Method,
+    prepare_from,
+)
 from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
-from .._inputs.panel.factor_grid import read_count
-from .._inputs.prepare import prepare
+from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
 from .._inputs.z_options import ZOptions
 from .base import fitting
-from .common_factors import around
-from .families import ControlModel
-from .report import Display
+from .families import ControlModel, title
+
+
+def _read(given: Arguments) -> tuple[Prepared, Method]:
+    prepared = prepare_from(
+        given,
+        Errors.asked(
+            given["robust"],
+            LIKELIHOOD_KINDS,
+            given["gwk"],
+            given["clusters"],
+            corrected=True,
+        ),
+        Dependence.asked(given["m"], given["error_lag"], given["z_lag"]),
+        z_terms=ZOptions.asked(given["z_spline"], given["z_slopes"]),
+        optional_z=True,
+        several_w=True,
+    )
+    logdet = options.choice("logdet", given["logdet"], ("auto", "exact", "approx"))
+    degree = options.count("control_degree", given["control_degree"], 1)
+    return prepared, Method(
+        title(prepared.data, "ML"),
+        partial(quasi_ml, degree=degree, logdet=logdet),
+        partial(quasi_ml, degree=0, logdet=logdet),
+        w_from_z=True,
+        has_quadratic_moments=True,
+    )
+
+
+LIKELIHOOD = Family("ML_Endog_W", "residual", _read)
 
 
 class ML_Endog_W(ControlModel):
@@ -61,6 +92,8 @@ class ML_Endog_W(ControlModel):
     (0.15, array([0.81]))
     """
 
+    _family = LIKELIHOOD
+
     @fitting
     def __init__(
         self,
@@ -102,40 +135,7 @@ class ML_Endog_W(ControlModel):
         name_w: str | None = None,
         name_ds: str | None = None,
     ) -> None:
-        errors = Errors.asked(robust, LIKELIHOOD_KINDS, gwk, clusters, corrected=True)
-        self.robust = errors.robust
-        display = Display(
-            spat_diag, spat_impacts, white_test, vm, latex, progress, name_ds, name_w
-        )
-        dependence = Dependence.asked(m, error_lag, z_lag)
-        n_factors = read_count(factors)
-        prepared = prepare(
-            {"y": (y, name_y), "x": (x, name_x), "z": (z, name_z), "q": (q, name_q)},
-            w,
-            dependence,
-            ids=ids,
-            constant=constant,
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-            regimes=regimes,
-            z_in_x=z_in_x,
-            errors=errors,
-            z_terms=ZOptions.asked(z_spline, z_slopes),
-            absorb=absorb,
-            time_lag=time_lag,
-            two_way=n_factors != 0,
-            optional_z=True,
-            several_w=True,
-        )
-        logdet = options.choice("logdet", logdet, ("auto", "exact", "approx"))
-        degree = options.count("control_degree", control_degree, 1)
-        method = Method(
-            "SPATIAL LAG WITH ENDOGENOUS WEIGHTS (ML)",
-            partial(quasi_ml, degree=degree, logdet=logdet),
-            partial(quasi_ml, degree=0, logdet=logdet),
-            w_from_z=True,
-        )
-        self._run(*around(prepared, method, n_factors), display)
+        self._fit_arguments(locals())
 
     def _details(self) -> str:
         return self._likelihood_line()

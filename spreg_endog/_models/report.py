@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from .._base import options
+from .._fit.family import Arguments
 from .._fit.fitted import Fitted
 from .._report import summary
 from .._report.adapter import spreg_summary
@@ -26,29 +27,18 @@ def _impacts_method(spat_impacts: str | Sequence[str] | None) -> str | None:
 
 
 class Display:
-    """The constructor's arguments that shape the summary alone."""
+    """This holds the constructor's arguments that shape the summary alone."""
 
-    def __init__(
-        self,
-        spat_diag: bool,
-        spat_impacts: str | Sequence[str] | None,
-        white_test: bool,
-        vm: bool,
-        latex: bool,
-        progress: bool,
-        name_ds: str | None,
-        name_w: str | None,
-        name_m: str | None = None,
-    ) -> None:
-        self.diagnostics = options.flag("spat_diag", spat_diag)
-        self.impacts = _impacts_method(spat_impacts)
-        self.white_test = options.flag("white_test", white_test)
-        self.vm = options.flag("vm", vm)
-        self.latex = options.flag("latex", latex)
-        self.progress = options.flag("progress", progress)
-        self.name_ds = str(name_ds or "unknown")
-        self.name_w = str(name_w or "unknown")
-        self.label_m = f"M ({name_m})" if name_m else "M"
+    def __init__(self, given: Arguments) -> None:
+        self.diagnostics = options.flag("spat_diag", given["spat_diag"])
+        self.impacts = _impacts_method(given["spat_impacts"])
+        self.white_test = options.flag("white_test", given["white_test"])
+        self.vm = options.flag("vm", given["vm"])
+        self.latex = options.flag("latex", given["latex"])
+        self.progress = options.flag("progress", given["progress"])
+        self.name_ds = str(given["name_ds"] or "unknown")
+        self.name_w = str(given["name_w"] or "unknown")
+        self.label_m = f"M ({given['name_m']})" if given.get("name_m") else "M"
 
 
 def _attempt(what: str, block: Callable[[], str]) -> str:

@@ -6,7 +6,6 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from libpysal.weights import W
 
 import spreg_endog as se
 from spreg_endog import dgp
@@ -14,7 +13,7 @@ from spreg_endog._report import advice
 from spreg_endog._report import next_steps as steps
 
 from ..diagnostics.test_advice import DATA, OPTIONS, fitted
-from ..helpers import FITS, call, ignoring, lattice, run, table
+from ..helpers import FITS, call, ignoring, run
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 BOTH = ["unit", "period"]
@@ -87,45 +86,6 @@ def follow_every_fault(model):
         better = paste(text, model)
         assert np.isfinite(better.betas).all()
         assert better.k != model.k or not np.array_equal(better.vm, model.vm)
-
-
-def test_a_refit_ignores_later_changes_to_the_data_and_follows_the_ids():
-    data = table().set_axis([f"u{j}" for j in range(144)])
-    data["region"] = np.arange(144) % 6
-    links = {f"u{i}": [f"u{j}" for j in row] for i, row in enumerate(_neighbours())}
-    w = W(links)
-    w.transform = "r"
-    data = data.sample(frac=1, random_state=0)
-    formula = "y ~ a + I(a**2) | region"
-    model = se.ML_Endog_W.from_formula(formula, data, w, z="z")
-    options = {"m": w, "robust": "cluster", "clusters": "region", "slx_lags": 1}
-    direct = se.ML_Endog_W.from_formula(formula, data, w, z="z", **options)
-    same(model.refit(**options), direct)
-    data.loc[:, :] = 0
-    w.transform = "b"
-    same(direct.refit(), direct)
-    assert direct.refit().marginal_impacts().index.tolist() == ["a"]
-    same(direct.refit(m=None, robust=None, slx_lags=0), model)
-
-
-def _neighbours():
-    return se.normalize_weights(lattice()).sparse.tolil().rows
-
-
-def test_a_refit_takes_options_only():
-    model = run(FITS["ml"], DATA)
-    with pytest.raises(ValueError, match="changes options, not data"):
-        model.refit(y=DATA.a)
-    with pytest.raises(TypeError, match="z_splines"):
-        model.refit(z_splines=4)
-
-
-def test_an_exogenous_w_keeps_z_as_a_regressor():
-    s = dgp.endog_w(100, n_q=1, z_in_x=True, seed=0)
-    model = se.ML_Endog_W(s.y, s.x, s.z, s.w, s.q, z_in_x=True)
-    same(model.refit(z=None), se.ML_Endog_W(s.y, s.x.join(s.z), None, s.w))
-    copula = se.Copula_SAR(s.y, s.x, s.z, s.w, method="ml")
-    same(copula.refit(z=None), se.ML_Endog_W(s.y, s.x, None, s.w))
 
 
 def test_each_rival_is_the_fit_that_its_options_give():

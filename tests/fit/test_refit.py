@@ -1,0 +1,179 @@
+"""A refit equals the direct call with the same changes."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from libpysal.weights import W
+from pandas.testing import assert_frame_equal
+
+import spreg_endog as se
+from spreg_endog import dgp
+
+from ..helpers import FITS, call, ignoring, lattice, run, table
+
+pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
+W_LATTICE = lattice()
+DATA = table().assign(
+    region=np.arange(144) % 36, half=np.arange(144) % 2, kind=list("abc") * 48
+)
+CONVENTIONAL = [
+    (se.ML_Endog_W, {}, se.ML_Endog_W, {}),
+    (se.GM_Endog_W, {"method": "gmm"}, se.GM_Endog_W, {"method": "gmm"}),
+    (se.Copula_SAR, {"method": "ml"}, se.ML_Endog_W, {}),
+    (se.Copula_SAR, {}, se.GM_Endog_W, {"method": "2siv", "w_lags": 2}),
+]
+
+
+def same(a, b):
+    assert (type(a), a.name_x, a.title) == (type(b), b.name_x, b.title)
+    np.testing.assert_allclose(a.betas, b.betas, rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(a.vm, b.vm, rtol=1e-6, atol=1e-10)
+    assert a.index.equals(b.index)
+
+
+def same_afterwards(a, b, new):
+    same(a, b)
+    assert a.summary == b.summary
+    assert_frame_equal(a.marginal_impacts(), b.marginal_impacts())
+    assert_frame_equal(a.scenario(new).to_frame(), b.scenario(new).to_frame())
+
+
+@pytest.mark.parametrize(("kind", "options", "plain", "its_options"), CONVENTIONAL)
+@pytest.mark.parametrize("z_term", ["", "np.exp(z / 4)"])
+def test_without_z_the_formula_is_kept(kind, options, plain, its_options, z_term):
+    formula = "y ~ a + I(a**2) + kind"
+    given = {"z": z_term or "z", "z_in_x": bool(z_term)} | options
+    if kind is not se.Copula_SAR:
+        given["q"] = "q1"
+    model = kind.from_formula(formula, DATA, W_LATTICE, **given)
+    formula += f" + {z_term}" if z_term else ""
+    direct = plain.from_formula(formula, DATA, W_LATTICE, **its_options)
+    new = DATA[["a", "z"] if z_term else ["a"]] + 1
+    same_afterwards(model.refit(z=None), direct, new)
+
+
+def test_the_rival_with_an_exogenous_w_keeps_the_formula():
+    formula = "y ~ a + I(a**2)"
+    model = se.GM_Endog_W.from_formula(formula, DATA, W_LATTICE, z="z")
+    rival = model.rivals(progress=False).models["Exogenous W"]
+    same_afterwards(rival, se.GM_Endog_W.from_formula(formula, DATA, W_LATTICE), DATA)
+
+
+@pytest.mark.parametrize("as_given", [lambda v: v, lambda v: v.to_numpy()])
+def test_without_z_a_regressor_z_joins_x(as_given):
+    y, x, z, q = (as_given(DATA[v]) for v in ("y", ["a", "b"], ["z"], ["q1"]))
+    names = {"name_x": ["a", "b"], "name_z": ["z"]}
+    model = se.ML_Endog_W(y, x, z, W_LATTICE, q, z_in_x=True, slx_lags=1, **names)
+    x = as_given(DATA[["a", "b", "z"]])
+    options = {"name_x": ["a", "b", "z"], "slx_lags": 1, "slx_vars": ["a", "b"]}
+    same(model.refit(z=None), se.ML_Endog_W(y, x, None, W_LATTICE, **options))
+    assert "z" not in model.refit(z=None, z_in_x=False).name_x
+
+
+def test_without_z_a_categorical_column_stays_one():
+    x = DATA[["a", "kind"]]
+    model = se.ML_Endog_W(DATA.y, x, DATA.z, W_LATTICE, DATA.q1, z_in_x=True)
+    direct = se.ML_Endog_W(DATA.y, x.join(DATA.z), None, W_LATTICE)
+    new = x.join(DATA.z).assign(kind="b")
+    np.testing.assert_allclose(model.refit(z=None).predict(new), direct.predict(new))
+
+
+@pytest.mark.parametrize(
+    "terms", [{"z_spline": 2}, {"z_slopes": True}, {"slx_lags": 1, "slx_vars": "z"}]
+)
+@pytest.mark.parametrize("by_formula", [False, True])
+def test_terms_in_z_outlast_a_change_of_the_time_lags(terms, by_formula):
+    s = dgp.panel(25, 5, gamma=0.3, seed=0)
+    options = {"absorb": "unit", "time_lag": True} | terms
+    if by_formula:
+        model = se.ML_Endog_W.from_formula("y ~ x", s.to_frame(), s.w, z="z", **options)
+    else:
+        model = se.ML_Endog_W(s.y, s.x, s.z, s.w, **options)
+    at_once = model.refit(z=None, time_lag=False)
+    same(at_once, model.refit(time_lag=False).refit(z=None))
+    if "z_spline" in terms or "z_slopes" in terms:
+        # Without q, z as a regressor does the work of its control term.
+        assert at_once.rho == pytest.approx(model.refit(time_lag=False).rho, abs=1e-6)
+    assert model.refit(z=None).refit(time_lag=False).n == 125
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"robust": "cluster", "clusters": "region"},
+        {"absorb": "region^half"},
+        {"regimes": "half"},
+    ],
+)
+@pytest.mark.parametrize("kind", [se.ML_Endog_W, se.GM_Endog_W, se.GS2SLS_Het])
+def test_a_refit_names_any_column_of_the_table(kind, changes):
+    model = kind.from_formula("y ~ a + [z ~ q1]", DATA, W_LATTICE)
+    direct = kind.from_formula("y ~ a + [z ~ q1]", DATA, W_LATTICE, **changes)
+    same(model.refit(**changes), direct)
+    same(pickle.loads(pickle.dumps(model)).refit().refit(**changes), direct)
+
+
+def test_a_refit_ignores_later_changes_to_the_data_and_follows_the_ids():
+    data = DATA.assign(name=[f"u{j}" for j in range(144)])
+    links = {f"u{i}": [f"u{j}" for j in row] for i, row in W_LATTICE.neighbors.items()}
+    w = W(links)
+    w.transform = "r"
+    data = data.sample(frac=1, random_state=0).reset_index(drop=True)
+    formula = "y ~ a + I(a**2) | half"
+    model = se.ML_Endog_W.from_formula(formula, data, w, z="z")
+    options = {"m": w, "robust": "cluster", "clusters": "region", "slx_lags": 1}
+    direct = se.ML_Endog_W.from_formula(formula, data, w, z="z", **options)
+    new = data[["name", "a"]].iloc[::-1].reset_index(drop=True).assign(a=0.0)
+    data.loc[:, ["y", "a", "z", "region"]] = 0
+    w.transform = "b"
+    same_afterwards(direct.refit(), direct, new)
+    same(direct.refit(m=None, robust=None, slx_lags=0), model)
+    assert "column 'name'" in model.refit().summary
+
+
+def test_a_refit_with_m_keeps_the_flags_that_the_model_was_given():
+    model = run(FITS["ml"], DATA, error_lag=False)
+    same(model.refit(m="links"), run(FITS["ml"], DATA, error_lag=False, m="links"))
+
+
+def test_a_refit_takes_options_only():
+    model = run(FITS["ml"], DATA)
+    with pytest.raises(ValueError, match="changes options, not data"):
+        model.refit(y=DATA.a)
+    with pytest.raises(TypeError, match="z_splines"):
+        model.refit(z_splines=4)
+
+
+@pytest.mark.parametrize("name", ["het", "many_iv"])
+@pytest.mark.parametrize("option", ["factors", "z_spline"])
+def test_a_refit_is_refused_for_the_reason_that_the_constructor_gives(name, option):
+    s = dgp.panel(25, 12, seed=0)
+    with pytest.raises(ValueError, match=f"takes no {option}: ") as direct:
+        call(FITS[name], s, **{option: 1})
+    model = call(FITS[name], s, **{option: 0})
+    with pytest.raises(TypeError) as refit:
+        model.refit(**{option: 1})
+    assert str(refit.value) == str(direct.value)
+
+
+def test_a_subclass_runs_its_own_constructor_and_refits_as_its_parent():
+    class Robust(se.ML_Endog_W):
+        def __init__(self, **arguments):
+            super().__init__(**arguments, robust="white")
+            self.mark = True
+
+    model = Robust.from_formula("y ~ a + I(a**2)", DATA, W_LATTICE, z="z")
+    assert (type(model), model.mark) == (Robust, True)
+    refit = model.refit()
+    assert (type(refit), refit.robust) == (se.ML_Endog_W, "white")
+    assert refit.marginal_impacts().index.equals(pd.Index(["a"], name="variable"))
+
+
+@pytest.mark.parametrize("kind", [se.ML_Endog_W, se.GM_Endog_W])
+def test_only_a_fit_with_a_z_is_titled_endogenous(kind):
+    model = kind(DATA.y, DATA.a, DATA.z, W_LATTICE)
+    assert "ENDOGENOUS WEIGHTS" in model.title
+    assert "ENDOGENOUS" not in model.refit(z=None).title
+    assert model.refit(z=None, m="links").title.startswith("SPATIAL LAG AND ERROR")
