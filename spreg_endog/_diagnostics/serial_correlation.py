@@ -15,6 +15,7 @@ A few units with large residuals would take its power away, so theirs are scaled
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,8 @@ from .._hypotheses.wald import HypothesisTest, NotApplicableError
 from .._inputs.panel.panel_order import PanelOrder
 from .._linalg.basis import Basis, orthonormal, upper_inverse
 
+# The correction for fitting is exact if a basis of what was fitted has so few entries.
+_EXACT_ENTRIES = 100_000
 _MOST_PROBES = 64
 
 
@@ -70,10 +73,16 @@ class SerialForm:
     @classmethod
     def of(cls, data: Data, panel: PanelOrder, e: Array) -> "SerialForm":
         weights = _unit_weights(panel, e)[panel.unit]
+        # A row with its own effect, such as one with no time lag, has no residual.
+        alone = data.absorbed.singletons if data.absorbed else np.zeros(data.n, bool)
         later = panel.followers
+        later = later[~alone[later] & ~alone[panel.previous[later]]]
         groups = unit_effects(data, panel)
         if groups is None:
             return cls(later, panel.previous[later], np.zeros(data.n), None, weights)
+        if alone.any():
+            own_codes = np.where(alone, -1 - np.arange(data.n), groups)
+            groups = np.unique(own_codes, return_inverse=True)[1]
         size = np.bincount(groups)[groups].astype(float)
         later = later[groups[later] == groups[panel.previous[later]]]
         # Two residuals that sum to zero say nothing.
@@ -88,42 +97,73 @@ class SerialForm:
         return cls(later, earlier, diagonal, groups, weights)
 
     def __matmul__(self, v: Array) -> Array:
-        product = self.diagonal * v
+        """Multiply v, of shape (n,) or (n, k), by the weighted A + D."""
+        product = (self.diagonal * v.T).T
         product[self.later] += v[self.earlier]
         product[self.earlier] += v[self.later]
-        return self.weights * product
+        return (self.weights * product.T).T
 
     def demeaned(self, v: Array) -> Array:
-        """Q v."""
+        """Return Q v: the columns of v, (n, k), less any unit effects."""
         if self.groups is None:
             return v
-        means = np.bincount(self.groups, v) / np.bincount(self.groups)
-        return v - means[self.groups]
+        sums = np.array([np.bincount(self.groups, column) for column in v.T])
+        return np.asarray(v - (sums / np.bincount(self.groups)).T[self.groups])
+
+
+def _probes(panel: PanelOrder, e: Array, count: int) -> Iterator[Array]:
+    """Yield probes, of shape (n, 1): the random signs of stochastic trace estimation.
+
+    The signs go to the units in the order of their sums of squared residuals, so they
+    do not depend on the units' names or on the order of the rows.
+    """
+    squares = np.bincount(panel.unit, e**2)[panel.unit]
+    order = panel.order[np.argsort(squares[panel.order], kind="stable")]
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        signs = np.empty((len(e), 1))
+        signs[order] = rng.choice([-1.0, 1.0], signs.shape)
+        yield signs
 
 
 def _mean_from_fitting(
     data: Data, panel: PanelOrder, form: SerialForm, e: Array, regressors: Array
 ) -> float:
-    """What the regressors and the other effects add to the form's mean.
+    """Return what fitting the regressors and the other effects adds to the form's mean.
 
-    It is the change that fitting them makes in the form of independent errors: the
-    residuals' sizes with seeded signs.
+    Q removes the unit effects, R removes all that was fitted, and V is an orthonormal
+    basis of Q - R. For the form B, and independent errors with the diagonal covariance
+    S that the squared residuals estimate, the result is
+
+        tr(R B R S) - tr(Q B Q S) = -tr(V'B (Q + R) S V).
+
+    The right side is exact. Where V is too large, probes estimate the left side.
     """
-    n_groups = 0 if form.groups is None else form.groups.max() + 1
-    n_fitted = data.n - data.df(regressors.shape[1]) - n_groups
-    # Each moves the mean by at most about 1 / sqrt(n) standard deviations.
-    if n_fitted < 0.05 * np.sqrt(data.n):
+    unit_df = data.n - (0 if form.groups is None else form.groups.max() + 1)
+    # A fitted column moves the mean by at most about 1 / sqrt(n) standard deviations.
+    if unit_df - data.df(regressors.shape[1]) < 0.05 * np.sqrt(data.n):
         return 0.0
     basis = orthonormal(data.within(regressors))
-    size = np.abs(e) * np.sqrt(data.n / data.df(basis.rank))
-    rng = np.random.default_rng(0)
-    signs = np.empty(data.n)
+    df = data.df(basis.rank)
+    n_fitted = unit_df - df
+    n_alone = int(data.absorbed.singletons.sum()) if data.absorbed else 0
+    variances = e[:, None] ** 2 * (data.n - n_alone) / df
+
+    def q_and_r(v: Array) -> tuple[Array, Array]:
+        return form.demeaned(v), basis.residual(data.within(v))
+
+    if 0 < data.n * n_fitted <= _EXACT_ENTRIES:
+        # Q - R takes any n_fitted columns in general position to a basis of its range.
+        before, after = q_and_r(
+            np.random.default_rng(0).normal(size=(data.n, n_fitted))
+        )
+        v = np.linalg.qr(before - after)[0]
+        before, after = q_and_r(variances * v)
+        return -float(np.vdot(form @ v, before + after))
     changes = []
-    for _ in range(min(1 + 400 * n_fitted // data.n, _MOST_PROBES)):
-        signs[panel.order] = rng.choice([-1.0, 1.0], data.n)
-        before = form.demeaned(signs * size)
-        after = basis.residual(data.within(before))
-        changes.append(after @ (form @ after) - before @ (form @ before))
+    for signs in _probes(panel, e, min(1 + 400 * n_fitted // data.n, _MOST_PROBES)):
+        before, after = q_and_r(signs * np.sqrt(variances))
+        changes.append(np.vdot(after, form @ after) - np.vdot(before, form @ before))
     return float(np.mean(changes))
 
 

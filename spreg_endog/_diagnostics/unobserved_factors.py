@@ -48,7 +48,11 @@ class RotationTest(HypothesisTest):
 def _table(
     data: Data, fit: Estimate, panel: PanelOrder, rng: np.random.Generator
 ) -> Array:
-    """xi as periods by units, with NaN where a row is missing or fitted exactly."""
+    """Return xi as periods by units; NaN marks a row that is missing or a singleton.
+
+    The units are in the order of their sums of squared residuals. So the random numbers
+    that a unit gets do not depend on its name, nor on the sign or the scale of y.
+    """
     first = max(panel.period.max() + 1 - _MOST_PERIODS, 0)
     usable = panel.period >= first
     if data.absorbed is not None:
@@ -58,12 +62,15 @@ def _table(
         raise NotApplicableError(
             f"The test needs {_LEAST_PERIODS} units with as many periods each."
         )
+    squares = np.bincount(panel.unit, fit.xi**2)
+    units = units[np.argsort(squares[units])]
     if len(units) > _MOST_UNITS:
-        units = np.sort(rng.choice(units, _MOST_UNITS, replace=False))
+        units = rng.choice(units, _MOST_UNITS, replace=False)
     rows = np.flatnonzero(usable & np.isin(panel.unit, units))
     table = np.full((panel.period.max() + 1 - first, len(units)), np.nan)
-    columns = np.searchsorted(units, panel.unit[rows])
-    table[panel.period[rows] - first, columns] = fit.xi[rows]
+    column_of_unit = np.empty(len(squares), int)
+    column_of_unit[units] = np.arange(len(units))
+    table[panel.period[rows] - first, column_of_unit[panel.unit[rows]]] = fit.xi[rows]
     return table
 
 
