@@ -8,11 +8,13 @@ from .._base.typing import Array
 from .._data.common_factors import CommonFactors
 from .._data.data import Data
 from .._linalg.logdet import Accuracy, Determinant
+from .._linalg.operator import Operator
+from .control.ranks import Copula
 from .first_stage import FirstStage
 from .iv import Instruments, Noise, Strength
 from .psi import ConstantPsi, Psi
 from .spillover import Spillover, spillover_at
-from .z_equation import ZEquation
+from .z_equation import Control, ZEquation
 
 
 class Blocks:
@@ -115,6 +117,39 @@ class Refit:
     slack: float
 
 
+@dataclass(frozen=True)
+class Implied:
+    """Moments of the structural error: its link to each z, then sigma_v."""
+
+    kind: str
+    values: Array
+    std_err: Array
+
+
+@dataclass(frozen=True)
+class GMMDetails:
+    """Optimal GMM also reports Hansen's J, and the 2SIV fit that it started from."""
+
+    start: "Estimate"
+    j: float
+    j_df: int
+
+
+@dataclass(frozen=True)
+class ManyIVDetails:
+    """Jin and Lee's estimator also reports its choice of instruments and its bias."""
+
+    # The chosen (w_lags, n_q), and for each candidate its size and its criterion.
+    selected: tuple[int, int]
+    grid: dict[tuple[int, int], tuple[int, float]] | None
+    # The estimated bias, which was subtracted from the coefficients.
+    correction: Array
+    # The preliminary rho, at which that bias was evaluated.
+    first_rho: float
+    # The number of probes behind the traces in the standard errors; 0 if exact.
+    probes: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """`u` is y less its structural part, any fixed effects still in it.
@@ -132,6 +167,14 @@ class Estimate:
     stage: Stage | None = None
     iv: Instrumented | None = None
     ml: Maximised | None = None
+    # Every control function estimator sets this, and no GS2SLS estimator does.
+    control: Control | None = None
+    implied: Implied | None = None
+    copula: Copula | None = None
+    gmm: GMMDetails | None = None
+    many_iv: ManyIVDetails | None = None
+    # For GS2SLS: the exogenous weights that lag the instruments, after `data.w_iv`.
+    further_w_iv: tuple[Operator, ...] = ()
     # Each coefficient's degrees of freedom for Student's t; None for the normal.
     df: Array | None = None
     # How many clusters of equal weight each coefficient's variance rests on.
@@ -169,6 +212,12 @@ class Estimate:
     def strength(self) -> tuple[Strength, ...]:
         """Of the instruments, for each endogenous variable."""
         return tuple(s for part in (self.stage, self.iv) if part for s in part.strength)
+
+    def control_terms(self) -> Array:
+        """Return the control terms C (n by their number) at the final Gamma."""
+        if self.stage is None or self.control is None:
+            return np.empty((len(self.xi), 0))
+        return self.control.terms(self.stage.table.u)
 
     def vm_of(self, *blocks: slice) -> Array:
         """The covariance of some blocks of coefficients."""

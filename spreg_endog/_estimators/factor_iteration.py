@@ -13,16 +13,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.thresholds import thresholds
 from .._base.typing import Array
 from .._covariance.kinds import Robust
 from .._data.common_factors import CommonFactors, Grid, WithFactors
 from .._data.data import Data, join
 from .._linalg.basis import orthonormal
-from .._linalg.operator import SMALL
 from .._projection.factor_projection import off_both
-from .control.control_terms import Control, ControlEstimate
-from .control.lin_song import CopulaEstimate
 from .estimate import Estimate
+from .z_equation import Control
 
 Estimator = Callable[[Data], Estimate]
 
@@ -79,7 +78,7 @@ class _LeastSquares:
         """
         components, count = start, start.over_time.shape[1]
         change = np.zeros(len(self.columns))
-        for round_ in range(_MOST_STEPS):
+        for round_ in range(min(_MOST_STEPS, thresholds().most_rounds)):
             design = components.project(self.columns)
             gram = design @ design.T
             gap = design @ residuals.ravel() - scores - gram @ change
@@ -118,9 +117,9 @@ class _LeastSquares:
         return int(np.argmax(leading[:-1] / leading[1:].clip(1e-300)))
 
 
-def _in_z(data: Data, fit: ControlEstimate) -> Array:
+def _in_z(data: Data, fit: Estimate) -> Array:
     """What the effects and the factors took from each z's residual."""
-    if isinstance(fit, CopulaEstimate):
+    if fit.copula is not None:
         return fit.copula.effects
     assert fit.stage is not None
     exogenous = join([data.included, data.excluded]).take(fit.stage.equation.basis.kept)
@@ -130,7 +129,7 @@ def _in_z(data: Data, fit: ControlEstimate) -> Array:
 def _residuals(data: Data, fit: Estimate) -> Array:
     """xi with the factors still in it, net of these data's effects."""
     residuals = data.filter(fit.lam, fit.u)
-    if not (isinstance(fit, ControlEstimate) and len(fit.delta)):
+    if fit.control is None or not len(fit.delta):
         return residuals
     n_z, control = data.z.k, fit.control
     linear = np.append(fit.delta[:n_z], fit.delta[control.degree * n_z :])
@@ -160,7 +159,7 @@ def _projected(data: Data, components: _Components, like: CommonFactors) -> Data
 def _settled(
     data: Data, estimator: Estimator, steps: _LeastSquares, like: CommonFactors
 ) -> Data:
-    tolerance = 0.01 if data.n <= SMALL else 0.1
+    tolerance = 0.01 if thresholds().is_small(data.n) else 0.1
     components = steps.start(like.count)
     for _ in range(_MOST_FITS if like.count else 0):
         fit = estimator(_projected(data, components, like))

@@ -17,6 +17,9 @@ from .._linalg.basis import (
     upper_inverse,
 )
 
+# The share of a column's norm that may be rounding error.
+_ROUNDING = 1e-13
+
 # From T, the sources of T' times an equation's error, earlier stages included.
 Noise = Callable[[Array], list[Source]]
 
@@ -50,12 +53,21 @@ class Strength:
     df_resid: float
     partial_r2: float
     is_lag: bool
+    # Why `f` is NaN, as a clause that follows "because"; empty if it is a number.
+    reason: str = ""
 
 
 def instrument_set(parts: list[Columns], data: Data | None = None) -> Instruments:
     """The columns as instruments, net of `data`'s effects and without repeats."""
-    columns = data.as_instruments(join(parts)) if data else join(parts)
-    basis = orthonormal(columns.values, overwrite=True)
+    columns = join(parts)
+    lengths = np.sqrt(np.einsum("ij,ij->j", columns.values, columns.values))
+    if data:
+        columns = data.as_instruments(columns)
+    # Any columns that the data add come first.
+    lengths = np.pad(lengths, (columns.k - len(lengths), 0))
+    basis = _without_rounding_error(
+        orthonormal(columns.values, overwrite=True), lengths
+    )
     n = data.df() if data else len(columns.values)
     if basis.rank >= n:
         raise ValueError(
@@ -66,6 +78,39 @@ def instrument_set(parts: list[Columns], data: Data | None = None) -> Instrument
     kept = tuple(columns.names[j] for j in basis.kept)
     dropped = tuple(columns.names[j] for j in redundant if columns.names[j] not in kept)
     return Instruments(basis, kept, dropped)
+
+
+def _without_rounding_error(basis: Basis, lengths: Array) -> Basis:
+    """Drop each column that adds only rounding error to the columns before it.
+
+    `lengths` are the columns' norms before the fixed effects were removed. A column
+    with a large mean is much shorter afterwards, but its rounding error is not.
+    """
+    is_new = np.abs(basis.r.diagonal()) > _ROUNDING * lengths[basis.kept]
+    if is_new.all():
+        return basis
+    rotation, r = np.linalg.qr(basis.r[:, is_new])
+    return Basis(combine(basis.q, rotation), r, basis.kept[is_new])
+
+
+def exogenous_to_lag(data: Data) -> Columns:
+    """Return the exogenous regressors in the form whose spatial lags are instruments.
+
+    A row that was set aside has no time lags, and the data hold zeros in their place.
+    A spatial lag would pass those zeros on to the row's neighbours, so that the fit
+    would depend on the origin of y. Here such a row takes the mean of the other rows
+    of its period. That mean is known before the period, so the instruments stay valid.
+    """
+    past = data.past
+    if past is None or not past.n_without_lags:
+        return data.exogenous
+    values = data.exogenous.values.copy()
+    lags = values[:, data.time_places]
+    for rows in past.periods:
+        set_aside = past.lacks_lags[rows]
+        count = max(np.count_nonzero(~set_aside), 1)
+        lags[rows[set_aside]] = lags[rows[~set_aside]].sum(axis=0) / count
+    return Columns(values, data.exogenous.names)
 
 
 def fit_iv(
@@ -112,18 +157,20 @@ def strengths(
         coefficients = fitted @ contrast
         explained = coefficients @ coefficients
         unexplained = np.maximum(target @ target - explained, 0.0)
+        reason = ""
         if data.covariance.robust and unexplained > 0:
             excluded = _complement(others_fitted.q)
             residual = target - basis.q @ coefficients
             source = Source.single(basis.q @ excluded, residual, basis.q)
-            f, df_resid = _robust_f(data, excluded.T @ coefficients, source, basis.rank)
+            score = excluded.T @ coefficients
+            f, df_resid, reason = _robust_f(data, score, source, basis.rank)
         else:
             df_resid = data.df(basis.rank)
             with np.errstate(divide="ignore"):
                 f = float(explained / unexplained * df_resid / df)
         partial_r2 = float(explained / (explained + unexplained))
         name = design.names[j]
-        out.append(Strength(name, f, df, df_resid, partial_r2, j >= first_lag))
+        out.append(Strength(name, f, df, df_resid, partial_r2, j >= first_lag, reason))
     return tuple(out)
 
 
@@ -134,7 +181,7 @@ def _complement(q: Array) -> Array:
 
 def _robust_f(
     data: Data, score: Array, source: Source, fitted: int
-) -> tuple[float, float]:
+) -> tuple[float, float, str]:
     """Wald's statistic over its q restrictions, and its denominator's df.
 
     A corrected covariance with nu degrees of freedom makes it Hotelling's T-squared:
@@ -145,12 +192,18 @@ def _robust_f(
     # A dummy that fits its one unit exactly has a robust variance of zero.
     invert = np.linalg.pinv if kind.independent else symmetric_inverse
     wald = float(score @ invert(data.covariance_of([source])) @ score)
+    reason = ""
+    if np.isnan(wald):
+        reason = f"the covariance of its {q} restrictions is not positive definite"
     if not kind.corrected:
-        return wald / q * data.df(fitted) / data.df(), data.df(fitted)
+        return wald / q * data.df(fitted) / data.df(), data.df(fitted), reason
     nu = kind.joint_df([source])
     if nu < q:
-        return np.nan, 1.0
-    return wald / q * (nu - q + 1) / nu, nu - q + 1
+        reason = (
+            f"its covariance has only {nu:.1f} degrees of freedom for {q} restrictions"
+        )
+        return np.nan, 1.0, reason
+    return wald / q * (nu - q + 1) / nu, nu - q + 1, reason
 
 
 def j_statistic(

@@ -7,16 +7,23 @@ l_t holds the time lags: last period's y, each of its Wy and, in a system, its z
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from .._base.typing import Array
+from .._base.thresholds import thresholds
+from .._base.typing import Array, Matrix
 from .._data.data import Data
 from .._linalg.operator import Operator
-from .._linalg.solve import Solver
+from .._linalg.solve import Solver, scale_rows
 from .estimate import Estimate
-from .period_solves import Solves, for_period
 from .spillover import Spillover
+
+# Up to so many units a dense inverse costs less than sparse factors' overhead.
+_FEW_UNITS = 150
+# Below this radius, a series of this accuracy costs less than the factors.
+_SERIES_RADIUS = 0.6
+_SERIES_ACCURACY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -47,16 +54,55 @@ class Dynamics:
         return cls.of(data, fit.beta, gamma)
 
 
-def period_solvers(spillover: Spillover, *, rough: bool) -> list[Solves]:
+class PeriodSolver(Protocol):
+    def solve(self, b: Array) -> Array:
+        """(I - psi W)^-1 times the columns b."""
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    inverse: Array
+
+    def solve(self, b: Array) -> Array:
+        return self.inverse @ b
+
+
+@dataclass(frozen=True)
+class _Series:
+    scaled: Matrix
+    terms: int
+
+    def solve(self, b: Array) -> Array:
+        x = b
+        for _ in range(self.terms):
+            x = self.scaled @ x
+            x += b
+        return x
+
+
+def _period_solver(w: Operator, psi: Array, radius: float, rough: bool) -> PeriodSolver:
+    """`radius` bounds the radius of psi W. With `rough`, three digits are enough."""
+    if w.n <= _FEW_UNITS and thresholds().allow_dense:
+        s = np.eye(w.n) - np.reshape(psi, (-1, 1)) * w.sparse.toarray()
+        return _Inverse(np.linalg.inv(s))
+    if rough and 0 < radius < _SERIES_RADIUS:
+        terms = int(np.log(_SERIES_ACCURACY) / np.log(radius)) + 1
+        return _Series(scale_rows(w.matrix, psi), terms)
+    return w.solver(psi if psi.ndim else float(psi), rough=rough)
+
+
+def period_solvers(spillover: Spillover, *, rough: bool) -> list[PeriodSolver]:
     """For I - Phi_t, in each period. `rough` serves a large panel's traces."""
     data = spillover.data
     assert data.past is not None
     if data.further_w:
         return [period.solver(spillover.theta) for period in data.periods]
     psi = np.asarray(spillover.psi)
-    reach = float(np.abs(psi).max()) * data.w.spectrum.bound
+    radius = float(np.abs(psi).max()) * data.w.spectrum.bound
     return [
-        for_period(period.matrices[0], psi[rows] if psi.ndim else psi, reach, rough)
+        _period_solver(
+            period.matrices[0], psi[rows] if psi.ndim else psi, radius, rough
+        )
         for rows, period in zip(data.past.periods, data.periods, strict=True)
     ]
 
@@ -77,7 +123,7 @@ class Process:
     """
 
     data: Data
-    solvers: list[Solves]
+    solvers: list[PeriodSolver]
     dynamics: Dynamics
     through_w: Array
 

@@ -5,7 +5,9 @@ Least squares stays consistent, but its error is a sum over eta, not over eps.
 """
 
 import copy
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +18,7 @@ from .._covariance.kinds import Covariance, CovarianceEstimate, Source
 from .._covariance.quadratic import QuadraticForms
 from .._data.data import Columns, Data, join
 from .._linalg.basis import combine, upper_inverse
+from .._linalg.operator import Operator
 from .first_stage import FirstStage
 from .iv import Instruments, fit_iv
 from .lambda_moments import invert, minimise, moment_polynomials, projection_bias
@@ -165,6 +168,64 @@ class ZEquation:
             df=df,
             kappa_df=self.kappa_df,
         )
+
+
+@dataclass(frozen=True)
+class Control:
+    """C(eps): every z's residual and its powers up to `degree`; with `m`, M eps too.
+
+    A degree of 0 leaves no terms, which is the hypothesis that z is exogenous.
+    """
+
+    degree: int = 1
+    m: Operator | None = None
+
+    @classmethod
+    def of(cls, data: Data, degree: int = 1) -> "Control":
+        """The control that these data's dependence calls for.
+
+        z's own terms need z's line beside them. Filtered, x and eps span that line
+        only together with M eps.
+        """
+        needs_line = data.z_terms.k > 0 and not data.z_in_x
+        has_lag = data.z_lag or (data.error_lag and needs_line)
+        return cls(degree, data.m if has_lag and degree else None)
+
+    def terms(self, eps: Array, lagged: Array | None = None) -> Array:
+        """The columns of C. `lagged` is M eps, where that is at hand."""
+        parts = [eps**power for power in range(1, self.degree + 1)]
+        if self.m is not None:
+            parts.append(self.m.lag(eps) if lagged is None else lagged)
+        return np.concatenate([eps[..., :0], *parts], axis=-1)
+
+    def columns(self, equation: ZEquation) -> Columns:
+        """C at the least-squares residuals, with its names."""
+        forms = ["control_{}" + f"^{p}" * (p > 1) for p in range(1, self.degree + 1)]
+        forms += ["control_M_{}"] * (self.m is not None)
+        names = tuple(form.format(name) for form in forms for name in equation.z.names)
+        return Columns(self.terms(equation.eps), names)
+
+    def slopes(self, eps: Array, delta: Array, order: int = 1) -> Array:
+        """A derivative of C delta in each z's residual (units by z)."""
+        by_power = delta.reshape(-1, eps.shape[1])
+        out = np.zeros(eps.shape)
+        for power in range(order, self.degree + 1):
+            factor = eps ** (power - order) if power > order else 1
+            out += math.perm(power, order) * by_power[power - 1] * factor
+        return out
+
+    def on_lag(self, delta: Array, h: int) -> Array:
+        """delta_M: each of h residuals' coefficient on M eps, or zeros."""
+        return np.zeros(h) if self.m is None else delta[-h:]
+
+    def carried(self, eps: Array, delta: Array, t: Array) -> list[Array]:
+        """For each z, the matrix that takes a change in its residual to t'C delta."""
+        out = [t * slope[:, None] for slope in self.slopes(eps, delta).T]
+        if self.m is not None:
+            lagged = self.m.matrix.T @ t
+            for each, value in zip(out, self.on_lag(delta, len(out)), strict=True):
+                each += value * lagged
+        return out
 
 
 def _covered_by_plain_hac(kind: Covariance, forms: QuadraticForms) -> bool:

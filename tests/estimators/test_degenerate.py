@@ -16,7 +16,16 @@ from spreg_endog._estimators.process import persistence
 from spreg_endog._linalg.operator import Operator
 
 from ..dense import full
-from ..helpers import FITS, assert_same, call, ignoring, lattice, run, table
+from ..helpers import (
+    FITS,
+    assert_same,
+    call,
+    ignoring,
+    lattice,
+    run,
+    table,
+    using_thresholds,
+)
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 BOTH = ["unit", "period"]
@@ -104,11 +113,11 @@ def test_four_periods_are_too_few_to_choose_a_factor():
     assert_same(chosen, call(FITS["ml"], sample, absorb=BOTH))
 
 
-def test_factors_settle_even_if_their_inner_steps_are_cut_short(monkeypatch):
+def test_factors_settle_even_if_their_inner_steps_are_cut_short():
     sample = dgp.panel(25, 12, factors=1, seed=0)
     usual = call(FITS["ml"], sample, factors=1)
-    monkeypatch.setattr(factors, "_MOST_STEPS", 1)
-    assert_same(call(FITS["ml"], sample, factors=1), usual, 0.05)
+    with using_thresholds(most_rounds=1):
+        assert_same(call(FITS["ml"], sample, factors=1), usual, 0.05)
 
 
 def test_the_first_stage_prints_its_table_and_gives_its_covariance():

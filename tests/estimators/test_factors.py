@@ -14,7 +14,7 @@ from spreg_endog._diagnostics.panel_alerts import panel_alerts
 from ..dense import errors, full
 from ..dense.panel import Model
 from ..dense.system import System, with_factors
-from ..helpers import FITS, assert_same, call, ignoring, lattice
+from ..helpers import FITS, assert_same, call, ignoring, lattice, using_thresholds
 from ..projection.test_absorb import BOTH, levels
 from .test_dependent import parameters
 from .test_system import CLUSTERED, DESIGN, misses
@@ -116,10 +116,10 @@ def test_labels_effects_and_predictions_in_any_order_of_rows():
     assert_allclose(model.predict(parts["x"], SMALL.w)[:, 0], expected)
 
 
-def test_probes_move_the_fit_little(monkeypatch):
+def test_probes_move_the_fit_little():
     exact = fit()
-    monkeypatch.setattr("spreg_endog._projection.factor_projection.EXACT_ENTRIES", 0)
-    assert_same(fit(), exact, 0.05)
+    with using_thresholds(exact_entries=0):
+        assert_same(fit(), exact, 0.05)
 
 
 @pytest.mark.slow

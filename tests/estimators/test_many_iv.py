@@ -12,11 +12,18 @@ from spreg_endog import (
     WeakInstrumentWarning,
     dgp,
 )
-from spreg_endog._estimators.gs2sls import preliminary, regressor_noise
 
 from ..dense import full
 from ..dense.sarar import JinLee, JinLeeByRows
-from ..helpers import as_if_large, assert_same, ignoring, lattice, neighbours, with_x
+from ..helpers import (
+    LARGE,
+    assert_same,
+    ignoring,
+    lattice,
+    neighbours,
+    using_thresholds,
+    with_x,
+)
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 
@@ -256,21 +263,21 @@ def test_summary_and_warnings():
 
 
 @pytest.mark.parametrize("n_regimes", [1, 2])
-def test_blocks_of_instruments_change_no_answer(case, n_regimes, monkeypatch):
+def test_blocks_of_instruments_change_no_answer(case, n_regimes):
     sample, options, _ = case
     if n_regimes > 1:
         options = options | {"regimes": np.arange(len(sample.y)) % n_regimes}
     whole = fit(sample, w_lags=2, **options)
-    monkeypatch.setattr(regressor_noise, "_BLOCK_ENTRIES", 0)
-    assert_same(fit(sample, w_lags=2, **options), whole, 1e-9)
+    with using_thresholds(block_entries=0):
+        assert_same(fit(sample, w_lags=2, **options), whole, 1e-9)
 
 
 @pytest.mark.parametrize(("rho", "lam"), [(0.5, 0.7), (0.9, 0.3), (-0.6, 0.9)])
-def test_short_iterations_beside_probes_keep_the_stated_bounds(rho, lam, monkeypatch):
+def test_short_iterations_beside_probes_keep_the_stated_bounds(rho, lam):
     sample = dgp.many_iv(w=lattice(20), r2=0.2, n_q=3, rho=rho, lam=lam, seed=0)
-    monkeypatch.setattr(preliminary, "probe_count", lambda *_: 4)
-    by_factors = fit(sample)
-    as_if_large(monkeypatch)
-    iterated = fit(sample)
+    with using_thresholds(exact_entries=8 * 400):
+        by_factors = fit(sample)
+        with using_thresholds(**LARGE):
+            iterated = fit(sample)
     assert_same(iterated, by_factors, 0.005)
     assert not np.allclose(iterated.correction, by_factors.correction, 1e-10, 0)

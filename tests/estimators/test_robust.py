@@ -10,14 +10,13 @@ from scipy import sparse, special
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._covariance import form_correction as tied
 
 from ..dense import arrays, errors, full, jacobian, stack
 from ..dense.robust import Model, same
 from ..helpers import (
     FITS,
+    LARGE,
     among,
-    as_if_large,
     assert_same,
     call,
     groups,
@@ -25,6 +24,7 @@ from ..helpers import (
     neighbours,
     run,
     table,
+    using_thresholds,
 )
 
 pytestmark = ignoring("ignore::spreg_endog.FewClustersWarning")
@@ -216,7 +216,7 @@ def test_impacts_and_intervals_use_students_t():
 @pytest.mark.parametrize(
     "case", ["white", "cluster", "two-way", "hac", "m", "groups", "several", "ehsar"]
 )
-def test_probes_keep_to_their_bound(case, monkeypatch):
+def test_probes_keep_to_their_bound(case):
     n, cells = 1600, np.arange(1600)
     sample = (
         dgp.ehsar(n, seed=0) if case == "ehsar" else dgp.endog_w(n, rho=0.5, seed=0)
@@ -234,11 +234,9 @@ def test_probes_keep_to_their_bound(case, monkeypatch):
         sample = replace(sample, w=[sample.w, neighbours(n)])
     fit = FITS["ehsar" if case == "ehsar" else "ml"]
     exact = call(fit, sample, **options)
-    as_if_large(monkeypatch)
-    monkeypatch.setattr(tied, "COARSE_ENTRIES", 20_000)
-    monkeypatch.setattr(tied, "EXACT_ENTRIES", 0)
-    model = call(fit, sample, **options)
-    assert "correction uses" in " ".join(model.summary.split())
+    with using_thresholds(**LARGE, coarse_entries=20_000, exact_entries=0):
+        model = call(fit, sample, **options)
+        assert "correction uses" in " ".join(model.summary.split())
     assert (abs(model.betas - exact.betas)[:, 0] < 0.05 * exact.std_err).all()
     assert_allclose(model.std_err, exact.std_err, rtol=0.02)
 

@@ -33,9 +33,9 @@ from ..helpers import (
     ignoring,
     lattice,
     neighbours,
-    prefer,
     run,
     table,
+    using_thresholds,
 )
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
@@ -97,9 +97,9 @@ def dense_logdet(w, z, theta):
 
 
 @pytest.mark.parametrize("mode", ["auto", "exact"])
-def test_a_psi_beyond_the_series_is_found_by_exact_work(mode, monkeypatch):
+@using_thresholds(path="approx")
+def test_a_psi_beyond_the_series_is_found_by_exact_work(mode):
     sample, w, z = negative_spillovers()
-    prefer(monkeypatch, "probes")
     model = call(FITS["ehsar"], sample, logdet=mode)
     assert model.converged
     assert np.mean(model.psi) < -1
@@ -139,8 +139,8 @@ def test_a_rough_peak_that_is_not_stable_is_pulled_back():
     assert 0.85 < radii[1] < 1 < radii[0]
 
 
+@using_thresholds(most_rounds=1)
 def test_probes_that_never_settle_say_so(monkeypatch):
-    monkeypatch.setattr(many_psi, "_MOST_ROUNDS", 1)
     misjudge_series(monkeypatch, 0.2)
     model = call(FITS["ehsar"], dgp.ehsar(900, seed=0), logdet="approx")
     assert model._fit.ml.accuracy.bound > 0.02
@@ -155,10 +155,11 @@ def two_matrices():
 def test_several_matrices_that_never_settle_report_their_last_step():
     model = run(FITS["ml"], *two_matrices())
     at, vm = model._fit.spillover(model._data), model.vm[-2:, -2:]
-    last = several_rho.SeveralRho.measured_at(at, vm, "exact", several_rho._MOST_ROUNDS)
+    last = several_rho.SeveralRho.measured_at(at, vm, "exact")
     two_away = at.moved(at.theta + 2 * np.linalg.cholesky(vm)[:, 0])
     peak = Reached(two_away, -np.linalg.inv(vm), model.std_err[-2:], True, 1)
-    ended, stands = last.refined(peak)
+    with using_thresholds(most_rounds=1):
+        ended, stands = last.refined(peak)
     assert stands
     assert ended.accuracy.bound == pytest.approx(2)
 

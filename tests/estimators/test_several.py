@@ -10,23 +10,22 @@ from scipy import optimize
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._linalg import cost
 
 from ..dense import errors, full, hessian, jacobian, projector, stack
 from ..dense.panel import remover
 from ..helpers import (
     FITS,
+    LARGE,
     among,
-    as_if_large,
     assert_same,
     ignoring,
     lattice,
     neighbours,
     network,
-    prefer,
     quietly,
     run,
     table,
+    using_thresholds,
 )
 
 N = 144
@@ -192,20 +191,20 @@ def test_the_sandwich_is_near_the_hessian_under_normal_errors():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", ["exact", "approx", "no factors"])
-def test_large_problems_keep_to_the_bound(path, monkeypatch):
+def test_large_problems_keep_to_the_bound(path):
     first = lattice(40)
     matrices = [first, neighbours(1600) if path == "exact" else network(1600)]
     frame = redrawn(table(first), matrices, [0.4, 0.2])
     exact = run(FITS["ml"], frame, matrices, logdet="exact")
     impacts = exact.impacts(method="exact")
-    as_if_large(monkeypatch)
-    prefer(monkeypatch, path)
+    changes = {"path": "exact" if path == "exact" else "approx"}
     if path == "no factors":
-        monkeypatch.setattr(cost, "MEMORY", 32 * 100**2)
-    model = run(FITS["ml"], frame, matrices)
-    assert ("seeded probes" in model.summary) or path == "exact"
-    assert_same(model, exact, 0.02)
-    moved = (model.impacts() - impacts).direct / impacts.direct_se
+        changes["memory"] = 32 * 100**2
+    with using_thresholds(**LARGE | changes):
+        model = run(FITS["ml"], frame, matrices)
+        assert ("seeded probes" in model.summary) or path == "exact"
+        assert_same(model, exact, 0.02)
+        moved = (model.impacts() - impacts).direct / impacts.direct_se
     assert_allclose(moved, 0, atol=0.03)
 
 

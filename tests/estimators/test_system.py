@@ -15,12 +15,19 @@ from spreg_endog._estimators.process import persistence
 from spreg_endog._impacts.long_run import impact_path
 from spreg_endog._intervals.rebuild import Rebuilder
 from spreg_endog._intervals.resample import Resampler
-from spreg_endog._projection.effect_traces import EffectTraces
 
 from ..dense import errors, full, jacobian, stack
 from ..dense.panel import Model
 from ..dense.system import System, forward_instruments, shift_of, two_stage
-from ..helpers import FITS, assert_same, call, ignoring, lattice, neighbours
+from ..helpers import (
+    FITS,
+    assert_same,
+    call,
+    ignoring,
+    lattice,
+    neighbours,
+    using_thresholds,
+)
 from ..projection.test_absorb import BOTH, levels
 from .test_dependent import parameters
 
@@ -69,6 +76,7 @@ def test_the_fit_and_its_impacts_match_the_dense_system(sample):
 
 
 def test_with_m_it_solves_the_dense_score(monkeypatch):
+    # This slope is estimated before the root is sought, so the dense twin is given it.
     monkeypatch.setattr(recentred, "slopes_through_w", lambda *_: np.full((1, 1), 0.2))
     sample = replace(dgp.panel(25, 7, **DESIGN, lam=0.3, kappa=0.4, seed=0), q=None)
     m = se.panel_weights(lattice(5), sample.y.index)
@@ -147,12 +155,10 @@ def test_a_static_z_equation_is_far_off_where_z_follows_y():
     assert misses(system(sample), sample.truth)["L_y"] < 3
 
 
-def test_probes_move_the_fit_little(monkeypatch):
+def test_probes_move_the_fit_little():
     exact = system(LARGER)
-    monkeypatch.setattr("spreg_endog._projection.effect_traces.EXACT_ENTRIES", 0)
-    monkeypatch.setattr("spreg_endog._estimators.period_solves._FEW_UNITS", 0)
-    monkeypatch.setattr(EffectTraces, "is_large", True)
-    assert_same(system(LARGER), exact, 0.2)
+    with using_thresholds(exact_entries=0, allow_dense=False, small_rows=0):
+        assert_same(system(LARGER), exact, 0.2)
 
 
 def test_iv_takes_forward_deviations():

@@ -19,7 +19,7 @@ from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import spanning, upper_inverse
 from ..estimate import Blocks, Instrumented, Stage
-from ..iv import Noise, OwnNoise, fit_iv, instrument_set, strengths
+from ..iv import Noise, OwnNoise, exogenous_to_lag, fit_iv, instrument_set, strengths
 from ..lambda_moments import minimise, moment_polynomials
 from ..psi import ConstantPsi
 from .control_terms import Control, ControlEstimate, ControlNoise
@@ -37,7 +37,7 @@ def lagged_instruments(data: Data, sources: Columns, w_lags: int) -> list[Column
         needs_m = False
     out = [sources, *data.x_lags(w_lags), *data.products(sources, w_lags)]
     if needs_m:
-        by_m = join([data.exogenous, sources]).lags(data.m, 2, "M")
+        by_m = join([exogenous_to_lag(data), sources]).lags(data.m, 2, "M")
         by_w = join([*data.x_lags(1), *data.products(sources, 1)])
         out += [*by_m, *by_w.lags(data.m, 1, "M"), *data.products(by_m[0], 1)]
     return out

@@ -127,10 +127,13 @@ class Moments:
         sources = self._tied_sources(xi, x, weight @ slopes @ bread @ chain.T)
         return kind.estimate(sources, self.data.df())
 
-    def tied_j(self, x: Array) -> float:
+    def correlated_j(self, x: Array, weight: Array) -> float:
         """Hansen's J, from the combinations of g that the parameters do not move."""
         g, slopes, at = self(x)
-        free = linalg.null_space((slopes / np.linalg.norm(slopes, axis=0)).T)
+        # The moments have different units, so each is standardised first.
+        scale = np.sqrt(weight.diagonal())[:, None]
+        slopes = scale * slopes
+        free = scale * linalg.null_space((slopes / np.linalg.norm(slopes, axis=0)).T)
         if self.data.covariance.too_many(free.shape[1]):
             return np.nan
         return hansen(self.data, free.T @ g, self._tied_sources(at.xi, x, free))

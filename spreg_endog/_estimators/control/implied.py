@@ -13,9 +13,10 @@ from ..._base.coefficients import standard_errors
 from ..._base.typing import Array
 from ..._covariance.kinds import Source
 from ..._data.data import Data
-from .control_terms import ControlEstimate, Implied
+from ..estimate import Estimate
+from ..estimate import Implied as Implied
 
-Fit = TypeVar("Fit", bound=ControlEstimate)
+Fit = TypeVar("Fit", bound=Estimate)
 
 
 def with_implied(
@@ -63,7 +64,7 @@ def with_implied(
     return replace(fit, implied=Implied(kind, np.append(covariance, sigma_v), errors))
 
 
-def _slopes(data: Data, fit: ControlEstimate, eps: Array, covariance: Array) -> Array:
+def _slopes(data: Data, fit: Estimate, eps: Array, covariance: Array) -> Array:
     """Of Sigma delta, and in the last row of sigma_v^2, in the coefficients."""
     blocks = fit.blocks
     spatial = data.filter(fit.lam, fit.psi_jacobian(data.z.values) * data.wy.values)

@@ -28,11 +28,17 @@ from .ranks import Copula
 
 @dataclass(frozen=True, kw_only=True)
 class CopulaEstimate(ControlEstimate):
-    """With the ranks, and how well non-normality identifies each regressor z."""
+    """This is an estimate whose `copula` is set."""
 
     copula: Copula
-    inside: Array
-    identification: Array
+
+    @property
+    def inside(self) -> Array:
+        return self.copula.inside
+
+    @property
+    def identification(self) -> Array:
+        return self.copula.identification
 
 
 def three_stage(
@@ -42,7 +48,7 @@ def three_stage(
     data.require_rows(data.regressors.k + data.z.k + 1)
     data.require_variation(data.z)
     # Stages 1 and 2: normal scores of z and x, and the residual U of their regression.
-    copula = Copula(data, data.x.take(inside))
+    copula = Copula(data, inside)
     forms = forms_for(data) if method == "iv" or data.z_lag else None
     if forms is not None and data.z_lag:
         copula.equation = copula.equation.with_gm_kappa(data, forms)
@@ -75,12 +81,9 @@ def three_stage(
         ranks = (shares, copula.spread_influence(fit.delta[: data.z.k]))
         if method == "ml":
             fit = replace(fit, vm=fit.vm + data.covariance_of([Source.whole(shares)]))
-    return CopulaEstimate(
-        **vars(with_implied(data, replace(fit, stage=stage), "corr", ranks)),
-        copula=copula,
-        inside=inside,
-        identification=_identification(data, controls),
-    )
+    copula.identification = _identification(data, controls)
+    fit = with_implied(data, replace(fit, stage=stage, copula=copula), "corr", ranks)
+    return CopulaEstimate(**vars(fit))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 
 from ..._base.typing import Array
 from ..._data.data import Data
+from ..estimate import Estimate, GMMDetails
 from ..solver import Point, maximise
 from .control_terms import ControlEstimate
 from .equations import Residuals
@@ -25,11 +26,21 @@ from .qu_lee_iv import two_stage
 
 @dataclass(frozen=True, kw_only=True)
 class GMMEstimate(ControlEstimate):
-    """With the 2SIV fit that it started from, and Hansen's J."""
+    """This is an estimate whose `gmm` is set."""
 
-    start: ControlEstimate
-    j: float
-    j_df: int
+    gmm: GMMDetails
+
+    @property
+    def start(self) -> Estimate:
+        return self.gmm.start
+
+    @property
+    def j(self) -> float:
+        return self.gmm.j
+
+    @property
+    def j_df(self) -> int:
+        return self.gmm.j_df
 
 
 def optimal_gmm(data: Data, degree: int, w_lags: int) -> GMMEstimate:
@@ -51,6 +62,8 @@ def optimal_gmm(data: Data, degree: int, w_lags: int) -> GMMEstimate:
     # With independent rows the variance is (D' Omega^-1 D)^-1, for g's slopes D.
     slopes, at = best.details
     fit = replace(moments.estimate(best.x, slopes, at, weight), converged=converged)
-    j = -2 * best.value if data.covariance.independent else moments.tied_j(best.x)
-    j_df = len(slopes) - len(best.x)
-    return with_implied(data, GMMEstimate(**vars(fit), start=start, j=j, j_df=j_df))
+    j = -2 * best.value
+    if not data.covariance.independent:
+        j = moments.correlated_j(best.x, weight)
+    gmm = GMMDetails(start=start, j=j, j_df=len(slopes) - len(best.x))
+    return with_implied(data, GMMEstimate(**vars(replace(fit, gmm=gmm))))

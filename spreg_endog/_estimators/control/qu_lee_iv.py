@@ -10,7 +10,7 @@ Dense twin: `Model.two_stage` and `Model.best` in tests/dense/qu_lee.py.
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data, join
 from ..estimate import Stage
-from ..iv import instrument_set
+from ..iv import exogenous_to_lag, instrument_set
 from ..lambda_moments import robust_forms
 from .control_terms import Control, ControlEstimate, z_equation, z_strengths
 from .filtered_iv import fit_controlled, lagged_instruments
@@ -36,7 +36,7 @@ def best_two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:
     start = two_stage(data, degree, w_lags)
     # The best instruments are X2, z, G X2 and G z.
     sources = _sources(data, start.stage, start.control)
-    best = [sources, *_spilled(data, start, join([data.exogenous, sources]))]
+    best = [sources, *_spilled(data, start, join([exogenous_to_lag(data), sources]))]
     # Generalised IV, weighted by the inverse of Pi.
     forms = forms_for(data) if data.error_lag else None
     fit = fit_controlled(data, start.stage, start.control, best, forms, start=start)[0]
@@ -87,5 +87,7 @@ def _spilled(data: Data, start: ControlEstimate, base: Columns) -> list[Columns]
     for w_name, values in zip(data.w_names, spilled, strict=True):
         letter = "G" if w_name == "W" else f"G_{w_name}"
         names = tuple(f"{letter}_{name}" for name in base.names)
-        lags.append(Columns(data.filter(lam, values), names))
+        # The effects stay in, so that `instrument_set` can judge the rounding error.
+        filtered = values - lam * data.m.lag(values) if lam else values
+        lags.append(Columns(filtered, names))
     return lags

@@ -52,8 +52,13 @@ class Copula:
     and the effects then leave their scores.
     """
 
-    def __init__(self, data: Data, x: Columns) -> None:
-        z = data.z
+    # How well non-normality identifies each z that is a regressor. The fit sets it.
+    identification: Array
+
+    def __init__(self, data: Data, inside: Array) -> None:
+        # The positions of the columns of x that enter the copula.
+        self.inside = inside
+        x, z = data.x.take(inside), data.z
         self.z_ranks = [Ranks(v) for v in z.values.T]
         ranks = [Ranks(v) for v in x.values.T]
         whole = np.array([r.scores for r in self.z_ranks + ranks]).T

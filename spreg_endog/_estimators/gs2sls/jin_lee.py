@@ -9,13 +9,14 @@ form; any other gains a Q, and n becomes tr Q.
 Dense twin: `JinLee` in tests/dense/sarar.py.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._base.typing import Array
 from ..._covariance.kinds import CovarianceEstimate
 from ..._data.data import Data
+from ..estimate import ManyIVDetails
 from .next_order import added_covariance, next_order_terms
 from .preliminary import Preliminary, lagged_instruments
 from .selection import Grid, best_choice, criterion_grid
@@ -24,14 +25,29 @@ from .steps import GS2SLSEstimate, System, joint_covariance
 
 @dataclass(frozen=True, kw_only=True)
 class ManyIVEstimate(GS2SLSEstimate):
-    """With the choice of instruments, and the bias that was subtracted."""
+    """This is an estimate whose `many_iv` is set."""
 
-    selected: tuple[int, int]
-    grid: Grid | None
-    correction: Array
-    first_rho: float
-    # Behind the traces in the standard errors; 0 where they are exact.
-    probes: int
+    many_iv: ManyIVDetails
+
+    @property
+    def selected(self) -> tuple[int, int]:
+        return self.many_iv.selected
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.many_iv.grid
+
+    @property
+    def correction(self) -> Array:
+        return self.many_iv.correction
+
+    @property
+    def first_rho(self) -> float:
+        return self.many_iv.first_rho
+
+    @property
+    def probes(self) -> int:
+        return self.many_iv.probes
 
 
 def many_instruments(
@@ -85,15 +101,16 @@ def many_instruments(
     sig2 = data.variance(e)
     vm = sig2 * inverse_information
     if adjusted and terms is not None:
-        vm += added_covariance(terms, preliminary.noise.links, inverse_information)
+        vm += added_covariance(terms, preliminary.noise.links, step.influence)
     if data.error_lag:
         between, of_lambda = preliminary.lambda_variance(step.influence)
         vm = joint_covariance(vm, np.sqrt(sig2) * between, of_lambda)
-    return ManyIVEstimate(
-        **vars(system.estimate(step, lam, CovarianceEstimate(vm), instruments, e)),
+    estimate = system.estimate(step, lam, CovarianceEstimate(vm), instruments, e)
+    details = ManyIVDetails(
         selected=selected,
         grid=grid,
         correction=correction,
         first_rho=preliminary.rho,
         probes=preliminary.probes,
     )
+    return ManyIVEstimate(**vars(replace(estimate, many_iv=details)))

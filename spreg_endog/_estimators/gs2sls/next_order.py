@@ -11,6 +11,7 @@ from functools import reduce
 import numpy as np
 
 from ..._base.typing import Array
+from ..._linalg.basis import r_factor
 from .preliminary import Preliminary
 from .regressor_noise import RegressorNoise, column_blocks
 
@@ -153,9 +154,7 @@ def _with_shock_covariances(preliminary: Preliminary, with_lambda: Array) -> Arr
     return np.column_stack([*columns, -2 * every / preliminary.data.df()])
 
 
-def added_covariance(
-    terms: NextOrder, links: Array, inverse_information: Array
-) -> Array:
+def added_covariance(terms: NextOrder, links: Array, influence: Array) -> Array:
     """H^-1 (sigma^2 Omega_1 + Pi_1 + Pi_2 + Pi_3) H^-1, where H = Z'R'PRZ.
 
     Row j of `links` is the covariance of s L_j with e.
@@ -165,7 +164,7 @@ def added_covariance(
     middle += links.T @ products @ links
     # The estimate of these terms can be negative in some direction; it adds nothing
     # there. Whitening first keeps that choice free of units.
-    root = np.linalg.cholesky(inverse_information)
+    root = r_factor(influence).T
     values, vectors = np.linalg.eigh(root.T @ middle @ root)
     vectors = root @ vectors
     return (vectors * np.maximum(values, 0.0)) @ vectors.T

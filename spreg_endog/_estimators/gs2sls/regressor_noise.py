@@ -15,14 +15,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._base.thresholds import thresholds
 from ..._base.typing import Array
 from ..._data.data import Data
 from ..._linalg.basis import Basis
 from ..._linalg.products import inner
 from .steps import System
 
-# Entries of the largest block of columns that goes through a solve at once.
-_BLOCK_ENTRIES = 2_000_000
 # A bound on a solve's error, beside probes. Its traces come out as good as theirs.
 _BESIDE_PROBES = 3e-3
 
@@ -129,7 +128,7 @@ class RegressorNoise:
 
 def column_blocks(columns: Array) -> Iterator[tuple[slice, Array]]:
     """Some columns at a time, with their places, in the layout that W multiplies."""
-    width = max(4, _BLOCK_ENTRIES // len(columns))
+    width = max(4, thresholds().block_entries // len(columns))
     for start in range(0, columns.shape[1], width):
         places = slice(start, start + width)
         yield places, np.ascontiguousarray(columns[:, places])

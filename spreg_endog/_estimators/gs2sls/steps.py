@@ -16,10 +16,7 @@ from ..z_equation import ZEquation
 
 @dataclass(frozen=True, kw_only=True)
 class GS2SLSEstimate(Estimate):
-    """An estimate of this family. Its `iv.design` is the filtered one."""
-
-    # The exogenous weights that lag the instruments, after the data's own w_iv.
-    further_w_iv: tuple[Operator, ...] = ()
+    """This is an estimate of the GS2SLS family."""
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._base.thresholds import thresholds
 from ..._base.typing import Array
 from ..._data.data import Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.cost import INVERSION
 from ..._linalg.logdet import Accuracy, Determinant, RoughSeries
-from ..._linalg.operator import SMALL
 from ..._linalg.probes import probe, unit_moves
 from ..._projection.effect_traces import EffectTraceSeries
 from ..spillover import Spillover
@@ -207,7 +207,7 @@ class Probed(_Accurate):
         moved = np.sqrt(abs(step @ peak.hessian @ step))
         missed = np.sqrt(abs(score @ symmetric_inverse(-peak.hessian) @ score))
         settled = moved < 3 and not missed > 0.004
-        if not settled and self.rounds < _MOST_ROUNDS:
+        if not settled and self.rounds < min(_MOST_ROUNDS, thresholds().most_rounds):
             return _probed_or_exact(self.stand_in, peak, self.rounds), False
         may_be_exact = self.stand_in.mode == "auto" and peak.spillover.w.cost.can_factor
         if not peak.converged and may_be_exact:
@@ -227,7 +227,7 @@ class Exact(_Accurate):
 
     @property
     def effort(self) -> tuple[float, int]:
-        tolerance = 1e-6 if self.stand_in.series.w.n <= SMALL else 1e-3
+        tolerance = 1e-6 if thresholds().is_small(self.stand_in.series.w.n) else 1e-3
         return tolerance, 1_000 if self.exact_cross else 10
 
     def __call__(self, spillover: Spillover) -> Determinant | None:

@@ -12,8 +12,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..._base.thresholds import thresholds
 from ..._base.typing import Array
-from ..._linalg.operator import SMALL
 from ..solver import Point, bread, find_root, sandwich
 from .coordinates import Coordinates
 from .determinants import LogDeterminants
@@ -22,8 +22,6 @@ from .quasi import quasi_score_variance
 from .responses import Responses, slopes_through_w
 from .search import Solution
 
-# Rows times columns of the shocks that run through the process at once.
-_BLOCK_ENTRIES = 1_000_000
 _MOST_STEPS = 40
 
 
@@ -96,7 +94,7 @@ class Recentring:
         if data.z_with_past and data.dynamic_effect_traces.is_large:
             # Each runs through two equations. A quarter leave 0.05 standard errors.
             v = data.dynamic_effect_traces.some_probes(max(v.shape[1] // 4, 16))
-        width = max(_BLOCK_ENTRIES // len(v), 4)
+        width = max(thresholds().block_entries // 2 // len(v), 4)
         gap = -self._steering(self.responses)
         for start in range(0, v.shape[1], width):
             block = np.ascontiguousarray(v[:, start : start + width])
@@ -183,7 +181,9 @@ def recentred_root(likelihood: Likelihood, peak: Solution) -> tuple[Solution, Ar
     data = likelihood.data
     recentring = Recentring.of(Coordinates(likelihood, peak.at), past_only=False)
     rough_vm = bread(peak.at.hessian)
-    tolerance = 1e-6 if data.n <= 2_000 else 3e-4 if data.n <= SMALL else 0.01
+    tolerance = (
+        1e-6 if data.n <= 2_000 else 3e-4 if thresholds().is_small(data.n) else 0.01
+    )
     step = _Step(peak.at, recentring, np.zeros(rough_vm.shape))
     logdets = peak.logdets
     if not recentring.coarse_suffices:

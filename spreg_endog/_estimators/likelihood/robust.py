@@ -20,13 +20,13 @@ from itertools import chain
 
 import numpy as np
 
+from ..._base.thresholds import thresholds
 from ..._base.typing import Array
 from ..._covariance.form_correction import FormCorrection, Matrices, Together
 from ..._covariance.kinds import CovarianceEstimate, Source
 from ..._covariance.masks import Masks
 from ..._data.data import Data
 from ..._linalg.logdet import Accuracy
-from ..._linalg.operator import SMALL
 from ..control.equations import Equation
 from ..solver import Point, find_root, sandwich, score_length
 from .coordinates import Coordinates
@@ -124,7 +124,7 @@ class RobustScores:
         self.likelihood: Likelihood = coordinates.likelihood
         self.data = self.likelihood.data
         self.exact = exact
-        self.is_large = self.data.n > SMALL
+        self.is_large = not thresholds().is_small(self.data.n)
         self.forms = self._every_form()
 
     def _every_form(self) -> list[_Forms]:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._base.thresholds import thresholds
 from ..._base.typing import Array
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.logdet import Accuracy, Determinant
-from ..._linalg.operator import SMALL
 from ..spillover import Spillover
 from .determinants import OfW, Reached, recentred
 
@@ -93,16 +93,17 @@ class SeveralRho(OfW):
         moved = float(np.sqrt(abs(step @ peak.hessian @ step)))
         # The curvature changes by about this share between the centre and the peak.
         distance = self._distance(peak.spillover)
+        is_last = self.rounds >= min(_MOST_ROUNDS, thresholds().most_rounds)
         if self.mode is None:
-            if (self.rounds and moved * distance < 0.01) or self.rounds >= _MOST_ROUNDS:
+            if (self.rounds and moved * distance < 0.01) or is_last:
                 return self, True
             return replace(self.rough(peak.spillover), rounds=self.rounds + 1), False
         if self.measured is not None:
-            is_precise = peak.spillover.data.n <= SMALL and not self.measured.probes
-            allowed = 1e-5 if is_precise else 1e-3
+            is_small = thresholds().is_small(peak.spillover.data.n)
+            allowed = 1e-5 if is_small and not self.measured.probes else 1e-3
             if max(moved, 0.1) * distance < allowed and moved < 1e3 * allowed:
                 return self, True
-            if self.rounds >= _MOST_ROUNDS:
+            if is_last:
                 unsettled = self.measured + Accuracy(bound=moved)
                 return replace(self, measured=unsettled), True
         vm = symmetric_inverse(-peak.hessian)
