@@ -1,4 +1,4 @@
-"""``python -m spreg_endog``: does poverty spill over between Georgia's counties?"""
+"""This example asks whether poverty spills over between Georgia's counties."""
 
 import argparse
 import textwrap
@@ -31,7 +31,8 @@ def main() -> None:
         "Poverty in Georgia's 159 counties, 1990. A neighbour counts for more the "
         "closer its log share of graduates, z. Does poverty spill over? Qu and Lee's "
         f"model controls for z, and puts the spillover, rho, at {first.rho:.2f}. Its "
-        "summary asks for shared shocks and robust standard errors, which give:"
+        "summary asks for spatial error dependence and robust standard errors, which "
+        "give:"
     )
     model = first.refit(m="links", robust="qml")
     print(model.summary, end="\n\n")
@@ -42,9 +43,9 @@ def main() -> None:
     low, high = model.to_frame().loc["W_PctPov", ["lower", "upper"]]
     conclusion = "A spillover remains."
     if low < 0 < high:
-        conclusion = "What looked like a spillover is explained as well by them."
+        conclusion = "What looked like a spillover is explained as well by the errors."
     _say(
-        f"Neighbours do share shocks: lambda is {model.lam:.2f} (p = "
+        f"The errors are spatially dependent: lambda is {model.lam:.2f} (p = "
         f"{model.lambda_test().pvalue:.1g}). In the fit that follows the summary's "
         f"advice, rho is {model.rho:.2f}, with a 95% interval from {low:.2f} to "
         f"{high:.2f}. {conclusion}"

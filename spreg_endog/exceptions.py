@@ -1,4 +1,4 @@
-"""Warning and error classes.
+"""This module holds the classes of the warnings and errors that the package raises.
 
 Each warning raised by a fit is repeated in its summary. Filter them all with
 ``warnings.simplefilter("ignore", SpregEndogWarning)``.
@@ -29,7 +29,7 @@ __all__ = [
 
 
 class SpregEndogWarning(UserWarning):
-    """Base class of every warning of this package."""
+    """This is the base class of every warning of this package."""
 
 
 class AlignmentWarning(SpregEndogWarning):
@@ -100,7 +100,10 @@ class StabilityWarning(SpregEndogWarning):
 
 
 class TiesWarning(SpregEndogWarning):
-    """Ties in z had to be settled: by a floor, or among a unit's nearest."""
+    """Some units are equal in z, and a rule had to decide their weights.
+
+    The rule is a floor on their distance, or a choice among equally near neighbours.
+    """
 
 
 class WeakInstrumentWarning(SpregEndogWarning):

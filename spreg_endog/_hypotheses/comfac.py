@@ -1,9 +1,11 @@
-"""The common factor test: whether a Durbin model is only an error model.
+"""This module tests the common factor restriction of a Durbin model.
+
+The spatial error model
 
     (I - rho W)(y - X beta) = C delta + xi
 
-is the Durbin model with theta = -rho beta (Burridge 1981). The control terms belong to
-the innovation, so they have no lag.
+is the Durbin model with theta = -rho beta (Burridge 1981). The control terms C belong
+to the innovation, so they have no spatial lag.
 """
 
 import numpy as np
@@ -11,14 +13,15 @@ import numpy as np
 from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
-from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
+from .._fit.fitted import Fitted
 from .._linalg.basis import orthonormal
 from ..exceptions import SpecificationWarning
 from .wald import HypothesisTest, NotApplicableError, joint_df, zero_test
 
 
 def _require_durbin(data: Data, fit: Estimate) -> None:
+    """Refuse a model that is not a Durbin model with one rho and one matrix."""
     if not len(fit.theta) or not data.slx_lags:
         raise NotApplicableError(
             "The test is of a Durbin model, which has Wy and Wx. Pass slx_lags=1."
@@ -35,10 +38,14 @@ def _require_durbin(data: Data, fit: Estimate) -> None:
         )
 
 
-def _require_quadratic_moments(data: Data, fit: Estimate) -> None:
-    """In an error model E[Wy] = W X beta, so only the errors' correlation gives rho."""
+def _require_quadratic_moments(fitted: Fitted) -> None:
+    """Refuse a fit in which nothing identifies rho under the null hypothesis.
+
+    In an error model E[Wy] = W X beta, so only the errors' correlation identifies rho.
+    """
+    data = fitted.data
     kind = data.covariance
-    if fit.ml is None and not isinstance(fit, GMMEstimate):
+    if not fitted.method.has_quadratic_moments:
         raise NotApplicableError(
             "In an error model the lags of x are no instruments for Wy, so an IV fit "
             "has no rho to test with. Use a likelihood, or GM_Endog_W(method='gmm')."
@@ -55,37 +62,41 @@ def _require_quadratic_moments(data: Data, fit: Estimate) -> None:
         )
 
 
-def _chains(data: Data) -> list[Array]:
-    """For each lagged regressor, the places of its coefficient and of its lags'."""
+def _lag_places(data: Data) -> list[Array]:
+    """Return the positions of each lagged regressor and of its spatial lags."""
     places = data.effects()[1].reshape(-1, 1 + data.slx_lags)
-    chains = [row for row in places if (row >= 0).all()]
+    lag_places = [row for row in places if (row >= 0).all()]
     if data.past is not None:
-        # Last period's y, and its lag.
-        chains.append(data.time_places.start + np.arange(2))
-    return chains
+        # Last period's y has a spatial lag too.
+        lag_places.append(data.time_places.start + np.arange(2))
+    return lag_places
 
 
-def _require_exact_lags(data: Data, chains: list[Array]) -> None:
-    """Each column of a chain must be W times the one before."""
+def _require_exact_lags(data: Data, lag_places: list[Array]) -> None:
+    """Refuse a model in which some spatial lag is not W times the previous one."""
     regressors = data.regressors
-    for chain in chains:
-        lags = data.w.lag(regressors.values[:, chain[:-1]])
-        misses = data.within(lags - regressors.values[:, chain[1:]])
+    for places in lag_places:
+        lags = data.w.lag(regressors.values[:, places[:-1]])
+        misses = data.within(lags - regressors.values[:, places[1:]])
         if np.linalg.norm(misses) <= 1e-8 * np.linalg.norm(lags):
             continue
-        cause = "W links units of different regimes, whose slopes differ"
-        if chain[0] == data.time_places.start:
+        cause = "W links units of different regimes, whose jacobian differ"
+        if places[0] == data.time_places.start:
             cause = "W changes over time, and the time lag is by last period's"
-        name, lag = (regressors.names[place] for place in chain[:2])
+        name, lag = (regressors.names[place] for place in places[:2])
         raise NotApplicableError(
             f"This model holds no error model: {lag} is not W times {name}, since "
             f"{cause}."
         )
 
 
-def _check_unlagged(data: Data, fit: Estimate, chains: list[Array]) -> None:
-    """The other terms must span their own lags, as a trend or periods' dummies do."""
-    unlagged = np.setdiff1d(np.arange(data.regressors.k), np.concatenate(chains))
+def _check_unlagged(data: Data, fit: Estimate, lag_places: list[Array]) -> None:
+    """Check that the spatial lags of the other terms are in the model already.
+
+    That holds for a trend, or for the periods' dummies. A regressor for which it fails
+    is refused. The constant or the fixed effects only cause a warning.
+    """
+    unlagged = np.setdiff1d(np.arange(data.regressors.k), np.concatenate(lag_places))
     columns = data.regressors.take(unlagged)
     effects = fit.u - data.net_of_effects(fit.u)
     lags = data.w.lag(np.column_stack([columns.values, effects]))
@@ -108,39 +119,47 @@ def _check_unlagged(data: Data, fit: Estimate, chains: list[Array]) -> None:
         warn([(SpecificationWarning, text)])
 
 
-def _joint_df(data: Data, fit: Estimate, chains: list[Array]) -> Array | float | None:
-    """The restrictions are on the last lags, given the filtered regressors."""
+def _joint_df(
+    data: Data, fit: Estimate, lag_places: list[Array]
+) -> Array | float | None:
+    """Return the degrees of freedom of the test, or None if it is chi-squared.
+
+    Given the spatially filtered regressors, the restrictions are on the last lags.
+    """
     if fit.df is None:
         return None
-    if len(chains) == 1:
-        return fit.df[[*chains[0], fit.blocks.rho.start]]
+    if len(lag_places) == 1:
+        return fit.df[[*lag_places[0], fit.blocks.rho.start]]
     columns = data.regressors.values.copy()
-    for chain in chains:
-        columns[:, chain[:-1]] -= fit.rho * columns[:, chain[1:]]
-    return joint_df(data, columns, np.array([chain[-1] for chain in chains]))
+    for places in lag_places:
+        columns[:, places[:-1]] -= fit.rho * columns[:, places[1:]]
+    return joint_df(data, columns, np.array([places[-1] for places in lag_places]))
 
 
-def comfac(data: Data, fit: Estimate) -> HypothesisTest:
-    """Wald's test that I - rho W divides each regressor's polynomial in W.
+def comfac(fitted: Fitted) -> HypothesisTest:
+    """Return Wald's test that I - rho W divides each regressor's polynomial in W.
 
     With p lags that is beta rho^p + theta_1 rho^(p-1) + ... + theta_p = 0.
     """
+    data, fit = fitted.data, fitted.estimate
     _require_durbin(data, fit)
-    chains = _chains(data)
-    if not chains:
+    lag_places = _lag_places(data)
+    if not lag_places:
         raise NotApplicableError("No regressor has a spatial lag.")
-    _require_exact_lags(data, chains)
-    _require_quadratic_moments(data, fit)
-    _check_unlagged(data, fit, chains)
-    gaps = np.zeros(len(chains))
-    slopes = np.zeros((len(chains), len(fit.betas)))
-    for row, chain in enumerate(chains):
-        polynomial = fit.betas[chain]
-        gaps[row] = np.polyval(polynomial, fit.rho)
-        slopes[row, chain] = fit.rho ** np.arange(len(chain))[::-1]
-        slopes[row, fit.blocks.rho] = np.polyval(np.polyder(polynomial), fit.rho)
+    _require_exact_lags(data, lag_places)
+    _require_quadratic_moments(fitted)
+    _check_unlagged(data, fit, lag_places)
+    distances = np.zeros(len(lag_places))
+    jacobian = np.zeros((len(lag_places), len(fit.betas)))
+    for row, places in enumerate(lag_places):
+        polynomial = fit.betas[places]
+        distances[row] = np.polyval(polynomial, fit.rho)
+        jacobian[row, places] = fit.rho ** np.arange(len(places))[::-1]
+        jacobian[row, fit.blocks.rho] = np.polyval(np.polyder(polynomial), fit.rho)
     null = "theta = -rho beta"
     if data.slx_lags > 1:
         null = "an error model with one lag of x fewer"
-    df = _joint_df(data, fit, chains)
-    return zero_test("Common factor (Wald)", null, gaps, slopes @ fit.vm @ slopes.T, df)
+    df = _joint_df(data, fit, lag_places)
+    return zero_test(
+        "Common factor (Wald)", null, distances, jacobian @ fit.vm @ jacobian.T, df
+    )

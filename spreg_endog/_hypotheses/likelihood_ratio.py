@@ -1,4 +1,4 @@
-"""The likelihood ratio of two fits, once it is known that one holds the other."""
+"""This module checks that two fits are nested, and tests their likelihood ratio."""
 
 import numpy as np
 
@@ -6,25 +6,25 @@ from .._base.notes import warn
 from .._base.typing import Array
 from .._data.columns import Columns, join
 from .._data.data import Data
-from .._estimators.control.control_terms import ControlEstimate
-from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.psi import IndexPsi
 from .._fit.fitted import Fitted
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
-from ..exceptions import ApproximationWarning
+from ..exceptions import ApproximationWarning, IdentificationWarning, StabilityWarning
 from .wald import HypothesisTest
 
 # Noise of this standard deviation in the statistic could not change a conclusion.
-_HARMLESS = 0.1
+_HARMLESS_NOISE = 0.1
 
 
 def noise_of_probes(data: Data, fit: Estimate, null: Estimate) -> float:
-    """What the probes' noise adds to the difference of two log-likelihoods.
+    """Return the error that probes add to the difference of two log-likelihoods.
 
-    Their slopes are far more accurate than their values. So between near points, the
-    log-determinants' change is taken from the slopes.
+    A probe is a random vector of stochastic trace estimation. Probes give the
+    derivative of a log-determinant far more accurately than its value. So the change
+    between two near points is computed from the derivatives, and compared with the
+    change in the values. The result is zero if it is too large to be that error.
     """
     assert fit.ml is not None
     assert null.ml is not None
@@ -39,16 +39,17 @@ def noise_of_probes(data: Data, fit: Estimate, null: Estimate) -> float:
     else:
         step = fit.spillover(data).psi - null.spillover(data).psi
         change = -(full.diagonal + restricted.diagonal) @ step / 2
-    gap = full.value - restricted.value - change
+    error = full.value - restricted.value - change
     here = fit.ml.maxima[0]
     there = null.ml.maxima[0]
     slopes = (here.logdets[:, 1] + there.logdets[:, 1]) / 2
-    gap += np.sum(here.logdets[:, 0] - there.logdets[:, 0])
-    gap -= slopes @ (here.filters - there.filters)
-    return float(gap) if abs(gap) < 4 * noise else 0.0
+    error += np.sum(here.logdets[:, 0] - there.logdets[:, 0])
+    error -= slopes @ (here.filters - there.filters)
+    return float(error) if abs(error) < 4 * noise else 0.0
 
 
 def _require_likelihood(fitted: Fitted, which: str) -> None:
+    """Refuse a fit that cannot be used in a likelihood ratio, and call it `which`."""
     fit = fitted.estimate
     kind = fitted.data.covariance
     if fit.ml is None:
@@ -58,7 +59,7 @@ def _require_likelihood(fitted: Fitted, which: str) -> None:
             f"has robust={kind.name!r}, and the ratio is chi-squared only for errors "
             "that are normal, independent and alike"
         )
-    elif isinstance(fit, CopulaEstimate):
+    elif fitted.family.control == "copula":
         cause = (
             "takes the copula's estimated control as known, so the ratio would leave "
             "out the noise of the ranks"
@@ -74,19 +75,32 @@ def _require_likelihood(fitted: Fitted, which: str) -> None:
     raise ValueError(f"{which} {cause}. Use wald_test() on the larger model.")
 
 
+def _warn_of_fault(fitted: Fitted, which: str) -> None:
+    """Warn if a fit that converged is unstable or not identified."""
+    if fitted.fault:
+        kind = StabilityWarning if fitted.fault == "unstable" else IdentificationWarning
+        text = (
+            f"{which} is {fitted.fault}, so the likelihood ratio need not be "
+            "chi-squared, and its p-value cannot be trusted. See that model's warnings."
+        )
+        warn([(kind, text)])
+
+
 def _same(a: Array, b: Array) -> bool:
+    """Return whether two arrays are equal but for rounding, column by column."""
     if a.shape != b.shape:
         return False
     return bool((np.abs(a - b) <= 1e-9 * np.abs(a).max(axis=0, initial=0)).all())
 
 
 def _same_weights(a: Operator, b: Operator) -> bool:
+    """Return whether two matrices are equal, by their lags of one random vector."""
     probe = np.random.default_rng(0).normal(size=a.n)
     return _same(a.lag(probe), b.lag(probe))
 
 
 def _require_same_sample(larger: Fitted, smaller: Fitted) -> None:
-    """Both must be densities of the same values."""
+    """Refuse two fits whose likelihoods are not densities of the same values."""
     large, small = larger.data, smaller.data
     if large.n != small.n:
         raise ValueError(
@@ -113,7 +127,7 @@ def _require_same_sample(larger: Fitted, smaller: Fitted) -> None:
 
 
 def _outside(data: Data, columns: Columns, others: Columns) -> list[str]:
-    """The columns that the others and the effects do not span."""
+    """Name the columns that are not combinations of the others and the effects."""
     values = data.net_of_effects(columns.values)
     beyond = orthonormal(data.net_of_effects(others.values)).residual(values)
     is_outside = np.linalg.norm(beyond, axis=0) > 1e-7 * np.linalg.norm(values, axis=0)
@@ -121,6 +135,7 @@ def _outside(data: Data, columns: Columns, others: Columns) -> list[str]:
 
 
 def _lacking_in_psi(larger: Fitted, smaller: Fitted) -> list[str]:
+    """Return what the smaller model's psi has and the larger model's psi lacks."""
     large, small = larger.estimate, smaller.estimate
     if small.psi_varies:
         z = smaller.data.z.values
@@ -142,11 +157,12 @@ def _lacking_in_psi(larger: Fitted, smaller: Fitted) -> list[str]:
 
 
 def _z_regressors(data: Data) -> Columns:
+    """Return all the regressors of z's equation."""
     return join([data.included, data.excluded])
 
 
 def _lacking(larger: Fitted, smaller: Fitted) -> list[str]:
-    """What the smaller model has, and the larger cannot match."""
+    """Return, in words, each part of the smaller model that the larger one lacks."""
     large, small = larger.data, smaller.data
     found = _outside(large, small.regressors, large.regressors)
     found += [
@@ -165,9 +181,9 @@ def _lacking(larger: Fitted, smaller: Fitted) -> list[str]:
         found.append("kappa")
     in_z = _outside(large, _z_regressors(small), _z_regressors(large))
     found += [f"{name} in z's equation" for name in in_z]
-    assert isinstance(larger.estimate, ControlEstimate)
-    assert isinstance(smaller.estimate, ControlEstimate)
     large_control, small_control = larger.estimate.control, smaller.estimate.control
+    assert large_control is not None
+    assert small_control is not None
     if small_control.degree > large_control.degree:
         found.append("a higher control_degree")
     if small_control.m is not None and large_control.m is None:
@@ -176,7 +192,7 @@ def _lacking(larger: Fitted, smaller: Fitted) -> list[str]:
 
 
 def _statistic(larger: Fitted, smaller: Fitted) -> float:
-    """Twice the gain, with as little of any probes' noise as can be had."""
+    """Return twice the gain in log-likelihood, less any known error from probes."""
     large, small = larger.estimate, smaller.estimate
     assert large.ml is not None
     assert small.ml is not None
@@ -195,7 +211,7 @@ def _statistic(larger: Fitted, smaller: Fitted) -> float:
     ]
     if determinants[0] == determinants[1] and not larger.data.further_w:
         gain -= noise_of_probes(larger.data, large, small)
-    elif noise > _HARMLESS:
+    elif noise > _HARMLESS_NOISE:
         text = (
             "The approximate log-determinants add noise to this statistic, with a "
             f"standard deviation of up to {noise:.2g}. If that could matter, refit "
@@ -211,7 +227,11 @@ def _statistic(larger: Fitted, smaller: Fitted) -> float:
 
 
 def _null(larger: Fitted, smaller: Fitted) -> str:
-    """It says so if z's equation is restricted too, as by leaving out a column of x."""
+    """Return the null hypothesis in words.
+
+    It says whether z's equation is restricted too, as it is if a column of x is left
+    out.
+    """
     null = "the smaller model holds"
     large, small = larger.data, smaller.data
     if larger.joint_with.size and (
@@ -223,7 +243,10 @@ def _null(larger: Fitted, smaller: Fitted) -> str:
 
 
 def likelihood_ratio(larger: Fitted, smaller: Fitted) -> HypothesisTest:
-    """Twice the gain in log-likelihood, on the difference in parameters."""
+    """Test the smaller model against the larger: 2 (log L_1 - log L_0) is chi-squared.
+
+    The degrees of freedom are the difference in the number of parameters.
+    """
     _require_likelihood(larger, "This model")
     _require_likelihood(smaller, "The smaller model")
     _require_same_sample(larger, smaller)
@@ -240,5 +263,7 @@ def likelihood_ratio(larger: Fitted, smaller: Fitted) -> HypothesisTest:
             f"The models are not nested: the smaller has {', '.join(lacking)}, which "
             "this one lacks. compare() gives Akaike weights."
         )
+    _warn_of_fault(larger, "This model")
+    _warn_of_fault(smaller, "The smaller model")
     statistic = _statistic(larger, smaller)
     return HypothesisTest("Likelihood ratio", _null(larger, smaller), statistic, df)

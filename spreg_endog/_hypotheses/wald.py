@@ -1,4 +1,4 @@
-"""The result of a test, and Wald tests of restrictions."""
+"""This module holds the result of a hypothesis test, and computes Wald tests."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._base.typing import Array
-from .._covariance.kinds import Source
+from .._covariance.kinds import ResidualSum
 from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._linalg.basis import orthonormal, symmetric_inverse
@@ -22,18 +22,18 @@ class NotApplicableError(ValueError):
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """A test whose statistic is chi-squared, or else F, under the null hypothesis.
+    """This is the result of a test whose statistic is chi-squared or F under the null.
 
     Attributes
     ----------
     name, null : str
-        What is tested, and the null hypothesis.
+        The name of the test, and its null hypothesis.
     statistic : float
-        NaN where the data cannot support the test.
+        It is NaN where the data cannot support the test.
     df : int
-        Degrees of freedom.
+        The degrees of freedom; for an F statistic, those of the numerator.
     df_resid : float or None
-        Those of the denominator, if the statistic is F.
+        The degrees of freedom of the denominator, if the statistic is F.
 
     Examples
     --------
@@ -50,17 +50,17 @@ class HypothesisTest:
 
     @property
     def pvalue(self) -> float:
-        """Probability of a larger statistic under the null hypothesis."""
+        """Return the probability of a larger statistic under the null hypothesis."""
         if self.df_resid is not None:
             return float(special.fdtrc(self.df, self.df_resid, self.statistic))
         return float(special.chdtrc(self.df, self.statistic))
 
     def __repr__(self) -> str:
-        law = f"chi2({self.df})"
+        distribution = f"chi2({self.df})"
         if self.df_resid is not None:
-            law = f"F({self.df}, {round(self.df_resid, 1):.15g})"
+            distribution = f"F({self.df}, {round(self.df_resid, 1):.15g})"
         return (
-            f"{self.name} (H0: {self.null}): {law} = {self.statistic:.4f}, "
+            f"{self.name} (H0: {self.null}): {distribution} = {self.statistic:.4f}, "
             f"p = {self.pvalue:.4f}"
         )
 
@@ -68,7 +68,7 @@ class HypothesisTest:
 def zero_test(
     name: str, null: str, values: Array, vm: Array, df: Array | float | None = None
 ) -> HypothesisTest:
-    """That q estimates with covariance V are all zero: W = b' V^-1 b is chi2(q).
+    """Test that q estimates b with covariance V are zero: W = b' V^-1 b is chi2(q).
 
     `df` holds the degrees of freedom of their variances, as under clusters. With nu
     the least of them, W is Hotelling's T-squared (Pustejovsky and Tipton 2018):
@@ -89,13 +89,18 @@ def zero_test(
 
 
 def joint_df(data: Data, columns: Array, tested: Array) -> float:
-    """Hotelling's degrees of freedom, from the `tested` columns net of the others.
+    """Return the degrees of freedom of Hotelling's test of some coefficients.
 
-    With several restrictions, the least of their own would be far too few.
+    `columns`, of shape (n, k), are the regressors, and `tested` holds the positions of
+    those whose coefficients are tested. The count comes from the tested columns net of
+    the others. With several restrictions, the least of the coefficients' own degrees of
+    freedom would be far too few.
     """
     columns = data.within(columns)
     others = orthonormal(np.delete(columns, tested, axis=1))
-    df = data.covariance.joint_df([Source.whole(others.residual(columns[:, tested]))])
+    # An orthonormal basis keeps the variables' units out of the count.
+    basis = orthonormal(others.residual(columns[:, tested])).q
+    df = data.covariance.joint_df([ResidualSum.of_contributions(basis)])
     if df < len(tested):
         raise ValueError(
             f"The clusters leave {df:.3g} degrees of freedom, too few to test "
@@ -106,21 +111,22 @@ def joint_df(data: Data, columns: Array, tested: Array) -> float:
 
 
 def delta_test(
-    name: str, null: str, gaps: Array, slopes: Array, vm: Array, df: Array | None
+    name: str, null: str, distances: Array, jacobian: Array, vm: Array, df: Array | None
 ) -> HypothesisTest:
-    """That g(b) = 0, from its value and slopes G: W = g'(G V G')^-1 g.
+    """Test g(b) = 0 by the delta method: W = g'(G V G')^-1 g.
 
-    `df` holds each coefficient's degrees of freedom, if it has any.
+    `distances` is g at the estimate, of shape (q,), and `jacobian` is G, (q, k). `df`
+    holds each coefficient's degrees of freedom, or is None for a chi-squared test.
     """
     if df is not None:
-        df = df[slopes.any(axis=0)]
-        if df.min() < len(slopes):
+        df = df[jacobian.any(axis=0)]
+        if df.min() < len(jacobian):
             raise ValueError(
                 f"The robust standard errors rest on {df.min():.3g} degrees of "
-                f"freedom, too few to test {len(slopes)} restrictions. Test fewer at a "
-                "time with wald_test(), or use more clusters."
+                f"freedom, too few to test {len(jacobian)} restrictions. Test fewer "
+                "at a time with wald_test(), or use more clusters."
             )
-    return zero_test(name, null, gaps, slopes @ vm @ slopes.T, df)
+    return zero_test(name, null, distances, jacobian @ vm @ jacobian.T, df)
 
 
 def restriction_test(
@@ -131,17 +137,19 @@ def restriction_test(
     values: Any,
     df: Array | None = None,
 ) -> HypothesisTest:
-    """That R b = r, or that g(b) = r, as the user wrote it."""
+    """Test R b = r or g(b) = r, as the user wrote it for `wald_test`."""
     read = read_restrictions(restrictions, values, places, len(betas))
     if isinstance(read, NonlinearRestrictions):
-        gaps, slopes = linearised(read.function, betas, vm)
-        return delta_test("Wald test (delta method)", read.null, gaps, slopes, vm, df)
-    gaps = read.matrix @ betas - read.target
-    return delta_test("Wald test", read.null, gaps, read.matrix, vm, df)
+        distances, jacobian = linearised(read.function, betas, vm)
+        return delta_test(
+            "Wald test (delta method)", read.null, distances, jacobian, vm, df
+        )
+    distances = read.matrix @ betas - read.target
+    return delta_test("Wald test", read.null, distances, read.matrix, vm, df)
 
 
 def block_test(name: str, null: str, fit: Estimate, *blocks: slice) -> HypothesisTest:
-    """That whole blocks of coefficients are zero."""
+    """Test that all the coefficients in some blocks of the estimate are zero."""
     places = fit.blocks.places(*blocks)
     df = None if fit.df is None else fit.df[places]
     return zero_test(name, null, fit.betas[places], fit.vm_of(*blocks), df)

@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
-from typing import Any, cast
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,8 @@ from libpysal.weights import KNN
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from .. import GM_Endog_W, HypothesisTest, economic_weights, panel_weights
+from .. import GM_Endog_W, HypothesisTest, ML_Endog_W, economic_weights, panel_weights
 from .._base.typing import Array
-from .._covariance.kinds import EqualVariances, Robust
-from .._estimators.control.qu_lee_ml import quasi_ml
-from .._fit.fitted import Fitted, Method
-from .._hypotheses.comfac import comfac
-from .._hypotheses.lagrange import lm_tests
-from .._hypotheses.likelihood_ratio import likelihood_ratio
-from .._hypotheses.mundlak import mundlak
-from .._hypotheses.wald import restriction_test
 from ..dgp import Sample
 from ..dgp._monte_carlo import MonteCarloResult
 from ..dgp._sample import propagate
@@ -38,7 +30,6 @@ _REGION_SIZE = 4
 _SPATIAL = 0.2
 # The unit effects' slope on the mean of x, where they are not random.
 _CORRELATED = 0.5
-_ML = Method("ML", partial(quasi_ml, degree=1, logdet="auto"))
 
 Tests = dict[str, HypothesisTest]
 Runs = dict[str, Callable[["_Draw"], Tests]]
@@ -73,43 +64,25 @@ class _Draw(Sample):
     def spread(self, shock: Array) -> Array:
         return propagate(self.w.sparse, _SPATIAL, shock)
 
-    @cached_property
-    def model(self) -> GM_Endog_W:
-        """The inputs are checked once, since that takes longer than a fit."""
-        return GM_Endog_W(
-            self.y,
-            self.x,
-            self.z,
-            self.w,
-            self.q,
-            method="2siv",
-            absorb=_LEVELS if self.design.periods > 1 else None,
-            robust=self.design.robust,
-            gwk=_kernel(self.design) if self.design.robust == "hac" else None,
-            clusters=_clusters(self.design),
-            progress=False,
-        )
-
-    def with_y(self, y: Array, **changes: Any) -> Fitted:
-        """The record for another y. z's equation, in its estimate, still holds."""
-        fitted = self.model._fitted
-        data = replace(fitted.data, y=y, **changes)
-        return replace(fitted, prepared=replace(fitted.prepared, data=data))
-
-    def lm_tests(self, y: Array, **changes: Any) -> Tests:
-        fitted = self.with_y(y, **changes)
-        return lm_tests(fitted.data, fitted.estimate)
-
-    def likelihood(self, y: Array, slx_lags: int) -> Fitted:
-        kind = self.model._data.covariance
-        if kind.robust:
-            # As in ML_Endog_W, which corrects White's errors for leverage too.
-            kind = replace(cast(Robust, kind), corrected=True)
-        fitted = self.with_y(y, slx_lags=slx_lags, covariance=kind)
-        estimate = _ML.estimator(fitted.data)
-        if not estimate.converged:
+    def fit(self, kind: type, y: Array, **options: Any) -> Any:
+        """Fit the outcome y with the design's effects and kind of standard errors."""
+        design = self.design
+        defaults = {
+            "absorb": _LEVELS if design.periods > 1 else None,
+            "robust": design.robust,
+            "gwk": _kernel(design) if design.robust == "hac" else None,
+            "clusters": _clusters(design),
+            "progress": False,
+        }
+        outcome = pd.Series(y, self.y.index, name="y")
+        model = kind(outcome, self.x, self.z, self.w, self.q, **(defaults | options))
+        if not model.converged:
             raise ValueError("No convergence.")
-        return replace(fitted, method=_ML, estimate=estimate)
+        return model
+
+    def lm_tests(self, y: Array, **options: Any) -> Tests:
+        """Return the LM tests for the outcome y. The quickest estimator serves."""
+        return dict(self.fit(GM_Endog_W, y, method="2siv", **options).lm_tests())
 
 
 def _points(design: _Design, of_links: bool) -> Array:
@@ -204,13 +177,13 @@ def _draw(design: _Design, seed: np.random.Generator) -> _Draw:
 
 def _neither(s: _Draw) -> Tests:
     """A kernel that covers the links leaves only the test of the lag."""
-    tests = s.model.lm_tests()
+    tests = s.lm_tests(s.y.to_numpy())
     return {"lag": tests["lag"]} if s.design.one_map else tests
 
 
 def _with_default_errors(s: _Draw) -> Tests:
     """What a user gets who leaves out `robust`."""
-    tests = s.lm_tests(s.y.to_numpy(), covariance=EqualVariances())
+    tests = s.lm_tests(s.y.to_numpy(), robust=None, clusters=None)
     return {name: tests[name] for name in ("lag", "error")}
 
 
@@ -225,15 +198,13 @@ def _error(s: _Draw) -> Tests:
 
 def _durbin(s: _Draw, y: Array, with_ratio: bool) -> Tests:
     """Wald's test is that x's total impact is one, as it is in the error model."""
-    durbin = s.likelihood(y, slx_lags=1)
-    fit = durbin.estimate
-    total = "(x + W_x) / (1 - rho) = 1"
+    durbin = s.fit(ML_Endog_W, y, slx_lags=1)
     tests = {
-        "comfac": comfac(durbin.data, fit),
-        "Wald": restriction_test(fit.betas, fit.vm, durbin.places, total, None, fit.df),
+        "comfac": durbin.comfac_test(),
+        "Wald": durbin.wald_test("(x + W_x) / (1 - rho) = 1"),
     }
     if with_ratio and not s.design.robust:
-        tests["LR"] = likelihood_ratio(durbin, s.likelihood(y, slx_lags=0))
+        tests["LR"] = durbin.lr_test(s.fit(ML_Endog_W, y))
     return tests
 
 
@@ -251,8 +222,9 @@ def _durbin_of_error(only_ratio: bool, s: _Draw) -> Tests:
 def _mundlak(slope: float, likelihood: bool, s: _Draw) -> Tests:
     assert s.x is not None
     means = s.x["x"].groupby("unit").transform("mean")
-    fitted = s.with_y(s.spread((s.y + slope * means).to_numpy()))
-    return {"Mundlak": mundlak(replace(fitted, method=_ML) if likelihood else fitted)}
+    y = s.spread((s.y + slope * means).to_numpy())
+    model = s.fit(ML_Endog_W, y) if likelihood else s.fit(GM_Endog_W, y, method="2siv")
+    return {"Mundlak": model.mundlak_test()}
 
 
 def _pvalues(run: Callable[[_Draw], Tests], s: Any) -> pd.DataFrame:

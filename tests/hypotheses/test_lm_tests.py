@@ -9,10 +9,19 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
 import spreg_endog as se
-from spreg_endog._hypotheses import lagrange as module
 
 from ..dense import full
-from ..helpers import FITS, among, call, lattice, neighbours, quietly, run, table
+from ..helpers import (
+    FITS,
+    among,
+    call,
+    lattice,
+    neighbours,
+    quietly,
+    run,
+    table,
+    using_thresholds,
+)
 
 DATA = table(rho=0.1)
 PANEL = se.dgp.panel(25, 4, rho=0.1, missing=0.1, seed=0)
@@ -113,8 +122,8 @@ def test_several_w_and_another_m_match_dense_matrices():
     assert [test.df for test in model.lm_tests().values()] == [2, 1, 2, 1]
 
 
-def tied_lagrange(y, x, dummies, w, ties, clustered_units):
-    """With `ties`, K, on the pairs that may be correlated, and an exogenous W."""
+def robust_lagrange(y, x, dummies, w, pairs, clustered_units):
+    """With `pairs`, K, on the pairs that may be correlated, and an exogenous W."""
     n = len(y)
     within = annihilator(dummies)
     r = annihilator(dummies, x)
@@ -123,19 +132,19 @@ def tied_lagrange(y, x, dummies, w, ties, clustered_units):
     df = round(np.trace(r))
     # The effects of units that lie within clusters take nothing from a cluster's sum.
     rows = n - clustered_units
-    sigma = ties * np.outer(e, e) * rows / df
-    a = (w + w.T) / 2 * (ties == 0)
+    sigma = pairs * np.outer(e, e) * rows / df
+    a = (w + w.T) / 2 * (pairs == 0)
     b = np.column_stack([r @ w @ (y - e), np.zeros(n)])
 
     lifted = e
     if clustered_units:
-        lifted = linalg.solve(linalg.sqrtm(np.eye(n) - ties * on_x), e)
-    lifted_sigma = ties * np.outer(lifted, lifted) * rows / np.trace(within)
+        lifted = linalg.solve(linalg.sqrtm(np.eye(n) - pairs * on_x), e)
+    lifted_sigma = pairs * np.outer(lifted, lifted) * rows / np.trace(within)
     mean = np.trace(on_x @ a @ (on_x - 2 * within) @ lifted_sigma)
     mean -= np.trace(on_effects @ a @ sigma)
 
     centred = r @ a @ r - np.trace(r @ a) / df * r
-    products = a * np.outer(e, e) @ ties
+    products = a * np.outer(e, e) @ pairs
     of_form = 2 * np.trace(products @ products) * rows * n / df**2
     of_form *= np.sum(centred**2) / np.sum(a**2)
     scores = b.T @ e + e @ a @ e - mean
@@ -145,34 +154,37 @@ def tied_lagrange(y, x, dummies, w, ties, clustered_units):
 
 @pytest.mark.filterwarnings("ignore::spreg_endog.SpregEndogWarning")
 @pytest.mark.parametrize("robust", ["white", "cluster", "hac"])
-def test_each_robust_kind_matches_dense_matrices(robust, monkeypatch):
-    monkeypatch.setattr(module, "_BLOCK", 500)
+@using_thresholds(block_entries=500)
+def test_each_robust_kind_matches_dense_matrices(robust):
     s = PANEL
     w = se.panel_weights(lattice(5), s.y.index)
     options = {"method": "2siv", "absorb": EFFECTS, "robust": robust}
-    ties = np.eye(len(s.y))
+    pairs = np.eye(len(s.y))
     if robust == "cluster":
         regions = options["clusters"] = s.y.index.get_level_values("unit") // 3
-        ties = np.equal.outer(*[regions.to_numpy()] * 2).astype(float)
+        pairs = np.equal.outer(*[regions.to_numpy()] * 2).astype(float)
     if robust == "hac":
         kernel = sparse.csr_array(np.eye(25) + (np.eye(25, k=1) + np.eye(25, k=-1)) / 2)
         options["gwk"] = se.panel_weights(kernel, s.y.index)
         unit, period = (s.y.index.get_level_values(name) for name in EFFECTS)
         same_period = np.equal.outer(*[period.to_numpy()] * 2)
-        ties = kernel.toarray()[np.ix_(unit, unit)] * same_period
+        pairs = kernel.toarray()[np.ix_(unit, unit)] * same_period
     model = se.GM_Endog_W(s.y, s.x, None, w, **options)
     dummies = pd.get_dummies(s.y.index.to_frame().astype(str)).to_numpy(float)
     y, x = s.y.to_numpy(), s.x.to_numpy()
-    expected = tied_lagrange(y, x, dummies, full(w), ties, 25 * (robust == "cluster"))
+    expected = robust_lagrange(
+        y, x, dummies, full(w), pairs, 25 * (robust == "cluster")
+    )
     assert_allclose(statistics(model), expected, rtol=1e-8)
 
 
-def test_probes_stand_in_for_the_traces(monkeypatch):
+def test_probes_stand_in_for_the_traces():
     model = call(FITS["2siv"], PANEL, absorb=EFFECTS)
     exact = statistics(model)
-    monkeypatch.setattr(module, "probe_count", lambda *_: 1)
-    assert_allclose(statistics(model), exact, rtol=0.03)
-    assert statistics(model) != exact
+    with using_thresholds(exact_entries=0):
+        probed = statistics(model)
+    assert_allclose(probed, exact, rtol=0.03)
+    assert probed != exact
 
 
 @pytest.mark.slow

@@ -17,10 +17,10 @@ from ..helpers import (
     call,
     lattice,
     neighbours,
-    prefer,
     quietly,
     run,
     table,
+    using_thresholds,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_endog.SpregEndogWarning")
@@ -105,14 +105,14 @@ def test_other_rows_and_other_objects_are_refused():
         call(ML, PANEL, time_lag=True, absorb="unit").lr_test(call(ML, PANEL))
 
 
-def test_approximate_determinants_leave_the_ratio_alone(monkeypatch):
+def test_approximate_determinants_leave_the_ratio_alone():
     s = se.dgp.endog_w(n=2500, seed=0)
     exact = call(ML, s, slx_lags=1, logdet="exact")
     expected = exact.lr_test(exact.refit(slx_lags=0)).statistic
-    prefer(monkeypatch, "approx")
-    probed = exact.refit(logdet="approx")
-    assert probed._fit.ml.accuracy.noise > 0
-    found = probed.lr_test(probed.refit(slx_lags=0)).statistic
+    with using_thresholds(path="approx"):
+        probed = exact.refit(logdet="approx")
+        found = probed.lr_test(probed.refit(slx_lags=0)).statistic
+    assert abs(probed.logll - exact.logll) > 1e-6
     assert_allclose(found, expected, atol=0.05)
 
 
@@ -307,9 +307,9 @@ def test_the_ratio_names_a_filter_that_the_larger_model_lacks(larger, smaller, l
         run(ML, DATA, slx_lags=2, **larger).lr_test(run(ML, DATA, **smaller))
 
 
-def test_a_ratio_between_different_probed_determinants_warns(monkeypatch):
-    monkeypatch.setattr("spreg_endog._hypotheses.likelihood_ratio._HARMLESS", 0.001)
-    larger = run(ML, DATA, m="links", logdet="approx")
+@using_thresholds(most_probes=16)
+def test_a_ratio_between_different_probed_determinants_warns():
+    larger = call(ML, se.dgp.endog_w(900, rho=0.9, seed=0), m="links", logdet="approx")
     with pytest.warns(se.ApproximationWarning, match="add noise"):
         larger.lr_test(larger.refit(m=None))
 
@@ -334,3 +334,84 @@ def test_mundlaks_test_with_regimes_finds_correlated_effects():
     assert (
         call(ML, sample, absorb=EFFECTS, regimes=regimes).mundlak_test().pvalue < 0.01
     )
+
+
+def with_holes():
+    """Return a panel whose effects are correlated with x, and its weights."""
+    frame = se.dgp.panel(49, 8, seed=0).to_frame()
+    frame["year"] = 2000 + frame.index.get_level_values("period")
+    frame["x2"] = np.random.default_rng(0).normal(size=len(frame))
+    frame = frame.drop(frame.sample(12, random_state=0).index)
+    return frame, se.panel_weights(lattice(7), frame.index)
+
+
+@pytest.mark.parametrize("kind", [se.ML_Endog_W, se.GM_Endog_W, se.GS2SLS_Het])
+@pytest.mark.parametrize("time", ["C(year)", "year", "poly(year, 2)"])
+def test_what_changes_only_over_time_has_no_mean_to_test(kind, time):
+    frame, w = with_holes()
+    found = kind.from_formula(f"y ~ {time} + x | unit", frame, w).mundlak_test()
+    frame["mean_x"] = frame.x.groupby("unit").transform("mean")
+    by_hand = kind.from_formula(
+        f"y ~ {time} + x + mean_x",
+        frame,
+        w,
+        slx_lags=1,
+        slx_vars=["mean_x"],
+        robust="cluster",
+        clusters="unit",
+    )
+    assert_same_wald(found, by_hand.wald_test("mean_x, W_mean_x"))
+
+
+def outcomes(frame, w, tests, **options):
+    model = se.ML_Endog_W.from_formula("y ~ x + x2", frame, w, z="z", **options)
+    found = {
+        "lm": lambda: model.lm_tests().values(),
+        "lr": lambda: [model.lr_test(model.refit(slx_lags=0))],
+        "comfac": lambda: [model.comfac_test()],
+        "mundlak": lambda: [model.mundlak_test()],
+        "wald": lambda: [model.wald_test("W_x / x = rho, W_x2 = 0")],
+    }
+    results = [test for name in tests for test in found[name]()]
+    return [(test.statistic, test.df, test.df_resid or 0) for test in results]
+
+
+@pytest.mark.parametrize(
+    ("tests", "options"),
+    [
+        (["lm", "lr", "comfac", "wald"], {}),
+        (
+            ["lm", "comfac", "mundlak", "wald"],
+            {"absorb": "unit", "robust": "cluster", "clusters": "unit"},
+        ),
+    ],
+)
+def test_no_test_depends_on_the_units_or_the_origin_of_a_variable(tests, options):
+    frame, w = with_holes()
+    changed = frame.assign(
+        y=frame.y * 1e3 + 1e5, x=frame.x * 1e7 + 1e9, x2=frame.x2 / -1e5, z=frame.z + 50
+    )
+    expected, found = (
+        outcomes(each, w, tests, slx_lags=1, **options) for each in (frame, changed)
+    )
+    assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("robust", [None, "white"])
+def test_the_regressors_of_rows_without_a_time_lag_count_in_no_test(robust):
+    frame, w = with_holes()
+    has_lag = frame.year.groupby("unit").diff() == 1
+    changed = frame.assign(x=frame.x.where(has_lag, 100.0))
+    expected, found = (
+        outcomes(each, w, ["lm"], time_lag=True, robust=robust)
+        for each in (frame, changed)
+    )
+    assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_the_ratio_warns_of_an_unstable_fit():
+    s = se.dgp.panel(25, 12, rho=0.3, gamma=0.8, seed=0)
+    explosive = call(ML, s, time_lag=True, slx_lags=1)
+    assert explosive.params["L_y"] + explosive.params["LW_y"] + explosive.rho > 1
+    with pytest.warns(se.StabilityWarning, match="is unstable, so the likelihood"):
+        explosive.lr_test(explosive.refit(slx_lags=0))

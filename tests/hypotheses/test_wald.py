@@ -1,4 +1,4 @@
-"""Wald tests: how restrictions are read, and their law under few clusters."""
+"""Wald tests: how restrictions are read, and their distribution under few clusters."""
 
 import math
 
@@ -12,7 +12,7 @@ import spreg_endog as se
 from spreg_endog._hypotheses.restrictions import parse
 from spreg_endog._hypotheses.wald import restriction_test, zero_test
 
-from ..helpers import FITS, every_model, run, table
+from ..helpers import FITS, every_model, lattice, quietly, run, table
 
 MODEL = run(FITS["het"], table())
 PLACES = {"a": 0, "b": 1, "c": 2}
@@ -181,3 +181,108 @@ def test_a_nonlinear_restriction_reads_odd_names_and_states_its_null():
 def test_a_faulty_nonlinear_restriction_is_refused(restriction, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         MODEL.wald_test(restriction)
+
+
+def with_terms():
+    frame = table().assign(
+        g=np.tile(["east", "n w", "1-2"], 48), k=np.tile([1, 2, 3, 4], 36)
+    )
+    frame["per head"] = frame.q1**2
+    frame["band"] = pd.cut(frame.q2, [-9, 0, 9])
+    formula = (
+        "y ~ a*b + I(a**2) + {b**2} + np.log(b) + I((a*0.50)*b**2) + C(g) + band"
+        ' + a:C(k, Treatment(2)) + I(`per head`**2) + I(g=="east"):b + q1:band'
+        " + poly(q2,degree=2)"
+    )
+    return quietly(se.ML_Endog_W.from_formula, formula, frame, lattice(), slx_lags=1)
+
+
+TERMS = with_terms()
+
+
+@pytest.mark.parametrize(
+    ("typed", "name"),
+    [
+        ("I(a**2)", "I(a ** 2)"),
+        ("W_I(a**2)", "W_I(a ** 2)"),
+        ("{b**2}", "b ** 2"),
+        ("np.log( b )", "np.log(b)"),
+        ("I((a*0.50)*b**2)", "I(a * 0.5 * b ** 2)"),
+        ("b:a", "a:b"),
+        ("b : a", "a:b"),
+        ("W_b:a", "W_a:b"),
+        ("g[east]", "C(g)[T.east]"),
+        ("W_g[T.n w]", "W_C(g)[T.n w]"),
+        ("C(k,Treatment(2))[3]:a", "a:C(k, Treatment(2))[T.3]"),
+        ("I(`per head`**2)", "I(`per head` ** 2)"),
+        ('b:I(g=="east")', "I(g == 'east'):b"),
+        ("band[(0, 9]]", "band[T.(0, 9]]"),
+        ("poly(q2,degree=2)[2]", "poly(q2, degree=2)[2]"),
+    ],
+)
+def test_a_term_is_found_as_it_was_typed(typed, name):
+    j = TERMS.name_x.index(name)
+    expected = (TERMS.betas[j, 0] - 1) ** 2 / TERMS.vm[j, j]
+    for term in (typed, f"`{typed}`"):
+        for test in (
+            TERMS.wald_test(f"2*{term} - 1 = 1"),
+            TERMS.wald_test([term], 1),
+            TERMS.wald_test(f"log(exp({term})) = 1"),
+            TERMS.wald_test(lambda b, term=term: b[term], 1),
+            TERMS.wald_test(lambda b, term=term: b[[term]], 1),
+            TERMS.wald_test(pd.Series({term: 1.0}), 1),
+        ):
+            assert_allclose(test.statistic, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "typed", ["I(a**3)", "g[west]", "g", "a:a", "b:W_a", "np.log(a)", "`perhead`"]
+)
+def test_a_term_that_is_not_in_the_model_is_refused(typed):
+    with pytest.raises(ValueError, match="Cannot read"):
+        TERMS.wald_test(typed)
+
+
+def test_a_spelling_that_fits_two_terms_is_refused():
+    places = {"g[T.u]:a": 0, "a:g[u]": 1}
+    assert_allclose(parse("a:g[u]", places, 2)[0], [[0, 1]])
+    with pytest.raises(ValueError, match="Cannot read"):
+        parse("g[u]:a", places, 2)
+
+
+def test_a_bare_power_is_algebra_even_if_a_term_is_spelt_so():
+    with pytest.warns(se.FormulaWarning, match="read as algebra"):
+        test = TERMS.wald_test("b**2 = 1")
+    assert_allclose(test.statistic, TERMS.wald_test("b * b = 1").statistic)
+
+
+def test_a_long_sum_is_evaluated():
+    total = " + ".join(["a"] * 1000)
+    for long, short in ((total, "1000 * a"), (f"{total} + exp(b)", "1000*a + exp(b)")):
+        found, expected = (MODEL.wald_test(text, 2900) for text in (long, short))
+        assert_allclose(found.statistic, expected.statistic, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (" + ".join(["a"] * 1500), "1,000 operations"),
+        (" * ".join(["a"] * 20_000), "1,000 operations"),
+        ("-" * 9000 + "a", "1,000 operations"),
+        ("exp(" + "-" * 9000 + "a)", "1,000 operations"),
+        ("**".join(["a"] * 5000), "1,000 operations"),
+        ("(" * 500 + "a" + ")" * 500, "200 nested brackets"),
+        ("exp(" * 500 + "a" + ")" * 500, "200 nested brackets"),
+        ("a + " * 100_000 + "a", "200,000 characters"),
+        (", ".join(["a"] * 5000), "follows from"),
+        ("a = 9**9**9**9", "infinity"),
+        ("a = 10**200", "1e154"),
+        ("a**1e9 = 1", "infinity"),
+        ("a**400 = 1", "1e154"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_an_absurd_restriction_is_refused_in_few_words(text, cause):
+    with pytest.raises(ValueError, match=cause) as caught:
+        MODEL.wald_test(text)
+    assert len(str(caught.value)) < 700

@@ -101,7 +101,7 @@ def test_main_job(capsys, monkeypatch):
     words = " ".join(text.split())
     assert "No test at 5% finds a fault" in words
     assert "cannot be told from zero under shared shocks" in words
-    assert words.endswith("is explained as well by them.")
+    assert words.endswith("is explained as well by the errors.")
 
 
 def papers_figures():

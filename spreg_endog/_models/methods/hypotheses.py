@@ -1,4 +1,4 @@
-"""A fitted model's tests of its coefficients and instruments."""
+"""This module holds a fitted model's tests of its coefficients and instruments."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ from .model import FittedModel, watched_method
 def wald_test(
     self: FittedModel, restrictions: Any, values: Any = None
 ) -> HypothesisTest:
-    """Test restrictions on `betas`; nonlinear ones by the delta method.
+    """Test restrictions on `betas`. Nonlinear ones are tested by the delta method.
 
     Parameters
     ----------
@@ -33,7 +33,10 @@ def wald_test(
         bare names, to test against zero; the matrix R of ``R b = r``; or the function
         g of ``g(b) = r``, which gets a Series of the coefficients by name.
         ``rho`` and ``lam`` stand for those coefficients unless a variable
-        has that name, or there are several lag matrices.
+        has that name, or there are several lag matrices. A formula's term may be
+        written as it was typed, with or without backticks: ``I(a**2)``, ``b:a`` for
+        ``a:b``, or ``g[east]`` for ``C(g)[T.east]``. One text may have up to 200,000
+        characters, and 1,000 operations in a row.
     values : array_like, optional
         The right-hand side r; zero by default.
 
@@ -110,7 +113,7 @@ def chow_test(self: FittedModel, variable: str | None = None) -> HypothesisTest:
 
 @watched_method
 def lm_tests(self: FittedModel) -> dict[str, HypothesisTest]:
-    """Lagrange multiplier tests for a lag of y and for a lag of the error.
+    """Return the Lagrange multiplier tests for a lag of y and for a lag of the error.
 
     They are score tests at least squares, without Wy and lambda, but with the model's
     regressors, effects, control terms and kind of standard errors. The error's weights
@@ -130,15 +133,16 @@ def lm_tests(self: FittedModel) -> dict[str, HypothesisTest]:
     >>> [name for name, test in model.lm_tests().items() if test.pvalue < 0.01]
     ['lag', 'error', 'robust lag']
     """
-    return lagrange.lm_tests(self._data, self._fit)
+    return lagrange.lm_tests(self._fitted)
 
 
 def lr_test(self: FittedModel, smaller: Any) -> HypothesisTest:
-    """The likelihood-ratio test of a model that is nested in this one.
+    """Test a model that is nested in this one, by the likelihood ratio.
 
-    Both must be likelihoods of the same y, z and effects, with ``robust=None``. Any
-    other pair is refused, with the cause. x is in z's equation too, so leaving a column
-    out of a model with z restricts both equations.
+    Both must be likelihoods of the same y, z and effects, with ``robust=None``, and
+    must have converged. Any other pair is refused, with the cause. A fit that is
+    unstable gives a warning. x is in z's equation too, so leaving a column out of a
+    model with z restricts both equations.
 
     Parameters
     ----------
@@ -166,9 +170,10 @@ def lr_test(self: FittedModel, smaller: Any) -> HypothesisTest:
 
 
 def comfac_test(self: FittedModel) -> HypothesisTest:
-    """Wald's test of a Durbin model against the error model: theta = -rho beta.
+    """Test the common factor restriction of a Durbin model: theta = -rho beta.
 
-    Every regressor needs its lag; the constant, the effects and the control terms do
+    Under this restriction, the Durbin model is the spatial error model. Every
+    regressor needs its lag; the constant, the effects and the control terms do
     not. Time lags add ``LW_y = -rho * L_y``. With several `slx_lags`, the null is an
     error model that has one lag of x fewer.
 
@@ -186,7 +191,7 @@ def comfac_test(self: FittedModel) -> HypothesisTest:
     >>> ML_Endog_W(s.y, s.x, s.z, s.w, s.q, slx_lags=1).comfac_test().df
     1
     """
-    return comfac(self._data, self._fit)
+    return comfac(self._fitted)
 
 
 @watched_method
@@ -196,7 +201,8 @@ def mundlak_test(self: FittedModel) -> HypothesisTest:
     It refits with the units' means of x and q, and the spatial lags of x's means, in
     place of any unit effects, and tests their coefficients. The errors are clustered
     by unit, beside any clusters or kernel that the model has. The other effects and
-    z's control stay. A rejection calls for fixed effects.
+    z's control stay. A rejection calls for fixed effects. A variable that changes
+    only over time, such as a year's dummy or a trend, gets no mean.
 
     Returns
     -------
