@@ -1,7 +1,7 @@
 """Checked arrays: what every estimator takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +9,9 @@ from scipy.sparse import csgraph
 
 from .._base.typing import Array, Matrix
 from .._covariance.form_correction import FormCorrection
-from .._covariance.kinds import Covariance, Source
+from .._covariance.kinds import Covariance, ResidualSum
 from .._covariance.quadratic import AbsorbedForms, QuadraticForms
+from .._linalg.basis import RANK_TOLERANCE, orthonormal
 from .._linalg.mixture import Mixture
 from .._linalg.operator import Operator
 from .._projection.effect_traces import EffectTraces, EffectTraceSeries
@@ -96,7 +97,7 @@ class Data:
         """Of a residual, or of several together. As in spreg, it divides by df(0)."""
         return residuals.T @ residuals / self.df()
 
-    def covariance_of(self, sources: Sequence[Source]) -> Array:
+    def covariance_of(self, sources: Sequence[ResidualSum]) -> Array:
         """The covariance of weighted sums of residuals, of the model's kind."""
         return self.covariance(sources, self.df())
 
@@ -116,6 +117,21 @@ class Data:
     def lagged(self) -> Array:
         """A mask of the columns of x that `slx_lags` lags."""
         return self.x.varies if self.slx_vars is None else self.slx_vars
+
+    @cached_property
+    def can_be_lagged(self) -> Array:
+        """Mark the columns of x whose spatial lag would add something to the model.
+
+        A lag adds nothing if the fixed effects and the regressors other than such lags
+        span it. Under a row-standardised W, that is so for trends and year dummies.
+        """
+        others = replace(self, slx_lags=0, slx_z=()).regressors
+        lags = self.within(self.split(self.x.every_lag(self.w, 1)[0]).values)
+        new = orthonormal(self.within(others.values)).residual(lags)
+        adds = np.linalg.norm(new, axis=0) > RANK_TOLERANCE * np.linalg.norm(
+            lags, axis=0
+        )
+        return self.x.varies & adds.reshape(self.n_regimes, self.x.k).any(axis=0)
 
     @property
     def n_regimes(self) -> int:
@@ -339,12 +355,6 @@ class Data:
         """
         if self.past is None or not self.needs_predetermined:
             return self.project(columns)
-        if self.common is not None:
-            raise ValueError(
-                "With time_lag and factors no instrument is valid: removing a factor "
-                "mixes every period's error into every other's. The likelihood "
-                "corrects for that, so use ML_Endog_W."
-            )
         strict = [self.included.take(slice(self.time_places_of_z.start)), self.excluded]
         if not self.z_with_past:
             # W is then settled apart from y's past, and so are the lags of x.

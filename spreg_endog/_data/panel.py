@@ -29,8 +29,11 @@ class Absorbed:
         self.own = self.full = Projection(codes)
         rng = np.random.default_rng(0)
         lags = [m.sparse @ dummies(each) for each in codes] if m is not None else []
+        # The effect of an island has no lag, and a column of zeros cannot be scaled.
         extra = [
-            lag for lag in lags if self.own(lag @ rng.normal(size=lag.shape[1])).any()
+            lag[:, abs(lag).sum(axis=0) > 0]
+            for lag in lags
+            if self.own(lag @ rng.normal(size=lag.shape[1])).any()
         ]
         if extra:
             self.full = Projection(codes, extra)

@@ -10,7 +10,7 @@ from .._base import options
 from .._base.notes import Note
 from .._base.typing import Array, Matrix
 from .._covariance.kinds import Covariance, EqualVariances, Robust
-from .._covariance.nested_effects import nested_groups, sparing
+from .._covariance.nested_effects import nested_groups, with_nested_effects
 from .._data.panel import Absorbed
 from ..exceptions import FewClustersWarning, KernelWarning
 from .rows.groups import factors_in, read_groups
@@ -66,7 +66,8 @@ class Errors:
         if self.robust is None:
             return EqualVariances(singletons), []
         kernel, notes = self._kernel(units)
-        ways = self._ways(units, clues, informative)
+        ways, label_notes = self._ways(units, clues, informative)
+        notes = label_notes + notes
         for name, codes in ways:
             notes += _few_clusters(name, codes[informative])
         kind = Robust.of(
@@ -79,7 +80,7 @@ class Errors:
             counts=[len(pd.unique(codes[informative])) for _, codes in ways],
         )
         if absorbed is not None:
-            kind = sparing(kind, absorbed.own.factors)
+            kind = with_nested_effects(kind, absorbed.own.factors)
         return kind, notes
 
     def _kernel(self, units: Units) -> tuple[Matrix | None, list[Note]]:
@@ -95,10 +96,10 @@ class Errors:
 
     def _ways(
         self, units: Units, clues: Clues, informative: Array
-    ) -> list[tuple[str, Array]]:
+    ) -> tuple[list[tuple[str, Array]], list[Note]]:
         """Each way of clustering: what to call it, and each row's cluster."""
         if self.clusters is None:
-            return []
+            return [], []
         columns = factors_in(self.clusters, len(units.index))
         if not 1 <= len(columns) <= 2:
             raise ValueError(
@@ -108,8 +109,11 @@ class Errors:
                 "such as data.groupby(columns).ngroup()."
             )
         ways = []
+        notes = []
         for place, column in enumerate(columns, 1):
-            codes, levels = read_groups(column, "clusters", units, clues)
+            groups = read_groups(column, "clusters", units, clues)
+            codes, levels = groups.codes, groups.levels
+            notes += groups.notes
             name = f" by {levels.name or f'column {place}'}" if columns[1:] else ""
             if len(pd.unique(codes[informative])) < 2:
                 aside = "" if informative.all() else ", beside the effects' singletons"
@@ -119,8 +123,8 @@ class Errors:
             # Groups that lie within the other way's tie no further pair.
             for (_, inner), outer in (ways, ways[::-1]):
                 if nested_groups(inner, outer[1]).all():
-                    return [outer]
-        return ways
+                    return [outer], notes
+        return ways, notes
 
 
 def _few_clusters(name: str, codes: Array) -> list[Note]:

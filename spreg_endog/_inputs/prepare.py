@@ -11,15 +11,16 @@ from .._base.notes import Note
 from .._base.typing import Array, Matrix, Names
 from .._data.data import Columns, Data
 from .._linalg.operator import Operator
-from ..exceptions import AlignmentWarning, ConstantWarning
+from ..exceptions import AlignmentWarning
 from .covariance_options import Errors
+from .model_options import ZOptions, check_wz, read_slx_vars, without_redundant_lags
+from .option_limits import limited_count, require_room_for_columns
 from .panel.factor_grid import with_unit_and_period
 from .panel.timeline import Timeline, read_time_lag
-from .rank import check_rank, undo_rounding
+from .rank import Dropped, check_rank, drop_columns, undo_rounding
 from .rows.groups import (
     Groups,
     absorbing,
-    cluster_notes,
     columns_among,
     factors_in,
     read_effects,
@@ -30,15 +31,21 @@ from .rows.groups import (
 from .rows.labels import category_notes
 from .rows.matching import Clues, Units, match, read_ids
 from .rows.panel_evidence import index_the_rows, stacked_the_other_way
-from .rows.read_columns import Encoding, Table
-from .rows.variables import Variables
-from .slx import check_wz, read_slx_vars
+from .rows.read_columns import EncodedColumns, Encoding
+from .rows.variables import DataArguments
 from .weights.error_weights import Dependence, read_others
 from .weights.lazy import doubts_about
-from .weights.read_weights import Placed, arranged, island_notes, place_beside, read_for
+from .weights.read_weights import (
+    Named,
+    Placed,
+    arranged,
+    island_notes,
+    named_weights,
+    place_beside,
+    read_for,
+    require_distinct,
+)
 from .weights.recipe import Recipe, recipe_for
-from .weights.several import Named, named_weights, require_distinct
-from .z_options import ZOptions
 
 
 @dataclass(frozen=True)
@@ -53,14 +60,19 @@ class Prepared:
     # The fitted rows' units and periods; None if the data are not a panel.
     timeline: Timeline | None
     encodings: dict[str, Encoding]
-    # The columns of x as given, and those of them that are not constant.
+    # The columns of x as given, and those of them that the fit leaves out.
     name_x: tuple[str, ...]
-    kept_x: Array
+    dropped_x: Dropped
     z_role: str
     # How each lag matrix was built, and how M is made from z, where that is known.
     built_by: tuple[Recipe | None, ...]
     m_recipe: Recipe | None
     notes: list[Note]
+
+    @property
+    def kept_x(self) -> Array:
+        """Mark the columns of x, as it was given, that the model keeps."""
+        return self.dropped_x.kept
 
     @property
     def recipes(self) -> tuple[Recipe | None, ...]:
@@ -99,10 +111,10 @@ def prepare(
     """
     constant = options.flag("constant", constant)
     z_in_x = options.flag("z_in_x", z_in_x)
-    slx_lags = options.count("slx_lags", slx_lags, 0)
+    slx_lags = limited_count("slx_lags", slx_lags, 0)
     time_lag = read_time_lag(time_lag)
     z_role = "z" if "z" in variables else "yend"
-    arguments = Variables(variables)
+    arguments = DataArguments(variables)
     if z_role == "z" and not arguments.has("z"):
         _check_without_z(optional_z, arguments.has("q"), z_in_x)
         dependence = dependence.without_z()
@@ -126,7 +138,9 @@ def prepare(
         further = [place_beside(v.weights, given, v.role).matrix for v in named[1:]]
         whole = {"y": tables["y"]}
         if time_lag == "system" and arguments.has("z"):
-            whole = Variables({role: variables[role] for role in "yz"}).read(True, None)
+            whole = DataArguments({role: variables[role] for role in "yz"}).read(
+                True, None
+            )
         whole_y, whole_z = (_columns(whole, role).values for role in "yz")
         past = timeline.past(whole_y[:, 0], [first_matrix, *further], whole_z)
         tables["y"] = tables["y"].only(fitted)
@@ -144,9 +158,15 @@ def prepare(
     w_iv, m, m_recipe, doubts = read_others(dependence, lags[0], recipes[0], units, z)
     notes += doubts
 
+    first_period = tables["x"].left_out if "x" in tables else None
+    period = timeline.period if timeline is not None and time_lag else None
+    dropped, doubts = drop_columns(x, has_constant, first_period, period)
+    notes += doubts
+    kept_x = dropped.kept
+
     split = None
     if regimes is not None:
-        width = x.varies.sum() + 1 + (z.k if z_in_x else 0)
+        width = x.varies[kept_x].sum() + 1 + (z.k if z_in_x else 0)
         split, doubts = read_regimes(regimes, units, clues, width)
         notes += doubts
     filters = m if dependence.error_lag or dependence.z_lag else None
@@ -166,10 +186,8 @@ def prepare(
         tables = undo_rounding(tables, has_constant, absorbed.full)
         y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
     covariance, doubts = errors.read(units, clues, absorbed)
-    notes += cluster_notes(errors.clusters, units, clues) + doubts
+    notes += doubts
 
-    kept_x = x.varies if has_constant else np.ones(x.k, bool)
-    notes += _constant_notes(x, kept_x)
     encodings = {role: table.encoding for role, table in tables.items()}
     notes += _category_notes(encodings)
     slx_x, slx_z = read_slx_vars(slx_vars, slx_lags, x, z, encodings.get("x"), kept_x)
@@ -198,8 +216,16 @@ def prepare(
         z_terms=z_terms.read(x.take(kept_x), z),
     )
     check_wz(data, z_role)
-    data.require_rows(data.regressors.k + 1)
-    notes += check_rank(data, y, z_role, optional_z)
+    lag_count = slx_lags * (data.lagged.sum() + len(slx_z)) * data.n_regimes
+    require_room_for_columns(data.n, int(lag_count), "slx_lags")
+    try:
+        notes += check_rank(data, y, z_role, optional_z)
+    except ValueError:
+        # Redundant lags are sought only now, so that other models do not pay for it.
+        if not slx_lags:
+            raise
+        data = without_redundant_lags(data)
+        notes += check_rank(data, y, z_role, optional_z)
     return Prepared(
         data=data,
         units=units,
@@ -208,7 +234,7 @@ def prepare(
         timeline=timeline,
         encodings=encodings,
         name_x=x.names,
-        kept_x=kept_x,
+        dropped_x=dropped,
         z_role=z_role,
         built_by=tuple(recipes),
         m_recipe=m_recipe if z_role == "z" else None,
@@ -248,7 +274,7 @@ def _timeline(
     return Timeline.required(ids, "factors") if factors else Timeline.if_panel(ids, w)
 
 
-def _columns(tables: dict[str, Table], role: str) -> Columns:
+def _columns(tables: dict[str, EncodedColumns], role: str) -> Columns:
     """Those of one role; none if it was left out."""
     if role not in tables:
         return Columns(np.empty((len(tables["y"].columns.values), 0)), ())
@@ -320,11 +346,3 @@ def _category_notes(encodings: dict[str, Encoding]) -> list[Note]:
         for levels in filter(None, encoding.levels):
             notes += category_notes(levels[0], role)
     return notes
-
-
-def _constant_notes(x: Columns, kept: Array) -> list[Note]:
-    if kept.all():
-        return []
-    dropped = ", ".join(map(repr, x.take(~kept).names))
-    text = f"Dropped {dropped} from x: it is constant, and the model adds its own."
-    return [(ConstantWarning, text)]

@@ -1,23 +1,24 @@
 """Refuse variables that repeat one another, to the precision that they came in."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.notes import Note
+from .._base.typing import Array
 from .._data.data import Columns, Data, join
-from .._linalg.basis import independent_columns, r_factor, spanning
+from .._linalg.basis import independent_columns, orthonormal, r_factor, spanning
 from .._projection.effects import Projection
-from ..exceptions import IdentificationWarning
-from .rows.read_columns import Table
+from ..exceptions import ConstantWarning, IdentificationWarning
+from .rows.read_columns import EncodedColumns, preview
 
 # Rounding to six or seven digits leaves about this share of a standard deviation.
 NEARLY_ABSORBED = 1e-5
 
 
 def undo_rounding(
-    tables: dict[str, Table], constant: bool, effects: Projection | None = None
-) -> dict[str, Table]:
+    tables: dict[str, EncodedColumns], constant: bool, effects: Projection | None = None
+) -> dict[str, EncodedColumns]:
     """Make exact any combination that only the rounding of narrow floats spoils.
 
     The combination may include fixed effects. The checks that follow then treat it as
@@ -57,8 +58,110 @@ def undo_rounding(
     return out
 
 
+@dataclass(frozen=True)
+class Dropped:
+    """These are the columns of x that a fit leaves out, because others determine them.
+
+    With k columns of x, of which d are dropped, the fitted rows satisfy
+    ``x[:, ~kept] = [1, x[:, kept]] @ relation``, where `relation` is (1 + k - d, d).
+    """
+
+    names: tuple[str, ...]
+    kept: Array
+    relation: Array
+
+    def require_unchanged(self, x: Array) -> None:
+        """Refuse new rows of x, with all k columns, that break the fit's relation."""
+        others = np.column_stack([np.ones(len(x)), x[:, self.kept]])
+        error = np.abs(x[:, ~self.kept] - others @ self.relation)
+        rounding = 1e-6 * np.abs(others).max(axis=0) @ np.abs(self.relation)
+        if (moved := (error > rounding).any(axis=0)).any():
+            raise ValueError(
+                f"The columns {preview(np.array(self.names, object)[moved])} of x were "
+                "constant in the fit, or fixed by its other columns, so the effect of "
+                "changing them is not identified."
+            )
+
+
+def drop_columns(
+    x: Columns, constant: bool, first_period: Array | None, period: Array | None
+) -> tuple[Dropped, list[Note]]:
+    """Choose the columns of x to leave out, and return any warnings about them.
+
+    A constant column goes if the model has its own `constant`. With time lags, x has
+    lost the rows `first_period`, and `period` is each remaining row's. The dummy of the
+    first period is then zero. If that period was the base category, the other dummies
+    now sum to one, and the first of them becomes the base.
+    """
+    kept = x.varies.copy() if constant else np.ones(x.k, bool)
+    if first_period is not None:
+        kept &= x.values.any(axis=0)
+        while (base := _new_base(x, kept, constant, first_period)) is not None:
+            kept[base] = False
+    relation = np.zeros((1 + kept.sum(), x.k - kept.sum()))
+    notes: list[Note] = []
+    for place, j in enumerate(np.flatnonzero(~kept).tolist()):
+        column = x.values[:, j]
+        if x.varies[j]:
+            basis = orthonormal(_beside_constant(x.values[:, kept], constant))
+            relation[basis.kept, place] = basis.coefficients(column)
+            reason = "other columns determine it once the first period is set aside"
+        else:
+            relation[0, place] = column[0]
+            reason = "it is constant, and the model adds its own"
+        if not _is_period_dummy(column, j, first_period, period):
+            notes.append((ConstantWarning, f"Dropped {x.names[j]!r} from x: {reason}."))
+    return Dropped(x.take(~kept).names, kept, relation), notes
+
+
+def _beside_constant(values: Array, constant: bool) -> Array:
+    """Put a column of ones before these, or of zeros if there is no constant."""
+    return np.column_stack([np.full(len(values), float(constant)), values])
+
+
+def _new_base(
+    x: Columns, kept: Array, constant: bool, first_period: Array
+) -> int | None:
+    """Return a column that is collinear with others only for want of the first period.
+
+    It is the first of the collinear columns that is zero throughout that period. So in
+    a + a:C(year) an interaction goes, and not a. Return None if there is none.
+    """
+    places = np.append(-1, np.flatnonzero(kept))
+    earlier = _beside_constant(first_period[:, kept], constant)
+    is_candidate = ~np.nan_to_num(earlier).any(axis=0) & (places >= 0)
+    if not is_candidate.any():
+        return None
+    values = _beside_constant(x.values[:, kept], constant)
+    basis = orthonormal(values)
+    lengths = np.linalg.norm(values, axis=0)
+    for j in np.setdiff1d(np.arange(1, len(places)), basis.kept):
+        weights = np.zeros(len(places))
+        weights[basis.kept] = basis.coefficients(values[:, j])
+        weights[j] = -1.0
+        involved = np.abs(weights) * lengths > 1e-7 * lengths[j]
+        terms = earlier[:, involved] * weights[involved]
+        # A missing value in the first period counts as breaking the relation.
+        holds = np.abs(terms.sum(axis=1)) <= 1e-7 * np.abs(terms).sum(axis=1)
+        if not holds.all() and (involved & is_candidate).any():
+            return int(places[np.argmax(involved & is_candidate)])
+    return None
+
+
+def _is_period_dummy(
+    column: Array, j: int, first_period: Array | None, period: Array | None
+) -> bool:
+    """Say whether column j of x, with time lags, is the dummy of a single period."""
+    if first_period is None or period is None:
+        return False
+    if not column.any():
+        return bool((first_period[:, j] == 1).all())
+    return np.array_equal(column, period == period[np.argmax(column)])
+
+
 def check_rank(data: Data, y: Columns, z_role: str, optional_z: bool) -> list[Note]:
     """Refuse collinear regressors, and a y that the other columns reproduce."""
+    data.require_rows(data.regressors.k + 1)
     others = [data.q] if data.z_in_x else [data.z, data.q]
     if z_role == "z":
         _require_z_to_vary(data, optional_z)

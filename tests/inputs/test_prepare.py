@@ -1,52 +1,48 @@
-"""What the estimators are handed: no z, several lag matrices, a period set aside."""
+"""The arguments meet one another: no z, several lag matrices, a period set aside."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from libpysal.weights import W
+from numpy.testing import assert_allclose
 from scipy import sparse
 
 import spreg_endog as se
-from spreg_endog._inputs.covariance_options import Errors
-from spreg_endog._inputs.prepare import prepare
-from spreg_endog._inputs.rows.groups import read_groups
-from spreg_endog._inputs.rows.matching import Clues
-from spreg_endog._inputs.weights.error_weights import Dependence
-from spreg_endog._inputs.weights.read_weights import read_beside
 
 from ..dense import full
-from ..helpers import among, lattice, neighbours, run, table
+from ..helpers import FITS, among, ignoring, lattice, neighbours, run, table
 
+pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 FRAME = table()
+INDEX = pd.MultiIndex.from_product([range(36), range(4)], names=["unit", "year"])
 
 
-def prepared(w, frame=FRAME, z="z", q=None, dependence=None, **options):
-    columns = {"y": "y", "x": ["a", "b"], "z": z, "q": q}
-    variables = {k: (None if v is None else frame[v], None) for k, v in columns.items()}
-    defaults = {"ids": None, "constant": True, "slx_lags": 0, "z_in_x": False}
-    defaults |= {"errors": Errors(), "optional_z": True, "several_w": True}
-    dependence = dependence or Dependence(None, False, False)
-    return prepare(variables, w, dependence, **(defaults | options))
+def fit(w, frame=FRAME, **options):
+    return run(FITS["2siv"], frame, w, **({"q": None} | options))
 
 
 def relabelled(w, order):
-    """The same weights with text ids, listed in this order."""
+    """Return the same weights with text ids, listed in this order."""
     links = {f"u{i}": [f"u{j}" for j in w.neighbors[i]] for i in order}
     values = {f"u{i}": w.weights[i] for i in order}
     return W(links, values, id_order=list(links), silence_warnings=True)
 
 
+def assert_same(model, expected):
+    assert_allclose(model.betas, expected.betas, rtol=1e-7)
+    assert_allclose(model.std_err, expected.std_err, rtol=1e-7)
+
+
 def test_without_z_there_is_no_equation_for_it():
     m = neighbours(144)
-    data = prepared(lattice(), z=None, dependence=Dependence(m, True, True)).data
-    assert data.z.values.shape == (144, 0)
-    assert (data.error_lag, data.z_lag) == (True, False)
-    data = prepared(lattice(), z=None, dependence=Dependence(m, False, True)).data
-    assert data.m is data.w
+    model = fit(lattice(), z=None, m=m)
+    assert model.name_x == ["CONSTANT", "a", "b", "W_y", "lambda"]
+    assert_same(model, fit(lattice(), z=None, m=m, z_lag=False))
+    assert_same(fit(lattice(), z=None, m=m, error_lag=False), fit(lattice(), z=None))
     with pytest.raises(ValueError, match="q holds instruments for z, but z is None"):
-        prepared(lattice(), z=None, q="q1")
+        fit(lattice(), z=None, q=FRAME.q1)
     with pytest.raises(ValueError, match="Leave z_in_x out"):
-        prepared(lattice(), z=None, z_in_x=True)
+        fit(lattice(), z=None, z_in_x=True)
 
 
 @pytest.mark.parametrize("kind", [se.Copula_SAR, se.ML_EHSAR])
@@ -61,20 +57,22 @@ def test_each_matrix_is_matched_by_its_own_ids():
     frame = FRAME.rename(index="u{}".format)
     first = relabelled(lattice(), rng.permutation(144))
     second = se.economic_weights(relabelled(near, rng.permutation(144)), frame.z)
-    found = prepared({"border": first, "alike": second}, frame)
-    expected = full(se.economic_weights(near, FRAME.z))
-    assert found.data.w_names == ("border", "alike")
-    np.testing.assert_allclose(found.data.w.sparse.toarray(), full(lattice()))
-    np.testing.assert_allclose(found.data.further_w[0].sparse.toarray(), expected)
-    assert found.recipes[0] is None
-    moved = found.recipes[1](FRAME[["a"]].to_numpy()).toarray()
-    np.testing.assert_allclose(moved, full(se.economic_weights(near, FRAME.a)))
+    model = fit({"border": first, "alike": second}, frame)
+    in_order = fit([lattice(), se.economic_weights(near, FRAME.z)])
+    assert model.name_x[-2:] == ["border_y", "alike_y"]
+    assert_same(model, in_order)
+    # A new z rebuilds the second matrix, and leaves the first.
+    rebuilt = [lattice(), se.economic_weights(near, FRAME.a)]
+    assert_allclose(
+        model.scenario(z=frame.a.rename("z")).to_frame()["change"],
+        in_order.scenario(z=FRAME.a.rename("z"), w=rebuilt).to_frame()["change"],
+        atol=1e-7,
+    )
 
 
 def test_a_list_numbers_its_matrices_unless_it_has_one():
-    assert prepared([lattice(), neighbours(144)]).data.w_names == ("W1", "W2")
-    data = prepared([lattice()]).data
-    assert (data.w_names, data.further_w) == (("W",), ())
+    assert fit([lattice(), neighbours(144)]).name_x[-2:] == ["W1_y", "W2_y"]
+    assert fit([lattice()]).name_x == fit(lattice()).name_x
 
 
 def test_bad_lists_of_weights_are_refused():
@@ -88,7 +86,7 @@ def test_bad_lists_of_weights_are_refused():
         ({2000: a, 2001: b}, "panel_weights"),
     ]:
         with pytest.raises(ValueError, match=message):
-            prepared(w)
+            fit(w)
 
 
 @among("ehsar", "many_iv")
@@ -97,39 +95,68 @@ def test_other_classes_point_to_those_that_take_several(fit):
         run(fit, FRAME, [lattice(), neighbours(144)])
 
 
+def later(weights):
+    """Return one period's weights for the three years after the first."""
+    return sparse.csr_array(np.kron(weights, np.eye(3)))
+
+
 def test_a_time_lag_cuts_the_first_period_from_every_argument():
-    index = pd.MultiIndex.from_product([range(36), range(4)], names=["unit", "year"])
-    frame = FRAME.set_axis(index)
-    shuffled = index[np.random.default_rng(0).permutation(144)]
-    first = se.panel_weights(lattice(6), index)
-    second = se.panel_weights(neighbours(36), shuffled)
-    m = se.panel_weights(neighbours(36, 3, seed=1), shuffled)
-    cut = prepared(
-        [first, second],
+    frame = FRAME.set_axis(INDEX)
+    shuffled = INDEX[np.random.default_rng(0).permutation(144)]
+    first = se.panel_weights(lattice(6), INDEX)
+    m = neighbours(36, 3, seed=1)
+    options = {"time_lag": True, "robust": "cluster"}
+    model = fit(
+        [first, se.panel_weights(neighbours(36), shuffled)],
         frame,
-        dependence=Dependence(m, True, False),
-        errors=Errors("cluster", clusters="unit"),
-        time_lag=True,
+        m=se.panel_weights(m, shuffled),
+        clusters="unit",
+        **options,
     )
-    data = cut.data
-    for found, w in [
-        (data.further_w[0], neighbours(36)),
-        (data.m, neighbours(36, 3, 1)),
-    ]:
-        np.testing.assert_allclose(found.sparse.toarray(), np.kron(full(w), np.eye(3)))
-    codes = read_groups("unit", "clusters", cut.units, Clues(index))[0]
-    np.testing.assert_array_equal(codes, np.repeat(range(36), 3))
+    expected = fit(
+        [first, se.panel_weights(neighbours(36), INDEX)],
+        frame,
+        m=later(full(m)),
+        clusters=np.repeat(range(36), 4),
+        **options,
+    )
+    assert model.n == 108
+    assert_same(model, expected)
+    b = model.params
+    y = frame.y.to_numpy().reshape(36, 4)
+    lags = [y[:, :-1], *(full(w) @ y[:, :-1] for w in (lattice(6), neighbours(36)))]
+    lags += [full(w) @ y[:, 1:] for w in (lattice(6), neighbours(36))]
+    lags = np.column_stack([lag.ravel() for lag in lags])
+    fitted = frame.query("year > 0")
+    predicted = b["CONSTANT"] + fitted[["a", "b"]] @ b[["a", "b"]]
+    predicted += lags @ b[["L_y", "LW1_y", "LW2_y", "W1_y", "W2_y"]]
+    assert_allclose(model.u[:, 0], fitted.y - predicted, atol=1e-8)
 
 
 def test_a_kernel_on_all_rows_is_cut_too():
-    index = pd.MultiIndex.from_product([range(36), range(4)], names=["unit", "year"])
-    kernel = sparse.csr_array(np.eye(36) + 0.3 * full(lattice(6, "b")))
-    gwk = se.panel_weights(kernel, index[::-1])
-    units = prepared(
-        se.panel_weights(lattice(6), index),
-        FRAME.set_axis(index),
-        errors=Errors("hac", gwk=gwk),
-        time_lag=True,
-    ).units
-    found = read_beside(gwk, units, "gwk", diagonal=1.0)[0]
-    np.testing.assert_allclose(found.toarray(), np.kron(kernel.toarray(), np.eye(3)))
+    kernel = np.eye(36) + 0.3 * full(lattice(6, "b"))
+    w = se.panel_weights(lattice(6), INDEX)
+    whole, cut = (
+        fit(w, FRAME.set_axis(INDEX), robust="hac", gwk=gwk, time_lag=True)
+        for gwk in (se.panel_weights(kernel, INDEX[::-1]), later(kernel))
+    )
+    assert_same(whole, cut)
+
+
+@pytest.mark.parametrize("island", ["a", "m17x", "z"])
+def test_the_place_of_an_island_does_not_change_absorbed_effects(island):
+    """Q must remove the unit effects and their lags by M, wherever the island is."""
+    rng = np.random.default_rng(0)
+    names = [f"m{i:02}" for i in range(36)] + [island]
+    links = pd.DataFrame(np.pad(full(lattice(6)), (0, 1)), names, names)
+    index = pd.MultiIndex.from_product([names, range(6)], names=["unit", "period"])
+    data = pd.DataFrame(rng.normal(size=(222, 2)), index, ["x", "y"])
+    data = data[rng.random(222) > 0.1].sort_index()
+    w = se.panel_weights(links, data.index)
+    model = se.ML_Endog_W.from_formula("y ~ x | unit", data, w, m=w)
+    units = pd.get_dummies(data.index.get_level_values(0)).to_numpy(float)
+    removed = np.hstack([units, full(w) @ units])
+    u = data.y - model.params["x"] * data.x - model.rho * full(w) @ data.y
+    e = u - model.lam * full(w) @ u
+    e -= removed @ np.linalg.lstsq(removed, e, rcond=None)[0]
+    assert_allclose(model.sig2, e @ e / (len(e) - np.linalg.matrix_rank(removed)))

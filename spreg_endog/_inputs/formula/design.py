@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,23 @@ import pandas as pd
 from formulaic import Formula, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
 from joblib import wrap_non_picklable_objects
 
 from ..._base.notes import Note, warn
 from ..._base.typing import Array
 from ...exceptions import FormulaWarning
+from ..option_limits import too_deep
 from ..rows.read_columns import (
     as_floats,
     is_categorical,
     preview,
     refuse_missing,
     refuse_repeats,
+    with_index_levels,
 )
-from .formula_text import columns_in
+from .formula_size import check_size
+from .formula_text import ALIAS_SUFFIX, as_typed, columns_in, with_aliases
 from .other_rows import Expression, reads_other_rows
 
 
@@ -57,6 +62,8 @@ class Design:
 
     def __init__(self, parts: dict[str, str], context: Mapping[str, Any]) -> None:
         self.parts = parts
+        # The aliased names of functions that a column of the same name would hide.
+        self._hidden: set[str] = set()
         self.fitted: dict[str, _Part] = {}
         self._held_parts: dict[str, _Held] = {}
         words = set(re.findall(r"[A-Za-z_]\w*", " ".join(parts.values())))
@@ -73,35 +80,59 @@ class Design:
     def constant(self) -> bool:
         return _has_intercept(self.fitted["x"].spec)
 
+    def _scope(self) -> dict[str, Any]:
+        """Return the caller's functions and constants, with the aliases."""
+        aliases = {name + ALIAS_SUFFIX: self._function(name) for name in self._hidden}
+        return dict(self.context.items()) | aliases
+
+    def _function(self, name: str) -> Any:
+        """Return the caller's or formulaic's function or module, or None."""
+        own = dict(self.context.items()).get(name)
+        is_code = callable(own) or isinstance(own, ModuleType)
+        return own if is_code else TRANSFORMS.get(name)
+
+    def _code(self, role: str, columns: pd.Index) -> str:
+        """Return a part's text for formulaic, once its size has been checked."""
+        text = self.parts[role].strip()
+        used = columns_in(text, columns)
+        check_size(text, {k: v for k, v in self.context.items() if k not in used})
+        hidden = {k: v for k in used if (v := self._function(k)) is not None}
+        self._hidden |= hidden.keys()
+        return with_aliases(text, hidden) if hidden else text
+
     def _evaluate(
         self,
         role: str,
-        source: Formula | ModelSpec | None,
+        source: Formula | ModelSpec | str,
         plain: pd.DataFrame,
         known: pd.Index,
         summaries: Mapping[str, Any] | None = None,
     ) -> Any:
         text = self.parts[role].strip()
-        context = {**dict(self.context.items()), **(summaries or {})}
+        context = {**self._scope(), **(summaries or {})}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                source = Formula(text) if source is None else source
+                source = Formula(source) if isinstance(source, str) else source
                 matrix = source.get_model_matrix(
                     plain, context=context, na_action="raise"
                 )
+        except RecursionError:
+            raise too_deep("the formula") from None
         except (FormulaicError, DataMismatchWarning, SyntaxError, ValueError) as error:
             listed = ""
             if "NameError" in str(error):
                 listed = f" The data have {preview(known, 40)}."
-            raise ValueError(f"Cannot evaluate {text!r}: {error}{listed}") from error
+            raise ValueError(
+                f"Cannot evaluate {text!r}: {as_typed(str(error))}{listed}"
+            ) from error
         if not hasattr(matrix, "columns"):
             raise ValueError(f"{text!r} must be one sum of terms.")
         return matrix
 
     def build(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
         """A part's columns for the data of the fit, whose transforms are then kept."""
-        text = self.parts[role]
+        text = self._code(role, data.columns)
         plain = _plain(data, columns_in(text, data.columns), text)
         # Integers overflow, so the numbers come from floats. But they name categories
         # (k[T.2], not k[T.2.0]), and a few operations need them.
@@ -110,11 +141,11 @@ class Design:
             forms.insert(0, plain.astype(dict.fromkeys(whole, float)))
         for form in forms:
             try:
-                tried.append((form, self._evaluate(role, None, form, data.columns)))
+                tried.append((form, self._evaluate(role, text, form, data.columns)))
             except ValueError:
                 if form is plain and not tried:
                     raise
-        names = list(tried[-1][1].columns)
+        names = [as_typed(name) for name in tried[-1][1].columns]
         form, matrix = next(pair for pair in tried if pair[1].shape[1] == len(names))
         self.fitted[role] = _Part(form.copy(), matrix.model_spec, names)
         return self._frame(role, matrix, data)
@@ -127,7 +158,7 @@ class Design:
 
     def _hold(self, role: str) -> _Held:
         part = self.fitted[role]
-        context = dict(self.context.items())
+        context = self._scope()
         factors = {f.expr: f for term in part.spec.formula for f in term.factors}
         summaries: dict[str, Any] = {}
         across_rows = {}
@@ -167,7 +198,7 @@ class Design:
 
     def across_rows(self, role: str) -> dict[str, list[str]]:
         """The factors whose value in a row hangs on other rows, and their variables."""
-        return self._held(role).across_rows
+        return {as_typed(k): v for k, v in self._held(role).across_rows.items()}
 
     def _as_fitted(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
         """The columns that a part needs, in the types that the fit saw."""
@@ -185,17 +216,19 @@ class Design:
     def columns(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
         """A part's columns for other data, through the fit's types and transforms."""
         held = self._held(role)
+        data = with_index_levels(data, self.parts[role])
         plain = self._as_fitted(role, data)
         matrix = self._evaluate(role, held.spec, plain, data.columns, held.summaries)
         return self._frame(role, matrix, data)
 
     def rebuild(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
         """`columns` for the user's new data, who is told if a term reads other rows."""
-        for code, names in self.across_rows(role).items():
+        data = with_index_levels(data, self.parts[role])
+        for code, names in self._held(role).across_rows.items():
             text = (
-                f"The term {code} depends on other rows, so it cannot be evaluated as "
-                "it was in the fit. Use center() or scale(), which keep the fit's "
-                "values, or make the term a column of the data."
+                f"The term {as_typed(code)} depends on other rows, so it cannot be "
+                "evaluated as it was in the fit. Use center() or scale(), which keep "
+                "the fit's values, or make the term a column of the data."
             )
             if len(data) != len(self.fitted[role].data):
                 raise ValueError(text)
@@ -256,9 +289,10 @@ class Design:
         return [
             (
                 FormulaWarning,
-                f"The term {term} of {role} is made from the endogenous {own}, but is "
-                "treated as exogenous. Put it among the endogenous terms, as in "
-                "[z + z:x ~ q + q:x]. A variable cannot instrument itself.",
+                f"The term {as_typed(term)} of {role} is made from the endogenous "
+                f"{as_typed(own)}, but is treated as exogenous. Put it among the "
+                "endogenous terms, as in [z + z:x ~ q + q:x]. A variable cannot "
+                "instrument itself.",
             )
             for own, behind in self.variables(z_role).items()
             for role in ("x", "q")
@@ -274,7 +308,7 @@ def _has_intercept(spec: ModelSpec) -> bool:
 def _plain(data: pd.DataFrame, names: list[str], text: str) -> pd.DataFrame:
     """Checked columns in numpy's widest types, since formulaic knows few others."""
     refuse_repeats(data, names, "data")
-    bare = columns_in(re.sub(r"\bC\([^()]*\)", " ", text), names, bare=True)
+    bare = columns_in(re.sub(r"\bC\([^()]*\)", " ", as_typed(text)), names, bare=True)
     out = {}
     for name in names:
         column, where = data[name], f"Column {name!r}"

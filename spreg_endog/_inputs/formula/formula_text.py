@@ -1,12 +1,19 @@
 """The text of a formula: its parts, and the columns that they name."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import ModuleType
 from typing import Any
 
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _BRACKET = re.compile(r"\[((?:[^\[\]~]|\[[^\[\]~]*\])+)~((?:[^\[\]]|\[[^\[\]]*\])*)\]")
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
+_WORD = re.compile(
+    r"`([^`]+)`|Q\(['\"]([^'\"]+)|([^\W\d][\w.]*)(?=(\s*(?:\(|=(?!=)))?)"
+)
+_CALLED = re.compile(r"(?<![\w.])([^\W\d]\w*)(?=\s*\(|\.(\w+)(\(\))?)")
+# This ends the name of a function that a column of the same name would hide.
+ALIAS_SUFFIX = "__function"
 
 
 def _masked(text: str) -> str:
@@ -90,8 +97,34 @@ def without_dot(text: str, names: Iterable[str]) -> str:
 
 def columns_in(text: str, columns: Iterable[Any], bare: bool = False) -> list[str]:
     """The columns that `text` names; if `bare`, not as `name.attribute`."""
-    pattern = r"`([^`]+)`|(?:Q\(['\"])([^'\"]+)|([^\W\d][\w.]*)"
-    words = {"".join(groups) for groups in re.findall(pattern, text)}
+    words = set()
+    for quoted, in_q, word, call_or_keyword in _WORD.findall(text):
+        if "." in word or not call_or_keyword:
+            words.add(quoted or in_q or word)
     if not bare:
         words |= {word.split(".")[0] for word in words}
     return [name for name in dict.fromkeys(columns) if name in words]
+
+
+def with_aliases(text: str, hidden: Mapping[str, Any]) -> str:
+    """Rename the `hidden` functions and modules where the text uses them as such.
+
+    In "I + I(x**2)" the first I is a column and the second a function, but Python gives
+    a name one meaning. So the second becomes I__function.
+    """
+    for found in reversed(list(_CALLED.finditer(_masked(text)))):
+        name, attribute, no_arguments = found.groups()
+        # In np.max() with no arguments, np can only be the column.
+        if name not in hidden or (
+            no_arguments and isinstance(hidden[name], ModuleType)
+        ):
+            continue
+        is_namespace = isinstance(hidden[name], ModuleType | type)
+        if attribute is None or (is_namespace and hasattr(hidden[name], attribute)):
+            text = text[: found.end()] + ALIAS_SUFFIX + text[found.end() :]
+    return text
+
+
+def as_typed(text: str) -> str:
+    """Undo `with_aliases`, in a term or in a column's name."""
+    return text.replace(ALIAS_SUFFIX, "")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,12 @@ import pandas as pd
 
 from ..._base.notes import warn
 from ...exceptions import FormulaWarning
-from ..rows.frames import to_pandas
+from ..option_limits import require_short
 from ..rows.groups import factors_in
 from ..rows.labels import category_notes
 from ..rows.matching import Clues, InFrame, match
-from ..rows.read_columns import refuse_repeats
-from ..weights.read_weights import is_weights, read_weights
-from ..weights.several import named_weights
+from ..rows.read_columns import refuse_repeats, to_pandas, with_index_levels
+from ..weights.read_weights import named_weights, read_weights
 from .design import Design
 from .formula_text import (
     columns_in,
@@ -56,7 +56,7 @@ def _unused(
             taken |= {value} if value in data else set(crossed_in(value))
         elif isinstance(value, list | tuple) and len(value) < len(data):
             taken |= {name for name in value if isinstance(name, str)}
-    if given.get("ids") is None and is_weights(given["w"]):
+    if given.get("ids") is None and given["w"] is not None:
         units = read_weights(named_weights(given["w"], True)[0].weights)[1]
         if len(units) == len(data):
             column = match(Clues(frame=data), units, "w").column
@@ -103,6 +103,19 @@ def _build_around_gaps(design: Design, role: str, data: pd.DataFrame) -> pd.Data
     return built[1]
 
 
+def _warn_of_hidden_constants(design: Design, levels: pd.Index) -> None:
+    """Warn if a term such as I(built - year) could mean an index level or a number."""
+    constants = {k for k, v in design.context.items() if isinstance(v, Number)}
+    for name in constants.intersection(levels):
+        terms = [v for role in design.parts for v in design.variables(role).values()]
+        if any(name in variables and len(variables) > 1 for variables in terms):
+            text = (
+                f"{name!r} is both a level of the data's index and a number of yours. "
+                "The formula took the level. For the number, give it another name."
+            )
+            warn([(FormulaWarning, text)])
+
+
 def _warn_of_categories(design: Design) -> None:
     """The constructor sees only the dummies, so it cannot judge their labels."""
     columns = {k: v for part in design.fitted.values() for k, v in part.data.items()}
@@ -120,6 +133,7 @@ def read_formula(
     context: Mapping[str, Any],
 ) -> tuple[Design, dict[str, Any]]:
     """The design, and `given` with the formula's variables added."""
+    require_short(formula, "the formula")
     data, parts, given = read_frame(data), split(formula), dict(given)
     if not len(data):
         raise ValueError("The data have no rows.")
@@ -131,22 +145,25 @@ def read_formula(
         parts[z_role] = parts.pop("z")
         if z_role == "z" and not given.setdefault("z_in_x", True):
             raise ValueError("[z ~ q] makes z a regressor; leave z_in_x out.")
+    names = {*data.columns, *data.index.names}
     for role in (z_role, "q"):
         value = given.get(role)
         if role in parts and value is not None:
             raise ValueError(f"{role} is given twice: in the formula and by name.")
         if isinstance(value, list | tuple) and all(isinstance(v, str) for v in value):
-            value = " + ".join(f"`{v}`" if v in data else v for v in value) or None
+            value = " + ".join(f"`{v}`" if v in names else v for v in value) or None
             given[role] = value
         if isinstance(value, str):
-            parts[role] = f"`{value}`" if value in data else value
+            parts[role] = f"`{value}`" if value in names else value
     if has_dot(parts["x"]):
         parts["x"] = without_dot(parts["x"], _unused(data, parts, given))
     design = Design(parts, context)
+    table = with_index_levels(data, " ".join(parts.values()))
     for role in parts:
         gaps_allowed = given.get("time_lag") and role != "y"
         build = partial(_build_around_gaps, design) if gaps_allowed else design.build
-        given[role] = build(role, data)
+        given[role] = build(role, table)
+    _warn_of_hidden_constants(design, table.columns[data.shape[1] :])
     _warn_of_categories(design)
     if given.setdefault("constant", design.constant) != design.constant:
         raise ValueError("Set the constant in the formula: '- 1' drops it.")

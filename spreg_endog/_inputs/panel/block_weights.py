@@ -13,10 +13,9 @@ from ..._base.notes import Note, warn
 from ..._base.typing import Matrix
 from ..._linalg.spectrum import Spectrum
 from ...exceptions import AlignmentWarning
-from ..rows.frames import to_pandas
 from ..rows.labels import factorize, positions
 from ..rows.matching import lookup
-from ..rows.read_columns import preview
+from ..rows.read_columns import preview, to_pandas
 from ..weights.lazy import LazyW
 from ..weights.links import read_links
 from ..weights.recipe import normalised

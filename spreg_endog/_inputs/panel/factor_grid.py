@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._base import options
 from ..._data.common_factors import Grid
 from ..._data.data import Data
+from ..option_limits import limited_count
 from ..rows.groups import Groups
 from ..rows.labels import lies_within
 from ..rows.read_columns import preview
@@ -20,7 +20,7 @@ def read_count(factors: Any) -> int | None:
         if factors.lower() != "auto":
             raise ValueError(f"factors must be a count or 'auto'; got {factors!r}.")
         return None
-    return options.count("factors", factors, 0)
+    return limited_count("factors", factors, 0)
 
 
 def _unit_and_period(timeline: Timeline | pd.Index) -> list[Groups]:

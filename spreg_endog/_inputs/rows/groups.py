@@ -14,10 +14,9 @@ from ..._data.data import Regimes
 from ..._data.panel import WITHOUT_LAGS, Absorbed, Past
 from ..._linalg.operator import Operator
 from ..panel.timeline import Timeline
-from .frames import to_pandas
 from .labels import Crossed, factorize, factorize_crossed, lies_within
 from .matching import Clues, Units, read_labels
-from .read_columns import preview
+from .read_columns import preview, to_pandas
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Groups:
     notes: list[Note]
 
 
-def _groups(
+def read_groups(
     value: Any, role: str, units: Units, clues: Clues, period: Array | None = None
 ) -> Groups:
     given = units.whole or units
@@ -55,14 +54,6 @@ def _groups(
         )
     levels = pd.Index(levels.tolist(), name=name, tupleize_cols=False)
     return Groups(codes, levels, notes)
-
-
-def read_groups(
-    value: Any, name: str, units: Units, clues: Clues
-) -> tuple[Array, pd.Index]:
-    """Each fitted row's group, counted from zero, and the groups' labels."""
-    groups = _groups(value, name, units, clues)
-    return groups.codes, groups.levels
 
 
 def factors_in(absorb: Any, n: int) -> list[Any]:
@@ -95,14 +86,6 @@ def columns_among(arguments: list[Any], n: int) -> tuple[pd.Series, ...]:
     return tuple(pd.Series(v) for v in flat if not isinstance(v, pd.MultiIndex))
 
 
-def cluster_notes(clusters: Any, units: Units, clues: Clues) -> list[Note]:
-    """Doubts about the labels of clusters."""
-    notes = []
-    for column in factors_in(clusters, len(units.ids)):
-        notes += _groups(column, "clusters", units, clues).notes
-    return notes
-
-
 def _crossed_by_hand(value: Any, groups: Groups) -> bool:
     """Such effects are known by their place, like those with no name."""
     return isinstance(groups.levels.name, Crossed) and not isinstance(value, str)
@@ -114,7 +97,7 @@ def read_effects(
     """Each set of effects, under a name of its own."""
     given = factors_in(absorb, len(units.ids))
     period = timeline.period if timeline and timeline.is_ordered else None
-    factors = [_groups(value, "absorb", units, clues, period) for value in given]
+    factors = [read_groups(value, "absorb", units, clues, period) for value in given]
     names = unique_names(
         f"effect_{j + 1}"
         if not each.levels.name or _crossed_by_hand(value, each)
@@ -147,7 +130,7 @@ def read_regimes(
     value: Any, units: Units, clues: Clues, k: int
 ) -> tuple[Regimes, list[Note]]:
     """The regimes of the fitted rows, each of which needs room for k coefficients."""
-    groups = _groups(value, "regimes", units, clues)
+    groups = read_groups(value, "regimes", units, clues)
     if len(groups.levels) < 2:
         raise ValueError("regimes has one label; it needs two or more.")
     small = np.bincount(groups.codes) <= k

@@ -17,10 +17,9 @@ from ..._base.notes import Note
 from ..._base.typing import Array, Matrix
 from ...exceptions import AlignmentWarning
 from ..formula.formula_text import crossed_in
-from .frames import index_of, to_pandas
 from .labels import Crossed, meaning, positions, positions_crossed
 from .panel_evidence import Candidate, PanelEvidence
-from .read_columns import preview, refuse_repeats
+from .read_columns import index_of, preview, refuse_repeats, to_pandas
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -12,8 +13,10 @@ from scipy import sparse
 
 from ..._base.typing import Array
 from ..._data.data import Columns
-from .frames import index_of, to_pandas
 
+# Marks a table whose index is only a row count, because its library has no index.
+_UNLABELLED = "spreg_endog.unlabelled"
+_LARGEST_VALUE = 1e100
 _NUMBER = re.compile(
     r"\s*[-+\u2212(]?\s*[$€£¥]?\s*[-+]?"
     r"[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s*[%$€£¥)]?\s*"
@@ -32,20 +35,23 @@ class Encoding:
 
 
 @dataclass(frozen=True)
-class Table:
+class EncodedColumns:
     columns: Columns
     index: pd.Index | None
     encoding: Encoding
     # The relative rounding error of each column that came as a narrow float, else 0.
     rounding: Array
+    # The values on the rows that `only` left out, which may be missing.
+    left_out: Array | None = None
 
-    def only(self, rows: Array) -> "Table":
+    def only(self, rows: Array) -> "EncodedColumns":
         """The table on these rows."""
         values = np.asfortranarray(self.columns.values[rows])
         return replace(
             self,
             columns=Columns(values, self.columns.names),
             index=None if self.index is None else self.index[rows],
+            left_out=np.delete(self.columns.values, rows, axis=0),
         )
 
 
@@ -54,6 +60,89 @@ def preview(values: Any, count: int = 5) -> str:
         map(repr, pd.Index(list(values[:count]), tupleize_cols=False).tolist())
     )
     return f"[{shown}{', ...' if len(values) > count else ''}]"
+
+
+def _is_ordered_dictionary(arrow_type: Any) -> bool:
+    """Say whether this is Arrow's type for ordered categories."""
+    return bool(getattr(arrow_type, "ordered", False))
+
+
+def _with_ordered_categories(value: Any) -> Any:
+    """Turn a pandas object's ordered Arrow dictionaries into ordered categoricals."""
+    dtypes = value.dtypes if isinstance(value, pd.DataFrame) else [value.dtype]
+    places = [
+        j
+        for j, dtype in enumerate(dtypes)
+        if _is_ordered_dictionary(getattr(dtype, "pyarrow_dtype", None))
+    ]
+    if not places:
+        return value
+    if isinstance(value, pd.DataFrame):
+        value = value.copy(deep=False)
+        for j in places:
+            value.isetitem(j, _with_ordered_categories(value.iloc[:, j]).array)
+        return value
+    categorical = value.array.__arrow_array__().to_pandas().array
+    if isinstance(value, pd.Index):
+        return pd.Index(categorical, name=value.name)
+    return pd.Series(categorical, value.index, name=value.name)
+
+
+def _native_values(series: Any) -> Any:
+    # Column by column, since to_pandas would need pyarrow for polars too.
+    if series.dtype == nw.Enum:
+        categories = series.cat.get_categories().to_list()
+        return pd.Categorical(series.to_list(), categories, ordered=True)
+    if _is_ordered_dictionary(getattr(series.to_native(), "type", None)):
+        return series.to_native().to_pandas().array
+    if series.dtype == nw.Categorical:
+        return pd.Categorical(series.to_list())
+    if str(series.dtype).endswith("Int128"):
+        # numpy has no such integers.
+        return pd.Series(series.to_list())
+    if series.dtype.is_numeric() or series.dtype in (nw.Date, nw.Datetime):
+        return series.to_numpy()
+    return pd.Series(series.to_list())
+
+
+def to_pandas(value: Any) -> Any:
+    """A DataFrame or Series with the same names; anything else is left as it is."""
+    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        return _with_ordered_categories(value)
+    table = nw.from_native(value, pass_through=True, allow_series=True)
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    if isinstance(table, nw.Series):
+        out = pd.Series(_native_values(table), name=table.name or None)
+    elif isinstance(table, nw.DataFrame):
+        out = pd.DataFrame(
+            {name: _native_values(table[name]) for name in table.columns}
+        )
+    else:
+        return value
+    out.attrs[_UNLABELLED] = True
+    return out
+
+
+def index_of(value: Any) -> pd.Index | None:
+    """Return a copy of the row labels of the user's object, or None if it has none."""
+    if not isinstance(value, pd.Series | pd.DataFrame) or value.attrs.get(_UNLABELLED):
+        return None
+    return value.index.copy()
+
+
+def with_index_levels(frame: pd.DataFrame, text: str | None = None) -> pd.DataFrame:
+    """Return the table with a column for each named level of its index.
+
+    A column of the same name is left as it is. With `text`, such as a formula, only the
+    levels whose names occur in it are added. The index stays.
+    """
+    out = frame
+    for level, name in enumerate(frame.index.names):
+        if isinstance(name, str) and name not in out and (text is None or name in text):
+            out = out.copy(deep=False)
+            out[name] = frame.index.get_level_values(level)
+    return out
 
 
 def as_frame(value: Any, role: str) -> pd.DataFrame:
@@ -111,6 +200,16 @@ def refuse_missing(bad: Array, column: pd.Series, where: str) -> None:
             f"{where} has {bad.sum()} missing or infinite values (NaN, inf), first in "
             f"rows {preview(column.index[bad])}. Fill them, or drop those units from "
             "the data and the weights."
+        )
+
+
+def _refuse_huge(numbers: Array, needed: Array, where: str) -> None:
+    """Refuse values so large that the fit's sums of their powers would overflow."""
+    if (too_large := (np.abs(numbers) > _LARGEST_VALUE) & needed).any():
+        raise ValueError(
+            f"{where} has values as large as {numbers[too_large][0]:.3g}, and the "
+            f"limit is {_LARGEST_VALUE:g}. Rescale it, or look for a code that stands "
+            "for a missing value."
         )
 
 
@@ -207,7 +306,7 @@ def read_table(
     all_levels: bool = False,
     like: Encoding | None = None,
     rows: Array | None = None,
-) -> Table:
+) -> EncodedColumns:
     """Copy one argument into floats.
 
     `like` repeats an earlier encoding. With `rows`, only those are kept, and the
@@ -250,6 +349,7 @@ def read_table(
         else:
             numbers = as_floats(column)
             refuse_missing(~np.isfinite(numbers) & needed, column, where)
+            _refuse_huge(numbers, needed, where)
             parts.append(numbers[:, None])
             out_names.append(name)
             rounding.append(rounding_of(column, numbers, needed))
@@ -261,5 +361,5 @@ def read_table(
         labels = (value.name,)
     columns = Columns(values, tuple(out_names))
     encoding = Encoding(labels, tuple(levels))
-    table = Table(columns, index_of(value), encoding, np.array(rounding))
+    table = EncodedColumns(columns, index_of(value), encoding, np.array(rounding))
     return table if rows is None else table.only(rows)

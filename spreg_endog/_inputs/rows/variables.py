@@ -7,8 +7,14 @@ from typing import Any
 import pandas as pd
 
 from ..._base.typing import Array, Names
-from .frames import index_of, to_pandas
-from .read_columns import Table, as_frame, preview, read_table
+from .read_columns import (
+    EncodedColumns,
+    as_frame,
+    index_of,
+    preview,
+    read_table,
+    to_pandas,
+)
 
 _DEFAULT_NAMES = {
     "y": "dep_var",
@@ -47,7 +53,7 @@ def shared_extent(extents: Mapping[str, Extent]) -> Extent:
     return Extent(head.n, indexes[0][1] if indexes else None)
 
 
-class Variables:
+class DataArguments:
     """The arguments that hold data, by role, each with the names given for it."""
 
     def __init__(self, given: Mapping[str, tuple[Any, Names]]) -> None:
@@ -73,7 +79,7 @@ class Variables:
     def has(self, role: str) -> bool:
         return self._widths.get(role, 0) > 0
 
-    def read(self, constant: bool, fitted: Array | None) -> dict[str, Table]:
+    def read(self, constant: bool, fitted: Array | None) -> dict[str, EncodedColumns]:
         """Each as floats. All but y are cut to the `fitted` rows, if given."""
         tables = {
             role: read_table(

@@ -14,11 +14,11 @@ from ..._base.notes import Note, warn
 from ..._base.typing import Array, Matrix
 from ...exceptions import IslandWarning, TiesWarning
 from ..panel.block_weights import panel_weights, read_panel_index, swap_notes
-from ..panel.z_history import KINDS, History
+from ..panel.timeline import History
 from ..rows.matching import Clues, lookup, match, read_ids
 from ..rows.read_columns import preview, read_table
-from .lazy import doubts_about, to_w
-from .links import distance_notes, every_pair, only_links, read_links, rows_of
+from .lazy import doubts_about, rows_of, to_w
+from .links import distance_notes, every_pair, only_links, read_links
 from .read_weights import count_advice, read_weights
 from .recipe import ATTRIBUTE, NORMALISATIONS, Built, Recipe, normalised
 
@@ -117,7 +117,9 @@ def economic_weights(
     if floor is not None:
         floor = options.positive("floor", floor)
     normalize = options.choice("normalize", normalize, NORMALISATIONS)
-    over_time = options.choice("over_time", over_time, KINDS)
+    over_time = options.choice(
+        "over_time", over_time, (None, "mean", "first", "previous")
+    )
     if k is not None:
         k = options.count("k", k, 1)
 
@@ -275,7 +277,7 @@ def normalize_weights(w: Any, method: str | None = "row") -> W:
 
     Parameters
     ----------
-    w : libpysal W, WSP or Graph, or scipy sparse matrix
+    w : libpysal W, WSP or Graph, scipy sparse matrix or DataFrame
         It is not modified.
     method : {"row", "spectral", "minmax", None}
         ``"row"`` makes each row sum to one. The other two divide the whole

@@ -14,6 +14,7 @@ from ..._data.data import Columns
 from ..._linalg.operator import Operator
 from ...exceptions import SpecificationWarning
 from ..rows.matching import Units
+from .lazy import rows_of
 from .read_weights import Placed, island_notes, place_beside
 from .recipe import Recipe, recipe_for
 
@@ -60,14 +61,16 @@ def links_every_pair(w: Matrix, ids: pd.Index) -> bool:
 
 def follows(matrix: Matrix, z: Array) -> bool:
     """Whether a unit's weights nearly always rise, or fall, with its distance in z."""
-    rows = np.repeat(np.arange(len(z)), np.diff(matrix.indptr))[:100_000]
-    gaps = np.abs(z[rows] - z[matrix.indices[: len(rows)]])
-    weights = matrix.data[: len(rows)]
+    # Rows from all parts of the data, with about 100,000 links in all, are enough.
+    step = 1 + matrix.nnz // 100_000
+    some = matrix[::step]
+    rows, weights = step * rows_of(some), some.data
+    differences = np.abs(z[rows] - z[some.indices])
     steps = np.diff(weights)
     telling = (np.diff(rows) == 0) & (np.abs(steps) > 1e-9 * np.abs(weights[1:]))
     if telling.sum() < 50:
         return False
-    distances = np.column_stack([gaps, np.linalg.norm(gaps, axis=1)])
+    distances = np.column_stack([differences, np.linalg.norm(differences, axis=1)])
     agree = np.sign(np.diff(distances, axis=0)[telling]).T @ np.sign(steps[telling])
     return bool(np.abs(agree).max() > 0.8 * telling.sum())
 
@@ -77,12 +80,13 @@ def links_follow(w: Matrix, z: Array, ids: pd.Index) -> bool:
     periods = ids.codes[-1] if isinstance(ids, pd.MultiIndex) else np.zeros(len(z))
     # Of this happening if the links had nothing to do with z.
     chance = 1.0
-    for row in np.linspace(0, len(z) - 1, min(len(z), 50)).astype(int):
+    rows = np.flatnonzero(np.diff(w.indptr))
+    for row in rows[np.linspace(0, len(rows) - 1, min(len(rows), 50)).astype(int)]:
         distances = np.linalg.norm(z - z[row], axis=1)
         distances[periods != periods[row]] = np.inf
         distances[row] = np.inf
         linked = w.indices[w.indptr[row] : w.indptr[row + 1]]
-        if not len(linked) or distances[linked].min() > distances.min():
+        if distances[linked].min() > distances.min():
             return False
         draws = len(linked) * (distances == distances.min()).sum()
         chance *= min(1.0, draws / max(np.isfinite(distances).sum(), 1))

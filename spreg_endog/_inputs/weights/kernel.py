@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from libpysal.graph import Graph
 from scipy import sparse
 
 from ..._base.notes import Note
 from ..._base.typing import Array, Matrix
 from ...exceptions import KernelWarning
+from .lazy import rows_of
 
 # libpysal's kernels are densities: their value at distance zero, and at the bandwidth.
 _GAUSSIAN_PEAK = (2 * np.pi) ** -0.5
@@ -24,12 +26,16 @@ def set_diagonal(w: Any, role: str, value: str) -> str:
         return f"{role}.assign_self_weight({value})"
     if sparse.issparse(w):
         return f"{role}.setdiag({value})"
+    if isinstance(w, pd.DataFrame):
+        rows, columns = (
+            f"{role}.{v}.astype(str).to_numpy()" for v in ("index", "columns")
+        )
+        return f"{role}.mask({rows}[:, None] == {columns}, {value})"
     return f"libpysal.weights.fill_diagonal({role}, {value})"
 
 
 def _off_diagonal(kernel: Matrix) -> Array:
-    rows = np.repeat(np.arange(kernel.shape[0]), np.diff(kernel.indptr))
-    return kernel.data[rows != kernel.indices]
+    return kernel.data[rows_of(kernel) != kernel.indices]
 
 
 def _density_peak(weights: Array) -> float | None:
@@ -53,6 +59,8 @@ def _rescaling(w: Any, role: str, peak: float) -> str:
     """The code that divides the weights of other units by `peak`, and keeps the ids."""
     if sparse.issparse(w):
         return f"k = {role} / {peak:.7g}; k.setdiag(1)"
+    if isinstance(w, pd.DataFrame):
+        return f"k = {role} / {peak:.7g}; k = {set_diagonal(w, 'k', '1')}"
     ids = f"list({role}.unique_ids)" if isinstance(w, Graph) else f"{role}.id_order"
     return (
         f"k = {role}.sparse / {peak:.7g}; k.setdiag(1); "

@@ -3,11 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from libpysal.weights import W
 
 from ..._base.notes import Note
-from ..._base.typing import Matrix
+from ..._base.typing import Array, Matrix
+
+
+def rows_of(matrix: Matrix) -> Array:
+    """Return the row of each stored entry of a CSR matrix, in the order of storage."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def _arguments(matrix: Matrix, ids: pd.Index) -> dict[str, Any]:

@@ -9,44 +9,19 @@ from scipy.spatial import KDTree
 
 from ..._base.notes import Note
 from ..._base.typing import Array, Matrix
-from ..._linalg.limits import require_memory
-from ...exceptions import SizeLimitError, SpecificationWarning
-from ..rows.labels import positions
-from ..rows.read_columns import preview
+from ...exceptions import SpecificationWarning
+from ..option_limits import require_room_for_links
+from .lazy import rows_of
 from .read_weights import read_weights
-
-# What building the weights takes at its peak.
-BYTES_A_LINK = 60
-MOST_PAIRS = 100_000_000
 
 
 def read_links(w: Any, role: str = "w") -> tuple[Matrix, pd.Index]:
     """Weights with any diagonal. They may also be a square array or DataFrame."""
-    if not isinstance(w, np.ndarray | pd.DataFrame):
-        return read_weights(w, role, None)
-    if w.ndim != 2 or w.shape[0] != w.shape[1]:
-        raise ValueError(f"{role} must be square; its shape is {w.shape}.")
-    ids = pd.RangeIndex(len(w))
-    if isinstance(w, pd.DataFrame):
-        ids = w.index.copy()
-        order = positions(ids, w.columns) if w.columns.is_unique else np.array([-1])
-        if order.min() < 0 or not ids.is_unique:
-            raise ValueError(
-                f"The rows {preview(ids)} and the columns {preview(w.columns)} of "
-                f"{role} must name the same units, each once."
-            )
-        w = w.iloc[:, order].to_numpy(float, na_value=np.nan)
-    dense = np.array(w, complex if w.dtype.kind == "c" else float)
-    # One over a unit's distance from itself is no weight.
-    np.fill_diagonal(
-        dense, np.where(np.isfinite(dense.diagonal()), dense.diagonal(), 0)
-    )
-    return read_weights(sparse.csr_array(dense), role, None)[0], ids
-
-
-def rows_of(matrix: Matrix) -> Array:
-    """Each link's row."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    if isinstance(w, np.ndarray):
+        if w.ndim != 2:
+            raise ValueError(f"{role} must be square; its shape is {w.shape}.")
+        w = pd.DataFrame(w, copy=False)
+    return read_weights(w, role, None)
 
 
 def only_links(matrix: Matrix, kept: Array) -> Matrix:
@@ -103,12 +78,8 @@ def every_pair(periods: Array) -> Matrix:
     """Links between all rows of the same period."""
     sizes = np.bincount(periods)
     count = int(sizes @ (sizes - 1))
-    if count > MOST_PAIRS:
-        raise SizeLimitError(
-            f"Every pair makes {count:,} links, and the limit is {MOST_PAIRS:,}. Keep "
-            "each unit's nearest with k=, or pass sparse links as w."
-        )
-    require_memory(BYTES_A_LINK * count, f"Linking all {count:,} pairs")
+    remedy = "Keep each unit's nearest with k=, or pass sparse links as w."
+    require_room_for_links(count, "Every pair", remedy)
     rows = []
     columns = []
     for members in _members(periods):
@@ -124,6 +95,8 @@ def _are_tied(last: Array, following: Array) -> Array:
 
 def nearest(z: Array, periods: Array, k: int) -> tuple[Matrix, int]:
     """Links to each row's k nearest in its period, and how many rows had a tie."""
+    sizes = np.bincount(periods)
+    require_room_for_links(int(sizes @ np.minimum(sizes - 1, k)), f"k={k}", "Lower k.")
     rows = []
     columns = []
     ties = 0

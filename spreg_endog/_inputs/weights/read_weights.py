@@ -1,7 +1,7 @@
 """Read weights, and put them in the order of the data's rows."""
 
 from array import array
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -14,11 +14,11 @@ from libpysal.weights import WSP, W
 from scipy import sparse
 
 from ..._base.notes import Note
-from ..._base.typing import Matrix
-from ..._linalg.cost import MOST_LINKS
+from ..._base.thresholds import thresholds
+from ..._base.typing import Array, Matrix
 from ..._linalg.operator import Operator
 from ...exceptions import IslandWarning, SizeLimitError
-from ..rows.matching import Match, Units
+from ..rows.matching import Match, Units, lookup
 from ..rows.read_columns import preview
 from .kernel import diagonal_advice, filled_notes, set_diagonal
 from .lazy import LazyW
@@ -43,6 +43,41 @@ def _from_dictionaries(w: W) -> Matrix:
     return matrix
 
 
+def _columns_of_rows(table: pd.DataFrame) -> Array | None:
+    """Return each row's column, or None unless both sides name the same units once."""
+    is_square = table.shape[0] == table.shape[1] > 0
+    if not (is_square and table.index.is_unique and table.columns.is_unique):
+        return None
+    order = lookup(table.index, table.columns, "the columns")
+    return order if order.min() >= 0 and np.bincount(order).max() == 1 else None
+
+
+def _from_table(table: pd.DataFrame, role: str) -> Matrix:
+    """Return a square table as a matrix, with its columns in the order of its rows."""
+    advice = "If a column holds the units' names, make it the index (index_col=0)."
+    if table.shape[0] != table.shape[1]:
+        raise ValueError(f"{role} must be square; its shape is {table.shape}. {advice}")
+    order = _columns_of_rows(table)
+    if order is None:
+        raise ValueError(
+            f"The rows {preview(table.index)} and the columns {preview(table.columns)} "
+            f"of {role} must name the same units, each once. {advice}"
+        )
+    dtypes = set(table.dtypes)
+    if any(dtype.kind == "c" for dtype in dtypes):
+        raise ValueError(f"{role} has complex weights.")
+    # Narrow floats stay narrow for now, so that their rounding can be allowed for.
+    dtype = np.float32 if dtypes == {np.dtype(np.float32)} else float
+    try:
+        dense = table.iloc[:, order].to_numpy(dtype, copy=True, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{role} must hold only numbers: {error}.") from error
+    # A blank, or one over a unit's distance from itself, is no weight.
+    own = dense.diagonal()
+    np.fill_diagonal(dense, np.where(np.isfinite(own), own, 0))
+    return sparse.csr_array(dense)
+
+
 def _restore_row_sums(matrix: Matrix, rounding: float) -> None:
     """Rows that sum to one but for narrow floats' rounding are made to do so."""
     counts, sums = np.diff(matrix.indptr), matrix.sum(axis=1)
@@ -52,8 +87,18 @@ def _restore_row_sums(matrix: Matrix, rounding: float) -> None:
 
 def is_weights(value: Any) -> bool:
     """Whether this is a matrix of weights, or several."""
-    square = sparse.issparse(value) and value.shape == (value.shape[0],) * 2
-    return square or isinstance(value, W | WSP | Graph) or are_several(value)
+    if isinstance(value, pd.DataFrame):
+        # A square x has the names of variables on its columns, or no names at all.
+        is_named = not isinstance(value.columns, pd.RangeIndex)
+        return is_named and _columns_of_rows(value) is not None
+    is_sparse = sparse.issparse(value) and _is_square(value)
+    return is_sparse or isinstance(value, W | WSP | Graph) or are_several(value)
+
+
+def _is_square(value: Any) -> bool:
+    """Say whether this is a square sparse matrix or a square DataFrame."""
+    is_matrix = sparse.issparse(value) or isinstance(value, pd.DataFrame)
+    return is_matrix and value.shape == (value.shape[0],) * 2
 
 
 def are_several(value: Any) -> bool:
@@ -61,7 +106,7 @@ def are_several(value: Any) -> bool:
     if not isinstance(value, Mapping | list | tuple):
         return False
     items = value.values() if isinstance(value, Mapping) else value
-    return any(map(is_weights, islice(items, 3)))
+    return any(_is_square(each) or is_weights(each) for each in islice(items, 3))
 
 
 def read_weights(
@@ -78,19 +123,23 @@ def read_weights(
         source, ids = w.sparse, w.id_order
     elif sparse.issparse(w):
         source, ids = w, None
+    elif isinstance(w, pd.DataFrame):
+        source, ids = _from_table(w, role), w.index.copy()
     else:
         raise TypeError(
-            f"{role} must be a libpysal W, WSP or Graph, or a scipy sparse matrix, not "
-            f"{type(w).__name__}. Wrap a dense array in scipy.sparse.csr_array."
+            f"{role} must be a libpysal W, WSP or Graph, a scipy sparse matrix or a "
+            f"square pandas DataFrame, not {type(w).__name__}. Give a dense array the "
+            "units' names with pandas.DataFrame(array, ids, ids), or wrap it in "
+            "scipy.sparse.csr_array if it is in the order of the data's rows."
         )
     if source.ndim != 2 or source.shape[0] != source.shape[1]:
         raise ValueError(f"{role} must be square; its shape is {source.shape}.")
     if source.dtype.kind == "c":
         raise ValueError(f"{role} has complex weights.")
-    if max(source.nnz, source.shape[0]) > MOST_LINKS:
+    if max(source.nnz, source.shape[0]) > (most := thresholds().most_links):
         raise SizeLimitError(
             f"{role} has {source.nnz:,} links among {source.shape[0]:,} units. Their "
-            f"indices have 32 bits, so the limit is {MOST_LINKS:,} of either. Keep "
+            f"indices have 32 bits, so the limit is {most:,} of either. Keep "
             "fewer neighbours a unit, or fit regions apart."
         )
     n, source = source.shape[0], source.tocsr()
@@ -230,3 +279,53 @@ def island_notes(w: Operator, index: pd.Index, role: str) -> list[Note]:
         f"neighbours): {preview(index[alone])}. Their spatial lag is zero."
     )
     return [(IslandWarning, text)]
+
+
+@dataclass(frozen=True)
+class Named:
+    """Weights as given, with their name in coefficients and their role in messages."""
+
+    weights: Any
+    name: str
+    role: str
+
+
+def named_weights(w: Any, several: bool) -> list[Named]:
+    """Each matrix of w. `several` says whether the model takes more than one."""
+    if not are_several(w):
+        return [Named(w, "W", "w")]
+    if isinstance(w, Mapping) and not all(isinstance(key, str) and key for key in w):
+        raise ValueError(
+            "The keys of w name its coefficients, so they must be text; got "
+            f"{list(w)[:5]}. For a matrix a period, pass panel_weights(w, index)."
+        )
+    if len(w) > 1 and not several:
+        raise ValueError(
+            f"w holds {len(w)} matrices, but this class takes one. ML_Endog_W, "
+            "GM_Endog_W, Copula_SAR and GS2SLS_Het fit several lag matrices."
+        )
+    if isinstance(w, Mapping):
+        return [Named(each, key, f"w[{key!r}]") for key, each in w.items()]
+    if len(w) == 1:
+        return [Named(w[0], "W", "w")]
+    return [Named(each, f"W{j + 1}", f"w[{j}]") for j, each in enumerate(w)]
+
+
+def require_distinct(matrices: Sequence[Matrix], roles: Sequence[str]) -> None:
+    """Refuse a matrix that is a linear combination of the earlier ones."""
+    if len(matrices) == 1:
+        return
+    scaled = [matrix / np.linalg.norm(matrix.data) for matrix in matrices]
+    cosines = np.eye(len(scaled))
+    for j in range(1, len(scaled)):
+        for i in range(j):
+            cosines[i, j] = cosines[j, i] = scaled[i].multiply(scaled[j]).sum()
+        shares = np.linalg.solve(cosines[:j, :j], cosines[:j, j])
+        if 1 - shares @ cosines[:j, j] > 1e-11:
+            continue
+        others = [roles[i] for i in range(j) if abs(shares[i]) > 1e-5]
+        relation = "proportional to" if len(others) == 1 else "a combination of"
+        raise ValueError(
+            f"{roles[j]} is {relation} {' and '.join(others)}, so their coefficients "
+            "cannot be told apart. Drop one of them."
+        )

@@ -14,8 +14,9 @@ from ..._data.data import Columns
 from ..._linalg.solve import scale_rows
 from ..._linalg.spectrum import Spectrum
 from ...exceptions import AlignmentWarning
-from ..panel.z_history import History
-from .links import nearest, nearest_among, rows_of
+from ..panel.timeline import History
+from .lazy import rows_of
+from .links import nearest, nearest_among
 
 ATTRIBUTE = "_spreg_endog_recipe"
 NORMALISATIONS = ("row", "spectral", "minmax", None)

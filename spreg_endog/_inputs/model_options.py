@@ -1,0 +1,187 @@
+"""This module reads the options that shape a model's equation for y.
+
+They are `slx_vars` and `copula_x`, which pick columns of x; `z_spline` and `z_slopes`,
+which add terms in z; and the `link` of the heterogeneous model.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._base import options
+from .._base.typing import Array
+from .._data.columns import Columns
+from .._data.data import Data
+from .._data.z_terms import ZTerms
+from .._estimators.psi import LINKS
+from .._linalg.basis import spanning
+from .option_limits import limited_count, require_room_for_columns
+from .rows.read_columns import Encoding
+
+
+def pick(
+    chosen: Any,
+    role: str,
+    names: tuple[str, ...],
+    given: Encoding | None,
+    kept: Array,
+    others: tuple[str, ...] = (),
+) -> Array:
+    """A mask over the `kept` columns of x, from names, positions or booleans.
+
+    They refer to x as it was given, so a categorical stands for all its dummies.
+    `others` are further names that the caller accepts, for the message.
+    """
+    items: list[Any] = [chosen] if np.isscalar(chosen) else list(chosen)
+    widths = [1 if v is None else len(v[1]) for v in (given.levels if given else ())]
+    origin, labels = np.repeat(np.arange(len(widths)), widths), np.array(names, object)
+    if items and all(isinstance(v, bool | np.bool_) for v in items):
+        if len(items) == len(widths):
+            return np.array(items)[origin][kept]
+        if len(items) == len(names):
+            return np.array(items)[kept]
+        raise ValueError(
+            f"{role} has {len(items)} booleans, but x has {len(widths)} columns, not "
+            "counting the constant."
+        )
+    mask = np.zeros(len(names), bool)
+    for item in items:
+        found = np.zeros(len(names), bool)
+        if isinstance(item, str):
+            starts = (f"{item}[", f"C({item})[")
+            whole = [v.startswith(starts) and "]:" not in v for v in names]
+            found = (labels == item) | np.array(whole, bool)
+            if given and given.labels and item in given.labels:
+                found |= origin == given.labels.index(item)
+        elif isinstance(item, int | np.integer) and not isinstance(item, bool):
+            found = origin == item
+        if not found[kept].any():
+            raise ValueError(
+                f"{role} has {item!r}, which is neither a position in x nor one of "
+                f"{[*labels[kept], *others]}."
+            )
+        mask |= found
+    return mask[kept]
+
+
+def read_slx_vars(
+    slx_vars: Any,
+    slx_lags: int,
+    x: Columns,
+    z: Columns,
+    encoding: Encoding | None,
+    kept: Array,
+) -> tuple[Array | None, tuple[int, ...]]:
+    """A mask of the `kept` columns of x, or None for all; and the places in z."""
+    if slx_vars is None:
+        return None, ()
+    is_word = isinstance(slx_vars, str) and slx_vars not in x.names + z.names
+    if is_word and slx_vars.lower() == "all":
+        return None, ()
+    if not slx_lags:
+        raise ValueError(
+            "slx_vars picks the columns to lag, so it needs slx_lags=1 or more."
+        )
+    items = [slx_vars] if np.isscalar(slx_vars) else list(slx_vars)
+    # Positions and booleans refer to x alone, and so does a name that both have.
+    of_z = {v for v in items if isinstance(v, str)} & set(z.names) - set(x.names)
+    of_x = [v for v in items if not (isinstance(v, str) and v in of_z)]
+    mask = pick(of_x, "slx_vars", x.names, encoding, kept, others=z.names)
+    places = tuple(j for j, name in enumerate(z.names) if name in of_z)
+    return mask & x.varies[kept], places
+
+
+def check_wz(data: Data, z_role: str) -> None:
+    """Refuse a lag of z where the fit could not allow for it."""
+    if not data.slx_z:
+        return
+    name = data.z.names[data.slx_z[0]]
+    if z_role != "z":
+        raise ValueError(
+            f"slx_vars has {name!r}, which is in yend, so its lag is endogenous too. "
+            "Pass that lag as another column of yend, or use a control class such as "
+            "ML_Endog_W with z_in_x=True."
+        )
+    if data.z_with_past:
+        raise ValueError(
+            f"With time_lag='system', W_{name} would carry each shock to {name} on to "
+            "the neighbours' y, which the correction for the time lags and the long "
+            f"run leave out. Use time_lag=True, or take {name!r} out of slx_vars."
+        )
+
+
+def without_redundant_lags(data: Data) -> Data:
+    """Return the data without the spatial lags of x that the other regressors span.
+
+    The lag of a trend or of a year dummy is usually the column itself. Such a lag is
+    left out by default, and refused if `slx_vars` asks for it.
+    """
+    redundant = data.lagged & ~data.can_be_lagged
+    # If x itself is collinear or absorbed, that is the fault to report.
+    plain = data.project(replace(data, slx_lags=0, slx_z=()).regressors)
+    if (
+        not redundant.any()
+        or len(spanning(plain.values)) < plain.k
+        or data.df(plain.k) < 1
+    ):
+        return data
+    remaining = data.lagged & data.can_be_lagged
+    reason = (
+        f"The spatial lags of {list(data.x.take(redundant).names)} are collinear with "
+        "the regressors and any fixed effects, as the lag of a trend or of a year "
+        "dummy is"
+    )
+    if data.slx_vars is not None:
+        raise ValueError(f"{reason}. Take those columns out of slx_vars.")
+    if not remaining.any():
+        raise ValueError(f"{reason}, so slx_lags has no column to lag. Leave it out.")
+    return replace(data, slx_vars=remaining)
+
+
+@dataclass(frozen=True)
+class ZOptions:
+    """`linear_control` says that the model has z's residual on x as a regressor."""
+
+    spline: int = 0
+    slopes: bool = False
+    linear_control: bool = True
+
+    @classmethod
+    def asked(
+        cls, z_spline: int, z_slopes: bool, *, linear_control: bool = True
+    ) -> "ZOptions":
+        spline = limited_count("z_spline", z_spline, 0)
+        return cls(spline, options.flag("z_slopes", z_slopes), linear_control)
+
+    def need_line(self, q: Columns) -> bool:
+        """Whether z must be a regressor, because x and the control do not span it."""
+        has_terms = self.spline > 0 or self.slopes
+        return has_terms and (q.k > 0 or not self.linear_control)
+
+    def read(self, x: Columns, z: Columns) -> ZTerms:
+        if not (self.spline or self.slopes):
+            return ZTerms()
+        if not z.k:
+            raise ValueError("z_spline and z_slopes are terms in z, but z is None.")
+        if self.slopes and not x.varies.any():
+            raise ValueError("z_slopes multiplies x by z, but the model has no x.")
+        require_room_for_columns(len(z.values), self.spline * z.k, "z_spline")
+        return ZTerms.of(x, z, self.spline, self.slopes)
+
+
+def read_link(link: Any) -> tuple[Any, str]:
+    """The distribution, and its name."""
+    if isinstance(link, str):
+        name = options.choice("link", link, tuple(LINKS))
+        return LINKS[name], name
+    if not isinstance(getattr(link, "dist", None), stats.rv_continuous):
+        raise ValueError(
+            "link must be 'logistic', 'normal' or a frozen continuous scipy.stats "
+            f"distribution such as scipy.stats.t(2); got {link!r}."
+        )
+    if np.ndim(middle := link.ppf(0.5)) or not np.isfinite(middle):
+        raise ValueError("The link's distribution has invalid parameters.")
+    arguments = [*map(str, link.args), *(f"{k}={v}" for k, v in link.kwds.items())]
+    return link, f"{link.dist.name}({', '.join(arguments)})"
