@@ -7,8 +7,9 @@ import numpy as np
 from .._base.typing import Array
 from .._data.common_factors import CommonFactors
 from .._data.data import Data
-from .._linalg.logdet import Accuracy, Determinant
+from .._linalg.logdet import Determinant
 from .._linalg.operator import Operator
+from .._linalg.traces import Accuracy
 from .control.ranks import Copula
 from .first_stage import FirstStage
 from .iv import Instruments, Noise, Strength
@@ -89,23 +90,24 @@ class Robustified:
     working_filters: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Maximised:
-    """What a likelihood leaves. It is of y and z if `joint`, else of y given z."""
+    """These are the results that only a fit by likelihood has."""
 
-    # None where the estimate is the root of a score that no likelihood has.
-    logll: float | None
+    # Whether the likelihood is that of y and z, rather than that of y given z.
     joint: bool
-    # None where the estimate was found without it.
-    determinant: Determinant | None
-    # The inverse Hessian at the peak, whichever standard errors were asked for.
+    # The inverse of minus the Hessian, whichever standard errors were asked for.
     hessian_vm: Array
-    accuracy: Accuracy
-    # Every peak that the search found, the highest first.
-    maxima: tuple[LocalMaximum, ...]
-    robust: Robustified | None = None
-    # For one rho: the determinant before the effects recentred it, if it is at hand.
+    # This is None if the estimate is the root of a score that no likelihood has.
+    logll: float | None = None
+    # log det S and its derivatives at the estimate, if the search used them.
+    determinant: Determinant | None = None
+    # For one rho: the same before the correction for fixed effects, if it is at hand.
     plain: Determinant | None = None
+    accuracy: Accuracy = Accuracy()  # noqa: RUF009
+    # Every peak that the search found, the highest first.
+    maxima: tuple[LocalMaximum, ...] = ()
+    robust: Robustified | None = None
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ import numpy as np
 
 from .._base.thresholds import thresholds
 from .._base.typing import Array
-from .._covariance.kinds import Robust
 from .._data.common_factors import CommonFactors, Grid, WithFactors
 from .._data.data import Data, join
 from .._linalg.basis import orthonormal
@@ -183,14 +182,7 @@ def with_factors(
     """
     steps = _LeastSquares(data, grid)
     k = steps.chosen_count() if count is None else count
-    kind = data.covariance
-    if isinstance(kind, Robust):
-        # Each effect within a cluster brings k loadings, or k factors, with it.
-        ties = tuple(
-            replace(tie, n_nested_effects=tie.n_nested_effects * (1 + k))
-            for tie in kind.ties
-        )
-        data = replace(data, covariance=replace(kind, ties=ties))
+    data = replace(data, covariance=data.covariance.with_common_factors(k))
     periods, units = grid.rows.shape
     zeros = np.zeros((periods, k)), np.zeros((units, k)), np.zeros(k)
     like = CommonFactors(grid, *zeros, chosen=count is None)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from .._base.typing import Array
-from .._covariance.kinds import Source
+from .._covariance.kinds import ResidualSum
 from .._data.data import Columns, Data, join
 from .._linalg.basis import (
     Basis,
@@ -21,7 +21,7 @@ from .._linalg.basis import (
 _ROUNDING = 1e-13
 
 # From T, the sources of T' times an equation's error, earlier stages included.
-Noise = Callable[[Array], list[Source]]
+Noise = Callable[[Array], list[ResidualSum]]
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class OwnNoise:
 
     xi: Array
 
-    def __call__(self, t: Array) -> list[Source]:
-        return [Source.single(t, self.xi)]
+    def __call__(self, t: Array) -> list[ResidualSum]:
+        return [ResidualSum.single(t, self.xi)]
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ def strengths(
         if data.covariance.robust and unexplained > 0:
             excluded = _complement(others_fitted.q)
             residual = target - basis.q @ coefficients
-            source = Source.single(basis.q @ excluded, residual, basis.q)
+            source = ResidualSum.single(basis.q @ excluded, residual, basis.q)
             score = excluded.T @ coefficients
             f, df_resid, reason = _robust_f(data, score, source, basis.rank)
         else:
@@ -180,7 +180,7 @@ def _complement(q: Array) -> Array:
 
 
 def _robust_f(
-    data: Data, score: Array, source: Source, fitted: int
+    data: Data, score: Array, source: ResidualSum, fitted: int
 ) -> tuple[float, float, str]:
     """Wald's statistic over its q restrictions, and its denominator's df.
 
@@ -219,7 +219,7 @@ def j_statistic(
     return hansen(data, free.T @ error, noise(free)), free.shape[1]
 
 
-def hansen(data: Data, moments: Array, sources: list[Source]) -> float:
+def hansen(data: Data, moments: Array, sources: list[ResidualSum]) -> float:
     """g' Omega^-1 g, where `sources` make up the moments g."""
     # Omega is not centred, so few clusters already make J small. Correcting the
     # residuals for leverage would make it smaller still.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .._base.typing import Array
-from .._covariance.kinds import Robust, Source
+from .._covariance.kinds import ResidualSum, Robust
 from .._covariance.quadratic import QuadraticForms
 from .._data.data import Data
 from .._linalg.basis import symmetric_inverse
@@ -24,7 +24,9 @@ def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
     """
     forms = [square(data.m, transposed=True), symmetric_part(data.m.matrix)]
     if not (every_pair or data.covariance.independent):
-        return data.forms([data.covariance.unrelated(a) for a in forms], hollow=True)
+        return data.forms(
+            [data.covariance.across_clusters(a) for a in forms], hollow=True
+        )
     spanned = None
     if not data.effect_traces.is_empty:
         # tr(V'M'MV) and tr(V'MV) both come from one product.
@@ -96,9 +98,9 @@ def moment_weight(
     """
     images = np.column_stack(forms.apply(innovations))
     linear = influence @ (-2 * design.T @ images)
-    covariance = forms.spread(innovations, robust=True)
+    covariance = forms.estimated_covariance(innovations, robust=True)
     n = len(innovations)
-    covariance += Robust.of(n, "white")([Source.single(linear, innovations)], n)
+    covariance += Robust.of(n, "white")([ResidualSum.single(linear, innovations)], n)
     return invert(covariance), linear
 
 

@@ -37,10 +37,15 @@ class Point(Generic[Details]):
 Objective = Callable[[Array], Point[Details] | None]
 
 
+def _diagonal_scale(matrix: Array) -> Array:
+    """Return the scale s for which matrix / (s s') has a diagonal of size one."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    return np.where(scale == 0, 1.0, scale)
+
+
 def ascent(point: Point[Details]) -> tuple[Array, float]:
     """A Newton step, turned uphill if need be, and its length in standard errors."""
-    scale = np.sqrt(np.abs(point.hessian.diagonal()))
-    scale[scale == 0] = 1.0
+    scale = _diagonal_scale(point.hessian)
     curvatures, axes = np.linalg.eigh(-point.hessian / np.outer(scale, scale))
     slopes = axes.T @ (point.gradient / scale)
     step = slopes / np.maximum(np.abs(curvatures), 1e-12)
@@ -103,52 +108,17 @@ def climb(
     return point, ascent(point)[1] < tolerance and not blocked
 
 
-def score_length(point: Point[Details], vm: Array) -> float:
-    """About how many standard errors the root is away: sqrt(g' vm g)."""
-    return float(np.sqrt(abs(point.gradient @ vm @ point.gradient)))
+def bread(jacobian: Array) -> Array:
+    """Return -J^-1, which turns the scores at the truth into the estimate's error.
 
-
-def find_root(
-    scores: Objective[Details],
-    point: Point[Details],
-    vm: Array,
-    tolerance: float,
-    max_iter: int = 50,
-) -> tuple[Point[Details], bool]:
-    """Where the scores are zero, and whether that was reached from `point`.
-
-    Each step must shorten the scores, measured by a rough covariance `vm` of the
-    parameters. Where there is no root, the search ends at the shortest scores.
+    J is square and may have any scaling. The result is NaN if J is singular.
     """
-    for _ in range(max_iter):
-        length = score_length(point, vm)
-        if length < tolerance:
-            return point, True
-        step = _inverse(-point.hessian) @ point.gradient
-        for halving in range(8):
-            trial = scores(point.x + step * 0.5**halving)
-            if trial is not None and score_length(trial, vm) < length:
-                point = trial
-                break
-        else:
-            return point, length < 1e-3
-    return point, score_length(point, vm) < tolerance
-
-
-def _inverse(matrix: Array) -> Array:
-    """Of a square matrix of any scaling; NaN if it has none."""
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    scale[scale == 0] = 1.0
+    scale = _diagonal_scale(jacobian)
     scales = np.outer(scale, scale)
     try:
-        return np.asarray(np.linalg.inv(matrix / scales) / scales)
+        return np.asarray(np.linalg.inv(-jacobian / scales) / scales)
     except np.linalg.LinAlgError:
-        return np.full_like(matrix, np.nan)
-
-
-def bread(jacobian: Array) -> Array:
-    """-J^-1, which turns the scores at the truth into the estimate's error."""
-    return _inverse(-jacobian)
+        return np.full_like(jacobian, np.nan)
 
 
 def sandwich(bread: Array, score_variance: Array) -> Array:

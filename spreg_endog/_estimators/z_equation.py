@@ -14,7 +14,7 @@ import numpy as np
 
 from .._base.coefficients import standard_errors
 from .._base.typing import Array
-from .._covariance.kinds import Covariance, CovarianceEstimate, Source
+from .._covariance.kinds import Covariance, CovarianceEstimate, ResidualSum
 from .._covariance.quadratic import QuadraticForms
 from .._data.data import Columns, Data, join
 from .._linalg.basis import combine, upper_inverse
@@ -93,7 +93,7 @@ class ZEquation:
         moments = moment_polynomials(forms, eps, lagged)
         eta = eps - minimise(moments, np.eye(2), data.m)[0] * lagged
         moments[:, 0] += projection_bias(forms, eta, data.within(self.basis.q))
-        weight = invert(forms.spread(eta, robust=True))
+        weight = invert(forms.estimated_covariance(eta, robust=True))
         kappa = minimise(moments, weight, data.m)[0]
         slope = moments @ [0, 1, 2 * kappa]
         variance = 1 / (slope @ weight @ slope)
@@ -101,8 +101,10 @@ class ZEquation:
         if kind.independent or _covered_by_plain_hac(kind, forms):
             return kappa, CovarianceEstimate(np.array([[variance]]))
         eta = eps - kappa * lagged
-        weights = forms.tied_weights(kind, eta) @ (weight @ slope * variance)
-        return kappa, kind.estimate([Source.single(weights[:, None], eta)], data.df())
+        weights = forms.residual_weights(kind, eta) @ (weight @ slope * variance)
+        return kappa, kind.estimate(
+            [ResidualSum.single(weights[:, None], eta)], data.df()
+        )
 
     def innovations(self, eps: Array) -> Array:
         """eta, the part of these residuals that is independent across units."""
@@ -125,10 +127,10 @@ class ZEquation:
             self.unfilter(j, self.influence, transpose=True) for j in range(self.z.k)
         ]
 
-    def noise(self, loadings: list[Array]) -> Source:
+    def noise(self, loadings: list[Array]) -> ResidualSum:
         """The sum over j of loadings[j]' T' eps_j: the error in Gamma, passed on."""
         weights = [combine(*pair) for pair in zip(self.carriers, loadings, strict=True)]
-        return Source(weights, self.innovations(self.eps), self.basis.q)
+        return ResidualSum(weights, self.innovations(self.eps), self.basis.q)
 
     def table(self, data: Data) -> FirstStage:
         """The coefficients and their standard errors, for the user."""
@@ -139,11 +141,17 @@ class ZEquation:
             self.carriers, self.innovations(self.eps).T, strict=True
         ):
             if kind.corrected:
-                source = Source.single(combine(carrier, inverse.T), eta, self.basis.q)
+                source = ResidualSum.single(
+                    combine(carrier, inverse.T), eta, self.basis.q
+                )
                 spreads.append(kind.estimate([source], data.df()))
                 continue
             # With no df to find, the change of basis can wait until the sums are small.
-            vm = inverse @ data.covariance_of([Source.single(carrier, eta)]) @ inverse.T
+            vm = (
+                inverse
+                @ data.covariance_of([ResidualSum.single(carrier, eta)])
+                @ inverse.T
+            )
             # A dummy that fits its one unit exactly has a robust variance of zero.
             spreads.append(CovarianceEstimate(abs(vm) if kind.independent else vm))
         return self.table_from(spreads)

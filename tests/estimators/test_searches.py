@@ -201,17 +201,23 @@ def assert_no_root(model):
     assert any("converge" in text for text in model.warnings)
 
 
-@pytest.mark.parametrize(("push", "rounds"), [(2e3, 1), (1e9, robust._MOST_ROUNDS)])
+@pytest.mark.parametrize("robust", [None, "white"])
+@pytest.mark.parametrize("rounds", [1, 40])
+def test_corrected_scores_with_no_stable_root_say_so(robust, rounds):
+    """Four periods of a process that is nearly explosive give the scores no root."""
+    sample = dgp.panel(16, 4, rho=0.5, gamma=0.45, seed=9)
+    with using_thresholds(most_rounds=rounds):
+        model = call(FITS["ml"], sample, absorb="unit", time_lag=True, robust=robust)
+    assert_no_root(model)
+
+
+@pytest.mark.parametrize(("push", "rounds"), [(2e3, 1), (1e9, 40)])
 def test_robust_scores_whose_root_is_out_of_reach_say_so(push, rounds, monkeypatch):
-    values = robust.RobustScores.values
-
-    def pushed(*arguments):
-        scores = values(*arguments)
-        return scores + push * np.eye(len(scores))[-1]
-
-    monkeypatch.setattr(robust.RobustScores, "values", pushed)
-    monkeypatch.setattr(robust, "_MOST_ROUNDS", rounds)
-    assert_no_root(run(FITS["ml"], table(), robust="white"))
+    correction = robust.RobustPoint.correction.func
+    pushed = property(lambda self: correction(self) + push * np.eye(len(self.x))[-1])
+    monkeypatch.setattr(robust.RobustPoint, "correction", pushed)
+    with using_thresholds(most_rounds=rounds):
+        assert_no_root(run(FITS["ml"], table(), robust="white"))
 
 
 def test_robust_scores_cannot_start_from_beyond_the_edge():
@@ -228,13 +234,13 @@ def dynamic():
     return call(FITS["ml"], sample, absorb="unit", time_lag=True)
 
 
-@pytest.mark.parametrize("steps", [1, recentred._MOST_STEPS])
+@pytest.mark.parametrize("steps", [1, 40])
 def test_recentred_scores_with_no_stable_root_say_so(steps, monkeypatch):
     total = recentred.Recentring.total.fget
     pushed = property(lambda self: total(self) + 1e4 * np.eye(len(self.x))[-1])
     monkeypatch.setattr(recentred.Recentring, "total", pushed)
-    monkeypatch.setattr(recentred, "_MOST_STEPS", steps)
-    assert_no_root(dynamic())
+    with using_thresholds(most_rounds=steps):
+        assert_no_root(dynamic())
 
 
 def test_a_root_that_is_sought_again_and_again_stays_put(monkeypatch):

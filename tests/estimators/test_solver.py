@@ -1,11 +1,15 @@
 """Newton's method on problems with known answers, and on some with none."""
 
+from dataclasses import dataclass
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from spreg_endog._estimators.likelihood.root import CorrectedScores
 from spreg_endog._estimators.psi import ConstantPsi, CustomPsi, LinearPsi
-from spreg_endog._estimators.solver import Point, bread, find_root, maximise
+from spreg_endog._estimators.solver import Point, bread, maximise
 
 from ..dense import jacobian
 
@@ -34,13 +38,47 @@ def test_with_nothing_to_choose_the_start_is_the_peak():
     assert maximise(lambda x: start, start.x, 1e-8) == (start, True)
 
 
-def test_scores_with_no_root_end_at_their_shortest():
-    def scores(x):
-        return point(x, 0, x**2 + 1, 2 * x)
+@dataclass(frozen=True, kw_only=True)
+class Parabola(CorrectedScores):
+    """The gradient -x, corrected to x^2 + `lowest`."""
 
-    end, converged = find_root(scores, scores(np.array([3.0])), np.eye(1), 1e-8)
-    assert not converged
-    assert end.gradient == pytest.approx(1, abs=0.01)
+    lowest: float
+    coarse_suffices = True
+    correction = property(lambda self: self.x**2 + self.x + self.lowest)
+    correction_jacobian = property(lambda self: np.diag(2 * self.x + 1))
+
+    @classmethod
+    def of(cls, x, lowest):
+        plain = point(x, 0, -x, -1.0)
+        at = SimpleNamespace(hessian=plain.hessian, in_all=lambda: plain)
+        return cls(x=x, at=at, lowest=lowest)
+
+    def moved(self, x):
+        return self.of(x, self.lowest)
+
+    def measured(self, vm):
+        return self
+
+    def refined(self, distance):
+        return self, True
+
+
+def root_of_parabola(lowest, tolerance=1e-8):
+    start = Parabola.of(np.array([3.0]), lowest)
+    return start.root(np.zeros((1, 1)), np.eye(1), tolerance, 0.1)
+
+
+@pytest.mark.parametrize("tolerance", [1e-8, 0.0])
+def test_a_root_is_found_from_a_guess_that_points_the_wrong_way(tolerance):
+    end = root_of_parabola(-2.0, tolerance)
+    assert end.converged
+    assert end.x == pytest.approx(np.sqrt(2))
+
+
+def test_scores_with_no_root_end_at_their_shortest():
+    end = root_of_parabola(1.0)
+    assert not end.converged
+    assert end.values == pytest.approx(1, abs=0.01)
 
 
 def test_a_singular_jacobian_gives_no_covariance():

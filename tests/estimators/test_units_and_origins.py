@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from libpysal.weights import KNN
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -89,3 +90,18 @@ def test_a_first_stage_f_without_a_value_has_a_reason(method, reason):
     assert np.isnan(model.instrument_strength().loc["W_y", "statistic"])
     for strength in model._fit.strength:
         assert (reason in strength.reason) == np.isnan(strength.f)
+
+
+@pytest.mark.parametrize("seed", [37, 150])
+def test_more_instruments_than_rows_are_refused_however_collinear(seed):
+    """These samples have instruments that are singular together, but not in turn."""
+    rng = np.random.default_rng(seed)
+    points = rng.random((150, 2))
+    x, q, e = (rng.normal(size=shape) for shape in ((150, 2), (150, 3), (2, 150)))
+    x = np.column_stack([x, np.eye(3)[rng.integers(0, 3, 150), 1:]])
+    z = q[:, 0] + e[0]
+    w = se.economic_weights(None, z, floor=0.1)
+    m = se.normalize_weights(KNN(points, 4, silence_warnings=True).symmetrize())
+    options = {"m": m, "regimes": points[:, 0] < 0.5, "slx_lags": 2}
+    with pytest.raises(ValueError, match="176 instruments for 150 observations"):
+        se.GS2SLS_ManyIV(x.sum(axis=1) + e.sum(axis=0), x, z, q, w, **options)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Source
+from ..._covariance.kinds import ResidualSum
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import orthonormal
 from ..estimate import Estimate
@@ -80,10 +80,10 @@ class ControlNoise:
     control: Control
     delta: Array
 
-    def __call__(self, t: Array) -> list[Source]:
+    def __call__(self, t: Array) -> list[ResidualSum]:
         carried = self.control.carried(self.equation.eps, self.delta, t)
         loadings = [self.equation.basis.q.T @ each for each in carried]
-        return [Source.single(t, self.xi), self.equation.noise(loadings)]
+        return [ResidualSum.single(t, self.xi), self.equation.noise(loadings)]
 
     def solve(self, v: Array) -> Array:
         """Pi^-1 v up to scale, under equal variances.

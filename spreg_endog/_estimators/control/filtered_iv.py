@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Source
+from ..._covariance.kinds import ResidualSum
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import spanning, upper_inverse
@@ -118,7 +118,7 @@ def fit_controlled(
     return estimate, influence
 
 
-def _with_gamma(data: Data, stage: Stage, sources: list[Source]) -> Array:
+def _with_gamma(data: Data, stage: Stage, sources: list[ResidualSum]) -> Array:
     """The covariance of the coefficients and each Gamma. Source 1 is z's residual."""
     equation = stage.equation
     to_gamma = upper_inverse(equation.basis.r).T

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Source
+from ..._covariance.kinds import ResidualSum
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data
 from ..._linalg.basis import orthonormal
@@ -70,7 +70,7 @@ class FilteredNoise:
         # A kernel or a few clusters would make a poor weight, so it ignores them.
         kind = data.covariance
         working = kind if kind.independent else kind.white(data.n)
-        sources = [*at_true_lambda(linear), Source.single(quadratic, step.xi)]
+        sources = [*at_true_lambda(linear), ResidualSum.single(quadratic, step.xi)]
         weight = invert(working(sources, data.df()))
         self.next_lambda, self.j = minimise(moments, weight, data.m, step.lam)
 
@@ -78,7 +78,7 @@ class FilteredNoise:
         variance = 1 / float(slope @ weight @ slope)
         mix = weight @ slope * variance
         if not kind.independent:
-            quadratic = forms.tied_weights(kind, step.xi)
+            quadratic = forms.residual_weights(kind, step.xi)
         self.std_err = variance**0.5
         self.linear = linear @ mix
         self.quadratic = quadratic @ mix
@@ -88,11 +88,14 @@ class FilteredNoise:
         padded = np.column_stack([influence, np.zeros(len(influence))])
         return padded, np.append(self.lagged_u @ influence, -1.0)
 
-    def sources(self, t: Array, through_lambda: Array) -> list[Source]:
+    def sources(self, t: Array, through_lambda: Array) -> list[ResidualSum]:
         """Of t' times the error at the true lambda, less multiples of lambda's."""
         linear = t - np.outer(self.linear, through_lambda)
         quadratic = -np.outer(self.quadratic, through_lambda)
-        return [*self.at_true_lambda(linear), Source.single(quadratic, self.step.xi)]
+        return [
+            *self.at_true_lambda(linear),
+            ResidualSum.single(quadratic, self.step.xi),
+        ]
 
-    def __call__(self, t: Array) -> list[Source]:
+    def __call__(self, t: Array) -> list[ResidualSum]:
         return self.sources(t, self.lagged_u @ t)

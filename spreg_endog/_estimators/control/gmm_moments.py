@@ -6,7 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Covariance, CovarianceEstimate, EqualVariances, Source
+from ..._covariance.kinds import (
+    Covariance,
+    CovarianceEstimate,
+    EqualVariances,
+    ResidualSum,
+)
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
 from ..._linalg.basis import symmetric_inverse
@@ -59,16 +64,19 @@ class Moments:
         moved = equation.basis.q @ self.equations.moves(x)
         return equation.innovations(equation.eps / self.equations.scale - moved)
 
-    def _linear_sources(self, xi: Array, x: Array) -> list[Source]:
+    def _linear_sources(self, xi: Array, x: Array) -> list[ResidualSum]:
         """Of Q' xi and X2' eps: each equation's instruments, in separate columns."""
         if self.z_equation is None:
-            return [Source.single(self.q, xi)]
+            return [ResidualSum.single(self.q, xi)]
         parts = [self.q, *self.z_equation.carriers]
         ends = np.cumsum([part.shape[1] for part in parts])
         weights = [np.zeros((self.data.n, ends[-1]), order="F") for _ in parts]
         for each, part, end in zip(weights, parts, ends, strict=True):
             each[:, end - part.shape[1] : end] = part
-        return [Source.single(weights[0], xi), Source(weights[1:], self._eta(x))]
+        return [
+            ResidualSum.single(weights[0], xi),
+            ResidualSum(weights[1:], self._eta(x)),
+        ]
 
     def _omega(self, kind: Covariance, xi: Array, x: Array) -> Array:
         """The covariance of g, if rows are independent."""
@@ -76,7 +84,7 @@ class Moments:
         linear = kind(sources, self.data.df())
         if self.forms is None:
             return linear
-        quadratic = self.forms.spread(xi, kind.robust)
+        quadratic = self.forms.estimated_covariance(xi, kind.robust)
         if kind.robust:
             return linalg.block_diag(quadratic, linear)
         skew = np.mean(xi**3) * self.forms.diagonal.T @ sources[0].weights[0]
@@ -95,7 +103,7 @@ class Moments:
             weight = symmetric_inverse(omega + 1e-8 * np.diag(plain.diagonal()))
         return weight
 
-    def _tied_sources(self, xi: Array, x: Array, mix: Array) -> list[Source]:
+    def _tied_sources(self, xi: Array, x: Array, mix: Array) -> list[ResidualSum]:
         """Of mix'g, under clusters or a kernel."""
         assert self.start.iv is not None
         kind = self.data.covariance
@@ -103,9 +111,9 @@ class Moments:
         on_forms, on_q, on_x2 = np.split(mix, [count, count + self.q.shape[1]])
         weights = self.q @ on_q
         if self.forms is not None:
-            weights += self.forms.tied_weights(kind, xi) @ on_forms
+            weights += self.forms.residual_weights(kind, xi) @ on_forms
         instrumented = self.q @ (self.q.T @ self.start.iv.design)
-        sources = [Source.single(weights, xi, kind.basis_of(instrumented))]
+        sources = [ResidualSum.single(weights, xi, kind.basis_of(instrumented))]
         if self.z_equation is not None:
             of_z = self.z_equation.noise(np.split(on_x2, self.data.z.k))
             sources.append(replace(of_z, residuals=self._eta(x)))

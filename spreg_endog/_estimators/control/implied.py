@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.coefficients import standard_errors
 from ..._base.typing import Array
-from ..._covariance.kinds import Source
+from ..._covariance.kinds import ResidualSum
 from ..._data.data import Data
 from ..estimate import Estimate
 from ..estimate import Implied as Implied
@@ -46,11 +46,15 @@ def with_implied(
     of_xi = (fit.xi**2 - data.variance(fit.xi)) / data.df()
     shares[:, n_z] = shares[:, :n_z].dot(fit.delta) + of_xi
     slopes = _slopes(data, fit, eps, covariance)
-    vm = slopes @ fit.vm @ slopes.T + data.covariance_of([Source.whole(shares)])
+    vm = slopes @ fit.vm @ slopes.T + data.covariance_of(
+        [ResidualSum.of_contributions(shares)]
+    )
     if ranks is not None:
         # The ranks move the coefficients and the moments together.
         both = np.hstack([ranks[0] @ slopes.T, shares])
-        shared = data.covariance_of([Source.whole(both)])[: n_z + 1, n_z + 1 :]
+        shared = data.covariance_of([ResidualSum.of_contributions(both)])[
+            : n_z + 1, n_z + 1 :
+        ]
         vm += shared + shared.T
 
     # From those moments to what is reported.

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Source
+from ..._covariance.kinds import ResidualSum
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import orthonormal
 from ..estimate import Stage
@@ -80,7 +80,10 @@ def three_stage(
         shares = copula.influence(control.carried(equation.eps, fit.delta, influence))
         ranks = (shares, copula.spread_influence(fit.delta[: data.z.k]))
         if method == "ml":
-            fit = replace(fit, vm=fit.vm + data.covariance_of([Source.whole(shares)]))
+            fit = replace(
+                fit,
+                vm=fit.vm + data.covariance_of([ResidualSum.of_contributions(shares)]),
+            )
     copula.identification = _identification(data, controls)
     fit = with_implied(data, replace(fit, stage=stage, copula=copula), "corr", ranks)
     return CopulaEstimate(**vars(fit))
@@ -96,11 +99,11 @@ class _RankNoise:
     control: Control
     delta: Array
 
-    def __call__(self, t: Array) -> list[Source]:
+    def __call__(self, t: Array) -> list[ResidualSum]:
         shares = self.copula.influence(
             self.control.carried(self.equation.eps, self.delta, t)
         )
-        return [Source.single(t, self.xi), Source.whole(shares)]
+        return [ResidualSum.single(t, self.xi), ResidualSum.of_contributions(shares)]
 
 
 def _influence(data: Data, fit: ControlEstimate, controls: Columns) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Source, unit_shares
+from ..._covariance.kinds import ResidualSum, row_contributions
 from ..._data.data import Columns, Data
 from ..._linalg.basis import upper_inverse
 from ..._linalg.operator import Operator
@@ -111,7 +111,7 @@ class Copula:
                 for j, slopes in enumerate(linear)
             ]
         innovations = equation.innovations(equation.eps)
-        return through_ranks + unit_shares([Source(weights, innovations)])
+        return through_ranks + row_contributions([ResidualSum(weights, innovations)])
 
     def spread_influence(self, gamma: Array) -> Array:
         """Each unit's share, through the ranks, of the error in Xi gamma."""
@@ -132,7 +132,11 @@ class Copula:
         for j in range(data.z.k):
             weights = [t if k == j else np.zeros_like(t) for k in range(data.z.k)]
             shares = self._independent(weights, through_ranks[:, :, j])
-            spreads.append(data.covariance.estimate([Source.whole(shares)], data.df()))
+            spreads.append(
+                data.covariance.estimate(
+                    [ResidualSum.of_contributions(shares)], data.df()
+                )
+            )
         return equation.table_from(spreads)
 
 

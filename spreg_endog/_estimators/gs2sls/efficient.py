@@ -9,7 +9,7 @@ Dense twin: `two_step_gmm` in tests/dense/sarar.py.
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import Source
+from ..._covariance.kinds import ResidualSum
 from ..._data.data import Data
 from ..._linalg.basis import combine, symmetric_inverse
 from ..iv import fit_iv
@@ -60,7 +60,7 @@ def _moment_covariance(data: Data, basis: Array, e: Array) -> Array:
                 "Use fewer (w_lags=1, lag_q=False, absorb in place of dummies), or "
                 "efficient=False."
             )
-    covariance = data.covariance_of([Source.single(basis, e)])
+    covariance = data.covariance_of([ResidualSum.single(basis, e)])
     values = np.linalg.eigvalsh(covariance)
     if values[0] < -_SINGULAR * abs(values[-1]):
         raise ValueError(
@@ -92,7 +92,7 @@ def _slope_in_first_step(
     for j, column in enumerate(design.T):
         # Omega is quadratic in e, so a central difference of any size is exact.
         size = np.linalg.norm(e) / np.linalg.norm(column)
-        above = data.covariance_of([Source.single(weights, e - size * column)])
-        below = data.covariance_of([Source.single(weights, e + size * column)])
+        above = data.covariance_of([ResidualSum.single(weights, e - size * column)])
+        below = data.covariance_of([ResidualSum.single(weights, e + size * column)])
         slope[:, j] = -(above - below)[:k, k] / (2 * size)
     return slope

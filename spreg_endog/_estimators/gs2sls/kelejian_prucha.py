@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._base.typing import Array
-from ..._covariance.kinds import CovarianceEstimate, Source
+from ..._covariance.kinds import CovarianceEstimate, ResidualSum
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
 from ..._linalg.operator import Operator
@@ -51,7 +51,7 @@ def heteroskedastic_gs2sls(
     if not data.error_lag:
         last = two_step_gmm(system, basis, step, 0.0) if efficient else step
         fitted = data.covariance.basis_of(step.influence)
-        source = Source.single(last.influence, step.u, fitted)
+        source = ResidualSum.single(last.influence, step.u, fitted)
         spread = data.covariance.estimate([source], data.df())
         estimate = system.estimate(last, 0.0, spread, instruments, step.u)
         return replace(estimate, further_w_iv=further_w_iv)
@@ -144,11 +144,13 @@ def _joint_variance(
     if data.covariance.independent:
         # The paper's: independent errors leave a hollow form uncorrelated with any
         # linear term, so only the a_r tie lambda to delta.
-        of_delta = data.covariance_of([Source.single(influence, e)])
+        of_delta = data.covariance_of([ResidualSum.single(influence, e)])
         between = (influence.T * e**2) @ error.linear @ error.mix
         return CovarianceEstimate(joint_covariance(of_delta, between, error.variance))
     # Not in the paper: the same terms, summed over the kernel or the clusters.
-    quadratic = [data.covariance.quadratic(error.forms.hollow(r), e) for r in range(2)]
+    quadratic = [
+        data.covariance.form_weights(error.forms.hollow(r), e) for r in range(2)
+    ]
     of_lambda = (error.linear + np.column_stack(quadratic)) @ error.mix
-    source = Source.single(np.column_stack([influence, of_lambda]), e, fitted)
+    source = ResidualSum.single(np.column_stack([influence, of_lambda]), e, fitted)
     return data.covariance.estimate([source], data.df())

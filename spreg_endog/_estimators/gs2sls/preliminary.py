@@ -133,7 +133,7 @@ class Preliminary:
         sig2 = self.noise.sig2
         # The covariance of each e_i with the forms, which a skewed e makes nonzero.
         with_forms = np.mean(self.e**3) * self.forms.diagonal @ mix
-        of_forms = mix @ self.forms.spread(self.e, robust=False) @ mix
+        of_forms = mix @ self.forms.estimated_covariance(self.e, robust=False) @ mix
         variance = of_forms + sig2 * linear @ linear + 2 * linear @ with_forms
         between = influence.T @ (sig2 * linear + with_forms) / np.sqrt(sig2)
         return between, float(variance)

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..._base.typing import Array
 from ..._data.data import Data
-from ..._linalg.logdet import Accuracy, Determinant, LogDeterminant, RoughSeries
+from ..._linalg.logdet import Determinant, LogDeterminant, RoughSeries
+from ..._linalg.traces import Accuracy
 from ..._projection.effect_traces import EffectTraceSeries
 from ..estimate import Refit
 from ..spillover import Spillover

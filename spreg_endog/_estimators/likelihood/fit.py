@@ -15,16 +15,15 @@ import numpy as np
 from ..._base.typing import Array
 from ..._covariance.kinds import CovarianceEstimate
 from ..._linalg.basis import symmetric_inverse
-from ..._linalg.logdet import Accuracy
 from ..control.control_terms import ControlEstimate
 from ..estimate import Blocks, Maximised, Robustified
 from ..psi import ConstantPsi
 from ..solver import bread, sandwich
 from .coordinates import Coordinates
-from .function import Evaluation, Likelihood
+from .function import Evaluation, Likelihood, largest_radius
 from .quasi import quasi_score_variance
 from .recentred import recentred_root
-from .robust import has_working_filters, needs_robust_scores, robust_root
+from .robust import has_working_filters, robust_root
 from .search import Solution
 
 
@@ -33,54 +32,50 @@ def estimate_from(
 ) -> ControlEstimate:
     """`names` are those of theta, and `mode` is the argument logdet."""
     data = likelihood.data
-    if needs_robust_scores(data):
-        return _from_robust_scores(likelihood, peak, names, mode)
-    is_likelihood = peak.logdets.of_w.is_likelihood
-    if data.lags_meet_effects:
-        peak, vm = recentred_root(likelihood, peak)
-        is_likelihood = False
+    joint = likelihood.equations.h > 0
+    if data.covariance.allows_unequal_variances:
+        root = robust_root(likelihood, peak.at, exact=mode == "exact")
+        at, converged = root.at, root.converged
+        to_user = Coordinates(likelihood, at).to_user
+        covariance, influence = root.spread(to_user @ bread(root.jacobian))
+        robust = Robustified(
+            influence=influence[:, likelihood.equations.reported(len(names))],
+            accuracy=root.accuracy,
+            working_filters=has_working_filters(data),
+        )
+        ml = Maximised(
+            joint=joint, hessian_vm=_hessian_vm(likelihood, peak.at), robust=robust
+        )
+    elif data.lags_meet_effects:
+        recentred = recentred_root(likelihood, peak)
+        at, converged = recentred.at, recentred.converged
+        to_user = Coordinates(likelihood, at).to_user
+        vm = sandwich(to_user @ bread(recentred.jacobian), recentred.variance())
+        covariance = CovarianceEstimate(vm)
+        ml = Maximised(
+            joint=joint,
+            hessian_vm=_hessian_vm(likelihood, at),
+            accuracy=recentred.logdets.accuracy,
+            maxima=peak.maxima,
+        )
     else:
-        vm = symmetric_inverse(-peak.at.hessian)
-        if data.covariance.name == "qml":
+        at, converged = peak.at, peak.converged and peak.at.converged
+        vm = symmetric_inverse(-at.hessian)
+        if data.covariance.is_qml:
             probed = peak.logdets.accuracy.probes > 0
-            vm = sandwich(vm, quasi_score_variance(likelihood, peak.at, probed))
-    to_user = Coordinates(likelihood, peak.at).to_user
-    maximised = Maximised(
-        logll=peak.height if is_likelihood else None,
-        joint=likelihood.equations.h > 0,
-        determinant=None if data.lags_meet_effects else peak.at.determinant,
-        hessian_vm=_hessian_vm(likelihood, peak.at),
-        accuracy=peak.logdets.accuracy,
-        maxima=peak.maxima,
-        plain=None if data.lags_meet_effects else peak.plain_determinant(),
-    )
-    spread = CovarianceEstimate(to_user @ vm @ to_user.T)
-    converged = peak.converged and peak.at.converged
-    return _estimate(likelihood, peak.at, spread, names, maximised, converged)
-
-
-def _from_robust_scores(
-    likelihood: Likelihood, peak: Solution, names: tuple[str, ...], mode: str
-) -> ControlEstimate:
-    root = robust_root(likelihood, peak.at, exact=mode == "exact")
-    scores = root.scores()
-    to_user = Coordinates(likelihood, scores.at).to_user
-    spread, influence = scores.spread(to_user @ bread(scores.jacobian))
-    robust = Robustified(
-        influence=influence[:, likelihood.equations.reported(len(names))],
-        accuracy=scores.accuracy,
-        working_filters=has_working_filters(likelihood.data),
-    )
-    maximised = Maximised(
-        logll=None,
-        joint=likelihood.equations.h > 0,
-        determinant=None,
-        hessian_vm=_hessian_vm(likelihood, peak.at),
-        accuracy=Accuracy(),
-        maxima=(),
-        robust=robust,
-    )
-    return _estimate(likelihood, scores.at, spread, names, maximised, root.converged)
+            vm = sandwich(vm, quasi_score_variance(likelihood, at, probed))
+        to_user = Coordinates(likelihood, at).to_user
+        covariance = CovarianceEstimate(to_user @ vm @ to_user.T)
+        ml = Maximised(
+            joint=joint,
+            hessian_vm=_hessian_vm(likelihood, at),
+            logll=peak.height if peak.logdets.of_w.is_likelihood else None,
+            determinant=at.determinant,
+            plain=peak.plain_determinant(),
+            accuracy=peak.logdets.accuracy,
+            maxima=peak.maxima,
+        )
+    return _estimate(likelihood, at, covariance, names, ml, converged)
 
 
 def _hessian_vm(likelihood: Likelihood, at: Evaluation) -> Array:
@@ -104,9 +99,7 @@ def _estimate(
     values = equations.in_user_units(at.inner, at.theta, at.removed)[0]
     reported = equations.reported(len(names))
     k = data.regressors.k
-    reach = max(
-        [at.spillover.spectral_radius, *map(data.m.spectral_radius, at.filters)]
-    )
+    radius = largest_radius(at.spillover, at.filters)
     counts = spread.effective_clusters
     df = spread.df
     return ControlEstimate(
@@ -124,7 +117,7 @@ def _estimate(
         u=data.y - at.spillover.lag_of_y - data.regressors.values @ values[:k],
         xi=at.xi,
         psi_model=likelihood.model,
-        converged=converged and reach < 1 - 1e-7,
+        converged=converged and radius < 1 - 1e-7,
         stage=equations.stage(at.inner, values, spread.vm, df),
         ml=maximised,
         control=equations.control,

@@ -50,6 +50,12 @@ def normal_density(equation: Equation, n: int, size: int) -> tuple[float, Array,
     return n / 2 * np.linalg.slogdet(precision)[1], gradient, hessian
 
 
+def largest_radius(spillover: Spillover, filters: Array) -> float:
+    """Return the largest spectral radius among Phi, lambda M and each kappa M."""
+    of_filters = map(spillover.data.m.spectral_radius, filters)
+    return max([spillover.spectral_radius, *of_filters])
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """The likelihood at one value of the equations' inner parameters and of theta."""
@@ -222,13 +228,7 @@ class Likelihood:
     ) -> tuple[Evaluation, Residuals] | None:
         """With no log-determinant, and all units' residuals; None if not stable."""
         spillover = self.spillover(theta)
-        filters = inner[self.equations.filters]
-        if (
-            not max(
-                [spillover.spectral_radius, *map(self.data.m.spectral_radius, filters)]
-            )
-            < 1
-        ):
+        if not largest_radius(spillover, inner[self.equations.filters]) < 1:
             return None
         rest, residuals = self._densities(self.rows(spillover).less_x(removed), inner)
         nothing = Determinant(0.0, 0 * theta, np.zeros((len(theta),) * 2))

@@ -13,8 +13,9 @@ from ..._base.typing import Array
 from ..._data.data import Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.cost import INVERSION
-from ..._linalg.logdet import Accuracy, Determinant, RoughSeries
+from ..._linalg.logdet import Determinant, RoughSeries
 from ..._linalg.probes import probe, unit_moves
+from ..._linalg.traces import Accuracy
 from ..._projection.effect_traces import EffectTraceSeries
 from ..spillover import Spillover
 from .determinants import OfW, Reached, recentred
@@ -54,7 +55,7 @@ def probed_determinant(
     diagonals = probes.diagonals()
     slopes = diagonals.slopes[:, 0] @ to_theta
     found = _assembled(probes.logdet()[0], diagonals.values[:, 0], slopes, jacobian)
-    return found, Accuracy.of(probes)
+    return found, probes.accuracy
 
 
 def _assembled(

@@ -8,21 +8,21 @@ Dense twins: tests/dense/panel.py and tests/dense/system.py.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ..._base.thresholds import thresholds
 from ..._base.typing import Array
-from ..solver import Point, bread, find_root, sandwich
+from ..solver import bread
 from .coordinates import Coordinates
 from .determinants import LogDeterminants
-from .function import Evaluation, Likelihood
+from .function import Likelihood
 from .quasi import quasi_score_variance
 from .responses import Responses, slopes_through_w
+from .root import CorrectedScores
 from .search import Solution
-
-_MOST_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Recentring:
     past_only: bool
     # None where there is nothing to add.
     responses: Responses | None
-    gap: float | Array = 0.0
+    coarse_error: float | Array = 0.0
 
     @classmethod
     def of(cls, coordinates: Coordinates, *, past_only: bool) -> "Recentring":
@@ -69,7 +69,7 @@ class Recentring:
             self.responses is None or data.coarse_probes is data.dynamic_effect_traces.v
         )
 
-    def _steering(self, responses: Responses) -> Array:
+    def _coarse_traces(self, responses: Responses) -> Array:
         probes = responses.data.coarse_probes
         return responses.traces(probes, past_only=self.past_only)
 
@@ -78,7 +78,7 @@ class Recentring:
         """A row for xi and for each eta, and a column a parameter."""
         if self.responses is None:
             return np.zeros((1 + self.coordinates.likelihood.equations.h, len(self.x)))
-        traces = self._steering(self.responses) + self.gap
+        traces = self._coarse_traces(self.responses) + self.coarse_error
         return np.asarray(traces @ self.coordinates.to_user)
 
     @property
@@ -95,11 +95,11 @@ class Recentring:
             # Each runs through two equations. A quarter leave 0.05 standard errors.
             v = data.dynamic_effect_traces.some_probes(max(v.shape[1] // 4, 16))
         width = max(thresholds().block_entries // 2 // len(v), 4)
-        gap = -self._steering(self.responses)
+        coarse_error = -self._coarse_traces(self.responses)
         for start in range(0, v.shape[1], width):
             block = np.ascontiguousarray(v[:, start : start + width])
-            gap += self.responses.traces(block, past_only=self.past_only)
-        return replace(self, gap=gap)
+            coarse_error += self.responses.traces(block, past_only=self.past_only)
+        return replace(self, coarse_error=coarse_error)
 
     @cached_property
     def jacobian(self) -> Array:
@@ -108,7 +108,7 @@ class Recentring:
         jacobian = np.zeros(to_user.shape)
         if responses is None:
             return jacobian
-        here = self._steering(responses).sum(axis=0)
+        here = self._coarse_traces(responses).sum(axis=0)
         # A small share of each parameter's standard error, given all the others.
         from_user = np.linalg.inv(to_user)
         hessian = from_user.T @ self.coordinates.start.hessian @ from_user
@@ -117,7 +117,7 @@ class Recentring:
             step = share / np.sqrt(abs(hessian[place, place]))
             values = responses.values.copy()
             values[place] += step
-            there = self._steering(responses.at(values)).sum(axis=0)
+            there = self._coarse_traces(responses.at(values)).sum(axis=0)
             jacobian[:, place] = (there - here) / step
         return np.asarray(to_user.T @ jacobian @ to_user)
 
@@ -129,91 +129,74 @@ class Recentring:
         return np.asarray(to_user.T @ twice @ to_user)
 
 
-@dataclass(frozen=True)
-class _Step:
-    """A point of the search, with a guess at the recentring's Jacobian."""
+@dataclass(frozen=True, kw_only=True)
+class RecentredScores(CorrectedScores):
+    """These are the likelihood's scores plus the recentring, under equal variances."""
 
-    at: Evaluation
     recentring: Recentring
-    slopes: Array
+    logdets: LogDeterminants
+    # The distance from the root at which the search stops, in standard errors.
+    tolerance: float
 
     @property
-    def point(self) -> Point["_Step"]:
-        plain = self.at.in_all()
-        scores = plain.gradient + self.recentring.total
-        return Point(self.recentring.x, 0.0, scores, plain.hessian + self.slopes, self)
+    def coarse_suffices(self) -> bool:
+        return self.recentring.coarse_suffices
 
-    def moved(self, logdets: LogDeterminants, x: Array) -> Point["_Step"] | None:
-        """The guess follows by Broyden's rule, which spares the differences."""
-        before = self.recentring
-        at = before.coordinates.evaluate(x, logdets)
-        if at is None:
-            return None
-        after = before.at(x)
-        step = x - before.x
-        metric = self.at.hessian @ step
-        surprise = after.total - before.total - self.slopes @ step
-        slopes = self.slopes + np.outer(surprise, metric) / (metric @ step)
-        return _Step(at, after, slopes).point
+    @property
+    def correction(self) -> Array:
+        return self.recentring.total
 
-    def root(
-        self, logdets: LogDeterminants, vm: Array, tolerance: float
-    ) -> tuple["_Step", bool]:
-        at = self.recentring.coordinates.evaluate(self.recentring.x, logdets)
+    @property
+    def correction_jacobian(self) -> Array:
+        return self.recentring.jacobian
+
+    def moved(self, x: Array) -> Self | None:
+        at = self.recentring.coordinates.evaluate(x, self.logdets)
+        return at and replace(self, x=x, at=at, recentring=self.recentring.at(x))
+
+    def measured(self, vm: Array) -> Self:
+        # The log-determinants may have been refined since the last evaluation.
+        at = self.recentring.coordinates.evaluate(self.x, self.logdets)
         assert at is not None
-        step = replace(self, at=at)
-        for _ in range(_MOST_STEPS):
-            move = partial(step.moved, logdets)
-            end, converged = find_root(move, step.point, vm, tolerance, max_iter=1)
-            if converged:
-                return end.details, True
-            if end.details is not step:
-                step = end.details
-            elif step.slopes is step.recentring.jacobian:
-                break
-            else:
-                step = replace(step, slopes=step.recentring.jacobian)
-        return step, False
+        return replace(self, at=at, recentring=self.recentring.measured())
+
+    def refined(self, distance: float) -> tuple[Self, bool]:
+        logdets, is_final = Solution(self.at, self.logdets, self.converged).refined()
+        # The measured error changes by about 1 / sqrt(n) of the distance moved.
+        drift = 0.0 if self.coarse_suffices else distance / np.sqrt(len(self.at.xi))
+        return replace(self, logdets=logdets), is_final and drift < 30 * self.tolerance
+
+    @property
+    def jacobian(self) -> Array:
+        """Return the p by p Jacobian of the corrected scores."""
+        return self.at.hessian + self.correction_jacobian
+
+    def variance(self) -> Array:
+        """Return the p by p variance of the corrected scores.
+
+        It is not minus their Jacobian, least of all in short panels: it has
+        tr(Q F_p Q F_q) where the Jacobian has tr(Q F_p F_q).
+        """
+        added = self.recentring
+        likelihood = added.coordinates.likelihood
+        variance = -self.at.hessian
+        if likelihood.data.covariance.is_qml:
+            probed = self.logdets.accuracy.probes > 0
+            variance = quasi_score_variance(likelihood, self.at, probed, added.by_error)
+        return variance - added.jacobian - added.traces_twice().T
 
 
-def recentred_root(likelihood: Likelihood, peak: Solution) -> tuple[Solution, Array]:
-    """From the peak with dummies to the root, and all the parameters' covariance."""
-    data = likelihood.data
+def recentred_root(likelihood: Likelihood, peak: Solution) -> RecentredScores:
+    """Search for the root of the recentred scores, from the uncorrected peak."""
+    n = likelihood.data.n
+    tolerance = 1e-6 if n <= 2_000 else 3e-4 if thresholds().is_small(n) else 0.01
     recentring = Recentring.of(Coordinates(likelihood, peak.at), past_only=False)
-    rough_vm = bread(peak.at.hessian)
-    tolerance = (
-        1e-6 if data.n <= 2_000 else 3e-4 if thresholds().is_small(data.n) else 0.01
+    start = RecentredScores(
+        x=recentring.x,
+        at=peak.at,
+        recentring=recentring,
+        logdets=peak.logdets,
+        tolerance=tolerance,
     )
-    step = _Step(peak.at, recentring, np.zeros(rough_vm.shape))
-    logdets = peak.logdets
-    if not recentring.coarse_suffices:
-        step = step.root(logdets, rough_vm, 0.3)[0]
-        logdets = Solution(step.at, logdets, True).refined()[0]
-    for _ in range(_MOST_STEPS):
-        start = step.recentring.measured()
-        step, converged = replace(step, recentring=start).root(
-            logdets, rough_vm, tolerance
-        )
-        logdets, stands = Solution(step.at, logdets, converged).refined()
-        change = step.recentring.x - start.x
-        # The gap changes by about this share of a standard error as the root moves one.
-        drift = 0.0 if start.coarse_suffices else 1 / np.sqrt(data.n)
-        moved = np.sqrt(abs(change @ peak.at.hessian @ change))
-        if not converged or (stands and moved * drift < 30 * tolerance):
-            break
-    solution = replace(peak, at=step.at, logdets=logdets, converged=converged)
-    return solution, _covariance(likelihood, solution, step.recentring)
-
-
-def _covariance(likelihood: Likelihood, root: Solution, added: Recentring) -> Array:
-    """The score's variance is not its slope here, most of all in short panels.
-
-    It has tr(Q F_p Q F_q) where the slope has tr(Q F_p F_q).
-    """
-    jacobian = root.at.hessian + added.jacobian
-    variance = -root.at.hessian
-    if likelihood.data.covariance.name == "qml":
-        probed = root.logdets.accuracy.probes > 0
-        variance = quasi_score_variance(likelihood, root.at, probed, added.by_error)
-    variance = variance - added.jacobian - added.traces_twice().T
-    return sandwich(bread(jacobian), variance)
+    vm = bread(peak.at.hessian)
+    return start.root(np.zeros(vm.shape), vm, tolerance, coarse_tolerance=0.3)

@@ -15,32 +15,34 @@ Dense twin: tests/dense/robust.py.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
+from typing import Self
 
 import numpy as np
 
 from ..._base.thresholds import thresholds
 from ..._base.typing import Array
-from ..._covariance.form_correction import FormCorrection, Matrices, Together
-from ..._covariance.kinds import CovarianceEstimate, Source
-from ..._covariance.masks import Masks
+from ..._covariance.form_correction import Concatenated, FormCorrection, Matrices
+from ..._covariance.kinds import CovarianceEstimate, ResidualSum
+from ..._covariance.pair_products import CorrelatedPairs
 from ..._data.data import Data
-from ..._linalg.logdet import Accuracy
+from ..._linalg.traces import Accuracy
 from ..control.equations import Equation
-from ..solver import Point, find_root, sandwich, score_length
+from ..solver import sandwich
 from .coordinates import Coordinates
 from .feedback import Feedback, FilterFeedback
 from .function import Evaluation, Likelihood
 from .recentred import Recentring
+from .root import CorrectedScores
 
-# How often a search may renew its Jacobian.
-_MOST_ROUNDS = 12
+# The positions of y's equation and of z's among the equations.
+OUTCOME, FIRST_STAGE = 0, 1
 
 
 def needs_robust_scores(data: Data) -> bool:
     """Every robust kind changes the scores, but for "qml", which is only a sandwich."""
-    return data.covariance.name in ("white", "cluster", "hac")
+    return data.covariance.allows_unequal_variances
 
 
 def has_working_filters(data: Data) -> bool:
@@ -50,100 +52,78 @@ def has_working_filters(data: Data) -> bool:
     return data.covariance.without_correlated_pairs_or_none(data.m.sparse) is None
 
 
-@dataclass(frozen=True)
-class _Forms:
-    """The quadratic forms that one column of residuals puts in some scores."""
+@dataclass(frozen=True, kw_only=True)
+class QuadraticScore:
+    """These scores hold quadratic forms e'Ae in one residual e, with one A each."""
 
-    # Those scores' parameters, and all that their matrices depend on.
-    places: Array
-    depend_on: Array
-    # Which equation, y's or z's, and which of its columns.
+    # The positions of the scores' parameters, and of all that the A depend on.
+    parameters: Array
+    depends_on: Array
+    # e is this column of this equation's residuals.
     equation: int
     column: int
+    # This function gives the A at a value of all the parameters.
     matrices: Callable[[Array], Matrices]
-    tied: FormCorrection
+    correction: FormCorrection
 
 
 @dataclass(frozen=True)
-class _Sample:
-    """The residuals at some parameters x, with the densities' derivatives there."""
-
-    x: Array
-    at: Evaluation
-    equations: list[Equation]
-    # For each equation, Sigma^-1.
-    precisions: list[Array]
-    recentring: Recentring
-
-    def sides(self, forms: _Forms) -> tuple[Array, Array]:
-        """The two vectors of left'Ae: the residual times Sigma^-1, and the residual."""
-        residuals = self.equations[forms.equation].residuals
-        left = residuals @ self.precisions[forms.equation][forms.column]
-        return left, residuals[:, forms.column]
-
-
-@dataclass(frozen=True)
-class _Gap:
-    """What accurate tied images and shortfalls add to those that steer the search."""
+class _CoarseError:
+    """This is what must be added to a form's coarse correction to make it accurate."""
 
     images: float | Array = 0.0
-    shortfalls: float | Array = 0.0
+    remaining_means: float | Array = 0.0
     accuracy: Accuracy = Accuracy()  # noqa: RUF009
 
 
-@dataclass(frozen=True)
-class Scores:
-    """The scores at one point, with their Jacobian and the parts of their variance."""
-
-    at: Evaluation
-    values: Array
-    jacobian: Array
-    # The scores are the sum of these sources, whose shares are s in s'Ks.
-    sources: list[Source]
-    between_clusters: Array
-    accuracy: Accuracy
-
-    def spread(self, rows: Array) -> tuple[CovarianceEstimate, Array]:
-        """The covariance of `rows` times the scores, and their weights on xi."""
-        data = self.at.equations.data
-        sources = [
-            replace(source, weights=[weights @ rows.T for weights in source.weights])
-            for source in self.sources
-        ]
-        spread = data.covariance.estimate(sources, data.df())
-        vm = spread.vm + sandwich(rows, self.between_clusters)
-        return replace(spread, vm=vm), sources[0].weights[0]
-
-
 class RobustScores:
-    """In the `coordinates` of a likelihood. With `exact`, probes are a last resort."""
+    """This class lists the quadratic forms in the scores, and evaluates the scores.
+
+    With `exact`, the corrections use probes only as a last resort.
+    """
 
     def __init__(self, coordinates: Coordinates, exact: bool) -> None:
         self.coordinates = coordinates
         self.recentring = Recentring.of(coordinates, past_only=True)
         self.likelihood: Likelihood = coordinates.likelihood
         self.data = self.likelihood.data
-        self.exact = exact
         self.is_large = not thresholds().is_small(self.data.n)
-        self.forms = self._every_form()
+        self.forms = self._every_form(exact)
 
-    def _every_form(self) -> list[_Forms]:
+    def _every_form(self, exact: bool) -> list[QuadraticScore]:
+        """List the forms of theta, then that of lambda, then that of each kappa."""
         data = self.data
         equations = self.likelihood.equations
         places = np.arange(len(self.coordinates.origin))
         theta = places[equations.size :]
         lam = places[equations.lam]
-        tied = data.form_correction(data.covariance, exact=self.exact)
-        forms = [_Forms(theta, np.append(theta, lam), 0, 0, self._feedback, tied)]
+        correction = data.form_correction(data.covariance, exact=exact)
+        of_theta = QuadraticScore(
+            parameters=theta,
+            depends_on=np.append(theta, lam),
+            equation=OUTCOME,
+            column=0,
+            matrices=self._feedback,
+            correction=correction,
+        )
         if has_working_filters(data):
             # Their forms lose only the diagonal.
-            tied = data.form_correction(data.covariance.white(data.n), exact=self.exact)
-        residuals = [(0, 0)] * len(lam) + [(1, j) for j in range(equations.h)]
-        for place, residual in zip(places[equations.filters], residuals, strict=False):
-            matrices = partial(self._filter_feedback, place)
-            its_place = np.array([place])
-            forms.append(_Forms(its_place, its_place, *residual, matrices, tied))
-        return forms
+            correction = data.form_correction(
+                data.covariance.white(data.n), exact=exact
+            )
+        filters = [(place, OUTCOME, 0) for place in lam]
+        filters += [(p, FIRST_STAGE, j) for j, p in enumerate(places[equations.kappa])]
+        return [of_theta] + [
+            QuadraticScore(
+                parameters=np.array([place]),
+                depends_on=np.array([place]),
+                equation=equation,
+                column=column,
+                matrices=partial(self._filter_feedback, place),
+                correction=correction,
+            )
+            for place, equation, column in filters
+        ]
 
     def _feedback(self, x: Array) -> Feedback:
         equations = self.likelihood.equations
@@ -153,274 +133,266 @@ class RobustScores:
     def _filter_feedback(self, place: int, x: Array) -> FilterFeedback:
         return FilterFeedback(self.data.m, float(x[place]), rough=self.is_large)
 
-    def sample(self, x: Array, near: Recentring | None = None) -> _Sample | None:
-        """None outside the stable range. The recentring keeps the gap of `near`."""
+    def coarse(
+        self, x: Array, near: "RobustPoint | None" = None
+    ) -> "RobustPoint | None":
+        """Return the coarse scores at x, or None if x is outside the stable range.
+
+        Any errors that were measured at the point `near` are carried over.
+        """
         found = self.likelihood.densities(*self.coordinates.split(x))
         if found is None:
             return None
         at, residuals = found
         equations = self.likelihood.equations.split(residuals)
         variances = [self.data.variance(each.residuals) for each in equations]
-        precisions = list(map(np.linalg.inv, variances))
-        return _Sample(x, at, equations, precisions, (near or self.recentring).at(x))
+        images = []
+        for form in self.forms:
+            e = equations[form.equation].residuals[:, form.column]
+            pairs = form.correction.coarse
+            images.append(form.correction.images(form.matrices(x), e, pairs))
+        return RobustPoint(
+            x=x,
+            at=at,
+            model=self,
+            equations=equations,
+            precisions=list(map(np.linalg.inv, variances)),
+            recentring=(near or self).recentring.at(x),
+            images=images,
+            errors=near.errors if near else [_CoarseError()] * len(self.forms),
+        )
 
-    def _images(self, forms: _Forms, sample: _Sample, masks: Masks) -> Array:
-        e = sample.sides(forms)[1]
-        return forms.tied.images(forms.matrices(sample.x), e, masks)
+    def at(self, x: Array, vm: Array) -> "RobustPoint":
+        """Return the accurate scores at x. `vm` is a rough covariance of x."""
+        point = self.coarse(x)
+        assert point is not None
+        return point.measured(vm)
 
-    def values(self, sample: _Sample, images: list[Array], gaps: list[_Gap]) -> Array:
-        """The densities' gradient, less each form's tied pairs."""
-        scores = sample.at.in_all().gradient + sample.recentring.total
-        for forms, image, gap in zip(self.forms, images, gaps, strict=True):
-            left = sample.sides(forms)[0]
-            scores[forms.places] -= left @ (image + gap.images) + gap.shortfalls
-        return scores
 
-    def coarse_images(self, sample: _Sample) -> list[Array]:
-        return [self._images(f, sample, f.tied.steering) for f in self.forms]
+@dataclass(frozen=True, kw_only=True)
+class RobustPoint(CorrectedScores):
+    """These are the robust scores at one x, with their Jacobian and their variance.
 
-    def gaps(self, sample: _Sample, images: list[Array], vm: Array) -> list[_Gap]:
-        """Measured here, given the steering `images` and a rough covariance."""
-        gaps = []
-        for forms, steering in zip(self.forms, images, strict=True):
-            if forms.tied.coarse_suffices:
-                gaps.append(_Gap())
+    `at` has no log-determinants, because the correction takes their place.
+    """
+
+    model: RobustScores
+    # For y and for z: the residuals, and the inverse of their covariance Sigma.
+    equations: list[Equation]
+    precisions: list[Array]
+    recentring: Recentring
+    # For each form: the coarse (A∘K)e, n by its parameters, and the error in that.
+    images: list[Array]
+    errors: list[_CoarseError]
+
+    @property
+    def coarse_suffices(self) -> bool:
+        corrections = (form.correction for form in self.model.forms)
+        return all(each.coarse_suffices for each in (self.recentring, *corrections))
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """Return the accuracy of the probes behind the correction."""
+        return sum((error.accuracy for error in self.errors), Accuracy())
+
+    def _sides(self, form: QuadraticScore) -> tuple[Array, Array]:
+        """Return the vectors in left'Ae: a column of R Sigma^-1, and the same of R."""
+        residuals = self.equations[form.equation].residuals
+        left = residuals @ self.precisions[form.equation][form.column]
+        return left, residuals[:, form.column]
+
+    @cached_property
+    def correction(self) -> Array:
+        total = self.recentring.total
+        parts = zip(self.model.forms, self.images, self.errors, strict=True)
+        for form, images, error in parts:
+            removed = self._sides(form)[0] @ (images + error.images)
+            total[form.parameters] -= removed + error.remaining_means
+        return total
+
+    def moved(self, x: Array) -> "RobustPoint | None":
+        return self.model.coarse(x, near=self)
+
+    def measured(self, vm: Array) -> Self:
+        errors = []
+        for form, coarse in zip(self.model.forms, self.images, strict=True):
+            if form.correction.coarse_suffices:
+                errors.append(_CoarseError())
                 continue
-            std_err = np.sqrt(np.abs(vm.diagonal()[forms.places]) * len(self.forms))
-            matrices = forms.matrices(sample.x)
-            found = forms.tied.measured(matrices, *sample.sides(forms), std_err)
-            gaps.append(_Gap(found.images - steering, found.shortfalls, found.accuracy))
-        return gaps
-
-    def tied_jacobian(
-        self, sample: _Sample, images: list[Array], *, final: bool = False
-    ) -> Array:
-        """Of the terms that are taken out, given the steering `images`."""
-        jacobian = -sample.recentring.jacobian
-        steps = self._steps(sample)
-        for forms, image in zip(self.forms, images, strict=True):
-            masks = forms.tied.steering
-            if final and masks.probed and not self.is_large:
-                masks = forms.tied.final
-                image = self._images(forms, sample, masks)
-            jacobian[forms.places] += self._through_residuals(
-                forms, sample, image, masks
+            std_err = np.sqrt(np.abs(vm.diagonal()[form.parameters]) * len(self.images))
+            matrices = form.matrices(self.x)
+            found = form.correction.measured(matrices, *self._sides(form), std_err)
+            errors.append(
+                _CoarseError(
+                    found.images - coarse, found.remaining_means, found.accuracy
+                )
             )
-            # Through the matrices, by differences.
-            left = sample.sides(forms)[0]
-            for place in forms.depend_on:
-                x = sample.x.copy()
+        return replace(self, recentring=self.recentring.measured(), errors=errors)
+
+    def refined(self, distance: float) -> tuple[Self, bool]:
+        # The measured error changes by about 3 / sqrt(n) of the distance moved.
+        drift = 0.0 if self.coarse_suffices else 3 * distance / np.sqrt(len(self.at.xi))
+        return self, drift < (0.02 if self.accuracy.probes else 1e-4)
+
+    @cached_property
+    def correction_jacobian(self) -> Array:
+        return self._differentiate(final=False)
+
+    @property
+    def jacobian(self) -> Array:
+        """Return the p by p Jacobian of the scores, accurate enough for a sandwich."""
+        return self.at.hessian + self._differentiate(final=not self.model.is_large)
+
+    def _differentiate(self, *, final: bool) -> Array:
+        """Return the correction's Jacobian. With `final`, it avoids coarse probes."""
+        jacobian = self.recentring.jacobian.copy()
+        steps = self._steps()
+        for form, images in zip(self.model.forms, self.images, strict=True):
+            correction = form.correction
+            left, e = self._sides(form)
+            pairs = correction.coarse
+            if final and pairs.probed:
+                pairs = correction.final
+                images = correction.images(form.matrices(self.x), e, pairs)
+            jacobian[form.parameters] -= self._through_residuals(form, images, pairs)
+            # The part through the matrices is found by forward differences.
+            for place in form.depends_on:
+                x = self.x.copy()
                 x[place] += steps[place]
-                moved = self._images(forms, replace(sample, x=x), masks)
-                jacobian[forms.places, place] += left @ (moved - image) / steps[place]
+                change = correction.images(form.matrices(x), e, pairs) - images
+                jacobian[form.parameters, place] -= left @ change / steps[place]
         return jacobian
 
-    def _steps(self, sample: _Sample) -> Array:
-        """For the spatial parameters: small beside their room, yet above rounding."""
-        share = 1e-3 if self.is_large else 1e-6
-        equations = self.likelihood.equations
-        m = self.data.m
-        steps = np.zeros(len(sample.x))
+    def _steps(self) -> Array:
+        """Return the step of each spatial parameter in the forward differences."""
+        share = 1e-3 if self.model.is_large else 1e-6
+        equations = self.at.equations
+        m = self.model.data.m
+        steps = np.zeros(len(self.x))
         steps[equations.filters] = [
-            share * m.spectrum.room(value) for value in sample.at.filters
+            share * m.spectrum.room(value) for value in self.at.filters
         ]
-        steps[equations.size :] = sample.at.spillover.steps(share)
+        steps[equations.size :] = self.at.spillover.steps(share)
         return steps
 
     def _through_residuals(
-        self, forms: _Forms, sample: _Sample, images: Array, masks: Masks
+        self, form: QuadraticScore, images: Array, pairs: CorrelatedPairs
     ) -> Array:
-        """The Jacobian of left'(A∘K)e with A held, where left = R Sigma^-1 e_j.
+        """Return the Jacobian of left'(A∘K)e with A held fixed.
 
-        R is the equation's residuals and Sigma = R'R / df. With t = (A∘K)e and
-        w = Sigma^-1 e_j, a change dR moves it by
+        R is the equation's residuals, Sigma = R'R / df, w is a column of Sigma^-1 and
+        left = R w. With t = (A∘K)e, a change dR moves the form by
 
             t'dR w + left'(A∘K) de - (Sigma^-1 R't)' dSigma w
         """
-        equation = sample.equations[forms.equation]
-        precision = sample.precisions[forms.equation]
-        left = sample.sides(forms)[0]
-        transposed = forms.tied.transposed_images(forms.matrices(sample.x), left, masks)
-        w = precision[forms.column]
+        equation = self.equations[form.equation]
+        precision = self.precisions[form.equation]
+        left = self._sides(form)[0]
+        transposed = form.correction.transposed_images(
+            form.matrices(self.x), left, pairs
+        )
+        w = precision[form.column]
         u = precision @ (equation.residuals.T @ images)
         explained = equation.residuals @ u
-        jacobian = np.zeros((images.shape[1], len(sample.x)))
+        jacobian = np.zeros((images.shape[1], len(self.x)))
         for j, places in enumerate(equation.places):
             through_variance = np.outer(left, u[j]) + w[j] * explained
-            weights = w[j] * images - through_variance / self.data.df()
-            if j == forms.column:
+            weights = w[j] * images - through_variance / self.model.data.df()
+            if j == form.column:
                 weights += transposed
             # The slopes are minus the residuals' Jacobian.
             jacobian[:, places] -= weights.T @ equation.slopes[j]
         return jacobian
 
-    def complete(
-        self, sample: _Sample, images: list[Array], gaps: list[_Gap]
-    ) -> Scores:
-        """The scores here, with all that their variance needs."""
-        size = len(sample.x)
-        # For each equation and each of its residuals, the scores' weights on it.
+    def spread(self, rows: Array) -> tuple[CovarianceEstimate, Array]:
+        """Return the covariance of `rows` (r by p) times the scores.
+
+        The second result holds the n by r weights that those combinations put on xi.
+        """
+        data = self.model.data
+        pairs = zip(self.images, self.errors, strict=True)
+        images = [coarse + error.images for coarse, error in pairs]
+        sums = [
+            replace(each, weights=[weights @ rows.T for weights in each.weights])
+            for each in self._residual_sums(images)
+        ]
+        covariance = data.covariance.estimate(sums, data.df())
+        vm = covariance.vm + sandwich(rows, self._between_clusters(images))
+        return replace(covariance, vm=vm), sums[OUTCOME].weights[0]
+
+    def _residual_sums(self, images: list[Array]) -> list[ResidualSum]:
+        """Write the scores as weighted sums of residuals, one sum for each equation."""
+        data, equations = self.model.data, self.at.equations
+        # For each equation and each of its residuals, the n by p weights on it.
         weights = []
-        for equation, precision in zip(
-            sample.equations, sample.precisions, strict=True
-        ):
+        for equation, precision in zip(self.equations, self.precisions, strict=True):
             weights.append(
-                [np.zeros((self.data.n, size), order="F") for _ in precision]
+                [np.zeros((data.n, len(self.x)), order="F") for _ in precision]
             )
             for (j, k), value in np.ndenumerate(precision):
                 weights[-1][k][:, equation.places[j]] += value * equation.slopes[j]
-        self._share_out(sample, weights)
-        accurate = [image + gap.images for image, gap in zip(images, gaps, strict=True)]
-        for forms, image in zip(self.forms, accurate, strict=True):
-            precision = sample.precisions[forms.equation][forms.column]
-            for of_residual, value in zip(
-                weights[forms.equation], precision, strict=True
+        by_error = self.recentring.by_error
+        if by_error.any():
+            # Row i takes the share e_i^2 / e'e of the recentring, which centres it.
+            residuals = np.hstack([each.residuals for each in self.equations]).T
+            for on_e, e, added in zip(
+                chain(*weights), residuals, by_error, strict=True
             ):
-                of_residual[:, forms.places] -= value * image
-        return Scores(
-            at=sample.at,
-            values=self.values(sample, images, gaps),
-            jacobian=sample.at.hessian - self.tied_jacobian(sample, images, final=True),
-            sources=self._sources(sample, weights),
-            between_clusters=self._between_clusters(sample, accurate),
-            accuracy=sum((gap.accuracy for gap in gaps), Accuracy()),
-        )
+                on_e += np.outer(e / (e @ e), added)
+        for form, image in zip(self.model.forms, images, strict=True):
+            precision = self.precisions[form.equation][form.column]
+            for on_e, value in zip(weights[form.equation], precision, strict=True):
+                on_e[:, form.parameters] -= value * image
+        # The leverage of a cluster depends on what its equation was fitted on.
+        fitted_on = [weights[OUTCOME][0][:, equations.reported(len(self.at.theta))]]
+        if equations.h:
+            fitted_on.append(equations.rows.x2)
+        return [
+            ResidualSum(on_e, each.residuals, data.covariance.basis_of(x))
+            for on_e, each, x in zip(weights, self.equations, fitted_on, strict=True)
+        ]
 
-    def _share_out(self, sample: _Sample, weights: list[list[Array]]) -> None:
-        """Give each row its part e_i^2 / e'e of the recentring, so as to centre it."""
-        by_error = sample.recentring.by_error
-        if not by_error.any():
-            return
-        residuals = np.hstack([each.residuals for each in sample.equations]).T
-        for on_e, e, added in zip(chain(*weights), residuals, by_error, strict=True):
-            on_e += np.outer(e / (e @ e), added)
+    def _between_clusters(self, images: list[Array]) -> Array:
+        """Return tr(C_p K C_q K) for each pair of forms in the same residual.
 
-    def _between_clusters(self, sample: _Sample, images: list[Array]) -> Array:
-        """tr(C_p K C_q K), for each pair of forms in the same residual."""
+        This is the covariance that the forms create between clusters.
+        """
+        forms = self.model.forms
         by_residual: dict[tuple[int, int], list[int]] = {}
-        for j, forms in enumerate(self.forms):
+        for j, form in enumerate(forms):
             # A working filter's form lies within the clusters.
-            if forms.tied.kind is self.data.covariance:
-                by_residual.setdefault((forms.equation, forms.column), []).append(j)
-        between = np.zeros((len(sample.x),) * 2)
+            if form.correction.kind is self.model.data.covariance:
+                by_residual.setdefault((form.equation, form.column), []).append(j)
+        between = np.zeros((len(self.x),) * 2)
         for members in by_residual.values():
-            group = [self.forms[j] for j in members]
-            places = np.concatenate([forms.places for forms in group])
-            between[np.ix_(places, places)] = group[0].tied.between_clusters(
-                Together([forms.matrices(sample.x) for forms in group]),
-                *sample.sides(group[0]),
+            group = [forms[j] for j in members]
+            places = np.concatenate([form.parameters for form in group])
+            between[np.ix_(places, places)] = group[0].correction.between_clusters(
+                Concatenated([form.matrices(self.x) for form in group]),
+                *self._sides(group[0]),
                 np.hstack([images[j] for j in members]),
             )
         return between
 
-    def _sources(self, sample: _Sample, weights: list[list[Array]]) -> list[Source]:
-        """With what each equation was fitted on, for the leverage of its clusters."""
-        equations = self.likelihood.equations
-        kind = self.data.covariance
-        fitted_on = [weights[0][0][:, equations.reported(len(sample.at.theta))]]
-        if equations.h:
-            fitted_on.append(equations.rows.x2)
-        parts = zip(weights, sample.equations, fitted_on, strict=True)
-        return [Source(w, each.residuals, kind.basis_of(x)) for w, each, x in parts]
 
-    def at(self, x: Array, vm: Array) -> Scores:
-        """The complete scores at x. `vm` is a rough covariance of the parameters."""
-        sample = self.sample(x)
-        assert sample is not None
-        sample = replace(sample, recentring=sample.recentring.measured())
-        images = self.coarse_images(sample)
-        return self.complete(sample, images, self.gaps(sample, images, vm))
-
-
-@dataclass(frozen=True)
-class Root:
-    """Where a search ended. Its complete `scores` cost as much again, so they wait."""
-
-    at: Evaluation
-    converged: bool
-    scores: Callable[[], Scores]
-
-
-def robust_root(likelihood: Likelihood, peak: Evaluation, exact: bool) -> Root:
-    """The root nearest the likelihood's peak.
-
-    The search steers by a few probes. The gap to accurate sums is then measured where
-    it ended, and held while it goes on.
-    """
+def robust_root(likelihood: Likelihood, peak: Evaluation, exact: bool) -> RobustPoint:
+    """Search for the root of the robust scores, from the likelihood's peak."""
     coordinates = Coordinates(likelihood, peak)
     scores = RobustScores(coordinates, exact)
-    vm = rough_covariance(peak.hessian)
-    tolerance = 1e-3 if scores.is_large else 1e-6
-    gaps = [_Gap()] * len(scores.forms)
-    sample = scores.sample(coordinates.origin)
-    if sample is None:
+    start = scores.coarse(coordinates.origin)
+    if start is None:
         raise ValueError("The likelihood peaks on the edge of the stable range.")
-    search = _Search(scores, sample, scores.coarse_images(sample), None)
-    coarse_suffices = scores.recentring.coarse_suffices and all(
-        forms.tied.coarse_suffices for forms in scores.forms
+    return start.root(
+        start.correction_jacobian,
+        rough_covariance(peak.hessian),
+        tolerance=1e-3 if scores.is_large else 1e-6,
+        coarse_tolerance=0.05,
     )
-    search, converged = search.root(gaps, vm, tolerance if coarse_suffices else 0.05)
-    for _ in range(0 if coarse_suffices else 10):
-        start = replace(search.sample, recentring=search.sample.recentring.measured())
-        search = replace(search, sample=start)
-        gaps = scores.gaps(start, search.images, vm)
-        search, converged = search.root(gaps, vm, tolerance)
-        step = search.sample.x - start.x
-        moved = np.sqrt(abs(step @ peak.hessian @ step))
-        # A gap changes by about this share of a standard error as the root moves one.
-        drift = 3 / np.sqrt(likelihood.data.n)
-        is_exact = not any(gap.accuracy.probes for gap in gaps)
-        if not converged or moved * drift < (1e-4 if is_exact else 0.02):
-            break
-    complete = partial(scores.complete, search.sample, search.images, gaps)
-    return Root(search.sample.at, converged, complete)
 
 
 def rough_covariance(hessian: Array) -> Array:
-    """The inverse of minus a Hessian, made positive where the likelihood is flat."""
+    """Return the inverse of minus a Hessian, made positive definite if it is not."""
     scale = np.sqrt(np.abs(hessian.diagonal())) + 1e-300
     curvatures, axes = np.linalg.eigh(-hessian / np.outer(scale, scale))
     inverse = axes / np.abs(curvatures).clip(1e-10) @ axes.T
     return np.asarray(inverse / np.outer(scale, scale))
-
-
-@dataclass(frozen=True)
-class _Search:
-    """A point on the way to the root. The tied terms' Jacobian is renewed seldom."""
-
-    scores: RobustScores
-    sample: _Sample
-    images: list[Array]
-    tied_jacobian: Array | None
-
-    def _point(self, gaps: list[_Gap]) -> Point["_Search"]:
-        values = self.scores.values(self.sample, self.images, gaps)
-        jacobian = self.sample.at.hessian - self.tied_jacobian
-        return Point(self.sample.x, 0.0, values, jacobian, self)
-
-    def _moved(self, gaps: list[_Gap], x: Array) -> Point["_Search"] | None:
-        sample = self.scores.sample(x, self.sample.recentring)
-        if sample is None:
-            return None
-        images = self.scores.coarse_images(sample)
-        return replace(self, sample=sample, images=images)._point(gaps)
-
-    def root(
-        self, gaps: list[_Gap], vm: Array, tolerance: float
-    ) -> tuple["_Search", bool]:
-        search = self
-        for _ in range(_MOST_ROUNDS):
-            is_fresh = search.tied_jacobian is None
-            if is_fresh:
-                jacobian = self.scores.tied_jacobian(search.sample, search.images)
-                search = replace(search, tied_jacobian=jacobian)
-            start = search._point(gaps)
-            end, converged = find_root(
-                partial(search._moved, gaps), start, vm, tolerance, max_iter=4
-            )
-            if converged:
-                return end.details, True
-            if is_fresh and score_length(end, vm) > 0.98 * score_length(start, vm):
-                break
-            search = replace(end.details, tied_jacobian=None)
-        return end.details, False

@@ -11,7 +11,8 @@ import numpy as np
 from ..._base.thresholds import thresholds
 from ..._base.typing import Array
 from ..._linalg.basis import symmetric_inverse
-from ..._linalg.logdet import Accuracy, Determinant
+from ..._linalg.logdet import Determinant
+from ..._linalg.traces import Accuracy
 from ..spillover import Spillover
 from .determinants import OfW, Reached, recentred
 

@@ -16,7 +16,6 @@ from ..psi import IndexPsi
 from .determinants import Filters, LogDeterminants, OneRho
 from .function import Likelihood
 from .many_psi import StandIn
-from .robust import needs_robust_scores
 from .search import Solution, ascend, highest, polish
 from .several_rho import SeveralRho
 
@@ -49,7 +48,7 @@ def _best(
     max_iter: int = 60,
 ) -> Solution:
     contenders = list(_contenders(rough, noise))
-    if len(contenders) == 1 and needs_robust_scores(likelihood.data):
+    if len(contenders) == 1 and likelihood.data.covariance.allows_unequal_variances:
         # The peak only starts the search for a root, so a rough one will do.
         return contenders[0]
     return highest(polish(likelihood, near, max_iter, refit) for near in contenders)
