@@ -181,6 +181,12 @@ EXCEPTIONS = (
     ),
     TrueException(
         "origin",
+        lambda d, t: t.variable in ("x1", "x2"),
+        "As in spreg, this test is on the squares of x alone, and (x + c)^2 holds x.",
+        numbers="Breusch-Pagan|breusch_pagan",
+    ),
+    TrueException(
+        "origin",
         lambda d, t: d.constant is False,
         "Without a constant, nothing takes up a change of origin.",
     ),

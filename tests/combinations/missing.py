@@ -10,7 +10,7 @@ import spreg_endog as se
 # A warning explains a NaN if it puts the whole fit in doubt, or if it speaks of one.
 _EXPLAINS = re.compile(
     r"^(Stability|Convergence)Warning|\bNaN\b|singular|no standard error"
-    r"|negative variance|variance is negative|no degrees of freedom"
+    r"|negative variance|variance is negative|has no value"
 )
 
 # The manual gives the reason for these. Each line has a pattern for the call, one for
@@ -19,6 +19,7 @@ DOCUMENTED = (
     ("diagnostics", "df_resid", None, "Only an F test has a second df."),
     ("instrument_strength", r"(_y|W_.*) pvalue", None, "A lag's errors are dependent."),
     (r"(compare|rivals).*\.(to_frame|statistics)", "", None, "Fits differ in rows."),
+    ("rivals.*spillovers", "failed", None, "The row's name says that it failed."),
     ("selection", "criterion", None, "That set does not identify the model."),
     ("corr|sigma_v", "", lambda d: d.m, "With z_lag there is no one correlation."),
     ("lm_tests", "error", lambda d: d.clusters or d.gwk, "They may cover the links."),

@@ -6,6 +6,8 @@ from functools import partial
 
 import pandas as pd
 
+import spreg_endog as se
+
 from . import agreement, missing
 from .calls import CALLS, calls_of, members
 from .case import Case
@@ -80,6 +82,8 @@ def _find_nans(report, model, outcomes, everything):
     left_out = table.attrs["left_out"] if isinstance(table, pd.DataFrame) else {}
     for name, outcome in everything.items():
         owner = outcomes.get(name.rpartition(".")[0], outcome)
+        if isinstance(owner.value, se.HypothesisTest) and owner is not outcome:
+            continue  # The test has been judged as a whole.
         warnings = model.warnings + outcome.warnings + owner.warnings
         places = missing.unexplained(
             name, outcome.value, report.draw, warnings, left_out
