@@ -1,1 +1,1 @@
-"""Checked arrays: what every estimator takes."""
+"""This package holds the checked arrays that every estimator takes."""

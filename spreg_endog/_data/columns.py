@@ -1,4 +1,4 @@
-"""Named columns of floats, and their split by regime."""
+"""This module holds named columns of floats, and splits them by regime."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,17 +14,22 @@ from .._linalg.operator import Operator
 
 @dataclass(frozen=True)
 class Columns:
-    """A matrix of floats. The names serve messages and labels, never the numbers."""
+    """This class holds an n-by-k matrix of floats, with a name for each column.
+
+    The names serve messages and labels, and never affect the numbers.
+    """
 
     values: Array
     names: tuple[str, ...]
 
     @property
     def k(self) -> int:
+        """Count the columns."""
         return len(self.names)
 
     @cached_property
     def varies(self) -> Array:
+        """Mark the columns that are not constant."""
         # The first rows nearly always settle it.
         varies = (self.values[:64] != self.values[:1]).any(axis=0)
         for j in np.flatnonzero(~varies):
@@ -32,6 +37,7 @@ class Columns:
         return varies
 
     def take(self, which: Array | slice) -> "Columns":
+        """Return the columns that a mask, a slice or some positions select."""
         positions = np.arange(self.k)[which]
         if np.array_equal(positions, np.arange(self.k)):
             return self
@@ -39,11 +45,14 @@ class Columns:
         return Columns(self.values[:, positions], names)
 
     def lags(self, w: Operator, orders: int, letter: str = "W") -> list["Columns"]:
-        """The first `orders` spatial lags. A constant is never lagged."""
+        """Return W X, W^2 X, ... up to `orders`, without any constant column."""
         return self.take(self.varies).every_lag(w, orders, letter)
 
     def every_lag(self, w: Operator, orders: int, letter: str = "W") -> list["Columns"]:
-        """The same for all the columns, constant or not."""
+        """Return W X, W^2 X, ... up to `orders`, for all the columns.
+
+        Their names start with `letter`, as in "W_x" and "W2_x".
+        """
         out, values = [], self.values
         for order in range(1, orders + 1):
             values = w.lag(values)
@@ -52,7 +61,10 @@ class Columns:
         return out
 
     def full_rank(self, what: str, remedy: str = "") -> Basis:
-        """A basis of the columns, or an error that names the collinear ones."""
+        """Return an orthonormal basis, or refuse columns that are collinear.
+
+        The error names those columns, and calls them all `what`.
+        """
         basis = orthonormal(self.values)
         if basis.rank == self.k:
             return basis
@@ -69,6 +81,7 @@ class Columns:
 
 
 def join(parts: Iterable[Columns]) -> Columns:
+    """Put several sets of columns side by side, in a new array."""
     parts = list(parts)
     names = tuple(name for part in parts for name in part.names)
     values = np.empty((len(parts[0].values), len(names)), order="F")
@@ -78,16 +91,17 @@ def join(parts: Iterable[Columns]) -> Columns:
 
 @dataclass(frozen=True)
 class Regimes:
-    """Each row's regime, counted from zero, and the regimes' labels."""
+    """This class holds each row's regime, counted from zero, and their labels."""
 
     codes: Array
     levels: pd.Index
 
     def names(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Return the names of columns that are split by regime, as in "north_x"."""
         return tuple(f"{level}_{name}" for level in self.levels for name in names)
 
     def split(self, columns: Columns) -> Columns:
-        """All the columns for each regime in turn, zero outside it."""
+        """Return all the columns for each regime in turn, zero outside it."""
         inside = self.codes == np.arange(len(self.levels))[:, None]
         values = (inside[:, None] * columns.values.T).reshape(-1, len(self.codes))
         return Columns(values.T, self.names(columns.names))

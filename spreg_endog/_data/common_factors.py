@@ -1,4 +1,8 @@
-"""Common factors: shocks that hit every unit in a period, each by its own loading."""
+"""This module holds unobserved common factors, and the projection that removes them.
+
+The error of unit i in period t holds loadings_i' factors_t: shocks that hit every unit,
+each with its own strength. Below, there are N units, T periods and r factors.
+"""
 
 from dataclasses import dataclass
 
@@ -15,14 +19,14 @@ from .panel import Absorbed
 
 @dataclass(frozen=True)
 class Grid:
-    """A panel with no holes: each row's number, periods by units, with their labels."""
+    """A grid lays out a balanced panel. `rows` (T by N) holds each row's position."""
 
     rows: Array
     periods: pd.Index
     units: pd.Index
 
     def column(self, table: Array) -> Array:
-        """From periods by units to the data's rows."""
+        """Turn a table of periods by units into a column on the data's rows."""
         out = np.empty(self.rows.size)
         out[self.rows] = table
         return out
@@ -30,19 +34,24 @@ class Grid:
 
 @dataclass(frozen=True)
 class CommonFactors:
-    """The factors F, each of mean square one, and the units' loadings on them."""
+    """This class holds the estimated factors and the units' loadings on them.
+
+    `over_time` (T by r) has the factors, each with a mean square of one. `over_units`
+    (N by r) has the loadings.
+    """
 
     grid: Grid
     over_time: Array
     over_units: Array
     # Each factor's share of the variance that the unit and period effects leave.
     shares: Array
-    # Whether the data chose their number, and whether they and the fit came to rest.
+    # Whether the data chose their number, and whether the iteration converged.
     chosen: bool = False
     converged: bool = True
 
     @property
     def count(self) -> int:
+        """Count the factors."""
         return len(self.shares)
 
     def _labelled(self, values: Array, index: pd.Index) -> pd.DataFrame:
@@ -51,20 +60,23 @@ class CommonFactors:
 
     @property
     def factors(self) -> pd.DataFrame:
+        """Return the factors as a frame with a row for each period."""
         return self._labelled(self.over_time, self.grid.periods)
 
     @property
     def loadings(self) -> pd.DataFrame:
+        """Return the loadings as a frame with a row for each unit."""
         return self._labelled(self.over_units, self.grid.units)
 
     def component(self) -> Array:
-        """Each row's loadings times its period's factors."""
+        """Return each row's loadings times its period's factors."""
         return self.grid.column(self.over_time @ self.over_units.T)
 
     def in_groups(self, fitted: list[Array], new: list[Array]) -> Array:
-        """The same for other rows, from their groups and the fit's, by set of effects.
+        """Return `component` for new rows, given their groups.
 
-        One of the sets is the periods', and one the units'.
+        `fitted` and `new` hold the rows' codes in each set of fixed effects. One of the
+        sets is the periods, and one the units.
         """
         terms = []
         for values, some_rows in (
@@ -78,11 +90,12 @@ class CommonFactors:
 
 
 class WithFactors(Absorbed):
-    """Unit and period `effects`, and common factors.
+    """This class removes unit and period `effects`, and common factors.
 
     `own` removes the effects, and the factors with any loadings. Like the effects, what
-    it removes stays so under a filter by `m`. `full` also removes the loadings with any
-    factors, which are the directions in which the estimated factors can be wrong.
+    it removes stays removed after a filter by `m`. `full` also removes the loadings
+    with any factors, which are the directions in which the estimated factors can be
+    wrong.
     """
 
     own: FactorProjection
@@ -105,6 +118,7 @@ class WithFactors(Absorbed):
         self.full = FactorProjection(codes, rows, over_time, orthonormal(loadings).q)
 
     def effect_traces(self, parts: Array) -> EffectTraces:
+        """Return the traces' correction, by period if there are several parts."""
         return (
             self.full.effect_traces_within_periods()
             if parts.any()
@@ -112,4 +126,5 @@ class WithFactors(Absorbed):
         )
 
     def standardised(self, e: Array) -> tuple[Array, Array]:
+        """Return a mask of the usable rows, and e scaled to a common variance."""
         return ~self.singletons, e / np.sqrt(self.full.kept_share.clip(1e-12))

@@ -1,4 +1,4 @@
-"""Checked arrays: what every estimator takes."""
+"""This module holds `Data`, the checked arrays of one model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -24,7 +24,17 @@ from .z_terms import ZTerms
 
 @dataclass(frozen=True)
 class Data:
-    """One model's variables. `z` holds yend for the GS2SLS estimators."""
+    """This class holds one model's variables and weights, on its n fitted rows.
+
+    The structural equation is
+
+        y = rho W y + regressors beta + fixed effects + u.
+
+    `x` is exogenous and has no constant. `z` is endogenous, and holds yend for the
+    GS2SLS estimators. `q` holds the instruments for z. Q, below, is the projection that
+    removes the fixed effects, and a "place" is a column's position. Everything that is
+    derived from the fields is computed when it is first used.
+    """
 
     y: Array
     x: Columns
@@ -56,6 +66,7 @@ class Data:
 
     @property
     def n(self) -> int:
+        """Count the rows."""
         return len(self.y)
 
     @property
@@ -69,16 +80,17 @@ class Data:
 
     @property
     def ws(self) -> tuple[Operator, ...]:
-        """The lag matrices."""
+        """Return all the lag matrices, starting with `w`."""
         return (self.w, *self.further_w)
 
     @cached_property
     def mixture(self) -> Mixture:
+        """Return the lag matrices as a `Mixture`, which forms sums of rho_j W_j."""
         return Mixture(self.ws)
 
     @cached_property
     def periods(self) -> list[Mixture]:
-        """With time lags, the lag matrices of each fitted period."""
+        """Return each fitted period's lag matrices; none without time lags."""
         return [
             Mixture([Operator(w.sparse[rows][:, rows]) for w in self.ws])
             for rows in (self.past.periods if self.past else ())
@@ -86,36 +98,43 @@ class Data:
 
     @property
     def projection(self) -> Projection | NoProjection:
-        """Q, which removes any fixed effects."""
+        """Return Q, which is the identity if there are no fixed effects."""
         return NoProjection() if self.absorbed is None else self.absorbed.full
 
     def df(self, used: int = 0) -> int:
-        """Degrees of freedom once `used` are spent. Nothing else counts them."""
+        """Count the degrees of freedom left by the effects and `used` columns."""
         return self.n - used - self.projection.rank
 
     def variance(self, residuals: Array) -> Array:
-        """Of a residual, or of several together. As in spreg, it divides by df(0)."""
+        """Return e'e / df(0), for one column of residuals or for several.
+
+        As in spreg, the divisor does not count the coefficients.
+        """
         return residuals.T @ residuals / self.df()
 
     def covariance_of(self, sources: Sequence[ResidualSum]) -> Array:
-        """The covariance of weighted sums of residuals, of the model's kind."""
+        """Return the covariance of weighted sums of residuals.
+
+        It is of the model's kind: classical, White, clustered or HAC.
+        """
         return self.covariance(sources, self.df())
 
     @cached_property
     def intercept(self) -> Columns:
+        """Return the column of ones, or no column if the model has none."""
         count = int(self.constant)
         return Columns(np.ones((self.n, count)), ("CONSTANT",) * count)
 
     @cached_property
     def exogenous(self) -> Columns:
-        """The constant, x, lagged x, and the time lags."""
+        """Return the constant, x, the spatial lags of x, and the time lags."""
         lags = self.x.take(self.lagged).every_lag(self.w, self.slx_lags)
         columns = self.split(join([self.intercept, self.x, *lags]))
         return columns if self.past is None else join([columns, self.time_lags])
 
     @property
     def lagged(self) -> Array:
-        """A mask of the columns of x that `slx_lags` lags."""
+        """Mark the columns of x that `slx_lags` lags."""
         return self.x.varies if self.slx_vars is None else self.slx_vars
 
     @cached_property
@@ -135,31 +154,35 @@ class Data:
 
     @property
     def n_regimes(self) -> int:
+        """Count the regimes. A model without any has one."""
         return 1 if self.regimes is None else len(self.regimes.levels)
 
     def split(self, columns: Columns) -> Columns:
-        """The columns by regime, if there are regimes."""
+        """Return the columns split by regime, if there are regimes."""
         return columns if self.regimes is None else self.regimes.split(columns)
 
     @property
     def included(self) -> Columns:
-        """The constant and x, as the z equation has them, and any time lags in it."""
+        """Return the z equation's regressors other than q.
+
+        They are the constant and x, and the time lags if time_lag="system".
+        """
         columns = self.split(join([self.intercept, self.x]))
         return join([columns, self.time_lags]) if self.z_with_past else columns
 
     @property
     def excluded(self) -> Columns:
-        """q, as instruments."""
+        """Return q, the excluded instruments, split by regime."""
         return self.split(self.q)
 
     @property
     def z_with_past(self) -> int:
-        """How many z have a past: all of them in a system, and otherwise none."""
+        """Count the z that have time lags: all in a system, and else none."""
         return self.z.k if self.past is not None and self.past.system else 0
 
     @cached_property
     def time_lags(self) -> Columns:
-        """Last period's y, each Wy, and each z that has a past."""
+        """Return last period's y, each Wy and, in a system, each z."""
         if self.past is None:
             return Columns(np.empty((self.n, 0)), ())
         z = self.z.take(slice(self.z_with_past))
@@ -170,23 +193,29 @@ class Data:
 
     @property
     def time_places_of_z(self) -> slice:
-        """Where the time lags are in the z equation. Only a system has them there."""
+        """Return the places of the time lags in the z equation.
+
+        The slice is empty unless time_lag="system".
+        """
         start = (self.intercept.k + self.x.k) * self.n_regimes
         return slice(start, start + (self.time_lags.k if self.z_with_past else 0))
 
     @property
     def lags_meet_effects(self) -> bool:
-        """Whether removing the effects ties the time lags to the errors."""
+        """Say whether removing the effects makes the time lags endogenous."""
         return self.past is not None and self.absorbed is not None
 
     @property
     def time_places(self) -> slice:
-        """Where the time lags are among the regressors."""
+        """Return the places of the time lags among the regressors."""
         return slice(self.exogenous.k - self.time_lags.k, self.exogenous.k)
 
     @cached_property
     def regressors(self) -> Columns:
-        """Everything with a coefficient in the structural equation, bar Wy."""
+        """Return every regressor of the structural equation except Wy.
+
+        Their order is `exogenous`, z, `wz` and `z_columns`.
+        """
         parts = [self.exogenous]
         if self.z_in_x:
             parts.append(self.split(self.z))
@@ -198,29 +227,32 @@ class Data:
 
     @cached_property
     def wz(self) -> Columns:
-        """z's spatial lags among the regressors, by regime."""
+        """Return the spatial lags of z that are regressors, split by regime."""
         z = self.z.take(np.array(self.slx_z, int))
         lags = z.every_lag(self.w, self.slx_lags if z.k else 0)
         return self.split(join([z.take(slice(0)), *lags]))
 
     @property
     def linear_z(self) -> Array:
-        """A mask of the columns of z that are regressors, or whose lags are."""
+        """Mark the columns of z that are regressors, or whose lags are."""
         return np.isin(np.arange(self.z.k), self.slx_z) | self.z_in_x
 
     @cached_property
     def z_columns(self) -> Columns:
-        """z's spline terms, and x times z. They are common to any regimes."""
+        """Return z's spline terms and x times z, which all regimes share."""
         return self.z_terms.columns(self.x.values, self.z.values)
 
     @property
     def z_term_places(self) -> slice:
-        """Where those are among the regressors."""
+        """Return the places of `z_columns` among the regressors."""
         return slice(self.regressors.k - self.z_terms.k, self.regressors.k)
 
     @cached_property
     def regressor_slopes(self) -> list[dict[int, Array]]:
-        """For each z with a past, the regressors' derivatives in it, by their place."""
+        """Return the regressors' derivatives in each z that has a time lag.
+
+        Each dict maps a regressor's place to its derivative, of shape (n,).
+        """
         regimes = np.zeros(self.n, int) if self.regimes is None else self.regimes.codes
         out = []
         for j in range(self.z_with_past):
@@ -235,12 +267,12 @@ class Data:
 
     @property
     def uses_z(self) -> bool:
-        """Whether z is in any regressor."""
+        """Say whether any regressor is made from z."""
         return self.z_in_x or self.z_terms.k > 0 or bool(self.slx_z)
 
     @cached_property
     def is_endogenous(self) -> Array:
-        """A mask of the regressors: z, and the lags of x by an endogenous W."""
+        """Mark the regressors made from z, and lags of x by an endogenous W."""
         mask = np.arange(self.regressors.k) >= self.exogenous.k
         if self.w_iv is not self.w:
             lag_places = self.effects()[1][:, :, 1:]
@@ -249,12 +281,12 @@ class Data:
 
     @property
     def exogenous_regressors(self) -> Columns:
-        """The regressors that instrument themselves: `exogenous`, unless W is not."""
+        """Return the regressors that are their own instruments."""
         return self.exogenous.take(~self.is_endogenous[: self.exogenous.k])
 
     @cached_property
     def wy(self) -> Columns:
-        """y's lag by each matrix."""
+        """Return the spatial lag of y by each matrix."""
         values = np.array([w.lag(self.y) for w in self.ws]).T
         return Columns(values, tuple(f"{w}_{self.name_y}" for w in self.w_names))
 
@@ -273,43 +305,50 @@ class Data:
                 )
 
     def filter(self, lam: float, v: Array) -> Array:
-        """Q (I - lambda M) v, where Q removes any fixed effects, last of all."""
+        """Return Q (I - lambda M) v. The effects are removed after the filter."""
         return self.within(v - lam * self.m.lag(v) if lam else v)
 
     def within(self, v: Array) -> Array:
-        """Q v."""
+        """Return Q v, for a vector or for the columns of a matrix."""
         return self.projection(v)
 
     def net_of_effects(self, v: Array) -> Array:
-        """v less its effects. Unlike Q v, this may be lagged by M afterwards."""
+        """Return v less its fixed effects, but not less their lags by M.
+
+        Unlike Q v, the result may be filtered by M afterwards.
+        """
         return v if self.absorbed is None else self.absorbed.own(v)
 
     def project(self, columns: Columns) -> Columns:
-        """Q times named columns."""
+        """Return Q times these columns, with their names."""
         return Columns(self.within(columns.values), columns.names)
 
     @cached_property
     def parts(self) -> Array:
-        """Codes of the sets of rows that no weights link, such as a panel's periods."""
+        """Number the sets of rows that no weights link, such as the periods."""
         links = sum(abs(each.sparse) for each in {*self.ws, self.w_iv, self.m})
         return np.asarray(csgraph.connected_components(links, directed=False)[1])
 
     @cached_property
     def effect_traces(self) -> EffectTraces:
-        """Of the fixed effects, for the traces of matrices made from the weights."""
+        """Return what computes tr((I - Q) A) for an A made from the weights."""
         if self.absorbed is None:
             return EffectTraces(np.empty((self.n, 0)))
         return self.absorbed.effect_traces(self.parts)
 
     @cached_property
     def dynamic_effect_traces(self) -> EffectTraces:
-        """The same for matrices that run through time, and so link any rows."""
+        """Return `effect_traces` for an A that also links different periods."""
         assert self.absorbed is not None
         return self.absorbed.effect_traces(np.zeros(self.n, int))
 
     @cached_property
     def coarse_probes(self) -> Array:
-        """Of `dynamic_effect_traces`: enough to steer a search, and for a variance."""
+        """Return a few probes of `dynamic_effect_traces`, as columns.
+
+        A probe is a random vector v of stochastic trace estimation, which takes the
+        mean of v'Av. These few suffice to guide a search, and to estimate a variance.
+        """
         # A system, or robust scores, send them through the process far more often.
         few_passes = not (self.z_with_past or self.covariance.robust)
         is_cheap = few_passes and not self.dynamic_effect_traces.is_large
@@ -323,41 +362,48 @@ class Data:
 
     @property
     def logdet_effect_traces(self) -> EffectTraces:
-        """What recentres the log-determinants. Time lags have their own correction."""
+        """Return the traces that correct log-determinants for the effects.
+
+        A model with time lags has another correction, and gets an empty one here.
+        """
         return EffectTraces(np.empty((self.n, 0))) if self.past else self.effect_traces
 
     def effect_trace_series(self, w: Operator) -> EffectTraceSeries:
-        """For the log-determinant of W or M."""
+        """Return the effects' correction to log|I - t W|, as a function of t."""
         return EffectTraceSeries(w, self.logdet_effect_traces)
 
     @property
     def common(self) -> CommonFactors | None:
-        """The common factors that the projection removes, if it does any."""
+        """Return the unobserved common factors that Q removes, or None."""
         return self.absorbed.common if isinstance(self.absorbed, WithFactors) else None
 
     @cached_property
     def needs_predetermined(self) -> bool:
-        """Whether the effects of units, or of their groups, meet time lags."""
+        """Say whether there are time lags and effects that last over time.
+
+        Unit effects are the usual case. The time lags are then only predetermined.
+        """
         if self.past is None or self.absorbed is None:
             return False
         return any(map(self.past.outlasts_periods, self.absorbed.own.factors))
 
     @property
     def instrumented_lags(self) -> slice:
-        """The places of the time lags, if they cannot instrument themselves."""
+        """Return the places of the time lags that need instruments, if any."""
         return self.time_places if self.needs_predetermined else slice(0, 0)
 
     def as_instruments(self, columns: Columns) -> Columns:
-        """The columns net of the effects, in a form that stays valid with time lags.
+        """Return the columns net of the effects, as valid instruments.
 
-        Demeaning would put each row's future into its time lags. So only x and q are
-        taken as they are, and the columns come as forward deviations.
+        With time lags and unit effects, demeaning would put each row's future into its
+        time lags. So only the strictly exogenous x and q are then demeaned, and the
+        columns come as forward orthogonal deviations.
         """
         if self.past is None or not self.needs_predetermined:
             return self.project(columns)
         strict = [self.included.take(slice(self.time_places_of_z.start)), self.excluded]
         if not self.z_with_past:
-            # W is then settled apart from y's past, and so are the lags of x.
+            # W then does not depend on earlier y, so the lags of x are exogenous too.
             strict += self.lags(self.x, self.slx_lags + 1)
         names = tuple(f"forward_{name}" for name in columns.names)
         forward = Columns(self.past.forward(self.within(columns.values)), names)
@@ -366,7 +412,10 @@ class Data:
     def forms(
         self, matrices: list[Matrix], *, hollow: bool, spanned: Array | None = None
     ) -> QuadraticForms:
-        """Quadratic moments whose mean is zero for this model's residuals."""
+        """Return the quadratic moments e'Ae of these matrices A.
+
+        With fixed effects they are recentred, so that their mean stays zero.
+        """
         if self.absorbed is None:
             return QuadraticForms(matrices, hollow=hollow)
         return AbsorbedForms(
@@ -378,7 +427,11 @@ class Data:
         )
 
     def form_correction(self, kind: Covariance, *, exact: bool) -> FormCorrection:
-        """What takes this kind's tied pairs from the forms in a likelihood's scores."""
+        """Return the correction that makes a likelihood's scores robust.
+
+        It removes from each quadratic form the pairs of rows that this kind of
+        covariance allows to be correlated.
+        """
         absorbed = self.absorbed
         return FormCorrection(
             kind,
@@ -391,7 +444,10 @@ class Data:
         )
 
     def x_lags(self, orders: int) -> list[Columns]:
-        """Lags of x beyond those that are regressors, one entry an order."""
+        """Return the lags of x that are instruments, with an entry for each order.
+
+        For each column they start after the last lag that is a regressor.
+        """
         if len(self.lags_instruments_by) > 1:
             lagged = self.x.take(self.lagged).lags(self.w_iv, self.slx_lags)
             return self.lags(join([self.x, *lagged]), orders)
@@ -403,13 +459,16 @@ class Data:
 
     @property
     def lags_instruments_by(self) -> dict[str, Operator]:
-        """The exogenous matrices, by name."""
+        """Return the exogenous matrices that lag the instruments, by name."""
         if self.w_iv is self.w:
             return dict(zip(self.w_names, self.ws, strict=True))
         return {"Wiv": self.w_iv}
 
     def products(self, columns: Columns, orders: int) -> list[Columns]:
-        """The columns times every product of so many exogenous matrices, by order."""
+        """Return the columns times each product of the exogenous matrices.
+
+        Entry p - 1 holds every product of p matrices, for p up to `orders`.
+        """
         matrices = self.lags_instruments_by
         if len(matrices) == 1:
             ((letter, w),) = matrices.items()
@@ -421,14 +480,15 @@ class Data:
         return out
 
     def lags(self, columns: Columns, orders: int) -> list[Columns]:
-        """Their lags as instruments, by regime, one entry an order."""
+        """Return `products` of the columns, split by regime."""
         return [self.split(lag) for lag in self.products(columns, orders)]
 
     def effects(self) -> tuple[tuple[str, ...], Array]:
-        """Names of the constant, x and regressor z, and their coefficients' places.
+        """Return the variables that have impacts, and their coefficients' places.
 
-        The places are by regime, variable and lag order; -1 where there is no such lag.
-        A z may have lags, and yet be no regressor itself.
+        The variables are the constant, x, and each z that is a regressor or has lags
+        among them. The places have the shape (regimes, variables, 1 + slx_lags), by the
+        order of the spatial lag, and are -1 where there is no such coefficient.
         """
         own = self.intercept.k + self.x.k
         z = self.z.take(self.linear_z).names
@@ -452,6 +512,7 @@ class Data:
         return self.intercept.names + self.x.names + z, places
 
     def require_rows(self, coefficients: int) -> None:
+        """Refuse a model whose coefficients leave no degrees of freedom."""
         if self.df(coefficients) <= 0:
             raise ValueError(
                 f"The model has {coefficients} coefficients but only {self.df()} "

@@ -1,4 +1,4 @@
-"""What a panel adds to the data: absorbed fixed effects, and last period's values."""
+"""This module holds what a panel adds to the data: fixed effects and time lags."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,10 +16,12 @@ WITHOUT_LAGS = "rows without lags"
 
 
 class Absorbed:
-    """Fixed effects, from each factor's codes and the levels that they stand for.
+    """This class holds fixed effects, and the projections that remove them.
 
-    `own` removes the effects. `full` also removes their lags by `m`, into which a
-    filter I - lambda M turns them; for unit and period effects that is nothing more.
+    `codes` has each row's group in every set of effects, and `levels` the groups'
+    labels. With D their dummies, `own` projects off D. `full` also projects off M D,
+    because the filter I - lambda M turns D into both. For unit and period effects under
+    one row-standardised M, the two projections are the same.
     """
 
     def __init__(
@@ -39,12 +41,18 @@ class Absorbed:
             self.full = Projection(codes, extra)
 
     def effect_traces(self, parts: Array) -> EffectTraces:
-        """Of all that is removed, for matrices that link no two of the `parts`."""
+        """Return what computes tr(P A), where P projects on the effects.
+
+        A may be any matrix that links no two of the `parts`, which are codes of rows.
+        """
         return EffectTraces.of(self.full, parts)
 
     @cached_property
     def singletons(self) -> Array:
-        """Rows alone in a group, or left so by others. The effects fit them exactly."""
+        """Mark the rows that the effects fit exactly.
+
+        Such a row is alone in a group, or is left alone once other such rows are gone.
+        """
         alone = np.zeros(len(self.own.codes), bool)
         while True:
             counts = [np.bincount(codes, ~alone)[codes] for codes in self.own.factors]
@@ -53,12 +61,20 @@ class Absorbed:
             alone |= new
 
     def standardised(self, e: Array) -> tuple[Array, Array]:
-        """The rows that have a residual, and theirs at a common variance."""
+        """Return a mask of the rows that have a residual, and their residuals.
+
+        Each is divided by sqrt(1 - 1 / size), with the size of its group in the largest
+        set of effects, so that all have the same variance.
+        """
         sizes, rows = self.own.sizes[self.own.codes], ~self.singletons
         return rows, e[rows] / np.sqrt(1 - 1 / sizes[rows])
 
     def correlated(self, v: Array, power: int) -> Array:
-        """v's columns times the residuals' correlations, each raised to this power."""
+        """Return C v, where C holds the residuals' correlations to this power.
+
+        Demeaning gives two rows of a group the correlation -1 / (size - 1). `v` has a
+        row for each row that is no singleton.
+        """
         codes = self.own.codes[~self.singletons]
         within = ((-1 / (self.own.sizes[codes] - 1)) ** power)[:, None]
         return v + within * ((dummies(codes).T @ v)[codes] - v)
@@ -66,7 +82,11 @@ class Absorbed:
 
 @dataclass(frozen=True)
 class Past:
-    """How each row finds its unit's previous period."""
+    """This class holds the arrays that give each fitted row its time lags.
+
+    `Timeline.past` makes it. The first period is not among the n fitted rows, so its
+    values are kept in `initial`, of shape (n, number of time lags).
+    """
 
     # The previous row, or -1 where there is none among the data's rows.
     previous: Array
@@ -77,30 +97,35 @@ class Past:
     # The rows whose unit has just entered, or has skipped a period. Each has an effect
     # of its own, so it is only a neighbour, and the next period's lag.
     lacks_lags: Array
-    # Whether z has a past too, so that both equations have the lags of y and of z.
+    # Whether both equations have the time lags of y and of z.
     system: bool = False
 
     @property
     def n_without_lags(self) -> int:
+        """Count the rows that are set aside because they have no time lags."""
         return int(self.lacks_lags.sum())
 
     def shift(self, v: Array) -> Array:
-        """Last period's values of some columns, or zeros if it is not fitted."""
+        """Return each row's values one period earlier, or zeros if not fitted."""
         shifted = v[self.previous]
         shifted[self.previous < 0] = 0.0
         return shifted
 
     def outlasts_periods(self, codes: Array) -> bool:
-        """Whether more than one of these groups holds a row and its previous one."""
+        """Say whether several of these groups hold a row and its previous one."""
         stays = (self.previous >= 0) & (codes == codes[self.previous])
         return bool(stays.any() and np.ptp(codes[stays]))
 
     def forward(self, v: Array) -> Array:
-        """Weights on the errors, made from v's past, that unit effects cannot bias.
+        """Return instruments made from v's earlier values, valid under unit effects.
 
-        h_t, which is v_t less its earlier mean, multiplies the error less its later
-        mean (Arellano and Bover 1995). That sum's weight on the error at
-        s is h_s - sum over t < s of h_t / (periods after t). It is known at s, and sums
+        Let h_t be v_t less its earlier mean. It multiplies the error less its later
+        mean, as in the forward orthogonal deviations of Arellano and Bover (1995). In
+        the sum of these products, the error of period s has the weight
+
+            h_s - sum over t < s of h_t / (number of periods after t).
+
+        That weight is returned, in the shape of `v`. It is known in period s, and sums
         to zero over each unbroken run of a unit's rows.
         """
         n = len(v)

@@ -1,1 +1,1 @@
-"""User input in, checked arrays out."""
+"""This package checks the user's arguments and turns them into arrays."""

@@ -1,4 +1,4 @@
-"""The arguments that choose the kind of standard errors."""
+"""This module reads the arguments that choose the kind of standard errors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -26,10 +26,10 @@ WIDE_KERNEL = 0.25
 
 @dataclass(frozen=True)
 class Errors:
-    """The arguments robust, gwk and clusters.
+    """This class holds the arguments `robust`, `gwk` and `clusters`.
 
-    Clusters are always corrected for leverage, with Student's t to match. With
-    `corrected`, "white" and "hac" are too.
+    Clustered standard errors are always corrected for leverage, and use Student's t.
+    With `corrected`, the kinds "white" and "hac" are corrected too.
     """
 
     robust: str | None = None
@@ -47,6 +47,7 @@ class Errors:
         *,
         corrected: bool = False,
     ) -> "Errors":
+        """Check that `robust` is `allowed`, and fits `gwk` and `clusters`."""
         robust = options.choice("robust", robust, allowed)
         if (robust == "hac") != (gwk is not None):
             raise ValueError("robust='hac' and gwk= go together: pass both or neither.")
@@ -59,7 +60,7 @@ class Errors:
     def read(
         self, units: Units, clues: Clues, absorbed: Absorbed | None
     ) -> tuple[Covariance, list[Note]]:
-        """The kind of covariance for these rows, and any doubts about it."""
+        """Return the kind of covariance for these rows, and any warnings."""
         n = len(units.index)
         informative = np.ones(n, bool) if absorbed is None else ~absorbed.singletons
         singletons = n - int(informative.sum())
@@ -84,6 +85,7 @@ class Errors:
         return kind, notes
 
     def _kernel(self, units: Units) -> tuple[Matrix | None, list[Note]]:
+        """Return the HAC kernel in the rows' order, and any warnings."""
         if self.gwk is None:
             return None, []
         kernel, notes = read_beside(self.gwk, units, "gwk", diagonal=1.0)
@@ -97,7 +99,11 @@ class Errors:
     def _ways(
         self, units: Units, clues: Clues, informative: Array
     ) -> tuple[list[tuple[str, Array]], list[Note]]:
-        """Each way of clustering: what to call it, and each row's cluster."""
+        """Return each way of clustering, and any warnings about its labels.
+
+        A way is a phrase for messages, such as " by state", and each row's cluster.
+        `informative` marks the rows that the fixed effects do not fit exactly.
+        """
         if self.clusters is None:
             return [], []
         columns = factors_in(self.clusters, len(units.index))
@@ -120,7 +126,7 @@ class Errors:
                 raise ValueError(f"clusters has one group{name}{aside}; it needs many.")
             ways.append((name, codes))
         if len(ways) == 2:
-            # Groups that lie within the other way's tie no further pair.
+            # Clusters that lie within the other way's add no correlated pair.
             for (_, inner), outer in (ways, ways[::-1]):
                 if nested_groups(inner, outer[1]).all():
                     return [outer], notes
@@ -128,7 +134,11 @@ class Errors:
 
 
 def _few_clusters(name: str, codes: Array) -> list[Note]:
-    """`codes` leaves out the rows that effects fit exactly, which say nothing."""
+    """Return a warning if the effective number of clusters is small.
+
+    That number is (sum of sizes)^2 / (sum of squared sizes). `codes` leaves out the
+    rows that fixed effects fit exactly, since those carry no information.
+    """
     sizes = np.bincount(codes).astype(float)
     # Unequal clusters act like fewer equal ones.
     effective = sizes.sum() ** 2 / (sizes @ sizes)
@@ -143,7 +153,10 @@ def _few_clusters(name: str, codes: Array) -> list[Note]:
 
 
 def _wide_kernel(kernel: Matrix) -> list[Note]:
-    """The shares s sum to zero, so s'Ks falls to zero as K's weights rise to one."""
+    """Return a warning if the HAC kernel K covers much of the sample.
+
+    The rows' scores s sum to zero, so s'Ks falls to zero as K's weights rise to one.
+    """
     n = kernel.shape[0]
     mean_weight = (kernel.data.sum() - n) / max(n * (n - 1), 1)
     if mean_weight < WIDE_KERNEL:

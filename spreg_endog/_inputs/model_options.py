@@ -29,10 +29,11 @@ def pick(
     kept: Array,
     others: tuple[str, ...] = (),
 ) -> Array:
-    """A mask over the `kept` columns of x, from names, positions or booleans.
+    """Return a mask of the `kept` columns of x that an option chooses.
 
-    They refer to x as it was given, so a categorical stands for all its dummies.
-    `others` are further names that the caller accepts, for the message.
+    `chosen` holds names, positions or booleans. They refer to x as it was given, so a
+    categorical column stands for all its dummies. `role` is the option's name, and
+    `others` are further names that the caller accepts; both serve the error messages.
     """
     items: list[Any] = [chosen] if np.isscalar(chosen) else list(chosen)
     widths = [1 if v is None else len(v[1]) for v in (given.levels if given else ())]
@@ -74,7 +75,11 @@ def read_slx_vars(
     encoding: Encoding | None,
     kept: Array,
 ) -> tuple[Array | None, tuple[int, ...]]:
-    """A mask of the `kept` columns of x, or None for all; and the places in z."""
+    """Return the columns of x and of z that get spatial lags.
+
+    The first result is a mask of the `kept` columns of x, or None if the user made no
+    choice. The second holds the positions of the chosen columns of z.
+    """
     if slx_vars is None:
         return None, ()
     is_word = isinstance(slx_vars, str) and slx_vars not in x.names + z.names
@@ -94,7 +99,7 @@ def read_slx_vars(
 
 
 def check_wz(data: Data, z_role: str) -> None:
-    """Refuse a lag of z where the fit could not allow for it."""
+    """Refuse a spatial lag of z where the estimator could not allow for it."""
     if not data.slx_z:
         return
     name = data.z.names[data.slx_z[0]]
@@ -107,8 +112,9 @@ def check_wz(data: Data, z_role: str) -> None:
     if data.z_with_past:
         raise ValueError(
             f"With time_lag='system', W_{name} would carry each shock to {name} on to "
-            "the neighbours' y, which the correction for the time lags and the long "
-            f"run leave out. Use time_lag=True, or take {name!r} out of slx_vars."
+            "the y of nearby units, which the correction for the time lags and the "
+            "long run leave out. "
+            f"Use time_lag=True, or take {name!r} out of slx_vars."
         )
 
 
@@ -142,7 +148,10 @@ def without_redundant_lags(data: Data) -> Data:
 
 @dataclass(frozen=True)
 class ZOptions:
-    """`linear_control` says that the model has z's residual on x as a regressor."""
+    """This class holds the arguments `z_spline` and `z_slopes`.
+
+    `linear_control` says whether z's first-stage residual is among the regressors.
+    """
 
     spline: int = 0
     slopes: bool = False
@@ -152,15 +161,21 @@ class ZOptions:
     def asked(
         cls, z_spline: int, z_slopes: bool, *, linear_control: bool = True
     ) -> "ZOptions":
+        """Check the two arguments, before any data are read."""
         spline = limited_count("z_spline", z_spline, 0)
         return cls(spline, options.flag("z_slopes", z_slopes), linear_control)
 
     def need_line(self, q: Columns) -> bool:
-        """Whether z must be a regressor, because x and the control do not span it."""
+        """Say whether z itself must be a regressor beside its other terms.
+
+        Without instruments q, z is a linear combination of x and its first-stage
+        residual, so a linear control term already stands for it.
+        """
         has_terms = self.spline > 0 or self.slopes
         return has_terms and (q.k > 0 or not self.linear_control)
 
     def read(self, x: Columns, z: Columns) -> ZTerms:
+        """Return the terms in z, with their knots and means from these data."""
         if not (self.spline or self.slopes):
             return ZTerms()
         if not z.k:
@@ -172,7 +187,7 @@ class ZOptions:
 
 
 def read_link(link: Any) -> tuple[Any, str]:
-    """The distribution, and its name."""
+    """Return the distribution that the argument `link` gives, and its name."""
     if isinstance(link, str):
         name = options.choice("link", link, tuple(LINKS))
         return LINKS[name], name

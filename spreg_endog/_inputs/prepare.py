@@ -1,4 +1,4 @@
-"""Check a model's arguments against one another and assemble its data."""
+"""This module checks a model's arguments together and assembles its data."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -50,7 +50,11 @@ from .weights.recipe import Recipe, recipe_for
 
 @dataclass(frozen=True)
 class Prepared:
-    """The data, and what is needed to speak of it in the user's terms."""
+    """This class holds a model's `Data` and their link to the user's input.
+
+    Estimators see only `data`. Reports, predictions and refits need the rest: the rows'
+    labels, how columns were encoded, and how the weights were built.
+    """
 
     data: Data
     units: Units
@@ -76,12 +80,15 @@ class Prepared:
 
     @property
     def recipes(self) -> tuple[Recipe | None, ...]:
-        """`built_by`, as a fit may use it. The GS2SLS classes take W as given."""
+        """Return how a fit may rebuild each lag matrix from a new z.
+
+        The GS2SLS classes take W as given, so they have None for every matrix.
+        """
         return self.built_by if self.z_role == "z" else (None,) * len(self.built_by)
 
     @property
     def recipe(self) -> Recipe | None:
-        """Of the first lag matrix."""
+        """Return the recipe of the first lag matrix, if it has one."""
         return self.recipes[0]
 
 
@@ -104,10 +111,14 @@ def prepare(
     several_w: bool = False,
     z_terms: ZOptions | None = None,
 ) -> Prepared:
-    """Check y, x, z (or yend) and q, each with its names, and align the weights.
+    """Check a model's variables, and put its weights in the order of the rows.
 
-    `optional_z` lets z be None, and `several_w` lets w be a list or a dict.
-    `two_way` adds unit and period effects, which common factors need.
+    `variables` maps each of y, x, z (or yend) and q to its values and its names.
+    `optional_z` lets z be None, and `several_w` lets `w` be a list or a dict. `two_way`
+    adds the unit and period effects that unobserved common factors need. The other
+    arguments are the constructor's.
+
+    Warnings are not raised here. They are returned in `Prepared.notes`.
     """
     constant = options.flag("constant", constant)
     z_in_x = options.flag("z_in_x", z_in_x)
@@ -155,20 +166,22 @@ def prepare(
     placed = [Placed(units.cut(first_matrix), units.ids, given.matched.notes("w"))]
     placed += [place_beside(each.weights, units, each.role) for each in named[1:]]
     lags, recipes, notes = _lag_matrices(named, placed, units, z, [x, q])
-    w_iv, m, m_recipe, doubts = read_others(dependence, lags[0], recipes[0], units, z)
-    notes += doubts
+    w_iv, m, m_recipe, new_notes = read_others(
+        dependence, lags[0], recipes[0], units, z
+    )
+    notes += new_notes
 
     first_period = tables["x"].left_out if "x" in tables else None
     period = timeline.period if timeline is not None and time_lag else None
-    dropped, doubts = drop_columns(x, has_constant, first_period, period)
-    notes += doubts
+    dropped, new_notes = drop_columns(x, has_constant, first_period, period)
+    notes += new_notes
     kept_x = dropped.kept
 
     split = None
     if regimes is not None:
         width = x.varies[kept_x].sum() + 1 + (z.k if z_in_x else 0)
-        split, doubts = read_regimes(regimes, units, clues, width)
-        notes += doubts
+        split, new_notes = read_regimes(regimes, units, clues, width)
+        notes += new_notes
     filters = m if dependence.error_lag or dependence.z_lag else None
     absorbed = None
     if absorbs:
@@ -185,8 +198,8 @@ def prepare(
         absorbed = absorbing(factors, filters)
         tables = undo_rounding(tables, has_constant, absorbed.full)
         y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
-    covariance, doubts = errors.read(units, clues, absorbed)
-    notes += doubts
+    covariance, new_notes = errors.read(units, clues, absorbed)
+    notes += new_notes
 
     encodings = {role: table.encoding for role, table in tables.items()}
     notes += _category_notes(encodings)
@@ -243,6 +256,7 @@ def prepare(
 
 
 def _check_without_z(allowed: bool, has_q: bool, z_in_x: bool) -> None:
+    """Refuse z=None if the class or another argument needs a z."""
     if not allowed:
         raise ValueError(
             "z is required: the variables behind W or behind psi. For an exogenous W "
@@ -257,7 +271,7 @@ def _check_without_z(allowed: bool, has_q: bool, z_in_x: bool) -> None:
 
 
 def _match_rows(first: Named, clues: Clues, n: int) -> tuple[Units, Matrix]:
-    """Each row's unit in these weights, and the weights in the order of the rows."""
+    """Return each row's unit in these weights, and the weights in row order."""
     matrix, labels = read_for(first.weights, n, first.role)
     matched = match(clues, labels, first.role)
     labels = matched.arrange(labels)
@@ -275,7 +289,7 @@ def _timeline(
 
 
 def _columns(tables: dict[str, EncodedColumns], role: str) -> Columns:
-    """Those of one role; none if it was left out."""
+    """Return the columns of one role, or no columns if it was left out."""
     if role not in tables:
         return Columns(np.empty((len(tables["y"].columns.values), 0)), ())
     columns = tables[role].columns
@@ -292,7 +306,7 @@ def _lag_matrices(
     z: Columns,
     exogenous: list[Columns],
 ) -> tuple[list[Operator], list[Recipe | None], list[Note]]:
-    """Each as an operator, how each is made from z, and doubts about them."""
+    """Return the lag matrices as operators, their recipes, and any warnings."""
     require_distinct([each.matrix for each in placed], [each.role for each in named])
     lags: list[Operator] = []
     recipes: list[Recipe | None] = []
@@ -310,9 +324,9 @@ def _lag_matrices(
 
 
 def _effect_notes(factors: list[Groups], w: Operator, units: Units) -> list[Note]:
-    """Doubts about the effects' labels, and about the order that they show."""
+    """Return warnings about the effects' labels and the row order they show."""
     notes = [note for each in factors for note in each.notes]
-    if units.matched.source or units.matched.doubt:
+    if units.matched.source or units.matched.suspicion:
         return notes
     if stacked_the_other_way(w.sparse, [each.codes for each in factors]):
         text = (
@@ -325,7 +339,7 @@ def _effect_notes(factors: list[Groups], w: Operator, units: Units) -> list[Note
 
 
 def _pooling_notes(factors: list[Groups], recipes: list[Recipe | None]) -> list[Note]:
-    """A warning if a panel's rows were paired as if they were one cross-section."""
+    """Return a warning if W pairs a panel's rows as one cross-section."""
     pooled = any(
         recipe is not None and recipe.periods is not None and recipe.ids.nlevels == 1
         for recipe in recipes
@@ -341,6 +355,7 @@ def _pooling_notes(factors: list[Groups], recipes: list[Recipe | None]) -> list[
 
 
 def _category_notes(encodings: dict[str, Encoding]) -> list[Note]:
+    """Return warnings about categories of x or q that are spelled alike."""
     notes = []
     for role, encoding in encodings.items():
         for levels in filter(None, encoding.levels):

@@ -1,4 +1,8 @@
-"""Refuse variables that repeat one another, to the precision that they came in."""
+"""This module finds columns that are linear combinations of others.
+
+It drops those that the model itself makes redundant, and refuses the rest. A column is
+judged at the precision that it came in.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,10 +23,10 @@ NEARLY_ABSORBED = 1e-5
 def undo_rounding(
     tables: dict[str, EncodedColumns], constant: bool, effects: Projection | None = None
 ) -> dict[str, EncodedColumns]:
-    """Make exact any combination that only the rounding of narrow floats spoils.
+    """Make exact any collinearity that only the rounding of float32 hides.
 
-    The combination may include fixed effects. The checks that follow then treat it as
-    they would in float64.
+    The linear combination may include the fixed effects. The checks that follow then
+    treat it as they would in float64.
     """
     if not any(table.rounding.any() for table in tables.values()):
         return tables
@@ -160,7 +164,10 @@ def _is_period_dummy(
 
 
 def check_rank(data: Data, y: Columns, z_role: str, optional_z: bool) -> list[Note]:
-    """Refuse collinear regressors, and a y that the other columns reproduce."""
+    """Refuse collinear regressors, and a y that the other columns reproduce.
+
+    Return a warning for any variable that the fixed effects nearly absorb.
+    """
     data.require_rows(data.regressors.k + 1)
     others = [data.q] if data.z_in_x else [data.z, data.q]
     if z_role == "z":
@@ -182,16 +189,19 @@ def check_rank(data: Data, y: Columns, z_role: str, optional_z: bool) -> list[No
 
 
 def _nearly_absorbed(parts: list[Columns], projected: Columns) -> list[Note]:
-    """A warning for what may be only rounding, as of numbers saved with few digits."""
-    spread = np.concatenate([part.values.std(axis=0) for part in parts])
+    """Return a warning if the effects leave almost nothing of a variable.
+
+    What is left may be only rounding, as in numbers that were saved with few digits.
+    """
+    deviations = np.concatenate([part.values.std(axis=0) for part in parts])
     left = np.sqrt(np.einsum("ij,ij->j", projected.values, projected.values))
-    share = left / np.sqrt(len(projected.values)) / spread.clip(1e-300)
-    doubtful = np.flatnonzero((share > 0) & (share < NEARLY_ABSORBED))
-    if not len(doubtful):
+    share = left / np.sqrt(len(projected.values)) / deviations.clip(1e-300)
+    suspect = np.flatnonzero((share > 0) & (share < NEARLY_ABSORBED))
+    if not len(suspect):
         return []
     text = (
-        f"The fixed effects leave {share[doubtful].max():.0e} of the standard "
-        f"deviation of {list(projected.take(doubtful).names)}. That may be only "
+        f"The fixed effects leave {share[suspect].max():.0e} of the standard "
+        f"deviation of {list(projected.take(suspect).names)}. That may be only "
         "rounding, in which case nothing varies within their groups and the estimates "
         "mean nothing. Drop the variable or the effect."
     )
@@ -199,6 +209,7 @@ def _nearly_absorbed(parts: list[Columns], projected: Columns) -> list[Note]:
 
 
 def _require_z_to_vary(data: Data, optional_z: bool) -> None:
+    """Refuse a column of z that the fixed effects absorb."""
     if data.absorbed is None:
         return
     fixed = np.asarray(~data.within(data.z.values).any(axis=0))
@@ -217,6 +228,7 @@ def _require_z_to_vary(data: Data, optional_z: bool) -> None:
 
 
 def _refuse_z_among_x(data: Data, z_role: str) -> None:
+    """Refuse a column of z that is also a column of x."""
     remedy = "It is a regressor already"
     if z_role == "z":
         remedy = (

@@ -1,4 +1,8 @@
-"""The columns of each part of a formula, through formulaic, now and for new data."""
+"""This module turns each part of a formula into columns, through formulaic.
+
+It keeps what the transforms learned from the fitted data, such as a mean or a set of
+categories, so that new data are treated in the same way.
+"""
 
 import re
 import warnings
@@ -36,7 +40,11 @@ from .other_rows import Expression, reads_other_rows
 
 @dataclass(frozen=True)
 class _Part:
-    """One part as it was fitted: its data, its transforms, its names."""
+    """This class holds one part of a formula as it was fitted.
+
+    `data` has the variables that the part uses, `spec` is formulaic's record of the
+    transforms, and `names` are the columns that came out, with any intercept.
+    """
 
     data: pd.DataFrame
     spec: ModelSpec
@@ -44,12 +52,16 @@ class _Part:
 
     @cached_property
     def dtypes(self) -> dict[Any, Any]:
+        """Map each of the part's variables to its type in the fit."""
         return dict(self.data.dtypes)
 
 
 @dataclass(frozen=True)
 class _Held:
-    """A part for new data: summaries such as x.mean() stay at the fit's values."""
+    """This class holds one part of a formula in the form that new data need.
+
+    Summaries of the sample, such as x.mean(), are held at their values in the fit.
+    """
 
     spec: ModelSpec
     summaries: dict[str, Any]
@@ -58,7 +70,11 @@ class _Held:
 
 
 class Design:
-    """`parts` maps y, x, z (or yend) and q to their text."""
+    """A design makes a model's columns from a formula and a table.
+
+    `parts` maps each role (y, x, z or yend, and q) to its text. `context` holds the
+    caller's functions and constants, of which those that the text names are kept.
+    """
 
     def __init__(self, parts: dict[str, str], context: Mapping[str, Any]) -> None:
         self.parts = parts
@@ -78,6 +94,7 @@ class Design:
 
     @property
     def constant(self) -> bool:
+        """Say whether the formula of x has an intercept."""
         return _has_intercept(self.fitted["x"].spec)
 
     def _scope(self) -> dict[str, Any]:
@@ -108,6 +125,10 @@ class Design:
         known: pd.Index,
         summaries: Mapping[str, Any] | None = None,
     ) -> Any:
+        """Return formulaic's model matrix, or raise an error that names the text.
+
+        `plain` is the data, and `known` the column names to list if a name is unknown.
+        """
         text = self.parts[role].strip()
         context = {**self._scope(), **(summaries or {})}
         try:
@@ -131,7 +152,7 @@ class Design:
         return matrix
 
     def build(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
-        """A part's columns for the data of the fit, whose transforms are then kept."""
+        """Return a part's columns for the fitted data, and keep its transforms."""
         text = self._code(role, data.columns)
         plain = _plain(data, columns_in(text, data.columns), text)
         # Integers overflow, so the numbers come from floats. But they name categories
@@ -151,12 +172,13 @@ class Design:
         return self._frame(role, matrix, data)
 
     def _held(self, role: str) -> _Held:
-        """Found at the first use, since a fit alone has no need of it."""
+        """Return the part as new data need it, which is found at first use."""
         if role not in self._held_parts:
             self._held_parts[role] = self._hold(role)
         return self._held_parts[role]
 
     def _hold(self, role: str) -> _Held:
+        """Fix a part's summaries, and find the factors that read other rows."""
         part = self.fitted[role]
         context = self._scope()
         factors = {f.expr: f for term in part.spec.formula for f in term.factors}
@@ -180,7 +202,7 @@ class Design:
     def _spec_of(
         self, role: str, terms: list[Term], summaries: Mapping[str, Any]
     ) -> ModelSpec:
-        """Of these terms, on the data of the fit."""
+        """Return formulaic's record of these terms on the fitted data."""
         data = self.fitted[role].data
         formula = Formula(terms, _ordering="none")
         return self._evaluate(role, formula, data, data.columns, summaries).model_spec
@@ -188,6 +210,7 @@ class Design:
     def _reads_other_rows(
         self, role: str, factor: Factor, summaries: Mapping[str, Any]
     ) -> bool:
+        """Say whether a factor's value in one row depends on other rows."""
         spec = self._spec_of(role, [Term([factor])], summaries)
 
         def evaluate(data: pd.DataFrame) -> Array:
@@ -197,11 +220,11 @@ class Design:
         return reads_other_rows(evaluate, self.fitted[role].data)
 
     def across_rows(self, role: str) -> dict[str, list[str]]:
-        """The factors whose value in a row hangs on other rows, and their variables."""
+        """Map each factor that depends on other rows to its variables."""
         return {as_typed(k): v for k, v in self._held(role).across_rows.items()}
 
     def _as_fitted(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
-        """The columns that a part needs, in the types that the fit saw."""
+        """Return the variables that a part needs, in the fit's types."""
         part = self.fitted[role]
         if absent := [name for name in part.dtypes if name not in data]:
             raise ValueError(
@@ -214,7 +237,7 @@ class Design:
         return plain
 
     def columns(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
-        """A part's columns for other data, through the fit's types and transforms."""
+        """Return a part's columns for other data, by the fit's transforms."""
         held = self._held(role)
         data = with_index_levels(data, self.parts[role])
         plain = self._as_fitted(role, data)
@@ -222,7 +245,11 @@ class Design:
         return self._frame(role, matrix, data)
 
     def rebuild(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
-        """`columns` for the user's new data, who is told if a term reads other rows."""
+        """Return `columns` for the user's new data, after checking the terms.
+
+        A term that reads other rows, such as a rank, is refused if the number of rows
+        has changed. Otherwise it gets a warning, unless its values are as fitted.
+        """
         data = with_index_levels(data, self.parts[role])
         for code, names in self._held(role).across_rows.items():
             text = (
@@ -239,7 +266,7 @@ class Design:
     def _is_as_fitted(
         self, role: str, code: str, names: list[str], data: pd.DataFrame
     ) -> bool:
-        """Whether the rows, in any order, give this factor the values of the fit."""
+        """Say whether the rows, in any order, give a factor its fitted values."""
         spec = self._spec_of(role, [Term([Factor(code, eval_method="python")])], {})
         results = []
         for plain in (self.fitted[role].data, self._as_fitted(role, data)):
@@ -252,6 +279,7 @@ class Design:
         return bool((old_keys == new_keys).all() and (abs(new - old) <= rounding).all())
 
     def _frame(self, role: str, matrix: Any, data: pd.DataFrame) -> pd.DataFrame:
+        """Return a model matrix as a labelled frame, without its intercept."""
         part = self.fitted[role]
         frame = pd.DataFrame(np.asarray(matrix, float), data.index, part.names)
         frame = frame.iloc[:, 1:] if _has_intercept(part.spec) else frame
@@ -262,7 +290,7 @@ class Design:
         return frame
 
     def variables(self, role: str) -> dict[str, frozenset[str]]:
-        """The data's columns behind each term of a part."""
+        """Map each term of a part to the columns of the data that it uses."""
         if role not in self.fitted:
             return {}
         part, out = self.fitted[role], {}
@@ -274,18 +302,18 @@ class Design:
         return out
 
     def is_plain(self, role: str) -> bool:
-        """Whether a part's columns are just columns of the data."""
+        """Say whether a part's columns are untransformed columns of the data."""
         part = self.fitted[role]
         return set(part.names[_has_intercept(part.spec) :]) == set(part.dtypes)
 
     def shared(self, *roles: str) -> list[str]:
-        """The variables that are in several terms of these parts."""
+        """Return the variables that are in several terms of these parts."""
         terms = [names for role in roles for names in self.variables(role).values()]
         counts = Counter(name for names in terms for name in sorted(names))
         return [name for name, count in counts.items() if count > 1]
 
     def notes(self, z_role: str) -> list[Note]:
-        """A warning for each exogenous term that is a function of an endogenous one."""
+        """Return a warning for each exogenous term made from an endogenous one."""
         return [
             (
                 FormulaWarning,
@@ -302,11 +330,16 @@ class Design:
 
 
 def _has_intercept(spec: ModelSpec) -> bool:
+    """Say whether a part has the term 1."""
     return any(str(term) == "1" for term in spec.formula)
 
 
 def _plain(data: pd.DataFrame, names: list[str], text: str) -> pd.DataFrame:
-    """Checked columns in numpy's widest types, since formulaic knows few others."""
+    """Return the named columns, checked, in the types that formulaic knows.
+
+    Those are float64, int64, bool, object and pandas' categorical. The index is
+    dropped.
+    """
     refuse_repeats(data, names, "data")
     bare = columns_in(re.sub(r"\bC\([^()]*\)", " ", as_typed(text)), names, bare=True)
     out = {}
@@ -333,7 +366,7 @@ def _plain(data: pd.DataFrame, names: list[str], text: str) -> pd.DataFrame:
 
 
 def _in_type(column: pd.Series, dtype: Any, where: str) -> pd.Series:
-    """New values in the type that the fit saw, which decides how they are coded."""
+    """Return new values in the fit's type, which decides how they are coded."""
     if isinstance(dtype, pd.CategoricalDtype):
         levels, values = (pd.Index(v, dtype=object) for v in (dtype.categories, column))
         if (unseen := (codes := levels.get_indexer(values)) < 0).any():

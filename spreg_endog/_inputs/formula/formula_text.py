@@ -1,4 +1,4 @@
-"""The text of a formula: its parts, and the columns that they name."""
+"""This module splits a formula's text into parts, and finds the columns named."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -17,12 +17,15 @@ ALIAS_SUFFIX = "__function"
 
 
 def _masked(text: str) -> str:
-    """The text with what is quoted blanked out, so that only syntax is left."""
+    """Return the text with anything quoted blanked out, to leave only syntax."""
     return _QUOTED.sub(lambda found: "_" * len(found[0]), text)
 
 
 def split(formula: str) -> dict[str, str]:
-    """The parts y, x, and any z, q and absorb, of "y ~ x + [z ~ q] | a + b"."""
+    """Map the roles y, x, z, q and absorb to their parts of a formula.
+
+    The full form is "y ~ x + [z ~ q] | a + b". A role that it lacks is left out.
+    """
     parts, masked = {}, _masked(formula)
     if brackets := list(_BRACKET.finditer(masked)):
         found = brackets[0]
@@ -59,36 +62,37 @@ def split(formula: str) -> dict[str, str]:
 
 
 def _pieces(text: str, separators: str) -> list[str]:
-    """The text between separators that are not quoted."""
+    """Split the text at any of these separators that is not quoted."""
     cuts = [j for j, letter in enumerate(_masked(text)) if letter in separators]
     starts = [0, *(cut + 1 for cut in cuts)]
     return [text[a:b].strip() for a, b in zip(starts, [*cuts, len(text)], strict=True)]
 
 
 def _column_name(text: str) -> str:
-    """Without C() or backticks."""
+    """Return a column's name without C() or backticks around it."""
     if text.startswith("C("):
         text = text.removeprefix("C(").removesuffix(")").strip()
     return text.strip("`")
 
 
 def crossed_in(term: str) -> list[str]:
-    """The columns of "a^b" or "a:b"."""
+    """Return the names of the columns in "a^b" or "a:b"."""
     return [_column_name(piece) for piece in _pieces(term, "^:")]
 
 
 def effects_in(text: str) -> list[str]:
-    """The terms after a formula's bar: each a column's name, or columns crossed."""
+    """Return the terms after a formula's bar: names, or names that are crossed."""
     terms = _pieces(text, "+")
     return [term if crossed_in(term)[1:] else _column_name(term) for term in terms]
 
 
 def has_dot(text: str) -> bool:
+    """Say whether the text uses "." for all the remaining columns."""
     return bool(_DOT.search(_masked(text)))
 
 
 def without_dot(text: str, names: Iterable[str]) -> str:
-    """With each "." replaced by the sum of these columns."""
+    """Return the text with each "." replaced by the sum of these columns."""
     terms = " + ".join(f"`{name}`" for name in names) or "1"
     for found in reversed(list(_DOT.finditer(_masked(text)))):
         text = f"{text[: found.start()]}({terms}){text[found.end() :]}"
@@ -96,7 +100,11 @@ def without_dot(text: str, names: Iterable[str]) -> str:
 
 
 def columns_in(text: str, columns: Iterable[Any], bare: bool = False) -> list[str]:
-    """The columns that `text` names; if `bare`, not as `name.attribute`."""
+    """Return those of the columns that the text names.
+
+    A function that is called and a keyword argument are not columns. With `bare`,
+    neither is a name that is only used as in `name.attribute`.
+    """
     words = set()
     for quoted, in_q, word, call_or_keyword in _WORD.findall(text):
         if "." in word or not call_or_keyword:

@@ -1,7 +1,7 @@
-"""Factors of a formula that read other rows than their own.
+"""This module finds the factors of a formula that read other rows than their own.
 
-In x - x.mean(), the mean belongs to the fit: it is computed once and then held, as
-center() holds its own. A rank, a group's mean or a lag cannot be held in that way.
+In x - x.mean(), the mean belongs to the fit: it is computed once and then held fixed,
+as center() does. A rank, a group's mean or a lag cannot be held in that way.
 """
 
 import ast
@@ -24,7 +24,7 @@ _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp
 
 
 class Expression:
-    """A factor's Python code, with the data and the functions of the fit."""
+    """This class holds a factor's Python code, with the fit's data and functions."""
 
     def __init__(
         self, code: str, data: pd.DataFrame, context: Mapping[str, Any]
@@ -37,11 +37,12 @@ class Expression:
         self._code = _QUOTED_COLUMN.sub(self._alias, code).strip()
 
     def _alias(self, quoted: re.Match[str]) -> str:
+        """Return a valid Python name for a column that is quoted in the code."""
         name = quoted[1] or quoted[2]
         return f"_column_{self._names.index(name)}" if name in self._names else name
 
     def _value(self, node: ast.expr) -> Any:
-        """None for a piece that has no value apart from the rest."""
+        """Evaluate one piece of the code, or return None if that fails."""
         try:
             with np.errstate(all="ignore"):
                 return eval(ast.unparse(node), dict(self._scope))
@@ -49,7 +50,10 @@ class Expression:
             return None
 
     def is_plainly_by_row(self) -> bool:
-        """Whether it has only arithmetic, numpy's ufuncs and formulaic's transforms."""
+        """Say whether the code is sure to treat each row by itself.
+
+        It is if it has only arithmetic, numpy's ufuncs and formulaic's transforms.
+        """
         known = [TRANSFORMS[name] for name in _BY_ROW if name in TRANSFORMS]
         for node in ast.walk(ast.parse(self._code, mode="eval")):
             if isinstance(node, (ast.MatMult, ast.Subscript, *_SCOPES)):
@@ -64,17 +68,21 @@ class Expression:
         return True
 
     def _reads_data(self, node: ast.AST) -> bool:
+        """Say whether a piece of the code names any column."""
         names = (each.id for each in ast.walk(node) if isinstance(each, ast.Name))
         return any(name in self._columns for name in names)
 
     def _is_summary(self, value: Any) -> bool:
-        """Whether a value describes the sample, where a column has an entry a row."""
+        """Say whether a value describes the sample, and is not a column."""
         if isinstance(value, np.ndarray | pd.Series | list | tuple):
             return getattr(value, "ndim", 1) == 0 or len(value) != self._n
         return isinstance(value, Number | str | np.generic | pd.Timestamp)
 
     def with_summaries_held(self, held: dict[str, Any]) -> str:
-        """The code, with a name in place of each summary. `held` gains their values."""
+        """Return the code with a name in place of each summary.
+
+        The names and their values in the fitted data are added to `held`.
+        """
 
         def holding(node: Any) -> Any:
             if isinstance(node, list):
@@ -96,7 +104,7 @@ class Expression:
 
 
 def _disturbances(n: int) -> Iterator[tuple[Array, Array]]:
-    """Rows to leave in place, and for every row the one whose values it takes."""
+    """Yield some rows to keep, and for every row the one whose values it takes."""
     shuffled = np.random.default_rng(0).permutation(n)
     for kept in (shuffled[: n // 2], shuffled[n // 2 :], shuffled[:1]):
         sources = np.full(n, kept[0])
@@ -107,7 +115,7 @@ def _disturbances(n: int) -> Iterator[tuple[Array, Array]]:
 def reads_other_rows(
     evaluate: Callable[[pd.DataFrame], Array], data: pd.DataFrame
 ) -> bool:
-    """Whether a row's result moves when only other rows' values do."""
+    """Say whether a row's result changes when only other rows' values do."""
     fitted = evaluate(data)
     rounding = 1e-10 * np.abs(fitted).max(axis=0)
     for kept, sources in _disturbances(len(data)):

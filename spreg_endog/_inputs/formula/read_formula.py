@@ -1,4 +1,4 @@
-"""From a formula and a table to a constructor's arguments, and on to new data."""
+"""This module turns a formula and a table into a constructor's arguments."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -29,6 +29,7 @@ from .formula_text import (
 
 
 def read_frame(data: Any) -> pd.DataFrame:
+    """Return the argument `data` as a pandas DataFrame, or raise a TypeError."""
     frame = to_pandas(data)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
@@ -40,7 +41,10 @@ def read_frame(data: Any) -> pd.DataFrame:
 def _unused(
     data: pd.DataFrame, parts: dict[str, str], given: dict[str, Any]
 ) -> list[str]:
-    """What "." stands for: the columns with no other job, bar a geometry or ids."""
+    """Return the columns that "." stands for.
+
+    They are those with no other role in the model, except a geometry and the ids.
+    """
     taken = set(
         columns_in(" ".join(v for k, v in parts.items() if k != "x"), data.columns)
     )
@@ -66,32 +70,35 @@ def _unused(
     ]
 
 
-def _build_around_gaps(design: Design, role: str, data: pd.DataFrame) -> pd.DataFrame:
-    """A part's columns, with NaN where a variable is missing.
+def _build_with_missing(design: Design, role: str, data: pd.DataFrame) -> pd.DataFrame:
+    """Return a part's columns, with NaN where a variable is missing.
 
-    A time lag does not fit its first period, so `prepare` judges the gaps.
+    With time lags the first period is not fitted and may have missing values, so
+    `prepare` decides which ones are errors.
     """
     used = columns_in(design.parts[role], data.columns)
     refuse_repeats(data, used, "data")
-    gaps = {name: data[name].isna().to_numpy() for name in used}
-    gaps = {name: rows for name, rows in gaps.items() if rows.any() and not rows.all()}
-    if not gaps:
+    missing = {name: data[name].isna().to_numpy() for name in used}
+    missing = {
+        name: rows for name, rows in missing.items() if rows.any() and not rows.all()
+    }
+    if not missing:
         return design.build(role, data)
-    # Two fillings show whether a term lets the missing values reach other rows.
+    # Two fillings show whether a term lets the missing values affect other rows.
     built = []
     for end in (0, -1):
         filled = data.copy(deep=False)
-        for name in gaps:
+        for name in missing:
             stand_in = pd.factorize(data[name].dropna(), sort=True)[1][end]
             filled[name] = data[name].fillna(stand_in)
         built.append(design.build(role, filled))
     part = design.fitted[role]
     behind = design.variables(role)
     for term, places in part.spec.term_indices.items():
-        names = sorted(behind[str(term)] & gaps.keys())
+        names = sorted(behind[str(term)] & missing.keys())
         if not names:
             continue
-        rows = np.any([gaps[name] for name in names], axis=0)
+        rows = np.any([missing[name] for name in names], axis=0)
         columns = [part.names[place] for place in places]
         low, high = (frame.loc[~rows, columns].to_numpy() for frame in built)
         if not np.array_equal(low, high):
@@ -117,7 +124,10 @@ def _warn_of_hidden_constants(design: Design, levels: pd.Index) -> None:
 
 
 def _warn_of_categories(design: Design) -> None:
-    """The constructor sees only the dummies, so it cannot judge their labels."""
+    """Warn about categories that are spelled alike.
+
+    The constructor sees only their dummies, so it cannot do this itself.
+    """
     columns = {k: v for part in design.fitted.values() for k, v in part.data.items()}
     for name, column in columns.items():
         if column.dtype.kind == "O":
@@ -132,7 +142,12 @@ def read_formula(
     given: dict[str, Any],
     context: Mapping[str, Any],
 ) -> tuple[Design, dict[str, Any]]:
-    """The design, and `given` with the formula's variables added."""
+    """Return a formula's design, and the constructor's arguments.
+
+    Those are the arguments `given`, with the formula's variables added. `z_role` is the
+    class's name for its endogenous variables, "z" or "yend". A formula may name the
+    table's columns and the levels of its index.
+    """
     require_short(formula, "the formula")
     data, parts, given = read_frame(data), split(formula), dict(given)
     if not len(data):
@@ -160,8 +175,8 @@ def read_formula(
     design = Design(parts, context)
     table = with_index_levels(data, " ".join(parts.values()))
     for role in parts:
-        gaps_allowed = given.get("time_lag") and role != "y"
-        build = partial(_build_around_gaps, design) if gaps_allowed else design.build
+        may_be_missing = given.get("time_lag") and role != "y"
+        build = partial(_build_with_missing, design) if may_be_missing else design.build
         given[role] = build(role, table)
     _warn_of_hidden_constants(design, table.columns[data.shape[1] :])
     _warn_of_categories(design)
@@ -174,7 +189,7 @@ def read_formula(
 
 
 def through(design: Design | None, role: str, value: Any) -> Any:
-    """New values of x or z, passed through the formula that made the fit's."""
+    """Pass new values of x or z through the formula that made the fit's, if any."""
     if design is None or role not in design.fitted or value is None:
         return value
     value, part = to_pandas(value), design.fitted[role]

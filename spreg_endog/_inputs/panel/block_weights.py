@@ -1,4 +1,4 @@
-"""Block-diagonal weights for a panel in long form."""
+"""This module builds block-diagonal weights for a panel in long form."""
 
 import re
 from collections.abc import Mapping
@@ -25,7 +25,10 @@ _SWAP = "The index must be (unit, period), in that order: see index.swaplevel().
 
 
 def read_panel_index(index: Any) -> tuple[pd.MultiIndex, list[Note]]:
-    """Each row's (unit, period), with one spelling a label; and any doubts."""
+    """Return each row's (unit, period) as a MultiIndex, and any warnings.
+
+    A label that comes in two types, such as 1 and "1", is made one.
+    """
     index = to_pandas(index)
     if isinstance(index, pd.DataFrame) and index.shape[1] == 2:
         index = pd.MultiIndex.from_frame(index)
@@ -46,12 +49,12 @@ def read_panel_index(index: Any) -> tuple[pd.MultiIndex, list[Note]]:
     for j, role in enumerate(("The index of units", "The index of periods")):
         if index.levels[j].dtype.kind != "O":
             continue
-        codes, levels, doubts = factorize(index.get_level_values(j), role)
-        if doubts:
+        codes, levels, new_notes = factorize(index.get_level_values(j), role)
+        if new_notes:
             arrays = [index.get_level_values(0), index.get_level_values(1)]
             arrays[j] = levels[codes]
             index = pd.MultiIndex.from_arrays(arrays, names=index.names)
-            notes += doubts
+            notes += new_notes
     if not index.is_unique:
         raise ValueError(
             f"Some (unit, period) pairs repeat: {preview(index[index.duplicated()])}."
@@ -60,12 +63,16 @@ def read_panel_index(index: Any) -> tuple[pd.MultiIndex, list[Note]]:
 
 
 def _speaks_of_time(labels: pd.Index) -> bool:
+    """Say whether these labels are dates, or have a name such as "year"."""
     is_date = isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
     return is_date or bool(_TIME_NAME.fullmatch(str(labels.name)))
 
 
 def swap_notes(index: pd.MultiIndex, ids: pd.Index | None) -> list[Note]:
-    """A warning if the index looks like (period, unit). `ids` are those of w."""
+    """Return a warning if the index looks like (period, unit).
+
+    `ids` are those of the weights, if there are any.
+    """
     first, second = (index.unique(level) for level in (0, 1))
     if _speaks_of_time(second):
         return []
@@ -86,7 +93,7 @@ def swap_notes(index: pd.MultiIndex, ids: pd.Index | None) -> list[Note]:
 
 
 def _by_period(w: Mapping[Any, Any], periods: pd.Index) -> list[Any]:
-    """Each period's key in w."""
+    """Return the key of `w` that holds each period's weights."""
     keys = list(w)
     places = positions(periods, pd.Index(keys, tupleize_cols=False))
     if (places < 0).any():
@@ -100,7 +107,10 @@ def _by_period(w: Mapping[Any, Any], periods: pd.Index) -> list[Any]:
 def _period_block(
     matrix: Matrix, ids: pd.Index, rows: pd.MultiIndex, role: str
 ) -> Matrix:
-    """The weights among the units of one period's rows, in their order."""
+    """Return the weights among the units of one period's rows, in row order.
+
+    If some units are absent, row-standardised weights are standardised again.
+    """
     units = rows.get_level_values(0)
     order = lookup(units, ids, role)
     if (order < 0).any():
@@ -120,13 +130,13 @@ def _period_block(
 
 
 def panel_weights(w: Any, index: pd.MultiIndex) -> W:
-    """Weights for a panel in long form: each period links only its own rows.
+    """Build weights for a panel in long form, which link rows of one period only.
 
     Parameters
     ----------
     w : weights, or mapping from period to weights
-        Any kind that the models take, or a square array or DataFrame, with the units
-        as ids. Units that a period lacks are left out of it, and row-standardised
+        Any kind that the models take, or a square array, with the units as ids.
+        Units that a period lacks are left out of it, and row-standardised
         weights are made so again.
     index : pandas.MultiIndex
         Each row's (unit, period), in any order. The panel may be unbalanced.

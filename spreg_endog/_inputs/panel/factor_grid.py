@@ -1,4 +1,4 @@
-"""Check that a panel can take common factors, and lay it out as periods by units."""
+"""This module checks that a panel can take unobserved common factors."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from .timeline import Timeline
 
 
 def read_count(factors: Any) -> int | None:
-    """The argument `factors`; None for "auto"."""
+    """Check the argument `factors`, and return the count, or None for "auto"."""
     if isinstance(factors, str):
         if factors.lower() != "auto":
             raise ValueError(f"factors must be a count or 'auto'; got {factors!r}.")
@@ -39,7 +39,11 @@ def _unit_and_period(timeline: Timeline | pd.Index) -> list[Groups]:
 def with_unit_and_period(
     effects: list[Groups], timeline: Timeline | pd.Index
 ) -> list[Groups]:
-    """The effects asked for, and those of the units and periods if they are not."""
+    """Return the fixed effects, with those of units and periods added.
+
+    Each is added unless the given effects already hold it. Effects that vary over both
+    units and periods are refused, since a factor does that too.
+    """
     both = _unit_and_period(timeline)
     for each in effects:
         if not any(lies_within(level.codes, each.codes) for level in both):
@@ -57,7 +61,7 @@ def with_unit_and_period(
 
 
 def read_grid(timeline: Timeline | pd.Index) -> Grid:
-    """From each row's (unit, period)."""
+    """Lay the rows out as periods by units, and refuse a panel with holes."""
     unit, period = _unit_and_period(timeline)
     rows = np.full((len(period.levels), len(unit.levels)), -1)
     rows[period.codes, unit.codes] = np.arange(len(unit.codes))
@@ -73,7 +77,11 @@ def read_grid(timeline: Timeline | pd.Index) -> Grid:
 
 
 def check_factors(data: Data, grid: Grid, count: int | None) -> None:
-    """Refuse what the projection cannot remove, or would leave nothing of."""
+    """Refuse `count` factors if they cannot be removed from these data.
+
+    The panel must be large enough and have no holes, the weights must link rows of one
+    period only, and M must be the same in every period.
+    """
     periods, units = grid.rows.shape
     if count is not None and min(periods, units) < count + 3:
         raise ValueError(

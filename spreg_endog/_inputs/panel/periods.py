@@ -1,4 +1,8 @@
-"""The order of a panel's periods, and whether they follow one another without a gap."""
+"""This module reads the order of a panel's periods from their labels.
+
+The labels may be numbers, dates, text such as "2003Q1", or ordered categories. It also
+finds the gaps, where a period between two labels is missing.
+"""
 
 import datetime as dt
 import re
@@ -27,18 +31,23 @@ _ROUGHLY = 1.15
 
 @dataclass(frozen=True)
 class _Clock:
-    """One way to count the periods, and by what ratio its steps may differ."""
+    """A clock is one way to count time, such as in days or in months.
+
+    `ticks` holds each period's count. Two steps are equal if their ratio is below
+    `slack`.
+    """
 
     ticks: Array
     slack: float = 1 + 1e-9
 
     def gaps(self, order: Array) -> Array:
+        """Mark the steps, in this order, that are longer than the shortest."""
         steps = np.diff(self.ticks[order])
         return (steps <= 0) | (steps > self.slack * np.abs(steps).min())
 
 
 def _from_text(text: str) -> Any:
-    """The first day of "2003Q1", "2003m1", "Jan 2003" and the like, or None."""
+    """Return the first day of a period such as "2003Q1" or "Jan 2003", or None."""
     found = _YEAR_FIRST.fullmatch(text.lower()) or _YEAR_LAST.fullmatch(text.lower())
     if found:
         per_year = _A_YEAR[found["kind"]]
@@ -51,6 +60,7 @@ def _from_text(text: str) -> Any:
 
 
 def _date_clocks(dates: pd.DatetimeIndex) -> Iterator[_Clock]:
+    """Yield the clocks of dates: seconds, working days and calendar periods."""
     seconds = ((dates - dates[0]) / pd.Timedelta(seconds=1)).to_numpy()
     yield _Clock(seconds, _ROUGHLY)
     days = dates.tz_localize(None).to_numpy().astype("datetime64[D]")
@@ -64,7 +74,7 @@ def _date_clocks(dates: pd.DatetimeIndex) -> Iterator[_Clock]:
 
 
 def _number_clocks(numbers: Array) -> Iterator[_Clock]:
-    """As they are, and as a year with its quarter, month, week or day after it."""
+    """Yield the clocks of numbers: their values, and any dates they encode."""
     if (numbers % 1).any():
         yield _Clock(numbers)
         if np.diff(np.sort(numbers)).max() < 1:
@@ -79,6 +89,7 @@ def _number_clocks(numbers: Array) -> Iterator[_Clock]:
 
 
 def _coded_clocks(codes: Array) -> Iterator[_Clock]:
+    """Yield the clocks of integers such as 20034, 200312 or 20031231."""
     for base, per_year in ((10, 4), (100, 12)):
         year, part = np.divmod(codes, base)
         if ((year >= 1000) & (year < 3000) & (part >= 1) & (part <= per_year)).all():
@@ -93,7 +104,10 @@ def _coded_clocks(codes: Array) -> Iterator[_Clock]:
 
 
 def _clocks(periods: pd.Index) -> list[_Clock]:
-    """Each way to read these distinct periods. The first gives their order."""
+    """Return each clock that can count these distinct periods.
+
+    The first gives their order. The list is empty if the labels tell no order.
+    """
     if isinstance(periods, pd.CategoricalIndex) and periods.ordered:
         return [_Clock(periods.codes.astype(int))]
     if isinstance(periods, pd.PeriodIndex):

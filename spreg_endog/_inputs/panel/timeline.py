@@ -248,7 +248,11 @@ def read_time_lag(value: Any) -> bool | str:
 
 @dataclass(frozen=True)
 class History:
-    """z as it was given, which may be on more rows than the weights have."""
+    """A history gives each row its unit's mean, first or latest earlier z.
+
+    This is the option `over_time` of `economic_weights`. `z` is as it was given, which
+    may be on more rows than the weights have.
+    """
 
     z: Array
     unit: Array
@@ -259,7 +263,11 @@ class History:
 
     @classmethod
     def of(cls, kind: str, z: Array, ids: pd.MultiIndex, rows: Array) -> "History":
-        """`ids` holds the (unit, period) of each row of z."""
+        """Return the history of the kind "mean", "first" or "previous".
+
+        `ids` holds the (unit, period) of each row of z. "previous" passes over gaps,
+        and a unit's first row takes its own z.
+        """
         timeline = Timeline(ids)
         unit = timeline.unit
         if kind == "mean":
@@ -273,14 +281,14 @@ class History:
         return cls(z, unit, donor, rows)
 
     def seen(self, column: Array) -> Array:
-        """What the rows of the weights take from a column on all the rows here."""
+        """Return the values that the weights' rows take from a column of z."""
         if self.donor is not None:
             return column[self.donor[self.rows]]
         means = np.bincount(self.unit, column) / np.bincount(self.unit)
         return means[self.unit[self.rows]]
 
     def seen_after(self, j: int, rows: Array, values: Array) -> Array:
-        """The same for column j of z, with new values on these rows of the weights."""
+        """Return `seen` for column j, with new values on these rows of W."""
         column = self.z[:, j].copy()
         column[self.rows[rows]] = values
         return self.seen(column)

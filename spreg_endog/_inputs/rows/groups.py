@@ -1,4 +1,4 @@
-"""Arguments that put the rows in groups: absorb, clusters and regimes."""
+"""This module reads the arguments that group the rows: absorb, clusters, regimes."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,9 +21,11 @@ from .read_columns import preview, to_pandas
 
 @dataclass(frozen=True)
 class Groups:
-    """Each fitted row's group, counted from zero; the groups' labels; any doubts.
+    """This class holds one grouping of the fitted rows.
 
-    The cells of several columns have tuples for labels, and a `Crossed` for a name.
+    `codes` is each row's group, counted from zero, `levels` has the groups' labels, and
+    `notes` has warnings about them. The cells of several columns have tuples for
+    labels, and a `Crossed` for a name.
     """
 
     codes: Array
@@ -34,6 +36,11 @@ class Groups:
 def read_groups(
     value: Any, role: str, units: Units, clues: Clues, period: Array | None = None
 ) -> Groups:
+    """Return the groups that an argument gives the fitted rows.
+
+    The labels are sorted. If `period` gives each row's period and the groups are those
+    periods, labels that are text are put in the order of time instead.
+    """
     given = units.whole or units
     labels = read_labels(value, role, replace(clues, w_ids=given.ids), len(given.ids))
     if units.rows is not None:
@@ -57,7 +64,10 @@ def read_groups(
 
 
 def factors_in(absorb: Any, n: int) -> list[Any]:
-    """One entry a set of effects: its labels, or its name."""
+    """Split an argument such as `absorb` into its groupings of the n rows.
+
+    Each entry of the list is a column of labels, or the name of one.
+    """
     absorb = to_pandas(absorb)
     if isinstance(absorb, pd.DataFrame):
         return [column for _, column in absorb.items()]
@@ -74,7 +84,7 @@ def factors_in(absorb: Any, n: int) -> list[Any]:
 
 
 def columns_among(arguments: list[Any], n: int) -> tuple[pd.Series, ...]:
-    """The columns of labels that these arguments hold, as opposed to name."""
+    """Return the columns of labels that these arguments hold, and do not name."""
     found = []
     for argument in arguments:
         for value in map(to_pandas, factors_in(argument, n)):
@@ -87,14 +97,17 @@ def columns_among(arguments: list[Any], n: int) -> tuple[pd.Series, ...]:
 
 
 def _crossed_by_hand(value: Any, groups: Groups) -> bool:
-    """Such effects are known by their place, like those with no name."""
+    """Say whether effects were crossed by passing columns, and not by name.
+
+    Such effects are named by their position, like those that have no name.
+    """
     return isinstance(groups.levels.name, Crossed) and not isinstance(value, str)
 
 
 def read_effects(
     absorb: Any, units: Units, clues: Clues, timeline: Timeline | None
 ) -> list[Groups]:
-    """Each set of effects, under a name of its own."""
+    """Return the groups of each set of fixed effects, under distinct names."""
     given = factors_in(absorb, len(units.ids))
     period = timeline.period if timeline and timeline.is_ordered else None
     factors = [read_groups(value, "absorb", units, clues, period) for value in given]
@@ -113,7 +126,10 @@ def read_effects(
 
 
 def absorbing(factors: list[Groups], m: Operator | None) -> Absorbed:
-    """The fixed effects. `m` is the weights of the model's filters, if any."""
+    """Return the fixed effects of these groups, ready to be removed.
+
+    `m` is the matrix M of the model's spatial filters, if it has any.
+    """
     codes = [each.codes for each in factors]
     absorbed = Absorbed(codes, [each.levels for each in factors], m)
     n = len(codes[0])
@@ -129,7 +145,10 @@ def absorbing(factors: list[Groups], m: Operator | None) -> Absorbed:
 def read_regimes(
     value: Any, units: Units, clues: Clues, k: int
 ) -> tuple[Regimes, list[Note]]:
-    """The regimes of the fitted rows, each of which needs room for k coefficients."""
+    """Return the fitted rows' regimes, and any warnings about their labels.
+
+    Each regime must have more rows than its k coefficients.
+    """
     groups = read_groups(value, "regimes", units, clues)
     if len(groups.levels) < 2:
         raise ValueError("regimes has one label; it needs two or more.")
@@ -144,7 +163,7 @@ def read_regimes(
 
 
 def with_regimes(factors: list[Groups], regimes: Regimes) -> list[Groups]:
-    """With an effect for each regime, unless the groups of some set lie within them."""
+    """Add an effect for each regime, unless some effects already hold those."""
     if any(lies_within(each.codes, regimes.codes) for each in factors):
         return factors
     levels = regimes.levels.rename(regimes.levels.name or "regimes")

@@ -1,4 +1,7 @@
-"""When two labels are the same: 1, 1.0 and "1" are, as are a date and its text."""
+"""This module decides when two labels are the same, and numbers the groups.
+
+The labels 1, 1.0 and "1" are the same, and so are a date and its text.
+"""
 
 import datetime as dt
 import re
@@ -23,19 +26,20 @@ _BLANKS = ("", "nan", "NaN", "None", "<NA>", "NaT")
 
 
 class Crossed(str):
-    """The name of groups that cross several columns, such as "region^year"."""
+    """This string names groups that cross several columns, as "region^year" does."""
 
     columns: tuple[Any, ...]
 
     @classmethod
     def of(cls, name: str, columns: Sequence[Any]) -> Self:
+        """Return the name, which remembers the columns that it crosses."""
         out = cls(name)
         out.columns = tuple(columns)
         return out
 
 
 def meaning(label: Any) -> Hashable:
-    """What a label stands for, whatever its type: a number, a time or itself."""
+    """Return what a label stands for in any type: a number, a time or itself."""
     if isinstance(label, str):
         return _meaning_of_text(label.strip())
     if isinstance(label, pd.Period | Decimal):
@@ -48,6 +52,7 @@ def meaning(label: Any) -> Hashable:
 
 
 def _meaning_of_text(text: str) -> Hashable:
+    """Return the number, truth value or date that a text spells, or the text."""
     if text[:1].isalpha():
         return _TRUTHS.get(text, text)
     whole = _WHOLE.fullmatch(text)
@@ -62,15 +67,17 @@ def _meaning_of_text(text: str) -> Hashable:
 
 
 def _objects(values: Any) -> pd.Index:
+    """Return an index of these values in which pandas converts nothing."""
     return pd.Index(list(values), dtype=object, tupleize_cols=False)
 
 
 def _is_numeric(labels: pd.Index) -> bool:
+    """Say whether the labels have a numeric type."""
     return labels.dtype.kind in "iuf"
 
 
 def positions(labels: pd.Index, known: pd.Index) -> Array:
-    """Each label's place among the distinct `known` ones, or -1.
+    """Return each label's position among the distinct `known` ones, or -1.
 
     A label that is not there as written is sought by its meaning.
     """
@@ -93,7 +100,7 @@ def positions(labels: pd.Index, known: pd.Index) -> Array:
 
 
 def _twins(levels: Sequence[Any]) -> list[list[int]]:
-    """The sets of these distinct labels that have one meaning."""
+    """Return the sets of positions at which distinct labels have one meaning."""
     by_meaning: dict[Hashable, list[int]] = {}
     for place, label in enumerate(levels):
         by_meaning.setdefault(meaning(label), []).append(place)
@@ -101,6 +108,7 @@ def _twins(levels: Sequence[Any]) -> list[list[int]]:
 
 
 def _spelling_note(role: str, examples: list[Any], outcome: str) -> Note:
+    """Return the warning that one label seems to be written in two ways."""
     shown = " and ".join(map(repr, examples))
     text = (
         f"{role} seems to write one label in two ways, such as {shown}. They were "
@@ -110,7 +118,7 @@ def _spelling_note(role: str, examples: list[Any], outcome: str) -> Note:
 
 
 def category_notes(levels: Sequence[Any], role: str) -> list[Note]:
-    """A warning if two of a regressor's categories, each with its dummy, are alike."""
+    """Return a warning if two categories of a regressor are spelled alike."""
     return [
         _spelling_note(role, [levels[place] for place in places], "different")
         for places in _twins(levels)[:1]
@@ -149,9 +157,11 @@ def _in_time_order(
 def factorize(
     labels: pd.Index, role: str, period: Array | None = None
 ) -> tuple[Array, pd.Index, list[Note]]:
-    """Each row's code, or -1 if missing; the labels, sorted if they can be; doubts.
+    """Return each row's code (-1 if missing), the labels, and any warnings.
 
-    One label in two types is one. Two texts stay two, however alike.
+    The labels are sorted if they can be. One label in two types is one group, but two
+    texts stay two groups, however alike. If `period` gives each row's period, text or
+    categories that name those periods are put in the order of time.
     """
     codes, levels = sorted_codes(labels)
     levels = levels.rename(labels.name)
@@ -187,19 +197,22 @@ def factorize(
 def factorize_crossed(
     labels: pd.MultiIndex, role: str, period: Array | None = None
 ) -> tuple[Array, pd.MultiIndex, list[Note]]:
-    """The same for the cells of several columns. A cell needs each of its labels."""
+    """Do as `factorize` does, for the cells of several columns.
+
+    A row's code is -1 if any of its labels is missing.
+    """
     cells = np.zeros(len(labels), np.int64)
     missing = np.zeros(len(labels), bool)
     all_codes = []
     all_levels = []
     notes = []
     for j in range(labels.nlevels):
-        codes, levels, doubts = factorize(labels.get_level_values(j), role, period)
+        codes, levels, level_notes = factorize(labels.get_level_values(j), role, period)
         cells = pd.factorize(cells * len(levels) + codes, sort=True)[0]
         missing |= codes < 0
         all_codes.append(codes)
         all_levels.append(levels)
-        notes += doubts
+        notes += level_notes
     example = np.empty(cells.max() + 1, int)
     example[cells] = np.arange(len(cells))
     crossed = pd.MultiIndex(
@@ -209,7 +222,7 @@ def factorize_crossed(
 
 
 def positions_crossed(labels: pd.MultiIndex, known: pd.MultiIndex) -> Array:
-    """Each tuple's place among the distinct `known` ones, or -1."""
+    """Return each tuple's position among the distinct `known` ones, or -1."""
     cells = np.zeros(len(known) + len(labels), np.int64)
     for j in range(known.nlevels):
         places = np.append(positions(labels.levels[j], known.levels[j]), -1)

@@ -1,7 +1,7 @@
-"""Match rows of data to the units of weights: by id where that is sure.
+"""This module matches the rows of the data to the units of the weights.
 
-Otherwise rows are matched by position, with a warning if anything hints at another
-order. docs/inputs.md has the rules as a table.
+Rows are matched by id where that is sure. Otherwise they are matched by position, with
+a warning if anything hints at another order. docs/inputs.md has the rules as a table.
 """
 
 import re
@@ -24,7 +24,10 @@ from .read_columns import index_of, preview, refuse_repeats, to_pandas
 
 @dataclass(frozen=True)
 class Clues:
-    """What the data say of their rows. `ids` is the user's word, and final."""
+    """This class holds all that the data say about which unit each row is.
+
+    `index` is the data's own. `ids` is the user's argument, and overrules the rest.
+    """
 
     index: pd.Index | None = None
     ids: pd.Index | None = None
@@ -37,14 +40,14 @@ class Clues:
 
     @property
     def names(self) -> list[Any]:
-        """Of the columns and the index levels."""
+        """Return the names of the columns and of the index levels."""
         names = [] if self.frame is None else list(self.frame)
         for index in (self.index, self.w_ids):
             names += [] if index is None else index.names
         return [name for name in dict.fromkeys(names) if name is not None]
 
     def columns_of(self, name: Any) -> list[Any]:
-        """The column with this name, or those that it crosses, as in "region^year"."""
+        """Return the one column of this name, or those that "a^b" crosses."""
         if isinstance(name, Crossed):
             return list(name.columns)
         if isinstance(name, str) and name not in self.names:
@@ -52,11 +55,11 @@ class Clues:
         return [name]
 
     def has(self, name: Any) -> bool:
-        """Whether a column or an index level has this name, or each that it crosses."""
+        """Say whether the data hold the column or columns that a name means."""
         return all(column in self.names for column in self.columns_of(name))
 
     def labels(self, name: Any, role: str) -> pd.Index:
-        """Those of the column or the index level with this name."""
+        """Return the values of the column or index level of this name."""
         if self.frame is not None and name in self.frame:
             refuse_repeats(self.frame, [name], "data")
             return pd.Index(self.frame[name], tupleize_cols=False, copy=True)
@@ -71,24 +74,28 @@ class Clues:
 
 @dataclass(frozen=True)
 class Match:
-    """`order` is each row's position among the units, or None if it is its own."""
+    """A match says which unit of the weights each row of the data is.
+
+    `order` is each row's position among the units, or None if row i is unit i.
+    """
 
     order: Array | None = None
     # Where the ids were found; empty if rows were matched by position.
     source: str = ""
     column: Any = None
-    doubt: str = ""
+    suspicion: str = ""
 
     def notes(self, role: str) -> list[Note]:
+        """Return a warning if there is reason to think that the match is wrong."""
         text = (
-            f"Rows were matched to {role} by position, but {self.doubt}. If the rows "
-            "were sorted or merged after the weights were built, the results are "
+            f"Rows were matched to {role} by position, but {self.suspicion}. If the "
+            "rows were sorted or merged after the weights were built, the results are "
             "wrong. Pass ids=, each row's id in the weights, to settle it."
         )
-        return [(AlignmentWarning, text)] if self.doubt else []
+        return [(AlignmentWarning, text)] if self.suspicion else []
 
     def arrange(self, values: Any) -> Any:
-        """From the units' order to the rows'."""
+        """Put values that are in the units' order into the rows' order."""
         return values if self.order is None else values[self.order]
 
     def __str__(self) -> str:
@@ -96,7 +103,7 @@ class Match:
 
 
 def _canonical(labels: pd.Index) -> pd.Index:
-    """Ids as numbers where they are: weights files turn 1001 into "01001"."""
+    """Return ids as numbers if they all are, since files turn 1001 into "01001"."""
     if isinstance(labels, pd.MultiIndex):
         return labels
     if labels.dtype.kind in "iuf" and isinstance(labels.dtype, np.dtype):
@@ -112,7 +119,10 @@ def _canonical(labels: pd.Index) -> pd.Index:
 
 
 def _counts_from(labels: pd.Index) -> int | None:
-    """0 or 1 if the labels are 0..n-1 or 1..n in any order: maybe mere positions."""
+    """Return 0 if the labels are 0..n-1 in any order, 1 if 1..n, else None.
+
+    Such labels may be mere positions or ranks, and not ids.
+    """
     if labels.dtype.kind not in "iuf" or (low := labels.min()) not in (0, 1):
         return None
     return (
@@ -121,11 +131,12 @@ def _counts_from(labels: pd.Index) -> int | None:
 
 
 def are_positions(labels: pd.Index) -> bool:
+    """Say whether the labels are 0..n-1, in any order."""
     return _counts_from(_canonical(labels)) == 0
 
 
 def _as_crossed(labels: pd.Index, width: int) -> pd.Index:
-    """Tuples of this width as a MultiIndex."""
+    """Return the labels as a MultiIndex if they are tuples of this width."""
     if isinstance(labels, pd.MultiIndex):
         return labels
     if all(isinstance(label, tuple) and len(label) == width for label in labels):
@@ -134,7 +145,7 @@ def _as_crossed(labels: pd.Index, width: int) -> pd.Index:
 
 
 def lookup(labels: pd.Index, units: pd.Index, role: str) -> Array:
-    """Each label's position among the units, or -1."""
+    """Return each label's position among the units of `role`, or -1."""
     if not units.is_unique:
         raise ValueError(
             f"The ids of {role} repeat: {preview(units[units.duplicated()])}."
@@ -154,15 +165,18 @@ def lookup(labels: pd.Index, units: pd.Index, role: str) -> Array:
 
 
 def _is_complete(order: Array) -> bool:
+    """Say whether every row was found, each at a different unit."""
     return bool(order.min() >= 0 and np.bincount(order).max() == 1)
 
 
 def _by_id(order: Array, source: str, column: Any = None) -> Match:
+    """Return the match by id that has these positions."""
     unmoved = np.array_equal(order, np.arange(len(order)))
     return Match(None if unmoved else order, source, column)
 
 
 def _mismatch(labels: pd.Index, units: pd.Index, order: Array, role: str) -> str:
+    """Describe the ids that are unknown, repeated or absent, for a message."""
     absent = np.setdiff1d(np.arange(len(units)), order)
     return (
         f"Not in {role}: {preview(labels[order < 0])}; repeated: "
@@ -172,7 +186,7 @@ def _mismatch(labels: pd.Index, units: pd.Index, order: Array, role: str) -> str
 
 
 def _labels_in(frame: pd.DataFrame | None, column: Any) -> pd.Index | None:
-    """The labels in a column, or in a tuple of them, if the frame has it."""
+    """Return the labels in a column or a tuple of columns; None if absent."""
     names = list(column) if isinstance(column, tuple) else [column]
     if frame is None or not all(name in frame for name in names):
         return None
@@ -184,7 +198,7 @@ def _labels_in(frame: pd.DataFrame | None, column: Any) -> pd.Index | None:
 
 
 def _can_label(values: Any) -> bool:
-    """Whether a column could hold ids, as lists, shapes or truth values cannot."""
+    """Say whether a column could hold ids, as shapes or truth values cannot."""
     if values.dtype.kind in "bc" or str(values.dtype) == "geometry":
         return False
     if values.dtype.kind in "iufM":
@@ -197,7 +211,7 @@ def _can_label(values: Any) -> bool:
 
 
 def _candidates(clues: Clues) -> list[Candidate]:
-    """The index levels and the columns that could hold ids."""
+    """Return the index levels and the columns that could hold ids."""
     found = []
     if clues.index is not None and (clues.index.nlevels > 1 or clues.index.name):
         for j, name in enumerate(clues.index.names):
@@ -212,7 +226,7 @@ def _candidates(clues: Clues) -> list[Candidate]:
 
 
 def _carriers(clues: Clues, units: pd.Index, role: str) -> list[Match]:
-    """The index levels and the columns that hold exactly the units' ids."""
+    """Return a match for each level or column that holds exactly the units' ids."""
     candidates = _candidates(clues)
     if clues.index is not None and clues.index.nlevels == 1:
         candidates = [each for each in candidates if each.is_column]
@@ -234,14 +248,14 @@ def _carriers(clues: Clues, units: pd.Index, role: str) -> list[Match]:
 
 
 def _all_among(labels: pd.Index, known: pd.Index) -> bool:
-    """As written or by meaning, without going through every known label."""
+    """Say whether these few labels are all known, as written or by meaning."""
     meanings = pd.Index([meaning(label) for label in labels], tupleize_cols=False)
     forms = [labels, meanings] if known.dtype.kind in "iufM" else [labels]
     return any((known.get_indexer_for(form) >= 0).all() for form in forms)
 
 
 def _match_panel(clues: Clues, units: pd.MultiIndex, role: str) -> Match | None:
-    """By the columns or levels that hold the units and the periods, if any do."""
+    """Match by the columns or levels that hold the units and periods, if any do."""
     groups = [v for v in clues.groups if _can_label(v.array)]
     candidates = _candidates(clues) + [Candidate(v.name, v.array, True) for v in groups]
     evidence = PanelEvidence(candidates, units)
@@ -259,21 +273,22 @@ def _match_panel(clues: Clues, units: pd.MultiIndex, role: str) -> Match | None:
     if agreeing:
         return agreeing[0]
     if not found:
-        doubt = evidence.doubt(role)
-        return Match(doubt=doubt) if doubt else None
+        suspicion = evidence.suspicion(role)
+        return Match(suspicion=suspicion) if suspicion else None
     # Numbers from 0 or 1 could as well be ranks within each period.
     if len(found) == 1 and _counts_from(_canonical(units.levels[0])) is None:
         return found[0]
-    return Match(doubt=f"{found[0].source} hold the ids of {role} in another order")
+    return Match(suspicion=f"{found[0].source} hold the ids of {role} in another order")
 
 
 def _natural(label: Any) -> list[Any]:
+    """Return a key that sorts "a2" before "a10"."""
     parts = re.split(r"(\d+)", str(label))
     return [int(part) if j % 2 else part for j, part in enumerate(parts)]
 
 
 def _in_order(labels: pd.Index) -> bool:
-    """Whether labels rise, reading the digits in them as numbers."""
+    """Say whether the labels rise, if the digits in them are read as numbers."""
     if (labels := _canonical(labels)).dtype.kind in "iufM":
         return labels.is_monotonic_increasing
     if isinstance(labels, pd.MultiIndex) and labels.is_monotonic_increasing:
@@ -282,8 +297,8 @@ def _in_order(labels: pd.Index) -> bool:
     return all(a <= b for a, b in pairwise(keys))
 
 
-def _doubt(index: pd.Index | None, units: pd.Index, role: str) -> str:
-    """Why matching by position may be wrong; empty if nothing suggests it."""
+def _suspicion(index: pd.Index | None, units: pd.Index, role: str) -> str:
+    """Return why matching by position may be wrong, or "" if nothing suggests it."""
     counting = _counts_from(_canonical(units)) is not None
     if index is not None:
         if not _in_order(index):
@@ -306,7 +321,7 @@ def _doubt(index: pd.Index | None, units: pd.Index, role: str) -> str:
 
 
 def match(clues: Clues, units: pd.Index, role: str) -> Match:
-    """Match as many rows as there are `units`, which are the ids of `role`."""
+    """Match the rows to `units`, the ids of `role`, which are as many as the rows."""
     if clues.ids is not None:
         if not _is_complete(order := lookup(clues.ids, units, role)):
             raise ValueError(
@@ -354,22 +369,22 @@ def match(clues: Clues, units: pd.Index, role: str) -> Match:
                 "df.sort_index(). To match by position, drop the labels with "
                 ".to_numpy()."
             )
-        doubt = ""
+        suspicion = ""
     else:
-        doubt = _doubt(index, units, role)
+        suspicion = _suspicion(index, units, role)
     agreeing = [c for c in carriers if c.order is None]
     if agreeing and (start != 0 or len(agreeing) == len(carriers)):
         # Ids from 0 say nothing more than the positions do.
-        return agreeing[0] if start != 0 else Match(doubt=doubt)
+        return agreeing[0] if start != 0 else Match(suspicion=suspicion)
     moved = next((c for c in carriers if c.order is not None), None)
     if moved is not None:
-        doubt = f"{moved.source} holds the ids of {role} in another order"
-    return Match(doubt=doubt)
+        suspicion = f"{moved.source} holds the ids of {role} in another order"
+    return Match(suspicion=suspicion)
 
 
 @dataclass(frozen=True)
 class Units:
-    """The rows of a fit: their `index` in the data and their `ids` in w."""
+    """This class labels a fit's rows, by their `index` and by their `ids` in W."""
 
     index: pd.Index
     ids: pd.Index
@@ -379,21 +394,21 @@ class Units:
     rows: Array | None = None
 
     def only(self, rows: Array) -> "Units":
-        """These rows, which still take arguments that were given for all."""
+        """Keep these rows. Arguments that cover all the rows are still accepted."""
         return Units(self.index[rows], self.ids[rows], self.matched, self, rows)
 
     def cut(self, matrix: Matrix) -> Matrix:
-        """Weights on all the rows given, without those that are not fitted."""
+        """Cut weights on all the given rows down to the fitted rows."""
         return matrix if self.rows is None else matrix[self.rows][:, self.rows]
 
     def with_column(self, clues: Clues) -> Clues:
-        """With ids from the column that gave the fit's, if the new data have it."""
+        """Take the ids of new data from the column that gave the fit its ids."""
         if clues.ids is not None:
             return clues
         return replace(clues, ids=_labels_in(clues.frame, self.matched.column))
 
     def find(self, clues: Clues) -> Match:
-        """Match new data on the same units to these rows, as the fit's were to w."""
+        """Match new data on the same units to these rows."""
         clues, index, role = self.with_column(clues), clues.index, "the fitted data"
         if clues.ids is not None:
             return match(clues, self.ids, role)
@@ -406,8 +421,8 @@ class Units:
             if _is_complete(order) and not renumbered:
                 return _by_id(order, "the index")
         found = match(clues, self.index if are_positions(self.ids) else self.ids, role)
-        if not (found.source or found.doubt) and self.matched.order is not None:
-            return Match(doubt="the fit's own rows were in another order than w's")
+        if not (found.source or found.suspicion) and self.matched.order is not None:
+            return Match(suspicion="the fit's own rows were in another order than w's")
         return found
 
     def place(self, units: pd.Index, role: str) -> Match:
@@ -424,21 +439,24 @@ class Units:
             found = match(Clues(self.index if own_bare else self.ids), units, role)
         if not found.source and self.matched.order is not None:
             return Match(
-                doubt=f"they are in another order than w, and {role} lacks its ids"
+                suspicion=f"they are in another order than w, and {role} lacks its ids"
             )
         return found
 
 
 @dataclass(frozen=True)
 class InFrame:
-    """The argument `ids` of a fit from a formula, with the data that it may name."""
+    """This class pairs the argument `ids` with a formula's table, which it may name."""
 
     ids: Any
     frame: pd.DataFrame
 
 
 def read_labels(value: Any, name: str, clues: Clues, n: int) -> pd.Index:
-    """An argument that labels the rows, or names the column or level that does."""
+    """Return the labels of the n rows that the argument `name` gives.
+
+    Its `value` is the labels themselves, or names the columns or levels that hold them.
+    """
     index = clues.index
     columns = []
     if isinstance(value, str):
@@ -471,7 +489,7 @@ def read_labels(value: Any, name: str, clues: Clues, n: int) -> pd.Index:
 
 
 def read_ids(ids: Any, index: pd.Index | None, n: int) -> Clues:
-    """The clues in an index and in the argument `ids`."""
+    """Return the clues to the rows' units in an index and in the argument `ids`."""
     ids, frame = (ids.ids, ids.frame) if isinstance(ids, InFrame) else (ids, None)
     clues = Clues(index, None, frame)
     return (

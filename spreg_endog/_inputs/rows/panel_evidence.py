@@ -1,4 +1,4 @@
-"""What the columns of long data say of each row's unit and period."""
+"""This module finds the columns of long data that hold the units and the periods."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ import pandas as pd
 from ..._base.typing import Array, Matrix
 from .labels import positions, positions_crossed
 
-# Of the ways to pick a column for each level, more than this are not tried.
+# At most so many ways to pick a column for each level are tried.
 _MOST_PAIRS = 16
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A column or an index level that may hold the units or the periods."""
+    """A candidate is a column or an index level that may hold ids."""
 
     name: Any
     values: Any
@@ -26,7 +26,10 @@ class Candidate:
 
 @dataclass(frozen=True)
 class _Holder:
-    """A candidate with a level's labels, and whether it has them in w's order."""
+    """A holder is a candidate that has the labels of one level of W's ids.
+
+    `in_step` says whether it has them in the same order as W.
+    """
 
     candidate: Candidate
     in_step: bool
@@ -35,7 +38,7 @@ class _Holder:
 def _holders(
     candidates: Sequence[Candidate], ids: pd.MultiIndex, level: int
 ) -> Iterator[_Holder]:
-    """The candidates that have each label of this level as often as the ids do."""
+    """Yield the candidates that have each label of a level as often as W's ids."""
     known = ids.levels[level]
     expected = np.asarray(ids.codes[level])
     if expected.min() < 0:
@@ -53,7 +56,7 @@ def _holders(
 
 
 class PanelEvidence:
-    """The candidates that hold each level of a panel's ids."""
+    """This class lists the candidates that hold each level of a panel's ids."""
 
     def __init__(self, candidates: Sequence[Candidate], ids: pd.MultiIndex) -> None:
         self.ids = ids
@@ -65,7 +68,10 @@ class PanelEvidence:
             self.holders.append(found or list(_holders(candidates, ids, level)))
 
     def orders(self) -> Iterator[tuple[list[Candidate], Array]]:
-        """Each choice of a candidate a level, with its rows' places among the ids."""
+        """Yield each choice of one holder for each level, with its match.
+
+        The match is each row's position among the ids, or -1.
+        """
         for holders in islice(product(*self.holders), _MOST_PAIRS):
             chosen = [holder.candidate for holder in holders]
             if all(holder.in_step for holder in holders):
@@ -74,8 +80,8 @@ class PanelEvidence:
                 labels = pd.MultiIndex.from_arrays([each.values for each in chosen])
                 yield chosen, positions_crossed(labels, self.ids)
 
-    def doubt(self, role: str) -> str:
-        """Why the rows may be out of step, if one level alone suggests it."""
+    def suspicion(self, role: str) -> str:
+        """Return why one level suggests another order of the rows, or ""."""
         for level, holders in enumerate(self.holders):
             if not holders or any(holder.in_step for holder in holders):
                 continue
@@ -90,7 +96,7 @@ class PanelEvidence:
 
 
 def index_the_rows(factors: Sequence[Array]) -> bool:
-    """Whether two sets of effects give each row its own cell, as in a panel."""
+    """Say whether some two sets of effects give each row a cell of its own."""
     return any(
         pd.Index(first * (second.max() + 1) + second).is_unique
         for first, second in combinations(factors, 2)
@@ -98,10 +104,10 @@ def index_the_rows(factors: Sequence[Array]) -> bool:
 
 
 def stacked_the_other_way(w: Matrix, factors: Sequence[Array]) -> bool:
-    """Whether w is a Kronecker product for rows in another order than these.
+    """Say whether w is a Kronecker product for rows in another order.
 
-    Two sets of effects that give each row its own cell are a balanced panel's units
-    and periods, and W should link rows within the groups of one of them.
+    Two sets of effects that give each row its own cell are a balanced panel's units and
+    periods, and W should link rows within the groups of one of them.
     """
     n = w.shape[0]
     for first, second in permutations(factors, 2):

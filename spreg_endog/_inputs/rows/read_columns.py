@@ -1,4 +1,7 @@
-"""Turn arrays, lists and pandas objects into named columns of floats."""
+"""This module turns arrays, lists and tables into named columns of floats.
+
+Tables of other libraries, such as polars and Arrow, first become pandas ones.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -27,7 +30,7 @@ _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "bo
 
 @dataclass(frozen=True)
 class Encoding:
-    """How one argument became columns, so that new data can follow suit."""
+    """An encoding records how an argument became columns, for use on new data."""
 
     labels: tuple[Any, ...] | None
     # For each original column: None, or all its levels and those given a dummy.
@@ -36,6 +39,8 @@ class Encoding:
 
 @dataclass(frozen=True)
 class EncodedColumns:
+    """This class holds one argument as floats, with its index and its encoding."""
+
     columns: Columns
     index: pd.Index | None
     encoding: Encoding
@@ -45,7 +50,7 @@ class EncodedColumns:
     left_out: Array | None = None
 
     def only(self, rows: Array) -> "EncodedColumns":
-        """The table on these rows."""
+        """Return the same columns on these rows."""
         values = np.asfortranarray(self.columns.values[rows])
         return replace(
             self,
@@ -56,6 +61,7 @@ class EncodedColumns:
 
 
 def preview(values: Any, count: int = 5) -> str:
+    """Return the first few values as a list in text, for a message."""
     shown = ", ".join(
         map(repr, pd.Index(list(values[:count]), tupleize_cols=False).tolist())
     )
@@ -89,6 +95,7 @@ def _with_ordered_categories(value: Any) -> Any:
 
 
 def _native_values(series: Any) -> Any:
+    """Return a narwhals Series' values in a form that pandas takes."""
     # Column by column, since to_pandas would need pyarrow for polars too.
     if series.dtype == nw.Enum:
         categories = series.cat.get_categories().to_list()
@@ -106,7 +113,11 @@ def _native_values(series: Any) -> Any:
 
 
 def to_pandas(value: Any) -> Any:
-    """A DataFrame or Series with the same names; anything else is left as it is."""
+    """Return a table or a column of any library as a pandas one.
+
+    Names and the order of ordered categories are kept. Anything else, such as a numpy
+    array, is returned as it is.
+    """
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         return _with_ordered_categories(value)
     table = nw.from_native(value, pass_through=True, allow_series=True)
@@ -146,6 +157,7 @@ def with_index_levels(frame: pd.DataFrame, text: str | None = None) -> pd.DataFr
 
 
 def as_frame(value: Any, role: str) -> pd.DataFrame:
+    """Return an argument as a DataFrame, without copying it if possible."""
     if isinstance(value, pd.DataFrame):
         return value
     if isinstance(value, pd.Series):
@@ -179,6 +191,7 @@ def as_frame(value: Any, role: str) -> pd.DataFrame:
 
 
 def _names(value: Any, k: int, given: Any, role: str, default: str) -> list[str]:
+    """Return the names of k columns: those given, their own, or numbered ones."""
     if given is not None:
         names = [given] if isinstance(given, str) else [str(v) for v in given]
         if len(names) != k:
@@ -195,6 +208,7 @@ def _names(value: Any, k: int, given: Any, role: str, default: str) -> list[str]
 
 
 def refuse_missing(bad: Array, column: pd.Series, where: str) -> None:
+    """Raise an error that lists the rows marked as `bad`, if there are any."""
     if bad.any():
         raise ValueError(
             f"{where} has {bad.sum()} missing or infinite values (NaN, inf), first in "
@@ -214,7 +228,10 @@ def _refuse_huge(numbers: Array, needed: Array, where: str) -> None:
 
 
 def is_categorical(column: pd.Series, where: str) -> bool:
-    """Whether a column holds categories; an error if neither those nor numbers."""
+    """Say whether a column holds categories, as opposed to numbers.
+
+    A column that holds neither, such as dates or numbers written as text, is refused.
+    """
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) or "dictionary" in str(dtype):
         return True
@@ -250,6 +267,7 @@ def is_categorical(column: pd.Series, where: str) -> bool:
 
 
 def refuse_repeats(frame: pd.DataFrame, used: Iterable[Any], role: str) -> None:
+    """Refuse a table in which a name that is `used` belongs to two columns."""
     repeated = frame.columns[frame.columns.duplicated()]
     if names := [name for name in dict.fromkeys(used) if name in repeated]:
         raise ValueError(
@@ -258,13 +276,17 @@ def refuse_repeats(frame: pd.DataFrame, used: Iterable[Any], role: str) -> None:
 
 
 def as_floats(column: pd.Series) -> Array:
+    """Return a numeric column as float64, with NaN for its missing values."""
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
         return column.to_numpy(float)
     return column.astype("Float64").to_numpy(float, na_value=np.nan)
 
 
 def rounding_of(column: pd.Series, numbers: Array, needed: Array) -> float:
-    """The relative precision of a narrow float column. Whole numbers are exact."""
+    """Return the relative precision of a float32 or float16 column, or else 0.
+
+    A column whose `needed` rows are whole numbers is exact in any type.
+    """
     dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
     narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
     return float(np.finfo(dtype).eps) if narrow and (numbers[needed] % 1).any() else 0.0
@@ -273,6 +295,10 @@ def rounding_of(column: pd.Series, numbers: Array, needed: Array) -> float:
 def _dummies(
     column: pd.Series, where: str, known: Any, keep_all: bool, needed: Array
 ) -> tuple[Array, tuple[list[Any], list[Any]]]:
+    """Return a column's dummies, with all its levels and those given a dummy.
+
+    `known` is that pair of lists from an earlier call, or None to find them here.
+    """
     refuse_missing(column.isna().to_numpy() & needed, column, where)
     if known is None:
         if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -307,10 +333,12 @@ def read_table(
     like: Encoding | None = None,
     rows: Array | None = None,
 ) -> EncodedColumns:
-    """Copy one argument into floats.
+    """Copy one argument into floats, with dummies for categories if allowed.
 
-    `like` repeats an earlier encoding. With `rows`, only those are kept, and the
-    others may have missing values.
+    `role` names the argument in messages, and `default` is a pattern for unnamed
+    columns. `all_levels` gives the first categorical column a dummy for every level.
+    `like` repeats an earlier encoding. With `rows`, only those are kept, and the others
+    may have missing values.
     """
     value = to_pandas(value)
     frame = as_frame(value, role)

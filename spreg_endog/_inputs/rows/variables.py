@@ -1,4 +1,4 @@
-"""Read y, x, z (or yend) and q, and check them against one another."""
+"""This module reads y, x, z (or yend) and q, and checks that they share their rows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,14 +27,14 @@ _DEFAULT_NAMES = {
 
 @dataclass(frozen=True)
 class Extent:
-    """An argument's number of rows, and their labels if it has any."""
+    """An extent is an argument's number of rows, with their labels if it has any."""
 
     n: int
     index: pd.Index | None
 
 
 def shared_extent(extents: Mapping[str, Extent]) -> Extent:
-    """The rows that all arguments share."""
+    """Return the rows that all the arguments share, or refuse them if they differ."""
     (first, head), *rest = extents.items()
     for role, extent in rest:
         if extent.n != head.n:
@@ -54,7 +54,7 @@ def shared_extent(extents: Mapping[str, Extent]) -> Extent:
 
 
 class DataArguments:
-    """The arguments that hold data, by role, each with the names given for it."""
+    """This class holds the arguments that are data, with their names, by role."""
 
     def __init__(self, given: Mapping[str, tuple[Any, Names]]) -> None:
         if given["y"][0] is None:
@@ -77,10 +77,15 @@ class DataArguments:
             raise ValueError("The data have no rows.")
 
     def has(self, role: str) -> bool:
+        """Say whether the argument of this role has any column."""
         return self._widths.get(role, 0) > 0
 
     def read(self, constant: bool, fitted: Array | None) -> dict[str, EncodedColumns]:
-        """Each as floats. All but y are cut to the `fitted` rows, if given."""
+        """Return each argument as floats, by role.
+
+        All but y are cut to the `fitted` rows, if those are given. Without a
+        `constant`, the first categorical column of x keeps all its dummies.
+        """
         tables = {
             role: read_table(
                 value,

@@ -1,4 +1,4 @@
-"""Weights built from economic distance and their normalisations."""
+"""This module builds weights from economic distance, and normalises weights."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,8 +23,9 @@ from .read_weights import count_advice, read_weights
 from .recipe import ATTRIBUTE, NORMALISATIONS, Built, Recipe, normalised
 
 
-def weights_from(matrix: Matrix, recipe: Recipe, doubts: Sequence[Note] = ()) -> W:
-    out = to_w(matrix, recipe.ids, doubts)
+def weights_from(matrix: Matrix, recipe: Recipe, notes: Sequence[Note] = ()) -> W:
+    """Return a matrix as libpysal weights that remember their recipe."""
+    out = to_w(matrix, recipe.ids, notes)
     setattr(out, ATTRIBUTE, recipe)
     return out
 
@@ -58,9 +59,9 @@ def economic_weights(
         ``1 / d``, ``1 / d**power``, ``exp(-d / bandwidth)``, or a function
         from an array of distances to non-negative weights.
     floor : float, optional
-        Distances below it are raised to it. By default only ties are raised,
-        to the smallest non-zero linked distance, and only if the kernel is
-        infinite at zero.
+        Distances below it are raised to it. By default only distances of zero
+        are raised, to the smallest non-zero linked distance, and only if the kernel
+        is infinite at zero.
     normalize : {"row", "spectral", "minmax", None}
         See :func:`normalize_weights`.
     power : float, optional
@@ -86,7 +87,8 @@ def economic_weights(
     Warns
     -----
     TiesWarning
-        If tied units were given the default floor, or tie for the k-th place.
+        If linked units are equal in z and were given the default floor, or if
+        several units are equally near for the k-th place.
     AlignmentWarning
         If z was matched to `w` by position, but may be in another order.
 
@@ -130,20 +132,20 @@ def economic_weights(
     clues = read_ids(ids, table.index, len(values))
     periods = None
     if w is None:
-        units, periods, doubts = _units_of(clues, len(values))
+        units, periods, notes = _units_of(clues, len(values))
         base = every_pair(periods) if k is None else None
         most_links = np.bincount(periods).max() - 1
     else:
         base, units = read_links(w)
         base = only_links(base, rows_of(base) != base.indices)
-        doubts = distance_notes(base)
+        notes = distance_notes(base)
         most_links = np.diff(base.indptr).max()
-    warn(doubts)
+    warn(notes)
     is_repeated = w is not None and _is_panel_of(units, clues)
     if is_repeated:
         repeated = panel_weights(to_w(base, units), _labels(clues))
         base, units = read_links(repeated)
-        doubts += doubts_about(repeated)
+        notes += doubts_about(repeated)
     is_aligned = w is None or is_repeated
     if k is not None and k > most_links:
         raise ValueError(
@@ -172,16 +174,16 @@ def economic_weights(
     )
     built = recipe.build()
     warn(_notes_on(built))
-    return weights_from(built.matrix, recipe, doubts_about(w) + doubts)
+    return weights_from(built.matrix, recipe, doubts_about(w) + notes)
 
 
 def _labels(clues: Clues) -> pd.Index | None:
-    """Of z's rows."""
+    """Return the labels of z's rows: the argument `ids`, or else its index."""
     return clues.index if clues.ids is None else clues.ids
 
 
 def _is_panel_of(units: pd.Index, clues: Clues) -> bool:
-    """Whether z follows as many units as w has over several periods."""
+    """Say whether z follows as many units as w has over several periods."""
     labels = _labels(clues)
     if labels is None or labels.nlevels != 2 or units.nlevels != 1:
         return False
@@ -189,16 +191,16 @@ def _is_panel_of(units: pd.Index, clues: Clues) -> bool:
 
 
 def _units_of(clues: Clues, n: int) -> tuple[pd.Index, Array, list[Note]]:
-    """With no w: the ids of z's rows, each one's period, and doubts about them."""
+    """Return the ids of z's rows, their periods and any warnings, for w=None."""
     units = _labels(clues)
     if units is None:
         units = pd.RangeIndex(n)
     periods = np.zeros(n, int)
-    doubts: list[Note] = []
+    notes: list[Note] = []
     remedy = "For a panel, index z by (unit, period), or pass those columns as ids=."
     if units.nlevels > 1:
-        units, doubts = read_panel_index(units)
-        doubts += swap_notes(units, None)
+        units, notes = read_panel_index(units)
+        notes += swap_notes(units, None)
         periods = pd.factorize(units.get_level_values(1))[0]
     elif not units.is_unique:
         repeats = preview(units[units.duplicated()])
@@ -209,11 +211,11 @@ def _units_of(clues: Clues, n: int) -> tuple[pd.Index, Array, list[Note]]:
         raise ValueError(
             f"No two rows of z share a period, so there is no pair. {remedy}"
         )
-    return units, periods, doubts
+    return units, periods, notes
 
 
 def _in_order_of(units: pd.Index, z: Array, clues: Clues) -> Array:
-    """z's rows in the order of these ids of w."""
+    """Return z's rows in the order of these ids of w."""
     if len(z) != len(units):
         raise ValueError(
             f"w has {len(units)} units but z has {len(z)} rows."
@@ -227,7 +229,10 @@ def _in_order_of(units: pd.Index, z: Array, clues: Clues) -> Array:
 def _history(
     kind: str, z: Array, clues: Clues, units: pd.Index, *, aligned: bool
 ) -> History:
-    """z over time. `aligned` says that its rows are these units already."""
+    """Return the history of z that the option `over_time` asks for.
+
+    `aligned` says that z's rows are already these units, in this order.
+    """
     if not isinstance(units, pd.MultiIndex) or units.nlevels != 2:
         raise ValueError(
             "over_time needs a panel. Index z by (unit, period), or pass "
@@ -239,8 +244,8 @@ def _history(
         return History.of(kind, z, units, np.arange(len(z)))
     if None not in units.names and list(labels.names) == list(units.names)[::-1]:
         labels = labels.swaplevel()
-    labels, doubts = read_panel_index(labels)
-    warn(doubts)
+    labels, notes = read_panel_index(labels)
+    warn(notes)
     rows = lookup(units, labels, "z")
     if (rows < 0).any():
         raise ValueError(f"z lacks these rows of w: {preview(units[rows < 0])}.")
@@ -248,10 +253,11 @@ def _history(
 
 
 def _notes_on(built: Built) -> list[Note]:
+    """Return warnings about the choices that building the weights had to make."""
     notes: list[Note] = []
     if built.floored:
         text = (
-            f"{built.floored} links join tied units (the same z). They got the "
+            f"{built.floored} links join units with the same z. They got the "
             f"smallest non-zero linked distance, {built.floor:.4g}; set floor to "
             "choose another."
         )

@@ -1,4 +1,4 @@
-"""The weights of the error and of z's residual, and whether they may serve."""
+"""This module reads `m`, the errors' weights, and `w_iv`, the instruments'."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,10 @@ from .recipe import Recipe, recipe_for
 
 @dataclass(frozen=True)
 class Dependence:
-    """The arguments m, error_lag, z_lag and w_iv. By default M is w_iv, and that W."""
+    """This class holds the arguments `m`, `error_lag`, `z_lag` and `w_iv`.
+
+    By default M is `w_iv`, and `w_iv` is W.
+    """
 
     m: Any
     error_lag: bool
@@ -30,7 +33,7 @@ class Dependence:
 
     @classmethod
     def asked(cls, m: Any, error_lag: bool, z_lag: bool) -> "Dependence":
-        """For the control classes, in which nothing is dependent without an m."""
+        """Check the arguments of a control class. Without `m`, both lags are off."""
         error_lag, z_lag = (
             options.flag("error_lag", error_lag),
             options.flag("z_lag", z_lag),
@@ -40,19 +43,19 @@ class Dependence:
         return cls(m, error_lag, z_lag)
 
     def without_z(self) -> "Dependence":
-        """With no z there is no equation for z_lag to act on."""
+        """Turn `z_lag` off, since a model without z has no equation for it."""
         return Dependence.asked(self.m, self.error_lag, False)
 
 
 def links_of(w: Matrix) -> Matrix:
-    """The links of w, equally weighted and row-standardised."""
+    """Return the links of w, equally weighted and row-standardised."""
     counts = np.diff(w.indptr)
     shares = np.repeat(1 / counts.clip(1), counts)
     return sparse.csr_array((shares, w.indices, w.indptr), shape=w.shape)
 
 
 def links_every_pair(w: Matrix, ids: pd.Index) -> bool:
-    """Whether each unit is linked to all others; in a panel, all of its period."""
+    """Say whether each unit is linked to all others, or to all of its period."""
     sizes = np.array([len(ids)])
     if isinstance(ids, pd.MultiIndex) and w.nnz < len(ids) * (len(ids) - 1):
         sizes = np.bincount(ids.codes[-1])
@@ -60,7 +63,7 @@ def links_every_pair(w: Matrix, ids: pd.Index) -> bool:
 
 
 def follows(matrix: Matrix, z: Array) -> bool:
-    """Whether a unit's weights nearly always rise, or fall, with its distance in z."""
+    """Say whether a unit's weights nearly always rise, or fall, with distance in z."""
     # Rows from all parts of the data, with about 100,000 links in all, are enough.
     step = 1 + matrix.nnz // 100_000
     some = matrix[::step]
@@ -76,9 +79,13 @@ def follows(matrix: Matrix, z: Array) -> bool:
 
 
 def links_follow(w: Matrix, z: Array, ids: pd.Index) -> bool:
-    """Whether every unit seems to be linked to its nearest in z, as few maps would."""
+    """Say whether units seem to be linked to their nearest in z.
+
+    Up to 50 rows are tried. All must be so linked, and that must be too unlikely for
+    links that have nothing to do with z.
+    """
     periods = ids.codes[-1] if isinstance(ids, pd.MultiIndex) else np.zeros(len(z))
-    # Of this happening if the links had nothing to do with z.
+    # The probability of this if the links had nothing to do with z.
     chance = 1.0
     rows = np.flatnonzero(np.diff(w.indptr))
     for row in rows[np.linspace(0, len(rows) - 1, min(len(rows), 50)).astype(int)]:
@@ -96,7 +103,10 @@ def links_follow(w: Matrix, z: Array, ids: pd.Index) -> bool:
 def _read(
     value: Any, role: str, w: Operator, units: Units
 ) -> tuple[Operator, pd.Index, list[Note]]:
-    """Weights beside w, or "links", and their ids. They are `w` if they equal it."""
+    """Return further weights, or "links", with their ids and any warnings.
+
+    If they equal `w`, the result is `w` itself.
+    """
     if isinstance(value, str):
         options.choice(role, value, ("links",))
         if links_every_pair(w.sparse, units.ids):
@@ -118,13 +128,17 @@ def _read(
 
 
 def _equal(a: Matrix, b: Matrix) -> bool:
+    """Say whether two sparse matrices are equal up to rounding."""
     return bool(abs(a - b).max() <= 1e-14 * abs(b).max())
 
 
 def read_others(
     asked: Dependence, w: Operator, w_recipe: Recipe | None, units: Units, z: Columns
 ) -> tuple[Operator, Operator, Recipe | None, list[Note]]:
-    """The weights of the instruments; M; how M is made from z; and doubts."""
+    """Return `w_iv`, M, the recipe that makes M from z, and any warnings.
+
+    Weights that must be exogenous are refused if they are known to be built from z.
+    """
     for role, value in (("m", asked.m), ("w_iv", asked.w_iv)):
         if isinstance(value, str) and w_recipe is not None and w_recipe.links_from_z:
             options.choice(role, value, ("links",))
@@ -144,11 +158,11 @@ def read_others(
         )
         notes.append((SpecificationWarning, text))
     if asked.w_iv is not None:
-        w_iv, _, doubts = _read(asked.w_iv, "w_iv", w, units)
-        notes += doubts
+        w_iv, _, new_notes = _read(asked.w_iv, "w_iv", w, units)
+        notes += new_notes
     if asked.m is None:
         return w_iv, w_iv, None, notes
-    m, m_ids, doubts = _read(asked.m, "m", w, units)
+    m, m_ids, new_notes = _read(asked.m, "m", w, units)
     if w_iv is not w and m is w:
         raise ValueError(
             "w_iv says that w is endogenous, so w cannot be m. Leave m out."
@@ -163,4 +177,4 @@ def read_others(
             "m is built from z, so it cannot also describe the dependence of z. Use "
             "m='links' or other exogenous weights, or z_lag=False."
         )
-    return w_iv, m, recipe, notes + doubts
+    return w_iv, m, recipe, notes + new_notes

@@ -1,4 +1,7 @@
-"""The diagonal of a HAC kernel, which libpysal's Kernel does not always make one."""
+"""This module checks that a HAC kernel is scaled to a diagonal of one.
+
+libpysal's Gaussian and quadratic kernels are densities, whose peak is below one.
+"""
 
 from typing import Any
 
@@ -21,7 +24,7 @@ _OLD_GRAPH_PEAK = 1 / (np.sqrt(2) * np.pi)
 
 
 def set_diagonal(w: Any, role: str, value: str) -> str:
-    """The call that sets the diagonal of weights of this type."""
+    """Return the code that sets the diagonal of such weights, for a message."""
     if isinstance(w, Graph):
         return f"{role}.assign_self_weight({value})"
     if sparse.issparse(w):
@@ -35,11 +38,12 @@ def set_diagonal(w: Any, role: str, value: str) -> str:
 
 
 def _off_diagonal(kernel: Matrix) -> Array:
+    """Return the stored weights that are not on the diagonal."""
     return kernel.data[rows_of(kernel) != kernel.indices]
 
 
 def _density_peak(weights: Array) -> float | None:
-    """The peak of the Gaussian or quadratic density that gave these weights, if any."""
+    """Return the peak of the density that gave these weights, or None."""
     if not len(weights):
         return None
     highest = weights.max()
@@ -56,7 +60,7 @@ def _density_peak(weights: Array) -> float | None:
 
 
 def _rescaling(w: Any, role: str, peak: float) -> str:
-    """The code that divides the weights of other units by `peak`, and keeps the ids."""
+    """Return the code that divides a kernel by `peak`, and keeps its ids."""
     if sparse.issparse(w):
         return f"k = {role} / {peak:.7g}; k.setdiag(1)"
     if isinstance(w, pd.DataFrame):
@@ -69,7 +73,7 @@ def _rescaling(w: Any, role: str, peak: float) -> str:
 
 
 def diagonal_advice(w: Any, kernel: Matrix, role: str) -> str:
-    """How to give the kernel a diagonal of one without changing its shape."""
+    """Return advice on giving a kernel a diagonal of one, in the same shape."""
     diagonal = kernel.diagonal()
     others = _off_diagonal(kernel)
     peak = None if diagonal.any() else _density_peak(others)
@@ -88,7 +92,7 @@ def diagonal_advice(w: Any, kernel: Matrix, role: str) -> str:
 
 
 def filled_notes(w: Any, kernel: Matrix, role: str) -> list[Note]:
-    """A warning if only the diagonal of a density was raised to one."""
+    """Return a warning if only the diagonal of a density was raised to one."""
     peak = _density_peak(_off_diagonal(kernel))
     if peak is None:
         return []

@@ -1,4 +1,4 @@
-"""Sparse matrices as libpysal weights."""
+"""This module presents a sparse matrix as libpysal weights."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,34 +17,36 @@ def rows_of(matrix: Matrix) -> Array:
 
 
 def _arguments(matrix: Matrix, ids: pd.Index) -> dict[str, Any]:
+    """Return the arguments from which libpysal's W builds these weights."""
     labels = ids.tolist()
     linked = [labels[j] for j in matrix.indices.tolist()]
     values, ends = matrix.data.tolist(), matrix.indptr.tolist()
-    spans = list(zip(labels, ends[:-1], ends[1:], strict=True))
+    slices = list(zip(labels, ends[:-1], ends[1:], strict=True))
     return {
-        "neighbors": {label: linked[a:b] for label, a, b in spans},
-        "weights": {label: values[a:b] for label, a, b in spans},
+        "neighbors": {label: linked[a:b] for label, a, b in slices},
+        "weights": {label: values[a:b] for label, a, b in slices},
         "id_order": labels,
         "silence_warnings": True,
     }
 
 
 class LazyW(W):
-    """A W that builds its dictionaries only when they are used.
+    """This W builds its dictionaries of neighbours only when they are used.
 
     For a long panel, or for every pair, they would take more memory than the fit.
     """
 
     def __init__(
-        self, matrix: Matrix, ids: pd.Index, doubts: Sequence[Note] = ()
+        self, matrix: Matrix, ids: pd.Index, notes: Sequence[Note] = ()
     ) -> None:
         self.__dict__.update(
             _spreg_endog_matrix=matrix,
             _spreg_endog_ids=ids,
-            _spreg_endog_doubts=list(doubts),
+            _spreg_endog_doubts=list(notes),
         )
 
     def _build(self, name: str) -> bool:
+        """Build the dictionaries if attribute `name` needs them; say if it did."""
         pending = "_spreg_endog_matrix" in vars(self)
         if pending and not name.startswith(("__", "_spreg_endog")):
             matrix = self.__dict__.pop("_spreg_endog_matrix")
@@ -62,6 +64,7 @@ class LazyW(W):
         super().__setattr__(name, value)
 
     def _parts(self) -> tuple[Matrix, pd.Index]:
+        """Return the matrix and the ids, without building the dictionaries."""
         ids = self._spreg_endog_ids
         if (matrix := vars(self).get("_spreg_endog_matrix")) is not None:
             return matrix, ids
@@ -71,12 +74,13 @@ class LazyW(W):
 
 
 def doubts_about(w: Any) -> list[Note]:
-    """Those raised when these weights were built, for a summary to repeat."""
+    """Return the warnings that were raised when these weights were built."""
     return list(getattr(w, "_spreg_endog_doubts", ()))
 
 
-def to_w(matrix: Matrix, ids: pd.Index, doubts: Sequence[Note] = ()) -> W:
+def to_w(matrix: Matrix, ids: pd.Index, notes: Sequence[Note] = ()) -> W:
+    """Return a matrix as a libpysal W, which is lazy if it is large or has warnings."""
     crowded = matrix.nnz > 100 * len(ids)
-    if isinstance(ids, pd.MultiIndex) or doubts or crowded:
-        return LazyW(matrix, ids, doubts)
+    if isinstance(ids, pd.MultiIndex) or notes or crowded:
+        return LazyW(matrix, ids, notes)
     return W(**_arguments(matrix, ids))

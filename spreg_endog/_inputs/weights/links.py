@@ -1,4 +1,7 @@
-"""Which pairs economic weights link: those given, all, or each unit's nearest in z."""
+"""This module chooses the pairs that economic weights link.
+
+They are the pairs given, every pair, or each unit and its nearest in z.
+"""
 
 from typing import Any
 
@@ -16,7 +19,7 @@ from .read_weights import read_weights
 
 
 def read_links(w: Any, role: str = "w") -> tuple[Matrix, pd.Index]:
-    """Weights with any diagonal. They may also be a square array or DataFrame."""
+    """Read weights that may have any diagonal, and may be a dense array."""
     if isinstance(w, np.ndarray):
         if w.ndim != 2:
             raise ValueError(f"{role} must be square; its shape is {w.shape}.")
@@ -25,14 +28,17 @@ def read_links(w: Any, role: str = "w") -> tuple[Matrix, pd.Index]:
 
 
 def only_links(matrix: Matrix, kept: Array) -> Matrix:
-    """With the links that this mask keeps."""
+    """Return the matrix with only the stored entries that a mask keeps."""
     ends = np.append(0, np.cumsum(kept))[matrix.indptr].astype(matrix.indptr.dtype)
     parts = (matrix.data[kept], matrix.indices[kept], ends)
     return sparse.csr_array(parts, shape=matrix.shape)
 
 
 def _obeys_triangle(w: Matrix, link: int) -> bool:
-    """Whether w_ij <= w_ik + w_jk for all k, at the largest w_ij of this link's row."""
+    """Say whether w_ij <= w_ik + w_jk for all k, as distances would have it.
+
+    Row i is that of the stored entry `link`, and w_ij is the largest weight in it.
+    """
     i = int(np.searchsorted(w.indptr, link, "right")) - 1
     from_i = w[[i]].toarray()[0]
     from_j = w[[int(np.argmax(from_i))]].toarray()[0]
@@ -44,7 +50,7 @@ def _obeys_triangle(w: Matrix, link: int) -> bool:
 
 
 def distance_notes(w: Matrix) -> list[Note]:
-    """A warning if the weights are distances, so that far pairs count most.
+    """Return a warning if the weights are distances, so far pairs count most.
 
     Weights that fall with distance break the triangle inequality, in the row of their
     largest entry or of their smallest.
@@ -61,12 +67,13 @@ def distance_notes(w: Matrix) -> list[Note]:
 
 
 def _members(periods: Array) -> list[Array]:
-    """The rows of each period."""
+    """Return the positions of each period's rows."""
     order = np.argsort(periods, kind="stable")
     return np.split(order, np.cumsum(np.bincount(periods))[:-1])
 
 
 def _ones_at(rows: list[Array], columns: list[Array], n: int) -> Matrix:
+    """Return the n-by-n matrix that has ones at these pairs of positions."""
     pairs = (
         np.concatenate(rows, dtype=np.int32),
         np.concatenate(columns, dtype=np.int32),
@@ -75,7 +82,7 @@ def _ones_at(rows: list[Array], columns: list[Array], n: int) -> Matrix:
 
 
 def every_pair(periods: Array) -> Matrix:
-    """Links between all rows of the same period."""
+    """Return links of weight one between all rows of the same period."""
     sizes = np.bincount(periods)
     count = int(sizes @ (sizes - 1))
     remedy = "Keep each unit's nearest with k=, or pass sparse links as w."
@@ -89,41 +96,48 @@ def every_pair(periods: Array) -> Matrix:
     return _ones_at(rows, columns, len(periods))
 
 
-def _are_tied(last: Array, following: Array) -> Array:
+def _are_equal(last: Array, following: Array) -> Array:
+    """Mark the pairs of distances that are equal up to rounding."""
     return following - last <= 1e-12 * following
 
 
 def nearest(z: Array, periods: Array, k: int) -> tuple[Matrix, int]:
-    """Links to each row's k nearest in its period, and how many rows had a tie."""
+    """Return links to each row's k nearest in z, within its period.
+
+    The second result counts the rows whose k-th and next nearest are equally far.
+    """
     sizes = np.bincount(periods)
     require_room_for_links(int(sizes @ np.minimum(sizes - 1, k)), f"k={k}", "Lower k.")
     rows = []
     columns = []
-    ties = 0
+    undecided = 0
     for members in _members(periods):
         size = len(members)
         # The row itself, its k nearest, and one more to show a tie.
-        reach = min(k + 2, size)
-        distances, found = KDTree(z[members]).query(z[members], range(1, reach + 1))
+        sought = min(k + 2, size)
+        distances, found = KDTree(z[members]).query(z[members], range(1, sought + 1))
         is_self = found == np.arange(size)[:, None]
         # Among many equal values the row itself may not be found.
         is_self[~is_self.any(axis=1), -1] = True
-        found = found[~is_self].reshape(size, reach - 1)[:, :k]
-        distances = distances[~is_self].reshape(size, reach - 1)
-        if reach - 1 > k:
-            ties += int(_are_tied(distances[:, k - 1], distances[:, k]).sum())
+        found = found[~is_self].reshape(size, sought - 1)[:, :k]
+        distances = distances[~is_self].reshape(size, sought - 1)
+        if sought - 1 > k:
+            undecided += int(_are_equal(distances[:, k - 1], distances[:, k]).sum())
         rows.append(np.repeat(members, found.shape[1]))
         columns.append(members[found.ravel()])
-    return _ones_at(rows, columns, len(z)), ties
+    return _ones_at(rows, columns, len(z)), undecided
 
 
 def nearest_among(base: Matrix, distance: Array, k: int) -> tuple[Matrix, int]:
-    """Each row's k shortest links, and how many rows had a tie."""
+    """Return each row's k shortest links, given the distance of every link.
+
+    The second result counts the rows whose k-th and next shortest are equally long.
+    """
     rows = rows_of(base)
     order = np.lexsort((distance, rows))
     rank = np.arange(base.nnz) - base.indptr[rows]
     kept = np.zeros(base.nnz, bool)
     kept[order[rank < k]] = True
     following = np.flatnonzero(rank == k)
-    ties = _are_tied(distance[order[following - 1]], distance[order[following]])
-    return only_links(base, kept), int(ties.sum())
+    undecided = _are_equal(distance[order[following - 1]], distance[order[following]])
+    return only_links(base, kept), int(undecided.sum())

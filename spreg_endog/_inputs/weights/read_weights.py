@@ -1,4 +1,7 @@
-"""Read weights, and put them in the order of the data's rows."""
+"""This module reads weights, and puts them in the order of the data's rows.
+
+The argument `w` may hold one lag matrix, or several in a list or a dict.
+"""
 
 from array import array
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,7 +28,7 @@ from .lazy import LazyW
 
 
 def _from_dictionaries(w: W) -> Matrix:
-    """What w.sparse would build, in a fraction of its time."""
+    """Return the matrix that w.sparse would build, in a fraction of its time."""
     ids = w.id_order
     linked, values = ([table[i] for i in ids] for table in (w.neighbors, w.weights))
     counts = list(map(len, linked))
@@ -79,14 +82,14 @@ def _from_table(table: pd.DataFrame, role: str) -> Matrix:
 
 
 def _restore_row_sums(matrix: Matrix, rounding: float) -> None:
-    """Rows that sum to one but for narrow floats' rounding are made to do so."""
+    """Rescale in place rows that miss a sum of one only by float32 rounding."""
     counts, sums = np.diff(matrix.indptr), matrix.sum(axis=1)
     if (np.abs(sums - 1)[counts > 0] <= 4 * rounding).all():
         matrix.data /= np.repeat(sums, counts)
 
 
 def is_weights(value: Any) -> bool:
-    """Whether this is a matrix of weights, or several."""
+    """Say whether this can only be weights, or several sets of them."""
     if isinstance(value, pd.DataFrame):
         # A square x has the names of variables on its columns, or no names at all.
         is_named = not isinstance(value.columns, pd.RangeIndex)
@@ -102,7 +105,7 @@ def _is_square(value: Any) -> bool:
 
 
 def are_several(value: Any) -> bool:
-    """Whether this is a list or a dict of weights, as a matrix's rows are not."""
+    """Say whether this is a list or a dict of weights, and not a matrix's rows."""
     if not isinstance(value, Mapping | list | tuple):
         return False
     items = value.values() if isinstance(value, Mapping) else value
@@ -112,7 +115,11 @@ def are_several(value: Any) -> bool:
 def read_weights(
     w: Any, role: str = "w", diagonal: float | None = 0.0
 ) -> tuple[Matrix, pd.Index]:
-    """A checked CSR copy of the weights, and their ids. None allows any diagonal."""
+    """Return a checked CSR copy of the weights, and their ids.
+
+    Every entry of the diagonal must equal `diagonal`, unless that is None. `role` names
+    the argument in messages.
+    """
     if isinstance(w, LazyW):
         source, ids = w._parts()
     elif isinstance(w, Graph):
@@ -181,6 +188,7 @@ def read_weights(
 
 
 def _labels(ids: Any, n: int) -> pd.Index:
+    """Return the ids of n units as an index, which is 0..n-1 if there are none."""
     if ids is None:
         return pd.RangeIndex(n)
     if isinstance(ids, pd.MultiIndex):
@@ -197,14 +205,14 @@ def _labels(ids: Any, n: int) -> pd.Index:
 def read_for(
     w: Any, n: int, role: str, diagonal: float = 0.0
 ) -> tuple[Matrix, pd.Index]:
-    """Weights that must suit n rows of data."""
+    """Read weights that must have links, and one unit for each of n rows."""
     matrix, ids = read_weights(w, role, diagonal)
     _require_suited(matrix, ids, n, role)
     return matrix, ids
 
 
 def count_advice(ids: pd.Index, n: int, role: str) -> str:
-    """What to do about weights with these ids and n rows, if a panel explains it."""
+    """Return advice for weights whose ids are not n, if a panel explains that."""
     if isinstance(ids, pd.MultiIndex):
         return " Build a panel's weights from the index of exactly these rows."
     if n < 1.5 * len(ids):
@@ -216,6 +224,7 @@ def count_advice(ids: pd.Index, n: int, role: str) -> str:
 
 
 def _require_suited(matrix: Matrix, ids: pd.Index, n: int, role: str) -> None:
+    """Refuse weights that have no links, or another number of units than n."""
     if len(ids) != n:
         raise ValueError(
             f"{role} has {len(ids)} units but the data have {n} rows."
@@ -226,7 +235,7 @@ def _require_suited(matrix: Matrix, ids: pd.Index, n: int, role: str) -> None:
 
 
 def arranged(matrix: Matrix, matched: Match) -> Matrix:
-    """The weights in the order of the rows."""
+    """Return the weights with their rows and columns in the data's order."""
     if matched.order is not None:
         matrix = matrix[matched.order][:, matched.order]
         matrix.sort_indices()
@@ -235,7 +244,7 @@ def arranged(matrix: Matrix, matched: Match) -> Matrix:
 
 @dataclass(frozen=True)
 class Placed:
-    """Weights in the order of a fit's rows, their own ids in it, and any doubts."""
+    """This class holds weights and their ids in a fit's row order, with warnings."""
 
     matrix: Matrix
     ids: pd.Index
@@ -243,7 +252,10 @@ class Placed:
 
 
 def place_beside(w: Any, units: Units, role: str, diagonal: float = 0.0) -> Placed:
-    """Further weights on the units of a fit. They may cover rows that it set aside."""
+    """Match further weights, such as M, to the rows of a fit.
+
+    With time lags they may cover the first period too, which is then cut out.
+    """
     matrix, ids = read_weights(w, role, diagonal)
     covered = units
     if units.whole is not None and len(ids) != len(units.ids):
@@ -255,8 +267,8 @@ def place_beside(w: Any, units: Units, role: str, diagonal: float = 0.0) -> Plac
     if covered is not units:
         matrix = units.cut(matrix)
         ids = ids[units.rows]
-    # A doubt about the rows themselves has been raised already.
-    notes = [] if units.matched.doubt else matched.notes(role)
+    # If the rows' own order is suspect, that has had its warning already.
+    notes = [] if units.matched.suspicion else matched.notes(role)
     if diagonal:
         notes += filled_notes(w, matrix, role)
     return Placed(matrix, ids, notes)
@@ -265,12 +277,13 @@ def place_beside(w: Any, units: Units, role: str, diagonal: float = 0.0) -> Plac
 def read_beside(
     w: Any, units: Units, role: str, diagonal: float = 0.0
 ) -> tuple[Matrix, list[Note]]:
-    """Further weights in the order of a fit's rows, and any doubts about that order."""
+    """Return the matrix and the warnings of `place_beside`."""
     placed = place_beside(w, units, role, diagonal)
     return placed.matrix, placed.notes
 
 
 def island_notes(w: Operator, index: pd.Index, role: str) -> list[Note]:
+    """Return a warning if some units have no neighbours."""
     alone = np.diff(w.sparse.indptr) == 0
     if not alone.any():
         return []
@@ -283,7 +296,10 @@ def island_notes(w: Operator, index: pd.Index, role: str) -> list[Note]:
 
 @dataclass(frozen=True)
 class Named:
-    """Weights as given, with their name in coefficients and their role in messages."""
+    """This class holds one lag matrix as given, with its names.
+
+    `name` is used in coefficients, as in "W1_y", and `role` in messages, as in "w[0]".
+    """
 
     weights: Any
     name: str
@@ -291,7 +307,7 @@ class Named:
 
 
 def named_weights(w: Any, several: bool) -> list[Named]:
-    """Each matrix of w. `several` says whether the model takes more than one."""
+    """Return each matrix of `w`. `several` says if the class takes more than one."""
     if not are_several(w):
         return [Named(w, "W", "w")]
     if isinstance(w, Mapping) and not all(isinstance(key, str) and key for key in w):

@@ -1,4 +1,7 @@
-"""How weights are made from z, kept for the bootstrap and for scenarios."""
+"""This module records how weights are made from z, so that they can be rebuilt.
+
+The bootstrap and scenarios need W at other values of z.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,11 +26,13 @@ NORMALISATIONS = ("row", "spectral", "minmax", None)
 
 
 def minmax_norm(matrix: Matrix) -> float:
+    """Return the smaller of the largest absolute row sum and column sum."""
     absolute = abs(matrix)
     return float(min(absolute.sum(axis=1).max(), absolute.sum(axis=0).max()))
 
 
 def normalised(matrix: Matrix, method: str | None) -> Matrix:
+    """Return the matrix normalised by "row", "spectral" or "minmax", or as it is."""
     if method is None:
         return matrix
     if method == "row":
@@ -47,10 +52,10 @@ def normalised(matrix: Matrix, method: str | None) -> Matrix:
 
 
 class Built(NamedTuple):
-    """Weights, and what had to be settled to build them."""
+    """This tuple holds weights, and counts of the choices made in building them."""
 
     matrix: Matrix
-    # The links between tied units that were given a floor, and that floor.
+    # The links between units equal in z that were given a floor, and that floor.
     floored: int
     floor: float
     # The units whose k-th and next nearest are equally far.
@@ -61,9 +66,10 @@ class Built(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    """Links of `base`, times a kernel of the distance in `z`, then normalised.
+    """A recipe makes W from z, as w_ij = base_ij * kernel(distance of z_i and z_j).
 
-    `ids` and `z` are in the order of the weights or, from `recipe_for`, of a fit.
+    The result is then normalised. `ids` and `z` are in the order of the weights or, in
+    a recipe from `recipe_for`, of a fit's rows.
     """
 
     # None if `k` picks the links from every pair of a period.
@@ -87,23 +93,24 @@ class Recipe:
     # If a fit has other rows than the weights: their recipe, and its rows in that.
     whole: "Recipe | None" = None
     rows: Array | None = None
-    # Of the columns of z, by which a scenario finds those that a model lacks.
+    # The names of z's columns, by which a scenario finds those that a model lacks.
     names: tuple[str, ...] = ()
 
     @property
     def links_from_z(self) -> bool:
-        """Whether z picks the links too, so that not even they are exogenous."""
+        """Say whether z picks the links too, so that they are endogenous."""
         return self.k is not None
 
     @property
     def as_given(self) -> Array:
-        """z on these rows, before its means or earlier values were taken."""
+        """Return z on these rows, before means or earlier values were taken."""
         if self.history is None:
             return self.z
         z = self.history.z[self.history.rows]
         return z if self.rows is None else z[self.rows]
 
     def _factors(self, distance: Array, rows: Array) -> Array:
+        """Return the kernel at each link's distance. `rows` is each link's row."""
         if self.kernel == "exponential":
             if self.normalize == "row":
                 # Row-standardising cancels this shift, which prevents underflow.
@@ -122,17 +129,18 @@ class Recipe:
         return factors
 
     def _distances(self, links: Matrix) -> Array:
+        """Return the Euclidean distance in z of each stored link."""
         rows = rows_of(links)
         squares = np.zeros(links.nnz)
         for column in self.z.T:
-            gap = np.abs(column[rows] - column[links.indices])
-            # Values that differ by rounding alone are ties.
-            gap[gap <= 4 * np.spacing(np.abs(column[rows]))] = 0.0
-            squares += gap**2
+            difference = np.abs(column[rows] - column[links.indices])
+            # Values that differ by rounding alone count as equal.
+            difference[difference <= 4 * np.spacing(np.abs(column[rows]))] = 0.0
+            squares += difference**2
         return np.sqrt(squares)
 
     def _links(self) -> tuple[Matrix, int]:
-        """With the number of units whose k nearest are not unique."""
+        """Return the links, and how many units' k nearest are not unique."""
         if self.k is None:
             return self.base, 0
         if self.base is not None:
@@ -141,7 +149,7 @@ class Recipe:
         return nearest(self.z, self.periods, self.k)
 
     def _for_fit(self, matrix: Matrix) -> Matrix:
-        """From the rows of the weights to these."""
+        """Cut a matrix on the rows of the weights down to the fit's rows."""
         if self.rows is None:
             return matrix
         matrix = matrix[self.rows][:, self.rows]
@@ -149,20 +157,20 @@ class Recipe:
         return matrix
 
     def build(self) -> Built:
-        """The weights."""
+        """Build the weights from the recipe's own z."""
         if self.whole is not None:
             built = self.whole.build()
             return built._replace(matrix=self._for_fit(built.matrix))
         base, undecided = self._links()
         rows = rows_of(base)
         floor = self.floor or 0.0
-        ties = 0
+        floored = 0
         distance = np.maximum(self._distances(base), floor)
-        factors, tied = self._factors(distance, rows), distance == 0
-        if not np.isfinite(factors[tied]).all():
-            if tied.all():
+        factors, is_equal = self._factors(distance, rows), distance == 0
+        if not np.isfinite(factors[is_equal]).all():
+            if is_equal.all():
                 raise ValueError("z is the same for all linked units: no distances.")
-            floor, ties = float(distance[~tied].min()), int(tied.sum())
+            floor, floored = float(distance[~is_equal].min()), int(is_equal.sum())
             factors = self._factors(np.maximum(distance, floor), rows)
         if not (np.isfinite(factors) & (factors >= 0)).all():
             raise ValueError(
@@ -178,11 +186,11 @@ class Recipe:
             ((np.diff(matrix.indptr) == 0) & (np.diff(base.indptr) > 0)).sum()
         )
         return Built(
-            normalised(matrix, self.normalize), ties, floor, undecided, cut_off
+            normalised(matrix, self.normalize), floored, floor, undecided, cut_off
         )
 
     def stale(self, variables: list[Columns]) -> list[Note]:
-        """A warning if a variable is one that built these weights, in another order."""
+        """Return a warning if a variable is W's own z in another row order."""
         for built in self.as_given.T:
             ends = built.min(), built.max()
             twins = {
@@ -203,11 +211,11 @@ class Recipe:
         return []
 
     def __call__(self, z: Array) -> Matrix:
-        """The weights for new values of the model's z."""
+        """Return the weights for new values of the model's z."""
         return self.rebuilt(z).matrix
 
     def rebuilt(self, z: Array) -> Built:
-        """The same, with what had to be settled."""
+        """Build the weights from new values of the model's z, on a fit's rows."""
         whole = self.whole or self
         rows = np.arange(len(z)) if self.rows is None else self.rows
         values = whole.z.copy()
@@ -222,7 +230,10 @@ class Recipe:
         return built._replace(matrix=self._for_fit(built.matrix))
 
     def drawing_on(self, variables: Array) -> "Recipe":
-        """With its sources found among these columns, which are on the same rows."""
+        """Return the recipe with its `sources` found among these columns.
+
+        `variables` must be on the same rows as the recipe's z.
+        """
         sources = [_source(column, variables) for column in self.as_given.T]
         if self.history is None:
             return replace(self, sources=tuple(sources))
@@ -234,7 +245,10 @@ class Recipe:
         return replace(self, sources=tuple(sources), through_history=through_history)
 
     def with_earlier(self, ids: pd.Index, variables: Array) -> "Recipe":
-        """With new values on rows that a fit has set aside. NaN leaves a value."""
+        """Return the recipe with new z on rows that the fit does not have.
+
+        Those are the first period's, under time lags. A NaN leaves the value as it was.
+        """
         if self.history is None or self.whole is None or not len(ids):
             return self
         rows = self.whole.ids.get_indexer(ids)
@@ -247,7 +261,7 @@ class Recipe:
 
 
 def _source(column: Array, z: Array, tolerance: float = 0.0) -> int:
-    """The place in z of this column, or -1."""
+    """Return the position of this column among the columns of z, or -1."""
     for j, candidate in enumerate(z.T):
         if np.abs(candidate - column).max() <= tolerance:
             return j
@@ -255,7 +269,10 @@ def _source(column: Array, z: Array, tolerance: float = 0.0) -> int:
 
 
 def recipe_for(w: Any, ids: pd.Index, z: Array) -> Recipe | None:
-    """The recipe that economic_weights left on `w`, for these rows and their z."""
+    """Return the recipe that economic_weights left on `w`, or None.
+
+    It is arranged for the rows with these `ids`, and draws on the model's `z`.
+    """
     recipe: Recipe | None = getattr(w, ATTRIBUTE, None)
     if recipe is None:
         return None
