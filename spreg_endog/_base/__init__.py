@@ -1,1 +1,1 @@
-"""What every layer uses: type aliases, checks of options, warnings, threads."""
+"""This package holds what every layer uses: types, checks, warnings and settings."""

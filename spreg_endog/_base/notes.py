@@ -1,4 +1,4 @@
-"""Warnings as values, so that a summary can repeat them."""
+"""This module keeps warnings as values, so that a summary can repeat them."""
 
 import inspect
 import warnings
@@ -8,7 +8,7 @@ Note = tuple[type[Warning], str]
 
 
 def warn(notes: Iterable[Note]) -> None:
-    """Raise each as a warning, at the line outside the package that led here."""
+    """Give each note as a warning, at the line outside the package that led here."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("spreg_endog."):
         frame, level = frame.f_back, level + 1

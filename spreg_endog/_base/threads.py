@@ -1,4 +1,4 @@
-"""Settings of the whole process, held safely by several threads at once."""
+"""This module changes settings of the whole process safely from several threads."""
 
 import threading
 import warnings
@@ -11,9 +11,10 @@ from threadpoolctl import ThreadpoolController
 
 
 class Shared:
-    """A setting that one caller at a time makes and undoes; the others just use it.
+    """This context manager lets only the first caller make and undo a setting.
 
-    If each thread saved and restored it, one would restore another's value.
+    Callers that arrive meanwhile just use it. If each thread saved and restored the
+    setting, one thread would restore another's value.
     """
 
     def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:

@@ -1,4 +1,4 @@
-"""Type aliases shared by the package."""
+"""This module holds the type aliases that the package shares."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias

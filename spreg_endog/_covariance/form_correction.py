@@ -1,17 +1,19 @@
-"""What to take from a quadratic form e'Ae, for a mean of zero under any covariance.
+"""This module corrects a quadratic form e'Ae so that its mean is zero.
 
-Only tied pairs may be correlated, so only they give the form a mean. They are removed:
+The scores of spatial coefficients hold such forms. Only pairs of rows whose errors may
+be correlated give the form a mean, so those pairs are removed:
 
     e'Ae - e'(A∘K)e
 
-What is left has the variance s'Ks + tr(CKCK). There s holds each row's share of it,
-and C = diag(e) (A∘(1 - K)) diag(e) is the covariance that the form puts between
+The variance of what is left is s'Ks + tr(CKCK). Here s holds each row's contribution,
+and C = diag(e) (A∘(1 - K)) diag(e) is the part of the form that links different
 clusters. Dense twin: tests/dense/robust.py.
 
-Fixed effects shrink the residuals of groups that are not tied covered. So in the tied
-pairs e is scaled by D = diag(Q_ii)^-1/2. If tied pairs share such a group, the form
-also gives up the `shortfall` tr((A∘K)(I - DQD)), which makes its mean exactly zero
-for errors that are independent and alike.
+Let Q be the projection that removes fixed effects. It shrinks the residuals of groups
+that are not nested in the clusters, so in the correlated pairs e is scaled by D =
+diag(Q_ii)^-1/2. If two correlated rows share such a group, the mean tr((A∘K)(I - DQD))
+remains. It is called the remaining mean, and is subtracted too. The form's mean is then
+exactly zero for independent errors of equal variance.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -54,16 +56,19 @@ TOLERANCE = 0.05
 class Matrices(Protocol):
     """This protocol describes square matrices that are known only by their products."""
 
-    def __call__(self, v: Array) -> list[Array]: ...
+    def __call__(self, v: Array) -> list[Array]:
+        """Return A v for each matrix A, where v is n x k."""
 
-    def transposed(self, v: Array) -> list[Array]: ...
+    def transposed(self, v: Array) -> list[Array]:
+        """Return A'v for each matrix A."""
 
-    def leading_terms(self) -> list[tuple[Array, Operator, Operator]]: ...
+    def leading_terms(self) -> list[tuple[Array, Operator, Operator]]:
+        """Return d, W and U for each A, which is close to diag(d) W (a I + b U)."""
 
 
 @dataclass(frozen=True)
 class Concatenated:
-    """The matrices of several parts, one part after another."""
+    """This class joins several sets of `Matrices`, one after another."""
 
     parts: Sequence[Matrices]
 
@@ -79,7 +84,10 @@ class Concatenated:
 
 @dataclass(frozen=True)
 class AccurateCorrection:
-    """The tied images D(A∘K)De and the remaining_means, a column or an entry a form."""
+    """This record holds the corrections of p forms, and their accuracy.
+
+    `images` is n x p, with D(A∘K)De for each form. `remaining_means` has length p.
+    """
 
     images: Array
     remaining_means: Array
@@ -88,11 +96,15 @@ class AccurateCorrection:
 
 
 class FormCorrection:
-    """For forms in A = Q times `Matrices`, where Q is the `projection`.
+    """This class corrects the forms whose matrices are A = Q B, for `Matrices` B.
 
-    `factors` holds the codes of the absorbed effects, and `only_factors` says that Q
-    removes nothing else. With `exact`, far more is done without probes. The `Matrices`
-    link no two of the `parts`, such as a panel's periods.
+    Q is the `projection`. `factors` holds the group codes of the fixed effects, and
+    `only_factors` says that Q removes nothing else. With `exact`, probes are used only
+    for far larger problems. `parts` labels sets of rows, such as a panel's periods,
+    between which no B has a link.
+
+    There are two versions of K's pairs. `coarse` uses few probes, for the steps of a
+    search. `final` is exact for many more clusters.
     """
 
     def __init__(
@@ -123,7 +135,7 @@ class FormCorrection:
 
     @cached_property
     def _in_uncovered_group(self) -> list[Array]:
-        """For each factor, a mask of the rows whose group is not tied covered."""
+        """Return, for each factor, the rows whose group is not nested in K."""
         flags = []
         for codes in self.factors:
             covered = np.zeros(codes.max() + 1, bool)
@@ -136,7 +148,7 @@ class FormCorrection:
 
     @cached_property
     def scale(self) -> Array:
-        """D. A singleton has no residual, and stays as it is."""
+        """Return D's diagonal. A row alone in its group keeps a scale of one."""
         kept_share = np.ones(self.n)
         for codes, uncovered in zip(
             self.factors, self._in_uncovered_group, strict=True
@@ -147,7 +159,7 @@ class FormCorrection:
 
     @cached_property
     def has_remaining_mean(self) -> bool:
-        """Whether scaling by D leaves any."""
+        """Return whether the forms may still have a mean after the scaling by D."""
         if not self.factors:
             return False
         term = self.kind.terms[0]
@@ -167,6 +179,7 @@ class FormCorrection:
 
     @property
     def coarse_suffices(self) -> bool:
+        """Return whether the coarse correction is already exact."""
         return not (self.coarse.probed or self.has_remaining_mean)
 
     def _forward(self, matrices: Matrices) -> Forms:
@@ -176,7 +189,7 @@ class FormCorrection:
         return lambda v: matrices.transposed(self.projection(v))
 
     def images(self, matrices: Matrices, e: Array, pairs: CorrelatedPairs) -> Array:
-        """D(A∘K)De, one column a form."""
+        """Return D(A∘K)De for each of the p forms, as an n x p array."""
         return self.scale[:, None] * pairs.product(
             self._forward(matrices), self.scale * e
         )
@@ -184,7 +197,7 @@ class FormCorrection:
     def transposed_images(
         self, matrices: Matrices, e: Array, pairs: CorrelatedPairs
     ) -> Array:
-        """D(A∘K)'De."""
+        """Return D(A∘K)'De for each of the p forms, as an n x p array."""
         return self.scale[:, None] * pairs.product(
             self._backward(matrices), self.scale * e
         )
@@ -192,7 +205,11 @@ class FormCorrection:
     def measured(
         self, matrices: Matrices, left: Array, e: Array, std_err: Array
     ) -> AccurateCorrection:
-        """Accurately, for the scores left'(A∘K)e of parameters with these `std_err`."""
+        """Return the correction accurately enough for the p scores left'(A∘K)e.
+
+        `std_err` holds the standard errors of those scores' parameters. Probes are
+        added until they move the estimates by less than `TOLERANCE` standard errors.
+        """
         forms = self._forward(matrices)
         count = len(std_err)
         scaled = self.scale * e
@@ -234,20 +251,20 @@ class FormCorrection:
         )
 
     def _unexplained_by_scale(self, v: Array) -> Array:
-        """(I - DQD) v."""
+        """Return (I - DQD) v."""
         scale = self.scale[:, None]
         return v - scale * self.projection(scale * v)
 
     @cached_property
     def _places(self) -> Array:
-        """Each row's number within its part."""
+        """Return each row's position within its part."""
         return pd.Series(self.parts).groupby(self.parts).cumcount().to_numpy()
 
     def _remaining_mean_weights(self) -> Iterator[tuple[Array, Array]]:
-        """Blocks of V and C such that the shortfall of Q B is the sum of C∘(B V).
+        """Yield blocks of V and C such that the remaining mean is the sum of C∘(B V).
 
-        It is the sum of B∘(Q(K∘(I - DQD))), where only pairs within a part count. Parts
-        do not interact, so they share the columns V of an identity.
+        That mean is the sum of B∘(Q(K∘(I - DQD))), in which only pairs within a part
+        count. B links no two parts, so they can share the columns V of an identity.
         """
         width = block_width(self.n)
         for places in _in_blocks(np.arange(self._places.max() + 1), width):
@@ -267,7 +284,7 @@ class FormCorrection:
 
     @cached_property
     def _held_weights(self) -> list[tuple[Array, Array]]:
-        """They depend on no parameter, so they are kept unless they are too large."""
+        """Keep those blocks, which depend on no parameter, if they are small."""
         fits = self.n * (self._places.max() + 1) <= thresholds().exact_entries
         return list(self._remaining_mean_weights()) if fits else []
 
@@ -284,6 +301,7 @@ class FormCorrection:
         rng: np.random.Generator,
         width: int,
     ) -> "_Draws":
+        """Draw `width` unbiased estimates of each form's remaining mean."""
         noise = signs(rng, self.n, width)
         weights = self._unexplained_by_scale(noise)
         scores: float | Array = 0.0
@@ -296,10 +314,10 @@ class FormCorrection:
     def between_clusters(
         self, matrices: Matrices, left: Array, e: Array, images: Array
     ) -> Array:
-        """tr(C_p K C_q K) for each pair of forms, given their tied `images` of e.
+        """Return the p x p matrix of tr(C_j K C_k K), given the forms' `images` of e.
 
-        For one way of clustering it is the sum over c != d of F_cd F_dc, where
-        F_cd = left_c' A_cd e_d.
+        For one way of clustering this is the sum over clusters c != d of F_cd F_dc,
+        where F_cd = left_c' A_cd e_d.
         """
         term = self.kind.terms[0]
         if len(self.kind.terms) > 1 or not isinstance(term, Partition):
@@ -322,7 +340,7 @@ class FormCorrection:
         return (total + total.T) / 2 / (probes if pairs.probed else 1)
 
     def _between_by_entries(self, matrices: Matrices, left: Array, e: Array) -> Array:
-        """Past the exact limit, A's leading terms stand in for it."""
+        """Return the same for any K, from the entries of A or of its approximation."""
         forms = self._forward(matrices)
         if self.n**2 <= thresholds().exact_entries:
             entries: Sequence[Matrix] = forms(np.eye(self.n))
@@ -342,7 +360,7 @@ def _in_blocks(values: Array, width: int) -> list[Array]:
 
 
 def _columns_of(term: Term, columns: Array) -> Array:
-    """This term's part of K's zeros and ones, in some columns."""
+    """Return some columns of this term of K, with one in place of a kernel's weight."""
     if isinstance(term, Partition):
         return float(term.sign) * (term.codes[columns, None] == term.codes).T
     return np.asarray(term.support[columns].toarray().T)
@@ -351,7 +369,7 @@ def _columns_of(term: Term, columns: Array) -> Array:
 def _approximations(
     matrices: Matrices, forms: Forms, n: int
 ) -> list[SparseApproximation]:
-    """Each with the coefficients that fit its matrix best, on a few probes."""
+    """Return the sparse approximation of each matrix, fitted on a few probes."""
     v = signs(np.random.default_rng(SEED + 1), n, max(1, 30_000 // n))
     return [
         SparseApproximation(
@@ -363,7 +381,10 @@ def _approximations(
 
 @dataclass(frozen=True)
 class _Draws:
-    """Sums over some probes, and each probe's effect on the scores: probes by forms."""
+    """This record holds the sums of the corrections over some probes.
+
+    `scores` holds each probe's effect on the scores, with a row for each probe.
+    """
 
     images: float | Array
     remaining_means: float | Array
@@ -379,7 +400,7 @@ def _remainder_draws(
     rng: np.random.Generator,
     width: int,
 ) -> _Draws:
-    """Draws of the tied image of each A less its approximant."""
+    """Draw `width` estimates of (R∘K)e, where R is each A less its approximation."""
     images = np.zeros((len(e), len(approximations)))
     scores = np.zeros((width, len(approximations)))
     for term in terms:
@@ -398,7 +419,7 @@ def _average(
     std_err: Array,
     most: int,
 ) -> tuple[_Draws, Accuracy]:
-    """The mean of the draws' sum, over as many probes as the tolerance needs."""
+    """Return the mean of the draws' total, over enough probes for the tolerance."""
     rng = np.random.default_rng(SEED + 2)
     width = min(block_width(n), 32)
     images: float | Array = 0.0

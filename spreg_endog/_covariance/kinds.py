@@ -1,7 +1,9 @@
-"""The kinds of covariance: what is assumed of the errors behind a standard error.
+"""This module turns residuals into the covariance matrix of an estimate.
 
-Every estimate misses its target by a weighted sum of residuals. The estimator
-supplies those sums as sums; the kind turns them into a covariance matrix.
+To first order, an estimate minus its true value is a weighted sum of residuals, T'e.
+The estimator supplies that sum as a `ResidualSum`. A `Covariance` then estimates its
+variance under one assumption: equal variances, unequal variances (White), clusters, or
+a spatial kernel (HAC).
 """
 
 from abc import ABC, abstractmethod
@@ -33,10 +35,14 @@ from .small_samples import (
 
 @dataclass(frozen=True)
 class ResidualSum:
-    """The sum over j of weights[j]' residuals[:, j]. Sources are uncorrelated.
+    """This record holds the sum over j of weights[j]' residuals[:, j].
 
-    `basis` is orthonormal, and spans what the residuals were fitted on, net of any
-    absorbed effects. Without it they are not corrected for leverage.
+    `residuals` is n x r, with a column for each equation. `weights` holds r matrices,
+    each n x k, so the sum has k entries. Under equal variances, separate sums are taken
+    to be uncorrelated.
+
+    `basis` is an orthonormal basis of the columns on which the residuals were fitted,
+    net of any fixed effects. Without it the residuals are not corrected for leverage.
     """
 
     weights: Sequence[Array]
@@ -47,11 +53,12 @@ class ResidualSum:
     def single(
         cls, weights: Array, residual: Array, basis: Array | None = None
     ) -> "ResidualSum":
+        """Return the sum T'e, for n x k weights T and one residual e of length n."""
         return cls([weights], residual[:, None], basis)
 
     @classmethod
     def of_contributions(cls, contributions: Array) -> "ResidualSum":
-        """From each unit's share, where that is no product of two parts."""
+        """Return the sum of the rows of an n x k array of each row's contributions."""
         return cls.single(contributions, np.ones(len(contributions)))
 
     whole = of_contributions  # OLD NAME
@@ -59,10 +66,12 @@ class ResidualSum:
 
 @dataclass(frozen=True)
 class CovarianceEstimate:
-    """A covariance matrix, with what each of its variances rests on.
+    """This record holds a k x k covariance matrix and its degrees of freedom.
 
-    `effective_clusters` is None where rows are independent and nothing is corrected.
-    `df` is None where the statistics are taken to be normal.
+    `effective_clusters` has the effective number of clusters behind each variance. It
+    is None if the rows are independent and leverage is not corrected. `df` has each
+    estimate's degrees of freedom for Student's t, and is None if the normal
+    distribution is used.
     """
 
     vm: Array
@@ -70,7 +79,7 @@ class CovarianceEstimate:
     df: Array | None = None
 
     def take(self, places: Array) -> "CovarianceEstimate":
-        """Of some of the columns."""
+        """Return the part that belongs to the estimates at these positions."""
         count = self.effective_clusters
         return CovarianceEstimate(
             self.vm[np.ix_(places, places)],
@@ -80,7 +89,7 @@ class CovarianceEstimate:
 
 
 def row_contributions(sums: Sequence[ResidualSum]) -> Array:
-    """s_i: each unit's part in the sum of the sums, one row a unit."""
+    """Return the n x k array whose row s_i is row i's contribution to all the sums."""
     parts = (
         weights * residual[:, None]
         for each_sum in sums
@@ -95,7 +104,7 @@ def row_contributions(sums: Sequence[ResidualSum]) -> Array:
 
 
 def _scaled_weights(sums: Sequence[ResidualSum]) -> list[Array]:
-    """Each matrix of weights, times the standard deviation of its residual."""
+    """Return each matrix of weights times the standard deviation of its residual."""
     return [
         weights * np.sqrt(np.mean(residual**2))
         for each_sum in sums
@@ -106,12 +115,16 @@ def _scaled_weights(sums: Sequence[ResidualSum]) -> list[Array]:
 
 
 class Covariance(ABC):
-    """What every kind knows: K, the weight on each pair that may be correlated."""
+    """This base class describes which errors may be correlated, by the matrix K.
+
+    Callers ask its properties, and do not need to know the subclass. Under equal
+    variances K has no terms.
+    """
 
     # The user's word for it: None, "qml", "white", "cluster" or "hac".
     name: str | None = None
     label: str
-    # Whether units may differ, in which case a likelihood takes its sandwich.
+    # Whether this is a sandwich of any kind, which includes "qml".
     robust = False
     # Whether residuals are corrected for leverage, and statistics are Student's t.
     corrected = False
@@ -119,9 +132,9 @@ class Covariance(ABC):
     ties: tuple[Term, ...] = ()  # OLD NAME
     clusters: tuple[Partition, ...] = ()
     kernel: KernelTerm | None = None
-    # The rows that absorbed effects fit exactly.
+    # The number of rows that the fixed effects fit exactly.
     singletons = 0
-    # For each way, the clusters that have other rows than those.
+    # For each way of clustering, the number of clusters that have other rows too.
     counts: tuple[int, ...] = ()
 
     @property
@@ -130,7 +143,7 @@ class Covariance(ABC):
 
     @property
     def independent(self) -> bool:
-        """Whether no two rows are tied."""
+        """Return whether the errors of different rows are assumed to be independent."""
         return not (self.clusters or self.has_kernel)
 
     @property
@@ -153,7 +166,11 @@ class Covariance(ABC):
 
     @property
     def n_nested_effects(self) -> float:
-        """Absorbed effects that do not shrink the sums: singletons', and tied ones."""
+        """Count the fixed effects that cost no degrees of freedom.
+
+        Such an effect covers one row, or lies inside one cluster. A kernel can make the
+        count a fraction.
+        """
         return self.terms[0].n_nested_effects if self.terms else self.singletons
 
     def with_common_factors(self, count: int) -> "Covariance":
@@ -161,15 +178,18 @@ class Covariance(ABC):
         return self
 
     def inflation(self, n: int, df: int) -> float:
-        """What makes up for the absorbed effects' share of each residual."""
+        """Return the factor that makes up for the degrees of freedom used in the fit.
+
+        It is (n - nested effects) / df, where df is the residual degrees of freedom.
+        """
         return (n - self.n_nested_effects) / df
 
     @abstractmethod
     def __call__(self, sums: Sequence[ResidualSum], df: int) -> Array:
-        """The covariance of the sum of the sums."""
+        """Return the k x k covariance matrix of the total of the sums."""
 
     def estimate(self, sums: Sequence[ResidualSum], df: int) -> CovarianceEstimate:
-        """That covariance, with each column's effective clusters and Student's df."""
+        """Return that matrix with its effective clusters and degrees of freedom."""
         vm = self(sums, df)
         if self.independent and not self.corrected:
             return CovarianceEstimate(vm)
@@ -179,11 +199,11 @@ class Covariance(ABC):
         )
 
     def joint_df(self, sums: Sequence[ResidualSum]) -> float:
-        """The df of Hotelling's T-squared for all the columns together: G* - 1."""
+        """Return G* - 1, the degrees of freedom of Hotelling's joint test."""
         return max(joint_effective_clusters(self.terms, _scaled_weights(sums)) - 1, 1.0)
 
     def too_many(self, restrictions: int) -> str:
-        """Why the clusters cannot support a test of so many restrictions, or ""."""
+        """Return why there are too few clusters for so many restrictions, or ""."""
         if not self.counts or restrictions < min(self.counts) - 1:
             return ""
         return (
@@ -192,39 +212,46 @@ class Covariance(ABC):
         )
 
     def white(self, n: int) -> "Robust":
-        """White's kind for the same n rows, uncorrected."""
+        """Return White's covariance for the same n rows, not corrected for leverage."""
         return Robust.of(n, "white", singletons=self.singletons)
 
     def basis_of(self, columns: Array) -> Array | None:
-        """A `ResidualSum`'s basis for a fit on these columns, if this kind will use it."""
+        """Return an orthonormal basis of the columns, or None if it would go unused."""
         return orthonormal(columns).q if self.corrected else None
 
     def leverage_corrected(self, residual: Array, basis: Array | None) -> Array:
-        """The residual corrected for leverage, if this kind is, by K's first term."""
+        """Return the residual corrected for leverage, if this covariance corrects it.
+
+        The clusters of the correction are those of K's first term.
+        """
         if basis is None or not self.corrected:
             return residual
         return leverage_corrected(self.terms[0], residual, basis)
 
     def may_correlate(self, rows: Array, columns: Array) -> Array:
-        """Whether each of these pairs may be correlated. A row is tied to itself."""
+        """Return whether K_ij != 0 for each pair (rows[m], columns[m])."""
         weights = sum(
             (term.at(rows, columns) for term in self.terms), np.zeros(len(rows))
         )
         return weights != 0
 
     def without_correlated_pairs(self, a: Matrix) -> Matrix:
-        """A∘(1 - K): a new A without the tied pairs, which go whole under a kernel."""
+        """Return a copy of the n x n matrix A with zeros wherever K_ij != 0.
+
+        The quadratic form e'Ae of the result has a mean of zero.
+        """
         return without_pairs(a, self.terms, every_pair)
 
     def without_correlated_pairs_or_none(self, a: Matrix) -> Matrix | None:
-        """A without the tied pairs, or None if that leaves next to nothing of it."""
+        """Return A without the correlated pairs, or None if almost nothing remains."""
         rest = self.without_correlated_pairs(a)
         return None if is_nearly_empty(rest, a) else rest
 
     def across_clusters(self, a: Matrix) -> Matrix:
-        """A form for a filter: A without the pairs in one cluster, if enough remain.
+        """Return A without the pairs in the same cluster, for a moment of lambda.
 
-        If too few do, M stays within clusters, so no lambda can mix their errors.
+        If almost nothing would remain, return A itself. M then links only rows of the
+        same cluster, so no lambda can mix the errors of different clusters.
         """
         if not self.clusters:
             return a
@@ -235,8 +262,9 @@ class Covariance(ABC):
     def form_weights(self, a: Matrix, e: Array) -> Array:
         """Return weights t such that the sum t'e has the variance of the form e'Ae.
 
-        Each pair is in the terms of both its units, and K counts it again as far as it
-        terms them. So A_ij is scaled by sqrt(2 / (1 + K_ij)).
+        A is symmetric with a zero diagonal, and t has length n. Each pair appears in
+        the contributions of both its rows, and K_ij counts it again. So t = Be, with
+        B_ij = A_ij sqrt(2 / (1 + K_ij)).
         """
         if not self.independent:
             a = without_pairs(a, self.terms, lambda k: 1 - (1 + k.clip(0)) ** -0.5)
@@ -247,11 +275,12 @@ class Covariance(ABC):
     leveraged = leverage_corrected  # OLD NAME
 
     def form_covariance(self, matrices: Sequence[Matrix], e: Array) -> Array:
-        """tr(C_j K C_k K), with C = diag(e) A diag(e), for matrices that are uncovered.
+        """Return the matrix of tr(C_j K C_k K), where C_j = diag(e) A_j diag(e).
 
-        If they are symmetric, twice this is the covariance of the forms e'Ae. With
-        K's terms written L R', it is the sum over pairs of terms a and b of
-        tr(R_a'C_j L_b  R_b'C_k L_a), in which no factor is larger than it need be.
+        The matrices A_j must hold no correlated pair. If they are symmetric, twice the
+        result is the covariance of the forms e'A_j e. Each term of K is a product L R',
+        so the trace is the sum over pairs of terms a and b of tr(R_a'C_j L_b R_b'C_k
+        L_a). For clusters these factors have one row for each cluster.
         """
         weighted = [scaled(a, e) for a in matrices]
         blocks = {
@@ -268,7 +297,11 @@ class Covariance(ABC):
 
 @dataclass(frozen=True, eq=False)
 class EqualVariances(Covariance):
-    """The sum over j and l of Sigma_jl T_j'T_l, with Sigma the residuals' variance."""
+    """This covariance assumes independent rows whose errors have equal variances.
+
+    It is the sum over j and l of Sigma_jl T_j'T_l, where T_j holds the weights of
+    equation j and Sigma is the covariance matrix of the equations' residuals.
+    """
 
     singletons: int = 0
     label = "equal variances"
@@ -284,9 +317,10 @@ class EqualVariances(Covariance):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Robust(Covariance):
-    """The sum over pairs of K_ij s_i s_j', where s_i is row i's share of the sums.
+    """This covariance is the sum over all pairs of rows of K_ij s_i s_j'.
 
-    With a kernel this is Kelejian and Prucha's (2007) spatial HAC.
+    Here s_i is row i's contribution to the sums. K = I gives White's covariance, and a
+    kernel gives Kelejian and Prucha's (2007) spatial HAC.
     """
 
     name: str | None
@@ -310,7 +344,11 @@ class Robust(Covariance):
         singletons: int = 0,
         counts: Sequence[int] = (),
     ) -> "Robust":
-        """From each way's codes and a kernel. With neither, rows are independent."""
+        """Build K from up to two ways of clustering and an n x n kernel.
+
+        Each array in `clusters` numbers the rows' clusters from zero. With no clusters
+        and no kernel, the rows are independent.
+        """
         ways = tuple(Partition(codes) for codes in clusters)
         counts = tuple(counts or (way.count for way in ways))
         pairs = None if kernel is None else KernelTerm.of(kernel, outside=ways)
@@ -354,7 +392,7 @@ class Robust(Covariance):
         return np.asarray(np.sum(parts, axis=0))
 
     def _contributions(self, sums: Sequence[ResidualSum], term: Term) -> Array:
-        """s, from residuals corrected for the leverage of this term's clusters."""
+        """Return s, from residuals corrected for leverage in this term's clusters."""
         corrected = [
             ResidualSum(
                 each_sum.weights,

@@ -1,8 +1,9 @@
-"""Absorbed effects whose rows are all tied, and so take nothing from a robust sum.
+"""This module counts the fixed effects that are nested in the clusters or the kernel.
 
-Removing a group's mean shrinks each residual, and the covariance is inflated for it.
-But the weights of an estimate sum to zero over the group too. If K terms all its rows,
-the mean would have dropped out of s'Ks anyway.
+Removing a group's mean shrinks each residual, and the covariance is inflated to make up
+for that. But the weights of an estimate also sum to zero over the group. So if the
+group lies inside one cluster, its mean would have dropped out of s'Ks anyway, and no
+inflation is due.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,10 @@ from .pairs import KernelTerm, Partition, Term
 
 
 def with_nested_effects(kind: Robust, factors: Sequence[Array]) -> Robust:
-    """The kind, with each term told how many of these effects to spare."""
+    """Return the covariance with the number of nested effects set in each term of K.
+
+    `factors` holds one array of group codes for each absorbed variable.
+    """
     if kind.independent:
         return kind
     terms: list[Term] = []
@@ -36,13 +40,14 @@ def with_nested_effects(kind: Robust, factors: Sequence[Array]) -> Robust:
 
 
 def nested_groups(groups: Array, clusters: Array) -> Array:
-    """For each group, whether all its rows are in one cluster."""
+    """Return, for each group, whether all its rows are in one cluster."""
     some_cluster = np.empty(groups.max() + 1, int)
     some_cluster[groups] = clusters
     return np.bincount(groups, some_cluster[groups] != clusters) == 0
 
 
 def _within_clusters(term: Partition, factors: Sequence[Array]) -> float:
+    """Count the linearly independent effects that lie inside this term's clusters."""
     nested = [nested_groups(codes, term.codes) for codes in factors]
     count = max(int(each.sum()) for each in nested)
     whole = [codes for codes, each in zip(factors, nested, strict=True) if each.all()]
@@ -64,13 +69,16 @@ def _pairs_in_groups(term: KernelTerm, codes: Array) -> tuple[Array, Array, Arra
 
 
 def covered_by_kernel(term: KernelTerm, codes: Array) -> Array:
-    """For each group, whether the kernel terms all its pairs."""
+    """Return, for each group, whether the kernel gives weight to all its pairs."""
     possible, count, _ = _pairs_in_groups(term, codes)
     return np.asarray(count == possible)
 
 
 def _within_kernel(term: KernelTerm, codes: Array) -> float:
-    """A group with all its pairs tied is spared as far as their mean weight."""
+    """Count the groups that the kernel covers, each by the mean weight of its pairs.
+
+    A group of one row counts in full.
+    """
     possible, count, weight = _pairs_in_groups(term, codes)
     covered = (count == possible) & (possible > 0)
     return float(np.sum(possible == 0) + np.sum(weight[covered] / possible[covered]))

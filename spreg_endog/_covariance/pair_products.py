@@ -1,12 +1,14 @@
-"""The tied pairs of a matrix A that can only be multiplied by: (A∘K) e.
+"""This module multiplies by the correlated pairs of a matrix A: it gives (A∘K) e.
 
-Write K as a sum of products l r' of two columns. Then
+A is known only by its products with vectors, and here K is one for every correlated
+pair. If K is written as a sum of outer products l r' of two columns, then
 
     (A∘K) e = sum of l ∘ A (r ∘ e)
 
-For clusters, l and r are each cluster's dummy, which is exact. Where there are too
-many, both are a random sign for each cluster, whose products average to K. For a
-kernel, r is a sign for each row and l = K r. Here K is one for every tied pair.
+For clusters, l and r are each cluster's dummy, which is exact. With too many clusters
+they are probes, the random vectors of stochastic trace estimation. Both then hold a
+random sign for each cluster, so that the mean of l r' is K. For a kernel, r holds a
+random sign for each row, and l = K r.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,21 +22,22 @@ from .._linalg.solve import scale_rows
 from .._linalg.traces import SEED, signs
 from .pairs import Partition, Term
 
-# From columns v, each of several matrices times v.
+# This maps columns v to the product A v for each of several matrices A.
 Forms = Callable[[Array], Sequence[Array]]
 
 
 def exact_count(term: Term) -> int:
-    """The products that make up this term exactly."""
+    """Count the outer products that make up this term of K exactly."""
     return term.count if isinstance(term, Partition) else term.matrix.shape[0]
 
 
 def block_width(n: int) -> int:
+    """Return how many columns of n rows to multiply at once."""
     return int(np.clip(400_000 // n, 2, 256))
 
 
 def _exact_columns(term: Term, n: int) -> Iterator[tuple[Array, Array]]:
-    """Blocks of the columns l and r."""
+    """Yield blocks of the columns l and r whose outer products sum to the term."""
     count = exact_count(term)
     width = block_width(n)
     for start in range(0, count, width):
@@ -44,12 +47,12 @@ def _exact_columns(term: Term, n: int) -> Iterator[tuple[Array, Array]]:
 def random_columns(
     term: Term, rng: np.random.Generator, count: int
 ) -> tuple[Array, Array]:
-    """Columns l and r, each pair of which has the mean product K."""
+    """Return n x count arrays of probes l and r. The mean of each l r' is the term."""
     return _columns_from(term, signs(rng, exact_count(term), count))
 
 
 def _columns_from(term: Term, values: Array) -> tuple[Array, Array]:
-    """l and r, from columns with a value for each cluster, or each row of a kernel."""
+    """Return l and r, from values for each cluster or, in a kernel, for each row."""
     if isinstance(term, Partition):
         right = values[term.codes]
         return (right if term.sign > 0 else -right), right
@@ -58,7 +61,11 @@ def _columns_from(term: Term, values: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class CorrelatedPairs:
-    """K's terms: exactly if that takes at most `limit` columns, else from `probes`."""
+    """This class writes the correlated pairs as a sum of outer products l r'.
+
+    A term of K is exact if that takes at most `limit` columns. Otherwise it is
+    estimated from `probes` random columns.
+    """
 
     terms: tuple[Term, ...]
     n: int
@@ -67,10 +74,11 @@ class CorrelatedPairs:
 
     @property
     def probed(self) -> tuple[Term, ...]:
+        """Return the terms of K that are estimated from probes."""
         return tuple(term for term in self.terms if exact_count(term) > self.limit)
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
-        """The same blocks every time, so that a score is smooth in its parameters."""
+        """Yield blocks of l and r, the same each time so that a score stays smooth."""
         rng = np.random.default_rng(SEED)
         width = block_width(self.n)
         for term in self.terms:
@@ -82,7 +90,10 @@ class CorrelatedPairs:
                 yield left / self.probes, right
 
     def product(self, forms: Forms, e: Array) -> Array:
-        """(A∘K) e, one column a matrix A. K is symmetric, so A may be a transpose."""
+        """Return (A∘K) e for each of the p matrices A, as an n x p array.
+
+        K is symmetric, so passing the transposes of the matrices gives (A∘K)'e.
+        """
         total: float | Array = 0.0
         for left, right in self:
             images = forms(right * e[:, None])
@@ -95,7 +106,9 @@ class CorrelatedPairs:
 class SparseApproximation:
     """This sparse matrix, c_0 I + diag(d) W (c_1 I + c_2 U), is close to A.
 
-    Its tied pairs are taken exactly, so only A less this is left to the probes.
+    It is a control variate. Its entries are known, so its correlated pairs are taken
+    exactly, and the probes estimate only those of the small difference from A.
+    `weights` is d, and c_2 is left out if the product W U is too large to form.
     """
 
     weights: Array
@@ -105,6 +118,7 @@ class SparseApproximation:
 
     @staticmethod
     def images(weights: Array, w: Operator, u: Operator, v: Array) -> list[Array]:
+        """Return v, diag(d) W v and, if it is used, diag(d) W U v."""
         lags = [v, u.lag(v)] if u.cost.forms_square else [v]
         return [v, *(weights[:, None] * w.lag(lag) for lag in lags)]
 
@@ -115,7 +129,7 @@ class SparseApproximation:
         )
 
     def blocks(self) -> Iterator[tuple[slice, Matrix]]:
-        """Some rows at a time, without c_0 I."""
+        """Yield the matrix without c_0 I, some rows at a time."""
         for rows in self.u.cost.row_blocks():
             first = scale_rows(self.w.sparse[rows], self.weights[rows])
             block = self.coefficients[1] * first
@@ -124,7 +138,7 @@ class SparseApproximation:
             yield rows, block
 
     def product_over(self, terms: Sequence[Term], e: Array) -> Array:
-        """Its product with e, over the pairs of these terms of K."""
+        """Return its product with e, over the pairs in these terms of K."""
 
         def pairs_in_terms(rows: Array, columns: Array) -> Array:
             each = [term.sign * (term.at(rows, columns) != 0) for term in terms]

@@ -1,12 +1,13 @@
-"""Which pairs of rows may be correlated: K, as a sum of signed terms.
+"""This module writes K as a sum of signed terms, and applies it to other matrices.
 
-    unequal variances       K = I, the partition into rows
-    clusters                K = ZZ', with Z their dummies
+    unequal variances       K = I, the partition into single rows
+    clusters                K = ZZ', where Z holds the clusters' dummies
     two-way clusters        K = Z1 Z1' + Z2 Z2' - Z12 Z12'
-    a kernel                K = its weights
+    a kernel                K = the kernel's weights
     a kernel with clusters  K = the clusters' terms + the kernel between clusters
 
-The two-way sum is Cameron, Gelbach and Miller's (2011). ZZ' is never formed.
+The two-way sum is Cameron, Gelbach and Miller's (2011). ZZ' is formed only beside a
+matrix that is dense already. The sign ∘ means the product entry by entry.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,9 +30,10 @@ _EMPTY_BELOW = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """The term sign * ZZ'. `codes` counts each row's cluster from zero.
+    """This is the term sign * ZZ' of K, where Z is the n x G matrix of dummies.
 
-    `spared` counts the absorbed effects that do not shrink this term's sums.
+    `codes` numbers each row's cluster from zero. `n_nested_effects` counts the fixed
+    effects that cost this term no degrees of freedom.
     """
 
     codes: Array
@@ -40,53 +42,56 @@ class Partition:
 
     @classmethod
     def of_rows(cls, n: int) -> "Partition":
+        """Return the partition in which each of n rows is a cluster of its own."""
         return cls(np.arange(n))
 
     @cached_property
     def count(self) -> int:
+        """Return G, the number of clusters."""
         return int(self.codes.max(initial=-1)) + 1
 
     @cached_property
     def is_rows(self) -> bool:
-        """Whether Z is the identity."""
+        """Return whether Z is the identity."""
         return np.array_equal(self.codes, np.arange(len(self.codes)))
 
     @cached_property
     def summing(self) -> Matrix:
+        """Return Z' as a sparse G x n matrix."""
         rows = np.arange(len(self.codes))
         return sparse.csr_array((np.ones(len(rows)), (self.codes, rows)))
 
     def sums(self, v: Matrix) -> Matrix:
-        """Z'v, without the sign."""
+        """Return Z'v, the sums of v's rows within each cluster, without the sign."""
         return v if self.is_rows else self.summing @ v
 
     def left(self, v: Matrix) -> Matrix:
-        """L'v, where the term is sign * L R'."""
+        """Return L'v, where the term is sign * L R' with L = R = Z."""
         return self.sums(v)
 
     def right(self, v: Matrix) -> Matrix:
-        """R'v."""
+        """Return R'v."""
         return self.sums(v)
 
     def outer(self, contributions: Array) -> Array:
-        """s'Ks."""
+        """Return this term's part of s'Ks, for the n x k contributions s."""
         sums = self.sums(contributions)
         return self.sign * (sums.T @ sums)
 
     def squared_form(self, gamma: Array) -> Array:
-        """This term's part of gamma'(K∘K)gamma, for each column of gamma."""
+        """Return this term's part of gamma'(K∘K)gamma, for each column of gamma."""
         return self.sign * np.sum(self.sums(gamma) ** 2, axis=0)
 
     def at(self, rows: Array, columns: Array) -> Array:
-        """The term's entries at these pairs."""
+        """Return the term's entry at each pair (rows[m], columns[m])."""
         return float(self.sign) * (self.codes[rows] == self.codes[columns])
 
     def dense(self) -> Array:
-        """All its entries, for use beside a matrix that is dense already."""
+        """Return the term as an n x n array."""
         return float(self.sign) * (self.codes[:, None] == self.codes)
 
     def part_of(self, a: Square, removal: Removal) -> Square:
-        """This term's part of A∘removal(K)."""
+        """Return this term's part of A∘removal(K), for an A that is not formed."""
         inside = a.within(self.codes)
         scale = self.sign * float(removal(np.ones(1))[0])
         return Square(scale * inside.left, inside.right, symmetric=inside.symmetric)
@@ -94,7 +99,10 @@ class Partition:
 
 @dataclass(frozen=True, eq=False)
 class KernelTerm:
-    """A sparse, symmetric matrix of kernel weights, with no stored zeros."""
+    """This term of K is a sparse, symmetric matrix of kernel weights.
+
+    It stores no zeros, and has the same methods as `Partition`.
+    """
 
     matrix: Matrix
     n_nested_effects: float = 0
@@ -102,7 +110,7 @@ class KernelTerm:
 
     @classmethod
     def of(cls, kernel: Matrix, outside: Sequence[Partition] = ()) -> "KernelTerm":
-        """The kernel's symmetric part, less the pairs that share a cluster."""
+        """Return the kernel's symmetric part, less the pairs in the same cluster."""
         matrix = sparse.csr_array(kernel + kernel.T)
         matrix.data = matrix.data / 2
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -118,38 +126,38 @@ class KernelTerm:
 
     @cached_property
     def support(self) -> Matrix:
-        """One for each tied pair."""
+        """Return the matrix with a one wherever this term is not zero."""
         return self._with(np.ones(self.matrix.nnz))
 
     def left(self, v: Matrix) -> Matrix:
-        """L'v, where the term is L R' with L = K and R = I."""
+        """Return L'v, where the term is L R' with L = K and R = I."""
         return self.matrix @ v
 
     def right(self, v: Matrix) -> Matrix:
-        """R'v."""
+        """Return R'v, which is v."""
         return v
 
     def outer(self, contributions: Array) -> Array:
-        """s'Ks."""
+        """Return this term's part of s'Ks, for the n x k contributions s."""
         total = contributions.T @ (self.matrix @ contributions)
         return (total + total.T) / 2
 
     def squared_form(self, gamma: Array) -> Array:
-        """gamma'(K∘K)gamma, for each column of gamma."""
+        """Return this term's part of gamma'(K∘K)gamma, for each column of gamma."""
         return np.sum(gamma * (self._with(self.matrix.data**2) @ gamma), axis=0)
 
     def at(self, rows: Array, columns: Array) -> Array:
-        """The term's entries at these pairs."""
+        """Return the term's entry at each pair (rows[m], columns[m])."""
         if not len(rows):
             return np.zeros(0)
         return np.asarray(self.matrix[rows, columns]).ravel()
 
     def dense(self) -> Array:
-        """All its entries, for use beside a matrix that is dense already."""
+        """Return the term as an n x n array."""
         return np.asarray(self.matrix.toarray())
 
     def part_of(self, a: Square, removal: Removal) -> Square:
-        """This term's part of A∘removal(K)."""
+        """Return this term's part of A∘removal(K), for an A that is not formed."""
         pairs = self.matrix.tocoo()
         entries = a.at(pairs.row, pairs.col) * removal(pairs.data)
         identity = sparse.csr_array(sparse.identity(a.shape[0]))
@@ -160,7 +168,10 @@ Term = Partition | KernelTerm
 
 
 def union_of(ways: Sequence[Partition]) -> tuple[Partition, ...]:
-    """The terms that term the pairs sharing any cluster, by inclusion and exclusion."""
+    """Return terms whose sum is one for the pairs that share any cluster.
+
+    They follow from the principle of inclusion and exclusion.
+    """
     terms = list(ways)
     for size in range(2, len(ways) + 1):
         for first, *others in combinations(ways, size):
@@ -173,7 +184,11 @@ def union_of(ways: Sequence[Partition]) -> tuple[Partition, ...]:
 
 
 def is_nearly_empty(rest: Matrix, a: Matrix) -> bool:
-    """Whether `rest`, which is A less some pairs, keeps next to none of them."""
+    """Return whether `rest`, which is A less some pairs, keeps almost none of A.
+
+    Size is the sum of the squared entries off the diagonal. If A is not formed,
+    products with four random vectors estimate it.
+    """
     if isinstance(a, Square):
         probes = np.random.default_rng(0).normal(size=(a.shape[0], 4))
         kept = np.sum((rest @ probes) ** 2)
@@ -188,12 +203,12 @@ def _sum_of_squares(a: Matrix) -> float:
 
 
 def every_pair(weights: Array) -> Array:
-    """The share that takes out every tied pair, whatever its weight."""
+    """Return the `Removal` of every correlated pair in full, whatever its weight."""
     return (weights != 0).astype(float)
 
 
 def without_pairs(a: Matrix, terms: Sequence[Term], removal: Removal) -> Matrix:
-    """A∘(1 - removal(K)), stored as A is."""
+    """Return A∘(1 - removal(K)), which is sparse, dense or not formed, as A is."""
     if isinstance(a, Square):
         parts = [term.part_of(a, removal) for term in terms]
         for part in parts:
@@ -212,7 +227,7 @@ def without_pairs(a: Matrix, terms: Sequence[Term], removal: Removal) -> Matrix:
 
 
 def scaled(a: Matrix, e: Array) -> Matrix:
-    """diag(e) A diag(e)."""
+    """Return diag(e) A diag(e)."""
     if not sparse.issparse(a):
         return e[:, None] * a * e
     a = sparse.csr_array(a)
@@ -221,7 +236,7 @@ def scaled(a: Matrix, e: Array) -> Matrix:
 
 
 def trace_of_product(a: Matrix, b: Matrix) -> float:
-    """tr(AB), for sparse or dense factors."""
+    """Return tr(AB), for sparse or dense factors."""
     if sparse.issparse(b):
         a, b = b, a
     if sparse.issparse(a):

@@ -1,4 +1,4 @@
-"""Quadratic moments e'Ae, and their covariance."""
+"""This module holds quadratic moments e'Ae, and estimates their covariance."""
 
 from functools import cached_property
 
@@ -17,10 +17,11 @@ _NOISE = 0.003
 
 
 class QuadraticForms:
-    """Forms in symmetric matrices, which it takes over, centred to mean zero.
+    """This class holds p forms in symmetric n x n matrices, centred to mean zero.
 
-    With `hollow` the diagonal is removed, which holds under any pattern of
-    variances; otherwise only its mean is, which needs equal ones.
+    With `hollow` each diagonal is removed, which gives a mean of zero under unequal
+    variances. Otherwise only the diagonal's mean is removed, which needs equal
+    variances. The given matrices are changed in place.
     """
 
     def __init__(self, matrices: list[Matrix], *, hollow: bool) -> None:
@@ -34,11 +35,11 @@ class QuadraticForms:
         self._products: dict[tuple[int, int], Matrix] = {}
 
     def hollow(self, j: int) -> Matrix:
-        """One of the matrices, without its diagonal."""
+        """Return matrix j with a zero diagonal."""
         return self._off[j]
 
     def apply(self, v: Array) -> list[Array]:
-        """A v for each centred, symmetric A."""
+        """Return A v for each centred matrix A."""
         shape = (-1,) + (1,) * (v.ndim - 1)
         return [
             off @ v + d.reshape(shape) * v
@@ -46,18 +47,21 @@ class QuadraticForms:
         ]
 
     def residual_weights(self, kind: Covariance, e: Array) -> Array:
-        """Weights on e, a column a form, whose each_sum has the forms' covariance."""
+        """Return n x p weights T such that the sum T'e has the forms' covariance."""
         return np.column_stack([kind.form_weights(a, e) for a in self._off])
 
     def robust_covariance(self, kind: Covariance, e: Array, df: int) -> Array:
-        """The covariance of forms that hold no pair which this kind terms."""
+        """Return the p x p covariance of forms that hold no correlated pair."""
         if any(isinstance(a, Square) for a in self._off):
-            # Noisier, but it needs only products with A.
+            # This estimate is noisier, but it needs only products with A.
             return kind([ResidualSum.single(self.residual_weights(kind, e), e)], df)
         return 2 * kind.form_covariance(self._off, e) * kind.inflation(len(e), df)
 
     def estimated_covariance(self, e: Array, robust: bool) -> Array:
-        """The covariance of the forms, estimated from these residuals."""
+        """Estimate the forms' p x p covariance from the residuals of independent rows.
+
+        With `robust` the variances may differ between rows.
+        """
         if robust:
             return self.covariance(e * e)
         return self.covariance(np.full(len(e), np.mean(e * e)), float(np.var(e * e)))
@@ -69,9 +73,11 @@ class QuadraticForms:
         return self.estimated_covariance(e, robust)
 
     def covariance(self, variances: Array, fourth: float = 0.0) -> Array:
-        """Of the forms, for independent errors with these variances.
+        """Return the forms' covariance for independent errors with these n variances.
 
-        `fourth` is the variance of a squared error; hollow forms do not use it.
+        Entry (j, k) is 2 tr(A_j Sigma A_k Sigma) over the pairs of different rows, plus
+        `fourth` times the inner product of the two diagonals. `fourth` is the variance
+        of a squared error.
         """
         out = fourth * self.diagonal.T @ self.diagonal
         if any(isinstance(a, Square) for a in self._off):
@@ -86,7 +92,10 @@ class QuadraticForms:
 
     @cached_property
     def _leading(self) -> Array:
-        """Directions that hold much of a form's size, as a hub's neighbours do."""
+        """Return approximate leading eigenvectors of the matrices, two for each.
+
+        A unit with very many neighbours gives such a direction much of a form's size.
+        """
         found = []
         for a in self._off:
             v = signs(np.random.default_rng(SEED + 1), a.shape[0], 2)
@@ -94,9 +103,10 @@ class QuadraticForms:
         return np.hstack(found)
 
     def _probed(self, scale: Array) -> Array:
-        """tr(B_j B_k) for B = diag(scale) A diag(scale), with no A formed.
+        """Estimate tr(B_j B_k) for B = diag(scale) A diag(scale), with no A formed.
 
-        Probes are poor at a few large directions, so those are taken exactly.
+        This is stochastic trace estimation. Its random vectors, the probes, measure a
+        few large eigenvalues poorly, so the leading directions are taken exactly.
         """
         n = len(scale)
         rng = np.random.default_rng(SEED)
@@ -124,9 +134,10 @@ class QuadraticForms:
 
 
 class AbsorbedForms(QuadraticForms):
-    """The forms Q (A - c I) Q, in which c makes each trace zero.
+    """This class holds the forms Q (A - c I) Q of a model with fixed effects.
 
-    `spanned` is tr(V'AV) for each matrix as given, if the caller has a short cut.
+    Q removes the effects, and c makes each trace zero. `spanned` is tr(V'AV) for each
+    matrix as it was given, if the caller already knows it. V is that of `EffectTraces`.
     """
 
     def __init__(
@@ -163,7 +174,7 @@ class AbsorbedForms(QuadraticForms):
 
 
 def _without_diagonal(a: Matrix) -> Matrix:
-    """Zero the diagonal of a symmetric matrix, in place."""
+    """Set the diagonal of a symmetric matrix to zero, in place."""
     if isinstance(a, Square):
         return a
     if sparse.issparse(a):
@@ -177,6 +188,7 @@ def _without_diagonal(a: Matrix) -> Matrix:
 
 
 def _elementwise(a: Matrix, b: Matrix) -> Matrix:
+    """Return the product A∘B, entry by entry."""
     if a is b and sparse.issparse(a):
         return sparse.csr_array((a.data**2, a.indices, a.indptr), shape=a.shape)
     return a * b

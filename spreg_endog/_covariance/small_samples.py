@@ -1,7 +1,11 @@
-"""Bell and McCaffrey's (2002) correction of residuals for leverage, known as CR2.
+"""This module corrects a robust covariance for few or unequal clusters.
 
-A fit on the orthonormal basis B shrinks cluster c's residuals to a covariance of
-I - H_cc, with H = BB'. The correction is (I - H_cc)^(-1/2) e_c.
+There are two corrections. The first is Bell and McCaffrey's (2002) for leverage, known
+as CR2. A fit on the orthonormal basis B shrinks the residuals of cluster c to the
+covariance I - H_cc, where H = BB'. So they are replaced by (I - H_cc)^(-1/2) e_c.
+
+The second is the effective number of clusters G*, which gives the degrees of freedom.
+It assumes independent errors of equal variance, so it depends on the design alone.
 """
 
 from collections.abc import Sequence
@@ -20,12 +24,17 @@ _PLENTY = 200
 
 
 def _inverse_root(leverage: Array) -> Array:
-    """(1 - h)^(-1/2), or zero where h is one."""
+    """Return (1 - h)^(-1/2) for each leverage h, or zero where h is one."""
     unfitted = 1 - leverage
     return np.where(unfitted > _EXACT_FIT, unfitted, np.inf) ** -0.5
 
 
 def leverage_corrected(term: Term, residual: Array, basis: Array) -> Array:
+    """Return (I - H_cc)^(-1/2) e_c for each cluster c of this term of K.
+
+    `residual` has n rows and `basis` is n x k. White's covariance and a kernel have no
+    clusters, so there each e_i is divided by sqrt(1 - H_ii).
+    """
     if isinstance(term, Partition) and not term.is_rows:
         return _by_clusters(residual, basis, term.codes, term.summing)
     leverage = np.einsum("ij,ij->i", basis, basis)
@@ -33,6 +42,7 @@ def leverage_corrected(term: Term, residual: Array, basis: Array) -> Array:
 
 
 def _by_clusters(residual: Array, basis: Array, codes: Array, summing: Matrix) -> Array:
+    """Correct each cluster. `summing` is Z', a CSR matrix with a row for each one."""
     columns = residual.reshape(len(residual), -1)
     corrected = np.array(columns, float)
     traces = summing @ np.einsum("ij,ij->i", basis, basis)
@@ -51,7 +61,11 @@ def _by_clusters(residual: Array, basis: Array, codes: Array, summing: Matrix) -
 
 
 def _exactly(residuals: Array, blocks: Array) -> Array:
-    """For a stack of clusters of one size, in the smaller of the two spaces."""
+    """Correct G clusters of m rows by an eigendecomposition of each H_cc.
+
+    `residuals` is G x m x r, and `blocks` is G x m x k, with each cluster's rows of B.
+    The decomposition is m x m or k x k, whichever is smaller.
+    """
     size, rank = blocks.shape[1:]
     flipped = blocks.swapaxes(1, 2)
     if size <= rank:
@@ -68,14 +82,16 @@ def _exactly(residuals: Array, blocks: Array) -> Array:
 
 
 def _squared_form(terms: Sequence[Term], gamma: Array) -> Array:
-    """gamma'(K∘K)gamma, for each column."""
+    """Return gamma'(K∘K)gamma, for each column of gamma."""
     return np.asarray(sum(term.squared_form(gamma) for term in terms))
 
 
 def effective_clusters(terms: Sequence[Term], weights: Sequence[Array]) -> Array:
-    """G* = (sum of gamma)^2 / gamma'(K∘K)gamma, for each column.
+    """Return G* = (sum of gamma)^2 / gamma'(K∘K)gamma, for each of k estimates.
 
-    gamma_i is row i's squared weight (Carter, Schnepel and Steigerwald 2017).
+    `weights` holds an n x k matrix for each residual, scaled by that residual's
+    standard deviation. gamma_i is row i's squared weight (Carter, Schnepel and
+    Steigerwald 2017).
     """
     gamma = np.asarray(sum(each**2 for each in weights))
     with np.errstate(invalid="ignore"):
@@ -84,16 +100,22 @@ def effective_clusters(terms: Sequence[Term], weights: Sequence[Array]) -> Array
 
 
 def joint_effective_clusters(terms: Sequence[Term], weights: Sequence[Array]) -> float:
-    """The same for q columns together, on whatever basis they are given.
+    """Return one G* for q estimates together. Recombining them does not change it.
 
-    It matches the total variance of the estimated covariance to a Wishart matrix's
-    (Pustejovsky and Tipton 2018). With Gamma_c cluster c's part of an identity,
+    It matches the total variance of the estimated covariance to that of a Wishart
+    matrix (Pustejovsky and Tipton 2018). The weights are rotated so that their
+    cross-product is the identity. With Gamma_c the part of it that comes from cluster
+    c,
 
         G* = q (q + 1) / sum over c of (tr(Gamma_c)^2 + tr(Gamma_c^2))
     """
-    values, vectors = np.linalg.eigh(sum(each.T @ each for each in weights))
+    gram = np.sum([each.T @ each for each in weights], axis=0)
+    # The rank is judged at unit lengths, so that no column's units can decide it.
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
     kept = values > 1e-12 * values[-1]
-    whitened = [each @ (vectors[:, kept] / np.sqrt(values[kept])) for each in weights]
+    rotation = vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
+    whitened = [each @ rotation for each in weights]
     q = int(kept.sum())
     leverage = np.asarray(sum(np.sum(each**2, axis=1) for each in whitened))
     squared_traces = float(_squared_form(terms, leverage[:, None])[0])

@@ -1,4 +1,7 @@
-"""Projections, as thin orthonormal bases of scaled columns."""
+"""This module represents a projection by an orthonormal basis of its columns.
+
+The columns are scaled before their rank is judged, so their units do not matter.
+"""
 
 from dataclasses import dataclass
 
@@ -16,7 +19,11 @@ _ROWS = 8192
 
 @dataclass(frozen=True)
 class Basis:
-    """Orthonormal `q` and triangular `r` with q @ r = columns[:, kept]."""
+    """This record holds a QR decomposition: q @ r = columns[:, kept].
+
+    `q` is n x rank and orthonormal, and `r` is upper triangular. `kept` lists the
+    columns that are not linear combinations of earlier ones.
+    """
 
     q: Array
     r: Array
@@ -27,24 +34,28 @@ class Basis:
         return len(self.kept)
 
     def residual(self, v: Array) -> Array:
+        """Return the residual of v after least squares on the columns."""
         return v - combine(self.q, self.q.T @ v)
 
     def coefficients(self, v: Array) -> Array:
+        """Return the least squares coefficients of v on the kept columns."""
         return upper_inverse(self.r) @ (self.q.T @ v)
 
 
 def combine(tall: Array, small: Array) -> Array:
-    """tall @ small, by columns: the layout in which thin matrices are fastest."""
+    """Return tall @ small, stored by columns, which is fastest for thin matrices."""
     return (small.T @ tall.T).T
 
 
 def _multiply(tall: Array, square: Array) -> None:
+    """Replace `tall` by tall @ square, in place."""
     for start in range(0, len(tall), _ROWS):
         rows = tall[start : start + _ROWS]
         rows[:] = combine(rows, square)
 
 
 def upper_inverse(r: Array) -> Array:
+    """Return the inverse of an upper triangular matrix."""
     return linalg.lapack.dtrtri(r)[0] if r.size else r
 
 
@@ -53,7 +64,7 @@ def _upper(columns: Array) -> Array:
 
 
 def r_factor(columns: Array) -> Array:
-    """Householder R, by blocks of rows that fit the cache."""
+    """Return R of Householder's QR decomposition, by blocks of rows for the cache."""
     parts = [
         _upper(columns[start : start + _ROWS])
         for start in range(0, len(columns), _ROWS)
@@ -62,7 +73,11 @@ def r_factor(columns: Array) -> Array:
 
 
 def independent_columns(small: Array) -> tuple[Array, Array]:
-    """Keep, from the left, each column that adds a direction; also their basis."""
+    """Return the positions of the linearly independent columns, and their basis.
+
+    Of columns that depend on each other, those further left are kept. The matrix should
+    have few rows, as an R factor has.
+    """
     lengths = np.linalg.norm(small, axis=0)
     kept = np.flatnonzero(lengths > 0)
     while True:
@@ -71,14 +86,14 @@ def independent_columns(small: Array) -> tuple[Array, Array]:
         # enough to the ones before it. The inverse of R shows that.
         growth = np.abs(upper_inverse(r[:, : len(r)])).max(axis=0, initial=0)
         is_small = np.abs(r.diagonal()) <= RANK_TOLERANCE
-        spent = np.flatnonzero(is_small | (growth > _MOST_GROWTH))
-        if not len(spent):
+        redundant = np.flatnonzero(is_small | (growth > _MOST_GROWTH))
+        if not len(redundant):
             return kept[: q.shape[1]], q
-        kept = np.delete(kept, spent[0])
+        kept = np.delete(kept, redundant[0])
 
 
 def _cholesky(gram: Array) -> tuple[Array, float]:
-    """The factor, and the condition number of the columns once scaled."""
+    """Return the Cholesky factor of X'X, and the condition number of the scaled X."""
     scale = np.sqrt(gram.diagonal())
     if not (scale > 0).all():
         return gram, np.inf
@@ -87,14 +102,17 @@ def _cholesky(gram: Array) -> tuple[Array, float]:
 
 
 def spanning(columns: Array) -> Array:
-    """The columns that `orthonormal` would keep, without forming its basis."""
+    """Return the positions of the columns that `orthonormal` would keep."""
     if _cholesky(columns.T @ columns)[1] <= _WELL_CONDITIONED:
         return np.arange(columns.shape[1])
     return independent_columns(r_factor(columns))[0]
 
 
 def orthonormal(columns: Array, *, overwrite: bool = False) -> Basis:
-    """A basis of the columns; one that repeats earlier ones is left out."""
+    """Return a basis of n x k columns, leaving out those that depend on earlier ones.
+
+    With `overwrite`, the basis may take the place of the given array.
+    """
     kept = np.arange(columns.shape[1])
     if not columns.size:
         return Basis(columns[:, :0], np.empty((0, 0)), kept[:0])
@@ -105,7 +123,7 @@ def orthonormal(columns: Array, *, overwrite: bool = False) -> Basis:
         kept = independent_columns(r)[0]
         r = _upper(r[:, kept])
         columns = columns[:, kept]
-    # In place and by blocks, because fresh memory costs more than the arithmetic.
+    # This works in place, because new memory costs more than the arithmetic.
     q = columns if overwrite else np.array(columns, order="F")
     _multiply(q, upper_inverse(r))
     if condition > 100 and len(kept):
@@ -116,7 +134,10 @@ def orthonormal(columns: Array, *, overwrite: bool = False) -> Basis:
 
 
 def symmetric_inverse(matrix: Array) -> Array:
-    """Inverse of a positive definite matrix of any scaling; NaN if it is not one."""
+    """Return the inverse of a positive definite matrix, or NaN if it is not one.
+
+    The matrix is first scaled to a unit diagonal, so its units do not matter.
+    """
     if not matrix.size:
         return matrix
     if np.isfinite(matrix).all() and (matrix.diagonal() > 0).all():

@@ -1,9 +1,10 @@
-"""What each way of computing with W would cost: factors, iteration or probes.
+"""This module chooses how to compute with W: by factors, by iteration or by probes.
 
-Costs are seconds on one core of a laptop. They are fixed functions of the links, not
-timings, so the same input takes the same path however busy the machine is. Each
-question is settled by the cheapest evidence that can settle it: the size, then the
-breadth-first layers, and then the real fill of the factors.
+Probes are the random vectors of stochastic trace estimation. Each cost is a predicted
+time, in seconds on one core of a laptop. It is a fixed function of the links and never
+a timing, so the same input takes the same path however busy the machine is. Each choice
+uses the cheapest evidence that can settle it: first the size, then the layers of a
+breadth-first search, and last the real size of the factors.
 """
 
 from functools import cached_property
@@ -27,7 +28,6 @@ from .ordering import (
     undirected,
 )
 
-MOST_LINKS = thresholds().most_links
 # An exact path is kept at up to this many times the cost of an approximate one.
 PREFERENCE = 2.0
 # The diagonal of the inverse costs about this many eliminations.
@@ -35,22 +35,25 @@ INVERSION = 2.5
 
 
 def is_dense(matrix: Matrix) -> bool:
-    """Whether so many pairs are linked that an array computes faster."""
+    """Return whether so many pairs are linked that a dense array computes faster."""
     return thresholds().allow_dense and bool(matrix.nnz > 0.2 * matrix.shape[0] ** 2)
 
 
 class Cost:
-    """Of the weights with these links. Work is counted in eliminations of I - rho W."""
+    """This class predicts the time and memory of work with weights on these links.
+
+    An argument `work` counts eliminations, that is factorisations, of I - rho W.
+    """
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.n, self.links = matrix, matrix.shape[0], matrix.nnz
         self.dense = is_dense(matrix)
-        # One product with one column, and the updates that go with it.
+        # This is the time of W times one column, with the updates that go with it.
         self.lag: float = (
             1e-10 * self.n**2 if self.dense else 1e-9 * self.links + 3e-9 * self.n
         )
-        # The longest that an approximation may go on for the sake of its accuracy.
-        self.patience: float = 20 + 1e-6 * self.links
+        # An approximation may go on this long for the sake of its accuracy.
+        self.time_limit: float = 20 + 1e-6 * self.links
         self._announced = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,29 +68,30 @@ class Cost:
 
     @cached_property
     def _narrow(self) -> bool:
-        """Whether small sets of units cut the links, as on a map or a tree."""
+        """Return whether small sets of units separate the rest, as on a map."""
         return self._layers.widest <= 8 * self.n**0.5
 
     @property
     def _least_lu(self) -> float:
+        """Return the time of a factorisation that creates no new entries."""
         return 1e-6 * self.n + 4e-8 * self.links
 
     @cached_property
     def _lu(self) -> float:
-        """One factorisation by SuperLU, or by LAPACK if W is dense."""
+        """Return the time of one LU, by SuperLU or, if W is dense, by LAPACK."""
         if self.dense:
             return 2e-11 * self.n**3 + 1e-8 * self.n**2
         return self._least_lu + 5e-10 * self._layers.operations
 
     @property
     def by_lu(self) -> bool:
-        """Whether that beats block elimination, as it does while the fill is small."""
+        """Return whether LU beats block elimination, as it does for small factors."""
         if self.dense or not thresholds().allow_sparse_lu:
             return self.dense
         return self._lu <= 0.02 + 2.5e-6 * self.n + 4e-8 * self.links
 
     def lu_solves(self, columns: int, products: float) -> bool:
-        """Whether an LU beats an iteration of so many products a column."""
+        """Return whether LU beats an iteration of so many products for each column."""
         if self.dense:
             return self._lu <= 2 + 10 * columns * products * self.lag
         if not thresholds().allow_sparse_lu:
@@ -102,12 +106,12 @@ class Cost:
         return self._lu + columns * solve <= iteration + 5 * self.lag
 
     def _analysis(self, narrow: bool) -> float:
-        """Of ordering the units and finding the fill."""
+        """Return the time of ordering the units and finding the factors' pattern."""
         return 4e-6 * self.n + (3e-7 if narrow else 1.5e-6) * self.links
 
     @cached_property
     def tree(self) -> Tree | None:
-        """The blocks of an elimination; None if they would not fit in memory."""
+        """Return the blocks of an elimination, or None if memory cannot hold them."""
         # About four arrays of the largest block's size are alive at once.
         largest = int((thresholds().memory / 32) ** 0.5)
         dissect = can_dissect and not self._narrow
@@ -120,9 +124,11 @@ class Cost:
 
     @property
     def can_factor(self) -> bool:
+        """Return whether exact factors of S fit in memory."""
         return self.by_lu or self.tree is not None
 
     def require_tree(self) -> Tree:
+        """Return the blocks of an elimination, or raise `SizeLimitError`."""
         if self.tree is None:
             raise SizeLimitError(
                 "These weights have no local structure, so their exact factors would "
@@ -140,7 +146,10 @@ class Cost:
         require_memory(size, f"Dense algebra with {self.n:,} units")
 
     def announce(self, work: float) -> None:
-        """Warn if this much exact `work` will take long; once for work of its size."""
+        """Warn if this much exact `work` will take long.
+
+        It warns again only for work that is at least twice as large.
+        """
         if work < 2 * self._announced:
             return
         self._announced = work
@@ -160,7 +169,7 @@ class Cost:
         warn_if_long(work * each, what, instead)
 
     def exact_beats(self, seconds: float, work: float) -> bool:
-        """Whether to do this much `work` rather than approximate for `seconds`."""
+        """Return whether this much exact `work` beats `seconds` of approximation."""
         if (path := thresholds().path) != "cheaper":
             return path == "exact"
         # Nobody minds a short wait, but small problems should stay the quicker ones.
@@ -174,21 +183,24 @@ class Cost:
             return work * self._lu <= allowed and self.tree is not None
         analysis = self._analysis(self._narrow)
         # The analysis is wasted if the answer is no.
-        long_shot = work * self._lu > 30 * allowed and analysis > seconds / 2
+        is_unlikely = work * self._lu > 30 * allowed and analysis > seconds / 2
         least = analysis + work * self._least_lu
-        if long_shot or least > max(seconds, short_wait) or self.tree is None:
+        if is_unlikely or least > max(seconds, short_wait) or self.tree is None:
             return False
         return analysis + work * self.tree.seconds <= allowed
 
     @cached_property
     def _paths(self) -> float:
-        """Paths of two links: the multiplications in W^2 or, if more, in W'W."""
+        """Count the multiplications in W^2 or, if there are more, in W'W."""
         out = np.diff(self.matrix.indptr).astype(float)
         into = np.bincount(self.matrix.indices, minlength=self.n)
         return float(max(out @ out, out @ into))
 
     def row_blocks(self) -> list[slice]:
-        """Rows whose part of W^2 is small. Each block costs a pass over the units."""
+        """Split the rows into blocks whose parts of W^2 are small enough to hold.
+
+        Each block costs a pass over all the units, so the blocks are not made smaller.
+        """
         w, most = self.matrix, max(5_000_000, 8 * self.n)
         out = np.diff(w.indptr)
         if float(out.max()) ** 2 * self.n <= 4 * self._paths:
@@ -199,12 +211,13 @@ class Cost:
         return [slice(*ends) for ends in pairwise([0, *cuts[1:], self.n])]
 
     def low_diagonals(self, order: int) -> float:
-        """Of the exact diagonals of W's powers, up to the third or the fourth."""
+        """Return the time of the exact diagonals of W's powers, up to this order."""
         each = 1e-8 * self.n**3 if self.dense else 6e-9 * self._paths + 5 * self.lag
         return each * (order - 2)
 
     @cached_property
     def _square_entries(self) -> float:
+        """Estimate the number of entries of W^2 or W'W that are not zero."""
         if self.dense or self._paths <= 5e6:
             return min(self._paths, self.n**2)
         w, rows = self.matrix, np.random.default_rng(0).integers(0, self.n, 64)
@@ -216,12 +229,15 @@ class Cost:
 
     @property
     def square_fits(self) -> bool:
-        """Whether W^2 or W'W can be held."""
+        """Return whether W^2 or W'W fits in memory."""
         return self.dense or 12 * self._square_entries <= thresholds().memory
 
     @property
     def forms_square(self) -> bool:
-        """Whether the quadratic moments form W^2 and W'W, rather than probe them."""
+        """Return whether the quadratic moments should form W^2 and W'W.
+
+        Otherwise they multiply by W twice, and estimate their traces from probes.
+        """
         if not thresholds().allow_squares:
             return False
         if self.dense or self._paths <= 5e6:

@@ -1,4 +1,4 @@
-"""S = I - diag(psi) W for a W with most pairs linked, by LAPACK.
+"""This module factorises S by LAPACK, for a W in which most pairs are linked.
 
 Weights that are a symmetric matrix with its rows rescaled, as those from any distance
 are, have W = D^-1 A D for a diagonal D and a symmetric A. With R = diag(|psi|^1/2),
@@ -18,14 +18,17 @@ from scipy.linalg import blas, lapack
 from .._base.typing import Array
 from .cost import Cost
 from .solve import Solver, scale_rows
-from .spectrum import reach_by_solves
+from .spectrum import radius_by_solves
 
 # Rows that are worked on at a time, so that they stay in the cache.
 _BLOCK = 128
 
 
 def _symmetrising_scale(w: Array) -> Array | None:
-    """D's diagonal, if there is a D and the first unit is linked to all others."""
+    """Return the diagonal of D for which D W D^-1 is symmetric, or else None.
+
+    D is read from the first unit's links, so that unit must be linked to all others.
+    """
     outward = w[0, 1:]
     inward = w[1:, 0]
     if not (outward * inward > 0).all():
@@ -41,7 +44,7 @@ def _symmetrising_scale(w: Array) -> Array | None:
 
 
 class Factors(ABC):
-    """Of S, at one psi."""
+    """This base class holds a factorisation of a dense S at one vector psi."""
 
     def __init__(self, w: Array, psi: Array) -> None:
         self.w = w
@@ -49,24 +52,24 @@ class Factors(ABC):
 
     @abstractmethod
     def logdet(self) -> float:
-        """log |det S|."""
+        """Return log |det S|."""
 
     @abstractmethod
     def solve(self, b: Array, transpose: bool) -> Array:
-        """S^-1 b, or S'^-1 b, for columns b."""
+        """Return S^-1 b, or S'^-1 b, for n x k columns b."""
 
     @abstractmethod
     def inverse(self) -> Array:
-        """S^-1."""
+        """Return S^-1 as a new array."""
 
     @cached_property
     def _is_tiny(self) -> Array:
-        """The rows in which dividing by psi would lose digits."""
+        """Return which rows would lose digits in a division by psi."""
         return np.asarray(np.abs(self.psi) * np.abs(self.w[0]).sum() < 1e-4)
 
     @cached_property
     def spill(self) -> Array:
-        """G = W S^-1, from S^-1 = I + diag(psi) G in the rows where psi is not tiny."""
+        """Return G = W S^-1, from S^-1 = I + diag(psi) G wherever psi is not tiny."""
         spill = self.inverse()
         is_tiny = self._is_tiny
         tiny_rows = self.w[is_tiny] @ spill
@@ -76,16 +79,22 @@ class Factors(ABC):
         return spill
 
     def diagonal(self) -> Array:
-        """Of G."""
+        """Return the diagonal of G."""
         return self.spill.diagonal()
 
     def diagonal_slopes(self, directions: Array) -> Array:
-        """Of G, as psi moves along each direction d: those of G diag(d) G."""
+        """Return the derivatives of G's diagonal as psi moves along n x p directions.
+
+        Along the column d, the derivative is the diagonal of G diag(d) G.
+        """
         return np.asarray((self.spill * self.spill.T) @ directions)
 
 
 class _LU(Factors):
-    """LAPACK stores by columns, so it is handed S' and asked the opposite question."""
+    """This is the LU factorisation, which serves any W and psi.
+
+    LAPACK stores arrays by columns, so it is given S' and solves the transposed system.
+    """
 
     def __init__(self, w: Array, psi: Array) -> None:
         super().__init__(w, psi)
@@ -104,7 +113,10 @@ class _LU(Factors):
 
 
 class _Cholesky(Factors):
-    """For a psi of one sign. It is usable only if `is_stable`."""
+    """This is the Cholesky factorisation of the symmetric matrix that is similar to S.
+
+    All of psi must have one sign. The factor is usable only if `is_stable`.
+    """
 
     def __init__(self, w: Array, psi: Array, scale: Array) -> None:
         super().__init__(w, psi)
@@ -132,7 +144,7 @@ class _Cholesky(Factors):
 
     @cached_property
     def _half(self) -> Array:
-        """The lower triangle of the middle matrix's inverse."""
+        """Return the lower triangle of the inverse of the symmetric matrix."""
         return lapack.dpotri(self._factor, lower=True)[0]
 
     def inverse(self) -> Array:
@@ -159,7 +171,7 @@ class _Cholesky(Factors):
 
 
 class DenseWeights:
-    """W as an array. It keeps its last factors, which most callers want again."""
+    """This class holds W as an array, with its last factors, which are often reused."""
 
     def __init__(self, w: Array, cost: Cost) -> None:
         self.w = w
@@ -174,12 +186,12 @@ class DenseWeights:
         return self._scale is not None and not psi.min() < 0 < psi.max()
 
     def known(self, psi: float | Array) -> Factors | None:
-        """The factors at psi, if they are at hand."""
+        """Return the factors at psi if they were the last ones made, or else None."""
         last = self._last
         return last if last is not None and (last.psi == psi).all() else None
 
     def _unless_unstable(self, psi: Array) -> Factors | None:
-        """None where a failed Cholesky factor has shown that it is not stable."""
+        """Return the factors, or None if Cholesky's fail because psi is not stable."""
         known = self.known(psi)
         if known is not None:
             return known
@@ -197,13 +209,14 @@ class DenseWeights:
         return found
 
     def factors(self, psi: float | Array) -> Factors:
+        """Return the factors of S at psi, whether or not the process is stable."""
         rows = np.full(len(self.w), psi, float)
         return self._unless_unstable(rows) or _LU(self.w, rows)
 
     def spectral_radius(self, psi: Array) -> float | None:
-        """The largest eigenvalue r of diag(psi) W, from one factorisation.
+        """Return the largest eigenvalue r of diag(psi) W, from one factorisation.
 
-        It is infinite if r is not below 1, and None if factors cannot tell.
+        The result is infinite if r is not below 1, and None if the factors cannot tell.
         """
         is_positive = psi.min() >= 0 and self.w.min() >= 0
         if not is_positive and not self._has_cholesky(psi):
@@ -212,7 +225,7 @@ class DenseWeights:
         if factors is None:
             return np.inf
         if is_positive:
-            return reach_by_solves(lambda v: factors.solve(v, False), len(psi))
+            return radius_by_solves(lambda v: factors.solve(v, False), len(psi))
         # S^-1 has the radius 1 / (1 - r), and its eigenvalues are all positive.
         v = np.random.default_rng(0).normal(size=(len(psi), 1))
         for _ in range(30):
@@ -220,7 +233,10 @@ class DenseWeights:
         return float(max(1 - 1 / np.linalg.norm(v), 0.0))
 
     def diagonals(self, psi: float | Array, matrices: list[Array]) -> Array:
-        """Of G and of each S^-1 A = A + diag(psi) G A, as columns."""
+        """Return the diagonals of G and of each S^-1 A, as columns.
+
+        It uses S^-1 A = A + diag(psi) G A.
+        """
         self.cost.require_arrays(5 + len(matrices))
         factors = self.factors(psi)
         columns = [factors.diagonal()]
@@ -231,9 +247,10 @@ class DenseWeights:
     def slopes(
         self, psi: float | Array, matrices: list[Array], directions: Array
     ) -> Array:
-        """Of those diagonals, as psi moves along each of the `directions`.
+        """Return the derivatives of those diagonals as psi moves along the directions.
 
-        Along d, the slope of S^-1 A is S^-1 diag(d) G A.
+        The shape is units by diagonals by directions. Along d, the derivative of S^-1 A
+        is S^-1 diag(d) G A.
         """
         factors = self.factors(psi)
         slopes = [factors.diagonal_slopes(directions)]
@@ -246,7 +263,7 @@ class DenseWeights:
 
 
 class DenseSolver(Solver):
-    """It iterates only where factors would cost much more."""
+    """This solver for a dense W iterates only where factors would cost much more."""
 
     def __init__(
         self, weights: DenseWeights, psi: float | Array, bound: float, tolerance: float

@@ -1,8 +1,9 @@
-"""Block elimination of I - diag(psi) W: log-determinant and selected inverse.
+"""This module factorises a sparse S in dense blocks, by the multifrontal method.
 
-SuperLU has no selected inversion, and must hold both factors to give a
-determinant. Here a determinant keeps nothing, and the entries of the inverse
-on the links cost about two more factorisations (Takahashi's recursion).
+It gives the log-determinant and the selected inverse, which is the entries of S^-1 on
+the links. SuperLU has no selected inversion, and must hold both factors to give a
+determinant. Here a determinant stores no factors, and the selected inverse costs about
+two more factorisations (Takahashi's recursion).
 """
 
 import copy
@@ -21,7 +22,10 @@ Factors = dict[int, tuple[Array, Array, Array]]
 
 
 class Frontal:
-    """Eliminates I - diag(psi) W, and reads its inverse where `wanted` has entries."""
+    """This class eliminates S block by block, in the order of the `tree`.
+
+    It reads the inverse where `wanted` has entries, or by default where W has.
+    """
 
     def __init__(self, w: Matrix, tree: Tree, wanted: Matrix | None = None) -> None:
         self.n, self.seconds = w.shape[0], tree.seconds
@@ -47,13 +51,16 @@ class Frontal:
         self.done = (work / work[-1]).tolist()
 
     def reweighted(self, w: Matrix) -> "Frontal":
-        """The same elimination for other weights on the same links."""
+        """Return the same elimination for other weights on the same links."""
         twin = copy.copy(self)
         twin.weights = w.data[self.order]
         return twin
 
     def _branches(self) -> dict[int, range]:
-        """Subtrees to eliminate twice rather than store, keyed by their root."""
+        """Choose subtrees to eliminate twice, so that fewer factors are stored.
+
+        The result maps the root of each subtree to the range of its blocks.
+        """
         held = [f.own * (2 * f.size - f.own) for f in self.fronts]
         excess = sum(held) - thresholds().stored_entries
         largest = 2 * thresholds().block_entries
@@ -73,6 +80,11 @@ class Frontal:
     def _eliminate(
         self, values: Array, which: range, keep: set[int] | range
     ) -> tuple[float, Factors]:
+        """Eliminate the blocks in `which`, given the entries of S off its diagonal.
+
+        Return their part of the log-determinant, and the factors of the blocks in
+        `keep`.
+        """
         updates: dict[int, Array] = {}
         factors: Factors = {}
         pivots = []
@@ -82,8 +94,8 @@ class Frontal:
             own, size = self.fronts[f].own, self.fronts[f].size
             flat = np.zeros(size * size)
             flat[: own * (size + 1) : size + 1] = 1.0
-            span = slice(self.extents[f], self.extents[f + 1])
-            flat[self.places[span]] = values[span]
+            entries = slice(self.extents[f], self.extents[f + 1])
+            flat[self.places[entries]] = values[entries]
             for child in self.children[f]:
                 at = self.fronts[child].in_parent
                 np.add.at(flat, (at[:, None] * size + at).ravel(), updates.pop(child))
@@ -104,12 +116,12 @@ class Frontal:
         return -np.broadcast_to(psi, self.n)[self.rows] * self.weights
 
     def logdet(self, psi: float | Array) -> float:
-        """log |det(I - diag(psi) W)|."""
+        """Return log |det(I - diag(psi) W)|."""
         with single_thread():
             return self._eliminate(self._values(psi), range(len(self.fronts)), set())[0]
 
     def selected_inverse(self, psi: float | Array) -> tuple[float, Array]:
-        """The log-determinant, and the inverse at (j, i) for each wanted (i, j)."""
+        """Return the log-determinant, and S^-1 at (j, i) for each wanted (i, j)."""
         values, everything = self._values(psi), range(len(self.fronts))
         order, places, extents = self.read
         found = np.empty(len(order))
@@ -125,14 +137,14 @@ class Frontal:
                 inverse, right, left = factors.pop(f)
                 own, size = self.fronts[f].own, self.fronts[f].size
                 corner = corners.pop(f, np.empty((0, 0)))
-                # The transpose of the inverse, so that W's own places read it.
+                # This is the inverse transposed, so W's own positions read it.
                 block = np.empty((size, size))
                 block[own:, own:] = corner
                 block[own:, :own] = below = -(corner @ right.T)
                 block[:own, own:] = -(left.T @ corner)
                 block[:own, :own] = inverse.T - left.T @ below
-                span = slice(extents[f], extents[f + 1])
-                found[order[span]] = block.take(places[span])
+                entries = slice(extents[f], extents[f + 1])
+                found[order[entries]] = block.take(places[entries])
                 for child in self.children[f]:
                     at = self.fronts[child].in_parent
                     corners[child] = block.take(at, 0).take(at, 1)

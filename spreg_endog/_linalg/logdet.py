@@ -1,7 +1,8 @@
-"""log det(I - t W) for one number t, from as little work as possible.
+"""This module gives log det(I - t W) for one number t, with as little work as possible.
 
-A rough power series finds the optimum nearly. Its value, slope and curvature there are
-then corrected: by three exact log-determinants, or by probes if those cost less.
+A rough power series brings a search close to its optimum. The value, slope and
+curvature there are then corrected by three exact log-determinants or, if that costs
+less, by stochastic trace estimation. Its random vectors are called probes.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,16 +16,18 @@ from .probes import probe
 from .series import continued, shrinkage, terms_for
 from .traces import SEED, Accuracy, signs
 
-_SERIES_REACH = 0.995
+_SERIES_RADIUS = 0.995
 
 
 @dataclass(frozen=True)
 class Determinant:
-    """log det S at some parameters, for S = I - Phi whose slopes in them are -D_p.
+    """This record holds log det S and its derivatives in p parameters.
 
-    `traces` is tr(D_p S^-1), minus its gradient. `cross` is tr(D_p S^-1 D_q S^-1),
-    minus its Hessian if Phi is linear. Where each row has its own psi, `diagonal` is
-    that of G = W S^-1, and `diagonal_slopes` its Jacobian.
+    Write S = I - Phi, and let D_j be the derivative of Phi in parameter j. `traces`
+    holds the p values tr(D_j S^-1), which are minus the gradient. `cross` is the p x p
+    matrix of tr(D_j S^-1 D_k S^-1), which is minus the Hessian if Phi is linear. Where
+    each row has its own psi, `diagonal` is that of G = W S^-1, and `diagonal_slopes` is
+    its n x p Jacobian.
     """
 
     value: float
@@ -35,17 +38,17 @@ class Determinant:
 
     @classmethod
     def scalar(cls, derivatives: Array) -> "Determinant":
-        """From the log-determinant and its two derivatives in one rho."""
+        """Build the record from the value and its two derivatives in one rho."""
         return cls(derivatives[0], -derivatives[1:2], -derivatives[None, 2:])
 
     @property
     def derivatives(self) -> Array:
-        """The reverse of `scalar`."""
+        """Return the value and its two derivatives, if there is one parameter."""
         return np.r_[self.value, -self.traces, -self.cross[0]]
 
 
 def exact_derivatives(w: Operator, t: float) -> Array:
-    """log det(I - t W) and its first two derivatives, from three exact values."""
+    """Return log det(I - t W) and two derivatives, from three exact values."""
     step = 3e-4 * w.spectrum.room(t)
     below, at, above = (w.logdet(t + side * step) for side in (-1, 0, 1))
     slope = (above - below) / (2 * step)
@@ -54,9 +57,10 @@ def exact_derivatives(w: Operator, t: float) -> Array:
 
 
 def _with_tail(traces: Array) -> Array:
-    """And the later ones, if the odd and the even shrink as the last even ones did.
+    """Extend the traces of W's powers, as if they went on shrinking at the last rate.
 
-    Without them nothing would hold a search back from the edge of the stable range.
+    Without the later terms, nothing would hold a search back from the edge of the
+    stable range.
     """
     ratio = shrinkage(traces)
     if not ratio < 1:
@@ -65,7 +69,10 @@ def _with_tail(traces: Array) -> Array:
 
 
 class RoughSeries:
-    """Good enough to steer a search whose optimum is near `t`."""
+    """This is the series log det(I - t W) = -sum of t^k tr(W^k) / k, from a few probes.
+
+    It is accurate enough to guide a search whose optimum is near `t`.
+    """
 
     def __init__(self, w: Operator, t: float) -> None:
         self.w, self.scale = w, w.spectrum.bound
@@ -78,7 +85,7 @@ class RoughSeries:
         self.traces = _with_tail(traces)[2:]
 
     def logdet(self, t: float) -> Array:
-        """log det(I - t W) and its first two derivatives."""
+        """Return log det(I - t W) and its first two derivatives."""
         k, x = np.arange(2, len(self.traces) + 2), t * self.scale
         terms = self.traces * x ** (k - 2)
         return -np.array(
@@ -92,26 +99,28 @@ class RoughSeries:
 
 @dataclass(frozen=True)
 class LogDeterminant:
-    """log det(I - t W): the series plus a `gap`, which was measured at `centre`.
+    """This is log det(I - t W) as a rough series plus a `correction` made at `centre`.
 
-    It starts as the series alone, and `refined` returns better ones. `mode` is "auto",
-    "exact" or "approx". Every value comes with its first two derivatives.
+    It starts as the series alone, and `refined` returns better versions. The correction
+    is a quadratic in t - centre. Where the centre is too near an edge of the stable
+    range for the series, `correction` holds the whole value and its derivatives
+    instead. `mode` is "auto", "exact" or "approx".
     """
 
     series: RoughSeries
     mode: str
     centre: float = 0.0
-    gap: Array = field(default_factory=lambda: np.zeros(3))
-    # How often the gap has been measured, and how well.
+    correction: Array = field(default_factory=lambda: np.zeros(3))
+    # These say how often the correction has been computed, and how accurately.
     rounds: int = 0
     accuracy: Accuracy = field(default_factory=Accuracy)
-    # The standard error of t that probes must respect, once there is one.
+    # This is the standard error of t, once known. It sets the number of probes.
     std_err: float | None = None
-    # Whether the series has been given up, so that every value takes three factors.
+    # If the series has been given up, every value takes three factorisations.
     always_exact: bool = False
-    # Beyond the series, and without factors: from the centre to the range's edge.
+    # This is the signed distance from the centre to a near edge, and otherwise zero.
     to_edge: float = 0.0
-    # Where only the peak's height is wanted, the error that it may have.
+    # Where only the height of the peak is wanted, this is the error that it may have.
     slack: float = 0.0
 
     @property
@@ -119,23 +128,23 @@ class LogDeterminant:
         return self.series.w
 
     def __call__(self, t: float) -> Array | None:
-        """None beyond where the value can be had."""
+        """Return the value and its two derivatives, or None if t is out of range."""
         if self.always_exact:
             return (
                 exact_derivatives(self.w, t) if self.w.spectral_radius(t) < 1 else None
             )
         step = t - self.centre
-        is_beyond_series = not abs(t) * self.w.spectrum.bound <= _SERIES_REACH
-        # The approximation at one edge knows nothing of the opposite edge.
+        is_beyond_series = not abs(t) * self.w.spectrum.bound <= _SERIES_RADIUS
+        # An extrapolation from one edge knows nothing of the opposite edge.
         if is_beyond_series and not t * self.to_edge > 0:
             return None
         if self.to_edge:
             return self._beside_edge(step)
         taylor = np.array([[1, step, step**2 / 2], [0, 1, step], [0, 0, 1]])
-        return self.series.logdet(t) + taylor @ self.gap
+        return self.series.logdet(t) + taylor @ self.correction
 
     def _beside_edge(self, step: float) -> Array | None:
-        """As if all the curvature came from the eigenvalue at the edge."""
+        """Extrapolate as if all the curvature came from the eigenvalue at the edge."""
         room = self.to_edge
         if not step / room < 0.9:
             return None
@@ -144,10 +153,10 @@ class LogDeterminant:
             room * step / (room - step),
             (1 - step / room) ** -2,
         ]
-        return np.column_stack([[1, 0, 0], [step, 1, 0], pole]) @ self.gap
+        return np.column_stack([[1, 0, 0], [step, 1, 0], pole]) @ self.correction
 
     def _probed(self, t: float) -> tuple[Array, Accuracy] | None:
-        """None if the exact path is the better one."""
+        """Estimate the three values at t, or return None if exact ones are better."""
         std_err = self.std_err or self.w.n**-0.5 / self.series.scale
         move = np.full((self.w.n, 1), std_err)
         loadings = np.full((1, 1, 1), std_err)
@@ -160,19 +169,20 @@ class LogDeterminant:
         return np.array([probes.logdet()[0], slope, curvature]), probes.accuracy
 
     def _near_edge(self, t: float) -> bool:
-        """Whether the series can be trusted no further."""
+        """Return whether t is too near the end of the series' range to trust it."""
         return abs(t) * self.w.spectrum.bound > 0.99
 
     def _covers(self, t: float) -> bool:
+        """Return whether there is a correction, and it is of the kind that t needs."""
         return self.rounds > 0 and (self.to_edge != 0 or not self._near_edge(t))
 
     def _third_derivative(self) -> float:
-        """A bound on the gap's, from the distance to the edge."""
+        """Return a rough bound on the third derivative of the series' error."""
         room = self.w.spectrum.room(self.centre)
-        return float((abs(self.gap[2]) + abs(self.gap[1]) / room) / room)
+        return float((abs(self.correction[2]) + abs(self.correction[1]) / room) / room)
 
     def _height_holds(self, t: float, std_err: float) -> bool:
-        """Whether the value at t, relative to the centre's, is within the slack."""
+        """Return whether the height at t is known to within the slack."""
         moved = abs(t - self.centre)
         if not self._covers(t) or moved > self.w.spectrum.room(self.centre) / 3:
             return False
@@ -184,7 +194,7 @@ class LogDeterminant:
     def anchored(
         self, t: float, known: Array | None = None, *, give_up_series: bool = False
     ) -> "LogDeterminant":
-        """Corrected at t, by the `known` values there or by measuring them."""
+        """Return a version corrected at t, from `known` values or by computing them."""
         new = replace(self, rounds=self.rounds + 1)
         if known is None:
             probed = self._probed(t)
@@ -200,15 +210,18 @@ class LogDeterminant:
             known = exact_derivatives(self.w, t)
         if self._near_edge(t):
             to_edge = self.w.spectrum.edge(t) - t
-            return replace(new, centre=t, gap=known, to_edge=to_edge)
-        return replace(new, centre=t, gap=known - self.series.logdet(t), to_edge=0.0)
+            return replace(new, centre=t, correction=known, to_edge=to_edge)
+        return replace(
+            new, centre=t, correction=known - self.series.logdet(t), to_edge=0.0
+        )
 
     def refined(
         self, t: float, std_err: float, sharing: int = 1
     ) -> tuple["LogDeterminant", bool]:
-        """One to search with next, and whether an optimum t stands as it is.
+        """Return the version to search with next, and whether the optimum t is final.
 
-        The allowance for an approximation is split among `sharing` such terms.
+        `std_err` is the standard error of t. The error allowed to an approximation is
+        split among the `sharing` log-determinants of the likelihood.
         """
         if self.always_exact:
             return self, True
@@ -231,7 +244,10 @@ class LogDeterminant:
         return informed.anchored(t, give_up_series=self.rounds >= 3), False
 
     def confirmed(self, t: float) -> tuple["LogDeterminant", bool]:
-        """As `refined`, for the value at t relative to that at the centre."""
+        """Return the version to go on with, and whether its value at t can be trusted.
+
+        A profile likelihood needs this: the value at t relative to that at the centre.
+        """
         probed = self.mode == "approx"
         step = t - self.centre
         error = self._third_derivative() * abs(step) ** 3 / 6
@@ -245,5 +261,7 @@ class LogDeterminant:
         if before is not None and after is not None:
             # A probed value is far noisier than its slope, so the slope carries it on.
             carried = before[0] + (after[1] - before[1]) * step / 3
-            new = replace(new, gap=new.gap + np.array([carried - after[0], 0, 0]))
+            new = replace(
+                new, correction=new.correction + np.array([carried - after[0], 0, 0])
+            )
         return new, False

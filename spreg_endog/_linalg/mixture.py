@@ -1,8 +1,8 @@
-"""Several matrices on one set of links, and log det(I - Phi) for Phi = sum rho_j W_j.
+"""This module gives log det(I - Phi) for several matrices, with Phi = sum rho_j W_j.
 
-With S = I - Phi, the log-determinant's gradient is -tr(W_j S^-1) and its Hessian is
--tr(W_j S^-1 W_k S^-1). The gradient comes from one selected inversion, or from probes
-where those cost less.
+With S = I - Phi, the gradient is -tr(W_j S^-1) and the Hessian is -tr(W_j S^-1 W_k
+S^-1). The gradient comes from the exact entries of S^-1 on the links or, if that costs
+less, from probes, the random vectors of stochastic trace estimation.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,10 @@ from .traces import CONFIDENCE, SEED, Accuracy, ProbingLoop, signs
 
 
 class Mixture:
-    """Every weighted sum of the matrices shares the work that their links decide."""
+    """This class computes with weighted sums of several n x n matrices of weights.
+
+    All the sums have the same links, so they share one symbolic analysis.
+    """
 
     def __init__(self, matrices: Sequence[Operator]) -> None:
         self.matrices = tuple(matrices)
@@ -32,14 +35,14 @@ class Mixture:
 
     @cached_property
     def links(self) -> Operator:
-        """Those of any of the matrices."""
+        """Return weights that link every pair that any of the matrices links."""
         links = sparse.csr_array(sum(abs(w.sparse) for w in self.matrices))
         links.sort_indices()
         return Operator(links, like=self.matrices[0])
 
     @cached_property
     def _weights(self) -> Array:
-        """Each matrix's weight on every link: matrices by links."""
+        """Return each matrix's weight on every link, with a row for each matrix."""
         links = self.links.sparse.tocoo()
         return np.array(
             [
@@ -56,17 +59,18 @@ class Mixture:
 
     @cached_property
     def products(self) -> list[list[Array]]:
-        """The diagonal of each W_j W_k."""
+        """Return the diagonal of each product W_j W_k."""
         return [
             [(a.sparse * b.flipped).sum(axis=1) for b in self.matrices]
             for a in self.matrices
         ]
 
     def size(self, rho: Array) -> float:
-        """t in Phi = t `direction`, chosen so that the direction's radius is near 1."""
+        """Return t = sum |rho_j| b_j, where b_j bounds the spectral radius of W_j."""
         return float(np.abs(rho) @ self._bounds)
 
     def direction(self, rho: Array) -> Operator:
+        """Return Phi / t as one matrix of weights, where t is the `size`."""
         size = self.size(rho)
         shares = rho / size if size else np.ones(len(rho)) / self._bounds.sum()
         links = self.links.sparse
@@ -76,12 +80,16 @@ class Mixture:
         return Operator(matrix, like=self.links)
 
     def solver(self, rho: Array) -> Solver:
+        """Return a solver for S = I - Phi."""
         if len(rho) == 1:
             return self.matrices[0].solver(rho[0])
         return self.direction(rho).solver(self.size(rho))
 
     def spectral_radius(self, rho: Array) -> float:
-        """Below 1 exactly when stable. sum |rho_j| |W_j| < 1 nearly always shows it."""
+        """Return a bound on Phi's radius that is below 1 if the process is stable.
+
+        The sum of |rho_j| times the norm of W_j nearly always settles the question.
+        """
         if not np.isfinite(rho).all():
             return np.inf
         by_norms = float(np.abs(rho) @ self._norms)
@@ -90,7 +98,7 @@ class Mixture:
         return self.direction(rho).spectral_radius(self.size(rho))
 
     def rough(self, rho: Array) -> Determinant:
-        """From a few probes: good enough to steer a search."""
+        """Return the log-determinant from a few probes, which can guide a search."""
         probes = _Probes(self, rho, order=2)
         if probes.add(int(np.clip(30_000 // self.n, 2, 16))):
             return probes.determinant()
@@ -99,7 +107,10 @@ class Mixture:
     def measured(
         self, rho: Array, vm: Array, mode: str
     ) -> tuple[Determinant, Accuracy]:
-        """As accurate as rho's covariance `vm` asks. `mode` is as for one matrix."""
+        """Return the log-determinant as accurately as rho's covariance `vm` requires.
+
+        `mode` is "auto", "exact" or "approx".
+        """
         cost = self.links.cost
         is_small = thresholds().is_small(self.n)
         work = INVERSION * (1 + 2 * len(rho) if is_small else 1)
@@ -107,7 +118,7 @@ class Mixture:
         if mode == "exact" or (mode == "auto" and is_quick):
             return self._exact(rho, cross=None), Accuracy()
         width = int(np.clip(200_000 // self.n, 2, 64))
-        cubes_are_cheap = cost.low_diagonals(3) * len(rho) < cost.patience / 10
+        cubes_are_cheap = cost.low_diagonals(3) * len(rho) < cost.time_limit / 10
         probes = _Probes(self, rho, order=3 if cubes_are_cheap else 2)
         loop = ProbingLoop()
         while loop.continues():
@@ -129,7 +140,10 @@ class Mixture:
         return probes.determinant(), Accuracy(loop.count, loop.bound, noise)
 
     def _exact(self, rho: Array, cross: Array | None) -> Determinant:
-        """Unless `cross` is given, it comes from differences of exact traces."""
+        """Return the exact value and gradient, with `cross` if it is given.
+
+        Otherwise `cross` comes from central differences of the exact gradient.
+        """
         matrices = [w.sparse for w in self.matrices]
 
         def logdet_and_traces(at: Array) -> tuple[float, Array]:
@@ -149,9 +163,9 @@ class Mixture:
 
 
 class _Probes:
-    """Hutchinson's estimates, helped by the exact diagonals of products of the W_j.
+    """This class estimates the traces by Hutchinson's method, with control variates.
 
-    `order` is the most matrices in such a product.
+    The controls are products of at most `order` of the W_j, whose diagonals are known.
     """
 
     def __init__(self, mixture: Mixture, rho: Array, order: int) -> None:
@@ -160,7 +174,7 @@ class _Probes:
         self.phi = mixture.size(rho) * mixture.direction(rho).sparse
         self.rng = np.random.default_rng(SEED)
         self.terms = 0
-        # For each W_j, the diagonals of I, W_j, W_j Phi and perhaps W_j Phi^2.
+        # These are the diagonals of I, W_j, W_j Phi and perhaps W_j Phi^2, for each j.
         known = [[1.0, 0.0, rho @ np.array(row)] for row in mixture.products]
         if order == 3:
             for diagonals, w in zip(known, mixture.matrices, strict=True):
@@ -175,6 +189,7 @@ class _Probes:
         self.cross_count = 0
 
     def _cubic_diagonal(self, w: Operator) -> Array:
+        """Return the diagonal of W_j Phi^2."""
         flipped = self.phi.T.tocsr()
         out = np.empty(w.n)
         for rows in self.mixture.links.cost.row_blocks():
@@ -182,7 +197,7 @@ class _Probes:
         return out
 
     def add(self, count: int) -> bool:
-        """False if the series does not converge."""
+        """Add `count` probes. Return False if the power series does not converge."""
         n, matrices = self.mixture.n, self.mixture.matrices
         powers = [signs(self.rng, n, count)]
         v = powers[0]
@@ -218,7 +233,7 @@ class _Probes:
         )
 
     def bound(self, vm: Array) -> float:
-        """How far the traces' noise may move any rho, in its standard errors."""
+        """Return how far the traces' noise may move any rho, in its standard errors."""
         noise = np.array([tally.noise(np.ones((1, 1)))[0] for tally in self.traces])
         moves = np.abs(vm) @ noise / np.sqrt(np.abs(vm.diagonal()))
         return CONFIDENCE * float(np.nan_to_num(moves.max(), nan=np.inf))

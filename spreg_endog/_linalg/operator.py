@@ -1,4 +1,4 @@
-"""The spatial operator I - diag(psi) W, and all that is computed from it exactly."""
+"""This module holds W, and all that is computed exactly from S = I - diag(psi) W."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from .frontal import Frontal
 from .products import product
 from .series import PowerTraces
 from .solve import FINE, ROUGH, Solver, scale_rows
-from .spectrum import Spectrum, radius_bound, reach_by_solves
+from .spectrum import Spectrum, radius_bound, radius_by_solves
 
 SMALL = thresholds().small_rows
 # Past this size a test that refits the model runs only when asked for by name.
@@ -26,7 +26,11 @@ REFIT_UP_TO = 250_000
 
 @dataclass(frozen=True)
 class Diagonals:
-    """Diagonals of matrices in S^-1 (units by matrices), and their derivatives."""
+    """This record holds the diagonals of m matrices that involve S^-1.
+
+    `values` is n x m. `slopes` is n x m x p, with the derivatives along p directions of
+    psi.
+    """
 
     values: Array
     slopes: Array
@@ -37,7 +41,11 @@ def _same_links(a: Matrix, b: Matrix) -> bool:
 
 
 class Operator:
-    """A private copy of the weights with everything computed from them."""
+    """This class holds a private copy of the weights, and caches what follows from it.
+
+    `matrix` is an n x n CSR array with a zero diagonal. If `like` has the same links,
+    the two share the work that depends on the links alone.
+    """
 
     def __init__(self, matrix: Matrix, like: "Operator | None" = None) -> None:
         self.sparse = matrix
@@ -55,7 +63,7 @@ class Operator:
 
     @cached_property
     def matrix(self) -> Matrix:
-        """The weights in the form that computes faster."""
+        """Return the weights in the form that computes faster, sparse or dense."""
         if not self.is_dense:
             return self.sparse
         # Every estimator needs one more array like it.
@@ -68,7 +76,7 @@ class Operator:
 
     @cached_property
     def flipped(self) -> Matrix:
-        """W' by rows. Where links go both ways it shares W's indices."""
+        """Return W' as a CSR array. If links go both ways, it shares W's indices."""
         w, out = self.sparse, self.sparse.T.tocsr()
         if _same_links(w, out):
             out.indices, out.indptr = w.indices, w.indptr
@@ -76,7 +84,7 @@ class Operator:
 
     @cached_property
     def reciprocal(self) -> Matrix:
-        """w_ij w_ji, whose sum is tr W^2."""
+        """Return the matrix of w_ij w_ji, whose sum is tr(W^2)."""
         if self.is_dense:
             return self.matrix * self.matrix.T
         w, flipped = self.sparse, self.flipped
@@ -89,17 +97,20 @@ class Operator:
         return {}
 
     def power_traces(self, v: Array, *, random: bool) -> PowerTraces:
-        """Kept for a refit, which asks for those of the same columns again."""
+        """Return the traces tr(V'W^k V). They are kept for a refit to use again."""
         found = self._powers.get(v.shape)
         if found is None or not np.array_equal(found.v, v):
             found = PowerTraces(self.matrix, self.spectrum.bound, v, random=random)
             if self.n < REFIT_UP_TO:
-                # One set of a size is enough: the seeded probes, and the effects'.
+                # One set of each shape serves both the probes and the fixed effects.
                 self._powers[v.shape] = found
         return found
 
     def low_diagonals(self, psi: float | Array, count: int) -> list[Array]:
-        """Of W (diag(psi) W)^k, for k from 1 to `count` - 1. It is zero for k = 0."""
+        """Return the diagonals of W (diag(psi) W)^k, for k from 1 to `count` - 1.
+
+        `count` is 2, 3 or 4. The diagonal for k = 0 is zero.
+        """
         if np.ndim(psi):
             return self._low_diagonals(np.asarray(psi), count)
         if len(self._low) < count - 1:
@@ -127,10 +138,15 @@ class Operator:
         return Frontal(self.sparse, self.cost.require_tree())
 
     def lag(self, v: Array) -> Array:
+        """Return the spatial lag W v."""
         return product(self.matrix, v)
 
     def spectral_radius(self, psi: float | Array) -> float:
-        """Below 1 exactly when the process with coefficients psi is stable."""
+        """Return a number that is below 1 exactly when the process with psi is stable.
+
+        Well inside the stable range it is only a cheap upper bound on the largest
+        eigenvalue of diag(psi) W.
+        """
         if not np.isfinite(psi).all():
             return np.inf
         if np.ndim(psi) == 0:
@@ -150,7 +166,7 @@ class Operator:
             solver = self.solver(psi)
             solver.direct = True
             try:
-                return reach_by_solves(solver.solve, self.n)
+                return radius_by_solves(solver.solve, self.n)
             except RuntimeError:
                 # SuperLU met an exactly singular S.
                 return np.inf
@@ -159,18 +175,22 @@ class Operator:
         return Spectrum(scaled).spectral_radius(1.0)
 
     def inside(self, rho: float) -> float:
-        """rho, or a value just within the stable range if it is not."""
+        """Return rho if it is stable, and otherwise a value just inside the range."""
         return (
-            rho if (reach := self.spectral_radius(rho)) <= 0.999 else rho * 0.99 / reach
+            rho
+            if (radius := self.spectral_radius(rho)) <= 0.999
+            else rho * 0.99 / radius
         )
 
     def solver(self, psi: float | Array, *, rough: bool = False) -> Solver:
+        """Return a solver for S. A `rough` one gives about seven digits, not eleven."""
         tolerance = ROUGH if rough else FINE
         if self.is_dense:
             return DenseSolver(self._dense, psi, self.spectrum.bound, tolerance)
         return Solver(self.matrix, psi, self.cost, self.spectrum.bound, tolerance)
 
     def logdet(self, psi: float | Array) -> float:
+        """Return the exact log |det S|."""
         # A log-determinant's slope and curvature take two more.
         self.cost.announce(3)
         if self.cost.by_lu:
@@ -178,7 +198,11 @@ class Operator:
         return self._frontal.logdet(psi)
 
     def powers(self, count: int, groups: Array | None = None) -> list[Matrix]:
-        """W^s for s = 1..count; with `groups`, once a group, the other rows at zero."""
+        """Return W^s for s from 1 to `count`.
+
+        With `groups`, each power comes once for each group, with the other rows at
+        zero.
+        """
         powers = [self.matrix]
         while len(powers) < count:
             if not Cost(sparse.csr_array(powers[-1])).square_fits:
@@ -195,9 +219,10 @@ class Operator:
     def inverse_reader(
         self, matrices: Sequence[Matrix], *, new_links: bool = False
     ) -> Callable[[float | Array], tuple[float, Array]]:
-        """A function of psi: log det S, and the diagonals of W S^-1 and each S^-1 A.
+        """Return a function from psi to log det S and the diagonals of G and S^-1 A.
 
-        With `new_links`, the `matrices` A may link units that W does not.
+        The diagonals are the columns of one array: G first, and then each of the
+        `matrices` A. With `new_links`, those may link units that W does not.
         """
         if self.is_dense:
             dense = [a.toarray() if sparse.issparse(a) else a for a in matrices]
@@ -226,7 +251,7 @@ class Operator:
         return read
 
     def logdet_and_diagonal(self, psi: float | Array) -> tuple[float, Array]:
-        """log det S and diag G, which is minus its gradient in psi."""
+        """Return log det S and G's diagonal, which is minus its gradient in psi."""
         # A search takes several of these.
         self.cost.announce(5 * INVERSION)
         logdet, columns = self.inverse_reader([])(psi)
@@ -240,10 +265,12 @@ class Operator:
         known: Array | None = None,
         groups: Array | None = None,
     ) -> Diagonals:
-        """diag G and diag(S^-1 W^s), s = 1..powers, with slopes along `directions`.
+        """Return the diagonals of G and of S^-1 W^s, for s from 1 to `powers`.
 
-        A sparse W's slopes are differences of exact values: central when that is cheap.
-        With `groups`, each W^s comes once a group, with the other groups' rows at zero.
+        Their slopes are taken as psi moves along the n x p `directions`. For a sparse W
+        they are differences of exact values, and central differences if n is small.
+        `known` is G's diagonal, if the caller has it and wants no powers. `groups` is
+        as in `powers`.
         """
         is_small = thresholds().is_small(self.n)
         differences = 0 if self.is_dense else 2 if is_small else 1

@@ -1,6 +1,8 @@
-"""Symbolic analysis: group the units into a tree of small dense blocks.
+"""This module orders the units for elimination, and groups them into dense blocks.
 
-The analysis depends on the links alone, so one serves every value of psi.
+Eliminating a unit links all its neighbours to each other. These new entries are called
+fill, and a good order keeps them few. This symbolic analysis depends on the links
+alone, so one analysis serves every value of psi.
 """
 
 from dataclasses import dataclass
@@ -21,19 +23,26 @@ can_dissect = find_spec("pymetis") is not None
 
 
 def undirected(matrix: Matrix) -> Matrix:
-    """The links of a matrix in both directions, without their weights."""
+    """Return the links of a matrix in both directions, without their weights."""
     links = sparse.csr_array(matrix, dtype=bool)
     return sparse.csr_array(links + links.T)
 
 
 def _ordinary(links: Matrix) -> Array:
-    """All but the hubs, which shorten every path yet cost the factors one row each."""
+    """Return which units are not hubs, the units with very many links.
+
+    A hub shortens every path, yet costs the factors only one row.
+    """
     return np.diff(links.indptr) <= 10 * np.sqrt(links.shape[0])
 
 
 @dataclass(frozen=True)
 class Layers:
-    """The factors' size, guessed from the breadth-first layers of every component."""
+    """This record predicts the size of the factors from a breadth-first search.
+
+    `widest` is the number of units in the largest layer of that search. `entries` and
+    `operations` are the predicted size and arithmetic of the factors.
+    """
 
     widest: int
     entries: float
@@ -41,6 +50,7 @@ class Layers:
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Layers":
+        """Search every connected component of the matrix's links."""
         links = undirected(matrix)
         if not (ordinary := _ordinary(links)).all():
             links = links[ordinary][:, ordinary]
@@ -72,7 +82,10 @@ class Layers:
 
 
 def minimum_degree(links: Matrix) -> Array:
-    """Each unit's place in the order. It is quick on maps, and slow on networks."""
+    """Return each unit's position in the minimum degree order.
+
+    The method is quick on maps, and slow on networks with no local structure.
+    """
     n, ordinary = links.shape[0], _ordinary(links)
     if not ordinary.all():
         # The hubs go last. The method would visit all their links at every step.
@@ -98,7 +111,10 @@ def minimum_degree(links: Matrix) -> Array:
 
 
 def dissection(links: Matrix) -> Array:
-    """Each unit's place in METIS's nested dissection, which is quick on any links."""
+    """Return each unit's position in METIS's nested dissection order.
+
+    The method is quick on any links.
+    """
     import pymetis
 
     entries = links.tocoo()
@@ -113,7 +129,12 @@ def dissection(links: Matrix) -> Array:
 
 @dataclass(frozen=True, slots=True)
 class Front:
-    """One dense block: the units it eliminates, then those they are tied to."""
+    """This record describes one dense block of the elimination, called a front.
+
+    Of its `size` units, the first `own` are eliminated here. The others are later units
+    that are linked to them. `parent` is the front that takes those over, or -1, and
+    `in_parent` gives their positions in it.
+    """
 
     own: int
     size: int
@@ -123,7 +144,11 @@ class Front:
 
 @dataclass(frozen=True)
 class Tree:
-    """Fronts with children before parents, and the place of each unit in them."""
+    """This record holds the fronts, with every child before its parent.
+
+    `front_of` is the front that eliminates each unit, and `rank` is the unit's position
+    in the order. `keys` holds front * n + rank for every member of every front, sorted.
+    """
 
     fronts: list[Front]
     front_of: Array
@@ -132,13 +157,17 @@ class Tree:
 
     @cached_property
     def seconds(self) -> float:
-        """Of one elimination: the calls, the copying and the arithmetic."""
+        """Predict the time of one elimination, with its calls and its copying."""
         own, size = np.array([(f.own, f.size) for f in self.fronts], float).T
         arithmetic = 2 * own * size * (size - own) + own**3
         return float(np.sum(6e-5 + 8e-9 * size**2 + 4e-11 * arithmetic))
 
     def locate(self, rows: Array, cols: Array) -> tuple[Array, Array, list[int]]:
-        """Sort matrix entries by front: their order, flat places and extents."""
+        """Sort the entries (rows[m], cols[m]) by the front to which they belong.
+
+        Return their order, their flat positions in their fronts, and where each front's
+        entries start in that order.
+        """
         n = len(self.rank)
         owner = np.minimum(self.front_of[rows], self.front_of[cols])
         order = np.argsort(owner, kind="stable")
@@ -153,7 +182,7 @@ class Tree:
 
 
 def _elimination_parents(upper: Matrix) -> list[int]:
-    """Elimination tree, with n as the parent of each component's root."""
+    """Return each unit's parent in the elimination tree. A root has the parent n."""
     n = upper.shape[0]
     # A spanning forest that prefers early links has the same tree and n edges.
     by_later_end = sparse.csr_array(
@@ -199,36 +228,42 @@ def _cut_into_blocks(parent: list[int]) -> Array:
 def _boundaries(
     upper: Matrix, block: Array, largest: int
 ) -> tuple[list[Array], list[list[int]]] | None:
-    """The later units that each block is tied to, and each block's children."""
+    """Return the later units that each block is linked to, and each block's children.
+
+    Return None if a block is linked to more than `largest` units.
+    """
     count, n = int(block.max()) + 1, len(block)
     entries = upper.tocoo()
     source = block[entries.row]
     outside = source != block[entries.col]
-    reach = sparse.csr_array(
+    onward = sparse.csr_array(
         (np.ones(outside.sum(), bool), (source[outside], entries.col[outside])),
         shape=(count, n),
     )
     boundaries: list[Array] = []
     children: list[list[int]] = [[] for _ in range(count)]
     for b in range(count):
-        tied = reach.indices[reach.indptr[b] : reach.indptr[b + 1]]
+        boundary = onward.indices[onward.indptr[b] : onward.indptr[b + 1]]
         if children[b]:
-            tied = np.concatenate([tied, *(boundaries[c] for c in children[b])])
-            tied = np.unique(tied[block[tied] != b])
-        if len(tied) > largest:
+            boundary = np.concatenate([boundary, *(boundaries[c] for c in children[b])])
+            boundary = np.unique(boundary[block[boundary] != b])
+        if len(boundary) > largest:
             return None
-        boundaries.append(tied)
-        if len(tied):
-            children[block[tied].min()].append(b)
+        boundaries.append(boundary)
+        if len(boundary):
+            children[block[boundary].min()].append(b)
     return boundaries, children
 
 
 def _merge_chains(
     sizes: Array, boundaries: list[Array], children: list[list[int]]
 ) -> Array:
-    """Join a block to its parent where their fronts nearly coincide."""
+    """Join each block to its parent where their fronts nearly coincide.
+
+    Return the block that each one becomes part of, and update `children` in place.
+    """
     target, own = np.arange(len(sizes)), sizes.tolist()
-    widest = [k + len(tied) for k, tied in zip(own, boundaries, strict=True)]
+    widest = [k + len(boundary) for k, boundary in zip(own, boundaries, strict=True)]
     for b, below in enumerate(children):
         if not below:
             continue
@@ -247,7 +282,10 @@ def _merge_chains(
 
 
 def analyse(links: Matrix, position: Array, largest: int) -> Tree | None:
-    """The fronts of symmetric links in this order; None if one is over `largest`."""
+    """Return the fronts for symmetric links, with the units in the order `position`.
+
+    Return None if a front would be linked to more than `largest` later units.
+    """
     # scipy 1.13's spanning tree takes only 32-bit indices.
     n, position = links.shape[0], position.astype(np.int32)
     entries = links.tocoo()
@@ -264,7 +302,7 @@ def analyse(links: Matrix, position: Array, largest: int) -> Tree | None:
     target = _merge_chains(np.bincount(block), boundaries, children)
 
     # Depth first, so that few updates wait for their parent at any time.
-    stack = [b for b, tied in enumerate(boundaries) if not len(tied)]
+    stack = [b for b, boundary in enumerate(boundaries) if not len(boundary)]
     sequence, parent_of = [], {}
     while stack:
         sequence.append(b := stack.pop())

@@ -1,8 +1,9 @@
-"""log det S and the diagonals of W^s S^-1 without factors, from seeded random probes.
+"""This module estimates log det S and the diagonals of W^s S^-1 without factors.
 
-For random signs v, the mean of v * (A v) is the diagonal of A (Hutchinson 1990). The
-diagonals of W's low powers are known exactly. So A v is first regressed on those powers
-of v, and only the residual, which is far smaller, is left to chance.
+It uses stochastic trace estimation. For a probe v, which is a vector of random signs,
+the mean of v * (A v) is the diagonal of A (Hutchinson 1990). The diagonals of W's low
+powers are known exactly, so those powers serve as control variates. A v is regressed on
+their products with v, and only the far smaller residual is left to chance.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,6 +25,7 @@ _WIDE_ENTRIES = 1_600_000
 
 
 def regress(image: Array, controls: Sequence[Array]) -> Array:
+    """Return the least squares coefficients of an array on arrays of the same shape."""
     gram = np.array([[inner(a, b) for b in (*controls, image)] for a in controls])
     scale = np.sqrt(gram.diagonal()).clip(1e-300)
     square = gram[:, :-1] / scale / scale[:, None]
@@ -31,6 +33,7 @@ def regress(image: Array, controls: Sequence[Array]) -> Array:
 
 
 def _less(image: Array, mix: Array, controls: Sequence[Array]) -> Array:
+    """Return the image less the controls, each weighted by its entry of `mix`."""
     out = image.copy("K")
     for weight, control in zip(mix, controls, strict=True):
         out -= weight * control
@@ -38,7 +41,11 @@ def _less(image: Array, mix: Array, controls: Sequence[Array]) -> Array:
 
 
 class Tally:
-    """One matrix's diagonal, with the help of matrices whose diagonals are `known`."""
+    """This class accumulates the estimate of one matrix's diagonal over probes.
+
+    The control variates are other matrices, whose diagonals are `known`. Their
+    coefficients are fitted on the first block of probes.
+    """
 
     def __init__(self, known: Sequence[float | Array]) -> None:
         self.known, self.count, self.mix = known, 0, np.empty(0)
@@ -46,6 +53,7 @@ class Tally:
         self.squares: float | Array = 0.0
 
     def add(self, v: Array, image: Array, controls: Sequence[Array]) -> None:
+        """Add n x k probes v, given `image` = A v and each control's product with v."""
         controls = controls[: len(self.known)]
         if not self.count:
             self.mix = regress(image, controls)
@@ -55,11 +63,15 @@ class Tally:
         self.count += v.shape[1]
 
     def diagonal(self) -> Array:
+        """Return the estimate of the diagonal, of length n."""
         exact = sum(c * each for c, each in zip(self.mix, self.known, strict=True))
         return np.asarray(self.sums / self.count + exact)
 
     def noise(self, weights: Array) -> Array:
-        """For each row of weights, a bound on the standard deviation of its sum."""
+        """Return a bound on the standard deviation of weights @ diagonal.
+
+        `weights` is m x n, or m x 1 if each of the m sums weights all units alike.
+        """
         squares = np.sum(self.squares, keepdims=True) if weights.shape[1] == 1 else None
         total = weights**2 @ (self.squares if squares is None else squares)
         return np.sqrt(2 * total) / self.count
@@ -67,20 +79,27 @@ class Tally:
 
 @dataclass(frozen=True)
 class Block:
-    """Some probes v, with the costly products that tallies are made from."""
+    """This record holds n x k probes v, and the costly products of matrices with them.
+
+    B is as in `Probes`, and `terms` is the number of terms that its series took.
+    """
 
     v: Array
-    # The first few W B^k v, and -log(I - B) v if that is wanted.
+    # These are the first few W B^k v, and -log(I - B) v if that is wanted.
     lags: list[Array]
     logarithm: Array
-    # G v, and S^-1 diag(axis) G v for each axis if the slopes are wanted.
+    # These are G v and, if slopes are wanted, S^-1 diag(axis) G v for each axis.
     spilled: Array
     twice: list[Array]
     terms: int
 
 
 class Probes:
-    """At one psi, for s up to `powers`, with slopes along the columns of `axes`.
+    """This class estimates the diagonals of W^s S^-1 at one psi, for s up to `powers`.
+
+    It also estimates their slopes as psi moves along the columns of the n x p `axes`
+    and, with `logdet`, the log-determinant. The control variates are W's powers up to
+    `order`. S is written (1 + shift)(I - B), and S^-1 comes from the power series in B.
 
     Each unit's own value is noisy. Only weighted sums over the units are accurate.
     """
@@ -117,22 +136,23 @@ class Probes:
             for axis in axes.T
         ]
         self.rng, self.terms = np.random.default_rng(SEED), 0
-        # How much of the variance exact diagonals to the fourth order would leave.
+        # Controls up to the fourth power would leave this share of the variance.
         self.gain = 1.0
-        # In standard errors: how far the noise may move a result.
+        # The noise may move a result by this many standard errors.
         self.bound = 0.0
 
     @property
     def count(self) -> int:
+        """Count the probes so far."""
         return self.values[0].count
 
     @property
     def sloped(self) -> int:
-        """The probes that have served the slopes too."""
+        """Count the probes that have also been used for the slopes."""
         return self.slopes[0][0].count if self.slopes else 0
 
     def _solve(self, v: Array, accuracy: float, lags: list[Array] | None) -> Sum | None:
-        """(I - B)^-1 v. The first few W B^k v are put in `lags`."""
+        """Sum the series of (I - B)^-1 v, and put the first few W B^k v in `lags`."""
         w, v = for_probing(self.w.matrix, v)
         column = self.column.astype(v.dtype)
 
@@ -148,7 +168,7 @@ class Probes:
         return sum_series(step, v, accuracy, lags is not None and bool(self.log))
 
     def solved(self, count: int, slopes: bool) -> Block | None:
-        """So many new probes; None if a series does not converge."""
+        """Return a block of `count` new probes, or None if a series diverges."""
         lags = list[Array]()
         v = laid_out(signs(self.rng, self.w.n, count))
         found = self._solve(v, 1e-3 / np.sqrt(self.w.n), lags)
@@ -164,6 +184,7 @@ class Probes:
         return Block(v, lags, found.logarithm, spilled, twice, found.terms)
 
     def add(self, block: Block) -> None:
+        """Add a block of probes to every estimate."""
         w, v, lags, image = self.w, block.v, block.lags, block.spilled
         self.terms, controls = block.terms, [v, *lags[: self.order]]
         if not self.count and self.order < 4:
@@ -187,6 +208,7 @@ class Probes:
                 tally.add(v, image := w.lag(image), [first, *controls])
 
     def diagonals(self) -> Diagonals:
+        """Return the estimated diagonals and their slopes."""
         values = np.column_stack([tally.diagonal() for tally in self.values])
         slopes = np.empty((*values.shape, len(self.slopes)))
         for j, tallies in enumerate(self.slopes):
@@ -195,22 +217,31 @@ class Probes:
         return Diagonals(values, slopes)
 
     def logdet(self) -> tuple[float, float]:
-        """The value, and a bound on its standard deviation."""
+        """Return the estimate of log det S, and a bound on its standard deviation."""
         assert self.log is not None
         value = self.w.n * np.log1p(self.shift) - self.log.diagonal().sum()
         return float(value), float(self.log.noise(np.ones((1, 1)))[0])
 
     @property
     def accuracy(self) -> Accuracy:
+        """Return the number of probes, their bound, and the log-determinant's noise."""
         return Accuracy(self.count, self.bound, self.logdet()[1])
 
     def noise(self, loadings: Array, tallies: list[Tally] | None = None) -> Array:
-        """Of each result; `loadings` is results by units (or 1) by powers."""
+        """Return a bound on the standard deviation of each result.
+
+        A result is a weighted sum of the diagonals. `loadings` holds those weights, and
+        its shape is results by units (or 1) by powers.
+        """
         pairs = enumerate(tallies or self.values)
         return np.sum([tally.noise(loadings[..., s]) for s, tally in pairs], axis=0)
 
     def needed(self, loadings: Array) -> tuple[float, float]:
-        """The probes that the results need, and those that their slopes need."""
+        """Return the numbers of probes that the results and their slopes need.
+
+        It also sets `bound`. The first number is zero if the results are accurate
+        enough.
+        """
         noise = float(self.noise(loadings).max(initial=0.0))
         # Very few probes say little about their own noise, so Student's t applies.
         bound = max(CONFIDENCE, special.stdtrit(self.count, 0.9875)) * noise
@@ -224,7 +255,11 @@ class Probes:
 
 
 def unit_moves(jacobian: Array, vm: Array) -> tuple[Array, Array]:
-    """Independent moves of psi by one standard error, and `jacobian` in their terms."""
+    """Return uncorrelated moves of psi, each of one standard error.
+
+    `jacobian` is n x p, with the derivatives of psi in parameters whose covariance is
+    `vm`. The result is the n x p moves and a p x p matrix T, with moves @ T = jacobian.
+    """
     scale = np.sqrt(np.mean(jacobian**2, axis=0)).clip(1e-300)
     square = np.nan_to_num(vm * np.outer(scale, scale), nan=0.0, posinf=0.0, neginf=0.0)
     values, vectors = np.linalg.eigh(square)
@@ -240,7 +275,7 @@ class _Plan:
 
     count: int
     with_slopes: bool
-    # For one probe without its slopes, and for all the probes that are needed.
+    # These are the times of one probe without slopes, and of all the needed probes.
     seconds_each: float = 0.0
     seconds_in_all: float = 0.0
 
@@ -269,18 +304,19 @@ def probe(
     powers: int = 1,
     logdet: bool = False,
 ) -> Probes | None:
-    """Enough probes for the results, or None if the exact path is the better one.
+    """Return enough probes for some results, or None if the exact path is better.
 
     `loadings` gives the weights on the diagonals that make each result, in units of its
-    standard error. `work` is that of the exact path, in eliminations.
+    standard error. `mode` is "auto", "exact" or "approx". `work` is the cost of the
+    exact path, in eliminations. The other arguments are those of `Probes`.
     """
     cost, sides = w.cost, axes.shape[1]
 
     def exact(seconds: float) -> bool:
         return mode == "exact" or (mode == "auto" and cost.exact_beats(seconds, work))
 
-    reach = np.abs(psi).max() * w.spectrum.bound
-    terms = min(terms_for(reach, 1e-2 / np.sqrt(w.n)), MOST_TERMS)
+    radius = np.abs(psi).max() * w.spectrum.bound
+    terms = min(terms_for(radius, 1e-2 / np.sqrt(w.n)), MOST_TERMS)
     if exact((4 + sides) * terms * cost.lag):
         return None
     # Blocks of probes are faster only while they fit in the cache.
@@ -305,7 +341,7 @@ def probe(
             fourth = cost.low_diagonals(4)
             again = fourth + (2 + sides) * plan.seconds_each
             again += plan.seconds_in_all * probes.gain
-            if order < 4 and again < plan.seconds_in_all and fourth < cost.patience:
+            if order < 4 and again < plan.seconds_in_all and fourth < cost.time_limit:
                 if exact(again):
                     return None
                 # The same block is used again, with exact diagonals of higher order.

@@ -1,4 +1,4 @@
-"""A matrix times thin columns, in the layout and the precision that are fastest."""
+"""This module multiplies by thin columns in the fastest layout and precision."""
 
 import numpy as np
 from scipy import sparse
@@ -6,17 +6,17 @@ from scipy import sparse
 from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
 
-# The columns from which a block multiplies faster in single precision.
+# A block of at least this many columns multiplies faster in single precision.
 WIDE = 8
 
 
 def inner(a: Array, b: Array) -> float:
-    """tr(a'b). BLAS would copy some layouts, and wait on its threads."""
+    """Return tr(a'b). BLAS would copy some layouts, and wait for its threads."""
     return float(np.einsum("ij,ij->", a, b))
 
 
 def by_columns(a: Matrix, v: Array) -> Array:
-    """a @ v for a square a, one column at a time, and stored by columns."""
+    """Return a @ v for a square a, computed and stored one column at a time."""
     out = np.empty(v.shape, order="F")
     for j, column in enumerate(v.T):
         out[:, j] = a @ column
@@ -24,7 +24,7 @@ def by_columns(a: Matrix, v: Array) -> Array:
 
 
 def product(w: Matrix, v: Array) -> Array:
-    """w @ v, in v's layout."""
+    """Return w @ v, in the same memory layout as v."""
     if v.ndim == 2 and v.flags.f_contiguous and v.size and sparse.issparse(w):
         # scipy would first copy the columns into rows.
         return by_columns(w, v)
@@ -32,12 +32,15 @@ def product(w: Matrix, v: Array) -> Array:
 
 
 def laid_out(v: Array) -> Array:
-    """By columns, if they are so few that they go faster one at a time."""
+    """Return v stored by columns, if they are so few that this is faster."""
     return np.asfortranarray(v) if v.shape[1] < 4 else v
 
 
 def for_probing(w: Matrix, v: Array) -> tuple[Matrix, Array]:
-    """Both in their fastest form, for repeated products that need only five digits."""
+    """Return w and v in their fastest form for products that need only five digits.
+
+    Large blocks of random vectors are converted to single precision.
+    """
     is_large = v.size > thresholds().single_precision_entries
     is_block = sparse.issparse(w) and v.shape[1] >= WIDE and is_large
     if not (is_block and 1e-10 < np.abs(w.data).max(initial=0) < 1e10):

@@ -1,4 +1,4 @@
-"""Solves with I - diag(psi) W: by a factorisation or by iteration, as is cheaper."""
+"""This module solves S x = b by factors or by iteration, whichever is cheaper."""
 
 from functools import cached_property, partial
 from typing import Any
@@ -14,13 +14,13 @@ from .cost import Cost
 from .products import for_probing
 from .series import sum_series
 
-# Relative residuals of an iteration. Instruments, and traces that are probed or enter
-# only at the next order, can do with the second.
+# An iteration stops at one of these relative residuals. The second is enough for
+# instruments, and for traces that are estimated or enter only a bias correction.
 FINE, ROUGH = 1e-11, 1e-7
 
 
 def scale_rows(matrix: Matrix, psi: float | Array) -> Matrix:
-    """diag(psi) times a dense or CSR matrix."""
+    """Return diag(psi) times a dense or CSR matrix."""
     if isinstance(matrix, np.ndarray):
         return np.reshape(psi, (-1, 1)) * matrix
     rows = np.repeat(psi, np.diff(matrix.indptr)) if np.ndim(psi) else psi
@@ -30,7 +30,11 @@ def scale_rows(matrix: Matrix, psi: float | Array) -> Matrix:
 
 
 class Solver:
-    """S = I - diag(psi) W for one psi."""
+    """This class solves with S = I - diag(psi) W at one psi, and keeps its factors.
+
+    `bound` is an upper bound on W's spectral radius. `tolerance` is the relative
+    residual at which an iteration stops.
+    """
 
     def __init__(
         self, w: Matrix, psi: float | Array, cost: Cost, bound: float, tolerance: float
@@ -38,7 +42,7 @@ class Solver:
         self.w, self.psi, self.cost, self.tolerance = w, psi, cost, tolerance
         self.spectral_radius = min(float(np.abs(psi).max()) * bound, 0.999)
         self.direct = False
-        # The units in their order of elimination, if SuperLU is not to find one.
+        # This is the order of elimination, unless SuperLU is to find its own.
         self.order: Array | None = None
 
     def allow(self, error: float) -> None:
@@ -60,16 +64,17 @@ class Solver:
         )
 
     def logdet(self) -> float:
+        """Return log |det S|, from the LU factors."""
         return float(np.log(np.abs(self._lu.U.diagonal())).sum())
 
     @property
     def _products(self) -> float:
-        """That an iteration takes for a column: a quarter over Chebyshev's bound."""
+        """Predict an iteration's products with W: a quarter over Chebyshev's bound."""
         rate = self.spectral_radius / (1 + np.sqrt(1 - self.spectral_radius**2))
         return float(1.25 * np.log(self.tolerance) / np.log(max(rate, 0.01)))
 
     def _lag(self, w: Matrix, v: Array, transpose: bool) -> Array:
-        """diag(psi) W v, or its transpose's, in v's precision."""
+        """Return diag(psi) W v, or W' diag(psi) v, in the precision of v."""
         psi = np.asarray(self.psi, v.dtype).reshape(-1, *[1] * (v.ndim - 1))
         if transpose:
             return w.T @ (psi * v)
@@ -78,6 +83,8 @@ class Solver:
         return image
 
     def _krylov(self, target: Array, transpose: bool) -> Array | None:
+        """Solve for one column of unit length by BiCGSTAB. Return None on failure."""
+
         def apply(v: Array) -> Array:
             image = self._lag(self.w, v, transpose)
             return np.subtract(v, image, out=image)
@@ -95,6 +102,7 @@ class Solver:
         return None
 
     def _series(self, target: Array, transpose: bool) -> Array | None:
+        """Solve for a block of columns by the power series. Return None on failure."""
         w, accuracy = self.w, self.tolerance / 10
         if self.tolerance > 1e-4:
             w, target = for_probing(w, target)
@@ -104,6 +112,7 @@ class Solver:
         return None if found is None else found.inverse
 
     def _iterate(self, b: Array, transpose: bool) -> Array | None:
+        """Solve for all the columns of b without factors. Return None on failure."""
         # W multiplies many columns faster than few, which a power series can use.
         width = (
             min(thresholds().block_entries // len(b), b.shape[1])
@@ -126,7 +135,7 @@ class Solver:
         return out
 
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
-        """S^-1 b, or S'^-1 b."""
+        """Return S^-1 b, or S'^-1 b, for a vector or n x k columns b."""
         if not b.size:
             return b
         columns = b.reshape(len(b), -1)
@@ -153,7 +162,7 @@ class Solver:
         return self._lu.solve(b[self.order], side)[np.argsort(self.order)]
 
     def spill(self, b: Array, *, transpose: bool = False) -> Array:
-        """G b or G' b, where G = W S^-1."""
+        """Return G b or G'b, where G = W S^-1."""
         if transpose:
             return self.solve(self.w.T @ b, transpose=True)
         return self.w @ self.solve(b)

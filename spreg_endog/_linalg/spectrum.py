@@ -1,4 +1,4 @@
-"""The ends of a weights matrix's spectrum, which bound the spatial coefficient."""
+"""This module finds W's extreme eigenvalues, which bound the spatial coefficient."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -14,7 +14,11 @@ from .cost import is_dense
 
 
 def radius_bound(multiply: Callable[[Array], Array], n: int) -> float:
-    """Above the spectral radius of a non-negative matrix (Collatz and Wielandt)."""
+    """Return an upper bound on the spectral radius of a non-negative n x n matrix B.
+
+    For any positive v, the largest ratio (B v)_i / v_i is such a bound (Collatz and
+    Wielandt). `multiply` gives B v.
+    """
     v = np.ones(n)
     best = np.inf
     for _ in range(20):
@@ -26,11 +30,12 @@ def radius_bound(multiply: Callable[[Array], Array], n: int) -> float:
     return best
 
 
-def reach_by_solves(solve: Callable[[Array], Array], n: int) -> float:
-    """Above the radius r of a non-negative B, by solves with I - B; infinite past 1.
+def radius_by_solves(solve: Callable[[Array], Array], n: int) -> float:
+    """Return a bound on the radius r of a non-negative B, or infinity if r >= 1.
 
-    (I - B)^-1 1 is positive exactly when r < 1. Then (I - B)^-1 has the radius
-    1 / (1 - r), which Collatz and Wielandt's ratios bound from above.
+    `solve` gives (I - B)^-1 v. For a vector of ones that is positive exactly when r <
+    1. Then (I - B)^-1 has the radius 1 / (1 - r), which Collatz and Wielandt's ratios
+    bound from above.
     """
     v = np.ones((n, 1))
     for _ in range(5):
@@ -43,7 +48,10 @@ def reach_by_solves(solve: Callable[[Array], Array], n: int) -> float:
 
 
 class Spectrum:
-    """Cheap bounds first; an eigenvalue only when they cannot decide."""
+    """This class answers questions about the eigenvalues of a matrix of weights.
+
+    It tries cheap bounds first, and computes an eigenvalue only if they cannot decide.
+    """
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
@@ -59,7 +67,7 @@ class Spectrum:
 
     @cached_property
     def common_row_sum(self) -> float | None:
-        """The sum shared by all non-empty rows of a non-negative matrix."""
+        """Return the sum that all non-empty rows share, if no weight is negative."""
         sums = self.row_sums[self.row_sums != 0]
         if self.non_negative and len(sums) and np.ptp(sums) <= 1e-6 * sums.max():
             return 1.0 if np.abs(sums - 1).max() < 1e-12 else float(sums.max())
@@ -67,7 +75,7 @@ class Spectrum:
 
     @cached_property
     def bound(self) -> float:
-        """An upper bound on the spectral radius."""
+        """Return an upper bound on the spectral radius."""
         if self.common_row_sum is not None:
             return self.common_row_sum
         absolute = self.matrix if self.non_negative else abs(self.matrix)
@@ -75,6 +83,7 @@ class Spectrum:
 
     @cached_property
     def _cycles(self) -> Matrix:
+        """Return the matrix without the links that lie on no cycle."""
         # Links between strong components add only zero eigenvalues, defective
         # ones that an eigensolver would smear into a circle.
         count, labels = csgraph.connected_components(self.matrix, connection="strong")
@@ -92,6 +101,7 @@ class Spectrum:
         return np.linalg.eigvals(self._cycles.toarray())
 
     def _arnoldi(self, tolerance: float, size: int, **options: Any) -> Array | None:
+        """Return one eigenvalue by ARPACK, or None if the method does not converge."""
         start = np.random.default_rng(0).uniform(0.5, 1.5, self.matrix.shape[0])
         try:
             return eigs(
@@ -108,7 +118,7 @@ class Spectrum:
             return None
 
     def _candidates(self, which: str) -> Array:
-        """Eigenvalues among which the end lies; NaN if none can be found."""
+        """Return eigenvalues that include the extreme one, or NaN if none is found."""
         n = self.matrix.shape[0]
         if not self._cycles.nnz:
             return np.zeros(1)
@@ -125,7 +135,10 @@ class Spectrum:
         return np.full(1, np.nan) if found is None else found
 
     def end(self, which: str) -> float:
-        """Largest ("LR") or smallest ("SR") real part, or largest modulus ("LM")."""
+        """Return an extreme of the eigenvalues, named as in ARPACK.
+
+        "LR" is the largest real part, "SR" the smallest, and "LM" the largest modulus.
+        """
         if which == "LM" and self.non_negative:
             which = "LR"
         if which == "LR" and self.common_row_sum is not None:
@@ -139,26 +152,32 @@ class Spectrum:
         return self._ends[which]
 
     def stable_range(self) -> tuple[float, float]:
-        """The interval around zero in which I - rho W is invertible, or NaN."""
+        """Return the interval around zero in which I - rho W is sure to be invertible.
+
+        An end is NaN if its eigenvalue could not be found.
+        """
         low, high = self.end("SR"), self.end("LR")
         return (-np.inf if low >= 0 else 1 / low, np.inf if high <= 0 else 1 / high)
 
     def spectral_radius(self, rho: float) -> float:
-        """How far rho is towards the edge, at most: 0 at zero and 1 on the edge."""
+        """Return an upper bound on rho's fraction of the way to the range's edge.
+
+        It is 0 at zero and 1 on the edge. Near the edge it is exact.
+        """
         if abs(rho) * self.bound < 0.999:
             return abs(rho) * self.bound
         end = self.end("LR" if rho > 0 else "SR")
         return abs(rho) * self.bound if np.isnan(end) else max(rho * end, 0.0)
 
     def edge(self, rho: float) -> float:
-        """The end of the stable range on rho's side, or a point before it."""
+        """Return the end of the stable range on rho's side, or a point before it."""
         end = self.end("LR" if rho > 0 else "SR")
         if np.isnan(end):
             return float(np.sign(rho)) / self.bound
         return 1 / end if rho * end > 1e-3 else 1e3 * rho
 
     def room(self, rho: float) -> float:
-        """How far rho can move before it meets the edge, at least."""
+        """Return a lower bound on the distance from rho to the edge of the range."""
         crude = abs(rho) * self.bound
         if 0.99 < crude < 0.999:
             # So near its own edge, the bound would make steps needlessly small.

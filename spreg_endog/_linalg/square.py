@@ -1,4 +1,7 @@
-"""W^2 and W'W for the quadratic moments: formed if small, else kept as two factors."""
+"""This module holds the matrices of the quadratic moments: W, W^2 and W'W.
+
+A product is formed if it is small enough. Otherwise it is kept as its two factors.
+"""
 
 from functools import cached_property
 
@@ -11,13 +14,14 @@ from .products import by_columns
 
 
 def symmetric_part(a: Matrix) -> Matrix:
+    """Return (A + A') / 2."""
     total = a + a.T
     total *= 0.5
     return total
 
 
 def square(w: Operator, *, transposed: bool = False) -> Matrix:
-    """The symmetric part of W W or, if `transposed`, W'W."""
+    """Return the symmetric part of W^2 or, if `transposed`, return W'W."""
     a = w.matrix
     left = a if not transposed else a.T if w.is_dense else w.flipped
     if not w.cost.forms_square:
@@ -26,7 +30,7 @@ def square(w: Operator, *, transposed: bool = False) -> Matrix:
 
 
 class Symmetric:
-    """The symmetric part of W, formed only where that takes no more links."""
+    """This class multiplies by (W + W') / 2, formed only if that adds no links."""
 
     def __init__(self, w: Operator) -> None:
         self.w, a = w, w.matrix
@@ -48,7 +52,7 @@ class Symmetric:
         return image
 
     def squares(self, weights: Array | None) -> float:
-        """The sum of its squared entries, each times the weights of its two units."""
+        """Return the sum of the squared entries (i, j), each times weights i and j."""
         a, pairs = self.w.sparse, self.w.reciprocal
         if weights is None:
             return (
@@ -61,7 +65,11 @@ class Symmetric:
 
 
 class Square:
-    """The symmetric part of `left @ right`, less its diagonal when it multiplies."""
+    """This class stands for the symmetric part of `left @ right`, without forming it.
+
+    Its products with vectors leave out the diagonal. `symmetric` says that `left @
+    right` is symmetric already.
+    """
 
     def __init__(self, left: Matrix, right: Matrix, *, symmetric: bool) -> None:
         self.left, self.right, self.symmetric = left, right, symmetric
@@ -72,6 +80,7 @@ class Square:
         return np.asarray((self.left * self.right.T).sum(axis=1))
 
     def diagonal(self) -> Array:
+        """Return the diagonal of `left @ right`."""
         return self._diagonal
 
     def __matmul__(self, v: Array) -> Array:
@@ -81,8 +90,8 @@ class Square:
         return image - self._diagonal.reshape((-1,) + (1,) * (v.ndim - 1)) * v
 
     def within(self, codes: Array) -> "Square":
-        """The entries whose two units share a code."""
-        # Each unit on the way is split in one for each code, so no path changes code.
+        """Return the part whose pairs of units have the same code."""
+        # A path's middle unit gets a copy for each code, so no path changes code.
         left, right, count = self.left.tocoo(), self.right.tocoo(), codes.max() + 1
         ways = [
             left.col.astype(np.int64) * count + codes[left.row],
@@ -104,7 +113,7 @@ class Square:
         )
 
     def at(self, rows: Array, columns: Array) -> Array:
-        """The entries at these pairs of different units."""
+        """Return the entry at each pair (rows[m], columns[m]) of different units."""
         flipped, out = self.right.T.tocsr(), np.zeros(len(rows))
         step = max(1, 5_000_000 * self.shape[0] // self.left.nnz)
         for start in range(0, len(rows), step):

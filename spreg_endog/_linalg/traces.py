@@ -1,4 +1,9 @@
-"""Traces without an n x n array: by columns of the identity, or by seeded probes."""
+"""This module holds what all stochastic trace estimates share.
+
+A probe is a vector v of independent random signs, so that the mean of v'Av is tr A
+(Hutchinson 1990). The probes are seeded, and a fit gives the same numbers every time.
+For a small problem the columns of the identity take their place, which is exact.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,29 +19,35 @@ from .limits import warn_if_long
 from .operator import Operator
 
 SEED = 20_150_201
-# An approximation may move a result by this many standard errors...
+# An approximation may move a result by this many of the result's standard errors.
 TOLERANCE = 0.02
-# ...and is accepted when this many of its own standard errors stay within that.
+# Its bound is this many standard deviations of the probes' noise.
 CONFIDENCE = 3.5
 
 
 def probe_count(w: Operator, exact: bool) -> int:
-    """Probes that give a trace to about 0.1%; 0 where the identity is used."""
+    """Return how many probes give a trace to about 0.1%, or 0 if it is to be exact."""
     count = max(2, -(-thresholds().exact_entries // (2 * w.n)))
     few = w.n <= count or (w.n <= 2 * count and w.cost.by_lu)
     if exact and not few:
-        # A few solves a column, of about twenty products each.
+        # Each column takes a few solves, of about twenty products each.
         seconds = 50 * w.n * w.cost.lag
-        warn_if_long(seconds, "Each exact trace", "The default takes it by probes.")
+        warn_if_long(
+            seconds, "Each exact trace", "The default uses stochastic trace estimation."
+        )
     return 0 if exact or few else count
 
 
 def signs(rng: np.random.Generator, n: int, count: int) -> Array:
+    """Return `count` probes, as an n x count array of random signs."""
     return rng.integers(0, 2, (n, count), dtype=np.int8) * 2.0 - 1.0
 
 
 def trace_blocks(n: int, probes: int) -> Iterator[Array]:
-    """Thin blocks V such that the sum of tr(V'AV) is, or estimates, tr A."""
+    """Yield thin blocks V such that the sum of tr(V'AV) estimates tr A.
+
+    If `probes` is zero they are the columns of the identity, and the sum is exact.
+    """
     width = int(np.clip(thresholds().block_entries // n, 1, 64))
     rng = np.random.default_rng(SEED)
     for start in range(0, probes or n, width):
@@ -48,12 +59,15 @@ def trace_blocks(n: int, probes: int) -> Iterator[Array]:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """Of log-determinants by probes; all zero for exact ones."""
+    """This record describes the error that probes leave. It is zero without probes.
+
+    Adding two records gives the accuracy of a likelihood that has both estimates.
+    """
 
     probes: int = 0
-    # How far they may move the estimates, in standard errors.
+    # They may move the estimates by this many standard errors.
     bound: float = 0.0
-    # The standard deviation that they add to the log-likelihood, at most.
+    # They add noise of at most this standard deviation to the log-likelihood.
     noise: float = 0.0
 
     @classmethod
@@ -62,7 +76,7 @@ class Accuracy:
 
     @property
     def mode(self) -> str:
-        """The path on which later work must stay."""
+        """Return "approx" or "exact", the path on which later work must stay."""
         return "approx" if self.probes else "exact"
 
     def __add__(self, other: "Accuracy") -> "Accuracy":
@@ -75,7 +89,7 @@ class Accuracy:
 
 def affordable_probes(cost: Cost, seconds_each: float) -> float:
     """Return how many probes fit in the time that an approximation may take."""
-    return float(np.clip(cost.patience / seconds_each, 16, thresholds().most_probes))
+    return float(np.clip(cost.time_limit / seconds_each, 16, thresholds().most_probes))
 
 
 class ProbingLoop:
@@ -98,7 +112,7 @@ class ProbingLoop:
     ) -> None:
         self.tolerance = tolerance
         self.least = least
-        self.most = most
+        self.most = min(most, thresholds().most_probes)
         self.count = 0
         self.bound = np.inf
         self._seconds_each = 0.0
@@ -130,7 +144,7 @@ class ProbingLoop:
 
     def continues(self) -> bool:
         """Return whether to add another block of probes, and show the progress."""
-        if self.is_accurate or self.count >= min(self.most, thresholds().most_probes):
+        if self.is_accurate or self.count >= self.most:
             return False
         if self.count:
             total = min(self.needed, self.most)

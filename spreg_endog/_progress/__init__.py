@@ -1,1 +1,1 @@
-"""Long work: its line of progress, and its seeded repetitions."""
+"""This package shows the progress of long work, and runs seeded repetitions."""

@@ -1,6 +1,7 @@
-"""One line on standard error while long work runs, which goes when it ends.
+"""This module shows one line of progress on standard error while long work runs.
 
-A log gets the line once, since it would keep every redrawing.
+On a screen the line is redrawn, and disappears when the work ends. A log file gets the
+line once, since it would keep every redrawing.
 """
 
 import sys
@@ -16,20 +17,20 @@ from .._base.thresholds import thresholds
 
 
 def can_redraw() -> bool:
-    """Whether standard error is a terminal or a notebook, and so not a log."""
+    """Return whether standard error is a terminal or a notebook, and not a log file."""
     libraries = {kind.__module__.split(".")[0] for kind in type(sys.stderr).__mro__}
     is_terminal = getattr(sys.stderr, "isatty", lambda: False)
     return "ipykernel" in libraries or bool(is_terminal())
 
 
 def log(text: str) -> None:
-    """One plain line on standard error, which a windowed program may lack."""
+    """Print one plain line on standard error, if the program has that stream."""
     if sys.stderr is not None:
         print(text.rstrip(), file=sys.stderr, flush=True)
 
 
 class _Line(threading.Thread):
-    """Drawn by a thread of its own, so that it moves during long library calls."""
+    """This thread draws the line, so that it moves during long calls to libraries."""
 
     def __init__(self, label: str) -> None:
         super().__init__(daemon=True)
@@ -42,7 +43,7 @@ class _Line(threading.Thread):
 
     def run(self) -> None:
         self.due.wait(self.delay)
-        if self.ended.is_set():
+        if self.ended.is_set() and time.monotonic() - self.began < self.delay:
             return
         if not can_redraw():
             log(self.text())
@@ -56,13 +57,16 @@ class _Line(threading.Thread):
         return f"{self.label} [{spent}] {self.step}"
 
 
-# False inside work that is to stay quiet.
+# This is the line of the running work, False in quiet work, and True outside any work.
 _current: ContextVar[_Line | bool] = ContextVar("progress", default=True)
 
 
 @contextmanager
 def watched(label: str, shown: bool) -> Iterator[None]:
-    """Show progress if this takes long. The outermost call decides."""
+    """Show a line with this label if the block takes long, and `shown` is true.
+
+    When such blocks are nested, the outermost one decides.
+    """
     if _current.get() is not True:
         yield
         return
@@ -81,7 +85,7 @@ def watched(label: str, shown: bool) -> Iterator[None]:
 
 
 def report(step: str, done: float, seconds: float = 0.0) -> None:
-    """Say what share of a step is done, and how long all of it should take."""
+    """Report the fraction of a step that is `done`, and its predicted total time."""
     if isinstance(line := _current.get(), _Line):
         line.step = f"{step}: {done:.0%}" if done < 1 else ""
         if seconds > line.delay:

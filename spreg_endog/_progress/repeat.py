@@ -1,4 +1,4 @@
-"""Seeded repetitions on joblib, with the same result for any number of workers."""
+"""This module repeats random tasks, with the same result for any number of workers."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 @contextmanager
 def as_a_worker() -> Iterator[None]:
-    """One thread, no warnings and no progress line of its own."""
+    """Run a block on one BLAS thread, with no warnings and no line of progress."""
     # The number of BLAS threads would otherwise reach the last digits.
     with single_thread(), no_warnings(), watched("", False):
         yield
@@ -38,13 +38,16 @@ def in_rounds(
     n_jobs: int | None,
     done: Callable[[T], object],
 ) -> list[T]:
-    """`work` on each item, in parallel. `done` sees each result as its round ends."""
+    """Return `work` of each item, in order, computed by `n_jobs` joblib workers.
+
+    `done` is called with each result as soon as its round of items ends.
+    """
     workers = effective_n_jobs(n_jobs)
-    # In rounds, since not every joblib backend can yield results as they finish.
+    # The work goes in rounds, since not every joblib backend can yield early results.
     per_round = 2 * workers if workers > 1 else 1
     results: list[T] = []
     task = delayed(partial(_under, thresholds(), work))
-    # Held here too, so that worker threads leave the process's settings alone.
+    # The settings are made here too, so that worker threads leave them alone.
     with single_thread(), no_warnings(), Parallel(n_jobs=n_jobs) as parallel:
         for start in range(0, len(items), per_round):
             calls = map(task, items[start : start + per_round])
@@ -63,7 +66,10 @@ def _batch(
 
 @contextmanager
 def progress_bar(count: int, label: str | None) -> Iterator[tqdm]:
-    """A progress bar. A log gets one line in its place, once the work is done."""
+    """Yield a progress bar, which stays hidden if there is no `label`.
+
+    A log file gets one line in its place, when the work is done.
+    """
     began = time.monotonic()
     drawn = label is not None and can_redraw()
     with tqdm(total=count, desc=label, disable=not drawn) as bar:
@@ -80,7 +86,7 @@ def repeat(
     n_jobs: int | None,
     label: str | None,
 ) -> list[T]:
-    """Run `task` on `count` random streams; a `label` turns on the progress bar."""
+    """Run `task` on `count` random generators. A `label` turns on the progress bar."""
     seeds = np.random.SeedSequence(seed).spawn(count)
     workers = effective_n_jobs(n_jobs)
     size = int(np.clip(count // (10 * workers), 1, 25))

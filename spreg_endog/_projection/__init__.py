@@ -1,1 +1,4 @@
-"""Projection: what is removed from every column, with its rank and its traces."""
+"""This package removes fixed effects and common factors from every column.
+
+Q is the projection that removes them, and P = I - Q projects on them.
+"""

@@ -1,8 +1,10 @@
-"""Traces on the span of the fixed effects: the one home of their correction.
+"""This module gives the traces by which fixed effects change a quadratic form's mean.
 
-A quadratic form e'Q A e has the mean sigma^2 tr(Q A), not sigma^2 tr A. With
-P = I - Q, every estimator takes tr(P A) from `EffectTraces`. For one standardised W the
-result is Lee and Yu's (2010) orthogonal transformation; it holds for any groups and W.
+A quadratic form e'Q A e has the mean sigma^2 tr(Q A), not sigma^2 tr A. With P = I - Q,
+every estimator takes tr(P A) from `EffectTraces`. For one row-standardised W the result
+is Lee and Yu's (2010) orthogonal transformation, but it holds for any groups and any W.
+With very many effects the trace is estimated from probes, the random vectors of
+stochastic trace estimation.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,22 +21,29 @@ from .._linalg.operator import Operator
 from .._linalg.series import continued, shrinkage, terms_for
 from .effects import Projection
 
-# What a rough series may multiply: V's entries times its terms.
+# A rough series may cost this much: V's entries times the number of terms.
 _ROUGH_ENTRIES = 40_000_000
 
 
 Values = TypeVar("Values", float, Array)
-# What takes V's columns, or a matrix times them, to fewer probes.
+# This combines the columns of V, or of a product AV, into fewer probes.
 Mix = Callable[[Array], Array]
 
 
 def probes_for(mass: float, n: int) -> int:
-    """Enough to leave about 0.01 standard errors in rho, for a mass tr (V'V)^2."""
+    """Return a number of probes that leaves about 0.01 standard errors in rho.
+
+    `mass` is tr((V'V)^2), to which the variance of one probe is proportional.
+    """
     return int(np.clip(2_000 * mass / n, 8, max(8, 20_000_000 // n)))
 
 
 class EffectTraces:
-    """tr(P A) = share tr(A) + tr(V'AV), exactly or, with `probes`, on average."""
+    """This class gives tr(P A) as share * tr(A) + tr(V'AV), for a thin matrix V.
+
+    V has n rows. If `probes` is not zero, V holds that many random combinations of the
+    effects, and the equality holds only on average.
+    """
 
     def __init__(self, v: Array, share: float = 0.0, probes: int = 0) -> None:
         self.v = v
@@ -43,7 +52,10 @@ class EffectTraces:
 
     @classmethod
     def of(cls, projection: Projection, parts: Array) -> "EffectTraces":
-        """For any A that links no two of the `parts`, which label the rows."""
+        """Build V for any matrix A that links no two of the `parts`.
+
+        `parts` labels the rows, for example by their period.
+        """
         n = len(parts)
         share, main, mass = _main_columns(projection, parts)
         others = projection.rank - len(projection.sizes)
@@ -67,23 +79,24 @@ class EffectTraces:
 
     @property
     def is_empty(self) -> bool:
-        """Whether nothing is removed."""
+        """Return whether the projection removes nothing."""
         return not (self.share or self.v.size)
 
     @property
     def is_large(self) -> bool:
+        """Return whether there are so many rows that fewer digits are computed."""
         return not thresholds().is_small(len(self.v))
 
     def kept(self, whole: Values, on_v: Values) -> Values:
-        """tr(Q A), from tr A and tr(V'AV)."""
+        """Return tr(Q A), from `whole` = tr A and `on_v` = tr(V'AV)."""
         return (1 - self.share) * whole - on_v
 
     def traces(self, images: Sequence[Array]) -> Array:
-        """tr(V'AV) for each A, from the images AV."""
+        """Return tr(V'AV) for each matrix A, from the products AV."""
         return np.array([np.vdot(self.v, image) for image in images])
 
     def diagonal(self, image: Array) -> Array:
-        """Each row's part in tr(V'AV)."""
+        """Return each row's contribution to tr(V'AV), from the product AV."""
         return np.einsum("ij,ij->i", self.v, image)
 
     def traces_twice(
@@ -92,20 +105,27 @@ class EffectTraces:
         images: Sequence[Array],
         mix: Mix,
     ) -> Array:
-        """tr(V'A_j A_k V). `forms` applies each A_j, and `images` are A_k mix(V)."""
+        """Return the matrix of tr(V'A_j A_k V).
+
+        `forms` multiplies by each A_j, and `images` holds each product A_k mix(V).
+        """
         probes = mix(self.v)
         columns = [[np.vdot(probes, twice) for twice in forms(a)] for a in images]
         return np.array(columns).T
 
     def few_probes(self) -> Mix:
-        """Enough for a standard error, where V is probes already and n is large."""
+        """Return a function that combines V's columns into four probes.
+
+        Four are enough for a standard error if n is large and V holds probes already.
+        Otherwise the function changes nothing.
+        """
         if not (self.probes and self.is_large):
             return _unmixed
         mix = np.random.default_rng(1).choice([-0.5, 0.5], (self.v.shape[1], 4))
         return lambda columns: columns @ mix
 
     def some_probes(self, count: int) -> Array:
-        """So many probes of V, or V itself if it has no more columns."""
+        """Return `count` random combinations of V, or V if it has no more columns."""
         width = self.v.shape[1]
         if width <= count:
             return self.v
@@ -118,7 +138,7 @@ def _unmixed(columns: Array) -> Array:
 
 
 def _main_columns(projection: Projection, parts: Array) -> tuple[float, Matrix, float]:
-    """For the factor with the most levels: its share, its part of V, and tr (V'V)^2."""
+    """Return the main factor's share of tr A, its columns of V, and tr((V'V)^2)."""
     codes = projection.codes
     sizes = projection.sizes
     n = len(parts)
@@ -145,50 +165,52 @@ def _main_columns(projection: Projection, parts: Array) -> tuple[float, Matrix, 
 
 
 class EffectTraceSeries:
-    """A fast path for one coefficient t: tr(V'GV) as a power series, or else by solves.
+    """This class gives what the fixed effects add to log det(I - t W), for a number t.
 
-    Its integral is what the effects add to log det(I - t W).
+    That is the integral of tr(V'GV) from zero to t, where G = W (I - t W)^-1. It comes
+    from a power series in t or, near the edge of the stable range, from linear solves.
     """
 
-    def __init__(self, w: Operator, span: EffectTraces) -> None:
+    def __init__(self, w: Operator, effect_traces: EffectTraces) -> None:
         self.w = w
-        self.effect_traces = span
+        self.effect_traces = effect_traces
         self.scale = w.spectrum.bound
-        self._powers = w.power_traces(span.v, random=span.probes > 0)
+        self._powers = w.power_traces(effect_traces.v, random=effect_traces.probes > 0)
         # The largest t so far, so that a search sees no jump as it comes back.
         self._farthest = {True: 0.0, False: 0.0}
         # The integral at each t where it took solves.
         self._integrals: dict[float, float] = {}
 
     def recentred(self, derivatives: Array, t: float, *, rough: bool = False) -> Array:
-        """The log-determinant and two derivatives, with tr(Q G) in place of tr G.
+        """Correct the log-determinant and its two derivatives for the fixed effects.
 
-        A `rough` one only steers a search, at a bounded cost wherever that wanders.
+        The slope is then -tr(Q G) in place of -tr G. A `rough` result only guides a
+        search, and its cost is bounded for any t.
         """
         return self.effect_traces.kept(derivatives, -self._integral(t, rough))
 
     def undone(self, recentred: Array, t: float) -> Array:
-        """The reverse of `recentred`."""
+        """Return the uncorrected values. This is the inverse of `recentred`."""
         return (recentred - self._integral(t)) / (1 - self.effect_traces.share)
 
     def _integral(self, t: float, rough: bool = False) -> Array:
-        """Of tr(V'GV) up to t, with its two derivatives."""
+        """Return the integral of tr(V'GV) up to t, and its two derivatives in t."""
         if not self.effect_traces.v.size:
             return np.zeros(3)
         if abs(t) * self.scale > 0.97 and not rough:
             return self._by_solves(t)
         return self._by_series(t, rough)
 
-    def _traces(self, reach: float, rough: bool) -> Array:
-        """tr(V'(W / scale)^k V) from k = 0: measured, and then a geometric tail."""
-        wanted = terms_for(reach, 1e-11 if thresholds().is_small(self.w.n) else 1e-6)
+    def _traces(self, radius: float, rough: bool) -> Array:
+        """Return tr(V'(W / scale)^k V) from k = 0, with the last ones extrapolated."""
+        wanted = terms_for(radius, 1e-11 if thresholds().is_small(self.w.n) else 1e-6)
         measured = wanted
         if rough:
             affordable = max(10, _ROUGH_ENTRIES // self.effect_traces.v.size)
-            measured = min(terms_for(reach, 1e-3), affordable)
+            measured = min(terms_for(radius, 1e-3), affordable)
         elif self.effect_traces.probes:
             # The probes' own noise is far greater than what this leaves.
-            measured = terms_for(reach, 1e-4)
+            measured = terms_for(radius, 1e-4)
         traces = self._powers.up_to(measured)
         ratio = np.nan_to_num(min(shrinkage(traces), 1.0))
         return continued(traces, ratio, (wanted - measured) // 2)
@@ -205,27 +227,30 @@ class EffectTraceSeries:
         return np.array([value, slope * self.scale, curvature * self.scale**2])
 
     def _by_solves(self, t: float) -> Array:
-        span = self.effect_traces
+        effects = self.effect_traces
         self._integrals[t] = value = self._by_quadrature(t)
         solver = self.w.solver(t)
-        once = solver.spill(span.v)
-        return np.array([value, *span.traces([once, solver.spill(once)])])
+        once = solver.spill(effects.v)
+        return np.array([value, *effects.traces([once, solver.spill(once)])])
 
     def _by_quadrature(self, t: float) -> float:
-        """Gauss's rule, from the series' end or a nearer point that is known."""
+        """Integrate by Gauss's rule, from the nearest point whose integral is known.
+
+        t must lie inside the stable range.
+        """
         series_end = 0.9 * np.sign(t) / self.scale
         known = {series_end: self._by_series(series_end)[0], **self._integrals}
         # The integrand's poles lie outside (back, edge), so it has none in the logit.
         back = -np.sign(t) / self.scale
         width = t / max(self.w.spectral_radius(t), 0.5) - back
         end = special.logit((t - back) / width)
-        logits = {s: special.logit((s - back) / width) for s in known}
-        inside = (s for s in known if np.isfinite(logits[s]))
-        start = min(inside, key=lambda s: abs(logits[s] - end))
+        points = list(known)
+        logits = special.logit((np.array(points) - back) / width)
+        start = np.nanargmin(np.abs(logits - end))
         half = (end - logits[start]) / 2
-        # Each node costs a factorisation. So many leave an error near 1e-8.
+        # Each node costs a factorisation. This many leave an error near 1e-8.
         nodes = int(6 * abs(half) ** (1 / 3)) + 1
-        value = known[start]
+        value = known[points[start]]
         for node, weight in zip(*legendre.leggauss(nodes), strict=True):
             part = special.expit(end + half * (node - 1))
             spilled = self.w.solver(back + width * part).spill(self.effect_traces.v)

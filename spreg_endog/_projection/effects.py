@@ -1,7 +1,9 @@
-"""Q, the projection that removes fixed effects, with no dense dummies.
+"""This module applies Q, the projection that removes fixed effects.
 
-The factor with the most levels goes by subtracting its means. The other columns
-then need only their normal equations, which are small or are solved by iteration.
+A factor is one absorbed variable, given as integer codes of its groups. The factor with
+the most groups is the main one, and is removed by subtracting its means. The dummies of
+the others then need only their normal equations, which are factorised if they are few
+and solved by conjugate gradients otherwise. No dummies are ever dense.
 """
 
 from functools import cached_property
@@ -20,12 +22,18 @@ _DENSE_UP_TO = 2_000
 
 
 def dummies(codes: Array) -> Matrix:
-    """One sparse column a level."""
+    """Return the sparse matrix of dummies, with one column for each code."""
     return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
 
+def zero_if_absorbed(projected: Array, columns: Array) -> None:
+    """Set to zero, in place, each projected column that holds only rounding error."""
+    before, after = (np.einsum("ij,ij->j", a, a) for a in (columns, projected))
+    projected[:, after <= 1e-19 * before] = 0.0
+
+
 class NoProjection:
-    """Q = I."""
+    """This is Q = I, for a model with no fixed effects."""
 
     rank = 0
 
@@ -34,7 +42,10 @@ class NoProjection:
 
 
 class Projection:
-    """Off the dummies of each factor's codes, and off any `extra` sparse columns."""
+    """This is Q for the dummies of some factors, and for any `extra` sparse columns.
+
+    `codes` and `sizes` describe the main factor. `rest` holds all the other columns.
+    """
 
     def __init__(self, factors: list[Array], extra: list[Matrix] | None = None) -> None:
         self.factors = factors
@@ -48,19 +59,20 @@ class Projection:
         self.rest = sparse.csr_array(sparse.hstack(columns))
         # A transpose shares its entries, but takes longer to make than a small product.
         self.rest_sums = self.rest.T
-        self.lengths = np.sqrt((self.rest * self.rest).sum(axis=0)).clip(1e-300)
+        lengths = np.sqrt((self.rest * self.rest).sum(axis=0))
+        self.lengths = np.where(lengths > 0, lengths, 1.0)
 
     def _means(self, v: Array) -> Array:
         return (self.sums @ v) / self.sizes[:, None]
 
     def demeaned(self, v: Array) -> Array:
-        """Columns less their means within the main factor."""
+        """Return the n x k columns v less their means in the main factor's groups."""
         means = self._means(v).take(self.codes, axis=0)
         return np.subtract(v, means, out=means)
 
     @cached_property
     def root(self) -> Array | None:
-        """R such that demeaned(rest R) is orthonormal; None if it is too large."""
+        """Return R such that demeaned(rest R) is orthonormal, or None if too big."""
         if self.rest.shape[1] > (_DENSE_UP_TO if thresholds().allow_dense else 0):
             return None
         crossed = sparse.diags(self.sizes**-0.5) @ (self.sums @ self.rest)
@@ -75,6 +87,7 @@ class Projection:
         return root / self.lengths[:, None]
 
     def _rest_coefficients(self, demeaned: Array) -> Array:
+        """Regress demeaned columns on the demeaned `rest`; return the coefficients."""
         target = self.rest_sums @ demeaned
         lengths = self.lengths
         if self.root is not None:
@@ -108,19 +121,21 @@ class Projection:
         return np.reshape(out, target.shape[::-1]).T
 
     def __call__(self, v: Array) -> Array:
-        """Q v. A column that the effects absorb comes back as exact zeros."""
+        """Return Q v. A column that the effects absorb comes back as exact zeros."""
         if not v.size:
             return v
         columns = v.reshape(len(v), -1)
         out = self.demeaned(columns)
         if self.rest.shape[1]:
             out -= self.demeaned(self.rest @ self._rest_coefficients(out))
-        before, after = (np.einsum("ij,ij->j", a, a) for a in (columns, out))
-        out[:, after <= 1e-19 * before] = 0.0
+        zero_if_absorbed(out, columns)
         return np.asfortranarray(out).reshape(v.shape)
 
     def effects(self, v: Array) -> list[Array]:
-        """v's effects by factor. The first holds its mean; the others average zero."""
+        """Return the fixed effects of the vector v, as one array for each factor.
+
+        The first factor's effects include v's mean. Those of the others average zero.
+        """
         rest = self._rest_coefficients(self.demeaned(v[:, None]))
         ends = np.cumsum(
             [c.max() + 1 for j, c in enumerate(self.factors) if j != self.main],
@@ -136,7 +151,11 @@ class Projection:
 
     @cached_property
     def rank(self) -> int:
-        """The degrees of freedom that the effects use."""
+        """Return the rank of P: the degrees of freedom that the effects use.
+
+        It is estimated if there are very many effects, unless they are just two
+        factors.
+        """
         if self.root is not None:
             return len(self.sizes) + self.root.shape[1]
         if self.plain and len(self.factors) == 2:

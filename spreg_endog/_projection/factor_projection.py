@@ -1,8 +1,9 @@
-"""Q = M_F ⊗ M_Lambda, which removes common factors from a panel with no holes.
+"""This module removes unobserved common factors from a balanced panel.
 
-Laid out as periods by units, a column v becomes M_F v M_Lambda. F holds a constant
-and the factors, and Lambda a constant and their loadings, so unit and period effects
-go with them (Bai 2009).
+The projection is Q = M_F ⊗ M_Lambda. Laid out as periods by units, a column v becomes
+M_F v M_Lambda, where M_X gives the residuals from X. F holds a constant and the
+factors, and Lambda a constant and their loadings. So unit and period effects are
+removed too (Bai 2009).
 """
 
 from functools import cached_property
@@ -12,20 +13,25 @@ import numpy as np
 from .._base.thresholds import thresholds
 from .._base.typing import Array
 from .effect_traces import EffectTraces, probes_for
-from .effects import Projection
+from .effects import Projection, zero_if_absorbed
 
 
 def off_both(table: Array, over_time: Array, over_units: Array) -> Array:
-    """M_F v M_Lambda for tables v (..., periods, units), from orthonormal bases."""
+    """Return M_F v M_Lambda for tables v of shape (..., periods, units).
+
+    `over_time` and `over_units` are orthonormal bases of F and of Lambda.
+    """
     out = table - over_time @ (over_time.T @ table)
     out -= (out @ over_units) @ over_units.T
     return np.asarray(out)
 
 
 class FactorProjection(Projection):
-    """`rows` is each row's number, periods by units, and `factors` the effects' codes.
+    """This is Q for common factors together with unit and period effects.
 
-    `over_time` and `over_units` are orthonormal bases of F and of Lambda.
+    `factors` holds the codes of those effects. `rows` is a table of periods by units
+    that holds each row's number. `over_time` and `over_units` are orthonormal bases of
+    F and of Lambda.
     """
 
     def __init__(
@@ -38,38 +44,39 @@ class FactorProjection(Projection):
         self._cells = np.argsort(rows.ravel())
 
     def _as_columns(self, tables: Array) -> Array:
-        """From (columns, periods, units) to the data's rows."""
+        """Turn k tables of periods by units into n x k columns in the data's order."""
         return tables.reshape(len(tables), -1).take(self._cells, axis=1).T
 
     def __call__(self, v: Array) -> Array:
-        """Q v. A column that the factors absorb comes back as exact zeros."""
+        """Return Q v. A column that the factors absorb comes back as exact zeros."""
         if not v.size:
             return v
         columns = v.reshape(len(v), -1)
         tables = columns.T.take(self.rows, axis=1)
         out = self._as_columns(off_both(tables, self.over_time, self.over_units))
-        before, after = (np.einsum("ij,ij->j", a, a) for a in (columns, out))
-        out[:, after <= 1e-19 * before] = 0.0
+        zero_if_absorbed(out, columns)
         return out.reshape(v.shape)
 
     @cached_property
     def rank(self) -> int:
-        """All but (T - k - 1)(n - k - 1) degrees of freedom."""
+        """Return T N - (T - k - 1)(N - k - 1), for T periods, N units and k factors."""
         periods, units = self.rows.shape
         left = (periods - self.over_time.shape[1]) * (units - self.over_units.shape[1])
         return periods * units - left
 
     @cached_property
     def kept_share(self) -> Array:
-        """Q's diagonal."""
+        """Return the diagonal of Q."""
         of_period = 1 - (self.over_time**2).sum(axis=1)
         of_unit = 1 - (self.over_units**2).sum(axis=1)
         return self._as_columns(np.outer(of_period, of_unit)[None])[:, 0]
 
     def effect_traces_within_periods(self) -> EffectTraces:
-        """For any A that links no two periods. With p_t the diagonal of P_F,
+        """Return the `EffectTraces` for any matrix A that links no two periods.
 
-        tr(P A) = sum over t of p_t tr(A_t) + (1 - p_t) tr(Lambda' A_t Lambda)
+        With p_t the diagonal of the projection on F, and A_t the block of period t,
+
+            tr(P A) = sum over t of p_t tr(A_t) + (1 - p_t) tr(Lambda' A_t Lambda)
         """
         periods, units = self.rows.shape
         leverage = (self.over_time**2).sum(axis=1)
@@ -84,7 +91,11 @@ class FactorProjection(Projection):
         return EffectTraces(self._as_columns(tables), share, 0 if is_exact else count)
 
     def effect_traces(self) -> EffectTraces:
-        """For any A. V is F ⊗ I beside F's complement ⊗ Lambda, or probes of them."""
+        """Return the `EffectTraces` for any matrix A.
+
+        V is F ⊗ I beside (the complement of F) ⊗ Lambda, or random combinations of
+        those columns if they are too many.
+        """
         periods, units = self.rows.shape
         count = probes_for(self.rank, self.rows.size)
         if self.rank > max(count, thresholds().exact_entries // self.rows.size):

@@ -11,11 +11,20 @@ from scipy import linalg, optimize, sparse
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._linalg.cost import Cost
 
 from ..dense import full, jacobian, projector, stack
 from ..dense.qu_lee import Model
-from ..helpers import FITS, among, assert_same, call, ignoring, lattice, run, table
+from ..helpers import (
+    FITS,
+    among,
+    assert_same,
+    call,
+    ignoring,
+    lattice,
+    run,
+    table,
+    using_thresholds,
+)
 
 pytestmark = ignoring("ignore::spreg_endog.WeakInstrumentWarning")
 OLS = {"lag_y": False, "error_lag": False}
@@ -254,13 +263,13 @@ def test_gmm_with_a_cluster_a_row_is_gmm_under_white(options):
 
 
 @among("gmm", "g2siv")
-def test_squares_need_not_be_formed(fit, monkeypatch):
+def test_squares_need_not_be_formed(fit):
     options = {"robust": "cluster", "clusters": np.c_[GROUPS, ACROSS], "m": "links"}
     formed = run(fit, DATA, **options)
-    monkeypatch.setattr(Cost, "forms_square", property(lambda cost: False))
-    model = run(fit, DATA, **options)
-    assert_same(model, formed, 0.03)
-    assert np.isfinite(model.spatial_dependence_test().statistic)
+    with using_thresholds(allow_squares=False):
+        model = run(fit, DATA, **options)
+        assert_same(model, formed, 0.03)
+        assert np.isfinite(model.spatial_dependence_test().statistic)
 
 
 @every_iv

@@ -137,7 +137,7 @@ def test_single_units_as_clusters_or_as_the_kernel_give_whites(fit, options):
         assert np.isfinite(tests).all()
 
 
-def test_clustered_errors_cover_when_groups_share_shocks():
+def test_clustered_errors_cover_when_groups_have_correlated_errors():
     groups, w, draws = np.arange(400) // 5, lattice(20), []
     inverse = inv(np.eye(400) - 0.3 * full(w))
     for seed in range(150):

@@ -10,12 +10,19 @@ from scipy import sparse
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._impacts import multipliers
-from spreg_endog._linalg import probes, products
-from spreg_endog._linalg.cost import Cost
+from spreg_endog._linalg import probes
 from spreg_endog._linalg.operator import Operator
 
-from ..helpers import FITS, among, call, hub, ignoring, lattice, network, prefer
+from ..helpers import (
+    FITS,
+    among,
+    call,
+    hub,
+    ignoring,
+    lattice,
+    network,
+    using_thresholds,
+)
 
 pytestmark = ignoring("ignore::spreg_endog.WeakInstrumentWarning")
 
@@ -33,9 +40,9 @@ def assert_promise(approximate, exact):
 
 def assert_impacts(approximate, exact):
     values, errors = np.hsplit(exact.to_numpy(), 2)
-    gap = abs(approximate.to_numpy()[:, :3] - values)
-    assert (gap <= 0.02 * errors).all()
-    assert 0 < gap.max() < 4 * approximate.attrs["approximation_error"]
+    error = abs(approximate.to_numpy()[:, :3] - values)
+    assert (error <= 0.02 * errors).all()
+    assert 0 < error.max() < 4 * approximate.attrs["approximation_error"]
     assert_allclose(approximate.iloc[:, 3:], errors, rtol=0.01)
     assert exact.attrs["approximation_error"] == 0
 
@@ -121,16 +128,16 @@ def test_marginal_impacts(fit):
 @among("gmm", "het", "many_iv")
 @pytest.mark.parametrize("build", [lambda: network(900), lambda: hub(900)])
 @ignoring("ignore::spreg_endog.SpregEndogWarning")
-def test_moments_without_the_square_of_w(fit, build, monkeypatch):
+def test_moments_without_the_square_of_w(fit, build):
     data = dgp.ehsar(w=build(), a=0, seed=0)
     exact = call(fit, data)
-    monkeypatch.setattr(Cost, "forms_square", False)
-    assert_unformed(call(fit, data), exact)
+    with using_thresholds(allow_squares=False):
+        assert_unformed(call(fit, data), exact)
 
 
 @among("g2siv", "het")
 @pytest.mark.parametrize("case", ["cluster", "hac", "absorb"])
-def test_robust_moments_without_the_square(fit, case, monkeypatch):
+def test_robust_moments_without_the_square(fit, case):
     data, codes = sample(a=0, lam=0.3, kappa=0.4), np.arange(1600) // 20
     options = {
         "cluster": {"robust": "cluster", "clusters": codes},
@@ -138,8 +145,8 @@ def test_robust_moments_without_the_square(fit, case, monkeypatch):
         "absorb": {"absorb": codes},
     }[case] | ({} if fit is FITS["het"] else {"m": "links"})
     exact = call(fit, data, **options)
-    monkeypatch.setattr(Cost, "forms_square", False)
-    assert_unformed(call(fit, data, **options), exact)
+    with using_thresholds(allow_squares=False):
+        assert_unformed(call(fit, data, **options), exact)
 
 
 @pytest.mark.slow
@@ -164,16 +171,15 @@ def test_the_default_follows_the_cost():
         assert ("traces from" in summary) == approximated
 
 
-def test_exact_is_exact_whatever_the_cost(monkeypatch):
-    prefer(monkeypatch, "probes")
+@using_thresholds(path="approx")
+def test_exact_is_exact_whatever_the_cost():
     assert "power series" in call(FITS["ml"], sample()).summary
     model = call(FITS["ml"], sample(), logdet="exact", spat_impacts="exact")
     assert "Approx" not in model.summary
 
 
-def test_one_that_misses_its_bound_warns_or_gives_way(monkeypatch):
-    monkeypatch.setattr(probes, "MOST_PROBES", 32)
-    prefer(monkeypatch, "probes")
+@using_thresholds(path="approx", most_probes=32)
+def test_one_that_misses_its_bound_warns_or_gives_way():
     data = dgp.endog_w(100, rho=0.97, seed=0)
     with pytest.warns(se.ApproximationWarning, match="logdet='exact'"):
         call(FITS["ml"], data, logdet="approx")
@@ -202,18 +208,18 @@ def test_a_likelihood_ratio_whose_refit_stops_early(case, corr):
 
 @pytest.mark.parametrize("absorb", [None, np.arange(1600) // 50], ids=["", "absorb"])
 @pytest.mark.parametrize("slx_lags", [0, 1])
-def test_impacts_from_the_likelihoods_own_probes(slx_lags, absorb, monkeypatch):
+def test_impacts_from_the_likelihoods_own_probes(slx_lags, absorb):
     data = dgp.endog_w(1600, rho=0.2, seed=0)
     model = call(FITS["ml"], data, logdet="approx", slx_lags=slx_lags, absorb=absorb)
     exact = model.impacts(method="exact")
-    prefer(monkeypatch, "probes")
-    monkeypatch.delattr(multipliers, "probe")
-    assert_impacts(model.impacts(), exact)
+    # With no new probe allowed, only those of the likelihood can serve.
+    with using_thresholds(path="approx", most_probes=0):
+        assert_impacts(model.impacts(), exact)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-30])
 @pytest.mark.parametrize("kind", ["map", "network"])
-def test_probes_in_single_precision_are_those_in_double(kind, scale, monkeypatch):
+def test_probes_in_single_precision_are_those_in_double(kind, scale):
     w = Operator(sparse.csr_array(sample(kind).w.sparse * scale))
     axes = np.ones((w.n, 1)) / scale
 
@@ -225,8 +231,8 @@ def test_probes_in_single_precision_are_those_in_double(kind, scale, monkeypatch
         return [found.logdet()[0], diagonals.values.sum(), diagonals.slopes.sum()]
 
     double = measured()
-    monkeypatch.setattr(products, "_LARGE", 0)
-    single = measured()
+    with using_thresholds(single_precision_entries=0):
+        single = measured()
     assert_allclose(single, double, rtol=1e-4)
     # Weights that single precision cannot hold stay as they are.
     assert (single == double) == (scale != 1)
@@ -234,12 +240,12 @@ def test_probes_in_single_precision_are_those_in_double(kind, scale, monkeypatch
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["ml", "many_iv"])
-def test_a_fit_large_enough_for_single_precision(name, monkeypatch):
+@using_thresholds(path="approx")
+def test_a_fit_large_enough_for_single_precision(name):
     data = dgp.endog_w(170**2, rho=0.6, lam=0.4, kappa=0.6, n_q=3, seed=0)
-    prefer(monkeypatch, "probes")
     options = {"m": "links", "absorb": np.arange(170**2) // 34} if name == "ml" else {}
     single = call(FITS[name], data, **options)
-    monkeypatch.setattr(products, "_LARGE", np.inf)
-    double = call(FITS[name], data, **options)
+    with using_thresholds(single_precision_entries=np.inf):
+        double = call(FITS[name], data, **options)
     assert 0 < max(abs(single.betas - double.betas)[:, 0] / double.std_err) < 0.002
     assert_allclose(single.std_err, double.std_err, rtol=0.001)

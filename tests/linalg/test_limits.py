@@ -11,15 +11,13 @@ from scipy import sparse
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._covariance import quadratic
-from spreg_endog._inputs.weights import read_weights as spatial
 from spreg_endog._linalg import cost
 
 from ..dense import full
 from ..helpers import (
     FITS,
+    LARGE,
     among,
-    as_if_large,
     assert_same,
     call,
     every_model,
@@ -29,6 +27,7 @@ from ..helpers import (
     network,
     run,
     table,
+    using_thresholds,
 )
 
 
@@ -41,15 +40,17 @@ def summary_and_peak(fit, sample):
 
 
 @every_model
-def test_large_sample_algorithms_give_the_small_sample_fit(fit, monkeypatch):
+def test_large_sample_algorithms_give_the_small_sample_fit(fit):
     data = table()
     expected = run(fit, data)
     tables = expected.impacts(), expected.diagnostics()["statistic"]
-    as_if_large(monkeypatch)
-    model = run(fit, data)
-    assert_same(model, expected, 1e-3)
-    assert_allclose(model.impacts(), tables[0], rtol=1e-3)
-    assert_allclose(model.diagnostics()["statistic"], tables[1], rtol=1e-3, atol=1e-3)
+    with using_thresholds(**LARGE):
+        model = run(fit, data)
+        assert_same(model, expected, 1e-3)
+        assert_allclose(model.impacts(), tables[0], rtol=1e-3)
+        assert_allclose(
+            model.diagnostics()["statistic"], tables[1], rtol=1e-3, atol=1e-3
+        )
 
 
 @pytest.mark.slow
@@ -69,26 +70,26 @@ def test_a_square_of_w_that_would_be_dense_is_not_formed(fit):
 
 
 @pytest.fixture
-def tangled(monkeypatch):
+def without_factors():
     """A network that cannot be factorised in the memory allowed."""
-    monkeypatch.setattr(cost, "MEMORY", 32 * 500**2)
-    return dgp.ehsar(w=network(4_000), seed=0)
+    with using_thresholds(memory=32 * 500**2):
+        yield dgp.ehsar(w=network(4_000), seed=0)
 
 
 @every_model
-def test_a_network_that_cannot_be_factorised_fits(fit, tangled):
-    model = call(fit, tangled)
+def test_a_network_that_cannot_be_factorised_fits(fit, without_factors):
+    model = call(fit, without_factors)
     assert model.converged
     assert "Approximation: traces" in model.summary
     assert "not computed" not in model.summary.lower()
     assert pickle.loads(pickle.dumps(model)).impacts().equals(model.impacts())
 
 
-def test_what_needs_the_factors_is_refused_with_advice(tangled):
-    model = call(FITS["ml"], tangled, robust="qml")
+def test_what_needs_the_factors_is_refused_with_advice(without_factors):
+    model = call(FITS["ml"], without_factors, robust="qml")
     for work in (
-        lambda: call(FITS["ml"], tangled, logdet="exact"),
-        lambda: call(FITS["ehsar"], tangled, logdet="exact"),
+        lambda: call(FITS["ml"], without_factors, logdet="exact"),
+        lambda: call(FITS["ehsar"], without_factors, logdet="exact"),
         lambda: model.impacts(method="exact"),
         model.unit_impacts,
     ):
@@ -97,7 +98,7 @@ def test_what_needs_the_factors_is_refused_with_advice(tangled):
 
 
 @pytest.mark.parametrize("rho", [-1.1, 0.993])
-def test_a_rho_beyond_the_plain_series_needs_no_factors(rho, monkeypatch):
+def test_a_rho_beyond_the_plain_series_needs_no_factors(rho):
     sample = dgp.endog_w(w=network(1_500), rho=rho, seed=0)
     # With a strong regressor, few probes reach the bound even at the edge.
     strong = 30 * np.asarray(sample.x)[:, 0]
@@ -105,9 +106,9 @@ def test_a_rho_beyond_the_plain_series_needs_no_factors(rho, monkeypatch):
     sample = replace(sample, y=sample.y + added)
     off = {"spat_diag": False, "spat_impacts": None}
     exact = call(FITS["ml"], sample, logdet="exact", **off)
-    monkeypatch.setattr(cost, "MEMORY", 32 * 100**2)
-    model = call(FITS["ml"], sample, **off)
-    assert "power series" in model.summary
+    with using_thresholds(memory=32 * 100**2):
+        model = call(FITS["ml"], sample, **off)
+        assert "power series" in model.summary
     assert exact.rho == pytest.approx(rho, abs=3 * exact.std_err[-1])
     assert_same(model, exact, 0.02)
 
@@ -124,24 +125,28 @@ def test_trees_and_hubs_are_factorised(build):
     assert model.rho == pytest.approx(0.4, abs=3 * model.std_err[-1])
 
 
-def test_the_square_of_groups_is_counted_by_its_entries(monkeypatch):
+def test_the_square_of_groups_is_counted_by_its_entries():
     w = sparse.csr_array(groups([100] * 10)[1].sparse)
     for entries, fits in ((100_000, True), (99_000, False)):
-        monkeypatch.setattr(cost, "MEMORY", 12 * entries)
-        assert cost.Cost(w).square_fits == fits
+        with using_thresholds(memory=12 * entries):
+            assert cost.Cost(w).square_fits == fits
 
 
-def test_more_links_than_32_bits_can_index_are_refused(monkeypatch):
-    monkeypatch.setattr(spatial, "MOST_LINKS", 1_000)
+@using_thresholds(most_links=1_000)
+def test_more_links_than_32_bits_can_index_are_refused():
     with pytest.raises(se.SizeLimitError, match=r"1,012 links.*32 bits"):
         run(FITS["2siv"], table())
 
 
 def test_running_out_of_memory_names_a_way_round(monkeypatch):
-    def exhausted(*_):
-        raise MemoryError
+    multiply = sparse.csr_array.__matmul__
 
-    monkeypatch.setattr(quadratic, "_elementwise", exhausted)
+    def without_room_for_a_square(a, b):
+        if sparse.issparse(b):
+            raise MemoryError
+        return multiply(a, b)
+
+    monkeypatch.setattr(sparse.csr_array, "__matmul__", without_room_for_a_square)
     with pytest.raises(se.SizeLimitError, match="g2siv") as caught:
         run(FITS["het"], table())
     assert isinstance(caught.value, MemoryError)

@@ -7,29 +7,15 @@ import threading
 import pytest
 
 import spreg_endog as se
-from spreg_endog._models import base
-from spreg_endog._progress import line as _progress
 
-from ..helpers import FITS, every_model, run, table
+from ..helpers import FITS, every_model, run, table, using_thresholds
 
 
 @pytest.fixture
-def slow(monkeypatch):
-    """Every fit counts as long, and lasts until its line is drawn, if it has one."""
-    drawn, text, alerts = threading.Event(), _progress._Line.text, base.alerts
-
-    def draw(line):
-        drawn.set()
-        return text(line)
-
-    def wait(*arguments):
-        if any(isinstance(t, _progress._Line) for t in threading.enumerate()):
-            assert drawn.wait(60)
-        return alerts(*arguments)
-
-    monkeypatch.setattr(_progress, "PATIENCE", 0)
-    monkeypatch.setattr(_progress._Line, "text", draw)
-    monkeypatch.setattr(base, "alerts", wait)
+def slow():
+    """Every fit counts as long."""
+    with using_thresholds(progress_seconds=0):
+        yield
 
 
 @every_model
@@ -43,13 +29,14 @@ def test_long_work_shows_a_line_unless_it_is_turned_off(fit, capsys):
     assert capsys.readouterr() == ("", "")
 
 
-def test_short_work_is_silent_and_a_failure_leaves_no_thread(capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "PATIENCE", 3_600)
+@using_thresholds(progress_seconds=3_600)
+def test_short_work_is_silent_and_a_failure_leaves_no_thread(capsys):
+    threads = set(threading.enumerate())
     assert "IMPACTS" in run(FITS["ml"], table()).summary
     with pytest.raises(ValueError, match="100"):
         run(FITS["ml"], table().iloc[:100])
     assert capsys.readouterr() == ("", "")
-    assert not any(isinstance(t, _progress._Line) for t in threading.enumerate())
+    assert set(threading.enumerate()) <= threads
 
 
 class Terminal(io.StringIO):

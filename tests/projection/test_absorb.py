@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from libpysal.weights import KNN
 from numpy.linalg import inv
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse, special, stats
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._linalg.cost import Cost
-from spreg_endog._projection import effect_traces as span
-from spreg_endog._projection import effects as absorb
+from spreg_endog._projection.effects import Projection
 
 from ..dense import arrays, errors, full, jacobian, lags, projector, spillover, stack
+from ..dense.dependent import links
 from ..dense.panel import Model, remover
 from ..dense.robust import root_inverse, same
 from ..estimators.test_dependent import parameters
@@ -29,6 +29,7 @@ from ..helpers import (
     lattice,
     run,
     table,
+    using_thresholds,
 )
 
 pytestmark = ignoring(
@@ -281,35 +282,45 @@ def test_the_copula_takes_the_effects_from_the_scores():
 
 
 @pytest.mark.parametrize("count", [2, 3])
-def test_many_effects_by_iteration_are_the_same_projection(count, monkeypatch):
+def test_many_effects_by_iteration_are_the_same_projection(count):
     rng = np.random.default_rng(0)
     factors = [
         pd.factorize(rng.integers(0, size, 300))[0] for size in (90, 70, 5)[:count]
     ]
     (q, df), v = remover(*factors), rng.normal(size=(300, 2))
-    assert absorb.Projection(factors).rank == 300 - df
-    monkeypatch.setattr(absorb, "DENSE_UP_TO", 0)
-    projection = absorb.Projection(factors)
+    assert Projection(factors).rank == 300 - df
+    with using_thresholds(allow_dense=False):
+        projection = Projection(factors)
+        assert projection.root is None
     assert_allclose(projection(v), q @ v, atol=1e-9)
     assert projection.rank == pytest.approx(300 - df, abs=0 if count == 2 else 8)
 
 
-def test_probes_in_the_span_move_the_fit_little(monkeypatch):
+@pytest.mark.parametrize("allow_dense", [True, False])
+def test_an_empty_extra_column_changes_no_projection(allow_dense):
+    rng = np.random.default_rng(0)
+    codes, (extra, v) = np.arange(60) // 6, rng.normal(size=(2, 60, 2))
+    extra[:, 0] = 0
+    removed = projector(stack(np.eye(10)[codes], extra[:, 1]))
+    with using_thresholds(allow_dense=allow_dense):
+        found = Projection([codes], [sparse.csr_array(extra)])(v)
+    assert_allclose(found, v - removed @ v, atol=1e-10)
+
+
+def test_probes_of_the_effects_move_the_fit_little():
     sample, labels = dgp.endog_w(3600, rho=0.4, seed=0), np.arange(3600) // 12
     exact = call(FITS["ml"], sample, absorb=labels)
-    monkeypatch.setattr(span, "EXACT_ENTRIES", 0)
-    model = call(FITS["ml"], sample, absorb=labels)
+    with using_thresholds(exact_entries=0):
+        model = call(FITS["ml"], sample, absorb=labels)
     assert_same(model, exact, 0.02)
     assert "correction for the effects" in model.summary
 
 
-def test_the_short_cuts_of_a_large_heterogeneous_fit_move_it_little(monkeypatch):
+def test_the_short_cuts_of_a_large_heterogeneous_fit_move_it_little():
     sample, labels = dgp.ehsar(3600, seed=0), np.arange(3600) // 12
     exact = call(FITS["ehsar"], sample, absorb=labels)
-    monkeypatch.setattr(span, "EXACT_ENTRIES", 0)
-    monkeypatch.setattr(span, "SMALL", 0)
-    monkeypatch.setattr(Cost, "lu_solves", lambda *_: False)
-    model = call(FITS["ehsar"], sample, absorb=labels)
+    with using_thresholds(exact_entries=0, small_rows=0, allow_sparse_lu=False):
+        model = call(FITS["ehsar"], sample, absorb=labels)
     assert_same(model, exact, 0.02)
     assert "correction for the effects" in model.summary
 
@@ -342,3 +353,37 @@ def test_groups_of_one_size_cannot_identify_rho(fit, size):
     labels, w = groups([size] * 20)
     with pytest.raises(ValueError, match="W_y is a multiple of y"):
         run(fit, table(w), w, absorb=labels)
+
+
+def small_regions(seed):
+    """80 units in about 30 regions, which leave few degrees of freedom beside M."""
+    rng = np.random.default_rng(seed)
+    places = rng.random((80, 2))
+    x, z, e = rng.normal(size=(3, 80))
+    w = se.economic_weights(KNN(places, 4).symmetrize(), z, floor=0.1)
+    y = np.linalg.solve(np.eye(80) - 0.35 * full(w), x + 0.5 * z + e)
+    return y, x, z, w, (6 * places).astype(int) @ [6, 1]
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 5])
+def test_a_search_that_starts_at_an_edge_ends_at_the_root_of_the_score(seed):
+    # In these samples the first, rough peak of a filter lies at an edge of its range.
+    y, x, z, w, regions = small_regions(seed)
+    model = se.ML_Endog_W(y, x, z, w, m="links", absorb=regions, spat_diag=False)
+    w, identity = full(w), np.eye(80)
+    m, dummies = links(w), pd.get_dummies(regions).to_numpy(float)
+    f = linalg.null_space(stack(dummies, m @ dummies).T, 1e-8)
+
+    def gaussian(theta):
+        beta, delta, delta_m, rho, lam, gamma, kappa = theta
+        u, eps = y - rho * w @ y - beta * x, z - gamma * x
+        xi = f.T @ (u - lam * m @ u - delta * eps - delta_m * m @ eps)
+        eta = f.T @ (eps - kappa * m @ eps)
+        return -f.shape[1] / 2 * np.log((xi @ xi) * (eta @ eta))
+
+    theta, std_err = parameters(model)
+    score = jacobian(gaussian, theta)
+    for place, a in ((3, w), (4, m), (6, m)):
+        score[place] -= np.trace(f.T @ a @ inv(identity - theta[place] * a) @ f)
+    assert model.converged
+    assert_allclose(score * std_err, 0, atol=1e-3)

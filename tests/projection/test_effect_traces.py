@@ -1,4 +1,4 @@
-"""The effects' part of the log-determinant, beyond the reach of its power series."""
+"""The effects' part of the log-determinant, beyond the range of its power series."""
 
 import numpy as np
 import pytest

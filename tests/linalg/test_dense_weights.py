@@ -4,15 +4,25 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import lapack
 
 import spreg_endog as se
 from spreg_endog._inputs.weights.read_weights import read_weights
-from spreg_endog._linalg import cost, dense, limits, spectrum
+from spreg_endog._linalg import dense, spectrum
 from spreg_endog._linalg.logdet import RoughSeries
 from spreg_endog._linalg.operator import Operator
 
 from ..dense import full
-from ..helpers import FITS, as_if_large, assert_same, lattice, network, run, table
+from ..helpers import (
+    FITS,
+    LARGE,
+    assert_same,
+    lattice,
+    network,
+    run,
+    table,
+    using_thresholds,
+)
 
 N = 160
 
@@ -73,7 +83,8 @@ def test_stability_is_told_without_an_eigensolver(build, sign, monkeypatch):
     w = operator(build())
     psi = sign * np.random.default_rng(1).uniform(0.3, 1, w.n)
     psi /= np.linalg.eigvals(psi[:, None] * w.sparse.toarray()).real.max()
-    monkeypatch.setattr(spectrum.Spectrum, "_candidates", None)
+    monkeypatch.setattr(spectrum, "eigs", None)
+    monkeypatch.setattr(np.linalg, "eigvals", None)
     assert (
         0.999 < w.spectral_radius(0.9999 * psi) < 1 <= w.spectral_radius(1.0001 * psi)
     )
@@ -109,46 +120,38 @@ def test_the_likelihood_peaks_where_a_grid_of_eigenvalues_does(rho):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spreg_endog.SpregEndogWarning")
 @pytest.mark.parametrize("name", FITS)
-def test_dense_and_sparse_algebra_give_one_fit(name, monkeypatch):
+def test_dense_and_sparse_algebra_give_one_fit(name):
     w = every_pair()
     data = table(w)
     expected = run(FITS[name], data, w)
     tables = expected.impacts(), expected.diagnostics()["statistic"]
-    monkeypatch.setattr(cost, "is_dense", lambda _: False)
-    model = run(FITS[name], data, w)
-    assert_same(model, expected, 1e-3)
-    assert_allclose(model.diagnostics()["statistic"], tables[1], rtol=1e-3, atol=1e-3)
-    assert_allclose(model.impacts(), tables[0], rtol=1e-3, atol=1e-3)
-
-
-def test_what_cannot_fit_in_memory_is_refused_before_it_is_allocated(monkeypatch):
-    monkeypatch.setattr(limits, "machine_memory", lambda: 2**30)
-    with pytest.raises(se.SizeLimitError, match=r"all 24,995,000 pairs.*k nearest"):
-        se.economic_weights(None, np.arange(5_000.0))
-    w = operator(every_pair())
-    w.cost.n = 10_000
-    with pytest.raises(se.SizeLimitError, match=r"10,000 units.*1\.5 GiB.*k nearest"):
-        w.lag(np.ones(N))
-
-
-def test_this_machine_has_some_memory():
-    assert 2**28 < limits.machine_memory() < 2**50
+    with using_thresholds(allow_dense=False):
+        model = run(FITS[name], data, w)
+        assert_same(model, expected, 1e-3)
+        assert_allclose(
+            model.diagnostics()["statistic"], tables[1], rtol=1e-3, atol=1e-3
+        )
+        assert_allclose(model.impacts(), tables[0], rtol=1e-3, atol=1e-3)
 
 
 def test_slow_exact_work_warns_before_it_starts(monkeypatch):
     w = network(600, 6)
     model = run(FITS["2siv"], table(w), w)
-    as_if_large(monkeypatch)
-    monkeypatch.setattr(limits, "LONG", 0.0)
-    monkeypatch.setattr(Operator, "inverse_reader", None)
-    with pytest.raises(se.CostWarning, match="GiB, will take roughly"):
+    # An elimination that had started would fail at its first block.
+    monkeypatch.setattr(lapack, "dgetrf", None)
+    with (
+        using_thresholds(**LARGE, warning_seconds=0),
+        pytest.raises(se.CostWarning, match="GiB, will take roughly"),
+    ):
         model.unit_impacts()
 
 
-def test_slow_exact_traces_warn_before_they_start(monkeypatch):
+def test_slow_exact_traces_warn_before_they_start():
     w = lattice(50)
     model = run(se.ML_Endog_W, table(w, 0.0), w)
-    monkeypatch.setattr(limits, "LONG", 0.0)
     # The tests turn this package's warnings into errors.
-    with pytest.raises(se.CostWarning, match="exact trace"):
+    with (
+        using_thresholds(warning_seconds=0),
+        pytest.raises(se.CostWarning, match="exact trace"),
+    ):
         model.spatial_dependence_test(exact=True)

@@ -1,17 +1,19 @@
+"""The numerical kernels against dense algebra."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
 from spreg_endog._inputs.weights.read_weights import read_weights
-from spreg_endog._linalg import cost, frontal, solve
+from spreg_endog._linalg import cost, solve
 from spreg_endog._linalg.basis import orthonormal
 from spreg_endog._linalg.operator import Operator
 from spreg_endog._linalg.probes import Probes
 from spreg_endog._linalg.square import Square, Symmetric
 
 from ..dense import spillover
-from ..helpers import as_if_large, hub, lattice, neighbours, network
+from ..helpers import LARGE, hub, lattice, neighbours, network, using_thresholds
 
 
 def random_links(n, density, signed=False):
@@ -54,12 +56,15 @@ def w(request):
     return Operator(read_weights(GRAPHS[request.param]())[0])
 
 
-@pytest.mark.parametrize("large", [False, True])
-def test_operator_matches_dense_algebra(w, large, monkeypatch):
-    if large:
-        as_if_large(monkeypatch)
-        monkeypatch.setattr(frontal, "STORED", 0)
-        monkeypatch.setattr(frontal, "BRANCH", 12_000)
+@pytest.fixture(params=["small", "large"])
+def each_size(request):
+    large = LARGE | {"stored_entries": 0, "block_entries": 6_000}
+    with using_thresholds(**(large if request.param == "large" else {})):
+        yield
+
+
+@pytest.mark.usefixtures("each_size")
+def test_operator_matches_dense_algebra(w):
     rng, dense = np.random.default_rng(1), w.sparse.toarray()
     psi, b = rng.uniform(-0.5, 0.95, w.n) / w.spectrum.bound, rng.normal(size=(w.n, 2))
     s, g = np.eye(w.n) - psi[:, None] * dense, spillover(dense, psi)
@@ -75,10 +80,9 @@ def test_operator_matches_dense_algebra(w, large, monkeypatch):
 
 @pytest.mark.parametrize("rho", [0.5, 0.9])
 @pytest.mark.parametrize("layout", "CF")
-def test_iteration_takes_columns_of_any_size_in_blocks(rho, layout, monkeypatch):
-    as_if_large(monkeypatch)
+@using_thresholds(**LARGE, block_entries=4 * 100)
+def test_iteration_takes_columns_of_any_size_in_blocks(rho, layout):
     w = Operator(read_weights(neighbours(100))[0])
-    monkeypatch.setattr(solve, "_BLOCK_ENTRIES", 4 * w.n)
     sizes = np.array([1, 1e-12, 0, 1e12, 0, 0, 0, 0, 1])
     b = np.random.default_rng(0).normal(size=(w.n, len(sizes)))
     expected = np.linalg.solve(np.eye(w.n) - rho * w.sparse.toarray(), b)
@@ -116,10 +120,10 @@ def test_low_diagonals(w, varying):
 
 
 @pytest.mark.parametrize("order", [2, 3, 4])
-@pytest.mark.parametrize("reach", [(-0.9, -0.9), (0.1, 0.8)])
-def test_probes_are_within_their_own_noise_of_dense_algebra(w, reach, order):
+@pytest.mark.parametrize("radii", [(-0.9, -0.9), (0.1, 0.8)])
+def test_probes_are_within_their_own_noise_of_dense_algebra(w, radii, order):
     rng, dense = np.random.default_rng(1), w.sparse.toarray()
-    psi = rng.uniform(*reach, w.n) / w.spectrum.bound
+    psi = rng.uniform(*radii, w.n) / w.spectrum.bound
     axis, weights = rng.uniform(size=(w.n, 1)), rng.uniform(size=(1, w.n, 2))
     probes = Probes(w, psi, axis, 2, True, order)
     probes.add(probes.solved(64, True))
@@ -130,8 +134,8 @@ def test_probes_are_within_their_own_noise_of_dense_algebra(w, reach, order):
         (found.values, g, probes.values),
         (found.slopes[..., 0], g @ (axis * g), probes.slopes[0]),
     ):
-        gap = values - np.column_stack([np.diag(matrix), np.diag(dense @ matrix)])
-        assert abs(np.vdot(weights, gap)) < 4 * probes.noise(weights, tallies) + 1e-3
+        error = values - np.column_stack([np.diag(matrix), np.diag(dense @ matrix)])
+        assert abs(np.vdot(weights, error)) < 4 * probes.noise(weights, tallies) + 1e-3
 
 
 def test_a_square_in_two_factors_acts_as_the_formed_one(w):
@@ -159,7 +163,7 @@ def test_a_network_is_factorised_in_either_order_when_iteration_fails(
     dissect, monkeypatch
 ):
     monkeypatch.setattr(cost, "can_dissect", dissect)
-    monkeypatch.setattr(solve.Solver, "_iterate", lambda *_: None)
+    monkeypatch.setattr(solve, "bicgstab", lambda _, b, **__: (b * np.nan, -1))
     w = Operator(read_weights(network(1500))[0])
     s, b = np.eye(w.n) - 0.6 * w.sparse.toarray(), np.arange(w.n) / w.n
     assert not w.cost.by_lu
@@ -169,8 +173,8 @@ def test_a_network_is_factorised_in_either_order_when_iteration_fails(
 
 
 @pytest.mark.parametrize("build", [lambda: hub(20_000), lambda: lattice(140)])
-def test_blocks_stay_small_where_few_units_cut_the_links(build, monkeypatch):
-    monkeypatch.setattr(cost, "MEMORY", 32 * 700**2)
+@using_thresholds(memory=32 * 700**2)
+def test_blocks_stay_small_where_few_units_cut_the_links(build):
     assert Operator(read_weights(build())[0]).cost.tree is not None
     assert Operator(read_weights(network(5_000))[0]).cost.tree is None
 
