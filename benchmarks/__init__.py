@@ -1,1 +1,1 @@
-"""Timings beside the peers: ``python -m benchmarks``."""
+"""This package times our fits beside their peers: ``python -m benchmarks``."""

@@ -1,4 +1,4 @@
-"""What users wait for after a fit: scenarios, tests, rivals and the bootstrap."""
+"""This module times what follows a fit: scenarios, tests, rivals and the bootstrap."""
 
 from dataclasses import replace
 from functools import partial

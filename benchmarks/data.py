@@ -1,4 +1,4 @@
-"""Inputs for the benchmarks, built without a libpysal W so that they stay small."""
+"""This module builds the inputs, with no libpysal W so that they stay small."""
 
 import math
 from dataclasses import dataclass, replace
@@ -35,7 +35,7 @@ def queen(n: int) -> Any:
 
 
 def kernel(n: int) -> Any:
-    """A triangular kernel on the lattice that reaches 24 neighbours."""
+    """Return a triangular kernel on the lattice, with 24 neighbours for each unit."""
     side = round(n**0.5)
     line = sparse.diags(
         [1 / 3, 2 / 3, 1, 2 / 3, 1 / 3], range(-2, 3), shape=(side, side)
@@ -63,20 +63,20 @@ def _undirected(one: Any, other: Any, n: int) -> Any:
 
 
 def random_network(n: int) -> Any:
-    """Each unit picks five others."""
+    """Return weights in which each unit picks five others at random."""
     picks = np.random.default_rng(1).integers(0, n, 5 * n)
     return _undirected(np.arange(5 * n) // 5, picks, n)
 
 
 def small_world(n: int) -> Any:
-    """A ring with three neighbours a side, and a tenth of the links rewired."""
+    """Return a ring with three neighbours a side, and a tenth of its links rewired."""
     rng, units = np.random.default_rng(1), np.arange(3 * n) // 3
     near, far = (units + 1 + np.arange(3 * n) % 3) % n, rng.integers(0, n, 3 * n)
     return _undirected(units, np.where(rng.random(3 * n) < 0.1, far, near), n)
 
 
 def scale_free(n: int) -> Any:
-    """Each new unit picks three earlier ones, in proportion to their links."""
+    """Return weights in which each new unit picks three, by their numbers of links."""
     ends = [0, 1]
     for k, draw in enumerate(np.random.default_rng(1).random(3 * (n - 2)).tolist()):
         ends += [2 + k // 3, ends[int(draw * (2 + k // 3 * 6))]]
@@ -84,13 +84,13 @@ def scale_free(n: int) -> Any:
 
 
 def tree(n: int) -> Any:
-    """Each new unit picks an earlier one."""
+    """Return weights in which each new unit picks one earlier unit."""
     units = np.arange(1, n)
     return _undirected(units, np.random.default_rng(1).integers(0, units), n)
 
 
 def groups(n: int) -> Any:
-    """Classrooms of 10 to 30, in which all are linked."""
+    """Return weights that link all the members of groups of 10 to 30."""
     sizes = np.random.default_rng(1).integers(10, 31, n // 10)
     codes = np.repeat(np.arange(len(sizes)), sizes)[:n]
     codes[-1] = codes[-2]
@@ -107,7 +107,7 @@ NETWORKS = {
 }
 
 
-def _spread(w: Any, psi: Any, rho: float, shock: Any) -> Any:
+def _reduced_form(w: Any, psi: Any, rho: float, shock: Any) -> Any:
     y = shock
     for _ in range(int(np.log(1e-9) / np.log(rho)) + 10):
         y = shock + psi * (w @ y)
@@ -124,7 +124,7 @@ def simulate(
     dependent: bool = False,
     built: bool = False,
 ) -> Problem:
-    """Two regressors, one endogenous z; with `varying`, psi averages rho.
+    """Draw two regressors and one endogenous z. With `varying`, psi averages rho.
 
     With `built`, w is built from z. With `dependent` it is too, and lambda is 0.5 and
     kappa 0.7.
@@ -133,12 +133,12 @@ def simulate(
     x, q, e = rng.normal(size=(n, 2)), rng.normal(size=(n, n_q)), rng.normal(size=n)
     v = 0.5 * e + rng.normal(size=n)
     if dependent:
-        v, e = _spread(w, 0.5, 0.5, v), _spread(w, 0.7, 0.7, e)
+        v, e = _reduced_form(w, 0.5, 0.5, v), _reduced_form(w, 0.7, 0.7, e)
     z = 0.5 * x[:, 0] + q @ 0.7 ** np.arange(n_q) + e
     if built or dependent:
         w = alike(w, z)
     psi = 1.6 * rho * special.expit(0.5 * z) if varying else rho
-    y = _spread(w, psi, rho, 1 + x.sum(axis=1) + v)
+    y = _reduced_form(w, psi, rho, 1 + x.sum(axis=1) + v)
     if dummies:
         groups = np.arange(n) * (dummies + 1) // n
         x = np.hstack([x, groups[:, None] == np.arange(1, dummies + 1)])
@@ -146,12 +146,12 @@ def simulate(
 
 
 def all_pairs(n: int) -> Problem:
-    """Every pair is linked, by closeness in z."""
+    """Return a problem in which every pair is linked, by closeness in z."""
     return simulate(rows(1 - np.eye(n)), 0.4, built=True)
 
 
 def house(folder: Path) -> Problem:
-    """spData's Lucas County sales, as house.csv and house_LO_nb.gal."""
+    """Read spData's Lucas County sales, from house.csv and house_LO_nb.gal."""
     data = pd.read_csv(folder / "house.csv")
     w = rows(libpysal.io.open(str(folder / "house_LO_nb.gal")).read().sparse)
     x = data[["age", "beds"]].assign(lot=np.log(data["lotsize"]))
@@ -160,7 +160,7 @@ def house(folder: Path) -> Problem:
 
 
 def ncovr(folder: Path) -> tuple[Problem, Any]:
-    """geodaData's homicides as a panel, from ncovr.csv and its GAL file; and one W."""
+    """Read geodaData's homicides as a panel. Also return one period's W."""
     wide = pd.read_csv(folder / "ncovr.csv").rename_axis("unit").reset_index()
     long = pd.wide_to_long(wide, ["HR", "RD", "PS", "UE"], "unit", "year")
     w = rows(libpysal.io.open(str(folder / "ncovr_queen.gal")).read().sparse)
@@ -170,7 +170,7 @@ def ncovr(folder: Path) -> tuple[Problem, Any]:
 
 
 def cigar(folder: Path) -> tuple[Problem, Any]:
-    """plm's cigarette demand, with W from borders and income; and the borders."""
+    """Read plm's cigarette demand, with W from borders and income, and the borders."""
     long = pd.read_csv(folder / "cigar.csv").sort_values(["year", "state"])
     long = long.set_index(["state", "year"]).rename_axis(["unit", "period"])
     borders = (
@@ -184,7 +184,7 @@ def cigar(folder: Path) -> tuple[Problem, Any]:
 
 
 def panel(n: int, periods: int) -> Problem:
-    """Each period's W is built from its z."""
+    """Return a panel in which each period's W is built from its z."""
     index = pd.MultiIndex.from_product(
         [range(periods), range(n)], names=["period", "unit"]
     )
@@ -195,13 +195,13 @@ def panel(n: int, periods: int) -> Problem:
 
 
 def lagged(n: int) -> Problem:
-    """Twenty periods after the first, with a y that responds to its past."""
+    """Return a panel of twenty periods after the first, with lagged y in the model."""
     s = dgp.panel(n, 21, rho=0.3, gamma=0.4, seed=0)
     return Problem(s.y, s.x, s.z, s.q, s.w)
 
 
 def dynamic(n: int) -> Problem:
-    """The same, with a z that responds to both pasts."""
+    """Return the same panel, with a z that depends on lagged y and lagged z."""
     s = dgp.panel(n, 21, rho=0.3, gamma=0.4, z_past=0.5, feedback=0.2, seed=0)
     return Problem(s.y, s.x, s.z, s.q, s.w)
 
@@ -212,7 +212,7 @@ def with_factor(n: int) -> Problem:
 
 
 def as_w(matrix: Any) -> Any:
-    """A libpysal W that has built its sparse form, as after any spreg fit."""
+    """Return a libpysal W that has built its sparse form, as after any spreg fit."""
     w = libpysal.weights.WSP(sparse.csr_matrix(matrix)).to_W(silence_warnings=True)
     assert w.sparse.shape == matrix.shape
     return w
@@ -223,20 +223,20 @@ def with_w(problem: Problem) -> Problem:
 
 
 def blocks(n: int, side: int) -> Any:
-    """Each cell's square block, on a square lattice of n cells."""
+    """Return the number of each cell's square block, on a square lattice of n cells."""
     width = math.isqrt(n)
     row, column = np.divmod(np.arange(n), width)
     return row // side * width + column // side
 
 
 def with_second(p: Problem, second: Any, rho: float = 0.5) -> Problem:
-    """The problem's shocks, spread by 0.3 W and 0.2 of a second matrix."""
+    """Return the problem with y redrawn from 0.3 W plus 0.2 times a second matrix."""
     shock = p.y[:, 0] - rho * (p.w @ p.y[:, 0])
-    y = _spread(0.6 * p.w + 0.4 * second, 0.5, 0.5, shock)
+    y = _reduced_form(0.6 * p.w + 0.4 * second, 0.5, 0.5, shock)
     return replace(p, y=y[:, None], w=[p.w, second])
 
 
 def alike(w: Any, z: Any) -> Any:
-    """W's links, weighted by closeness in z."""
+    """Return W's links, weighted by closeness in z."""
     gaps = np.abs(np.repeat(z, np.diff(w.indptr)) - z[w.indices])
     return rows((1 / np.maximum(gaps, 0.1), w.indices, w.indptr))

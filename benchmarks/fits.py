@@ -1,4 +1,4 @@
-"""What is timed: our fits and the peers', each with errors and summary."""
+"""This module times our fits and the peers', each with standard errors and summary."""
 
 import contextlib
 import io
@@ -61,7 +61,7 @@ OURS: dict[str, Callable[..., Any]] = {
 
 
 def best(work: Callable[[], Any], budget: float = 4.0) -> float:
-    """The least time of up to seven runs; it stops repeating after `budget` seconds."""
+    """Return the least time of up to seven runs, stopping after `budget` seconds."""
     times: list[float] = []
     while len(times) < 7 and sum(times) < budget:
         start = time.perf_counter()
@@ -72,7 +72,7 @@ def best(work: Callable[[], Any], budget: float = 4.0) -> float:
 
 
 def once(work: Callable[[], Any]) -> float:
-    """For work whose result is kept, or that is long."""
+    """Return the time of one run, for work that is long or whose result is kept."""
     return best(work, 1e-9)
 
 
@@ -81,7 +81,7 @@ def ours(name: str, p: Problem, **options: Any) -> float:
 
 
 def with_defaults(name: str, p: Problem, budget: float = 4.0, **options: Any) -> float:
-    """With the diagnostics and the impacts."""
+    """Time a fit with its diagnostics and its impacts."""
     return best(lambda: OURS[name](p, progress=False, **options).summary, budget)
 
 
@@ -100,13 +100,13 @@ def ml_lag(p: Problem, method: str = "LU") -> float:
 
 
 def ml_lag_fe(p: Problem, w: Any) -> float:
-    """On the same columns, with unit effects. Rows are stacked by period."""
+    """Time spreg's fit with unit effects. The rows are stacked by period."""
     y, x, w = p.y.to_numpy()[:, None], np.column_stack([p.x, p.z]), as_w(w)
     return best(lambda: spreg.ML_LagFE(y, x, w, spat_impacts=None))
 
 
 def gm_lag(p: Problem) -> float:
-    """On the same columns: z is an endogenous regressor with instruments q."""
+    """Time spreg's GM_Lag, with z as an endogenous regressor and instruments q."""
     return best(lambda: spreg.GM_Lag(p.y, p.x, p.z, p.q, p.w, **OFF))
 
 
@@ -115,7 +115,7 @@ def gm_combo_het(p: Problem) -> float:
 
 
 def lagsarlm(p: Problem, method: str) -> float | None:
-    """R's own time for the fit and summary; None where spatialreg is not installed."""
+    """Return R's own time for the fit and summary, or None without spatialreg."""
     if shutil.which("Rscript") is None:
         return None
     with tempfile.TemporaryDirectory() as folder:

@@ -1,4 +1,4 @@
-"""One fit with its default summary in a process of its own: seconds and peak memory."""
+"""This module measures the time and peak memory of one fit, in a process of its own."""
 
 import json
 import math
@@ -23,7 +23,7 @@ class Run(NamedTuple):
 
 
 def measure(name: str, n: int, variant: str) -> Run:
-    """On the square lattice nearest to n units."""
+    """Measure a fit with its default summary, on the square lattice nearest to n."""
     n = round(math.sqrt(n)) ** 2
     command = [sys.executable, "-m", "benchmarks.footprint", name, str(n), variant]
     done = subprocess.run(command, check=True, stdout=subprocess.PIPE)
@@ -31,7 +31,7 @@ def measure(name: str, n: int, variant: str) -> Run:
 
 
 def _peak() -> float:
-    """In GiB. On Linux getrusage would include the parent's peak."""
+    """Return the peak memory in GiB. On Linux getrusage would include the parent's."""
     status = Path("/proc/self/status")
     if status.exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20

@@ -1,4 +1,4 @@
-"""The fit with its default summary, under the options that people use."""
+"""This module times a fit with its default summary, under the common options."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The fit and its standard errors, beside spreg, R and one factorisation."""
+"""This module times a fit beside spreg, R and one factorisation."""
 
 from dataclasses import replace
 from pathlib import Path

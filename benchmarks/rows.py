@@ -1,4 +1,4 @@
-"""What the tables share: their sizes, and how a time is written."""
+"""This module holds what the tables share: their sizes, and how a time is written."""
 
 from collections.abc import Iterator
 
@@ -13,5 +13,5 @@ def seconds(value: float | None) -> str:
 
 
 def against(work: str, ours: float, other: str, theirs: float) -> list[str]:
-    """A row under `AGAINST`. The ratio is our time over the other's."""
+    """Return a row under `AGAINST`. The ratio is our time over the other's."""
     return [work, seconds(ours), other, seconds(theirs), f"{ours / theirs:.3g}"]

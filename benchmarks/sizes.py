@@ -1,4 +1,4 @@
-"""How time and memory grow with the number of units."""
+"""This module measures how time and memory grow with the number of units."""
 
 from itertools import combinations
 from pathlib import Path
@@ -10,7 +10,7 @@ EVERY_CLASS = ("g2siv", "gmm", *LIKELIHOODS, "ML_EHSAR", "GS2SLS_Het", "GS2SLS_M
 
 
 def _growth(name: str, n: int, variant: str, *, compare: bool) -> list[str]:
-    """One run's row and, if `compare`, its time over that of a tenth of the units."""
+    """Return one run's row. `compare` adds its time over that of a tenth of n."""
     run = footprint.measure(name, n, variant)
     label = ", ".join(filter(None, [name, variant]))
     label += "" if run.converged else " (no convergence)"

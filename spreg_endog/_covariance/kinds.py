@@ -129,17 +129,14 @@ class Covariance(ABC):
     # Whether residuals are corrected for leverage, and statistics are Student's t.
     corrected = False
     # K's terms, and what they were made from: each way of clustering, and a kernel.
-    ties: tuple[Term, ...] = ()  # OLD NAME
+    terms: tuple[Term, ...] = ()
+    ties = property(lambda self: self.terms)  # OLD NAME
     clusters: tuple[Partition, ...] = ()
     kernel: KernelTerm | None = None
     # The number of rows that the fixed effects fit exactly.
     singletons = 0
     # For each way of clustering, the number of clusters that have other rows too.
     counts: tuple[int, ...] = ()
-
-    @property
-    def terms(self) -> tuple[Term, ...]:  # OLD NAME
-        return self.ties
 
     @property
     def independent(self) -> bool:
@@ -325,7 +322,7 @@ class Robust(Covariance):
 
     name: str | None
     label: str
-    ties: tuple[Term, ...]  # OLD NAME
+    terms: tuple[Term, ...]
     clusters: tuple[Partition, ...] = ()
     kernel: KernelTerm | None = None
     corrected: bool = False
@@ -362,7 +359,7 @@ class Robust(Covariance):
         return Robust(
             name=name,
             label=" and ".join(labels) or "White's, for unequal variances",
-            ties=tuple(
+            terms=tuple(
                 replace(term, n_nested_effects=singletons)
                 for term in terms or [Partition.of_rows(n)]
             ),
@@ -379,7 +376,7 @@ class Robust(Covariance):
             replace(term, n_nested_effects=term.n_nested_effects * (1 + count))
             for term in self.terms
         )
-        return replace(self, ties=terms)
+        return replace(self, terms=terms)
 
     def __call__(self, sums: Sequence[ResidualSum], df: int) -> Array:
         n = len(sums[0].residuals)

@@ -36,7 +36,7 @@ def with_nested_effects(kind: Robust, factors: Sequence[Array]) -> Robust:
         terms.append(
             replace(term, n_nested_effects=max(n_nested_effects, kind.singletons))
         )
-    return replace(kind, ties=tuple(terms))
+    return replace(kind, terms=tuple(terms))
 
 
 def nested_groups(groups: Array, clusters: Array) -> Array:

@@ -29,7 +29,7 @@ from .ordering import (
 )
 
 # An exact path is kept at up to this many times the cost of an approximate one.
-PREFERENCE = 2.0
+_PREFERENCE = 2.0
 # The diagonal of the inverse costs about this many eliminations.
 INVERSION = 2.5
 
@@ -174,7 +174,7 @@ class Cost:
             return path == "exact"
         # Nobody minds a short wait, but small problems should stay the quicker ones.
         short_wait = min(0.6, 0.05 + 4e-6 * self.links)
-        allowed = max(PREFERENCE * seconds, short_wait)
+        allowed = max(_PREFERENCE * seconds, short_wait)
         if not self.dense and work * self._least_lu > allowed:
             return False
         if self.by_lu:
@@ -247,5 +247,5 @@ class Cost:
         exact, probed = 3e-9 * self._paths + 6e-8 * entries, 12 * probes * self.lag
         # The moments keep about four arrays of that size.
         return bool(
-            48 * entries <= thresholds().memory and exact <= PREFERENCE * probed
+            48 * entries <= thresholds().memory and exact <= _PREFERENCE * probed
         )

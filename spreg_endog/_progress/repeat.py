@@ -21,7 +21,7 @@ T = TypeVar("T")
 @contextmanager
 def as_a_worker() -> Iterator[None]:
     """Run a block on one BLAS thread, with no warnings and no line of progress."""
-    # The number of BLAS threads would otherwise reach the last digits.
+    # The number of BLAS threads would otherwise change the last digits.
     with single_thread(), no_warnings(), watched("", False):
         yield
 

@@ -280,7 +280,7 @@ def test_copies_within_a_cluster_add_no_information(fit, options):
         frame = frame.swaplevel().sort_index()
         w = se.panel_weights(lattice(), frame.index)
         with warnings.catch_warnings():
-            # Copies are ties, which the copula remarks on.
+            # Copies are equal in z, which the copula remarks on.
             warnings.simplefilter("ignore", se.IdentificationWarning)
             return run(fit, frame, w, robust="cluster", clusters="unit", **options)
 

@@ -89,7 +89,7 @@ def test_a_square_that_is_not_formed_gives_the_same(name):
 def test_the_joint_degrees_of_freedom_do_not_depend_on_units(scale):
     weights = np.random.default_rng(6).normal(size=(N, 3))
     basis = np.linalg.qr(weights)[0]
-    parts = [basis[FIRST == c].T @ basis[FIRST == c] for c in range(9)]
+    parts = [basis[rows].T @ basis[rows] for rows in np.eye(9, dtype=bool)[:, FIRST]]
     count = 3 * 4 / sum(np.trace(p) ** 2 + np.trace(p @ p) for p in parts)
     total = ResidualSum.of_contributions(weights * [1, scale, 1])
     assert build("one way")[0].joint_df([total]) == pytest.approx(count - 1)

@@ -148,7 +148,7 @@ def test_clustered_errors_cover_when_groups_have_correlated_errors():
         draws.append([model.betas[:, 0], model.std_err])
     estimates, errors = np.transpose(draws, (1, 0, 2))
     assert_allclose(errors.mean(axis=0), estimates.std(axis=0), rtol=0.18)
-    # Shocks shared within a group must not be taken for lambda.
+    # Correlation within a group must not be taken for lambda.
     assert abs(estimates[:, -1].mean()) < 0.1
 
 
@@ -234,9 +234,9 @@ def test_the_bootstrap_flips_whole_clusters():
     data = DATA.assign(y=DATA.y + 4 * shocks)
     model = run(FITS["het"], data, error_lag=False, **KINDS["cluster"][0])
     white = run(FITS["het"], data, error_lag=False)
-    spread = model.bootstrap(150, progress=False).std_err[0]
-    assert spread == pytest.approx(model.std_err[0], rel=0.25)
-    assert spread > 1.15 * white.std_err[0]
+    by_bootstrap = model.bootstrap(150, progress=False).std_err[0]
+    assert by_bootstrap == pytest.approx(model.std_err[0], rel=0.25)
+    assert by_bootstrap > 1.15 * white.std_err[0]
 
 
 def test_w_iv_removes_the_bias_of_weights_from_flows():

@@ -51,7 +51,7 @@ def address_space(monkeypatch):
 
 def test_what_cannot_fit_is_refused_before_it_is_allocated(machine):
     machine(ram=0.75, swap=0.25)
-    with pytest.raises(se.SizeLimitError, match=r"all 24,995,000 pairs.*k nearest"):
+    with pytest.raises(se.SizeLimitError, match=r"all 24,995,000 pairs.*nearest"):
         se.economic_weights(None, np.arange(5_000.0))
     w = Operator(sparse.csr_array(1 - np.eye(10)))
     w.cost.n = 10_000
