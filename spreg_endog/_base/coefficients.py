@@ -1,4 +1,4 @@
-"""Coefficient tables, numbers as text, and LaTeX."""
+"""This module builds tables of coefficients, and writes numbers as text."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -27,7 +27,7 @@ _LATEX = str.maketrans(
 
 
 def unique_names(names: Iterable[Any]) -> list[str]:
-    """Repeated names get a suffix, as in pandas: a, a.1, a.2."""
+    """Make the names distinct by a suffix, as pandas does: a, a.1, a.2."""
     out: dict[str, None] = {}
     for name in map(str, names):
         candidate, repeat = name, 0
@@ -39,20 +39,27 @@ def unique_names(names: Iterable[Any]) -> list[str]:
 
 
 def standard_errors(variances: Array) -> Array:
-    """Their roots. A negative variance, which a kernel can give, has none: NaN."""
+    """Return the square roots of the variances.
+
+    A HAC kernel can give a negative variance. Its standard error is NaN.
+    """
     return np.sqrt(np.where(variances < 0, np.nan, variances))
 
 
 def critical_value(level: Any, df: float | Array | None = None) -> Any:
-    """Of a two-sided interval: the normal's or, given `df`, Student's for each."""
+    """Return the critical value of a two-sided interval at this confidence level.
+
+    It is the normal distribution's or, given degrees of freedom `df`, Student's t. An
+    array of `df` gives an array.
+    """
     upper = (1 + options.positive("level", level, 1)) / 2
     return float(special.ndtri(upper)) if df is None else special.stdtrit(df, upper)
 
 
 def z_table(values: Array, errors: Array, df: float | Array | None = None) -> Array:
-    """Columns: estimate, standard error, their ratio and its p-value.
+    """Return a (k, 4) array of estimates, standard errors, their ratios and p-values.
 
-    The ratio is taken to be normal or, given `df`, Student's t.
+    The two-sided p-value is from the normal distribution or, given `df`, Student's t.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         z = values / errors
@@ -67,6 +74,7 @@ def coefficient_frame(
     level: float,
     df: float | Array | None = None,
 ) -> pd.DataFrame:
+    """Return the columns of `z_table` and each confidence interval, as a frame."""
     half = critical_value(level, df) * errors
     columns = [z_table(values, errors, df), values - half, values + half]
     names = ["estimate", "std_err", "z", "p", "lower", "upper"]
@@ -74,7 +82,10 @@ def coefficient_frame(
 
 
 def number(value: float, missing: str = "nan", digits: int = 4) -> str:
-    """Fixed point, unless that would hide the digits."""
+    """Write a number in fixed point, or with an exponent if it is tiny or huge.
+
+    NaN is written as the text `missing`.
+    """
     if np.isnan(value):
         return missing
     plain = value == 0 or 10.0 ** -min(digits, 3) <= abs(value) < 1e6

@@ -1,4 +1,10 @@
-"""This module lays out the average impacts as a table for a paper."""
+"""This module lays out average impacts, as a table of their own or in a comparison."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,25 +12,184 @@ import pandas as pd
 from .._base.coefficients import coefficient_frame
 from .._fit.fitted import Fitted
 from .._impacts.direct_and_indirect import KINDS
-from .comparison.compared_fits import effects_of
-from .tables.export import Table
+from ..exceptions import FormulaWarning
+from .comparison.compared_fits import coefficients_of, effects_of, is_ours
+from .comparison.fit_record import ComparedFit, Term
+from .comparison.spreg_fits import spreg_class
+from .tables.export import COLUMNS, Table
+
+LONG_RUN = "long-run "
+PARTS = [*KINDS, *(LONG_RUN + kind for kind in KINDS)]
+
+
+@dataclass
+class ComparedImpacts:
+    """This record holds one model's impacts for a comparison, or why it has none."""
+
+    # Each part of the table, such as "long-run total", has a row for each variable.
+    frames: dict[str, pd.DataFrame] = field(default_factory=dict)
+    # In each note, {models} stands for the headings of all the models that have it.
+    notes: list[str] = field(default_factory=list)
+    # The impacts of these variables add up several terms.
+    followed: list[str] = field(default_factory=list)
+    # Whether such an impact includes a change in psi, which depends on z.
+    through_psi: bool = False
+
+    @property
+    def variables(self) -> list[str]:
+        """Return the name of each row that any part has."""
+        return list(dict.fromkeys(k for v in self.frames.values() for k in v.index))
+
+    def rename(self, changes: Mapping[str, str]) -> None:
+        """Change these rows' names, unless the new name is already a row's."""
+        taken = set(self.variables)
+        changes = {old: new for old, new in changes.items() if new not in taken}
+        self.frames = {part: v.rename(changes) for part, v in self.frames.items()}
+
+
+def _linked_columns(fitted: Fitted) -> dict[str, set[str]]:
+    """Return the columns that cannot change alone, each with its variables.
+
+    A column cannot change alone if one of its variables is in several terms, or in a
+    term of several columns such as a spline.
+    """
+    data = fitted.data
+    design = fitted.design
+    roles = {"x": data.x}
+    if data.z_in_x:
+        roles[fitted.prepared.z_role] = data.z
+    behind = {name: {name} for columns in roles.values() for name in columns.names}
+    linked: set[str] = set()
+    if design is not None:
+        linked.update(design.shared(*roles))
+        for role in roles.keys() & design.fitted.keys():
+            spec = design.fitted[role].spec
+            variables = design.variables(role)
+            for term, places in spec.term_indices.items():
+                names = [spec.column_names[j] for j in places]
+                of_term = set(variables.get(str(term), ()))
+                behind |= dict.fromkeys(names, of_term)
+                if len(names) > 1 and "[T." not in names[0]:
+                    linked |= of_term
+    if data.z_in_x and data.z_terms.k:
+        linked.update(*(behind[name] for name in data.z.names))
+    return {name: variables for name, variables in behind.items() if variables & linked}
+
+
+def _with_df(frame: pd.DataFrame) -> pd.DataFrame:
+    """Move the degrees of freedom into a column, where infinity means the normal."""
+    df = frame.attrs["df"]
+    frame = frame.assign(df=np.inf if df is None else df)
+    frame.attrs = {}
+    return frame
+
+
+def _average_impacts(model: Any, horizon: str, out: ComparedImpacts) -> pd.DataFrame:
+    """Return a row for each term, but one row for a variable in several terms.
+
+    What the footnotes must say of them is added to `out`.
+    """
+    fitted: Fitted = model._fitted
+    by_term = _with_df(model.impacts(horizon=horizon))
+    columns = _linked_columns(fitted)
+    if not columns:
+        return by_term
+    with warnings.catch_warnings():
+        # A note names what is left out, if the table would have shown it.
+        warnings.simplefilter("ignore", FormulaWarning)
+        by_variable = model.marginal_impacts(horizon=horizon)
+    variables = set().union(*columns.values())
+    out.notes += [
+        f"No impacts of {name} for {{models}}: {why}."
+        for name, why in by_variable.attrs["left_out"].items()
+        if name.split("[T.")[0] in variables
+    ]
+    is_followed = [name.split("[T.")[0] in variables for name in by_variable.index]
+    by_variable = _with_df(by_variable).loc[is_followed]
+    out.followed = list(by_variable.index)
+    out.through_psi = fitted.estimate.psi_varies
+    regimes = fitted.data.regimes
+    terms = tuple(columns) if regimes is None else regimes.names(tuple(columns))
+    return pd.concat([by_variable, by_term.drop(list(terms), errors="ignore")])
+
+
+def _by_kind(frame: pd.DataFrame, prefix: str) -> dict[str, pd.DataFrame]:
+    """Split the impacts into a direct, an indirect and a total table of estimates."""
+    frames = {}
+    for kind in KINDS:
+        values = frame[kind].to_numpy()
+        errors = frame[f"{kind}_se"].to_numpy()
+        # An impact that the model sets to zero has no standard error.
+        errors = np.where((values == 0) & (errors == 0), np.nan, errors)
+        df = frame["df"].to_numpy(float)
+        table = coefficient_frame(values, errors, frame.index, 0.95, df)
+        frames[prefix + kind] = table[COLUMNS]
+    return frames
+
+
+def _our_impacts(model: Any) -> ComparedImpacts:
+    """Return the impacts of one of this package's models, in the short and long run."""
+    fitted: Fitted = model._fitted
+    data = fitted.data
+    out = ComparedImpacts()
+    if not fitted.is_stable:
+        out.notes.append("No impacts for {models}: the estimate is not stable.")
+        return out
+    out.frames = _by_kind(_average_impacts(model, "short", out), "")
+    if data.regimes is not None:
+        out.notes.append(
+            "In {models}, a regime's impacts are those if all units had its slopes."
+        )
+    if data.past is None:
+        return out
+    try:
+        out.frames |= _by_kind(_average_impacts(model, "long", out), LONG_RUN)
+    except ValueError as error:
+        out.notes.append(f"No long-run impacts for {{models}}. {error}")
+        return out
+    if data.z_with_past:
+        text = "In the long run of {models}, x also acts through z's equation"
+        if data.z_in_x:
+            text += ", and z's impact is that of a lasting unit rise in its error"
+        out.notes.append(f"{text}.")
+    return out
+
+
+def _spreg_impacts(model: Any, fit: ComparedFit) -> ComparedImpacts:
+    """Return the impacts of one of spreg's models, if it has no lag of y or of x.
+
+    Each slope is then the direct and the total impact, and the indirect one is zero.
+    """
+    name = spreg_class(model)
+    if hasattr(model, "rho") or any(re.match(r"W\d*_", v) for v in fit.terms):
+        why = "spreg's fit does not keep its weights"
+        return ComparedImpacts(notes=[f"No impacts for {{models}}: {why}."])
+    if not re.search("OLS|TSLS|Error|KKP", name) or "Regimes" in name:
+        why = "they are not computed for this kind of spreg's models"
+        return ComparedImpacts(notes=[f"No impacts for {{models}}: {why}."])
+    no_variable = r"CONSTANT|time_\d+" if "period" in fit.effects else "CONSTANT"
+    variables = [
+        name
+        for name, term in fit.terms.items()
+        if term is Term.REGRESSOR and not re.fullmatch(no_variable, name)
+    ]
+    slopes = coefficients_of(model).loc[variables, COLUMNS]
+    zeros = slopes.assign(estimate=0.0, std_err=np.nan, p=np.nan)
+    return ComparedImpacts({"direct": slopes, "indirect": zeros, "total": slopes})
+
+
+def impacts_of(model: Any, fit: ComparedFit) -> ComparedImpacts:
+    """Return a model's impacts for a comparison. `fit` is its description."""
+    return _our_impacts(model) if is_ours(model) else _spreg_impacts(model, fit)
 
 
 def as_table(fitted: Fitted, frame: pd.DataFrame, standard_errors: str) -> Table:
-    """Average impacts, laid out for a paper."""
-    df = None if frame.attrs["df"] is None else np.array(frame.attrs["df"])
-    columns = {
-        kind.capitalize(): coefficient_frame(
-            frame[kind].to_numpy(),
-            frame[f"{kind}_se"].to_numpy(),
-            frame.index,
-            0.95,
-            df,
-        )
-        for kind in KINDS
-    }
+    """Return the table of a frame of average impacts, with a column for each kind."""
+    by_kind = _by_kind(_with_df(frame), "")
     notes = [frame.attrs["note"], f"Standard errors: {standard_errors}."]
-    effects = effects_of(fitted.data)
-    if effects:
+    if effects := effects_of(fitted.data):
         notes.append(f"Absorbed effects: {', '.join(effects)}.")
-    return Table(columns, notes)
+    table = Table({kind.capitalize(): v for kind, v in by_kind.items()}, notes)
+    if fitted.fault:
+        table._faults = dict.fromkeys(table._tables, fitted.fault)
+    return table

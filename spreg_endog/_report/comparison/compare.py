@@ -1,6 +1,7 @@
-"""Models side by side, this package's and spreg's."""
+"""This module sets fitted models side by side, from this package and from spreg."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from ..._base.coefficients import unique_names
 from ..._base.notes import Note, warn
 from ..._base.typing import Array
 from ...exceptions import ApproximationWarning, SpregEndogWarning
-from ..tables.export import COLUMNS, Table, by_row
+from ..impacts_table import LONG_RUN, PARTS, impacts_of
+from ..tables.export import COLUMNS, Table, by_row, headings_by_text
 from ..tables.layout import Row
-from .compared_fits import Entry, Likelihood, Term, coefficients_of, entry_of
-from .compared_impacts import LONG_RUN, PARTS, impacts_of
+from .compared_fits import coefficients_of, read_fit
+from .fit_record import ComparedFit, Likelihood, Term
+from .spellings import common_spellings
 
-# A journal's titles for the rows of `statistics` that come from a likelihood.
+# These are the printed titles of the rows of `statistics` that need a likelihood.
 OF_LIKELIHOOD = {
     "logll": "Log-likelihood",
     "aic": "AIC",
@@ -27,7 +30,7 @@ _F = "first-stage F"
 
 
 def labelled(models: Sequence[Any], names: Sequence[str] | None) -> dict[str, Any]:
-    """The models by heading, from the arguments of `compare`."""
+    """Return the models keyed by their headings, from the arguments of `compare`."""
     if isinstance(names, str):
         names = [names]
     if len(models) == 1 and isinstance(models[0], Mapping):
@@ -43,7 +46,7 @@ def labelled(models: Sequence[Any], names: Sequence[str] | None) -> dict[str, An
 
 
 def _same_variables(a: Array, b: Array) -> bool:
-    """Whether two tables hold the same rows, in any order."""
+    """Tell whether two arrays hold the same rows, in any order."""
     if a.shape != b.shape:
         return False
     a = a[np.lexsort(a.T)]
@@ -52,7 +55,7 @@ def _same_variables(a: Array, b: Array) -> bool:
 
 
 def _obstacle(likelihoods: list[Likelihood]) -> str:
-    """Why these AICs cannot be compared; empty if they can."""
+    """Say why these AICs cannot be compared, or return an empty string."""
     if len(likelihoods) < 2:
         return "Akaike weights need at least two likelihoods."
     first, *others = likelihoods
@@ -62,23 +65,24 @@ def _obstacle(likelihoods: list[Likelihood]) -> str:
             "outcomes, y alone against y and z, z against a transformation of it, "
             "or different fixed effects), so their AICs cannot be compared."
         )
-    if any(each.convention != first.convention for each in others):
+    if any(each.estimates_effects != first.estimates_effects for each in others):
         return (
-            "No Akaike weights: each of spreg's families of panel models scales its "
-            "likelihood in its own way, so these AICs cannot be compared."
+            "No Akaike weights: spreg estimates the fixed effects, and this package "
+            "removes them first, so these AICs cannot be compared."
         )
     return ""
 
 
 def _all_alike(sums: list[tuple[float, ...]]) -> bool:
+    """Tell whether all the tuples are equal, up to rounding."""
     return all(
         len(each) == len(sums[0]) and np.allclose(each, sums[0], rtol=1e-9, atol=0)
         for each in sums
     )
 
 
-def _cautions(likelihoods: list[Likelihood]) -> list[Note]:
-    """What may mislead in the Akaike weights of likelihoods that can be compared."""
+def _weight_warnings(likelihoods: list[Likelihood]) -> list[Note]:
+    """Return what may mislead in the Akaike weights of comparable likelihoods."""
     notes: list[Note] = []
     if not _all_alike([each.excluded for each in likelihoods]):
         text = (
@@ -99,72 +103,83 @@ def _cautions(likelihoods: list[Likelihood]) -> list[Note]:
     return notes
 
 
-def _grouped(texts: Mapping[str, str], label: Callable[[str], str]) -> dict[str, str]:
-    """For each text, the headings of the models that have it."""
-    return {
-        text: ", ".join(label(name) for name in texts if texts[name] == text)
-        for text in texts.values()
-        if text
-    }
+def _renamed(values: Mapping[str, Any], changes: Mapping[str, str]) -> dict[str, Any]:
+    """Return the same values, with some of their keys changed."""
+    return {changes.get(name, name): value for name, value in values.items()}
 
 
-def _effect_rows(entries: Mapping[str, Entry]) -> list[Row]:
-    """spreg has no name for its units, so its effects join the row that has one."""
-    unit_names = {entry.unit_name for entry in entries.values()} - {None}
-    sizes = {entry.units for entry in entries.values() if not np.isnan(entry.units)}
-    unit = str(unit_names.pop()) if len(unit_names) == len(sizes) == 1 else "unit"
+def _shared_notes(
+    notes: Mapping[str, Sequence[str]], label: Callable[[str], str]
+) -> list[str]:
+    """Return each distinct note once, with {models} replaced by those that have it."""
+    texts = dict.fromkeys(text for own in notes.values() for text in own)
+    return [
+        text.replace("{models}", ", ".join(label(k) for k in notes if text in notes[k]))
+        for text in texts
+    ]
+
+
+def _effect_rows(fits: Mapping[str, ComparedFit]) -> list[Row]:
+    """Return a row of "yes" and "no" for each kind of effects in any model.
+
+    spreg has no names for a panel's units and periods. Its effects take the names that
+    the other models use, if they all agree and have the same number of units.
+    """
+    sizes = {fit.units for fit in fits.values() if not np.isnan(fit.units)}
+    names = {}
+    for kind in ("unit", "period"):
+        given = {fit.panel_names[kind] for fit in fits.values() if fit.panel_names}
+        names[kind] = given.pop() if len(given) == len(sizes) == 1 else kind
     effects = {
-        name: [
-            unit if kind == "unit" and not entry.unit_name else kind
-            for kind in entry.effects
-        ]
-        for name, entry in entries.items()
+        heading: [v if fit.panel_names else names.get(v, v) for v in fit.effects]
+        for heading, fit in fits.items()
     }
     rows = []
     for kind in dict.fromkeys(kind for kinds in effects.values() for kind in kinds):
         marks = {name: "yes" if kind in v else "no" for name, v in effects.items()}
         title, variable = "Fixed effects, ", kind
         if kind == "random unit":
-            title, variable = "Random effects, ", unit
+            title, variable = "Random effects, ", names["unit"]
         rows.append(Row(f"{kind} effects", marks, title, variable, groups=("effects",)))
     return rows
 
 
-def _first_stage_rows(entries: Mapping[str, Entry]) -> list[Row]:
-    """One for each variable that any model instruments."""
-    strengths = {name: entry.first_stage_f for name, entry in entries.items()}
+def _first_stage_rows(fits: Mapping[str, ComparedFit]) -> list[Row]:
+    """Return a row of first-stage F statistics for each instrumented variable."""
+    strengths = {name: fit.first_stage_f for name, fit in fits.items()}
     rows = []
     for z in dict.fromkeys(z for by_z in strengths.values() for z in by_z):
         values = {name: by_z[z] for name, by_z in strengths.items() if z in by_z}
         title, variable = "First-stage F, ", z
-        if any(entry.terms.get(z) is Term.SPILLOVER for entry in entries.values()):
-            # Wy's label is as a rule its coefficient's, and rho has no first stage.
+        if any(fit.terms.get(z) is Term.SPILLOVER for fit in fits.values()):
+            # W_y is usually labelled as rho, which has no first stage, so it is not.
             title, variable = title + z, ""
         rows.append(Row(f"{_F}: {z}", values, title, variable, groups=(_F,), digits=1))
     return rows
 
 
-def _description(entries: Mapping[str, Entry]) -> list[Row]:
-    """The rows that say what each model is and how it fits, where any has a value."""
+def _description(fits: Mapping[str, ComparedFit]) -> list[Row]:
+    """Return the rows that describe each model and its fit, unless all are blank."""
 
     def each(attribute: str) -> dict[str, Any]:
-        return {name: getattr(entry, attribute) for name, entry in entries.items()}
+        return {name: getattr(fit, attribute) for name, fit in fits.items()}
 
     rows = []
     if len(set(each("name_y").values())) > 1:
         rows.append(Row("dependent variable", each("name_y"), "Dependent variable"))
-    rows += _effect_rows(entries)
+    rows += _effect_rows(fits)
     if any(each("factors").values()):
         rows.append(Row("common factors", each("factors"), "Common factors", digits=0))
+    words = {name: fit.standard_errors.word for name, fit in fits.items()}
     rows += [
         Row("weights", each("weights"), "Weights"),
-        Row("standard errors", each("standard_errors_word"), "Standard errors"),
+        Row("standard errors", words, "Standard errors"),
         Row("units", each("units"), "Units", digits=0),
         Row("periods", each("periods"), "Periods", digits=0),
         Row("n", each("n"), "Observations", digits=0),
         Row("pseudo R2", each("pseudo_r2"), "Pseudo R-squared", digits=3),
         Row("within R2", each("within_r2"), "Within R-squared", digits=3),
-        *_first_stage_rows(entries),
+        *_first_stage_rows(fits),
     ]
     return [
         row for row in rows if any(v != "" and pd.notna(v) for v in row.values.values())
@@ -172,7 +187,7 @@ def _description(entries: Mapping[str, Entry]) -> list[Row]:
 
 
 class Comparison(Table):
-    """The :class:`Table` that :func:`compare` returns.
+    """A comparison is the :class:`Table` that :func:`compare` returns.
 
     Examples
     --------
@@ -184,26 +199,59 @@ class Comparison(Table):
 
     def __init__(self, models: Mapping[str, Any], *, impacts: bool = False) -> None:
         super().__init__({k: coefficients_of(model) for k, model in models.items()}, [])
-        self._entries = {name: entry_of(model) for name, model in models.items()}
+        self._fits = {name: read_fit(model) for name, model in models.items()}
+        self._faults = {name: v.fault for name, v in self._fits.items() if v.fault}
         self._likelihoods = {
-            name: entry.likelihood
-            for name, entry in self._entries.items()
-            if entry.likelihood is not None
+            name: fit.likelihood
+            for name, fit in self._fits.items()
+            if fit.likelihood is not None
         }
         likelihoods = list(self._likelihoods.values())
         self._obstacle = _obstacle(likelihoods)
-        self._cautions = [] if self._obstacle else _cautions(likelihoods)
         self._impacts = {}
         if impacts:
-            for name, entry in self._entries.items():
-                regressors = [k for k, v in entry.terms.items() if v is Term.REGRESSOR]
-                self._impacts[name] = impacts_of(models[name], regressors)
+            self._impacts = {k: impacts_of(models[k], v) for k, v in self._fits.items()}
+        # Each spelling of a term that was replaced maps to the name of the term's row.
+        self._spellings: dict[str, str] = {}
+        self._unify_spellings()
+
+    def _unify_spellings(self) -> None:
+        """Rename the coefficients and impacts, so that each term has one row."""
+        names = {heading: fit.terms for heading, fit in self._fits.items()}
+        for heading, changes in common_spellings(names, self._fits).items():
+            fit = self._fits[heading]
+            self._tables[heading] = self._tables[heading].rename(changes)
+            self._fits[heading] = replace(
+                fit,
+                terms=_renamed(fit.terms, changes),
+                first_stage_f=_renamed(fit.first_stage_f, changes),
+            )
+            if heading in self._impacts:
+                self._impacts[heading].rename(changes)
+            self._spellings |= changes
+        # An impact may be named by a variable, such as g[T.1], and not by its term.
+        variables = {heading: v.variables for heading, v in self._impacts.items()}
+        for heading, changes in common_spellings(variables, self._fits).items():
+            self._impacts[heading].rename(changes)
+            self._spellings = changes | self._spellings
+
+    def _row_name(self, name: str) -> str:
+        """Accept any model's spelling of a term, alone or as in "total: b:a"."""
+        part, colon, term = name.partition(": ")
+        if colon and part in (*PARTS, "impacts", _F):
+            known = {v for each in self._impacts.values() for v in each.variables}
+            if part == _F or term not in known:
+                return f"{part}: {self._spellings.get(term, term)}"
+        if any(name in fit.terms for fit in self._fits.values()):
+            return name
+        return self._spellings.get(name, name)
 
     def to_frame(self) -> pd.DataFrame:
-        """Estimate, standard error and p-value under each model's name.
+        """Return the estimate, standard error and p-value under each model's name.
 
         The coefficients are in the models' own order. Any impacts follow, in rows such
-        as ``"total: x"`` and ``"long-run total: x"``.
+        as ``"total: x"`` and ``"long-run total: x"``. ``attrs["faults"]`` says which
+        fits are unstable, not converged or not identified.
         """
         frame = super().to_frame()
         rows = self._impact_rows()
@@ -214,10 +262,15 @@ class Comparison(Table):
             np.ravel([r.values.get(k, blank) for k in self._tables]) for r in rows
         ]
         index = pd.Index([row.name for row in rows], name=frame.index.name)
-        return pd.concat([frame, pd.DataFrame(numbers, index, frame.columns)])
+        whole = pd.concat([frame, pd.DataFrame(numbers, index, frame.columns)])
+        whole.attrs = frame.attrs
+        return whole
 
     def akaike_weights(self) -> pd.Series:
-        """Each likelihood's share of the evidence.
+        """Return the Akaike weight of each model that has a likelihood.
+
+        A weight is proportional to exp(-AIC / 2), and the weights add up to one. A fit
+        that is unstable, not converged or not identified gets NaN and a warning.
 
         Raises
         ------
@@ -226,31 +279,54 @@ class Comparison(Table):
         """
         if self._obstacle:
             raise ValueError(" ".join([self._obstacle, *self._without_likelihood(str)]))
-        warn(self._cautions)
+        warn(self._cautions(str))
         return self._weights()
 
+    def _sound_likelihoods(self) -> dict[str, Likelihood]:
+        """Return the likelihoods of the fits that have no fault."""
+        return {k: v for k, v in self._likelihoods.items() if k not in self._faults}
+
     def _weights(self) -> pd.Series:
-        """exp(-AIC / 2), as shares."""
-        aic = np.array([each.aic for each in self._likelihoods.values()])
-        weights = special.softmax(-aic / 2)
-        return pd.Series(weights, list(self._likelihoods), name="akaike_weight")
+        """Return exp(-AIC / 2) as shares of the sound fits, if two or more are."""
+        weights = pd.Series(np.nan, list(self._likelihoods), name="akaike_weight")
+        sound = self._sound_likelihoods()
+        if len(sound) > 1:
+            aic = np.array([each.aic for each in sound.values()])
+            weights.loc[list(sound)] = special.softmax(-aic / 2)
+        return weights
+
+    def _cautions(self, label: Callable[[str], str]) -> list[Note]:
+        """Return the warnings about the Akaike weights, if there are such weights."""
+        if self._obstacle:
+            return []
+        faults = {k: v for k, v in self._faults.items() if k in self._likelihoods}
+        notes: list[Note] = [
+            (SpregEndogWarning, f"No Akaike weight for {names}: the fit is {fault}.")
+            for fault, names in headings_by_text(faults, label).items()
+        ]
+        sound = list(self._sound_likelihoods().values())
+        if len(sound) < 2:
+            text = "Akaike weights need at least two fits that have no such fault."
+            return [*notes, (SpregEndogWarning, text)]
+        return notes + _weight_warnings(sound)
 
     def statistics(self) -> pd.DataFrame:
-        """n, log-likelihood, AIC and, where valid, Akaike weight, by model."""
+        """Return each model's n, log-likelihood, AIC and, if valid, Akaike weight."""
         rows = {
-            "n": {name: entry.n for name, entry in self._entries.items()},
+            "n": {name: fit.n for name, fit in self._fits.items()},
             "logll": {name: each.logll for name, each in self._likelihoods.items()},
             "aic": {name: each.aic for name, each in self._likelihoods.items()},
         }
         if not self._obstacle:
             rows["akaike_weight"] = self._weights().to_dict()
-        table = pd.DataFrame(rows, list(self._entries), dtype=float)
-        return table.T.dropna(how="all")
+        table = pd.DataFrame(rows, list(self._fits), dtype=float)
+        table = table.T.dropna(how="all")
+        table.attrs["faults"] = dict(self._faults)
+        return table
 
     def _impact_rows(self) -> list[Row]:
-        is_dynamic = any(
-            Term.TIME_LAG in v.terms.values() for v in self._entries.values()
-        )
+        """Return the rows of impacts, by horizon and kind and then by variable."""
+        is_dynamic = any(Term.TIME_LAG in v.terms.values() for v in self._fits.values())
         rows = []
         for part in PARTS:
             title = f"{part} impacts"
@@ -275,10 +351,12 @@ class Comparison(Table):
         return rows
 
     def _rows(self) -> list[Row]:
+        """Return the coefficients by kind, the impacts, and then the statistics."""
+
         def term(row: Row) -> Term:
-            """Where the models disagree on a name, it goes with the later kind."""
-            entries = self._entries.values()
-            return max(v.terms.get(row.name, Term.REGRESSOR) for v in entries)
+            """Return a coefficient's kind, or the later one if the models disagree."""
+            fits = self._fits.values()
+            return max(v.terms.get(row.name, Term.REGRESSOR) for v in fits)
 
         statistics = self.statistics()
         of_likelihood = [
@@ -289,29 +367,30 @@ class Comparison(Table):
         return [
             *sorted(super()._rows(), key=term),
             *self._impact_rows(),
-            *_description(self._entries),
+            *_description(self._fits),
             *of_likelihood,
         ]
 
     def _without_likelihood(self, label: Callable[[str], str]) -> list[str]:
-        reasons = {name: entry.no_likelihood for name, entry in self._entries.items()}
+        """Return a note for each reason why some models show no log-likelihood."""
+        reasons = {name: fit.no_likelihood for name, fit in self._fits.items()}
         return [
             f"No log-likelihood or Akaike weight for {names}: {reason}."
-            for reason, names in _grouped(reasons, label).items()
+            for reason, names in headings_by_text(reasons, label).items()
         ]
 
     def _standard_error_notes(self, label: Callable[[str], str]) -> list[str]:
-        kinds = {name: entry.standard_errors for name, entry in self._entries.items()}
-        by_kind = _grouped(kinds, label)
+        """Return a note for each kind of standard errors, with its models."""
+        kinds = {name: fit.standard_errors.phrase for name, fit in self._fits.items()}
+        by_kind = headings_by_text(kinds, label)
         if len(by_kind) == 1:
             return [f"Standard errors: {kind}." for kind in by_kind]
         return [f"Standard errors of {v}: {kind}." for kind, v in by_kind.items()]
 
     def _footnotes(self, label: Callable[[str], str], rows: list[Row]) -> list[str]:
+        """Return the notes that these rows need."""
         notes = self._standard_error_notes(label)
-        unfinished = [label(k) for k, v in self._entries.items() if not v.converged]
-        if unfinished:
-            notes.append(f"Not converged: {', '.join(unfinished)}.")
+        notes += _shared_notes({k: v.remarks for k, v in self._fits.items()}, label)
         parts = {row.part for row in rows}
         # If no model has impacts there are no such rows, and the notes say why.
         if parts & set(PARTS) or not self._impact_rows():
@@ -321,25 +400,21 @@ class Comparison(Table):
         return notes
 
     def _impact_notes(self, label: Callable[[str], str], parts: set[str]) -> list[str]:
-        shared: dict[str, dict[str, None]] = {}
+        """Return the notes on impacts, given the parts of the table that are shown."""
+        by_model = {}
         has_long_run = any(part.startswith(LONG_RUN) for part in parts)
         for name, impacts in self._impacts.items():
-            texts = list(impacts.notes)
+            texts = by_model[name] = list(impacts.notes)
             if impacts.followed:
                 variables = ", ".join(map(label, impacts.followed))
                 text = f"In {{models}}, impacts add up all the terms of {variables}"
                 if impacts.through_psi:
                     text += ", and any path through psi"
                 texts.append(f"{text}.")
-            is_static = Term.TIME_LAG not in self._entries[name].terms.values()
+            is_static = Term.TIME_LAG not in self._fits[name].terms.values()
             if has_long_run and is_static and impacts.frames:
                 texts.append("No long-run impacts for {models}: there is no time lag.")
-            for text in texts:
-                shared.setdefault(text, {})[name] = None
-        notes = [
-            text.replace("{models}", ", ".join(map(label, names)))
-            for text, names in shared.items()
-        ]
+        notes = _shared_notes(by_model, label)
         if parts & set(PARTS):
             notes.insert(
                 0,
@@ -350,8 +425,15 @@ class Comparison(Table):
         return notes
 
     def _likelihood_notes(self, label: Callable[[str], str]) -> list[str]:
+        """Return the notes on the log-likelihoods and the Akaike weights."""
         notes = self._without_likelihood(label)
-        notes += [text for _, text in self._cautions]
+        corrected = [label(k) for k, v in self._likelihoods.items() if v.is_corrected]
+        if corrected:
+            notes.append(
+                f"The log-likelihood of {', '.join(corrected)} is the full Gaussian "
+                "one, so it differs from the value that spreg prints."
+            )
+        notes += [text for _, text in self._cautions(label)]
         likelihoods = list(self._likelihoods.values())
         if self._obstacle and len(likelihoods) > 1:
             notes.append(self._obstacle)
@@ -372,15 +454,18 @@ def compare(
 
     Regressors stand above the control and spatial terms. The foot has each model's
     effects, weights (its ``name_w``), kind of standard errors, sample, fit and
-    first-stage F. See :class:`Table` for the exports, and for picking rows.
+    first-stage F. A fit that is unstable, not converged or not identified is marked in
+    its heading, and gets no Akaike weight. See :class:`Table` for the exports, and for
+    selecting rows.
 
     Parameters
     ----------
     *models : fitted models, or one list or dict of them
-        From this package or from spreg. Rows are matched by name, so give
-        spreg the same ``name_y`` and ``name_x``.
+        They may be from this package or from spreg. Rows are matched by name, so give
+        spreg the same ``name_y`` and ``name_x``. Spellings of one term, such as
+        ``a:b`` and ``b:a``, share the row of the first.
     names : sequence of str, optional
-        Column headings; by default the dict's keys or the class names.
+        The columns' headings. By default they are the dict's keys or the class names.
     impacts : bool
         Add the average direct, indirect and total impacts; with time lags, in the
         short run and the long. A variable in several terms of a formula has one row,

@@ -1,1 +1,1 @@
-"""Tables of coefficients, and their export."""
+"""This package lays out tables of estimates and writes them in six formats."""

@@ -1,4 +1,4 @@
-"""A table as an Excel workbook, whose numbers are rounded only by their format."""
+"""This module writes a table as an Excel workbook that keeps the numbers unrounded."""
 
 import re
 import textwrap
@@ -12,17 +12,21 @@ from openpyxl.worksheet.worksheet import Worksheet
 
 from .layout import Cell, Layout
 
-# In characters. Longer text wraps.
+# These widths are in characters. Longer text wraps.
 _WIDEST_NAME = 40
 _WIDEST_COLUMN = 22
 # A wider sheet is printed sideways.
 _WIDEST_UPRIGHT = 160
-# In points.
+# These heights are in points. Excel allows no taller row.
 _LINE_HEIGHT = 15
+_TALLEST_ROW = 409
 
 
 def _number_format(cell: Cell) -> str:
-    """It shows the cell's text. Each _c is a space as wide as c, for alignment."""
+    """Return the Excel number format that shows the cell's digits, stars and brackets.
+
+    In such a format, _c is a space as wide as the character c. It aligns the digits.
+    """
     decimals = re.search(r"\.(\d+)", cell.text)
     pattern = f"0.{'0' * len(decimals[1])}" if decimals else "0"
     if cell.text.startswith("("):
@@ -38,10 +42,12 @@ def _number_format(cell: Cell) -> str:
 
 
 def _write_text(target: Target, text: str, side: str = "left") -> None:
+    """Write text into a cell, so that Excel shows it exactly as it is."""
     if not text:
         return
-    target.value = text
-    # Never a formula or an error code, now or once the cell is edited.
+    # Excel reads _x2010_ as the character U+2010, unless the underscore is escaped.
+    target.value = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", text)
+    # The text must not become a formula or an error code, even if the cell is edited.
     target.data_type = "s"
     target.quotePrefix = text.startswith(("=", "+", "-", "@"))
     # On the right, words end about where the numbers' digits do.
@@ -50,6 +56,7 @@ def _write_text(target: Target, text: str, side: str = "left") -> None:
 
 
 def _write_row(sheet: Worksheet, row: int, name: str, cells: list[Cell]) -> None:
+    """Write a name in the first column, and the cells in the columns after it."""
     _write_text(sheet.cell(row, 1), name)
     for column, cell in enumerate(cells, 2):
         target = sheet.cell(row, column)
@@ -64,22 +71,26 @@ def _write_row(sheet: Worksheet, row: int, name: str, cells: list[Cell]) -> None
 def _write_across(
     sheet: Worksheet, row: int, text: str, widths: list[int], font: Font
 ) -> None:
+    """Write a caption or a note in one cell that is merged across the table."""
     _write_text(sheet.cell(row, 1), text)
     sheet.cell(row, 1).font = font
     sheet.merge_cells(None, row, 1, row, len(widths))
     # A merged row does not grow to hold its text.
     lines = textwrap.wrap(text, sum(widths))
-    sheet.row_dimensions[row].height = _LINE_HEIGHT * max(len(lines), 1)
+    sheet.row_dimensions[row].height = min(
+        _LINE_HEIGHT * max(len(lines), 1), _TALLEST_ROW
+    )
 
 
 def _widths(layout: Layout) -> list[int]:
+    """Return the width of the column of names and of each other, in characters."""
     names = [line.name for line in layout.lines] + [p.title for p in layout.parts]
     widths = [min(max(map(len, names)), _WIDEST_NAME) + 2]
     for j, heading in enumerate(layout.headings):
         words = [heading]
         numbers = [""]
         for line in layout.lines:
-            for cell in (line.cells[j], *line.below[j : j + 1]):
+            for cell in line.column(j):
                 (words if cell.value is None else numbers).append(cell.text)
         of_words = min(max(map(len, words)), _WIDEST_COLUMN)
         # A number in too narrow a column shows as ####.
@@ -88,6 +99,7 @@ def _widths(layout: Layout) -> list[int]:
 
 
 def as_xlsx(layout: Layout) -> bytes:
+    """Return the content of a workbook whose one sheet holds the table."""
     book = Workbook()
     book.properties.creator = None
     sheet = book.active
@@ -124,7 +136,7 @@ def as_xlsx(layout: Layout) -> bytes:
     sheet.sheet_view.showGridLines = False
     sheet.freeze_panes = f"B{head + 1}"
     sheet.print_title_rows = f"{head}:{head}"
-    # Printed one page wide, and as long as it takes.
+    # The sheet prints one page wide, on as many pages as it needs.
     sheet.sheet_properties.pageSetUpPr.fitToPage = True
     sheet.page_setup.fitToHeight = 0
     if sum(widths) > _WIDEST_UPRIGHT:

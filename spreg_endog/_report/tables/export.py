@@ -1,6 +1,7 @@
-"""A table of estimates, and its exports."""
+"""This module defines the public table of estimates, with its exports."""
 
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ..._base import options
 from ..._base.coefficients import unique_names
-from . import markup
+from . import latex, markup
 from .layout import (
     COEFFICIENTS,
     Estimated,
@@ -19,7 +20,7 @@ from .layout import (
     Row,
     one_line,
     parts_of,
-    picked,
+    select_rows,
 )
 
 _STARS = "Standard errors in brackets. * p < 0.1, ** p < 0.05, *** p < 0.01."
@@ -28,7 +29,7 @@ File = str | os.PathLike[str] | IO[bytes]
 
 
 def by_row(columns: Mapping[str, pd.DataFrame]) -> dict[str, dict[str, Estimated]]:
-    """The numbers of these frames, by the name of their row and then by heading."""
+    """Return the numbers of these frames, keyed by row name and then by heading."""
     rows: dict[str, dict[str, Estimated]] = {}
     for heading, frame in columns.items():
         numbers = frame[COLUMNS].itertuples(index=False, name=None)
@@ -37,7 +38,19 @@ def by_row(columns: Mapping[str, pd.DataFrame]) -> dict[str, dict[str, Estimated
     return rows
 
 
+def headings_by_text(
+    texts: Mapping[str, str], label: Callable[[str], str]
+) -> dict[str, str]:
+    """Return, for each distinct text, a list in words of the columns that have it."""
+    return {
+        text: ", ".join(label(name) for name in texts if texts[name] == text)
+        for text in texts.values()
+        if text
+    }
+
+
 def _require(module: str, package: str, method: str) -> None:
+    """Raise an error that says what to install, if an optional package is missing."""
     if find_spec(module) is None:
         raise ImportError(
             f"{method} needs {package}, which is in the extra 'office': "
@@ -45,7 +58,22 @@ def _require(module: str, package: str, method: str) -> None:
         )
 
 
+def _page_size(page: tuple[float, float]) -> tuple[float, float]:
+    """Return the width and height of a page, or raise if they cannot be points."""
+    try:
+        width, height = map(float, page)
+    except (TypeError, ValueError):
+        width = height = 0.0
+    if not (width >= 150 and height >= 150):
+        raise ValueError(
+            "page must hold the width and the height of the text in points, each at "
+            f"least 150, as in (345, 550); got {page!r}."
+        )
+    return width, height
+
+
 def _save(content: bytes, path: File) -> None:
+    """Write the bytes to a named file, or to a file that is open for bytes."""
     if isinstance(path, str | os.PathLike):
         Path(path).expanduser().write_bytes(content)
     elif hasattr(path, "write") and not hasattr(path, "encoding"):
@@ -58,18 +86,19 @@ def _save(content: bytes, path: File) -> None:
 
 
 class Table:
-    """Estimates with their stars, standard errors and notes. It prints as text.
+    """A table holds estimates with their stars, standard errors and notes.
 
-    :func:`compare` and :meth:`SpatialResults.impacts_table` return one. Each export
-    takes these options, and escapes all their text.
+    :func:`compare` and :meth:`SpatialResults.impacts_table` return one. It prints as
+    text. Each export takes these options, and escapes all their text.
 
     `digits`
-        The decimal places.
+        The number of decimal places.
     `caption`
         A title above the table.
     `labels`
         A mapping that renames rows and columns. A variable's label goes to its
-        impacts too; its lag, such as ``"W_x"``, takes a label of its own.
+        impacts too; its lag, such as ``"W_x"``, takes a label of its own. Rows that get
+        the same label become one row, unless some column has a number in both.
     `rows`
         The rows to show, in order: names as the table prints them, such as ``"x"``,
         ``"n"`` and, for an impact, ``"total: x"`` or ``"long-run total: x"``; or the
@@ -90,21 +119,47 @@ class Table:
     ) -> None:
         self._tables = dict(columns)
         self._notes = list(notes)
+        # By heading, what is wrong with each column's fit, if anything is.
+        self._faults: dict[str, str] = {}
 
     def to_frame(self) -> pd.DataFrame:
-        """Estimate, standard error and p-value under each column's name."""
+        """Return the estimate, standard error and p-value under each column's name.
+
+        ``attrs["faults"]`` maps each column whose fit is unstable, not converged or not
+        identified to those words.
+        """
         tables = {heading: table[COLUMNS] for heading, table in self._tables.items()}
-        return pd.concat(tables, axis=1, sort=False)
+        frame = pd.concat(tables, axis=1, sort=False)
+        frame.attrs["faults"] = dict(self._faults)
+        return frame
+
+    def _row_name(self, name: str) -> str:
+        """Return the name of the row that the user means by `name`."""
+        return name
+
+    def _heading(self, name: str, label: Callable[[str], str]) -> str:
+        """Return a column's heading, followed by any fault of its fit."""
+        fault = self._faults.get(name)
+        if not fault or label(name).endswith(f"({fault})"):
+            return label(name)
+        return f"{label(name)} ({fault})"
+
+    def _fault_notes(self, label: Callable[[str], str]) -> list[str]:
+        """Return a note for each kind of fault that a column's fit has."""
+        return [
+            f"{fault.capitalize()}: {names}. Do not rely on these numbers."
+            for fault, names in headings_by_text(self._faults, label).items()
+        ]
 
     def _rows(self) -> list[Row]:
-        """All that can be shown, in the usual order."""
+        """Return every row that can be shown, in the default order."""
         return [
             Row(name, values, variable=name, part=COEFFICIENTS)
             for name, values in by_row(self._tables).items()
         ]
 
     def _footnotes(self, label: Callable[[str], str], rows: list[Row]) -> list[str]:
-        """The notes to these rows. `label` gives what a name is shown as."""
+        """Return the notes to these rows. `label` gives the text shown for a name."""
         return self._notes
 
     def _layout(
@@ -116,20 +171,28 @@ class Table:
         *,
         as_named: bool = False,
     ) -> Layout:
-        """`as_named` shows the names that pick rows, in place of a journal's titles."""
+        """Apply the options of an export, and return the table's text.
+
+        With `as_named`, rows show the names that select them, such as "n", in place of
+        titles such as "Observations".
+        """
         digits = options.count("digits", digits, 0)
         every_row = self._rows()
         headings = list(self._tables)
-        label = Labels(labels, every_row, headings)
-        shown = every_row if rows is None else picked(every_row, rows)
+        label = Labels(labels, every_row, headings, self._row_name)
+        shown = every_row
+        if rows is not None:
+            names = [rows] if isinstance(rows, str) else map(str, rows)
+            shown = select_rows(every_row, list(map(self._row_name, names)))
 
         def name_of(row: Row) -> str:
             return one_line(row.name) if as_named else label.of_row(row)
 
+        notes = [_STARS, *self._fault_notes(label), *self._footnotes(label, shown)]
         return Layout(
-            list(map(label, headings)),
+            [self._heading(name, label) for name in headings],
             parts_of(shown, headings, digits, name_of, label),
-            list(map(one_line, [_STARS, *self._footnotes(label, shown)])),
+            list(map(one_line, notes)),
             one_line(caption or ""),
         )
 
@@ -141,7 +204,7 @@ class Table:
         labels: Mapping[str, str] | None = None,
         rows: Sequence[str] | None = None,
     ) -> str:
-        """Plain text, for a font of fixed width."""
+        """Return the table as plain text, for a font of fixed width."""
         return markup.as_text(self._layout(digits, caption, labels, rows))
 
     def to_latex(
@@ -152,11 +215,41 @@ class Table:
         label: str | None = None,
         labels: Mapping[str, str] | None = None,
         rows: Sequence[str] | None = None,
+        page: tuple[float, float] = latex.ARTICLE_PAGE,
     ) -> str:
-        """A ``tabular`` for booktabs; in a ``table``, given a caption or a `label`."""
+        r"""Return the table as LaTeX, which needs only the package booktabs.
+
+        The result is a ``tabular``. Given a caption or a `label`, it is in a ``table``
+        environment. A table that is too wide for the page gets smaller type and then
+        continues in another, as does a table that is too long.
+
+        Greek letters, accents and common symbols become LaTeX commands. A warning names
+        any text that pdfLaTeX cannot print, such as Cyrillic or Chinese.
+
+        Parameters
+        ----------
+        digits, caption, labels, rows
+            These are as for every :class:`Table`.
+        label : str, optional
+            The key by which ``\ref`` refers to the table.
+        page : (float, float)
+            The width and the height of the document's text, in points. The default is
+            that of the article class; with margins of one inch, use ``(450, 650)``.
+            ``math.inf`` turns off the fitting in that direction.
+
+        Examples
+        --------
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.endog_w(seed=0)
+        >>> table = ML_Endog_W(s.y, s.x, s.z, s.w).impacts_table()
+        >>> print(table.to_latex().splitlines()[0])
+        \begin{tabular}{lccc}
+        """
+        if label is not None and re.search("[%#]", str(label)):
+            raise ValueError(f"LaTeX allows no % or # in a label; got {label!r}.")
         layout = self._layout(digits, caption, labels, rows)
         floats = caption is not None or label is not None
-        return markup.as_latex(layout, floats, label)
+        return latex.as_latex(layout, _page_size(page), floats=floats, label=label)
 
     def to_markdown(
         self,
@@ -166,7 +259,7 @@ class Table:
         labels: Mapping[str, str] | None = None,
         rows: Sequence[str] | None = None,
     ) -> str:
-        """A pipe table, with the caption above it and the notes below."""
+        """Return a Markdown pipe table, with the caption above and the notes below."""
         return markup.as_markdown(self._layout(digits, caption, labels, rows))
 
     def to_html(
@@ -177,7 +270,7 @@ class Table:
         labels: Mapping[str, str] | None = None,
         rows: Sequence[str] | None = None,
     ) -> str:
-        """A table in which each standard error is under its estimate, in one cell."""
+        """Return an HTML table, with each standard error in its estimate's cell."""
         return markup.as_html(self._layout(digits, caption, labels, rows))
 
     def to_docx(
@@ -198,7 +291,7 @@ class Table:
         path : str, Path or file open for bytes
             A file that exists is replaced.
         digits, caption, labels, rows
-            As for every :class:`Table`.
+            These are as for every :class:`Table`.
 
         Examples
         --------
@@ -231,7 +324,7 @@ class Table:
         path : str, Path or file open for bytes
             A file that exists is replaced.
         digits, caption, labels, rows
-            As for every :class:`Table`.
+            These are as for every :class:`Table`.
 
         Examples
         --------

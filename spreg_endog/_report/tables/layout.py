@@ -1,7 +1,10 @@
-"""A table's rows: picked, ordered, renamed and rounded, ready for any format."""
+"""This module selects, orders, renames and rounds the rows of a table.
+
+The result is a `Layout`, from which every format is written.
+"""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
@@ -15,6 +18,8 @@ STATISTICS = "statistics"
 
 
 class Estimated(NamedTuple):
+    """An estimate is kept together with its standard error and its p-value."""
+
     estimate: float
     std_err: float
     p: float
@@ -22,24 +27,26 @@ class Estimated(NamedTuple):
 
 @dataclass(frozen=True)
 class Row:
-    """One row before rounding. It is shown as its title and then its variable."""
+    """A row holds its numbers before rounding, and shows its title and variable."""
 
-    # What `rows` and `labels` call it.
+    # The options `rows` and `labels` refer to the row by this name.
     name: str
-    # By the column's heading. A column that is left out is blank.
+    # The keys are the columns' headings. A column that is left out is blank.
     values: Mapping[str, Estimated | float | str]
     title: str = ""
     variable: str = ""
     # The part of the table that it is in, and that part's heading.
     part: str = STATISTICS
     part_title: str = ""
-    # Further names that pick it, together with its like.
+    # Each of these names selects the row together with similar rows.
     groups: tuple[str, ...] = ()
-    # A statistic's decimal places, unless they are the table's.
+    # A statistic's decimal places; None stands for the table's.
     digits: int | None = None
 
 
 class Cell(NamedTuple):
+    """A cell holds the text of one number or of a few words, and any stars."""
+
     text: str = ""
     # The number that the text rounds; None for words, and for what is not finite.
     value: float | None = None
@@ -47,14 +54,20 @@ class Cell(NamedTuple):
 
 
 class Line(NamedTuple):
+    """A line is a row after rounding: its name, its cells and the cells below them."""
+
     name: str
     cells: list[Cell]
     # The standard errors, each in its brackets. A statistic has no such list.
     below: list[Cell]
 
+    def column(self, j: int) -> list[Cell]:
+        """Return the cell in column j and then, if there is one, the cell below it."""
+        return [self.cells[j], *self.below[j : j + 1]]
+
 
 class Part(NamedTuple):
-    """Lines that belong together. A rule stands above them."""
+    """A part is a run of lines under one rule, such as the total impacts."""
 
     title: str
     lines: list[Line]
@@ -62,19 +75,23 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """A table's text, with each piece on one line, but not yet escaped."""
+    """A layout holds all the text of a table, not yet escaped for any format."""
 
     headings: list[str]
     parts: list[Part]
     notes: list[str]
     caption: str
+    # The heading of the column of names.
+    corner: str = ""
 
     @property
     def lines(self) -> list[Line]:
+        """Return the lines of all the parts, in order."""
         return [line for part in self.parts for line in part.lines]
 
-    def of_columns(self, columns: slice) -> "Layout":
-        """These columns alone, without the lines that are blank in them."""
+    def of_columns(self, run: range) -> "Layout":
+        """Return these columns alone, without the lines that are blank in them."""
+        columns = slice(run.start, run.stop)
         parts = []
         for title, lines in self.parts:
             cut = [Line(v.name, v.cells[columns], v.below[columns]) for v in lines]
@@ -84,23 +101,40 @@ class Layout:
         return replace(self, headings=self.headings[columns], parts=parts)
 
 
+def split_columns(widths: Sequence[float], room: float) -> list[range]:
+    """Split columns into the fewest runs, of about one length, that fit in `room`."""
+    runs = [range(0)]
+    for count in range(1, len(widths) + 1):
+        ends = [-(-len(widths) * k // count) for k in range(count + 1)]
+        runs = list(map(range, ends, ends[1:]))
+        if all(sum(widths[j] for j in run) <= room for run in runs):
+            break
+    return runs
+
+
 def one_line(text: object) -> str:
-    """Line breaks and control characters would split a row, or stop LaTeX or XML."""
+    """Replace line breaks and control characters by spaces.
+
+    They would split a row, stop LaTeX, or make the XML of an Office file invalid.
+    """
     unwritable = r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+"
     return re.sub(unwritable, " ", str(text)).strip()
 
 
-def _called(rows: Sequence[Row], name: str) -> list[Row]:
-    """The rows of this name. A regressor called n goes before the sample's size."""
+def _rows_named(rows: Sequence[Row], name: str) -> list[Row]:
+    """Return the row of this name or, if there is none, the rows of this title.
+
+    Of two rows with one name, the first is taken. So a regressor called n is preferred
+    to the number of observations.
+    """
     by_name = [row for row in rows if row.name == name][:1]
     return by_name or [row for row in rows if row.title and row.title == name]
 
 
-def picked(rows: Sequence[Row], names: Iterable[str] | str) -> list[Row]:
-    """The rows that these names call, alone or as groups, in that order and once."""
-    wanted = [names] if isinstance(names, str) else list(map(str, names))
+def select_rows(rows: Sequence[Row], wanted: Sequence[str]) -> list[Row]:
+    """Return the rows that are named, alone or as groups, in that order and once."""
     found = {
-        name: _called(rows, name)
+        name: _rows_named(rows, name)
         or [row for row in rows if name in (row.part, *row.groups)]
         for name in wanted
     }
@@ -115,10 +149,18 @@ def picked(rows: Sequence[Row], names: Iterable[str] | str) -> list[Row]:
 
 
 class Labels:
-    """The user's names for rows, variables, parts and columns."""
+    """This class holds the user's labels for rows, variables, parts and columns.
+
+    It refuses a label for a name that the table does not have. `row_name` turns any
+    spelling of a term into the name of that term's row.
+    """
 
     def __init__(
-        self, given: Mapping[str, str] | None, rows: Sequence[Row], headings: list[str]
+        self,
+        given: Mapping[str, str] | None,
+        rows: Sequence[Row],
+        headings: list[str],
+        row_name: Callable[[str], str],
     ) -> None:
         try:
             texts = {} if given is None else dict(given)
@@ -128,44 +170,56 @@ class Labels:
                 f"{given!r}."
             ) from None
         self._given = {str(name): text for name, text in texts.items()}
+        for name in [name for name in self._given if name not in map(str, headings)]:
+            text = self._given.pop(name)
+            self._given.setdefault(row_name(name), text)
         known = [name for row in rows for name in (row.name, row.variable or row.name)]
         known += [row.part for row in rows if row.part_title]
         known += map(str, headings)
-        unknown = [v for v in self._given if v not in known and not _called(rows, v)]
+        unknown = [
+            name
+            for name in self._given
+            if not (name in known or _rows_named(rows, name))
+        ]
         if unknown:
             known = list(dict.fromkeys(known))
             raise ValueError(f"labels has {unknown}, but the table has only {known}.")
         self._of_rows = {
             id(row): text
             for name, text in self._given.items()
-            for row in _called(rows, name)
+            for row in _rows_named(rows, name)
         }
 
     def __call__(self, name: str) -> str:
+        """Return the label of a variable or a column, or else its name."""
         return one_line(self._given.get(str(name), name))
 
     def of_row(self, row: Row) -> str:
+        """Return the row's own label, or else its title and its variable's label."""
         default = row.title + (self(row.variable) if row.variable else "")
         return one_line(self._of_rows.get(id(row), default))
 
     def of_part(self, row: Row) -> str:
+        """Return the title of the row's part, which is empty for some parts."""
         return row.part_title and one_line(self._given.get(row.part, row.part_title))
 
 
 def _number_cell(text: str, value: float, stars: str = "") -> Cell:
+    """Return the cell of a number, which is blank for NaN."""
     if np.isnan(value):
         return Cell()
     return Cell(text, float(value) if np.isfinite(value) else None, stars)
 
 
 def _rounded(value: float, std_err: float, digits: int) -> str:
-    """Small numbers need no exponent while the standard error shows without one."""
+    """Round a number, with no exponent if its standard error needs none."""
     if round(std_err, digits) > 0 and abs(value) < 1:
         return f"{value:.{digits}f}"
     return number(value, "", digits)
 
 
 def _cell(value: Estimated | float | str, digits: int) -> Cell:
+    """Return the cell of a value. An estimate gets stars at 10%, 5% and 1%."""
     if isinstance(value, str):
         return Cell(one_line(value))
     if not isinstance(value, Estimated):
@@ -176,6 +230,7 @@ def _cell(value: Estimated | float | str, digits: int) -> Cell:
 
 
 def _below(value: Estimated | float | str, digits: int) -> Cell:
+    """Return the cell of an estimate's standard error, in brackets."""
     if not isinstance(value, Estimated):
         return Cell()
     std_err = value.std_err
@@ -183,12 +238,49 @@ def _below(value: Estimated | float | str, digits: int) -> Cell:
 
 
 def _line(row: Row, name: str, headings: list[str], digits: int) -> Line:
+    """Round one row. A statistic has no standard errors below it."""
     values = [row.values.get(heading, "") for heading in headings]
     digits = digits if row.digits is None else row.digits
     cells = [_cell(value, digits) for value in values]
     if row.part == STATISTICS:
         return Line(name, cells, [])
     return Line(name, cells, [_below(value, digits) for value in values])
+
+
+def _filled(row: Row) -> dict[str, Estimated | float | str]:
+    """Return the row's values, without the blanks and the "no" of an absent effect."""
+
+    def is_filled(value: Estimated | float | str) -> bool:
+        if isinstance(value, str):
+            return value not in ("", "no")
+        return not np.isnan(value).all()
+
+    return {key: value for key, value in row.values.items() if is_filled(value)}
+
+
+def _merge_namesakes(
+    rows: Sequence[Row], name_of: Callable[[Row], str]
+) -> list[tuple[str, Row]]:
+    """Pair each row with the name that it shows, and merge rows that show one name.
+
+    Two rows are merged only if they are in the same part and no column has a value in
+    both, so that no number is ever hidden.
+    """
+    merged: list[tuple[str, Row]] = []
+    places: dict[tuple[str, str], list[int]] = {}
+    for row in rows:
+        name = name_of(row)
+        namesakes = places.setdefault((row.part, name), [])
+        for j in namesakes:
+            first = merged[j][1]
+            if not _filled(first).keys() & _filled(row).keys():
+                values = {**first.values, **_filled(row)}
+                merged[j] = name, replace(first, values=values)
+                break
+        else:
+            namesakes.append(len(merged))
+            merged.append((name, row))
+    return merged
 
 
 def parts_of(
@@ -198,10 +290,10 @@ def parts_of(
     name_of: Callable[[Row], str],
     labels: Labels,
 ) -> list[Part]:
-    """A new part starts wherever a row's is not that of the row before."""
+    """Round the rows, and start a new part wherever a row's part changes."""
     parts = []
-    for _, run in groupby(rows, lambda row: row.part):
+    for _, run in groupby(_merge_namesakes(rows, name_of), lambda pair: pair[1].part):
         members = list(run)
-        lines = [_line(row, name_of(row), headings, digits) for row in members]
-        parts.append(Part(labels.of_part(members[0]), lines))
+        lines = [_line(row, name, headings, digits) for name, row in members]
+        parts.append(Part(labels.of_part(members[0][1]), lines))
     return parts

@@ -1,4 +1,8 @@
-"""A table as a Word document. Lengths are in points, or in ems where they say so."""
+"""This module writes a table as a Word document.
+
+Lengths are in points, unless a name says that they are in ems. An em is the font's
+size.
+"""
 
 from collections.abc import Iterable
 from io import BytesIO
@@ -15,7 +19,7 @@ from docx.oxml.ns import qn
 from docx.shared import Pt, RGBColor
 from docx.table import Table, _Cell, _Row
 
-from .layout import Cell, Layout, Line
+from .layout import Cell, Layout, Line, split_columns
 
 _MARGIN = 72
 # The width between the margins, upright and sideways, on both A4 and Letter.
@@ -30,7 +34,7 @@ _PAGES = [
     (_SIDEWAYS, 9),
     (_SIDEWAYS, 8),
 ]
-# Word's own margins of a cell, together.
+# This is the sum of Word's left and right margins in a cell.
 _PADDING = 11
 # Longer names of rows wrap, and so do longer words in a column.
 _LONGEST_NAME_EMS = 12
@@ -42,7 +46,7 @@ _SHORT_PART = 8
 
 
 def _ems(text: str) -> float:
-    """The room for it, from its rough width in Times, whose digits are half an em."""
+    """Estimate the room that the text needs in Times, whose digits are half an em."""
     narrow = sum(letter in " .,:;'()[]-fijlrt" for letter in text)
     broad = sum(letter.isupper() or letter in "mw" for letter in text)
     square = sum(letter >= "\u2e80" for letter in text)
@@ -51,12 +55,13 @@ def _ems(text: str) -> float:
 
 
 def _longest_word_ems(texts: Iterable[str]) -> float:
+    """Return the room for the longest word, up to the limit at which words break."""
     longest = max((_ems(word) for text in texts for word in text.split()), default=0)
     return min(longest, _LONGEST_WORD_EMS)
 
 
 class _Column(NamedTuple):
-    """In ems: the room that it needs, and its estimates' on each side of the point."""
+    """A column needs `width` ems, and its numbers `left` and `right` of the point."""
 
     width: float
     left: float
@@ -64,11 +69,12 @@ class _Column(NamedTuple):
 
 
 def _column(layout: Layout, j: int) -> _Column:
+    """Measure column j of the table."""
     left = right = 0.0
     texts = [layout.headings[j]]
     for line in layout.lines:
         texts.append(line.cells[j].text)
-        for cell in (line.cells[j], line.below[j]) if line.below else ():
+        for cell in line.column(j) if line.below else ():
             whole = cell.text.partition(".")[0]
             left = max(left, _ems(whole))
             right = max(right, _ems(cell.text[len(whole) :]) + 0.4 * len(cell.stars))
@@ -76,11 +82,12 @@ def _column(layout: Layout, j: int) -> _Column:
 
 
 def _element(tag: str, **attributes: str) -> object:
+    """Create an element of Word's XML, for a feature that python-docx lacks."""
     return OxmlElement(tag, {qn(f"w:{k}"): value for k, value in attributes.items()})
 
 
 def _rule(row: _Row, side: str, eighths: int) -> None:
-    """A line along a row's top or bottom, so many eighths of a point thick."""
+    """Draw a line along a row's top or bottom, so many eighths of a point thick."""
     for cell in row._tr.tc_lst:
         properties = cell.get_or_add_tcPr()
         borders = properties.find(qn("w:tcBorders"))
@@ -91,6 +98,7 @@ def _rule(row: _Row, side: str, eighths: int) -> None:
 
 
 def _add_row(table: Table, keep_with_next: bool, space_before: float) -> _Row:
+    """Add an empty row that no page break can split."""
     row = table.add_row()
     row._tr.get_or_add_trPr().append(_element("w:cantSplit"))
     for cell in row.cells:
@@ -101,7 +109,7 @@ def _add_row(table: Table, keep_with_next: bool, space_before: float) -> _Row:
 
 
 def _write(target: _Cell, cell: Cell, point: float | None = None) -> None:
-    """With its decimal point so far into the cell, or else centred."""
+    """Write a cell with its decimal point at the distance `point`, or else centred."""
     paragraph = target.paragraphs[0]
     if point is None or cell.value is None:
         paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
@@ -117,7 +125,7 @@ def _write(target: _Cell, cell: Cell, point: float | None = None) -> None:
 def _add_line(
     table: Table, line: Line, points: list[float], keep_with_next: bool
 ) -> None:
-    """`points` has the place of each column's decimal point."""
+    """Add the rows of one line. `points` holds each column's decimal position."""
     # An estimate stays on a page with its standard error, and the foot with its notes.
     first, *cells = _add_row(table, True, 2).cells
     first.paragraphs[0].add_run(line.name)
@@ -132,6 +140,7 @@ def _add_line(
 def _add_table(
     document: Document, layout: Layout, widths: list[int], points: list[float]
 ) -> None:
+    """Add the headings and all the parts as one table with these column widths."""
     table = document.add_table(0, len(widths))
     table.alignment = WD_TABLE_ALIGNMENT.CENTER
     table.autofit = False
@@ -156,6 +165,7 @@ def _add_table(
 
 
 def _blank_document(room: int, size: int) -> Document:
+    """Create a document whose text is `room` points wide, in type of this size."""
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
     page = document.sections[0]
@@ -177,29 +187,23 @@ def _blank_document(room: int, size: int) -> Document:
     return document
 
 
-def _runs_of_columns(widths: list[int], room: int) -> list[range]:
-    """The fewest runs of about one length that each fit in the room."""
-    for count in range(1, len(widths) + 1):
-        ends = [-(-len(widths) * k // count) for k in range(count + 1)]
-        runs = list(map(range, ends, ends[1:]))
-        if all(sum(widths[j] for j in run) <= room for run in runs):
-            break
-    return runs
-
-
 def as_docx(layout: Layout) -> bytes:
-    """A table too wide for the page gets smaller type, then turns, then is split."""
+    """Return the content of a Word document that holds the table.
+
+    A table that is too wide first gets smaller type, then a sideways page, and last is
+    split between columns.
+    """
     columns = [_column(layout, j) for j in range(len(layout.headings))]
     name_ems = min(max(_ems(line.name) for line in layout.lines), _LONGEST_NAME_EMS)
     for room, size in _PAGES:
-        # In whole points, since Word's own rounding could overrun the margin.
+        # Widths are whole points, since Word's rounding could overrun the margin.
         name_width = ceil(size * name_ems) + _PADDING
         widths = [ceil(size * column.width) + _PADDING for column in columns]
         if name_width + sum(widths) <= room:
             break
 
     document = _blank_document(room, size)
-    runs = _runs_of_columns(widths, room - name_width)
+    runs = split_columns(widths, room - name_width)
     for run in runs:
         if run.start:
             continued = f"{layout.caption} (continued)".strip()
@@ -214,7 +218,7 @@ def as_docx(layout: Layout) -> bytes:
             width, left, right = columns[j]
             points.append(size * (left + (width - left - right) / 2) + extra / 2)
         shown = [name_width + extra, *(widths[j] + extra for j in run)]
-        piece = layout.of_columns(slice(run.start, run.stop))
+        piece = layout.of_columns(run)
         _add_table(document, piece if len(runs) > 1 else layout, shown, points)
 
     notes = document.add_paragraph()
@@ -222,7 +226,7 @@ def as_docx(layout: Layout) -> bytes:
     style = notes.paragraph_format
     style.space_before = Pt(4)
     style.keep_together = True
-    # As wide as the table, which is centred.
+    # The notes are as wide as the table, which is centred.
     text_width = room if room == _SIDEWAYS else 612 - 2 * _MARGIN
     style.left_indent = style.right_indent = Pt((text_width - sum(shown)) / 2)
     file = BytesIO()

@@ -155,12 +155,16 @@ def test_spregs_systems_have_a_row_for_each_equations_coefficient(name):
     assert_allclose(slopes["std_err"], np.sqrt(np.diag(model.varb)))
 
 
-def test_spregs_panel_likelihoods_are_weighed_only_within_a_family():
+def test_spregs_panel_likelihoods_are_weighed_together_but_not_against_ours():
     lag = spreg_model("ML_LagFE")
     weights = compare(lag, spreg_model("ML_ErrorFE")).akaike_weights()
     assert weights.sum() == pytest.approx(1)
-    with pytest.raises(ValueError, match="scales its likelihood"):
-        compare(lag, spreg_model("Panel_FE_Lag")).akaike_weights()
+    same_model = compare(lag, spreg_model("Panel_FE_Lag"))
+    assert_allclose(same_model.akaike_weights(), 0.5, atol=1e-6)
+    assert "of Panel_FE_Lag is the full Gaussian" in " ".join(str(same_model).split())
+    ours = se.ML_Endog_W.from_formula("y ~ a + b | county", PANEL, PANEL_W)
+    with pytest.raises(ValueError, match="spreg estimates the fixed effects"):
+        compare(lag, ours).akaike_weights()
 
 
 @pytest.mark.parametrize("form", FORMS)

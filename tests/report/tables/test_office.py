@@ -1,7 +1,9 @@
 """Word and Excel files, read back and held to the models' own numbers."""
 
+import re
 import sys
 from io import BytesIO, StringIO
+from zipfile import ZipFile
 
 import docx
 import numpy as np
@@ -103,6 +105,21 @@ def test_a_label_stays_text(text):
     assert sum(row.count(text) for row in texts(word.tables[0])) == 2
     assert word.paragraphs[0].text == text
     assert word.paragraphs[-1].text.endswith(text)
+
+
+@pytest.mark.parametrize("name", ["W_x2010_pop", "_x0041_x0042_", "_x005F_", "_x201_"])
+def test_no_name_is_read_as_an_escape(name):
+    options = {"labels": {"a": name}, "caption": name, "rows": ["a"]}
+    file = BytesIO()
+    TABLE.to_excel(file, **options)
+    # openpyxl does not decode the text as Excel does, so the XML is read here.
+    with ZipFile(file) as book:
+        parts = [v for v in book.namelist() if re.search("Strings|sheet1.xml$", v)]
+        xml = "".join(book.read(part).decode() for part in parts)
+    stored = [text for text in re.findall("<t[^>]*>([^<]*)</t>", xml) if "_x" in text]
+    escape = re.compile("_x([0-9A-Fa-f]{4})_")
+    assert {escape.sub(lambda m: chr(int(m[1], 16)), v) for v in stored} == {name}
+    assert texts(document(TABLE, **options).tables[0])[1][0] == name
 
 
 def test_a_character_that_xml_refuses_becomes_a_space():
