@@ -1,13 +1,13 @@
-"""Plots of fitted models. They need matplotlib: install the ``plot`` extra.
+"""This package draws fitted models. It needs matplotlib, from the ``plot`` extra.
 
-Each function draws on `ax`, or on a new figure, and returns the axes.
+Each function draws on `ax`, or on a new figure, and returns the axes. A fit that is
+unstable, not converged or not identified is marked as such.
 """
 
-from ._estimates import anderson_rubin, coefficients, psi, selection
+from ._curves import factors, impact_path, psi, z_curve
+from ._estimates import anderson_rubin, coefficients, rivals, selection
 from ._maps import impacts_map, psi_map, scenario_map
-from ._panels import factors, impact_path
 from ._residuals import moran_scatter, residual_clusters
-from ._rivals import rivals, z_curve
 
 __all__ = [
     "anderson_rubin",

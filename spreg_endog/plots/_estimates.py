@@ -1,4 +1,4 @@
-"""Plots of estimates and their intervals."""
+"""This module draws estimates with their confidence intervals and sets."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,12 +6,54 @@ from typing import Any
 import numpy as np
 
 from .._intervals.confidence_set import ConfidenceSet
+from .._models.base import Model
 from .._models.gs2sls_many_iv import GS2SLS_ManyIV
-from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
 from .._report.comparison.compare import labelled
-from .._report.comparison.compared_fits import coefficients_of
-from ._shared import band, literal, new_axes, psi_critical_value, require, rug
+from .._report.comparison.compared_fits import coefficients_of, read_fit
+from .._report.comparison.spellings import common_spellings
+from .._report.rivals_table import Rivals
+from ._shared import finish, literal, new_axes, require, short
+
+
+def _rows_axes(
+    ax: Any, names: Sequence[str], row_height: float, legend: Sequence[str]
+) -> Any:
+    """Return axes with a row for each name, from the top down, and a line at zero.
+
+    A row is at least `row_height` inches high. A new figure also has room for a legend
+    with these entries.
+    """
+    ticks = list(map(short, names))
+    lines = max((tick.count("\n") + 1 for tick in ticks), default=1)
+    height = 1.3 + len(ticks) * max(row_height, 0.19 * lines)
+    height += (
+        0.2 * sum(text.count("\n") + 1 for text in legend) / _legend_columns(legend)
+    )
+    ax = new_axes(ax, (6.4, height))
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(ticks)), ticks)
+    ax.set_ylim(len(ticks) - 0.5, -0.5)
+    return ax
+
+
+def _legend_columns(legend: Sequence[str]) -> int:
+    """Count the columns of a legend that fit above the narrowest axes."""
+    longest = max((len(v) for text in legend for v in text.split("\n")), default=0)
+    return max(1, min(3, 50 // (longest + 6)))
+
+
+def _legend_above(ax: Any, handles: Sequence[Any], legend: Sequence[str]) -> None:
+    """Put a legend above the axes."""
+    columns = _legend_columns(legend)
+    ax.legend(
+        handles,
+        legend,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=columns,
+        frameon=False,
+    )
 
 
 def coefficients(
@@ -21,17 +63,18 @@ def coefficients(
     level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """Coefficients and their intervals, across models.
+    """Plot the coefficients of one or more models, with their confidence intervals.
 
     Parameters
     ----------
     *models, names
-        As in :func:`spreg_endog.compare`.
+        These are as in :func:`spreg_endog.compare`.
     variables : sequence of str, optional
-        The coefficients to show; by default all but the constant.
+        The coefficients to show. By default all but the constant are shown.
     level : float
-        Of the intervals.
+        The confidence level of the intervals.
     ax : matplotlib Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
@@ -44,45 +87,47 @@ def coefficients(
     >>> fits = [kind(s.y, s.x, s.z, s.w) for kind in (GM_Endog_W, ML_Endog_W)]
     >>> ax = plots.coefficients(fits)
     """
-    tables = {k: coefficients_of(m, level) for k, m in labelled(models, names).items()}
-    known = list(
-        dict.fromkeys(name for table in tables.values() for name in table.index)
-    )
-    shown = (
-        [v for v in known if v != "CONSTANT"] if variables is None else list(variables)
-    )
+    by_heading = labelled(models, names)
+    tables = {k: coefficients_of(model, level) for k, model in by_heading.items()}
+    fits = {k: read_fit(model) for k, model in by_heading.items()}
+    spellings: dict[str, str] = {}
+    for k, changes in common_spellings(
+        {k: v.index for k, v in tables.items()}, fits
+    ).items():
+        tables[k] = tables[k].rename(changes)
+        spellings |= changes
+    known = list(dict.fromkeys(v for table in tables.values() for v in table.index))
+    if variables is None:
+        variables = [v for v in known if v != "CONSTANT"]
+    shown = [v if v in known else spellings.get(v, v) for v in variables]
     if unknown := [v for v in shown if v not in known]:
         raise ValueError(f"No model has {unknown}; they have {known}.")
-    ax = new_axes(ax, (6.4, 1.4 + len(shown) * (0.25 + 0.12 * len(tables))))
-    for j, (label, table) in enumerate(tables.items()):
+
+    legend = [short(k) + (f" ({v.fault})" if v.fault else "") for k, v in fits.items()]
+    ax = _rows_axes(ax, shown, 0.25 + 0.12 * len(tables), legend)
+    bars = []
+    for j, table in enumerate(tables.values()):
         rows = table.reindex(shown)
         at = np.arange(len(shown)) + 0.6 * (j + 0.5) / len(tables) - 0.3
         half = rows["upper"] - rows["estimate"]
-        ax.errorbar(
-            rows["estimate"], at, xerr=half, fmt="os^Dv"[j % 5], label=literal(label)
-        )
-    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_yticks(range(len(shown)), map(literal, shown))
-    ax.set(
-        ylim=(len(shown) - 0.5, -0.5), xlabel=f"Estimate and {100 * level:g}% interval"
-    )
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-    return ax
+        style = {"fmt": "os^Dv"[j % 5], "label": legend[j]}
+        bars.append(ax.errorbar(rows["estimate"], at, xerr=half, **style))
+    ax.set_xlabel(f"Estimate and {100 * level:g}% interval")
+    _legend_above(ax, bars, legend)
+    return finish(ax)
 
 
-def psi(
-    model: ML_EHSAR, variable: str | None = None, *, level: float = 0.95, ax: Any = None
-) -> Any:
-    """The spatial coefficient against z, with a pointwise band and a rug of the data.
+def rivals(table: Any, *, ax: Any = None) -> Any:
+    """Plot rho and its confidence interval under each alternative specification.
+
+    A marker is hollow where no test rejects the model in favour of that specification.
 
     Parameters
     ----------
-    model : ML_EHSAR
-    variable : str, optional
-        The z to vary, by default the first; the others stay at their medians.
-    level : float
-        Of the band.
+    table : Comparison or fitted model
+        What ``rivals()`` returned, or a model to call it on.
     ax : matplotlib Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
@@ -90,37 +135,47 @@ def psi(
 
     Examples
     --------
-    >>> from spreg_endog import ML_EHSAR, dgp, plots
-    >>> s = dgp.ehsar(seed=0)
-    >>> ax = plots.psi(ML_EHSAR(s.y, s.x, s.z, s.w, s.q))
+    >>> from spreg_endog import ML_Endog_W, dgp, plots
+    >>> s = dgp.endog_w(seed=0)
+    >>> ax = plots.rivals(ML_Endog_W(s.y, s.x, s.z, s.w).rivals(progress=False))
     """
-    require(model, ML_EHSAR)
-    variable = model.name_z[0] if variable is None else variable
-    if variable not in model.name_z:
-        raise ValueError(f"{variable!r} is not among {model.name_z}.")
-    z, j = model.z, model.name_z.index(variable)
-    grid = np.tile(np.median(z, axis=0), (200, 1))
-    grid[:, j] = np.linspace(z[:, j].min(), z[:, j].max(), len(grid))
-    curve, std_err = model._psi_at(grid)
-    half = psi_critical_value(model, level) * std_err
-    ax = new_axes(ax)
-    band(ax, grid[:, j], curve, curve - half, curve + half)
-    rug(ax, z[:, j])
-    ax.set(
-        xlabel=literal(variable),
-        ylabel=f"Spatial coefficient psi, {100 * level:g}% band",
-    )
-    return ax
+    if isinstance(table, Model):
+        table = table.rivals()
+    require(table, Rivals)
+    frame = table.spillovers()
+    headings = frame.index.unique("explanation")
+    names = frame.index.unique("coefficient")
+    legend = list(map(short, names)) if len(names) > 1 else []
+    ax = _rows_axes(ax, headings, 0.25 + 0.1 * len(names), legend)
+    bars = []
+    for j, name in enumerate(names):
+        rows = frame.xs(name, level="coefficient")
+        at = np.arange(len(rows)) + 0.6 * (j + 0.5) / len(names) - 0.3
+        colour = f"C{j}"
+        is_hollow = ~rows["called_for"].fillna(True).to_numpy(bool)
+        faces = np.where(is_hollow, "white", colour).tolist()
+        bars.append(
+            ax.hlines(at, rows["lower"], rows["upper"], colour, label=literal(name))
+        )
+        ax.scatter(rows["estimate"], at, c=faces, edgecolors=colour, zorder=3)
+        ax.axvline(rows["estimate"].iloc[0], color=colour, linestyle=":", linewidth=0.8)
+    what = names[0] if len(names) == 1 else "Estimate"
+    key = "" if frame["called_for"].all() else " (hollow: not called for by the data)"
+    ax.set_xlabel(f"{what} and {100 * table.level:g}% interval{key}")
+    if legend:
+        _legend_above(ax, bars, legend)
+    return finish(ax)
 
 
 def selection(model: GS2SLS_ManyIV, *, ax: Any = None) -> Any:
-    """The instrument-selection criterion over its grid, with the choice marked.
+    """Plot the criterion for choosing instruments, and mark the choice.
 
     Parameters
     ----------
     model : GS2SLS_ManyIV
-        Fitted with ``select=True``.
+        It must have been fitted with ``select=True``.
     ax : matplotlib Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
@@ -137,7 +192,7 @@ def selection(model: GS2SLS_ManyIV, *, ax: Any = None) -> Any:
         raise ValueError("There is no criterion to plot: fit with select=True.")
     grid, ax = model.selection["criterion"].unstack(), new_axes(ax)
     excess = grid.to_numpy() - np.nanmin(grid)
-    # A few poor sets would otherwise flatten the colours near the minimum.
+    # A few poor choices would otherwise flatten the colours near the minimum.
     top = np.nanquantile(excess, 0.75) or None
     mesh = ax.pcolormesh(
         grid.columns, grid.index, excess, shading="nearest", vmax=top, cmap="viridis_r"
@@ -150,11 +205,11 @@ def selection(model: GS2SLS_ManyIV, *, ax: Any = None) -> Any:
         ylabel="Spatial lags",
         title="Approximate MSE; the star is chosen",
     )
-    return ax
+    return finish(ax, model._fitted.fault)
 
 
 def _window(found: ConfidenceSet, name: str, estimate: float, error: float) -> Any:
-    """A range that shows the set's finite ends, and the estimate with its interval."""
+    """Return a grid that covers the set's finite ends and the usual interval."""
     ends = np.ravel(
         [*found.intervals[name], (estimate - 2 * error, estimate + 2 * error)]
     )
@@ -171,15 +226,16 @@ def anderson_rubin(
     robust: bool | None = None,
     ax: Any = None,
 ) -> Any:
-    """The Anderson-Rubin set, beside the estimate and its usual intervals.
+    """Plot the Anderson-Rubin confidence set, with the estimate and its intervals.
 
     Parameters
     ----------
     model : fitted model
-        With one or two endogenous coefficients, rho included.
+        It must have one or two endogenous variables, of which Wy is one.
     level, robust
-        As in :meth:`spreg_endog.SpatialResults.anderson_rubin_set`.
+        These are as in :meth:`spreg_endog.SpatialResults.anderson_rubin_set`.
     ax : matplotlib Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
@@ -228,4 +284,4 @@ def anderson_rubin(
     title = ", ".join([f"Anderson-Rubin set at {100 * level:g}%", *remarks])
     ax.set(xlabel=literal(table.index[0]), title=title)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False)
-    return ax
+    return finish(ax, model._fitted.fault)

@@ -1,4 +1,4 @@
-"""Maps of estimates, on a scale that shows their uncertainty."""
+"""This module draws maps of estimates, on a scale that shows their uncertainty."""
 
 from typing import Any
 
@@ -8,12 +8,20 @@ import pandas as pd
 from .._base import options
 from .._base.typing import Array
 from .._impacts.scenario_table import Scenario
-from .._inputs.panel.periods import count_periods
+from .._inputs.panel.timeline import Timeline
 from .._inputs.rows.matching import Match, Units, lookup
 from .._inputs.rows.read_columns import preview
 from .._models.ml_ehsar import ML_EHSAR
 from .._models.results import SpatialResults
-from ._shared import literal, new_axes, on_any_map, psi_critical_value, require
+from ._shared import (
+    finish,
+    literal,
+    new_axes,
+    on_any_map,
+    psi_critical_value,
+    require,
+    short,
+)
 
 
 def _map(
@@ -25,10 +33,11 @@ def _map(
     style: dict[str, Any],
     counted: Array | None = None,
 ) -> Any:
-    """`found` holds each unit's estimate, and its interval's two ends.
+    """Draw a map of estimates, and mark the units whose interval includes zero.
 
-    The typical interval and the marks are for the `counted` units; by default all.
-    Shapes with no estimate are left grey.
+    `found` is (n, 3): each shape's estimate and the two ends of its interval. Only the
+    units in the mask `counted`, by default all, get marks and enter the typical
+    interval. Shapes with no estimate are grey.
     """
     is_blank = np.isnan(found[:, 0])
     blanks = gdf.geometry[is_blank]
@@ -41,8 +50,9 @@ def _map(
     if (gdf.geom_type == "Point").all():
         # Thousands of points of the usual size would hide each other.
         defaults["markersize"] = min(36.0, 20_000 / len(values))
+    on_scale = short(label, 38)
     if "scheme" not in style:
-        defaults["legend_kwds"] = {"label": literal(label), "shrink": 0.8}
+        defaults["legend_kwds"] = {"label": on_scale, "shrink": 0.8}
     if not {"scheme", "norm"} & style.keys():
         # Differences that are small beside their noise get little contrast.
         defaults["vmin"] = min(values.min(), middle - 1.1 * typical)
@@ -52,7 +62,7 @@ def _map(
     shapes.plot(column=values, ax=ax, **(defaults | style))
     caption = f"A typical {100 * level:g}% interval is \u00b1{typical:.2g}"
     for bar in (new for new in ax.figure.axes if new not in before):
-        if bar.get_ylabel() == literal(label):
+        if bar.get_ylabel() == on_scale:
             bar.errorbar(0.5, middle, typical, color="black", capsize=3)
             caption += " (bar on the scale)"
     if (unsure := counted & ~((lower > 0) | (upper < 0))).any():
@@ -92,22 +102,23 @@ def psi_map(
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """A map of each unit's spatial coefficient.
+    """Draw a map of each unit's spatial coefficient psi.
 
     Parameters
     ----------
     model : ML_EHSAR
     gdf : GeoDataFrame
-        Matched to the model's rows as new data are by ``predict``. With labels, it may
-        have more or fewer shapes.
+        Its rows are matched to the model's, as ``predict`` matches new data. If it is
+        indexed by the units' ids, it may have more or fewer shapes.
     level : float
         The colours span at least one typical interval at this level, and units whose
         interval includes zero are marked.
     ids : array_like or str, optional
-        The id in the weights of each row of `gdf`, or its column's name.
+        The id that each row of `gdf` has in the weights, or the column that holds it.
     ax : matplotlib Axes, optional
+        The axes to draw on. By default a new figure is made.
     **style
-        For ``GeoDataFrame.plot``.
+        These are passed to ``GeoDataFrame.plot``.
 
     Returns
     -------
@@ -125,7 +136,8 @@ def psi_map(
     half = psi_critical_value(model, level) * model.psi_se
     table = np.column_stack([model.psi, model.psi - half, model.psi + half])
     found = on_any_map(model._prepared.units, table, gdf, ids)
-    return _map(gdf, found, "Spatial coefficient psi", level, ax, style)
+    ax = _map(gdf, found, "Spatial coefficient psi", level, ax, style)
+    return finish(ax, model._fitted.fault)
 
 
 def impacts_map(
@@ -139,14 +151,14 @@ def impacts_map(
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """A map of one variable's impact on each unit.
+    """Draw a map of one variable's impact on each unit.
 
     Parameters
     ----------
     model : fitted model
     gdf : GeoDataFrame
-        Matched to the model's rows as new data are by ``predict``. With labels, it may
-        have more or fewer shapes.
+        Its rows are matched to the model's, as ``predict`` matches new data. If it is
+        indexed by the units' ids, it may have more or fewer shapes.
     variable : str
     kind : {"indirect", "direct", "total"}
         With one rho and row-standardised weights the total is the same everywhere.
@@ -154,10 +166,11 @@ def impacts_map(
         The colours span at least one typical interval at this level, and units whose
         interval includes zero are marked.
     ids : array_like or str, optional
-        The id in the weights of each row of `gdf`, or its column's name.
+        The id that each row of `gdf` has in the weights, or the column that holds it.
     ax : matplotlib Axes, optional
+        The axes to draw on. By default a new figure is made.
     **style
-        For ``GeoDataFrame.plot``.
+        These are passed to ``GeoDataFrame.plot``.
 
     Returns
     -------
@@ -176,30 +189,31 @@ def impacts_map(
     impacts = model.unit_impacts(variable, level)
     table = impacts[[kind, f"{kind}_lower", f"{kind}_upper"]].to_numpy(copy=True)
     if np.ptp(table[:, 0]) < 1e-8 * np.abs(table[:, 0]).max():
-        # Otherwise a scheme would spread rounding error over the map.
+        # Otherwise a classification scheme would map the rounding errors.
         table[:, 0] = table[:, 0].mean()
     label = f"{kind.capitalize()} impact of {variable}"
-    return _map(
-        gdf, on_any_map(model._prepared.units, table, gdf, ids), label, level, ax, style
-    )
+    found = on_any_map(model._prepared.units, table, gdf, ids)
+    return finish(_map(gdf, found, label, level, ax, style), model._fitted.fault)
 
 
-def _in_period(ids: pd.Index, found: Array, period: Any) -> tuple[Units, Array, Any]:
-    """A panel's units, their rows of `found` in one period or NaN, and that period."""
-    periods = ids.get_level_values(1)
+def _in_period(timeline: Timeline, found: Array, period: Any) -> tuple[Array, Any]:
+    """Return each unit's row of `found` in one period, and that period's label.
+
+    A unit that is absent in that period gets NaN. By default the period is the last.
+    """
+    periods = timeline.periods
     if period is None:
-        period = periods[count_periods(periods, "A map", even=False).argmax()]
-    codes, known = pd.factorize(periods)
-    (place,) = lookup(pd.Index([period]), known, "the periods")
+        timeline.require_order("A map")
+        period = periods[-1]
+    (place,) = lookup(pd.Index([period]), periods, "the periods")
     if place < 0:
         raise ValueError(
-            f"period={period!r} is not among the fitted periods {preview(known, 50)}."
+            f"period={period!r} is not among the fitted periods {preview(periods, 50)}."
         )
-    unit, labels = pd.factorize(ids.get_level_values(0))
-    by_unit = np.full((len(labels), found.shape[1]), np.nan)
-    by_unit[unit[codes == place]] = found[codes == place]
-    labels = labels.rename(ids.names[0])
-    return Units(labels, labels, Match()), by_unit, period
+    rows = timeline.period == place
+    by_unit = np.full((len(timeline.units), found.shape[1]), np.nan)
+    by_unit[timeline.unit[rows]] = found[rows]
+    return by_unit, period
 
 
 def scenario_map(
@@ -212,17 +226,18 @@ def scenario_map(
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """A map of each unit's change in y.
+    """Draw a map of each unit's change in y under a scenario.
 
     Parameters
     ----------
     scenario : Scenario
-        From a model's ``scenario``. For the other reading, pass its ``if_direct``.
+        The result of a model's ``scenario``. To assume that z affects y directly, pass
+        its ``if_direct``.
     gdf : GeoDataFrame
-        A row for each unit, matched to the model's as new data are by ``predict``.
-        With labels, it may have more or fewer shapes.
+        It has a row for each unit, matched as ``predict`` matches new data. If it is
+        indexed by the units' ids, it may have more or fewer shapes.
     period : optional
-        In a panel, the period to show; by default the last.
+        The period of a panel to show. By default it is the last.
     level : float
         The colours span at least one typical interval at this level, and units whose
         interval includes zero are marked. Both leave out the units whose whole interval
@@ -230,8 +245,9 @@ def scenario_map(
     ids : array_like or str, optional
         The unit of each row of `gdf`, as the weights name it, or its column's name.
     ax : matplotlib Axes, optional
+        The axes to draw on. By default a new figure is made.
     **style
-        For ``GeoDataFrame.plot``.
+        These are passed to ``GeoDataFrame.plot``.
 
     Returns
     -------
@@ -252,20 +268,25 @@ def scenario_map(
     units = scenario._prepared.units
     label = f"Change in {scenario._prepared.data.name_y}"
     if units.ids.nlevels == 2:
-        units, found, period = _in_period(units.ids, found, period)
-        label += f", {scenario._prepared.units.ids.names[1] or 'period'} {period}"
+        timeline = Timeline(units.ids)
+        found, period = _in_period(timeline, found, period)
+        label += f", {timeline.periods.name} {period}"
+        # A map without labels lists the units in the order in which the data do.
+        order = pd.unique(timeline.unit)
+        labels = timeline.units[order].rename(units.ids.names[0])
+        units, found = Units(labels, labels, Match()), found[order]
     elif period is not None:
         raise ValueError("period is for a panel, but the weights have no periods.")
     found = on_any_map(units, found, gdf, ids)
     sizes = np.abs(found[:, 0])
     half = np.nan_to_num(found[:, 2] - found[:, 1]) / 2
     # A local policy leaves most units at zero, with intervals that say nothing.
-    is_reached = np.fmax.reduce(np.abs(found), axis=1) >= 0.01 * np.nanmax(sizes)
+    is_affected = np.fmax.reduce(np.abs(found), axis=1) >= 0.01 * np.nanmax(sizes)
     if not {"scheme", "norm"} & style.keys():
         # Gains and losses get a colour each, and no change gets none.
-        end = max(np.nanmax(sizes), 1.1 * np.median(half[is_reached])) or 1.0
+        end = max(np.nanmax(sizes), 1.1 * np.median(half[is_affected])) or 1.0
         diverging = {"cmap": "RdBu_r", "vmin": -end, "vmax": end, "edgecolor": "0.6"}
         style = diverging | style
-    ax = _map(gdf, found, label, level, ax, style, is_reached)
+    ax = _map(gdf, found, label, level, ax, style, is_affected)
     ax.set_title(literal(scenario._note.removesuffix(":")), size="small")
-    return ax
+    return finish(ax)

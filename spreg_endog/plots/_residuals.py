@@ -1,4 +1,4 @@
-"""Plots of the spatial pattern left in `xi`, through esda."""
+"""This module draws the spatial pattern that is left in the residuals `xi`."""
 
 import warnings
 from typing import Any
@@ -13,9 +13,9 @@ from .._inputs.weights.lazy import to_w
 from .._inputs.weights.recipe import normalised
 from .._models.diagnostics import run_tests
 from .._models.results import SpatialResults
-from ._shared import new_axes, on_map, require
+from ._shared import finish, new_axes, on_map, require
 
-# In the order of esda's quadrants, after the units that are in no cluster.
+# The units in no cluster come first, and then esda's quadrants in their order.
 _CLUSTERS = {
     "Not significant": "0.88",
     "High among high": "#d7191c",
@@ -26,14 +26,17 @@ _CLUSTERS = {
 
 
 def _esda() -> Any:
-    """It is slow to import, and in a notebook it warns about progress bars."""
+    """Import esda on first use, since it is slow and warns about progress bars."""
     with warnings.catch_warnings(action="ignore"):
         import esda
     return esda
 
 
 def _neighbours(model: SpatialResults) -> W:
-    """W's links with equal weights, since its own may depend on the residuals."""
+    """Return W's links with equal weights, as W's own may depend on the residuals.
+
+    If W links every pair, its links say nothing, so its weights are kept.
+    """
     require(model, SpatialResults)
     w = model._data.w_iv.sparse
     complete = links_every_pair(w, model._prepared.units.ids)
@@ -42,7 +45,7 @@ def _neighbours(model: SpatialResults) -> W:
 
 
 def moran_scatter(model: SpatialResults, *, ax: Any = None) -> Any:
-    """Each unit's `xi` against the mean of its neighbours', with Moran's I as slope.
+    """Plot each unit's `xi` against its neighbours' mean, with Moran's I as the slope.
 
     The p-value is that of ``spatial_dependence_test``, which allows for the
     estimation of rho. esda's own does not.
@@ -51,6 +54,7 @@ def moran_scatter(model: SpatialResults, *, ax: Any = None) -> Any:
     ----------
     model : fitted model
     ax : matplotlib Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
@@ -79,7 +83,7 @@ def moran_scatter(model: SpatialResults, *, ax: Any = None) -> Any:
         ylabel="Mean of its neighbours",
         title="; ".join(title),
     )
-    return ax
+    return finish(ax, model._fitted.fault)
 
 
 def residual_clusters(
@@ -92,7 +96,7 @@ def residual_clusters(
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """A map of local clusters in `xi`, by esda's local Moran statistic.
+    """Draw a map of local clusters in `xi`, by esda's local Moran statistic.
 
     It shows where to look for what the model leaves out. It is not a test: it ignores
     the estimation, and about `significance` of the units are marked by chance.
@@ -101,15 +105,17 @@ def residual_clusters(
     ----------
     model : fitted model
     gdf : GeoDataFrame
-        Matched to the model's rows as new data are by ``predict``.
+        Its rows are matched to the model's, as ``predict`` matches new data.
     significance : float
-        Two-sided, from 999 permutations.
+        The level of each unit's two-sided test, which uses 999 permutations.
     seed : int
+        The seed of the permutations.
     ids : array_like or str, optional
-        The id in the weights of each row of `gdf`, or its column's name.
+        The id that each row of `gdf` has in the weights, or the column that holds it.
     ax : matplotlib Axes, optional
+        The axes to draw on. By default a new figure is made.
     **style
-        For ``GeoDataFrame.plot``.
+        These are passed to ``GeoDataFrame.plot``.
 
     Returns
     -------
@@ -135,7 +141,9 @@ def residual_clusters(
         # esda seeds numpy's global generator.
         np.random.set_state(state)  # noqa: NPY002
     marked = (2 * local.p_sim <= cut) & (np.diff(w.sparse.indptr) > 0)
-    kinds, ax = (local.q * marked)[rows], new_axes(ax, (6.4, 5.2))
+    kinds = (local.q * marked)[rows]
+    # This layout allows for a map's fixed proportions as it places the legend.
+    ax = new_axes(ax, (6.4, 5.2), "compressed")
     for kind, (name, colour) in enumerate(_CLUSTERS.items()):
         if count := (kinds == kind).sum():
             defaults = {"color": colour, "edgecolor": "white", "linewidth": 0.2}
@@ -143,7 +151,7 @@ def residual_clusters(
             ax.scatter([], [], marker="s", color=colour, label=f"{name} ({count})")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     ax.set_title(
-        f"Local clusters of residuals; chance alone would mark {cut * model.n:.0f}"
+        f"Local clusters of residuals\nChance alone would mark {cut * model.n:.0f}"
     )
     ax.set_axis_off()
-    return ax
+    return finish(ax, model._fitted.fault)

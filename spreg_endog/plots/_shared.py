@@ -1,5 +1,7 @@
-"""What every plot needs."""
+"""This module holds what the plots share: axes, labels, and matching maps to units."""
 
+import re
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,10 @@ from .._models.results import SpatialResults
 from ..exceptions import AlignmentWarning
 
 
-def new_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+def new_axes(
+    ax: Any, size: tuple[float, float] = (6.4, 4.2), layout: str = "constrained"
+) -> Any:
+    """Return `ax`, or else the axes of a new figure of this size in inches."""
     if ax is not None:
         return ax
     try:
@@ -23,44 +28,51 @@ def new_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
         raise ImportError(
             "Plots need matplotlib. Install it, or spreg_endog's 'plot' extra."
         ) from error
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
-
-
-def band(
-    ax: Any, at: Any, values: Any, lower: Any, upper: Any, label: str | None = None
-) -> None:
-    """A line, and its interval in the same colour."""
-    (line,) = ax.plot(at, values, label=label)
-    ax.fill_between(at, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
-
-
-def rug(ax: Any, values: Array) -> None:
-    """Where the data lie, along the foot of the axes."""
-    shown = np.sort(values)[:: max(1, len(values) // 2000)]
-    heights = np.full(len(shown), 0.02)
-    transform = ax.get_xaxis_transform()
-    ax.plot(shown, heights, "|", color="0.3", alpha=0.3, transform=transform)
+    return pyplot.subplots(figsize=size, layout=layout)[1]
 
 
 def literal(name: Any) -> str:
-    """A name as matplotlib will show it, rather than read it as mathematics."""
-    return str(name).replace("$", r"\$")
+    """Return a name that matplotlib shows as it is, and not as mathematics.
+
+    A very long word is broken, because matplotlib wraps text only at spaces.
+    """
+    return re.sub(r"(\S{40})(?=\S)", "\\1\n", str(name)).replace("$", r"\$")
+
+
+def short(name: Any, width: int = 30) -> str:
+    """Return a name for a tick or a legend, in at most three lines of this width."""
+    lines = textwrap.wrap(str(name), width)
+    if len(lines) > 3:
+        # The end of a name often tells it from the others.
+        lines[2:] = ["\N{HORIZONTAL ELLIPSIS}" + str(name)[1 - width :]]
+    return literal("\n".join(lines))
+
+
+def finish(ax: Any, fault: str = "") -> Any:
+    """State any fault of the fit in the title, and keep all text inside the figure."""
+    if fault:
+        warning = f"The fit is {fault}: do not rely on this plot."
+        ax.title.set_text(f"{ax.get_title()}\n{warning}".strip())
+    for text in (ax.title, ax.xaxis.label, ax.yaxis.label, *ax.texts):
+        text.set_wrap(True)
+    return ax
 
 
 def require(model: Any, kind: type) -> None:
+    """Raise a TypeError unless the argument of a plot is of the class that it needs."""
     if not isinstance(model, kind):
         raise TypeError(f"This plot needs {kind.__name__}, not {type(model).__name__}.")
 
 
 def psi_critical_value(model: SpatialResults, level: float) -> float:
-    """Student's where psi's parameters have degrees of freedom; else the normal's."""
+    """Return the critical value for an interval of psi, from Student's t if needed."""
     fit = model._fit
     df = None if fit.df is None else fit.df[fit.blocks.psi].min()
     return float(critical_value(level, df))
 
 
 def on_map(units: Units, values: Array, gdf: Any, ids: Any) -> Array:
-    """These units' rows of `values`, in the order of the map's."""
+    """Reorder the rows of `values`, one for each unit, to follow the map's rows."""
     if not hasattr(gdf, "geometry"):
         raise TypeError(f"gdf must be a GeoDataFrame, not {type(gdf).__name__}.")
     if len(gdf) != len(values):
@@ -72,7 +84,10 @@ def on_map(units: Units, values: Array, gdf: Any, ids: Any) -> Array:
 
 
 def on_any_map(units: Units, values: Array, gdf: Any, ids: Any) -> Array:
-    """The same, for a map that may have other shapes too, which get NaN, or fewer."""
+    """Reorder the rows of `values` for a map that may have more or fewer shapes.
+
+    A shape that is no unit of the model gets NaN. A unit with no shape gets a warning.
+    """
     if not hasattr(gdf, "geometry") or len(gdf) == len(values):
         return on_map(units, values, gdf, ids)
     labels = read_ids(InFrame(ids, gdf), gdf.index, len(gdf)).ids

@@ -2,12 +2,14 @@
 
 import geopandas
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import spreg_endog as se
 from spreg_endog import AlignmentWarning, plots
 
-from ..helpers import FITS, lattice, run, table
+from ..helpers import FITS, lattice, quietly, run, table
 
 DATA = table().set_axis([f"u{i}" for i in range(144)])
 MAP = geopandas.GeoDataFrame(
@@ -108,3 +110,101 @@ def test_a_planted_cluster_is_found_in_the_maps_order():
     high = plots.residual_clusters(model, MAP[::-1]).collections[2].get_offsets()
     assert np.isin(DATA.a[planted], high[:, 0]).sum() >= 6
     assert (np.random.get_state()[1] == before).all()  # noqa: NPY002
+
+
+LONG = "Share of households with an income below the national poverty line in 2010"
+WORD = LONG.replace(" ", "_")
+
+
+def assert_inside(ax):
+    """Check that all that is drawn, with its text, lies inside the figure."""
+    figure = ax.figure
+    figure.canvas.draw()
+    drawn = [text for each in figure.axes for text in (each.title, *each.texts)]
+    for each in figure.axes:
+        drawn += [each.get_legend()] if each.get_legend() else []
+        drawn += [each.xaxis.label, each.yaxis.label] if each.axison else []
+    drawn = [v for v in drawn if not hasattr(v, "get_text") or v.get_text()]
+    left, bottom, right, top = figure.bbox.padded(0.5).extents
+    for artist in drawn:
+        x0, y0, x1, y1 = artist.get_window_extent().extents
+        assert left <= x0 <= x1 <= right, artist
+        assert bottom <= y0 <= y1 <= top, artist
+    assert figure.get_tightbbox().x0 >= 0
+
+
+def stretched(ratio):
+    cells = np.arange(144)
+    points = geopandas.points_from_xy(ratio * (cells % 12), cells // 12)
+    return geopandas.GeoDataFrame(geometry=points, index=DATA.index)
+
+
+@pytest.mark.parametrize("ratio", [0.1, 1, 2.2, 10])
+@pytest.mark.parametrize("kind", ["clusters", "impacts", "scenario"])
+def test_a_maps_text_lies_inside_the_figure(kind, ratio):
+    data = DATA.rename(columns={"a": WORD})
+    model = run(FITS["ml"], DATA, x=data[[WORD, "b"]], name_y=LONG)
+    if kind == "clusters":
+        ax = plots.residual_clusters(model, stretched(ratio))
+    elif kind == "impacts":
+        ax = plots.impacts_map(model, stretched(ratio), WORD)
+    else:
+        change = model.scenario(x=data[[WORD]][:30] + 1)
+        ax = plots.scenario_map(change, stretched(ratio))
+    assert_inside(ax)
+
+
+@pytest.mark.parametrize("name", [LONG, WORD])
+@pytest.mark.parametrize("kind", ["coefficients", "psi", "z_curve", "anderson_rubin"])
+def test_long_names_lie_inside_the_figure(kind, name):
+    names = {"name_x": [name, f"{name}_b"], "name_y": f"y_{name}", "name_z": [name[1:]]}
+    if kind == "coefficients":
+        model = run(FITS["2siv"], DATA, **names)
+        ax = plots.coefficients({f"{name}{j}": model for j in range(4)})
+    elif kind == "psi":
+        ax = plots.psi(run(FITS["ehsar"], DATA, **names))
+    elif kind == "z_curve":
+        ax = plots.z_curve(run(FITS["ml"], DATA, z_spline=3, **names))
+    else:
+        ax = plots.anderson_rubin(run(FITS["2siv"], DATA, **names))
+    assert_inside(ax)
+
+
+def test_two_spellings_of_a_term_share_a_row():
+    models = [
+        se.ML_Endog_W.from_formula(f"y ~ {terms}", table(), lattice())
+        for terms in ("a * b", "b * a")
+    ]
+    rows = [v.get_text() for v in plots.coefficients(models).get_yticklabels()]
+    assert rows == ["a", "b", "a:b", "W_y"]
+    ax = plots.coefficients(models, variables=["b:a"])
+    for drawn in ax.containers:
+        assert_allclose(drawn[0].get_xdata().astype(float), models[0].params["a:b"])
+
+
+def test_an_unstable_fit_is_marked():
+    sound = run(FITS["2siv"], DATA)
+    unstable = quietly(run, FITS["2siv"], table(rho=1.2).set_axis(DATA.index))
+    assert unstable.rho > 1
+    legend = plots.coefficients({"A": sound, "B": unstable}).get_legend()
+    assert [text.get_text() for text in legend.texts] == ["A", "B (unstable)"]
+    for plot in (plots.moran_scatter, plots.anderson_rubin):
+        assert "unstable" in quietly(plot, unstable).get_title()
+        assert "unstable" not in plot(sound).get_title()
+    ax = plots.residual_clusters(unstable, stretched(3))
+    assert "unstable" in ax.get_title()
+    assert_inside(ax)
+
+
+def test_a_map_of_a_panel_shows_the_last_period_in_time():
+    months = ["Mar 2003", "Apr 2003", "Feb 2003"]
+    index = pd.MultiIndex.from_product([months, range(144)], names=["month", "unit"])
+    data = (
+        pd.concat([table(seed=seed) for seed in range(3)]).set_axis(index).swaplevel()
+    )
+    w = se.panel_weights(lattice(), data.index)
+    change = se.ML_Endog_W.from_formula("y ~ a", data, w).scenario(x=data[["a"]] * 2)
+    ax = plots.scenario_map(change, MAP.reset_index(drop=True).rename_axis("unit"))
+    assert ax.figure.axes[1].get_ylabel().endswith("month Apr 2003")
+    expected = change.to_frame()["change"].xs("Apr 2003", level="month")
+    assert_allclose(ax.collections[0].get_array(), expected)
