@@ -57,7 +57,10 @@ def _map(
         # Differences that are small beside their noise get little contrast.
         defaults["vmin"] = min(values.min(), middle - 1.1 * typical)
         defaults["vmax"] = max(values.max(), middle + 1.1 * typical)
-    ax = new_axes(ax, (6.4, 5.2))
+    west, south, east, north = gdf.total_bounds
+    # The compressed layout suits a tall map, but would shrink a wide one's colour bar.
+    is_wide = east - west > 2 * (north - south)
+    ax = new_axes(ax, (6.4, 5.2), "constrained" if is_wide else "compressed")
     before, shapes = list(ax.figure.axes), gdf.geometry.to_frame()
     shapes.plot(column=values, ax=ax, **(defaults | style))
     caption = f"A typical {100 * level:g}% interval is \u00b1{typical:.2g}"
