@@ -66,7 +66,7 @@ def _linked_columns(fitted: Fitted) -> dict[str, set[str]]:
             spec = design.fitted[role].spec
             variables = design.variables(role)
             for term, places in spec.term_indices.items():
-                names = [spec.column_names[j] for j in places]
+                names = [design.fitted[role].names[j] for j in places]
                 of_term = set(variables.get(str(term), ()))
                 behind |= dict.fromkeys(names, of_term)
                 if len(names) > 1 and "[T." not in names[0]:
@@ -113,18 +113,29 @@ def _average_impacts(model: Any, horizon: str, out: ComparedImpacts) -> pd.DataF
     return pd.concat([by_variable, by_term.drop(list(terms), errors="ignore")])
 
 
-def _by_kind(frame: pd.DataFrame, prefix: str) -> dict[str, pd.DataFrame]:
+def _by_kind(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Split the impacts into a direct, an indirect and a total table of estimates."""
-    frames = {}
-    for kind in KINDS:
-        values = frame[kind].to_numpy()
-        errors = frame[f"{kind}_se"].to_numpy()
+    df = frame["df"].to_numpy(float)
+    return {
+        kind: coefficient_frame(
+            frame[kind].to_numpy(),
+            frame[f"{kind}_se"].to_numpy(),
+            frame.index,
+            0.95,
+            df,
+        )
+        for kind in KINDS
+    }
+
+
+def _parts(frame: pd.DataFrame, prefix: str) -> dict[str, pd.DataFrame]:
+    """Return the impacts as parts of a comparison, whose names have this prefix."""
+    parts = {}
+    for kind, table in _by_kind(frame).items():
         # An impact that the model sets to zero has no standard error.
-        errors = np.where((values == 0) & (errors == 0), np.nan, errors)
-        df = frame["df"].to_numpy(float)
-        table = coefficient_frame(values, errors, frame.index, 0.95, df)
-        frames[prefix + kind] = table[COLUMNS]
-    return frames
+        is_zero = (table["estimate"] == 0) & (table["std_err"] == 0)
+        parts[prefix + kind] = table.assign(std_err=table["std_err"].mask(is_zero))
+    return parts
 
 
 def _our_impacts(model: Any) -> ComparedImpacts:
@@ -135,7 +146,7 @@ def _our_impacts(model: Any) -> ComparedImpacts:
     if not fitted.is_stable:
         out.notes.append("No impacts for {models}: the estimate is not stable.")
         return out
-    out.frames = _by_kind(_average_impacts(model, "short", out), "")
+    out.frames = _parts(_average_impacts(model, "short", out), "")
     if data.regimes is not None:
         out.notes.append(
             "In {models}, a regime's impacts are those if all units had its slopes."
@@ -143,7 +154,7 @@ def _our_impacts(model: Any) -> ComparedImpacts:
     if data.past is None:
         return out
     try:
-        out.frames |= _by_kind(_average_impacts(model, "long", out), LONG_RUN)
+        out.frames |= _parts(_average_impacts(model, "long", out), LONG_RUN)
     except ValueError as error:
         out.notes.append(f"No long-run impacts for {{models}}. {error}")
         return out
@@ -185,8 +196,13 @@ def impacts_of(model: Any, fit: ComparedFit) -> ComparedImpacts:
 
 def as_table(fitted: Fitted, frame: pd.DataFrame, standard_errors: str) -> Table:
     """Return the table of a frame of average impacts, with a column for each kind."""
-    by_kind = _by_kind(_with_df(frame), "")
+    by_kind = _by_kind(_with_df(frame))
     notes = [frame.attrs["note"], f"Standard errors: {standard_errors}."]
+    if (frame["indirect_se"] == 0).any():
+        notes.append(
+            "An indirect impact with a standard error of zero is zero by the model's "
+            "form, so it has no p-value."
+        )
     if effects := effects_of(fitted.data):
         notes.append(f"Absorbed effects: {', '.join(effects)}.")
     table = Table({kind.capitalize(): v for kind, v in by_kind.items()}, notes)

@@ -19,7 +19,7 @@ from ._shared import finish, literal, new_axes, require, short
 def _rows_axes(
     ax: Any, names: Sequence[str], row_height: float, legend: Sequence[str]
 ) -> Any:
-    """Return axes with a row for each name, from the top down, and a line at zero.
+    """Return axes with a row for each name, from the top down.
 
     A row is at least `row_height` inches high. A new figure also has room for a legend
     with these entries.
@@ -31,7 +31,6 @@ def _rows_axes(
         0.2 * sum(text.count("\n") + 1 for text in legend) / _legend_columns(legend)
     )
     ax = new_axes(ax, (6.4, height))
-    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(ticks)), ticks)
     ax.set_ylim(len(ticks) - 0.5, -0.5)
     return ax
@@ -112,6 +111,7 @@ def coefficients(
         half = rows["upper"] - rows["estimate"]
         style = {"fmt": "os^Dv"[j % 5], "label": legend[j]}
         bars.append(ax.errorbar(rows["estimate"], at, xerr=half, **style))
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set_xlabel(f"Estimate and {100 * level:g}% interval")
     _legend_above(ax, bars, legend)
     return finish(ax)
@@ -159,6 +159,7 @@ def rivals(table: Any, *, ax: Any = None) -> Any:
         )
         ax.scatter(rows["estimate"], at, c=faces, edgecolors=colour, zorder=3)
         ax.axvline(rows["estimate"].iloc[0], color=colour, linestyle=":", linewidth=0.8)
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     what = names[0] if len(names) == 1 else "Estimate"
     key = "" if frame["called_for"].all() else " (hollow: not called for by the data)"
     ax.set_xlabel(f"{what} and {100 * table.level:g}% interval{key}")

@@ -34,6 +34,13 @@ def test_impacts_keep_their_note(form):
     assert "averaged" in text
 
 
+def test_an_impact_that_the_model_rules_out_says_so():
+    shown = run(FITS["het"], DATA, lag_y=False).impacts_table()
+    assert (shown.to_frame()["Indirect"][["estimate", "std_err"]] == 0).all(axis=None)
+    assert "zero by the model's form" in shown.to_markdown()
+    assert "zero by" not in MODEL.impacts_table().to_markdown()
+
+
 @FORMS
 def test_a_misspelt_label_is_refused(form):
     with pytest.raises(ValueError, match="labels has"):
