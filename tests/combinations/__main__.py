@@ -37,6 +37,9 @@ def _print_totals(reports):
     for (kind, place), numbers in sorted(groups.items()):
         print(f"{kind}, {place}: draws {', '.join(map(str, numbers))}")
     n = len(reports)
+    slowest = sorted(reports, key=lambda report: -report.seconds)[:3]
+    times = (f"{report.draw.number} ({report.seconds:.1f} s)" for report in slowest)
+    print(f"The slowest were {', '.join(times)}.")
     compared = Counter(kind for report in reports for kind in report.compared)
     print(
         f"Draws: {n}. Fitted: {sum(r.fitted for r in reports) / n:.1%}. "
@@ -60,13 +63,17 @@ def main(arguments=None):
     numbers = asked.only or range(asked.first, asked.first + asked.draws)
     reports = []
     workers = Parallel(asked.jobs, return_as="generator")
-    for report in workers(map(delayed(_run), numbers)):
-        reports.append(report)
-        if report.findings:
-            _print_findings(report)
-        if asked.refusals and report.refusal:
-            print(f"Draw {report.draw.number} was refused: {report.refusal}")
-    _print_totals(reports)
+    try:
+        for report in workers(map(delayed(_run), numbers)):
+            reports.append(report)
+            if report.findings:
+                _print_findings(report)
+            if asked.refusals and report.refusal:
+                print(f"Draw {report.draw.number} was refused: {report.refusal}")
+    finally:
+        # A run that is interrupted still says what it has found.
+        if reports:
+            _print_totals(reports)
     return int(any(report.findings for report in reports))
 
 

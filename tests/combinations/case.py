@@ -27,8 +27,9 @@ PERIODS = {
     "years": pd.Index(range(1995, 2007)),
     "months": _MONTHS.strftime("%b %Y"),
     "quarters": pd.period_range("2003Q3", periods=12, freq="Q").strftime("Q%q %Y"),
+    "waves": pd.Index([f"wave {number}" for number in range(8, 20)]),
     "dates": _MONTHS.to_timestamp(),
-    "pandas periods": _MONTHS,
+    "periods": _MONTHS,
     "categories": pd.CategoricalIndex(_STAGES, _STAGES, ordered=True),
 }
 
@@ -236,6 +237,9 @@ class Case:
     def weights(self, name):
         """Return the weights that an option names: "borders" or "kernel"."""
         w = self._among_rows(name, "row" if name == "borders" else None)
+        if self.draw.square_frames:
+            frame = pd.DataFrame(w.sparse.toarray(), w.id_order, w.id_order)
+            w = frame.iloc[:, ::-1]
         return self.watched(name, w)
 
     def dense(self, w):

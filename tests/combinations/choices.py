@@ -168,7 +168,7 @@ def bounded_psi(theta, z):
 
 MAPS = ["lattice", "nearest", "directed"]
 UNIT_NAMES = ["numbers", "text"]
-SPELLINGS = ["years", "months", "quarters", "dates", "pandas periods", "categories"]
+SPELLINGS = ["years", "months", "quarters", "waves", "dates", "periods", "categories"]
 TERMS = [["kind"], ["I(x1 ** 2)"], ["x1:x2"], ["kind", "I(x1 ** 2)", "x1:x2"]]
 
 SHAPES = (
@@ -197,6 +197,7 @@ SHAPES = (
     Choice("spelling", 1, SPELLINGS, panel),
     Choice("shuffled", 0.3, [True]),
     Choice("graph", 0.15, [True]),
+    Choice("square_frames", 0.2, [True], cross_section),
     Choice("keys_in_columns", 0.3, [True]),
     Choice("bar", 0.5, [True]),
     Choice("route", 1, ["formula"] * 4 + ["pandas", "numpy"]),

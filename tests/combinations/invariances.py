@@ -58,16 +58,19 @@ def _variable(case, rng):
 
 
 def row_order(case, rng):
+    """Shuffle the rows of the table and of the weights."""
     return Twin("row order", "rows and weights shuffled", replace(case, order=2))
 
 
 def names(case, rng):
+    """Give the units and the groups other labels, which sort in another order."""
     kind = pick(rng, UNIT_NAMES)
     renamed = replace(case, draw=case.draw.reshaped(unit_names=kind), naming=1)
     return Twin("names", f"units renamed as {kind}, and groups renumbered", renamed)
 
 
 def spelling(case, rng):
+    """Write the periods in another way."""
     if not panel(case.draw):
         return None
     kind = _other(rng, SPELLINGS, case.draw.spelling)
@@ -76,6 +79,7 @@ def spelling(case, rng):
 
 
 def units(case, rng):
+    """Multiply one variable by a constant."""
     name, columns = _variable(case, rng)
     scale = pick(rng, [1e6, 1e6, 1e-6, 1e3, 0.01])
     scaled = replace(case, scales=dict.fromkeys(columns, scale))
@@ -83,6 +87,7 @@ def units(case, rng):
 
 
 def origin(case, rng):
+    """Add a constant to one variable."""
     name, columns = _variable(case, rng)
     shift = pick(rng, [-5, 30, 2000])
     shifted = replace(case, origins=dict.fromkeys(columns, shift))
@@ -90,6 +95,7 @@ def origin(case, rng):
 
 
 def route(case, rng):
+    """Pass the variables in another way: by formula, as pandas objects or as arrays."""
     kind = _other(rng, ["formula", "pandas", "numpy"], case.draw.route)
     return Twin(
         "route", f"by {kind}", replace(case, draw=case.draw.reshaped(route=kind))
@@ -97,9 +103,10 @@ def route(case, rng):
 
 
 def library(case, rng):
+    """Give the formula a table of polars or of Arrow."""
     draw = case.draw
     # polars has no type for the periods of pandas.
-    if draw.route != "formula" or draw.spelling == "pandas periods":
+    if draw.route != "formula" or draw.spelling == "periods":
         return None
     kind = pick(rng, ["polars", "arrow"])
     other = replace(case, draw=draw.reshaped(keys_in_columns=True), library=kind)
@@ -157,9 +164,7 @@ class TrueException:
 
 
 def _has_unequal_row_sums(draw, twin):
-    case = twin.case
-    matrices = [case.first_w, case.weights("borders")]
-    return not all(np.allclose(case.dense(w).sum(axis=1), 1) for w in matrices)
+    return not np.allclose(twin.case.first_w.sparse.sum(axis=1), 1)
 
 
 def _is_in_a_product(draw, twin):

@@ -166,7 +166,7 @@ def run_draw(draw, rewritings=REWRITINGS, calls=CALLS):
     made = report.attempt("weights", partial(case_of, draw))
     fit = report.attempt("fit", made.value.fit) if made.succeeded else made
     report.fitted, report.refusal = fit.succeeded, str(fit.refusal or "")
-    if made.succeeded:
+    if made.succeeded and not fit.crashed:
         case, calls = made.value, calls_of(draw, calls)
         outcomes = _use(report, fit.value, case, calls) if fit.succeeded else {}
         count = 1 + (draw.rng("second twin").random() < SECOND_TWIN_SHARE)
