@@ -1,4 +1,8 @@
-"""How the columns of x and z change when one variable of the data does."""
+"""This module finds how the columns of x and z change when one variable does.
+
+It evaluates the formula again with other values of that variable, through the same
+`Design` that predictions and scenarios use.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -14,31 +18,49 @@ from .._inputs.prepare import Prepared
 
 
 @dataclass
-class Changes:
-    """By variable, each row's change in the columns that it moves."""
+class ColumnChanges:
+    """This record holds what a change in each variable does to the model's columns.
 
-    # A column's place is among those of x and then z.
+    Attributes
+    ----------
+    moves : dict
+        For each variable, a dict from the position of a column, among those of x and
+        then z, to each row's derivative of that column. The arrays have shape (n,).
+    switches : set
+        The entries of `moves` that are no derivative, but the change from a variable's
+        first category to another.
+    left_out : dict
+        The variables that have neither, each with the reason.
+    """
+
     moves: dict[str, dict[int, Array]] = field(default_factory=dict)
-    # Those that switch from one category to another, where the rest have a slope.
     switches: set[str] = field(default_factory=set)
     left_out: dict[str, str] = field(default_factory=dict)
 
 
 def _columns(design: Design, role: str, name: str, values: Any) -> Array:
-    """A part's columns, with these values for one variable."""
+    """Return one part's columns, with other values of one variable."""
     data = design.fitted[role].data.copy()
     data[name] = values
     return design.columns(role, data).to_numpy(float)
 
 
 def _is_category(design: Design, role: str, name: str) -> bool:
+    """Say whether the formula treats this variable as categories."""
     coded = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", design.parts[role])
     return bool(coded) or design.fitted[role].data[name].dtype.kind not in "iuf"
 
 
-def _switches(design: Design, role: str, name: str) -> Iterator[tuple[str, Array]]:
-    """From the first category to each of the others, one at a time to save memory."""
-    first, *others = design.fitted[role].data[name].drop_duplicates().sort_values()
+def _switches(
+    design: Design, role: str, name: str, rows: Array
+) -> Iterator[tuple[str, Array]]:
+    """Yield the change in the columns from the first category to each of the others.
+
+    Only the categories of the fitted `rows` count. They come one at a time, to save
+    memory.
+    """
+    fitted = design.fitted[role].data[name].iloc[rows]
+    first, *others = fitted.drop_duplicates().sort_values()
     base = _columns(design, role, name, first)
     for level in others:
         label = f"{level:.15g}" if isinstance(level, float) else level
@@ -46,7 +68,10 @@ def _switches(design: Design, role: str, name: str) -> Iterator[tuple[str, Array
 
 
 def _difference(design: Design, role: str, name: str, relative_step: float) -> Array:
-    """Slopes within the variable's range, beyond which a term may be undefined."""
+    """Return the derivative of each column in a variable, by finite differences.
+
+    The steps stay within the variable's range, beyond which a term may be undefined.
+    """
     values = design.fitted[role].data[name].to_numpy(float)
     step = relative_step * np.maximum(np.abs(values), 1e-3 * values.std())
     up = np.minimum(values + step, values.max())
@@ -56,7 +81,11 @@ def _difference(design: Design, role: str, name: str, relative_step: float) -> A
 
 
 def _slopes(design: Design, role: str, name: str) -> Array:
-    """Of each column in one variable. A step shows as a jump, or as no slope at all."""
+    """Return the derivative of each column in a variable, or raise if one has none.
+
+    A term with a step, such as I(age > 65), shows as two differences that disagree, or
+    as a derivative of zero in every row.
+    """
     part = design.fitted[role]
     slopes = _difference(design, role, name, 1e-6)
     disagreement = np.abs(slopes - _difference(design, role, name, 2e-6)).max(axis=0)
@@ -75,6 +104,7 @@ def _slopes(design: Design, role: str, name: str) -> Array:
 
 
 def _require_by_row(design: Design, role: str, name: str) -> None:
+    """Refuse a variable that is in a term which reads other rows, such as a rank."""
     for code, names in design.across_rows(role).items():
         if name in names:
             raise ValueError(
@@ -84,7 +114,7 @@ def _require_by_row(design: Design, role: str, name: str) -> None:
 
 
 def _variables(design: Design, role: str) -> list[str]:
-    """Those of a part's terms that vary, in the order written."""
+    """List the variables of a part of the formula that vary, in the order written."""
     words = re.findall(r"\w+", design.parts[role])
     data = design.fitted[role].data
     used = set().union(*design.variables(role).values())
@@ -94,8 +124,10 @@ def _variables(design: Design, role: str) -> list[str]:
     return sorted(names, key=lambda name: [*words, name].index(name))
 
 
-def _add_formula(out: Changes, prepared: Prepared, design: Design, role: str) -> None:
-    """Add what each variable of one part does to that part's columns."""
+def _add_formula(
+    out: ColumnChanges, prepared: Prepared, design: Design, role: str
+) -> None:
+    """Add to `out` what each variable of one part does to that part's columns."""
     data = prepared.data
     kept = prepared.kept_x if role == "x" else np.ones(data.z.k, bool)
     first = 0 if role == "x" else data.x.k
@@ -104,7 +136,7 @@ def _add_formula(out: Changes, prepared: Prepared, design: Design, role: str) ->
         try:
             _require_by_row(design, role, name)
             found: Iterable[tuple[str, Array]] = (
-                _switches(design, role, name)
+                _switches(design, role, name, prepared.rows)
                 if is_category
                 else [(name, _slopes(design, role, name))]
             )
@@ -119,14 +151,19 @@ def _add_formula(out: Changes, prepared: Prepared, design: Design, role: str) ->
             out.left_out[name] = str(error)
 
 
-def changes(prepared: Prepared, design: Design | None, uses_z: bool) -> Changes:
-    """Without a formula, each column is a variable of its own."""
+def column_changes(
+    prepared: Prepared, design: Design | None, uses_z: bool
+) -> ColumnChanges:
+    """Return what each variable does to the columns of x, and of z if it `uses_z`.
+
+    Without a formula, each column is a variable of its own.
+    """
     data = prepared.data
     column_names = unique_names(data.x.names + data.z.names)
     parts = [("x", data.x, 0)]
     if uses_z:
         parts.append((prepared.z_role, data.z, data.x.k))
-    out = Changes()
+    out = ColumnChanges()
     for role, columns, first in parts:
         if design is not None and role in design.fitted:
             _add_formula(out, prepared, design, role)

@@ -1,7 +1,11 @@
-"""Direct, indirect and total impacts, with delta-method standard errors.
+"""This module computes direct, indirect and total impacts, and their standard errors.
 
-A variable's effects are the matrix S^-1 (b_0 I + b_1 W + ...). Its diagonal holds the
-direct impacts and its row sums the total ones (LeSage and Pace 2009).
+A variable's effects are the n by n matrix S^-1 (b_0 I + b_1 W + ...), where b_s is the
+coefficient of its s-th spatial lag. The diagonal holds the direct impacts, and the row
+sums the total ones (LeSage and Pace 2009). Standard errors come from the delta method.
+
+With time lags, the averages include the rows that were set aside for want of a lag. An
+impact needs only W and the coefficients, and those rows are units of W like any other.
 """
 
 from dataclasses import dataclass
@@ -9,13 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._base.coefficients import critical_value, standard_errors, unique_names
+from .._base.coefficients import critical_value
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._linalg.operator import Diagonals
-from .long_run import KINDS as KINDS
-from .long_run import long_run as long_run
 from .multipliers import (
     EXACT,
     mean_diagonals,
@@ -24,31 +26,34 @@ from .multipliers import (
     unit_diagonals,
     with_z_slopes,
 )
+from .shared import KINDS as KINDS
+from .shared import coefficient_places, delta_method, require_stable
 
 COLUMNS = [*KINDS, *(f"{kind}_se" for kind in KINDS)]
 
 
 @dataclass(frozen=True)
-class _Variable:
-    """The coefficients of one variable's lags, and their covariance with S's."""
+class _VariableTerms:
+    """This record holds the coefficients of all the terms of one variable.
+
+    `orders` are their columns among the multipliers. `vm` is the covariance of `betas`
+    followed by the parameters of S.
+    """
 
     orders: Array
     betas: Array
     vm: Array
-    # Student's degrees of freedom; None for the normal.
+    # The degrees of freedom of Student's t, or None for the normal distribution.
     df: float | None
 
     def impact(self, multiplier: Diagonals) -> tuple[Array, Array]:
-        """The sum over s of b_s times the multiplier's column s; its standard error."""
+        """Return the sum over s of b_s times multiplier s, and its standard error."""
         values = multiplier.values[:, self.orders]
         slopes = np.einsum("isp,s->ip", multiplier.slopes[:, self.orders], self.betas)
-        gradient = np.hstack([values, slopes])
-        variance = np.einsum("ij,ij->i", gradient @ self.vm, gradient)
-        rounding = 1e-12 * gradient**2 @ abs(self.vm.diagonal())
-        variance = np.where(variance < -rounding, variance, abs(variance))
-        return values @ self.betas, standard_errors(variance)
+        return values @ self.betas, delta_method(np.hstack([values, slopes]), self.vm)
 
     def table(self, direct: Diagonals, total: Diagonals) -> dict[str, Array]:
+        """Return the six `COLUMNS`, from the direct and the total multipliers."""
         indirect = Diagonals(total.values - direct.values, total.slopes - direct.slopes)
         impacts, std_err = zip(
             *map(self.impact, (direct, indirect, total)), strict=True
@@ -56,36 +61,14 @@ class _Variable:
         return dict(zip(COLUMNS, impacts + std_err, strict=True))
 
 
-def require_stable(data: Data, fit: Estimate) -> None:
-    if fit.spillover(data).spectral_radius >= 1:
-        raise ValueError(
-            "The estimate lies outside the stable range, where impacts are undefined."
-        )
-
-
-def _variables(data: Data, fit: Estimate) -> dict[str, _Variable]:
-    """Each regressor that varies, by regime if there are regimes."""
+def _variables(data: Data, fit: Estimate) -> dict[str, _VariableTerms]:
+    """Return the terms of each regressor that varies, in each regime."""
     require_stable(data, fit)
-    names, places = data.effects()
-    constants = np.r_[
-        : data.intercept.k, data.intercept.k + np.flatnonzero(~data.x.varies)
-    ]
-    names = tuple(name for j, name in enumerate(names) if j not in constants)
-    if data.regimes is not None:
-        names = data.regimes.names(names)
-    # The terms x_k (z - mean) follow the lags, in every regime's row.
-    of_slopes = np.full((*places.shape[:2], data.z.k if data.z_terms.sloped else 0), -1)
-    for k in data.z_terms.sloped:
-        of_slopes[:, data.intercept.k + k] = (
-            data.z_term_places.start + data.z_terms.slope_places(k)
-        )
-    places = np.concatenate([places, of_slopes], axis=2)
-    by_order = np.delete(places, constants, axis=1).reshape(-1, places.shape[2])
     variables = {}
-    for name, row in zip(unique_names(names), by_order, strict=True):
+    for name, row in coefficient_places(data).items():
         of_lags = row[row >= 0]
         involved = np.append(of_lags, fit.blocks.places(fit.blocks.psi))
-        variables[name] = _Variable(
+        variables[name] = _VariableTerms(
             orders=np.flatnonzero(row >= 0),
             betas=fit.betas[of_lags],
             vm=fit.vm[np.ix_(involved, involved)],
@@ -97,7 +80,10 @@ def _variables(data: Data, fit: Estimate) -> dict[str, _Variable]:
 def with_intervals(
     frame: pd.DataFrame, level: float | None, df: float | Array | None = None
 ) -> pd.DataFrame:
-    """With each impact's interval, if there is a `level`. `df` may be one a row."""
+    """Add the ends of each impact's interval to the frame, if there is a `level`.
+
+    `df` is None for normal intervals, or one number, or one number for each row.
+    """
     for kind in KINDS if level is not None else ():
         half = critical_value(level, df) * frame[f"{kind}_se"]
         frame[f"{kind}_lower"] = frame[kind] - half
@@ -108,7 +94,11 @@ def with_intervals(
 def average_impacts(
     data: Data, fit: Estimate, method: str, level: float | None = None
 ) -> pd.DataFrame:
-    """``attrs["df"]`` lists each row's degrees of freedom; None for the normal."""
+    """Return a frame with the average impacts of each regressor.
+
+    ``attrs["df"]`` lists each row's degrees of freedom, or is None for normal
+    intervals.
+    """
     variables = _variables(data, fit)
     total = mean_of(row_sums(data, fit))
     weights = np.zeros((len(variables), 1, 1 + data.slx_lags))
@@ -117,6 +107,7 @@ def average_impacts(
         row[0, variable.orders[of_lags]] = variable.betas[of_lags] / data.n
 
     def least_std_err(units: Diagonals) -> Array:
+        """Return the standard errors against which the traces' accuracy is judged."""
         direct = mean_of(with_z_slopes(data, units))
         tables = [v.table(direct, total) for v in variables.values()]
         return np.ravel([np.minimum(t["direct_se"], t["indirect_se"]) for t in tables])
@@ -140,6 +131,7 @@ def unit_impacts(
     variable: str | None,
     level: float | None,
 ) -> pd.DataFrame:
+    """Return each unit's exact impacts, of one `variable` or else of them all."""
     variables = _variables(data, fit)
     if variable is not None and variable not in variables:
         raise ValueError(f"{variable!r} is not among the variables {list(variables)}.")

@@ -1,30 +1,36 @@
-"""A fitted model's impacts, with the notes that say what each row holds fixed."""
+"""This module returns a fit's impacts, with notes that say what each row holds fixed.
+
+It raises no warning of a fault in the fit. The summary and the tables show that
+themselves, and the public methods warn of it.
+"""
 
 import pandas as pd
 
 from .._base import options
 from .._base.notes import warn
-from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._fit.fitted import Fitted
 from ..exceptions import FormulaWarning
 from . import direct_and_indirect as impacts
-from .column_changes import changes
+from .column_changes import column_changes
+from .long_run import long_run
 from .marginal import marginal_impacts
 
 _METHODS = ("auto", "exact", "approx")
 
 
 def _at_horizon(fitted: Fitted, horizon: str) -> Estimate:
+    """Return the estimate itself for the short run, or its long-run counterpart."""
     if options.choice("horizon", horizon, ("short", "long")) == "short":
         return fitted.estimate
-    return impacts.long_run(fitted.data, fitted.estimate)
+    return long_run(fitted.data, fitted.estimate)
 
 
 def _held_fixed(fitted: Fitted) -> str:
+    """Write the note that says what the rows of `impacts()` hold fixed."""
     data = fitted.data
     text = "Each row holds W, the spatial coefficients and the other terms fixed."
-    if isinstance(fitted.estimate, ControlEstimate) and data.z_in_x:
+    if fitted.family.control is not None and data.z_in_x:
         text += " For z it is the effect as a regressor, not through W or psi."
     elif data.slx_z:
         text += " For z it is the effect of its lag alone, not through W or psi."
@@ -43,14 +49,14 @@ def _held_fixed(fitted: Fitted) -> str:
     if data.z_terms.sloped:
         text += " Each unit has the slope of x at its own z."
     if data.z_terms.k and data.z_in_x:
-        text += " z's row is its line; marginal_impacts() adds its other terms."
+        text += " z's row is its linear term; marginal_impacts() adds its other terms."
     return text
 
 
 def average(
     fitted: Fitted, level: float | None, method: str, horizon: str
 ) -> pd.DataFrame:
-    """The average impacts of each regressor."""
+    """Return the average impacts of each regressor."""
     method = options.choice("method", method, _METHODS)
     fit = _at_horizon(fitted, horizon)
     table = impacts.average_impacts(fitted.data, fit, method, level)
@@ -65,11 +71,11 @@ def average(
 def marginal(
     fitted: Fitted, level: float | None, method: str, horizon: str
 ) -> pd.DataFrame:
-    """The average impacts of each variable, through all its terms."""
+    """Return the average impacts of each variable, through all its terms."""
     data = fitted.data
     fit = _at_horizon(fitted, horizon)
     uses_z = bool(data.linear_z.any()) or fit.psi_varies
-    moves = changes(fitted.prepared, fitted.design, uses_z)
+    moves = column_changes(fitted.prepared, fitted.design, uses_z)
     method = options.choice("method", method, _METHODS)
     table = marginal_impacts(data, fit, moves, method, level)
     missing = [
@@ -88,6 +94,7 @@ def marginal(
 def by_unit(
     fitted: Fitted, variable: str | None, level: float | None, horizon: str
 ) -> pd.DataFrame:
+    """Return each unit's impacts, on the index of the data."""
     fit = _at_horizon(fitted, horizon)
     index = fitted.prepared.units.index
     return impacts.unit_impacts(fitted.data, fit, index, variable, level)

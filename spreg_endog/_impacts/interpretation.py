@@ -1,13 +1,16 @@
-"""The coefficients of y's equation, under each reading of z's control.
+"""This module gives y's equation under each interpretation of z's control term.
+
+Let z = X2 Gamma + residual be the first stage. The control function model is
 
     S y = X beta + (z - X2 Gamma) delta + xi
 
-As fitted, the control is part of the error, which stays put when a policy moves z.
-Without q the same fit is also one in which z is exogenous and acts directly:
+As fitted, the control term is part of the error, which stays the same when a policy
+moves z. Without an instrument q, the same fit is also one in which z is exogenous and
+affects y directly:
 
     S y = X beta - X2 Gamma delta + z delta + xi
 
-Any powers of the control, and its lag by M, stay in the error under both readings.
+Any powers of the control term, and its lag by M, stay in the error in both cases.
 """
 
 from dataclasses import dataclass
@@ -16,57 +19,68 @@ import numpy as np
 
 from .._base.typing import Array
 from .._data.data import Columns, Data
-from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.control.filtered_iv import _with_gamma
-from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.iv import fit_iv
 
 
 @dataclass(frozen=True)
 class Interpretation:
-    """`slopes` are of the regressors and then of z. `vm` is of those and then theta."""
+    """An interpretation holds the coefficients that a scenario applies.
+
+    Attributes
+    ----------
+    slopes : array
+        The coefficients of the regressors, followed by the direct effect of each z.
+    vm : array
+        The covariance of `slopes` followed by the parameters of S.
+    df : array or None
+        The degrees of freedom of each of these, or None for normal intervals.
+    """
 
     slopes: Array
     vm: Array
-    # Of each of those, for Student's t; None for the normal.
     df: Array | None
 
 
 def _selection(data: Data, fit: Estimate) -> Array:
-    """The matrix that takes `betas` to a reading's parameters, with zeros for z's."""
+    """Return the matrix that maps `betas` to the parameters of `as_fitted`."""
     identity = np.eye(len(fit.betas))
     for_z = np.zeros((data.z.k, len(fit.betas)))
     return np.vstack([identity[fit.blocks.regressors], for_z, identity[fit.blocks.psi]])
 
 
 def as_fitted(data: Data, fit: Estimate) -> Interpretation:
-    """z acts directly only where it is a regressor."""
+    """Return the interpretation in which z acts directly only as a regressor."""
     jacobian = _selection(data, fit)
     slopes = np.append(fit.beta, np.zeros(data.z.k))
     return Interpretation(slopes, _sandwich(jacobian, fit.vm), fit.df_of(jacobian))
 
 
 def _sandwich(jacobian: Array, vm: Array) -> Array:
-    """J V J'. A parameter that is not involved may have no variance."""
+    """Return J V J', leaving out uninvolved parameters, whose variance may be NaN."""
     involved = jacobian.any(axis=0)
     jacobian = jacobian[:, involved]
     return np.asarray(jacobian @ vm[np.ix_(involved, involved)] @ jacobian.T)
 
 
 def excludes_direct_effect(data: Data, fit: Estimate) -> bool:
-    """Whether z has a control, but is no regressor."""
-    return isinstance(fit, ControlEstimate) and len(fit.delta) > 0 and not data.z_in_x
+    """Say whether z has a control term, but is no regressor."""
+    return fit.control is not None and len(fit.delta) > 0 and not data.z_in_x
 
 
-def has_two_readings(data: Data, fit: Estimate) -> bool:
-    """q can tell them apart, and so can the copula, whose control is not linear."""
-    is_linear = not isinstance(fit, CopulaEstimate)
+def has_two_interpretations(data: Data, fit: Estimate) -> bool:
+    """Say whether the data cannot tell z's direct effect from its endogeneity.
+
+    An instrument q can tell them apart. So can the copula, whose control term is not
+    linear in z.
+    """
+    is_linear = fit.copula is None
     return excludes_direct_effect(data, fit) and is_linear and data.q.k < data.z.k
 
 
 def _joint_vm(data: Data, fit: Estimate) -> Array:
-    """The covariance of `betas` and each z's Gamma."""
+    """Return the joint covariance of `betas` and each z's Gamma."""
     stage = fit.stage
     assert stage is not None
     if stage.joint_vm is not None:
@@ -83,13 +97,16 @@ def _joint_vm(data: Data, fit: Estimate) -> Array:
 
 
 def as_direct(data: Data, fit: Estimate) -> Interpretation:
-    """delta is z's direct effect, and x's is beta - Gamma delta."""
+    """Return the interpretation in which delta is z's direct effect.
+
+    The effect of x is then beta - Gamma delta.
+    """
     assert fit.stage is not None
     n_z = data.z.k
     n_regressors = len(fit.beta)
     delta = fit.delta[:n_z]
     delta_places = fit.blocks.controls.start + np.arange(n_z)
-    # Where the columns of X2, bar q, are among the regressors.
+    # These are the places among the regressors of X2's columns, apart from q.
     places = data.effects()[1][:, : data.intercept.k + data.x.k, 0].ravel()
     if data.z_with_past:
         places = np.append(places, np.arange(n_regressors)[data.time_places])

@@ -1,7 +1,8 @@
-"""The effect of a lasting change: period by period, and in the long run.
+"""This module gives the effect of a lasting change, in each period and in the long run.
 
-W and psi are held as fitted. In a system x also moves z, which comes back through the
-time lags. For a z that is a regressor, the change is then a shock to z's equation.
+W and psi are held as fitted. With time_lag="system", x also moves z, and lagged z then
+moves y. If z is itself a regressor, a change in z means a lasting shock to z's
+equation.
 """
 
 from collections.abc import Callable
@@ -10,23 +11,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .._base import options
-from .._base.coefficients import critical_value, standard_errors, unique_names
+from .._base.coefficients import critical_value
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._estimators.process import Dynamics, persistence
 from .._estimators.psi import Psi
 from .._linalg.solve import Solver
+from .shared import KINDS, coefficient_places, delta_method, require_stable
 
-KINDS = ("direct", "indirect", "total")
-# Rows times columns of the shocks behind a path's direct impacts, and their slopes.
+# These bound the rows times the columns of the vectors behind a path's direct impacts.
 _PATH_ENTRIES = 100_000
+# The derivatives solve the path twice for every parameter. They are exact up to the
+# first size, and beyond it they take only as many probes as fit in the second.
+_EXACT_SLOPE_ENTRIES = 30_000
 _SLOPE_ENTRIES = 4_000
 
 
-class _Parameters:
-    """`betas` and, in a system, each z's Gamma, as one vector with its covariance."""
+class _DynamicParameters:
+    """This class stacks the parameters of the process over time in one vector.
+
+    `values` holds `betas` and, in a system, the coefficients Gamma of each z's
+    equation. `vm` is their joint covariance.
+    """
 
     def __init__(self, data: Data, fit: Estimate) -> None:
         if data.past is None:
@@ -47,28 +54,35 @@ class _Parameters:
             self.vm = fit.stage.joint_vm
 
     def dynamics(self, values: Array) -> tuple[Dynamics, Array]:
-        """With the push that each regressor gives each z: regressors by z."""
+        """Return the process at these values, and each regressor's effect on each z.
+
+        The second array has a row for each regressor and a column for each lagged z.
+        """
         data, n_z = self.data, self.data.z_with_past
         beta = values[self.fit.blocks.regressors]
-        pushes = np.zeros((len(beta), n_z))
+        on_z_equation = np.zeros((len(beta), n_z))
         gamma = None
         if self.has_gamma:
             gamma = values[len(self.fit.betas) :].reshape(n_z, -1).T
             places = data.effects()[1][:, : data.intercept.k + data.x.k, 0].ravel()
-            pushes[places] = gamma[: len(places)]
+            on_z_equation[places] = gamma[: len(places)]
         if n_z and data.z_in_x:
-            pushes[data.effects()[1][0, -n_z:, 0]] = np.eye(n_z)
-        return Dynamics.of(data, beta, gamma), pushes
+            on_z_equation[data.effects()[1][0, -n_z:, 0]] = np.eye(n_z)
+        return Dynamics.of(data, beta, gamma), on_z_equation
 
     def held_beta(self, values: Array) -> Array:
-        """Each regressor's effect with z held. A z with a past acts by its push."""
+        """Return each regressor's effect on y while z is held.
+
+        In a system the entry of z itself is zero, since z acts through its own
+        equation.
+        """
         beta = values[self.fit.blocks.regressors].copy()
         if self.data.z_with_past and self.data.z_in_x:
             beta[self.data.effects()[1][0, -self.data.z.k :, 0]] = 0.0
         return beta
 
     def slopes(self, function: Callable[[Array], Array]) -> Array:
-        """Its Jacobian, by central differences."""
+        """Return the Jacobian of a function of `values`, by central differences."""
         scale = np.sqrt(np.abs(np.nan_to_num(self.vm.diagonal())))
         steps = 1e-4 * np.minimum(scale, np.abs(self.values) + 1).clip(1e-100)
         changes = [
@@ -79,8 +93,11 @@ class _Parameters:
 
 
 @dataclass(frozen=True)
-class _SettledPsi:
-    """(psi + theta) / (1 - gamma), as a psi + b. Its parameters end with a and b."""
+class _LongRunPsi:
+    """This is the long-run psi, (psi + theta) / (1 - gamma), written as a psi + b.
+
+    Its parameters are those of `model`, followed by a and b.
+    """
 
     model: Psi
 
@@ -97,24 +114,25 @@ class _SettledPsi:
 
 
 def long_run(data: Data, fit: Estimate) -> Estimate:
-    """The static model that the process settles to.
+    """Return the static model at which the process settles.
 
     Its coefficients are beta / (1 - gamma) and (rho + theta) / (1 - gamma). In a system
     z settles at (I - a)^-1 (b y + c Wy + x Gamma), which adds m b to gamma, m c to
     theta and m Gamma to beta, where m = (phi + beta_z)(I - a)^-1.
     """
-    parameters = _Parameters(data, fit)
+    parameters = _DynamicParameters(data, fit)
     if not persistence(data, fit) < 1:
         raise ValueError("The process is not stable over time, so it has no long run.")
     blocks, first_z = fit.blocks, 1 + len(data.ws)
 
     def settled(values: Array) -> Array:
-        dynamics, pushes = parameters.dynamics(values)
+        """Return the long-run beta, followed by the long-run spatial parameters."""
+        dynamics, on_z_equation = parameters.dynamics(values)
         of_y, of_z = np.split(dynamics.z_on_lags, [first_z])
         on_z = dynamics.on_lags[first_z:] + dynamics.on_z[0]
         m = np.linalg.solve(np.eye(len(of_z)) - of_z, on_z)
         gamma, *theta = dynamics.on_lags[:first_z] + of_y @ m
-        beta = (parameters.held_beta(values) + pushes @ m) / (1 - gamma)
+        beta = (parameters.held_beta(values) + on_z_equation @ m) / (1 - gamma)
         spatial = (values[blocks.psi] + theta) / (1 - gamma)
         if fit.psi_varies:
             spatial = np.append(values[blocks.psi], np.append(1, theta) / (1 - gamma))
@@ -123,7 +141,7 @@ def long_run(data: Data, fit: Estimate) -> Estimate:
     jacobian = parameters.slopes(settled)
     names, model = blocks.names[blocks.psi], fit.psi_model
     if fit.psi_varies and model is not None:
-        names, model = (*names, "scale", "shift"), _SettledPsi(model)
+        names, model = (*names, "scale", "shift"), _LongRunPsi(model)
     return replace(
         fit,
         blocks=type(blocks)(blocks.names[blocks.regressors], psi=names),
@@ -135,12 +153,18 @@ def long_run(data: Data, fit: Estimate) -> Estimate:
     )
 
 
-def _path_probes(data: Data, entries: int, least: int) -> Array:
-    """Columns V with tr A = tr(V'AV) for an A within periods, exactly or on average."""
+def _path_probes(data: Data, exact_entries: int, entries: int, least: int) -> Array:
+    """Return columns V for which tr A = tr(V'AV), for any A that stays within periods.
+
+    One column for each unit makes that exact. If they would have more than
+    `exact_entries`, V holds probes instead: the vectors of random signs of stochastic
+    trace estimation, for which it holds on average. There are as many as fit in
+    `entries`, and at least `least`.
+    """
     assert data.past is not None
     width = max(map(len, data.past.periods))
     count = max(entries // data.n, least)
-    if width > count:
+    if width > max(count, exact_entries // data.n):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (data.n, count))
         return np.asarray(signs / np.sqrt(count))
     v = np.zeros((data.n, width))
@@ -149,11 +173,12 @@ def _path_probes(data: Data, entries: int, least: int) -> Array:
     return v
 
 
-class _Paths:
-    """The mean diagonal and row sum of the response to each kind of lasting shock.
+class _ShockResponses:
+    """This class follows y's response to each kind of lasting shock, period by period.
 
-    A regressor's effect is linear in those: a shock to y's equation through each
-    spatial lag of x, and one to each z's equation.
+    A regressor's effect is linear in these responses. There is one shock to y's
+    equation for x itself, for each spatial lag of x and for each product of x with a z.
+    In a system there is also one shock to each z's equation.
     """
 
     def __init__(self, data: Data, periods: int, probes: Array) -> None:
@@ -173,7 +198,10 @@ class _Paths:
         ).reshape(n_z, *self.of_y.shape)
 
     def __call__(self, dynamics: Dynamics, solver: Solver) -> Array:
-        """Shocks by periods by (direct, total)."""
+        """Return the responses' mean diagonals (direct) and mean row sums (total).
+
+        The array has the shape (shocks, periods + 1, 2).
+        """
         data = self.data
         state = np.zeros((len(dynamics.on_lags), *self.of_y.shape))
         means = []
@@ -187,44 +215,25 @@ class _Paths:
         return np.transpose(means, (2, 0, 1)) / data.n
 
 
-def _loadings(parameters: _Parameters, values: Array) -> Array:
-    """Each variable's weights on the shocks of `_Paths`, by regime and variable."""
-    data = parameters.data
-    places = data.effects()[1]
-    beta = parameters.held_beta(values)
-    on_lags = np.where(places >= 0, beta[places], 0.0)
-    n_slopes = data.z_terms.centred_z(data.z.values).shape[1]
-    on_slopes = np.zeros((*places.shape[:2], n_slopes))
-    for k in data.z_terms.sloped:
-        of_x = data.z_term_places.start + data.z_terms.slope_places(k)
-        on_slopes[:, data.intercept.k + k] = beta[of_x]
-    pushes = parameters.dynamics(values)[1][places[:, :, 0]]
-    return np.concatenate([on_lags, on_slopes, pushes], axis=2)
-
-
 def impact_path(
     data: Data, fit: Estimate, periods: int = 20, level: float = 0.95
 ) -> pd.DataFrame:
-    """Each variable's average impacts in each period from a lasting change in 0."""
-    periods = options.count("periods", periods, 1)
-    parameters = _Parameters(data, fit)
+    """Return each period's average impacts of a change that starts in period 0."""
+    parameters = _DynamicParameters(data, fit)
+    require_stable(data, fit)
     spillover = fit.spillover(data)
-    if spillover.spectral_radius >= 1:
-        raise ValueError(
-            "The estimate lies outside the stable range, where impacts are undefined."
-        )
-    names = data.effects()[0]
-    varies = np.ones(len(names), bool)
-    varies[: data.intercept.k + data.x.k] = np.append(
-        data.intercept.varies, data.x.varies
+    variables = coefficient_places(data)
+    paths = _ShockResponses(
+        data, periods, _path_probes(data, _EXACT_SLOPE_ENTRIES, _SLOPE_ENTRIES, 1)
     )
-    names = tuple(np.array(names)[varies].tolist())
-    paths = _Paths(data, periods, _path_probes(data, _SLOPE_ENTRIES, 1))
+    places = np.reshape(list(variables.values()), (-1, paths.count - data.z_with_past))
+    places = places.astype(int)
     solver = spillover.solver()
     fitted = parameters.dynamics(parameters.values)[0]
     at_fit = paths(fitted, solver)
 
     def shocks_at(values: Array) -> Array:
+        """Return the responses at other parameters, reusing the fit's where it can."""
         dynamics, theta = parameters.dynamics(values)[0], values[fit.blocks.psi]
         if not np.array_equal(theta, fit.theta):
             return paths(dynamics, spillover.moved(theta).solver())
@@ -232,19 +241,22 @@ def impact_path(
         return at_fit if same else paths(dynamics, solver)
 
     def impacts(values: Array, shocks: Array) -> Array:
-        weights = _loadings(parameters, values)[:, varies].reshape(-1, paths.count)
+        """Return the three kinds of impact, each by variable and period."""
+        on_y = np.where(places >= 0, parameters.held_beta(values)[places], 0.0)
+        weights = np.hstack([on_y, parameters.dynamics(values)[1][places[:, 0]]])
         direct, total = np.tensordot(weights, shocks, 1).reshape(-1, 2).T
         return np.array([direct, total - direct, total])
 
-    accurate = _Paths(data, periods, _path_probes(data, _PATH_ENTRIES, 8))
+    accurate = _ShockResponses(
+        data, periods, _path_probes(data, _PATH_ENTRIES, _PATH_ENTRIES, 8)
+    )
     estimates = impacts(parameters.values, accurate(fitted, solver))
     slopes = parameters.slopes(lambda values: impacts(values, shocks_at(values)))
-    std_err = standard_errors(np.einsum("kip,kip->ki", slopes @ parameters.vm, slopes))
+    std_err = delta_method(slopes, parameters.vm)
     df = fit.df_of(slopes[..., : len(fit.betas)])
     half = critical_value(level, df) * std_err
-    labels = names if data.regimes is None else data.regimes.names(names)
     index = pd.MultiIndex.from_product(
-        [unique_names(labels), range(periods + 1)], names=["variable", "period"]
+        [list(variables), range(periods + 1)], names=["variable", "period"]
     )
     parts = {"": estimates, "_se": std_err}
     parts |= {"_lower": estimates - half, "_upper": estimates + half}

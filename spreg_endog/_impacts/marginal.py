@@ -1,4 +1,4 @@
-"""Average impacts of a variable through all its terms, with delta-method variances.
+"""This module computes the average impacts of a variable through all its terms.
 
 If a variable moves column k by d_k, its effects are S^-1 B with
 
@@ -12,24 +12,33 @@ regime's, and y is the reduced form. The direct impact is tr(S^-1 B) / n and the
 import numpy as np
 import pandas as pd
 
-from .._base.coefficients import standard_errors
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._estimators.spillover import Spillover
 from .._linalg.operator import Diagonals
-from .column_changes import Changes
-from .direct_and_indirect import COLUMNS, require_stable, with_intervals
-from .multipliers import EXACT, Report, mean_diagonals, probed_diagonals, unit_diagonals
-from .predict import fitted_offset
+from .column_changes import ColumnChanges
+from .direct_and_indirect import COLUMNS, with_intervals
+from .multipliers import (
+    EXACT,
+    ProbeReport,
+    mean_diagonals,
+    probed_diagonals,
+    unit_diagonals,
+)
+from .shared import delta_method, require_stable
 
 
 def _regime_codes(data: Data) -> Array:
+    """Return each row's regime, which is 0 in a model without regimes."""
     return data.regimes.codes if data.regimes else np.zeros(data.n, int)
 
 
 def _slope_places(data: Data) -> Array:
-    """Where beta_ks is among the regressors, by regime, column k and lag order s."""
+    """Return the place of beta_ks among the regressors, or -1 if there is no such term.
+
+    The shape is (regimes, columns of x and z, 1 + slx_lags).
+    """
     places = np.full((data.n_regimes, data.x.k + data.z.k, 1 + data.slx_lags), -1)
     has_terms = np.append(np.ones(data.x.k, bool), data.linear_z)
     places[:, has_terms] = data.effects()[1][:, data.intercept.k :]
@@ -37,7 +46,7 @@ def _slope_places(data: Data) -> Array:
 
 
 def _psi_slopes(spillover: Spillover) -> Array:
-    """psi'(z): of each unit's psi in each of its z, by central differences."""
+    """Return the derivative of each unit's psi in each z, by central differences."""
     model = spillover.model
     assert model is not None
     z = spillover.z
@@ -51,11 +60,13 @@ def _psi_slopes(spillover: Spillover) -> Array:
 
 
 def _multipliers(
-    fit: Estimate, spillover: Spillover, changes: Changes, diagonals: Array
+    fit: Estimate, spillover: Spillover, changes: ColumnChanges, diagonals: Array
 ) -> Array:
-    """The impacts' weights on (beta, 1): by variable, kind of impact and coefficient.
+    """Return the weights on (beta, 1) that give the impacts.
 
-    `diagonals` has those of S^-1 and then, by order and regime, of each S^-1 W^s.
+    The shape is (variables, 3 kinds of impact, coefficients + 1). The first column of
+    `diagonals` is the diagonal of S^-1. The others are those of S^-1 W^s, by order s
+    and then by regime.
     """
     data = spillover.data
     solver = spillover.solver()
@@ -67,7 +78,7 @@ def _multipliers(
     total = np.zeros(shape)
 
     for regime, order in np.ndindex(data.n_regimes, 1 + data.slx_lags):
-        # What a rise in each unit's column does to that unit, and to all together.
+        # These are the effects of a rise in one unit's column, on it and on all units.
         in_regime = codes == regime
         on_itself = diagonals[:, 0] * in_regime
         if order:
@@ -95,8 +106,9 @@ def _multipliers(
 
     if fit.psi_varies:
         psi_slopes = _psi_slopes(spillover)
-        # Wy = W S^-1 (X beta + offset), as weights on (beta, 1).
-        mean = np.column_stack([data.regressors.values, fitted_offset(data, fit)])
+        # This writes Wy = W S^-1 (X beta + fixed effects) as weights on (beta, 1).
+        effects = fit.u - data.net_of_effects(fit.u)
+        mean = np.column_stack([data.regressors.values, effects])
         lag_of_y = solver.spill(mean)
         for variable, moves in enumerate(changes.moves.values()):
             for column, change in moves.items():
@@ -108,9 +120,12 @@ def _multipliers(
 
 
 def _impacts_and_gradient(
-    data: Data, fit: Estimate, changes: Changes, diagonals: Diagonals
+    data: Data, fit: Estimate, changes: ColumnChanges, diagonals: Diagonals
 ) -> tuple[Array, Array]:
-    """By variable and kind. The gradient is exact in beta, and numerical in theta."""
+    """Return the impacts, of shape (variables, 3), and their gradients in `betas`.
+
+    The gradients are exact in beta, and central differences in the parameters of S.
+    """
     spillover = fit.spillover(data)
     beta_and_one = np.append(fit.beta, 1.0)
 
@@ -130,18 +145,18 @@ def _impacts_and_gradient(
     return multipliers @ beta_and_one, gradient
 
 
-def _delta_method(fit: Estimate, gradient: Array) -> Array:
-    """The standard errors, sqrt(g'Vg)."""
+def _std_err(fit: Estimate, gradient: Array) -> Array:
+    """Return the standard errors of impacts that have these gradients in `betas`."""
     blocks = (fit.blocks.regressors, fit.blocks.psi)
-    slopes = gradient[..., fit.blocks.places(*blocks)]
-    vm = fit.vm_of(*blocks)
-    variances = np.einsum("vkp,pq,vkq->vk", slopes, vm, slopes)
-    rounding = 1e-12 * slopes**2 @ abs(vm.diagonal())
-    return standard_errors(np.where(variances < -rounding, variances, abs(variances)))
+    return delta_method(gradient[..., fit.blocks.places(*blocks)], fit.vm_of(*blocks))
 
 
-def _direct_weights(data: Data, fit: Estimate, changes: Changes) -> Array:
-    """Roughly, the diagonals' weights in the direct impacts: variables, units, lags."""
+def _direct_weights(data: Data, fit: Estimate, changes: ColumnChanges) -> Array:
+    """Return the approximate weight of each diagonal entry in the direct impacts.
+
+    The shape is (variables, n, 1 + slx_lags). The weights only decide how accurately
+    the diagonals must be estimated.
+    """
     codes = _regime_codes(data)
     places = _slope_places(data)
     betas = np.where(places >= 0, fit.beta[places], 0.0)
@@ -158,6 +173,7 @@ def _direct_weights(data: Data, fit: Estimate, changes: Changes) -> Array:
 
 
 def _for_every_unit(means: Diagonals, n: int) -> Diagonals:
+    """Repeat one row of mean diagonals for each of n units."""
     return Diagonals(
         np.broadcast_to(means.values, (n, *means.values.shape[1:])),
         np.broadcast_to(means.slopes, (n, *means.slopes.shape[1:])),
@@ -165,11 +181,12 @@ def _for_every_unit(means: Diagonals, n: int) -> Diagonals:
 
 
 def _diagonals(
-    data: Data, fit: Estimate, changes: Changes, method: str
-) -> tuple[Diagonals, Report]:
-    """Those of S^-1 W^s, by the cheapest path that is accurate enough."""
+    data: Data, fit: Estimate, changes: ColumnChanges, method: str
+) -> tuple[Diagonals, ProbeReport]:
+    """Return the diagonals of S^-1 W^s, by the cheapest accurate method."""
     regimes = data.regimes.codes if data.regimes else None
-    # Probes give W^s S^-1. It is S^-1 W^s only under one rho and one regime.
+    # Stochastic trace estimation gives W^s S^-1, which equals S^-1 W^s only under one
+    # rho and one regime.
     if data.slx_lags and (data.regimes or fit.psi_varies):
         if method == "approx":
             raise ValueError(
@@ -179,16 +196,16 @@ def _diagonals(
         return unit_diagonals(data, fit, regimes), EXACT
 
     def least_std_err(diagonals: Diagonals) -> Array:
-        """Of each variable's direct and indirect impacts."""
+        """Return the smaller standard error of each direct and indirect impact."""
         by_unit = _for_every_unit(diagonals, data.n)
         gradient = _impacts_and_gradient(data, fit, changes, by_unit)[1]
-        return np.asarray(_delta_method(fit, gradient)[:, :2].min(axis=1))
+        return np.asarray(_std_err(fit, gradient)[:, :2].min(axis=1))
 
     weights = _direct_weights(data, fit, changes)
     if data.further_w and changes.moves and not (data.regimes or data.z_terms.k):
         alike = weights.mean(axis=1, keepdims=True)
         if np.allclose(weights, alike, rtol=1e-6, atol=0):
-            # Several matrices have probes for traces alone, which then suffice.
+            # With several matrices only traces can be estimated, and here they suffice.
             means, report = mean_diagonals(data, fit, method, alike, least_std_err)
             columns = slice(1 + data.slx_lags)
             means = Diagonals(means.values[:, columns], means.slopes[:, columns])
@@ -197,31 +214,38 @@ def _diagonals(
     return probed or (unit_diagonals(data, fit, regimes), EXACT)
 
 
-def _left_out(data: Data, fit: Estimate, changes: Changes) -> dict[str, str]:
-    """The variables that get no row, and why."""
+def _left_out(data: Data, fit: Estimate, changes: ColumnChanges) -> dict[str, str]:
+    """Return the variables that get no row, each with the reason."""
     reasons = dict(changes.left_out)
     for name, moves in changes.moves.items():
         moves_z = max(moves, default=-1) >= data.x.k
         moves_psi = fit.psi_varies and moves_z
         if moves_z and data.z_terms.k and not data.z_in_x:
-            reasons[name] = "without q, its line cannot be told from the error"
+            reasons[name] = (
+                "without an instrument q, its linear effect cannot be told from its "
+                "correlation with the error"
+            )
         elif moves_z and data.z_terms.k and name in changes.switches:
             reasons[name] = "z's own terms are not linear in its categories"
         elif moves_psi and name in changes.switches:
             reasons[name] = "psi is not linear in its categories"
         elif moves_psi and data.absorbed is not None:
-            reasons[name] = "its path through psi would carry the effects' own noise"
+            reasons[name] = "its path through psi would carry the fixed effects' noise"
     return reasons
 
 
 def marginal_impacts(
-    data: Data, fit: Estimate, changes: Changes, method: str, level: float | None
+    data: Data, fit: Estimate, changes: ColumnChanges, method: str, level: float | None
 ) -> pd.DataFrame:
-    """``attrs["df"]`` lists each row's degrees of freedom; None for the normal."""
+    """Return a frame with the average impacts of each variable in `changes`.
+
+    ``attrs["df"]`` lists each row's degrees of freedom, or is None for normal
+    intervals.
+    """
     require_stable(data, fit)
     diagonals, report = _diagonals(data, fit, changes, method)
     impacts, gradient = _impacts_and_gradient(data, fit, changes, diagonals)
-    table = np.hstack([impacts, _delta_method(fit, gradient)])
+    table = np.hstack([impacts, _std_err(fit, gradient)])
     names = pd.Index(list(changes.moves), name="variable")
     left_out = _left_out(data, fit, changes)
     shown = ~names.isin(list(left_out))

@@ -1,8 +1,11 @@
-"""The diagonals and row sums of S^-1 W^s, from which every impact follows.
+"""This module computes the diagonals and row sums of S^-1 W^s, which give the impacts.
 
-Column s of a result belongs to S^-1 W^s, where W is the matrix that lags x. Each comes
-with its slopes in S's parameters, for the delta method. Where x's slopes move with z,
-further columns belong to S^-1 diag(z - mean).
+Column s of a result belongs to S^-1 W^s, where W is the matrix that lags x. Each value
+comes with its derivatives in the parameters of S, for the delta method. Under
+`z_slopes`, further columns belong to S^-1 diag(z - mean). G stands for W S^-1.
+
+Large models use stochastic trace estimation. A probe is one of its random vectors v,
+for which the mean of v'Av is the trace of A.
 """
 
 from collections.abc import Callable
@@ -17,20 +20,26 @@ from .._estimators.spillover import Spillover
 from .._linalg.cost import INVERSION
 from .._linalg.logdet import Determinant, exact_derivatives
 from .._linalg.operator import Diagonals
-from .._linalg.probes import CONFIDENCE, TOLERANCE, Probes, probe, unit_moves
+from .._linalg.probes import Probes, probe, unit_moves
+from .._linalg.traces import CONFIDENCE, TOLERANCE
 from ..exceptions import ApproximationWarning
 
-# What the attrs of a table say of its probes.
-Report = dict[str, float]
-EXACT: Report = {"probes": 0, "approximation_error": 0.0, "bound": 0.0}
+# This goes into the attrs of a frame: the number of probes and the error that they add.
+ProbeReport = dict[str, float]
+EXACT: ProbeReport = {"probes": 0, "approximation_error": 0.0, "bound": 0.0}
 
 
 def mean_of(units: Diagonals) -> Diagonals:
+    """Return the mean over the units, as diagonals with one row."""
     return Diagonals(units.values.mean(axis=0)[None], units.slopes.mean(axis=0)[None])
 
 
 def row_sums(data: Data, fit: Estimate) -> Diagonals:
-    """S^-1 W^s 1, whose slope in theta_p is S^-1 D_p times it."""
+    """Return the row sums S^-1 W^s 1, which are the multipliers of the total impacts.
+
+    Their derivative in the parameter theta_p is S^-1 D_p S^-1 W^s 1, where D_p is the
+    derivative of I - S.
+    """
     spillover = fit.spillover(data)
     standardised = all(abs(w.spectrum.row_sums - 1).max() < 1e-12 for w in data.ws)
     centred_z = data.z_terms.centred_z(data.z.values)
@@ -49,7 +58,7 @@ def row_sums(data: Data, fit: Estimate) -> Diagonals:
 
 
 def with_z_slopes(data: Data, units: Diagonals) -> Diagonals:
-    """The diagonals, followed by those of S^-1 diag(z - mean) for each z."""
+    """Return the diagonals, followed by those of S^-1 diag(z - mean) for each z."""
     centred_z = data.z_terms.centred_z(data.z.values)
     if not centred_z.size:
         return units
@@ -59,14 +68,14 @@ def with_z_slopes(data: Data, units: Diagonals) -> Diagonals:
 
 
 def _known_determinant(data: Data, fit: Estimate) -> Determinant | None:
-    """The likelihood's traces, if they are exact and not recentred."""
+    """Return the likelihood's traces, if they are exact and no effects alter them."""
     if fit.ml is None or fit.ml.accuracy.probes or data.projection.rank:
         return None
     return fit.ml.determinant
 
 
 def _known_diagonal(data: Data, fit: Estimate) -> Diagonals | None:
-    """G's diagonal, if the likelihood has left it and it is all that is needed."""
+    """Return the diagonal of G, if the likelihood has it and nothing else is needed."""
     known = _known_determinant(data, fit)
     if known is None or data.slx_lags:
         return None
@@ -76,7 +85,11 @@ def _known_diagonal(data: Data, fit: Estimate) -> Diagonals | None:
 
 
 def unit_diagonals(data: Data, fit: Estimate, groups: Array | None = None) -> Diagonals:
-    """Exactly. With `groups`, each W^s comes once a group of its rows."""
+    """Return each unit's exact diagonal entries, with shape (n, 1 + slx_lags).
+
+    With `groups`, each power W^s has one column for each group, in which only that
+    group's rows of W^s are kept.
+    """
     if fit.psi_model is None and not data.slx_lags:
         return Diagonals(np.ones((data.n, 1)), np.empty((data.n, 1, 0)))
     spillover = fit.spillover(data)
@@ -89,7 +102,10 @@ def unit_diagonals(data: Data, fit: Estimate, groups: Array | None = None) -> Di
 
 
 def _of_several(spillover: Spillover, groups: Array | None) -> Diagonals:
-    """With slopes from central differences."""
+    """Return `unit_diagonals` for several lag matrices.
+
+    The derivatives are central differences.
+    """
     data = spillover.data
     powers = data.w.powers(data.slx_lags, groups)
 
@@ -109,7 +125,7 @@ def _of_several(spillover: Spillover, groups: Array | None) -> Diagonals:
 
 
 def _with_inverse(of_g: Diagonals, spillover: Spillover) -> Diagonals:
-    """In the first column, G's diagonal gives way to that of S^-1 = I + diag(psi) G."""
+    """Replace G's diagonal, in the first column, by that of S^-1 = I + diag(psi) G."""
     psi = np.reshape(spillover.psi, (-1, 1))
     values = of_g.values.copy()
     slopes = of_g.slopes.copy()
@@ -119,7 +135,7 @@ def _with_inverse(of_g: Diagonals, spillover: Spillover) -> Diagonals:
 
 
 def _from_traces(determinant: Determinant, rho: Array, n: int) -> Diagonals:
-    """The mean diagonals of S^-1 = I + sum of rho_j W_j S^-1, and of S^-1 W_1."""
+    """Return the mean diagonals of S^-1 and S^-1 W_1, from the traces of W_j S^-1."""
     traces = determinant.traces / n
     cross = determinant.cross / n
     values = np.array([[1 + rho @ traces, traces[0]]])
@@ -132,8 +148,11 @@ def mean_diagonals(
     method: str,
     weights: Array,
     std_err: Callable[[Diagonals], Array],
-) -> tuple[Diagonals, Report]:
-    """Over the units, by the cheapest path. The arguments are `probed_diagonals`'."""
+) -> tuple[Diagonals, ProbeReport]:
+    """Return the diagonals' means over the units, by the cheapest method.
+
+    The arguments are those of `probed_diagonals`.
+    """
     traces_suffice = not (fit.psi_varies or data.z_terms.sloped) and data.slx_lags <= 1
     if traces_suffice and method != "approx":
         reused = _from_likelihood(data, fit, method, weights, std_err)
@@ -152,7 +171,7 @@ def mean_diagonals(
 
 
 def _sensitivity(weights: Array, rho: Array) -> Array:
-    """How far noise of one in every trace could move each direct impact."""
+    """Return how far an error of one in every trace could move each direct impact."""
     return np.abs(weights[:, 0]) @ [np.abs(rho).sum(), 1.0][: weights.shape[2]]
 
 
@@ -162,8 +181,8 @@ def _from_likelihood(
     method: str,
     weights: Array,
     std_err: Callable[[Diagonals], Array],
-) -> tuple[Diagonals, Report] | None:
-    """From the traces that the fit has measured; None unless they are good enough."""
+) -> tuple[Diagonals, ProbeReport] | None:
+    """Return the mean diagonals from the fit's own traces, if they are good enough."""
     if fit.ml is None:
         return None
     known = fit.ml.plain or _known_determinant(data, fit)
@@ -191,7 +210,8 @@ def _mean_of_several(
     method: str,
     weights: Array,
     std_err: Callable[[Diagonals], Array],
-) -> tuple[Diagonals, Report]:
+) -> tuple[Diagonals, ProbeReport]:
+    """Return the mean diagonals for several lag matrices, from their traces."""
     rho = fit.theta
     sensitivity = _sensitivity(weights, rho)
     rough = _from_traces(data.mixture.rough(rho), rho, data.n)
@@ -202,11 +222,13 @@ def _mean_of_several(
     return _from_traces(found, rho, data.n), report
 
 
-def _report(probes: int, error: float, bound: float) -> Report:
+def _report(probes: int, error: float, bound: float) -> ProbeReport:
+    """Record the accuracy of the probes, and warn if it is worse than promised."""
     if bound > TOLERANCE:
         text = (
-            f"Probes may move the direct and indirect impacts by {bound:.2f} "
-            f"standard errors, over the {TOLERANCE} allowed. The total is exact."
+            "Stochastic trace estimation may move the direct and indirect impacts by "
+            f"{bound:.2f} standard errors, which is over the {TOLERANCE} allowed. The "
+            "total impacts are exact."
         )
         warn([(ApproximationWarning, text)])
     return {"probes": probes, "approximation_error": error, "bound": bound}
@@ -219,12 +241,14 @@ def probed_diagonals(
     weights: Array,
     std_err: Callable[[Diagonals], Array],
     work: float | None = None,
-) -> tuple[Diagonals, Report] | None:
-    """As `unit_diagonals`, for sums over the units alone; None if exact ones cost less.
+) -> tuple[Diagonals, ProbeReport] | None:
+    """Estimate the diagonals with probes, or return None if exact ones cost less.
 
-    `weights` (impacts by units, or 1, by lags) turn diagonals into direct impacts.
-    `std_err` gives the standard errors against which their accuracy is judged.
-    `work` is the exact path's, in eliminations, if that is not `unit_diagonals`.
+    The result has the form of `unit_diagonals`, but only its sums over the units are
+    accurate. `weights` turn diagonals into direct impacts, and have the shape (impacts,
+    n or 1, 1 + slx_lags). `std_err` gives the standard errors against which the
+    accuracy is judged. `work` is the cost of the exact method in sparse factorisations,
+    if that method is not `unit_diagonals`.
     """
     at_hand = method == "auto" and _known_diagonal(data, fit) is not None
     if fit.psi_model is None or not len(weights) or at_hand or data.further_w:
@@ -244,6 +268,7 @@ def probed_diagonals(
         return _with_inverse(of_g, spillover)
 
     def loadings(probes: Probes) -> Array:
+        """Return the weights on the probed diagonals, in standard errors of impacts."""
         sizes = np.nan_to_num(std_err(diagonals(probes)), nan=np.inf)
         return np.asarray(on_probes / np.where(sizes > 0, sizes, np.inf)[:, None, None])
 

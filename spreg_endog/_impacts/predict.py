@@ -1,128 +1,211 @@
-"""The reduced form, at the fitted data or at new ones.
+"""This module predicts y from the reduced form, at the fitted data or at new ones.
 
-    y = S^-1 (X b_0 + W X b_1 + ... + fixed effects + factors + time lags)
+    y = S^-1 (X beta + fixed effects + common factors)
 
-S is I - diag(psi) W, or I - sum of rho_j W_j. The error and the control terms are at
-their mean of zero.
+S is I - diag(psi) W, or I - sum of rho_j W_j. X holds every regressor, with any spatial
+lags and time lags. The error and the control terms are at their mean of zero.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
-from .._estimators.control.control_terms import ControlEstimate
-from .._estimators.control.lin_song import CopulaEstimate
-from .._estimators.estimate import Estimate
-from .._estimators.spillover import Spillover
-from .._inputs.formula.design import Design
-from .._inputs.prepare import Prepared
-from .._linalg.operator import Operator
-from .new_data.new_groups import sum_of_effects
-from .new_data.passed import Arguments
-from .new_data.read import read_new_data
+from .._fit.fitted import Fitted
+from .._inputs.rows.matching import Clues, InFrame, read_ids, read_labels
+from .._inputs.rows.read_columns import index_of, to_pandas
+from .._inputs.rows.variables import Extent, shared_extent
+from ..exceptions import FormulaWarning
+from .new_data.arguments import ONLY_IN_W, Argument, read_argument, roles_of
+from .new_data.new_groups import (
+    codes_of,
+    groups_left_out,
+    read_groups,
+    require_identified,
+    sum_of_effects,
+)
+from .new_data.new_values import ChangedColumns, NewValues
+from .new_data.new_weights import (
+    WeightSources,
+    matrices_of_other_units,
+    passed_matrices,
+    variables_only_in_w,
+)
+from .new_data.rebuilding import (
+    check_lag_columns,
+    with_lagged_y,
+    with_matrices,
+    with_variables,
+)
+from .new_data.row_places import covers_the_fit, places_of_all, positions_in
 
 
-def _regression_part(
-    data: Data, fit: Estimate, x: Array, z: Array, w: Operator, regimes: Array | None
-) -> Array:
-    """X b_0 + W X b_1 + ..., each row with its own regime's coefficients."""
-    n = len(x)
-    variables = [np.ones((n, data.intercept.k)), x, z[:, data.linear_z]]
-    places = data.effects()[1]
-    coefficients = np.where(places >= 0, fit.beta[places], 0.0)
-    # X b_s, by lag order s, row and regime.
-    by_order = np.hstack(variables) @ coefficients.T
-    by_regime = by_order[-1]
-    for lower_order in by_order[-2::-1]:
-        by_regime = lower_order + w.lag(by_regime)
-    if regimes is None:
-        regimes = data.regimes.codes if data.regimes else np.zeros(n, int)
-    of_z = data.z_terms.columns(x, z).values @ fit.beta[data.z_term_places]
-    return np.asarray(by_regime[np.arange(n), regimes] + of_z)
+def _clues(
+    arguments: Mapping[str, Argument], ids: Any, regimes: Any, n_fitted: int
+) -> tuple[Clues, int]:
+    """Return what the arguments say of their common rows, and the number of these."""
+    extents = {k: Extent(len(each.table), each.index) for k, each in arguments.items()}
+    if not extents and isinstance(regimes, pd.Series | pd.DataFrame):
+        extents["regimes"] = Extent(len(regimes), index_of(regimes))
+    extent = shared_extent(extents) if extents else Extent(n_fitted, None)
+    tables = [each.table for each in arguments.values() if each.is_shared]
+    if tables:
+        # The first table that holds a name gives its column.
+        table = pd.concat([each.set_axis(tables[0].index) for each in tables], axis=1)
+        ids = InFrame(ids, table.loc[:, ~table.columns.duplicated()])
+    return read_ids(ids, extent.index, extent.n), extent.n
 
 
-def reduced_form(
-    data: Data,
-    fit: Estimate,
-    x: Array,
-    z: Array,
-    w: Operator,
-    offset: Array,
-    regimes: Array | None = None,
-    *,
-    spillover: Spillover | None = None,
-    rough: bool = False,
-) -> Array:
-    """`offset` is each row's fixed effects and time lags, times their coefficients.
+def _are_other_units(
+    new: NewValues, roles: list[str], clues: Clues, n: int, w: Any, regimes: Any
+) -> bool:
+    """Say whether the n rows are predicted on their own, apart from the fit's units.
 
-    `w` lags x. `regimes` and `spillover` are the fit's unless they are given.
+    That needs new values of everything, since none can stay as fitted.
     """
-    spillover = spillover or fit.spillover(data, z)
+    prepared, data = new.fitted.prepared, new.fitted.data
+    covers = covers_the_fit(prepared, n)
+
+    def is_passed(role: str) -> bool:
+        variables = list(new.roles[role].variables)
+        in_tables = "data" in new.arguments or (
+            not covers and all(map(new.copies, variables))
+        )
+        return role in new.arguments or bool(variables and in_tables)
+
+    left_out = [v for v in roles if new.roles[v].columns.k and not is_passed(v)]
+    left_out += groups_left_out(data, clues, regimes is not None)
+    left_out += ["w"] if w is None else []
+    if covers:
+        same_index = clues.index is None or clues.index.equals(prepared.units.index)
+        return not (left_out or data.past or (clues.ids is None and same_index))
+    counts = f"The fit has {data.n} units but the data have {n} rows"
+    if data.past is not None:
+        raise ValueError(
+            f"{counts}. Time lags come from the fit's own panel, so predict takes the "
+            f"{len(prepared.given.ids)} rows that the fit was given, with or without "
+            "the first period. It cannot predict other units, or forecast periods "
+            "beyond the fit."
+        )
+    if left_out:
+        raise ValueError(f"{counts}: pass {left_out[0]} too.")
+    return True
+
+
+def _check_held_weights(
+    new: NewValues, x: ChangedColumns, z: ChangedColumns | None
+) -> None:
+    """Warn if W stays as fitted, though a variable behind it has changed.
+
+    `z` is None if it acts only through W. The prediction does not need it then, so a
+    value that is no number is no error, but counts as a change.
+    """
+    role = new.fitted.prepared.z_role
+    try:
+        z = z or new.columns(role, from_any=True)
+        names = WeightSources(new, x, z, variables_only_in_w(new)).behind_w()
+    except (TypeError, ValueError):
+        names = new.roles[role].labels + new.roles[ONLY_IN_W].labels
+    text = (
+        f"The new data change {', '.join(map(str, names))}, but W was not rebuilt, so "
+        "no effect through W is in this prediction. Pass the new weights as w, or the "
+        "fit's own to hold them fixed."
+    )
+    warn([(FormulaWarning, text)] if names else [])
+
+
+def _require_known_line(data: Data, z: Array) -> None:
+    """Refuse a changed z where only the nonlinear part of its effect was estimated."""
+    if not data.z_terms.k or data.z_in_x:
+        return
+    if len(z) != data.n or not np.allclose(np.sort(z, 0), np.sort(data.z.values, 0)):
+        raise ValueError(
+            "A prediction for a new z is not identified. Without q, z's linear effect "
+            "cannot be told from its correlation with the error, so z_spline and "
+            "z_slopes hold only the rest of its effect. Keep z as fitted, or fit with "
+            "an instrument for z (argument q)."
+        )
+
+
+def _effects(new: NewValues, regimes: Array | None, groups: list[Array]) -> Array:
+    """Return the sum of each row's fixed effects and common factors."""
+    absorbed, fit = new.fitted.data.absorbed, new.fitted.estimate
+    if absorbed is None:
+        return np.zeros(len(new.rows))
+    require_identified(new, regimes, groups)
+    effects = sum_of_effects(absorbed.own.effects(fit.u), groups)
+    if fit.common is not None:
+        effects += fit.common.in_groups(absorbed.own.factors, groups)
+    return effects
+
+
+def predict(
+    fitted: Fitted, values: Mapping[str, Any], w: Any, ids: Any, regimes: Any
+) -> Array:
+    """Return the reduced form, with one entry for each new row that has an equation.
+
+    `values` maps data, x, z and yend to what was passed for each, or to None.
+    """
+    prepared, data, fit = fitted.prepared, fitted.data, fitted.estimate
+    uses_z = data.uses_z or fit.psi_varies or data.z_with_past > 0
+    used = ["x", prepared.z_role] if uses_z else ["x"]
+    values = {name: value for name, value in values.items() if value is not None}
+    for name in values.keys() - {"data"}:
+        if name not in used or name not in prepared.encodings:
+            raise ValueError(
+                f"{name} does not enter this model's reduced form. If a new z changes "
+                "the weights, pass them as w."
+            )
+    if regimes is not None and data.regimes is None:
+        raise ValueError("This model has no regimes.")
+    roles = roles_of(fitted)
+    arguments = {
+        name: read_argument(fitted, roles, name, name, value, partial=False)
+        for name, value in values.items()
+    }
+    regimes = to_pandas(regimes)
+    clues, n = _clues(arguments, ids, regimes, data.n)
+    places = np.arange(n)
+    new = NewValues(fitted, roles, arguments, dict.fromkeys(arguments, places), False)
+    if _are_other_units(new, used, clues, n, w, regimes):
+        labels = pd.RangeIndex(n) if clues.index is None else clues.index
+        new = replace(new, other_units=labels)
+    else:
+        places = places_of_all(prepared, clues, n)
+        new = replace(new, places=dict.fromkeys(arguments, places))
+
+    x, *read_z = new.x_and_z(used)
+    unread_z = np.zeros((len(new.index), data.z.k))
+    z = read_z[0] if read_z else new.laid_over(data.z, unread_z)
+    _require_known_line(data, z.new)
+    if w is None and arguments:
+        _check_held_weights(new, x, z if uses_z else None)
+    if data.regimes is not None and regimes is not None:
+        labels = read_labels(regimes, "regimes", clues, n)
+        labels = labels[positions_in(places, new.rows)]
+        regimes = codes_of(labels, data.regimes.levels, "regime")
+    regimes, groups = read_groups(new, regimes)
+
+    if new.other_units is not None:
+        matrices = matrices_of_other_units(prepared, w, clues, n)
+    else:
+        matrices = list(data.ws) if w is None else passed_matrices(prepared, w)
+    rebuilt = with_matrices(with_variables(prepared, x, z), matrices)
+    rebuilt = with_lagged_y(new, rebuilt, w)
+    if data.regimes is not None:
+        rebuilt = replace(rebuilt, regimes=replace(data.regimes, codes=regimes))
+    check_lag_columns(new, rebuilt)
+    spillover = fit.spillover(rebuilt)
     if spillover.spectral_radius >= 1:
         raise ValueError(
             "The spatial coefficient is outside the stable range of these weights, so "
             "there is no reduced form. Are they normalised like those of the fit?"
         )
-    mean = _regression_part(data, fit, x, z, w, regimes) + offset
-    return spillover.solver(rough=rough).solve(mean)
-
-
-def fitted_offset(data: Data, fit: Estimate) -> Array:
-    """The effects and factors, and the observed time lags times their coefficients."""
-    effects = fit.u - data.net_of_effects(fit.u)
-    return effects + data.time_lags.values @ fit.beta[data.time_places]
-
-
-def _require_known_line(data: Data, z: Array) -> None:
-    """Refuse a changed z where only its effect beyond a line has been estimated."""
-    if not data.z_terms.k or data.z_in_x:
-        return
-    if len(z) != data.n or not np.allclose(np.sort(z, 0), np.sort(data.z.values, 0)):
-        raise ValueError(
-            "A prediction for a new z is not identified: without q, z's line cannot be "
-            "told from its tie to the error, and z_spline and z_slopes hold only what "
-            "lies beyond that line. Keep z as fitted, or fit with an instrument q."
-        )
-
-
-def predict(
-    prepared: Prepared,
-    fit: Estimate,
-    design: Design | None,
-    new: dict[str, Any],
-    frame: pd.DataFrame | None,
-    w: Any,
-    ids: Any,
-    regimes: Any,
-) -> Array:
-    """`new` maps "x" and "z" or "yend" to new values; `frame` holds a formula's."""
-    data = prepared.data
-    # The copula's z may be just a regressor, as yend is.
-    is_regressor_only = data.z_in_x and (
-        isinstance(fit, CopulaEstimate) or not isinstance(fit, ControlEstimate)
-    )
-    rows = read_new_data(
-        prepared,
-        design,
-        Arguments.of(new, frame, w, ids, regimes),
-        uses_z=data.uses_z or fit.psi_varies or data.z_with_past > 0,
-        w_from_z=not (fit.psi_varies or is_regressor_only),
-    )
-    _require_known_line(data, rows.z)
-    offset = rows.time_lags @ fit.beta[data.time_places]
-    if data.absorbed is not None:
-        offset += sum_of_effects(data.absorbed.own.effects(fit.u), rows.groups)
-        if fit.common is not None:
-            offset += fit.common.in_groups(data.absorbed.own.factors, rows.groups)
-    first, *further = rows.lag_matrices
-    is_as_fitted = tuple(rows.lag_matrices) == data.ws
-    # Of these data, S reads the weights alone.
-    weights = data if is_as_fitted else replace(data, w=first, further_w=tuple(further))
-    spillover = fit.spillover(weights, rows.z)
-    return reduced_form(
-        data, fit, rows.x, rows.z, first, offset, rows.regimes, spillover=spillover
-    )
+    mean = rebuilt.regressors.values @ fit.beta + _effects(new, regimes, groups)
+    order = positions_in(new.rows, places)
+    return np.asarray(spillover.solver().solve(mean)[order[order >= 0]])

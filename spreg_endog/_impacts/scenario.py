@@ -1,15 +1,16 @@
-"""The change in y when x, z or W changes and each unit keeps its structural error.
+"""This module computes the change in y when x, z or W changes and the errors do not.
 
-Write S = I - Phi, and mark the scenario's values with a star. From S y = X beta + u and
-S* y* = X* beta + u, the change d = y* - y solves
+Write S = I - Phi, and mark the scenario's values with a star. Each unit keeps its
+structural error u. From S y = X beta + u and S* y* = X* beta + u, the change d = y* - y
+solves
 
     A d = (X* - X) beta + (Phi* - Phi) y
 
-where X* has its time lags from the observed y, and A is S* less the terms that carry d
+Here X* takes its time lags from the observed y, and A is S* less the terms that carry d
 into the next period. u has cancelled, so it is in effect recomputed at any parameters.
-The slope of d in beta_k is A^-1 (X*_k - X_k), now with the time lags from y*, and its
-slope in theta_p is A^-1 (D*_p y* - D_p y), where D_p is the slope of Phi.
-Dense twin: `change` in tests/dense/scenario.py.
+The derivative of d in beta_k is A^-1 (X*_k - X_k), now with the time lags from y*. Its
+derivative in theta_p is A^-1 (D*_p y* - D_p y), where D_p is the derivative of Phi. The
+function `change` in tests/dense/scenario.py does the same with dense matrices.
 """
 
 from collections.abc import Mapping
@@ -21,32 +22,36 @@ import numpy as np
 from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
-from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.process import solver_in
 from .._estimators.spillover import Spillover
 from .._fit.fitted import Fitted
-from .._inputs.panel.timeline import Timeline
-from .._inputs.prepare import Prepared
-from .._inputs.weights.read_weights import read_beside
 from .._linalg.operator import Operator
 from ..exceptions import SpecificationWarning
-from . import interpretation as readings
-from .interpretation import Interpretation
-from .new_data.behind_w import only_behind_w, passed_as_z, passed_by_name
-from .new_data.edits import Edited, Edits
-from .new_data.new_rows import new_matrices
-from .new_data.new_weights import rebuilt_matrices
-from .scenario_table import Change, Scenario
+from .interpretation import (
+    Interpretation,
+    as_direct,
+    as_fitted,
+    excludes_direct_effect,
+    has_two_interpretations,
+)
+from .new_data.arguments import ONLY_IN_W, fitted_values, read_argument, roles_of
+from .new_data.new_groups import require_fitted_groups
+from .new_data.new_values import ChangedColumns, NewValues
+from .new_data.new_weights import WeightSources, passed_matrices, variables_only_in_w
+from .new_data.rebuilding import check_lag_columns, with_matrices, with_variables
+from .new_data.row_places import places_of_some
+from .scenario_table import ChangeInY, Scenario
+from .shared import require_stable, warn_of_fault
 
 
-class _Response:
-    """How y moves from the fitted process to a new one, under any reading."""
+class _ScenarioSolver:
+    """This class solves for the change in y from the fitted process to a new one."""
 
     def __init__(self, fitted: Spillover, new: Spillover) -> None:
         self.fitted = fitted
         self.new = new
         data = fitted.data
-        # X* - X, and then z* - z.
+        # These columns are X* - X, followed by z* - z.
         self.moves = np.hstack(
             [
                 new.data.regressors.values - data.regressors.values,
@@ -59,11 +64,11 @@ class _Response:
             self.solvers = [solver_in(new, rows) for rows in data.past.periods]
 
     def _lags(self, d: Array) -> list[Array]:
-        """d and each W* d: what the next period's time lags are made of."""
+        """Return d and each W* d, from which the next period's time lags are made."""
         return [d, *(w.lag(d) for w in self.new.data.ws)]
 
     def _solve(self, b: Array, slopes: Array) -> Array:
-        """A^-1 b, one period after another."""
+        """Return A^-1 b for the columns b, solving one period after another."""
         data = self.new.data
         if data.past is None:
             return self.solvers[0].solve(b)
@@ -81,13 +86,14 @@ class _Response:
         return d
 
     def _change(self, slopes: Array) -> Array:
-        """d, as a column."""
-        push = self.moves @ slopes + (self.new.lag_of_y - self.fitted.lag_of_y)
-        return self._solve(push[:, None], slopes)
+        """Return d as a column of shape (n, 1), at these coefficients."""
+        shock = self.moves @ slopes + (self.new.lag_of_y - self.fitted.lag_of_y)
+        return self._solve(shock[:, None], slopes)
 
-    def __call__(self, reading: Interpretation) -> Change:
+    def __call__(self, interpretation: Interpretation) -> ChangeInY:
+        """Return d and its derivatives, under this interpretation."""
         data = self.new.data
-        d = self._change(reading.slopes)
+        d = self._change(interpretation.slopes)
 
         in_slopes = self.moves
         if data.past is not None:
@@ -97,79 +103,51 @@ class _Response:
         in_theta = self.new.slopes_of_y - self.fitted.slopes_of_y
         for p, lag in enumerate(self.new.slopes(d)):
             in_theta[:, p] += lag[:, 0]
-        pushes = np.hstack([in_slopes, in_theta])
-        # A parameter that the reading fixes at zero needs no solve.
-        places = np.flatnonzero(pushes.any(axis=0) & (reading.vm.diagonal() != 0))
-        slopes = self._solve(pushes[:, places], reading.slopes)
-        straight = Change(d[:, 0], slopes, places, np.zeros((data.n, 3)))
-        return replace(straight, bend=self._bend(reading, straight))
+        shocks = np.hstack([in_slopes, in_theta])
+        # A parameter that the interpretation fixes at zero needs no solve.
+        places = np.flatnonzero(
+            shocks.any(axis=0) & (interpretation.vm.diagonal() != 0)
+        )
+        slopes = self._solve(shocks[:, places], interpretation.slopes)
+        linear = ChangeInY(d[:, 0], slopes, places, np.zeros((data.n, 3)))
+        return replace(linear, along_psi=self._curvature_in_psi(interpretation, linear))
 
-    def _bend(self, reading: Interpretation, change: Change) -> Array:
-        """d along a path on which the mean psi moves, in standard errors.
+    def _curvature_in_psi(
+        self, interpretation: Interpretation, change: ChangeInY
+    ) -> Array:
+        """Return how d moves as the mean psi moves, per standard error of that mean.
 
-        The other parameters follow as they do from sample to sample. The columns are
-        d's slope, and its curvature on the way down and on the way up.
+        The other parameters follow psi as they would from sample to sample. The three
+        columns are d's slope, its curvature as psi falls, and its curvature as psi
+        rises.
         """
-        count = len(reading.slopes)
+        count = len(interpretation.slopes)
         of_mean_psi = self.fitted.jacobian.mean(axis=0)
-        covariances = reading.vm[:, count:] @ of_mean_psi
+        covariances = interpretation.vm[:, count:] @ of_mean_psi
         variance = covariances[count:] @ of_mean_psi
         if not (variance > 0 and np.isfinite(covariances).all()):
-            return change.bend
+            return change.along_psi
         direction = covariances / np.sqrt(variance)
         slope = change.slopes @ direction[change.places]
 
         def curvature(t: float) -> Array:
-            """Of the parabola that meets d at t, or nearer if t is not stable."""
+            """Return the curvature of the parabola that meets d at t standard errors.
+
+            If the process is not stable there, a nearer point is taken.
+            """
             theta = self.fitted.theta + t * direction[count:]
             new = self.new.moved(theta)
             if new.spectral_radius >= 1:
                 return curvature(t / 2)
-            there = _Response(self.fitted.moved(theta), new)
-            d = there._change(reading.slopes + t * direction[:count])[:, 0]
+            there = _ScenarioSolver(self.fitted.moved(theta), new)
+            d = there._change(interpretation.slopes + t * direction[:count])[:, 0]
             return np.asarray(2 * (d - change.values - t * slope) / t**2)
 
         return np.column_stack([slope, curvature(-2.0), curvature(2.0)])
 
 
-def _with_values(prepared: Prepared, x: Edited, z: Edited) -> Data:
-    """The fit's data with the new x and z. y stays as observed."""
-    data = prepared.data
-    past = data.past
-    if past is not None and data.z_with_past:
-        # The second period takes its lag of z from the first.
-        given = prepared.given.ids
-        earlier = np.full((len(given), data.z.k), np.nan)
-        earlier[np.delete(np.arange(len(given)), prepared.rows)] = z.earlier
-        lags = earlier[Timeline.of(given).before]
-        is_new = ~np.isnan(lags) & ~past.lacks_lags[:, None]
-        initial = past.initial.copy()
-        initial[:, -data.z.k :][is_new] = lags[is_new]
-        past = replace(past, initial=initial)
-    # A column of x that is now constant keeps its lag.
-    return replace(data, x=x.columns, z=z.columns, past=past, slx_vars=data.lagged)
-
-
-def _passed_matrices(prepared: Prepared, w: Any) -> list[Operator]:
-    data = prepared.data
-    operators = []
-    for each, fitted in zip(new_matrices(prepared, w), data.ws, strict=True):
-        matrix, doubts = read_beside(each.weights, prepared.units, each.role)
-        warn(doubts)
-        if data.past is not None:
-            within = sum(matrix[rows][:, rows].nnz for rows in data.past.periods)
-            if within < matrix.nnz:
-                raise ValueError(f"{each.role} links rows of different periods.")
-        is_as_fitted = (matrix != fitted.sparse).nnz == 0
-        operators.append(fitted if is_as_fitted else Operator(matrix, like=fitted))
-    return operators
-
-
 def _require_stable(fitted: Fitted, new: Spillover) -> None:
-    if not fitted.is_stable:
-        raise ValueError(
-            "The estimate lies outside the stable range, where scenarios are undefined."
-        )
+    """Refuse a scenario whose process is not stable, and name the likely cause."""
     if new.spectral_radius < 1:
         return
     cause = "The new weights are too large. Are they normalised like those of the fit?"
@@ -179,15 +157,15 @@ def _require_stable(fitted: Fitted, new: Spillover) -> None:
             "change."
         )
     raise ValueError(
-        f"The scenario is not stable: {fitted.lag_coefficient} times W reaches "
-        f"{new.spectral_radius:.3g}, and must stay below 1. {cause}"
+        f"The scenario is not stable: the spectral radius of {fitted.lag_coefficient} "
+        f"times W is {new.spectral_radius:.3g}, and must be below 1. {cause}"
     )
 
 
 def _description(
-    fitted: Fitted, variables: Edited, new: Spillover, was_w_passed: bool
+    fitted: Fitted, variables: ChangedColumns, new: Spillover, was_w_passed: bool
 ) -> list[str]:
-    """What has changed, a line each."""
+    """Return the lines that tell the user what the scenario changes."""
     data = fitted.data
     lines = []
     for name, step in zip(
@@ -205,83 +183,129 @@ def _description(
         lines.append("psi follows the new z, which counts as a change through W.")
     if data.past is not None:
         lines.append("The change carries forward, from an unchanged first period.")
+    if not data.in_use.all():
+        count = np.count_nonzero(~data.in_use)
+        lines.append(f"Means leave out the {count} rows that lack their time lags.")
     if data.z_with_past:
         lines.append("z follows the path given, and does not respond to x or y.")
+    if fitted.fault:
+        lines.append(f"The fit is {fitted.fault}, so do not rely on these numbers.")
     return lines
 
 
 def _assumption(fitted: Fitted) -> str:
-    """What a model that has one reading takes for granted."""
-    if not readings.excludes_direct_effect(fitted.data, fitted.estimate):
+    """Return what a model with only one interpretation assumes about z's effect."""
+    if not excludes_direct_effect(fitted.data, fitted.estimate):
         return ""
-    means = "The copula" if isinstance(fitted.estimate, CopulaEstimate) else "q"
+    means = "The copula" if fitted.family.control == "copula" else "q"
     return f"This model gives z no direct effect. {means} can find one: see z_in_x."
 
 
 def _read(
-    fitted: Fitted, arguments: Mapping[str, Any], ids: Any, *, rebuilds: bool
-) -> tuple[Edits, list[Edited]]:
-    """New values of the model's variables, and of those that only W uses."""
+    fitted: Fitted, values: Mapping[str, Any], ids: Any, *, rebuilds: bool
+) -> NewValues:
+    """Read the arguments data, x and z, each of which may hold any of the fit's rows.
+
+    If W is to be rebuilt and the model has no z, z holds the variables that built W.
+    """
     prepared = fitted.prepared
-    behind_w = only_behind_w(prepared, fitted.design)
-    if not rebuilds:
-        return Edits(prepared, fitted.design, arguments, ids, behind_w.names), []
-    z = arguments["z"]
-    if z is not None and behind_w.k and not fitted.data.z.k:
-        edits = Edits(prepared, fitted.design, {**arguments, "z": None}, ids)
-        return edits, passed_as_z(prepared, behind_w, z, ids)
-    edits = Edits(prepared, fitted.design, arguments, ids, behind_w.names)
-    return edits, passed_by_name(edits, behind_w)
+    roles = roles_of(fitted)
+    z_builds_w = rebuilds and roles[ONLY_IN_W].columns.k and not fitted.data.z.k
+    names = {
+        "data": "data",
+        "x": "x",
+        "z": ONLY_IN_W if z_builds_w else prepared.z_role,
+    }
+    arguments, places = {}, {}
+    for keyword, value in values.items():
+        name = names[keyword]
+        if value is None:
+            continue
+        if name == "data" and fitted.design is None:
+            raise ValueError(
+                "data is for a model from a formula. Pass the new values as x= or z=."
+            )
+        if name != "data" and not roles[name].columns.k:
+            raise ValueError(
+                f"This model has no {name}. ChangeInY its own variables, or pass new "
+                "weights as w=."
+            )
+        each = read_argument(fitted, roles, name, keyword, value, partial=True)
+        known = fitted_values(prepared, roles, each.table.columns)
+        arguments[name] = each
+        places[name] = places_of_some(
+            prepared, each.table, each.index, keyword, ids, known
+        )
+    new = NewValues(fitted, roles, arguments, places, partial=True)
+    for name in (*roles["x"].variables, *roles[prepared.z_role].variables):
+        if new.is_passed_twice(name):
+            raise ValueError(f"{name} was passed twice, with different values.")
+    require_fitted_groups(new)
+    return new
+
+
+def _require_within_periods(data: Data, matrices: list[Operator]) -> None:
+    """Refuse weights that link different periods, which are solved one at a time."""
+    for name, w in zip(data.w_names, matrices, strict=True):
+        if data.past is not None and w not in data.ws:
+            within = sum(w.sparse[rows][:, rows].nnz for rows in data.past.periods)
+            if within < w.sparse.nnz:
+                raise ValueError(f"The new {name} links rows of different periods.")
 
 
 def scenario(
     fitted: Fitted, arguments: Mapping[str, Any], w: Any, ids: Any
 ) -> Scenario:
-    """`arguments` maps data, x and z to their new values, or to None."""
+    """Compute a scenario. `arguments` maps data, x and z to new values, or to None."""
     if w is None and all(value is None for value in arguments.values()):
         raise ValueError("A scenario needs something new: data, x, z or w.")
     prepared = fitted.prepared
     data = fitted.data
     fit = fitted.estimate
-    edits, behind_w = _read(fitted, arguments, ids, rebuilds=w is None)
-    x = edits.of_role("x")
-    z = edits.of_role(prepared.z_role)
+    require_stable(data, fit, "scenarios")
+    new = _read(fitted, arguments, ids, rebuilds=w is None)
+    x, z = new.x_and_z(["x", prepared.z_role])
+    only_in_w = variables_only_in_w(new) if w is None else []
     if w is None:
-        variables = Edited.joined([z, x, *edits.behind_formula(), *behind_w])
-        matrices = rebuilt_matrices(prepared, variables, fitted.method.w_from_z)
+        matrices = WeightSources(new, x, z, only_in_w).rebuilt_matrices()
     else:
-        matrices = _passed_matrices(prepared, w)
+        matrices = passed_matrices(prepared, w)
+        _require_within_periods(data, matrices)
 
-    with_old_w = _with_values(prepared, x, z)
-    with_new_w = replace(with_old_w, w=matrices[0], further_w=tuple(matrices[1:]))
+    with_old_w = with_variables(prepared, x, z)
+    with_new_w = with_matrices(with_old_w, matrices)
+    check_lag_columns(new, with_new_w)
     before = fit.spillover(data)
     after = fit.spillover(with_new_w)
     _require_stable(fitted, after)
-    whole = _Response(before, after)
+    whole = _ScenarioSolver(before, after)
     held = whole
     if tuple(matrices) != data.ws or not np.array_equal(after.psi, before.psi):
-        held = _Response(before, fit.spillover(with_old_w, data.z.values))
+        held = _ScenarioSolver(before, fit.spillover(with_old_w, data.z.values))
     elif not whole.moves.any():
         text = "The scenario changes nothing: what y's equation uses is as fitted."
         warn([(SpecificationWarning, text)])
 
-    described = Edited.joined([z, x, *behind_w])
+    warn_of_fault(fitted, "this scenario")
+    described = ChangedColumns.joined([z, x, *only_in_w])
     description = _description(fitted, described, after, w is not None)
 
     def under(
-        reading: Interpretation, note: str, other: Scenario | None = None
+        interpretation: Interpretation, note: str, other: Scenario | None = None
     ) -> Scenario:
-        change = whole(reading)
-        fixed_w = change if held is whole else held(reading)
-        return Scenario(prepared, reading, change, fixed_w, description, note, other)
+        """Return the scenario under one interpretation of the control term."""
+        change = whole(interpretation)
+        fixed_w = change if held is whole else held(interpretation)
+        return Scenario(
+            fitted, interpretation, change, fixed_w, description, note, other
+        )
 
-    as_fitted = readings.as_fitted(data, fit)
-    if not readings.has_two_readings(data, fit):
-        return under(as_fitted, _assumption(fitted))
+    if not has_two_interpretations(data, fit):
+        return under(as_fitted(data, fit), _assumption(fitted))
     names = ", ".join(data.z.names)
     direct = under(
-        readings.as_direct(data, fit),
+        as_direct(data, fit),
         f"If the control's coefficient is a direct effect of {names}:",
     )
     note = f"If the control's coefficient is only the error's correlation with {names}:"
-    return under(as_fitted, note, direct)
+    return under(as_fitted(data, fit), note, direct)

@@ -1,4 +1,4 @@
-"""The result of a scenario: changes in y by unit and by group, with their intervals."""
+"""This module presents a scenario's changes in y, by unit and by group."""
 
 import html
 from dataclasses import dataclass
@@ -8,55 +8,67 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._base.coefficients import critical_value, standard_errors
+from .._base.coefficients import critical_value
 from .._base.typing import Array, Matrix
-from .._inputs.prepare import Prepared
+from .._fit.fitted import Fitted
+from .averages import averaging
 from .interpretation import Interpretation
-from .new_data.averages import averaging
+from .shared import delta_method
 
 _SHOWN = ["change", "std_err", "lower", "upper"]
 
 
 @dataclass(frozen=True)
-class Change:
-    """Changes in y, and their slopes in the parameters at these places of a reading."""
+class ChangeInY:
+    """This record holds m changes in y, with what their intervals need.
+
+    Attributes
+    ----------
+    values : array of shape (m,)
+    slopes : array of shape (m, p)
+        The derivatives of the changes in p of an interpretation's parameters.
+    places : array of shape (p,)
+        The positions of those parameters. The derivatives in the others are zero.
+    along_psi : array of shape (m, 3)
+        Each change's slope in psi, and its curvature as psi falls and as it rises.
+    """
 
     values: Array
     slopes: Array
     places: Array
-    # Along psi: each change's slope, and its curvature downwards and upwards.
-    bend: Array
+    along_psi: Array
 
-    def averaged(self, shares: Matrix) -> "Change":
+    def averaged(self, shares: Matrix) -> "ChangeInY":
+        """Return the weighted means of the changes, one for each row of `shares`."""
         values, slopes = shares @ self.values, shares @ self.slopes
-        return Change(values, slopes, self.places, shares @ self.bend)
+        return ChangeInY(values, slopes, self.places, shares @ self.along_psi)
 
-    def less(self, other: "Change") -> "Change":
+    def less(self, other: "ChangeInY") -> "ChangeInY":
+        """Return these changes minus the other ones."""
         places = np.union1d(self.places, other.places)
         slopes = np.zeros((len(self.values), len(places)))
         slopes[:, np.searchsorted(places, self.places)] = self.slopes
         slopes[:, np.searchsorted(places, other.places)] -= other.slopes
-        return Change(
-            self.values - other.values, slopes, places, self.bend - other.bend
+        return ChangeInY(
+            self.values - other.values, slopes, places, self.along_psi - other.along_psi
         )
 
-    def std_err(self, reading: Interpretation) -> Array:
-        """sqrt(g'Vg), for each row's slopes g."""
-        vm = reading.vm[np.ix_(self.places, self.places)]
-        variances = np.einsum("ij,ij->i", self.slopes @ vm, self.slopes)
-        rounding = 1e-12 * self.slopes**2 @ abs(vm.diagonal())
-        return standard_errors(
-            np.where(variances < -rounding, variances, abs(variances))
-        )
+    def std_err(self, interpretation: Interpretation) -> Array:
+        """Return each change's standard error, by the delta method."""
+        vm = interpretation.vm[np.ix_(self.places, self.places)]
+        return delta_method(self.slopes, vm)
 
-    def columns(self, reading: Interpretation, critical: float) -> dict[str, Array]:
-        """The change d, its standard error s, and the range of d + s t + b (r t)^2 / 2.
+    def columns(
+        self, interpretation: Interpretation, critical: float
+    ) -> dict[str, Array]:
+        """Return each change d, its standard error s, and the ends of its interval.
 
-        t runs between the critical values. r is the change's correlation with psi, and
-        b its curvature in psi on that side. With b = 0 this is the delta method.
+        The interval is the range of d + s t + b (r t)^2 / 2 as t runs between the
+        critical values. r is the change's correlation with psi, and b is its curvature
+        in psi on that side. With b = 0 this is the usual interval of the delta method.
         """
-        std_err = self.std_err(reading)
-        slope, down, up = self.bend.T
+        std_err = self.std_err(interpretation)
+        slope, down, up = self.along_psi.T
         correlation = np.divide(slope, std_err, np.zeros(len(slope)), where=std_err > 0)
         lower = upper = self.values
         for t in np.linspace(-critical, critical, 11):
@@ -68,7 +80,7 @@ class Change:
 
 
 def _as_text(table: pd.DataFrame) -> str:
-    """With the decimals that show three digits of the first standard error."""
+    """Format a table so that its first standard error shows three digits."""
     std_err = table["std_err"].iloc[0]
     decimals = 4
     if 1e-12 < std_err < np.inf:
@@ -77,17 +89,18 @@ def _as_text(table: pd.DataFrame) -> str:
 
 
 class Scenario:
-    """How y would differ in a scenario. Made by a model's ``scenario``.
+    """A scenario says how y would differ. A model's ``scenario`` method returns one.
 
     Attributes
     ----------
     if_direct : Scenario or None
         Without q, the data cannot tell a direct effect of z from its correlation with
         the error. This object takes the control's coefficient to be that correlation,
-        and `if_direct` takes it to be the direct effect. None if there is one reading.
+        and `if_direct` takes it to be the direct effect. It is None if the model has
+        only one interpretation.
     df_t : float or None
         The degrees of freedom of the intervals: the least among the coefficients that
-        are involved. None where they are normal.
+        are involved. It is None for normal intervals.
 
     Examples
     --------
@@ -102,48 +115,51 @@ class Scenario:
 
     def __init__(
         self,
-        prepared: Prepared,
-        reading: Interpretation,
-        change: Change,
-        fixed_w: Change,
+        fitted: Fitted,
+        interpretation: Interpretation,
+        change: ChangeInY,
+        fixed_w: ChangeInY,
         description: list[str],
         note: str,
         if_direct: "Scenario | None",
     ) -> None:
-        self._prepared = prepared
-        self._reading = reading
+        self._prepared = fitted.prepared
+        self._fault = fitted.fault
+        self._interpretation = interpretation
         self._change = change
         self._fixed_w = fixed_w
         self._description = description
         self._note = note
         self.if_direct = if_direct
         self.df_t = None
-        if reading.df is not None:
-            self.df_t = float(reading.df[change.places].min(initial=reading.df.max()))
+        if interpretation.df is not None:
+            self.df_t = float(
+                interpretation.df[change.places].min(initial=interpretation.df.max())
+            )
 
     def _table(self, shares: Matrix, index: pd.Index, level: float) -> pd.DataFrame:
-        """`shares` has a row for each average, and a column for each fitted row."""
+        """Return the frame of the averages in `shares`, which has one in each row."""
         change = self._change.averaged(shares)
         fixed_w = self._fixed_w.averaged(shares)
         through_w = change.less(fixed_w)
         columns = {
-            **change.columns(self._reading, critical_value(level, self.df_t)),
+            **change.columns(self._interpretation, critical_value(level, self.df_t)),
             "through_w": through_w.values,
-            "through_w_se": through_w.std_err(self._reading),
+            "through_w_se": through_w.std_err(self._interpretation),
             "fixed_w": fixed_w.values,
-            "fixed_w_se": fixed_w.std_err(self._reading),
+            "fixed_w_se": fixed_w.std_err(self._interpretation),
         }
         if self.if_direct is not None:
             columns["change_if_direct"] = shares @ self.if_direct._change.values
         return pd.DataFrame(columns, index)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Each unit's change in y, on the data's index; in a panel, each period's too.
+        """Return each row's change in y, on the index of the data.
 
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -151,8 +167,8 @@ class Scenario:
             ``change``, with its ``std_err``, ``lower`` and ``upper``. The interval
             follows the change's curve in rho, so it is not symmetric. Then its two
             parts, each with a standard error: ``fixed_w``, the change if W and psi
-            stayed as fitted, and ``through_w``, the rest. Where there are two readings,
-            ``change_if_direct`` is the change under the other.
+            stayed as fitted, and ``through_w``, the rest. If `if_direct` exists,
+            ``change_if_direct`` is its change.
         """
         index = self._prepared.units.index.copy()
         return self._table(sparse.identity(len(index), format="csr"), index, level)
@@ -165,7 +181,10 @@ class Scenario:
         weights: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The mean change over all rows, over some, or by group.
+        """Return the mean change over all rows, over some of them, or by group.
+
+        With `time_lag`, a row whose unit is absent from the period before counts in no
+        mean, since what would have carried over to it is unknown.
 
         Parameters
         ----------
@@ -177,7 +196,7 @@ class Scenario:
         weights : array_like, optional
             Each row's weight in its mean, such as its population.
         level : float
-            Of the intervals.
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -187,7 +206,7 @@ class Scenario:
         return self._table(*averaging(self._prepared, units, by, weights), level)
 
     def _overview(self) -> pd.DataFrame:
-        """The mean and its parts; in a dynamic panel, also the last period's mean."""
+        """Return the rows that are printed: the mean, its parts and the extremes."""
         data = self._prepared.data
         mean = self.mean().iloc[0]
         rows = {"Mean change": mean[_SHOWN].tolist()}
@@ -199,18 +218,18 @@ class Scenario:
             }
             critical = critical_value(0.95, self.df_t)
             for label, part in parts.items():
-                found = part.averaged(everyone).columns(self._reading, critical)
+                found = part.averaged(everyone).columns(self._interpretation, critical)
                 rows[label] = [value.item() for value in found.values()]
         if data.past is not None:
             is_last = np.isin(np.arange(data.n), data.past.periods[-1])
-            last = self.mean(is_last).iloc[0]
-            rows["In the last period"] = last[_SHOWN].tolist()
-        units = self.to_frame()
+            if data.in_use[is_last].any():
+                rows["In the last period"] = self.mean(is_last)[_SHOWN].iloc[0].tolist()
+        units = self.to_frame().set_axis(self._prepared.units.ids)[data.in_use]
         ends = {"Lowest": units["change"].argmin(), "Highest": units["change"].argmax()}
         if np.allclose(units["change"], mean["change"], rtol=1e-6, atol=0):
             ends = {}
         for label, place in ends.items():
-            name = self._prepared.units.ids[[place]].tolist()[0]
+            name = units.index[[place]].tolist()[0]
             rows[f"{label}: {name}"] = units[_SHOWN].iloc[place].tolist()
         return pd.DataFrame(rows.values(), list(rows), _SHOWN)
 
@@ -219,8 +238,8 @@ class Scenario:
         lines = [f"Scenario for {name}, with 95% intervals", *self._description]
         if self.if_direct is not None:
             lines += [
-                "Without q, the control's coefficient can be read in two ways, and the",
-                "data cannot choose. The second is in .if_direct.",
+                "Without an instrument q, the control's coefficient has two meanings,",
+                "and the data cannot choose. The second is in .if_direct.",
             ]
         for each in (self, self.if_direct):
             if each is not None:

@@ -1,1 +1,1 @@
-"""This package computes confidence intervals that do not rest on standard errors."""
+"""This package computes the bootstrap, profile intervals and Anderson-Rubin sets."""

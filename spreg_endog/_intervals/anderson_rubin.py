@@ -1,7 +1,8 @@
-"""The Anderson-Rubin test, whose size does not depend on the instruments' strength.
+"""This module holds the Anderson-Rubin test, which is valid with weak instruments.
 
-At hypothesised coefficients of Wy and yend, u is known up to X beta. lambda comes
-from u alone, and the filtered u must then be unrelated to q and to lags of q and x.
+Under a hypothesis about the coefficients of Wy and yend, the error u is known up to X
+beta. lambda is estimated from that u alone. The filtered u must then be unrelated to
+the instruments: q, and the spatial lags of q and x.
 """
 
 import math
@@ -11,13 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.typing import Array
-from .._covariance.kinds import EqualVariances, Source
-from .._data.data import Data, join
-from .._estimators.control.control_terms import ControlEstimate
-from .._estimators.control.lin_song import CopulaEstimate
+from .._covariance.kinds import EqualVariances, ResidualSum
+from .._data.data import Columns, Data, join
 from .._estimators.estimate import Estimate
 from .._estimators.gs2sls.steps import (
-    GS2SLSEstimate,
     with_exogenous_w,
     x_lag_instruments,
 )
@@ -30,17 +28,43 @@ from .._linalg.basis import orthonormal, symmetric_inverse
 
 @dataclass(frozen=True)
 class _Exclusion:
-    """Given X and the `held` columns, the `tested` ones do not explain the error."""
+    """An exclusion says that the `tested` columns do not explain the error.
+
+    That holds given X and the `held` columns. Both arrays have n rows.
+    """
 
     held: Array
     tested: Array
 
 
+def _centred(data: Data, fit: Estimate) -> Data:
+    """Return the data with x, z and q centred, if their origins are arbitrary.
+
+    The filter I - lambda M turns a regime's constant, or any constant if M is not
+    row-standardised, into another column. An instrument's mean would then count as part
+    of the instrument. Without a constant, or where a W that is not row-standardised
+    lags the instruments, the origins are part of the model, and they stay.
+    """
+    has_lags = fit.psi_model is not None or data.slx_lags > 0
+    sums = [
+        w.spectrum.row_sums
+        for w in (*data.lags_instruments_by.values(), *fit.further_w_iv)
+    ]
+    lags_keep_constants = not has_lags or np.allclose(sums, 1, rtol=0, atol=1e-12)
+    if not (data.constant and lags_keep_constants):
+        return data
+    x, z, q = (
+        Columns(each.values - each.values.mean(axis=0), each.names)
+        for each in (data.x, data.z, data.q)
+    )
+    return replace(data, x=x, z=z, q=q)
+
+
 def _exclusions(data: Data, fit: Estimate) -> list[_Exclusion]:
-    """What the model excludes. The statistics of different entries are independent."""
+    """Return the model's exclusion restrictions, whose statistics are independent."""
     nothing = np.empty((data.n, 0))
-    further_w_iv = fit.further_w_iv if isinstance(fit, GS2SLSEstimate) else ()
-    exogenous = with_exogenous_w(data, further_w_iv)
+    data = _centred(data, fit)
+    exogenous = with_exogenous_w(data, fit.further_w_iv)
     # One w_iv for several matrices needs an order of lags for each rho.
     orders = math.ceil(len(data.ws) / len(exogenous.lags_instruments_by))
     lags = [*exogenous.x_lags(orders), *exogenous.lags(data.q, orders)]
@@ -49,7 +73,7 @@ def _exclusions(data: Data, fit: Estimate) -> list[_Exclusion]:
             "The Anderson-Rubin test takes the other regressors to be exogenous, which "
             "a time lag is not. Use profile_interval() or the standard errors."
         )
-    if not (isinstance(fit, ControlEstimate) and data.z.k):
+    if fit.control is None or not data.z.k:
         tested = [data.excluded, *x_lag_instruments(data)]
         if fit.psi_model is not None:
             tested += lags
@@ -65,8 +89,10 @@ def _exclusions(data: Data, fit: Estimate) -> list[_Exclusion]:
     return [given_z]
 
 
-def _require_derived(data: Data, fit: ControlEstimate) -> None:
-    if isinstance(fit, CopulaEstimate) or not isinstance(fit.psi_model, ConstantPsi):
+def _require_derived(data: Data, fit: Estimate) -> None:
+    """Refuse a control function model for which the test has not been derived."""
+    assert fit.control is not None
+    if fit.copula is not None or not isinstance(fit.psi_model, ConstantPsi):
         raise NotApplicableError(
             "The Anderson-Rubin test needs a constant rho and a linear z equation. Use "
             "profile_interval() on a likelihood."
@@ -91,32 +117,37 @@ def _require_derived(data: Data, fit: ControlEstimate) -> None:
 
 
 @dataclass(frozen=True)
-class _F:
+class _FStatistic:
+    """This record holds an F statistic and its two degrees of freedom."""
+
     value: float
     df: int
     df_resid: int
 
 
-def _regression_f(data: Data, basis: _Exclusion, e: Array) -> _F:
-    """R^2 / (1 - R^2) times df_resid / df, with R^2 = s'V^-1 s / n for the scores s.
+def _regression_f(data: Data, basis: _Exclusion, e: Array) -> _FStatistic:
+    """Return the F statistic R^2 / (1 - R^2) times df_resid / df.
 
-    Under equal variances that is the R squared of e on the tested columns.
+    R^2 = s'V^-1 s / n, where the scores s are the products of the tested columns with
+    e, and V is their covariance. Under equal variances it is the R squared of a
+    regression of e on the tested columns.
     """
     residual = e - basis.held @ (basis.held.T @ e)
     scores = basis.tested.T @ residual
-    variance = data.covariance_of([Source.single(basis.tested, residual)])
+    variance = data.covariance_of([ResidualSum.single(basis.tested, residual)])
     r2 = min(scores @ symmetric_inverse(variance) @ scores / data.df(), 1 - 1e-15)
     df = len(scores)
     df_resid = data.df(basis.held.shape[1] + df)
-    return _F(float(r2 / (1 - r2) * df_resid / df), df, df_resid)
+    return _FStatistic(float(r2 / (1 - r2) * df_resid / df), df, df_resid)
 
 
-def _hotelling(data: Data, basis: _Exclusion, e: Array) -> _F:
-    """Hotelling's T^2 for p scores s, as F(p, G - p) = s'V^-1 s (G - p) / (p G).
+def _hotelling(data: Data, basis: _Exclusion, e: Array) -> _FStatistic:
+    """Return Hotelling's T^2 for clustered scores, as an F statistic.
 
-    Each row's share of s is centred, by the row's part of the leverage. G counts
-    clusters of equal leverage, in the way of clustering that has the fewest. So the
-    test is exact where the clusters' sums are normal and alike.
+    For p scores s it is F(p, G - p) = s'V^-1 s (G - p) / (p G). Each row's contribution
+    to s is centred by the row's share of the leverage. G is the effective number of
+    clusters, in the dimension of clustering that has the fewest. The test is exact if
+    the clusters' sums are normal and identically distributed.
     """
     residual = e - basis.held @ (basis.held.T @ e)
     scores = basis.tested.T @ residual
@@ -132,14 +163,19 @@ def _hotelling(data: Data, basis: _Exclusion, e: Array) -> _F:
     effective = min(1 / float(sums @ sums) for sums in by_cluster)
     df_resid = max(round(effective) - df, 1)
     shares = basis.tested * residual[:, None] - np.outer(leverage, scores)
-    t2 = scores @ symmetric_inverse(data.covariance_of([Source.whole(shares)])) @ scores
-    return _F(float(t2 * df_resid / (df * (df_resid + df))), df, df_resid)
+    t2 = (
+        scores
+        @ symmetric_inverse(data.covariance_of([ResidualSum.of_contributions(shares)]))
+        @ scores
+    )
+    return _FStatistic(float(t2 * df_resid / (df * (df_resid + df))), df, df_resid)
 
 
 class AndersonRubin:
-    """The test as a function of the endogenous coefficients, which are at `places`.
+    """This is the test as a function of the endogenous coefficients.
 
-    With b = (1, -coefficients) and V = [y, yend, Wy] net of X, the error is u = V b.
+    `places` holds their positions in `betas`. With b = (1, -coefficients), and V = [y,
+    yend, Wy] net of X, the error is u = V b.
     """
 
     def __init__(self, data: Data, fit: Estimate, robust: bool | None) -> None:
@@ -175,7 +211,7 @@ class AndersonRubin:
             self.unfiltered_bases = self._bases(self.x)
 
     def __call__(self, values: Array, null: str = "") -> HypothesisTest:
-        """The F test of these values, pooled over the exclusions."""
+        """Return the F test of these values, pooled over the exclusion restrictions."""
         data = self.data
         b = np.append(1.0, -values)
         e = self.v @ b
@@ -195,7 +231,7 @@ class AndersonRubin:
         return HypothesisTest(name, null, f, df, df_resid)
 
     def _lambda(self, b: Array) -> float:
-        """Kelejian and Prucha's unweighted GM, on u = V b."""
+        """Estimate lambda from u = V b, by Kelejian and Prucha's unweighted GM."""
         u = np.concatenate([b, np.zeros_like(b)])
         lagged = np.concatenate([np.zeros_like(b), b])
         polynomials = np.column_stack(
@@ -208,7 +244,7 @@ class AndersonRubin:
         return minimise(polynomials, np.eye(2), self.data.m)[0]
 
     def _bases(self, x: Array) -> list[_Exclusion]:
-        """Orthonormal bases: of x and what is held, and of what the tested adds."""
+        """Return orthonormal bases of x and the held columns, and of the rest."""
         bases = []
         for each in self.exclusions:
             basis = orthonormal(np.hstack([x, each.held, each.tested]))
@@ -222,7 +258,7 @@ class AndersonRubin:
     def read(
         self, hypothesis: str | Mapping[str, float], places: Mapping[str, int], k: int
     ) -> tuple[Array, str]:
-        """The values of all the endogenous coefficients, and the hypothesis as text.
+        """Return the value of each endogenous coefficient, and the hypothesis as text.
 
         `places` has the position, among all k coefficients, of each name and alias.
         """

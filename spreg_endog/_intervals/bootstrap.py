@@ -1,4 +1,4 @@
-"""The bootstrap: refit on artificial samples and collect the estimates."""
+"""This module runs the bootstrap, which refits samples drawn from the model."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -18,26 +18,27 @@ from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._estimators.factor_iteration import with_factors_again
 from .._fit.fitted import Fitted
-from .._impacts.direct_and_indirect import KINDS, average_impacts
+from .._impacts.direct_and_indirect import average_impacts
+from .._impacts.shared import KINDS, warn_of_fault
 from .._progress.repeat import repeat
 from ..exceptions import BootstrapWarning
 from .rebuild import Rebuilder
 from .resample import Resampler
 
-# The chance that the draws' own noise raises a warning about one coefficient.
+# This is the chance that the draws' own noise raises a warning about one coefficient.
 _FALSE_ALARMS = 1e-4
 
 
 @dataclass(frozen=True, repr=False)
 class BootstrapResult:
-    """The draws of :meth:`SpatialResults.bootstrap`.
+    """This holds the draws of :meth:`SpatialResults.bootstrap`.
 
     Attributes
     ----------
     estimates : Series
         The original fit's values, by name.
     draws : DataFrame
-        One row a successful draw.
+        One row for each successful draw.
     failures : dict
         The number of failed draws, by cause. They are left out of `draws`.
     wild, rebuilt_w : bool
@@ -61,16 +62,16 @@ class BootstrapResult:
 
     @property
     def n_failed(self) -> int:
-        """The number of draws that failed."""
+        """Count the draws that failed."""
         return sum(self.failures.values())
 
     @property
     def std_err(self) -> Array:
-        """Standard deviation of the draws."""
+        """Return the standard deviation of each coefficient's draws."""
         return self.draws.std().to_numpy()
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimate, standard error, bias, and percentile interval at this `level`."""
+        """Return the estimates, standard errors, biases and percentile intervals."""
         tail = (1 - options.positive("level", level, 1)) / 2
         return pd.DataFrame(
             {
@@ -91,6 +92,7 @@ class BootstrapResult:
 
 
 def _values(data: Data, fit: Estimate, impacts: bool) -> Array:
+    """Return what is recorded of a fit: its coefficients, and any average impacts."""
     if not impacts:
         return fit.betas
     table = average_impacts(data, fit, "auto")[list(KINDS)]
@@ -103,6 +105,7 @@ def _draw(
     impacts: bool,
     rng: np.random.Generator,
 ) -> Array | str:
+    """Draw and fit one sample. Return its values, or the reason why it failed."""
     try:
         data = with_factors_again(resampler(rng), refit)
         fit = refit(data)
@@ -112,7 +115,7 @@ def _draw(
 
 
 def _off_centre(result: BootstrapResult) -> list[Note]:
-    """A warning for a bias of over half a standard error, beyond the draws' noise."""
+    """Return a warning if a bias is clearly over half a standard error."""
     table = result.to_frame()
     count = len(result.draws)
     shift = table["bias"] / table["std_err"]
@@ -128,7 +131,10 @@ def _off_centre(result: BootstrapResult) -> list[Note]:
 
 
 def _heavy_tails(result: BootstrapResult) -> list[Note]:
-    """A warning where a few draws make the standard error, as if an index runs off."""
+    """Return a warning if a few extreme draws make a standard error.
+
+    That happens, for example, when the index of psi runs off to infinity in some draws.
+    """
     draws = result.draws
     if len(draws) < 20:
         return []
@@ -143,10 +149,11 @@ def _heavy_tails(result: BootstrapResult) -> list[Note]:
 
 
 def _too_narrow(fitted: Fitted, result: BootstrapResult) -> list[Note]:
-    """A warning for what one sign a cluster leaves nearly fixed.
+    """Return a warning if the wild cluster bootstrap leaves a coefficient nearly fixed.
 
-    The product of two residuals in a cluster never changes. lambda and kappa rest on
-    such products if M stays within the clusters, and the time lags if units do.
+    With one sign for each cluster, the product of two residuals in a cluster never
+    changes. lambda and kappa rest on such products if M stays within the clusters, and
+    the coefficients of the time lags do if each unit stays within one.
     """
     if not fitted.data.covariance.clusters:
         return []
@@ -166,7 +173,7 @@ def _too_narrow(fitted: Fitted, result: BootstrapResult) -> list[Note]:
 def _require_a_process(fitted: Fitted, wild: bool) -> None:
     """Refuse a model from which this scheme cannot draw."""
     data, fit = fitted.data, fitted.estimate
-    if data.covariance.kernel is not None or data.w_iv is not data.w:
+    if data.covariance.has_kernel or data.w_iv is not data.w:
         raise ValueError(
             "The bootstrap cannot redraw what the model leaves unspecified: errors "
             "under robust='hac', or a W that w_iv instruments. Use the standard errors."
@@ -180,9 +187,7 @@ def _require_a_process(fitted: Fitted, wild: bool) -> None:
         raise ValueError(
             "Resampling single units would break up the clusters. Use wild=True."
         )
-    filters = [fit.lam]
-    if fit.stage is not None and fit.stage.table.kappa is not None:
-        filters += list(fit.stage.table.kappa)
+    filters = [fit.lam, *fitted.kappa]
     if not fitted.is_stable or max(map(data.m.spectral_radius, filters)) >= 1:
         raise ValueError(
             "The estimate is outside the stable range: nothing to draw from."
@@ -200,9 +205,11 @@ def bootstrap(
     impacts: bool,
     progress: bool,
 ) -> BootstrapResult:
+    """Run the bootstrap, with arguments that the public method has checked."""
     data, fit = fitted.data, fitted.estimate
     rebuilder = Rebuilder.of(fitted, rebuild_w)
     _require_a_process(fitted, wild)
+    warn_of_fault(fitted, "its bootstrap")
     names = fitted.names
     if impacts:
         variables = average_impacts(data, fit, "auto").index

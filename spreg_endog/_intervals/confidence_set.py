@@ -1,4 +1,4 @@
-"""The values that a test does not reject, which need be no interval."""
+"""This module inverts a test, to find the values that it does not reject."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,23 +14,27 @@ from .._hypotheses.wald import HypothesisTest
 Piece = tuple[float, float]
 # The search stops this short of a right angle, 10,000 scales from the estimate.
 _LARGEST_ANGLE = np.pi / 2 - 1e-4
-# Points on each axis of the starting grid, by the number of coefficients; else 5.
+# The starting grid has this many points on each axis, by the number of coefficients.
+# With more coefficients it has 5.
 _GRID_POINTS = {1: 61, 2: 25, 3: 9}
-# Keeps the logarithm finite where the statistic is zero.
+# This keeps the logarithm finite where the statistic is zero.
 _FLOOR = 1e-3
+_CUT = "cut at the edge of the stable range"
 
 
 @dataclass(frozen=True, repr=False)
 class ConfidenceSet:
-    """The result of :meth:`SpatialResults.anderson_rubin_set`.
+    """This is the result of :meth:`SpatialResults.anderson_rubin_set`.
 
     Attributes
     ----------
     intervals : dict
         For each coefficient, a list of ``(lower, upper)``: the values that it takes
-        somewhere in the joint set. Together they hold with at least the `level`.
+        somewhere in the joint set. Together they hold with at least the `level`. An
+        end that equals one of the `limits` was set by that limit, not by the data.
     limits : dict
-        The range that was searched: infinite, or for rho its stable range.
+        For each coefficient, the range that was searched. It is infinite, except that
+        rho's is its stable range.
     level : float
 
     Examples
@@ -48,35 +52,49 @@ class ConfidenceSet:
 
     @property
     def is_empty(self) -> bool:
-        """Whether every value is rejected, which is evidence against the model."""
+        """Say whether every value is rejected, which is evidence against the model."""
         return not any(self.intervals.values())
 
-    def _reaches_a_limit(self, name: str) -> bool:
-        ends = [end for piece in self.intervals[name] for end in piece]
-        return any(end in self.limits[name] for end in ends)
+    def _remarks(self, name: str) -> list[str]:
+        """List the ways in which a coefficient's values are no ordinary interval."""
+        pieces = self.intervals[name]
+        limits = [end for piece in pieces for end in piece if end in self.limits[name]]
+        holds = {
+            "split": len(pieces) > 1,
+            "unbounded": np.isinf(limits).any(),
+            _CUT: np.isfinite(limits).any(),
+        }
+        return [remark for remark, is_so in holds.items() if is_so]
+
+    @property
+    def is_cut(self) -> bool:
+        """Say whether rho's values reach an edge of its stable range.
+
+        That edge is then an end in `intervals`, though the test does not reject it.
+        """
+        return any(_CUT in self._remarks(name) for name in self.intervals)
 
     @property
     def is_bounded(self) -> bool:
-        """Whether the set stays short of infinity and of the edges of rho's range."""
-        return not any(self._reaches_a_limit(name) for name in self.intervals)
+        """Say whether the data alone bound the set: no end is infinite or cut."""
+        return all(set(self._remarks(name)) <= {"split"} for name in self.intervals)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a piece, with columns ``lower`` and ``upper``."""
+        """Return a frame with the ``lower`` and ``upper`` end of each piece.
+
+        ``attrs["remarks"]`` lists for each coefficient whether its values are split,
+        unbounded, or cut at the edge of the stable range.
+        """
         names = [name for name, pieces in self.intervals.items() for _ in pieces]
         rows = [piece for pieces in self.intervals.values() for piece in pieces]
-        return pd.DataFrame(rows, pd.Index(names, name="variable"), ["lower", "upper"])
+        frame = pd.DataFrame(rows, pd.Index(names, name="variable"), ["lower", "upper"])
+        frame.attrs["remarks"] = {name: self._remarks(name) for name in self.intervals}
+        return frame
 
     def _line(self, name: str) -> str:
-        pieces = self.intervals[name]
-        text = " and ".join(f"({low:.4g}, {high:.4g})" for low, high in pieces)
-        remarks = []
-        if len(pieces) > 1:
-            remarks.append("split")
-        if self._reaches_a_limit(name):
-            remarks.append("unbounded")
-        if remarks:
-            text += f"  [{', '.join(remarks)}]"
-        return f"{name}: {text}"
+        text = " and ".join(f"({a:.4g}, {b:.4g})" for a, b in self.intervals[name])
+        remarks = ", ".join(self._remarks(name))
+        return f"{name}: {text}" + (f"  [{remarks}]" if remarks else "")
 
     def __repr__(self) -> str:
         title = f"Anderson-Rubin set at {100 * self.level:g}%"
@@ -92,24 +110,31 @@ def invert_test(
     errors: Array,
     level: float,
 ) -> ConfidenceSet:
-    """The set of an F test. Estimates and their standard errors guide the search."""
+    """Return the set of values that an F test does not reject at this level.
+
+    The estimates and their standard errors only guide the search.
+    """
     scale = np.where(errors > 0, 3 * errors, np.abs(estimates) + 1)
-    search = _Search(test, estimates, scale, np.array(list(limits.values())), level)
+    search = _SetSearch(test, estimates, scale, np.array(list(limits.values())), level)
     best = search.least_rejected()
     intervals = {name: search.pieces(j, best) for j, name in enumerate(limits)}
     return ConfidenceSet(intervals, limits, level)
 
 
 @dataclass(frozen=True)
-class _Point:
-    """A hypothesis, as angles, and how far the test is from accepting it."""
+class _Hypothesis:
+    """A hypothesis holds the coefficients as angles, and the test's `excess` there."""
 
     angles: Array
     excess: float
 
 
-class _Search:
-    """Over angles: value = estimate + scale tan(angle), which reaches to infinity."""
+class _SetSearch:
+    """This class searches for the edges of a confidence set.
+
+    It writes each coefficient as estimate + scale tan(angle), so that a finite range of
+    angles covers the whole line.
+    """
 
     def __init__(
         self,
@@ -132,7 +157,10 @@ class _Search:
         self.grid_excess = np.array([self.excess(angles) for angles in self.grid])
 
     def excess(self, angles: Array) -> float:
-        """The log of the statistic over its critical value: negative inside the set."""
+        """Return the log of the statistic over its critical value.
+
+        It is negative inside the set.
+        """
         found = self.test(self.estimates + self.scale * np.tan(angles))
         if np.isnan(found.statistic):
             raise ValueError(
@@ -141,10 +169,10 @@ class _Search:
         critical = special.fdtri(found.df, found.df_resid, self.level)
         return float(np.log(found.statistic / critical + _FLOOR) - np.log(1 + _FLOOR))
 
-    def minimise(self, start: Array, free: Array) -> _Point:
-        """The least excess over the `free` angles; the others stay as in `start`."""
+    def minimise(self, start: Array, free: Array) -> _Hypothesis:
+        """Minimise the excess over the `free` angles. The others stay as in `start`."""
         if not free.any():
-            return _Point(start, self.excess(start))
+            return _Hypothesis(start, self.excess(start))
 
         def completed(free_angles: Array) -> Array:
             angles = start.copy()
@@ -161,27 +189,29 @@ class _Search:
             bounds=self.bounds[free],
             options={"xatol": 1e-3, "fatol": 1e-5, "initial_simplex": simplex},
         )
-        return _Point(completed(found.x), float(found.fun))
+        return _Hypothesis(completed(found.x), float(found.fun))
 
-    def least_rejected(self) -> _Point:
-        """The least excess of all, sought from the estimate and from the grid."""
+    def least_rejected(self) -> _Hypothesis:
+        """Find the least excess, starting from the estimate and from the grid."""
         at_estimate = np.clip(0.0, *self.bounds.T)
         on_grid = self.grid[self.grid_excess.argmin()]
         every = np.ones(len(self.estimates), bool)
         found = [self.minimise(start, every) for start in (at_estimate, on_grid)]
         return min(found, key=lambda point: point.excess)
 
-    def _profile(self, j: int, angle: float, neighbour: _Point) -> _Point:
-        """The least excess with coefficient j at this angle."""
-        gaps = np.abs(self.grid[:, j] - angle)
-        on_nearest_line = np.where(gaps == gaps.min(), self.grid_excess, np.inf)
+    def _profile(self, j: int, angle: float, neighbour: _Hypothesis) -> _Hypothesis:
+        """Return the hypothesis of least excess with coefficient j at this angle."""
+        distances = np.abs(self.grid[:, j] - angle)
+        on_nearest_line = np.where(
+            distances == distances.min(), self.grid_excess, np.inf
+        )
         on_grid = self.grid[on_nearest_line.argmin()]
         free = np.arange(len(self.estimates)) != j
         starts = [np.where(free, each, angle) for each in (neighbour.angles, on_grid)]
         return self.minimise(min(starts, key=self.excess), free)
 
-    def pieces(self, j: int, best: _Point) -> list[Piece]:
-        """The set's projection on coefficient j: where its profile is below zero."""
+    def pieces(self, j: int, best: _Hypothesis) -> list[Piece]:
+        """Return the values of coefficient j at which its profile is negative."""
         solved = {best.angles[j]: best}
 
         def profile(angle: float) -> float:
@@ -190,7 +220,7 @@ class _Search:
                 solved[angle] = self._profile(j, angle, solved[nearest])
             return solved[angle].excess
 
-        # Outward from the best point, so that each search starts beside a solved one.
+        # Go outward from the best point, so that each search starts near a solved one.
         for angle in sorted(self.axes[j], key=lambda at: abs(at - best.angles[j])):
             profile(angle)
         nodes = sorted(solved)

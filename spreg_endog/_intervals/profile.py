@@ -1,7 +1,8 @@
-"""Likelihood-ratio intervals: walk along the profile until it has fallen far enough.
+"""This module finds likelihood-ratio intervals, by following the profile likelihood.
 
-Each step maximises the likelihood with one coefficient held. The log-determinants
-are the fit's own, extended cheaply, and are made exact again only at the two ends.
+Each step maximises the likelihood with one coefficient held, until it has fallen by
+half the critical value. The log-determinants are the fit's own, extended by a cheap
+approximation. They are computed accurately again only at the two ends.
 """
 
 from contextlib import suppress
@@ -9,9 +10,9 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
+from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data, join
-from .._estimators.control.control_terms import Control, ControlEstimate
 from .._estimators.estimate import Estimate, LocalMaximum
 from .._estimators.likelihood.coordinates import Coordinates
 from .._estimators.likelihood.determinants import Filters, LogDeterminants, OfW, OneRho
@@ -19,7 +20,9 @@ from .._estimators.likelihood.function import Evaluation, Likelihood
 from .._estimators.likelihood.many_psi import AroundPeak
 from .._estimators.likelihood.several_rho import SeveralRho
 from .._estimators.solver import Point, maximise
+from .._estimators.z_equation import Control
 from .._hypotheses.wald import NotApplicableError
+from ..exceptions import StabilityWarning
 
 # An end this many standard errors away is taken as infinite.
 _FAR = 1e3
@@ -28,7 +31,10 @@ _FAR = 1e3
 def _logdets_at(
     likelihood: Likelihood, fit: Estimate, peak: LocalMaximum
 ) -> LogDeterminants:
-    """Accurate around this peak. At the highest, the fit has measured them already."""
+    """Return log-determinants that are accurate around this peak of the likelihood.
+
+    At the highest peak the fit has computed them already.
+    """
     assert fit.ml is not None
     data = likelihood.data
     mode = fit.ml.accuracy.mode
@@ -51,8 +57,8 @@ def _logdets_at(
     return LogDeterminants(of_w, filters.anchored(peak.filters, peak.logdets))
 
 
-class _Profile:
-    """The likelihood around one of its peaks, with one coefficient held."""
+class _ProfileLikelihood:
+    """This is the likelihood around one of its peaks, with one coefficient held."""
 
     def __init__(
         self, likelihood: Likelihood, fit: Estimate, peak: LocalMaximum, place: int
@@ -66,7 +72,7 @@ class _Profile:
         self.estimate = float(self.coordinates.in_user_units(self.top.x)[row])
         # The coefficient is linear in the coordinates, with these weights.
         self.weights = self.coordinates.to_user[row]
-        # One coordinate is given up to the constraint; `free` spans the rest.
+        # The constraint fixes one coordinate, and `free` is a basis of the others.
         precision = np.sqrt(np.abs(self.top.hessian.diagonal()) + 1e-300)
         pivot = np.argmax(np.abs(self.weights) / precision)
         identity = np.eye(len(self.weights))
@@ -76,7 +82,10 @@ class _Profile:
     def held(
         self, near: Point[Evaluation], value: float, logdets: LogDeterminants
     ) -> Point[Evaluation] | None:
-        """The maximum with the coefficient at `value`, from a maximum near it."""
+        """Return the maximum with the coefficient at `value`, or None if there is none.
+
+        The search starts from the maximum `near`, which holds it at a nearby value.
+        """
         free = self.free
         step = value - self.estimate - self.weights @ (near.x - self.top.x)
         # To first order, the free parameters follow the held one like this.
@@ -90,6 +99,7 @@ class _Profile:
         return None
 
     def _best_from(self, start: Array, logdets: LogDeterminants) -> Point[Evaluation]:
+        """Maximise the likelihood over the free coordinates, from this start."""
         free = self.free
 
         def objective(move: Array) -> Point[Point[Evaluation]] | None:
@@ -102,19 +112,25 @@ class _Profile:
 
         return maximise(objective, np.zeros(free.shape[1]), 3e-3, 50)[0].details
 
-    def end(self, step: float, drop: float) -> float:
-        """Where the profile has fallen by `drop`. `step` is a first guess."""
+    def end(self, step: float, drop: float) -> tuple[float, bool]:
+        """Return where the profile has fallen by `drop`, and whether it was cut short.
+
+        `step` is a first guess of the signed distance. The profile is cut short if it
+        stops being defined before it has fallen that far.
+        """
         logdets = self.logdets_at_peak
         near = self.top
         # The root of the likelihood ratio is nearly linear in the coefficient.
         target = np.sqrt(2 * drop)
-        # In multiples of the step: where it was last above the floor, and first below.
+        # These multiples of the step bracket the end.
         low, high = 0.0, np.inf
         multiple = 1.0
+        undefined_at = np.nan
         for _ in range(100):
             point = self.held(near, self.estimate + multiple * step, logdets)
-            root = np.inf
-            if point is not None:
+            if point is None:
+                root, undefined_at = np.inf, multiple
+            else:
                 root = np.sqrt(max(2 * (self.top.value - point.value), 0))
             ended = abs(root - target) < 2e-4 or high - low < 1e-6 * multiple
             if ended or (root < target and multiple > _FAR):
@@ -122,8 +138,10 @@ class _Profile:
                 at = near.details
                 logdets, holds = logdets.confirmed(at.spillover, at.filters)
                 if holds:
-                    return self.estimate + multiple * step if ended else np.inf * step
-                low, high = 0.0, np.inf
+                    is_cut = undefined_at - low < 2e-6 * multiple
+                    end = self.estimate + multiple * step if ended else np.inf * step
+                    return end, is_cut and ended
+                low, high, undefined_at = 0.0, np.inf, np.nan
                 continue
             guess = np.nan
             if point is not None:
@@ -135,13 +153,14 @@ class _Profile:
             if not low < guess < min(high, 3 * multiple):
                 guess = 3 * multiple if high == np.inf else (low + high) / 2
             multiple = guess
-        return self.estimate + multiple * step
+        # Each new log-determinant only brought the search closer to the edge.
+        return self.estimate + float(self.weights @ (near.x - self.top.x)), True
 
 
-def likelihood_of(data: Data, fit: ControlEstimate) -> Likelihood:
-    """The function that this fit maximised, with one rho a matrix."""
+def likelihood_of(data: Data, fit: Estimate) -> Likelihood:
+    """Return the function that this fit maximised, with one rho for each matrix."""
     assert fit.ml is not None
-    if fit.stage is None:
+    if fit.stage is None or fit.control is None:
         return Likelihood(data, data.regressors, None, Control(0))
     if fit.ml.joint:
         return Likelihood(data, data.regressors, fit.stage.equation, fit.control)
@@ -152,8 +171,8 @@ def likelihood_of(data: Data, fit: ControlEstimate) -> Likelihood:
 def profile_interval(
     data: Data, fit: Estimate, place: int, level: float
 ) -> tuple[float, float]:
-    """The narrowest interval around every value that a likelihood ratio accepts."""
-    if fit.ml is None or not isinstance(fit, ControlEstimate):
+    """Return the shortest interval around all that the likelihood ratio accepts."""
+    if fit.ml is None:
         raise NotApplicableError(
             "A profile needs a likelihood. For IV, use anderson_rubin_set()."
         )
@@ -170,18 +189,25 @@ def profile_interval(
     by_hessian = fit.ml.hessian_vm[place, place]
     scale = fit.vm[place, place] / by_hessian if by_hessian > 0 else 1.0
     floor = fit.ml.logll - special.chdtri(1, 1 - level) / 2 * scale
-    ends = []
+    ends: dict[float, bool] = {}
     for peak in fit.ml.maxima:
         drop = peak.logll - floor
         if drop <= 0:
             continue
-        profile = _Profile(likelihood, fit, peak, place)
+        profile = _ProfileLikelihood(likelihood, fit, peak, place)
         step = np.sqrt(2 * drop * by_hessian)
         if np.isnan(step):
             # The likelihood is flat here, so its curvature says nothing.
             step = 0.5 * abs(profile.estimate) + 1e-3
-        ends += [profile.end(-step, drop), profile.end(step, drop)]
-    if np.isinf(ends).any() and place < fit.blocks.psi.start:
+        ends.update(profile.end(side * step, drop) for side in (-1, 1))
+    if np.isinf(list(ends)).any() and place < fit.blocks.psi.start:
         # Such a profile has one limit in both directions, so the set is two rays.
         return -np.inf, np.inf
+    for side, end in (("lower", min(ends)), ("upper", max(ends))):
+        text = (
+            f"The interval is cut at its {side} end, {end:.4g}. The likelihood ratio "
+            "does not reject that value, but the profile cannot be followed further, "
+            "as happens at the edge of the stable range."
+        )
+        warn([(StabilityWarning, text)] if ends[end] else [])
     return float(min(ends)), float(max(ends))

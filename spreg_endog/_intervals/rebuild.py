@@ -1,4 +1,4 @@
-"""How the bootstrap makes the weights from each new z."""
+"""This module rebuilds the weights from each z that the bootstrap draws."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -10,15 +10,16 @@ import pandas as pd
 from .._base.typing import Array, Matrix
 from .._data.data import Columns, Data
 from .._data.panel import Absorbed
-from .._estimators.gs2sls.steps import GS2SLSEstimate
 from .._fit.fitted import Fitted
+from .._impacts.new_data.new_weights import require_reproduced
+from .._impacts.new_data.rebuilding import with_matrices
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import follows
 from .._inputs.weights.read_weights import are_several, read_beside
 from .._inputs.weights.recipe import Recipe
 from .._linalg.operator import Operator
 
-# From z to each lag matrix; None for one that stays as it is.
+# A rule maps z to each lag matrix. It gives None for a matrix that stays as it is.
 LagRule = Callable[[Array], list[Matrix | None]]
 
 _HOW = (
@@ -29,7 +30,11 @@ _HOW = (
 
 @dataclass(frozen=True)
 class Rebuilder:
-    """Without a rule, the matrices stay fixed. M follows W if it is W."""
+    """A rebuilder puts a new z into the data, with the weights that follow from it.
+
+    Without a `lag_rule` the matrices stay fixed. M follows W if it is W, and otherwise
+    its own `m_recipe`, if it has one.
+    """
 
     lag_rule: LagRule | None = None
     m_recipe: Recipe | None = None
@@ -38,46 +43,41 @@ class Rebuilder:
 
     @classmethod
     def of(cls, fitted: Fitted, rebuild_w: Any) -> "Rebuilder":
+        """Return the rebuilder that the bootstrap's argument `rebuild_w` asks for."""
         rule = _lag_rule(fitted, rebuild_w)
         if rule is None:
             return cls()
         data = fitted.data
         for rebuilt, w in zip(rule(data.z.values), data.ws, strict=True):
-            if rebuilt is None:
-                continue
-            if abs(rebuilt - w.sparse).max() > 1e-8 * abs(w.sparse).max():
-                raise ValueError(
-                    "Rebuilding W from the fitted z does not give the fitted W; was it "
-                    f"transformed afterwards? {_HOW}"
-                )
+            if rebuilt is not None:
+                require_reproduced(rebuilt, w, _HOW)
         return cls(rule, _m_recipe(fitted.prepared), data.ws)
 
     def __call__(self, data: Data, z: Array) -> Data:
-        """The data with this z, and with all that follows from it."""
+        """Return the data with this z, and with the weights that follow from it."""
         data = replace(data, z=Columns(z, data.z.names))
         if self.lag_rule is None:
             return data
-        w, *further = (
+        matrices = [
             old if matrix is None else Operator(matrix, like=old)
             for matrix, old in zip(self.lag_rule(z), self.fitted_ws, strict=True)
-        )
+        ]
         m = data.m
         if self.m_recipe is not None:
             m = Operator(self.m_recipe(z))
         elif data.m is data.w and not data.z_lag:
-            m = w
+            m = matrices[0]
         absorbed = data.absorbed
         if absorbed is not None and data.error_lag and m is not data.m:
             # The effects' lags by M are absorbed with them.
             absorbed = Absorbed(absorbed.own.factors, absorbed.levels, m)
-        return replace(
-            data, w=w, further_w=tuple(further), w_iv=w, m=m, absorbed=absorbed
-        )
+        return replace(with_matrices(data, matrices), m=m, absorbed=absorbed)
 
 
 def _by_function(
     function: Callable[[pd.DataFrame], Any], prepared: Prepared, z: Array
 ) -> list[Matrix | None]:
+    """Return the lag matrices that the user's function builds from this z."""
     data = prepared.data
     built = function(pd.DataFrame(z.copy(), prepared.units.index, list(data.z.names)))
     if not are_several(built):
@@ -89,19 +89,24 @@ def _by_function(
             "rebuild_w must return weights for each of the lag matrices, "
             f"{list(data.w_names)}, in a list or a dict."
         )
-    # The result is checked against the fitted W, so no doubt of its order remains.
+    # The result is checked against the fitted W, so its order needs no warning.
     return [read_beside(each, prepared.units, "rebuild_w(z)")[0] for each in built]
 
 
 def _by_recipes(recipes: list[Recipe | None], z: Array) -> list[Matrix | None]:
+    """Return the lag matrices that the recipes of `economic_weights` build from z."""
     return [None if recipe is None else recipe(z) for recipe in recipes]
 
 
 def _lag_rule(fitted: Fitted, rebuild_w: Any) -> LagRule | None:
+    """Return the rule that builds the lag matrices, or None if they stay fixed.
+
+    A W that depends on z in an unknown way is refused.
+    """
     if rebuild_w is False or (rebuild_w is None and fitted.estimate.stage is None):
         return None
     if callable(rebuild_w):
-        if isinstance(fitted.estimate, GS2SLSEstimate) or not fitted.data.z.k:
+        if fitted.family.control is None or not fitted.data.z.k:
             raise ValueError("This model takes W as exogenous; leave rebuild_w out.")
         return partial(_by_function, rebuild_w, fitted.prepared)
     if rebuild_w is not None:
@@ -127,7 +132,7 @@ def _lag_rule(fitted: Fitted, rebuild_w: Any) -> LagRule | None:
 
 
 def _m_recipe(prepared: Prepared) -> Recipe | None:
-    """How to make an M that is not W from a new z. It is nearly always fixed."""
+    """Return the recipe of an M that is not W, or None if M is fixed, as is usual."""
     data = prepared.data
     if data.z_lag or data.m is data.w:
         return None

@@ -1,4 +1,8 @@
-"""One artificial sample from a fitted model: new shocks, then z, the weights and y."""
+"""This module draws one bootstrap sample from a fitted model.
+
+It draws new errors for both equations. It then makes z, the weights and y from them, in
+that order. x and q stay fixed.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,8 +13,6 @@ from scipy import special
 
 from .._base.typing import Array
 from .._data.data import Data, join
-from .._estimators.control.control_terms import ControlEstimate
-from .._estimators.control.lin_song import CopulaEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.process import Dynamics, solver_in
 from .._estimators.spillover import Spillover
@@ -20,13 +22,17 @@ from .rebuild import Rebuilder
 
 
 def _unfiltered(equation: ZEquation, eta: Array) -> Array:
-    """eps = (I - kappa M)^-1 eta, for each z."""
+    """Return eps = (I - kappa M)^-1 eta, with a column for each z."""
     return np.column_stack([equation.unfilter(j, v) for j, v in enumerate(eta.T)])
 
 
 @dataclass(frozen=True)
 class Resampler:
-    """`wild` flips the residuals' signs; otherwise their rows are resampled."""
+    """A resampler returns a new `Data` each time that it is called.
+
+    If it is `wild`, it flips the signs of the residuals. Otherwise it resamples their
+    rows.
+    """
 
     data: Data
     fit: Estimate
@@ -37,7 +43,7 @@ class Resampler:
         fit = self.fit
         innovation, eps = self._shocks(rng)
         z = self._new_z(eps, rng)
-        if isinstance(fit, ControlEstimate) and fit.stage is not None:
+        if fit.control is not None and fit.stage is not None:
             innovation = innovation + fit.control.terms(eps) @ fit.delta
         error = partial(self._error, innovation)
         if self.data.past is not None:
@@ -47,36 +53,41 @@ class Resampler:
         return replace(new, y=self._spillover(new).solver().solve(shock))
 
     def _error(self, innovation: Array, new: Data) -> Array:
-        """u: the new error through M, with the fitted effects and factors."""
+        """Return u: the innovations filtered by M, plus the effects and factors."""
         fit = self.fit
         error = new.m.solver(fit.lam).solve(innovation) if fit.lam else innovation
         return error + (fit.u - self.data.net_of_effects(fit.u))
 
     def _redrawn(self, shocks: Array, rng: np.random.Generator) -> Array:
-        """Whole rows, resampled or with their signs flipped, a cluster at a time."""
+        """Redraw whole rows of residuals, by resampling or by flipping their signs.
+
+        All the rows of a cluster get the same sign.
+        """
         n = len(shocks)
         if not self.wild:
-            return (shocks - shocks.mean(axis=0))[rng.integers(0, n, n)]
+            # A row that lacks its time lags has no residual to give.
+            pool = shocks[self.data.in_use]
+            return (pool - pool.mean(axis=0))[rng.integers(0, len(pool), n)]
         clusters = self.data.covariance.clusters
         groups = clusters[0].codes if clusters else np.arange(n)
         return shocks * rng.choice([-1.0, 1.0], (groups.max() + 1, 1))[groups]
 
     def _inflation(self, n_coefficients: int) -> float:
-        """What gives residuals the errors' size."""
-        # Whole clusters keep what the effects within them took from each row.
-        n_nested_effects = self.data.covariance.n_nested_effects if self.wild else 0
-        return float(
-            np.sqrt((self.data.n - n_nested_effects) / self.data.df(n_coefficients))
-        )
+        """Return the factor that gives residuals the variance of the errors."""
+        count = float(self.data.in_use.sum())
+        if self.wild:
+            # Whole clusters keep what the effects within them took from each row.
+            count = self.data.n - self.data.covariance.n_nested_effects
+        return float(np.sqrt(count / self.data.df(n_coefficients)))
 
     def _shocks(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """New values of xi and of the first stage's residuals."""
+        """Draw new values of xi, of shape (n,), and of the first stage's residuals."""
         fit = self.fit
         xi = fit.xi[:, None] * self._inflation(len(fit.betas))
         if fit.stage is None:
             return self._redrawn(xi, rng)[:, 0], xi[:, :0]
         first, equation = fit.stage.table, fit.stage.equation
-        free = self._free_part(fit) if isinstance(fit, CopulaEstimate) else first.u
+        free = first.u if fit.copula is None else self._free_part()
         eta = equation.innovations(free) * self._inflation(len(first.name_x))
         if self._draws_apart:
             eta = self._redrawn(eta, rng)
@@ -87,43 +98,45 @@ class Resampler:
 
     @property
     def _draws_apart(self) -> bool:
-        """Whether xi and z's innovation are drawn independently of each other.
+        """Say whether xi and z's innovation are drawn independently of each other.
 
-        Without a control they must go together: their link is the endogeneity. With
-        one, delta's error is the sum of their products, which a shared sign would
-        never change. The copula's z is a new function of its residual, so any link
-        from xi to that residual's powers would make z endogenous again.
+        Without a control term they must be drawn together, since their correlation is
+        the endogeneity. With one, delta's error is the sum of their products, which a
+        common sign would never change. The copula's z is a new function of its
+        residual, so any link from xi to that residual's powers would make z endogenous
+        again.
         """
-        if isinstance(self.fit, CopulaEstimate):
-            return True
-        return self.wild and isinstance(self.fit, ControlEstimate)
+        fit = self.fit
+        return fit.copula is not None or (self.wild and fit.control is not None)
 
-    def _free_part(self, fit: CopulaEstimate) -> Array:
-        """U, less what x outside the copula explains, which stays with its unit."""
-        data = self.data
+    def _free_part(self) -> Array:
+        """Return the part of the copula's residual U that is redrawn.
+
+        The part that the columns of x outside the copula explain stays with its unit.
+        """
+        data, fit = self.data, self.fit
         assert fit.stage is not None
-        if data.regimes is None and fit.inside.all():
+        assert fit.copula is not None
+        if data.regimes is None and fit.copula.inside.all():
             return fit.stage.table.u
-        outside = data.split(join([data.intercept, data.x.take(~fit.inside)]))
+        outside = data.split(join([data.intercept, data.x.take(~fit.copula.inside)]))
         held = np.hstack([fit.stage.equation.basis.q, outside.values])
         return orthonormal(data.net_of_effects(held)).residual(fit.stage.table.u)
 
     def _new_z(self, eps: Array, rng: np.random.Generator) -> Array:
+        """Return the z that has these new first-stage residuals."""
         z = self.data.z.values
-        if isinstance(self.fit, CopulaEstimate):
-            return self._copula_z(self.fit, eps, rng)
+        if self.fit.copula is not None:
+            return self._copula_z(eps, rng)
         return z if self.fit.stage is None else z - self.fit.stage.table.u + eps
 
-    def _copula_z(
-        self, fit: CopulaEstimate, u: Array, rng: np.random.Generator
-    ) -> Array:
-        """z's own quantiles at the normal scores X* Gamma + effects + U."""
-        n = self.data.n
-        scores = u + fit.copula.effects
+    def _copula_z(self, u: Array, rng: np.random.Generator) -> Array:
+        """Return z's quantiles at the normal scores X* Gamma + effects + U."""
+        n, copula = self.data.n, self.fit.copula
+        assert copula is not None
+        scores = u + copula.effects
         # x's ranks are known but its true scores are not, so they are redrawn.
-        for ranks, gamma in zip(
-            fit.copula.x_ranks, fit.copula.equation.gamma, strict=True
-        ):
+        for ranks, gamma in zip(copula.x_ranks, copula.equation.gamma, strict=True):
             place = np.rint(special.ndtr(ranks.scores) * n + 0.25).astype(int) - 1
             scores += np.outer(np.sort(rng.normal(size=n))[place], gamma)
         grid = special.ndtri((np.arange(n) + 0.5) / n)
@@ -131,17 +144,18 @@ class Resampler:
         return np.column_stack([np.interp(s, grid, values) for s, values in pairs])
 
     def _spillover(self, new: Data) -> Spillover:
-        """S on the new weights."""
+        """Return S for the new weights and z, or raise if the process is not stable."""
         spillover = self.fit.spillover(new)
         if spillover.spectral_radius >= 1:
             raise ValueError("The redrawn process is not stable.")
         return spillover
 
     def _over_time(self, z: Array, error: Callable[[Data], Array]) -> Data:
-        """One period after another: z, then the weights, then y.
+        """Make a dynamic panel one period after another: z, the weights, then y.
 
-        Only the first period's values are given; the later lags are redrawn. `z` has
-        new shocks but the sample's own time lags.
+        Only the first period's values are given, and the later time lags follow from
+        the draw. The `z` that is passed has new residuals, but the sample's own time
+        lags.
         """
         data, fit = self.data, self.fit
         assert data.past is not None

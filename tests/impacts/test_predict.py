@@ -28,7 +28,7 @@ def dummies(*labels):
     return np.hstack([pd.get_dummies(each).to_numpy(float) for each in labels])
 
 
-def spread(model, w, shock):
+def reduced_form(model, w, shock):
     psi = np.reshape(getattr(model, "psi", model.rho), (-1, 1))
     return np.linalg.solve(np.eye(len(w)) - psi * w, shock)
 
@@ -95,7 +95,9 @@ def test_a_formulas_variable_changes_in_every_term_by_any_argument():
     b = model.params
     shuffled = DATA.sample(frac=1, random_state=0)
     new = shuffled.assign(a=shuffled.a + 1)
-    expected = model.predy_e[:, 0] + spread(model, full(W), b.a + b["z:a"] * DATA.z)
+    expected = model.predy_e[:, 0] + reduced_form(
+        model, full(W), b.a + b["z:a"] * DATA.z
+    )
     for arguments in (
         {"data": new},
         {"x": new},
@@ -140,6 +142,8 @@ def test_a_column_that_was_constant_has_no_known_effect():
     model = run(FITS["het"], DATA, x=data[["a", "policy"]])
     with pytest.raises(ValueError, match=r"'policy'.*not identified"):
         model.predict(data.assign(policy=DATA.b))
+    with pytest.warns(se.ConstantWarning, match=r"'policy'.*was ignored"):
+        assert_allclose(model.predict(data.assign(policy=1.0)), model.predy_e)
 
 
 @absorbing
@@ -147,7 +151,7 @@ def test_a_column_that_was_constant_has_no_known_effect():
 def test_a_new_group_takes_effect_by_any_route(kind, options):
     model = kind.from_formula("y ~ a | club + period", PANEL, PANEL_W, **options)
     effects = effects_of(model, PANEL, "club", "period")
-    expected = spread(model, full(PANEL_W), effects[3] - effects[PANEL.club])
+    expected = reduced_form(model, full(PANEL_W), effects[3] - effects[PANEL.club])
     new = PANEL.assign(club=3)
     in_index = new.set_index(["unit", "period", "club"])
     for arguments in (
@@ -179,7 +183,7 @@ def test_groups_that_nothing_connects_cannot_be_combined(kind, options, effects)
     model = kind.from_formula(f"y ~ a | {effects}", data, W, **options)
     of_jobs = effects_of(model, data, "job", *set(effects.split(" + ")) - {"job"})
     new = data.assign(job=data.job.where(far, 2))
-    expected = spread(model, full(W), of_jobs[new.job] - of_jobs[data.job])
+    expected = reduced_form(model, full(W), of_jobs[new.job] - of_jobs[data.job])
     assert_allclose(rise(model, data=new), expected, atol=1e-9)
     with pytest.raises(ValueError, match="not identified in 72 rows"):
         model.predict(data=data.assign(job=5))
@@ -222,7 +226,9 @@ def test_a_new_regime_brings_its_constant_with_its_slopes(named):
     if named:
         routes.append({"x": data[["a"]].assign(r="east")})
     for arguments in routes:
-        assert_allclose(rise(model, **arguments), spread(model, w, shock), atol=1e-9)
+        assert_allclose(
+            rise(model, **arguments), reduced_form(model, w, shock), atol=1e-9
+        )
 
     model = ML("y ~ a | unit", data, PANEL_W, z="z", regimes=regimes)
     with pytest.raises(ValueError, match=r"not identified.*unit and the regimes"):
@@ -242,7 +248,7 @@ def one_step(model, data, w):
     b = model.params
     shock = b.a * data.a + b.L_y * data.y.shift() + b.LW_y * np.roll(w @ data.y, 1)
     shock += model.fixed_effects["club"][data.club].to_numpy()
-    return spread(model, w[later][:, later], shock[later])
+    return reduced_form(model, w[later][:, later], shock[later])
 
 
 def test_time_lags_follow_new_groups_y_and_weights():
@@ -262,12 +268,61 @@ def test_time_lags_follow_new_groups_y_and_weights():
 
     new = PANEL.assign(y=PANEL.y + PANEL.a)
     assert_allclose(model.predict(data=new, w=PANEL_W)[:, 0], one_step(model, new, w))
-    with pytest.raises(ValueError, match="changed in the first period"):
-        model.predict(data=new)
+    assert_allclose(model.predict(data=new)[:, 0], one_step(model, new, w))
     with pytest.raises(ValueError, match="Time lags come from"):
         model.predict(data=PANEL[PANEL.period == 4])
     with pytest.warns(se.FormulaWarning, match="L_y was not read"):
         model.predict(data=PANEL.assign(L_y=0.0))
+
+
+@pytest.mark.parametrize("in_index", [False, True])
+def test_period_dummies_survive_the_loss_of_their_base(in_index):
+    data = PANEL.set_index(["unit", "period"]) if in_index else PANEL
+    formula = "y ~ a + C(period)"
+    model = se.GM_Endog_W.from_formula(formula, data, PANEL_W, time_lag=True)
+    total = model.impacts().loc["a", "total"]
+    assert_allclose(rise(model, data=data.assign(a=data.a + 1)), total)
+    first = model.scenario(data[["a"]] + 1).mean(by="period").iloc[0]
+    assert first["change"] == pytest.approx(total)
+    rows = model.marginal_impacts().index.tolist()
+    assert rows == ["a", "period[T.2]", "period[T.3]", "period[T.4]"]
+
+
+def test_later_periods_are_refused_for_what_they_are():
+    past = PANEL[PANEL.period < 4].set_index(["unit", "period"])
+    w = se.panel_weights(lattice(6), past.index)
+    model = se.GM_Endog_W.from_formula("y ~ a", past, w, time_lag=True)
+    with pytest.raises(ValueError, match=r"the 144 rows.*cannot.*forecast periods"):
+        model.predict(data=PANEL, w=PANEL_W)
+
+
+def test_new_weights_lag_the_y_of_units_that_left_after_the_first_period():
+    data = PANEL.set_index(["unit", "period"]).drop([(7, 1), (7, 2), (7, 3), (7, 4)])
+    w, other = (se.panel_weights(v, data.index) for v in (lattice(6), neighbours(36)))
+    model = se.GM_Endog_W(data.y, data[["a"]], None, w, time_lag=True)
+    b = model.params
+    lags = data.assign(wy=full(other) @ data.y).groupby("unit").shift()
+    shock = b.CONSTANT + b.a * data.a + b.L_y * lags.y + b.LW_y * lags.wy
+    later = shock.notna().to_numpy()
+    expected = reduced_form(model, full(other)[later][:, later], shock[later])
+    assert_allclose(model.predict(w=other)[:, 0], expected)
+
+
+def test_a_variable_that_only_built_w_is_not_changed_in_silence():
+    w = se.economic_weights(W, DATA.z)
+    model = se.GM_Endog_W.from_formula("y ~ a + b", DATA, w)
+    assert_allclose(model.predict(data=DATA), model.predy_e)
+    with pytest.warns(se.FormulaWarning, match="change z, but W was not"):
+        model.predict(data=DATA.assign(z=MOVED_Z))
+    with pytest.warns(se.FormulaWarning, match="change z, but W was not"):
+        run(FITS["het"], DATA, w).predict(yend=MOVED_Z)
+
+
+def test_a_fit_to_arrays_reads_a_table_by_its_names_or_else_by_position():
+    x = DATA[["a", "b"]]
+    model = se.GM_Endog_W(DATA.y.to_numpy(), x.to_numpy(), None, W, name_x=["a", "b"])
+    for new in (x[["b", "a"]], x.set_axis(["a", "other"], axis=1), x.to_numpy()):
+        assert_allclose(model.predict(new), model.predy_e)
 
 
 def test_without_a_formula_a_new_y_is_pointed_out():

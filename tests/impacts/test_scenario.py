@@ -46,9 +46,12 @@ def assert_dense(result, model, y, old, new, fitted=None):
     held = replace(new, ws=old.ws)
     count = model.n
     groups = np.arange(count) % 2
+    # A row that lacks its time lags counts in no mean.
+    has_lags = np.ones(count) if fitted is None else old.shift.sum(axis=1)[fitted]
     sizes = 1.0 + np.arange(count)
+    counted = sizes * has_lags
     shares = np.array(
-        [sizes * (groups == g) / sizes[groups == g].sum() for g in (0, 1)]
+        [counted * (groups == g) / counted[groups == g].sum() for g in (0, 1)]
     )
 
     def parts(params):
@@ -241,7 +244,7 @@ def test_a_column_that_only_shares_its_name_with_what_built_w_is_not_read():
     with pytest.warns(se.FormulaWarning, match="W was held.*another scale"):
         result = model.scenario(frame.assign(a=0.0))
     assert not result.to_frame()["through_w"].any()
-    with pytest.raises(ValueError, match=r"built from \['income'\]"):
+    with pytest.raises(ValueError, match=r"the model's are \['income'\]"):
         model.scenario(z=frame[["b"]])
 
 
@@ -256,7 +259,7 @@ def test_a_column_that_only_shares_its_name_with_what_built_w_is_not_read():
         ("g2siv", {}),
     ],
 )
-def test_the_direct_reading_is_the_fit_with_z_among_x(name, options):
+def test_the_direct_interpretation_is_the_fit_with_z_among_x(name, options):
     frame = cross_section()
     new = moved(frame)
     w = economic(frame["z"])
@@ -268,7 +271,7 @@ def test_the_direct_reading_is_the_fit_with_z_among_x(name, options):
     assert repr(result).count("Mean change") == 2
 
 
-def test_the_direct_reading_of_a_system_moves_the_time_lags_too():
+def test_the_direct_interpretation_of_a_system_moves_the_time_lags_too():
     frame, links = panel()
     frame = frame.sort_index()
     w = economic(frame["z"], w=links)
@@ -372,6 +375,90 @@ def test_all_ways_to_pass_the_same_change_agree():
     pd.testing.assert_frame_equal(frame, untouched)
     held = model.scenario(new, w=w).if_direct.to_frame()
     assert_allclose(held["change"], model.scenario(new).if_direct.to_frame()["fixed_w"])
+
+
+def by_dense_algebra(model, w, step):
+    """The change in y when the variable a rises by `step`, in a static model."""
+    s = np.eye(len(step)) - model.rho * full(w)
+    return np.linalg.solve(s, model.params["a"] * np.asarray(step, float))
+
+
+@strict
+@pytest.mark.parametrize("route", ["formula", "arrays"])
+def test_the_first_rows_are_taken_as_any_others(route):
+    frame = cross_section()
+    x = frame[["a", "b"]]
+    model = se.GM_Endog_W.from_formula("y ~ a + b", frame, LINKS)
+    if route == "arrays":
+        model = se.GM_Endog_W(frame["y"], x, None, LINKS)
+    first = x.iloc[:20]
+
+    def assert_change(new):
+        step = (new["a"] - x["a"]).fillna(0)
+        found = model.scenario(x=new).to_frame()["change"]
+        assert_allclose(found, by_dense_algebra(model, LINKS, step), atol=1e-10)
+
+    # A line in the fitted values, or an unchanged column, shows which rows these are.
+    for new in (first[["a"]] + 1, first[["a"]] / 2, first.assign(a=0.0)):
+        assert_change(new)
+    with pytest.warns(se.AlignmentWarning, match="numbered 0 to 19"):
+        assert_change(first[["a"]] ** 2)
+    renumbered = x.iloc[30:50].reset_index(drop=True)
+    with pytest.warns(se.AlignmentWarning, match="numbered 0 to 19"):
+        model.scenario(x=renumbered[["a"]] + 1)
+    with pytest.raises(ValueError, match="values of other rows"):
+        model.scenario(x=renumbered.assign(a=0.0))
+    found = model.scenario(x=renumbered[["a"]] + 1, ids=range(30, 50))
+    expected = by_dense_algebra(model, LINKS, x.index.isin(range(30, 50)))
+    assert_allclose(found.to_frame()["change"], expected)
+
+
+@strict
+@pytest.mark.parametrize("b", [np.arange(64.0), np.arange(64.0) * 5 % 8])
+def test_a_trend_or_a_repeated_pattern_does_not_vouch_for_renumbered_rows(b):
+    frame = cross_section().assign(b=b)
+    model = se.GM_Endog_W.from_formula("y ~ a + b", frame, LINKS)
+    with pytest.warns(se.AlignmentWarning, match="numbered 0 to 15"):
+        model.scenario(frame[["b"]].iloc[16:32].reset_index(drop=True) + 1)
+
+
+def test_all_periods_but_the_last_are_not_taken_for_all_but_the_first():
+    frame, links = panel()
+    flat = frame.reset_index().sort_values(["period", "unit"], ignore_index=True)
+    model = se.GM_Endog_W(
+        flat["y"], flat["x"], None, links, ids=flat[EFFECTS], time_lag=True
+    )
+    early, late = flat["period"] < 4, flat["period"] > 0
+    for rows, some in (
+        (early, flat["x"][early]),
+        (late, flat["x"][late].reset_index(drop=True)),
+    ):
+        expected = model.scenario(x=flat["x"] + rows).to_frame()
+        pd.testing.assert_frame_equal(model.scenario(x=some + 1).to_frame(), expected)
+
+
+def test_an_array_is_taken_as_the_finished_columns_of_a_formula():
+    frame = cross_section()
+    model = se.GM_Endog_W.from_formula("y ~ a + I(a**2)", frame, LINKS)
+    columns = np.column_stack([frame["a"] + 1, frame["a"] ** 2])
+    with pytest.warns(se.FormulaWarning, match="finished columns"):
+        found = model.scenario(x=columns).to_frame()["change"]
+    assert_allclose(found, by_dense_algebra(model, LINKS, np.ones(64)))
+
+
+def test_rows_without_their_time_lags_count_in_no_mean():
+    frame, links = panel(0.05)
+    model = se.GM_Endog_W(frame["y"], frame["x"], None, links, time_lag=True)
+    result = model.scenario(x=frame["x"] + 1)
+    changes = result.to_frame()["change"]
+    has_lag = np.array([(i, t - 1) in frame.index for i, t in changes.index])
+    assert not has_lag.all()
+    assert_allclose(result.mean()["change"], changes[has_lag].mean())
+    by_period = changes[has_lag].groupby("period").mean()
+    assert_allclose(result.mean(by="period")["change"], by_period)
+    assert f"leave out the {(~has_lag).sum()} rows" in repr(result)
+    with pytest.raises(ValueError, match="that have their time lags"):
+        result.mean(~has_lag)
 
 
 def test_a_formulas_terms_and_categories_follow_the_data():
@@ -503,7 +590,7 @@ def test_a_fit_from_arrays_reads_each_role_from_its_own_argument():
         model.scenario(frame)
     with pytest.raises(ValueError, match="keeps each unit in its regime"):
         model.scenario(x=frame.assign(side="odd"))
-    with pytest.warns(se.FormulaWarning, match="column z of x .* not read"):
+    with pytest.warns(se.FormulaWarning, match="column z differs .* not read"):
         model.scenario(x=moved(frame))
 
 
@@ -579,5 +666,5 @@ def test_in_a_flat_panel_labels_are_of_rows_or_of_units_but_not_both():
 def test_a_column_that_was_constant_cannot_be_changed():
     frame = cross_section().assign(policy=0.0)
     model = se.ML_Endog_W(frame["y"], frame[["a", "policy"]], None, LINKS)
-    with pytest.raises(ValueError, match="'policy' of x was constant"):
+    with pytest.raises(ValueError, match=r"'policy'.* of x were constant"):
         model.scenario(x=frame[["policy"]] + (frame[["a"]].to_numpy() > 0))

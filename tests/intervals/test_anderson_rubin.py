@@ -160,12 +160,15 @@ def test_the_set_is_the_shadow_of_the_values_not_rejected():
     found = model.anderson_rubin_set()
     assert (found.is_bounded, found.is_empty) == (True, False)
     (z,), (rho,) = found.intervals.values()
-    test = model._anderson_rubin(None)
+
+    def test(of_z, of_rho):
+        return model.anderson_rubin_test({"z": of_z, "rho": of_rho})
+
     for end in z:
-        best = max(test(np.array([end, v])).pvalue for v in np.linspace(*rho, 150))
+        best = max(test(end, v).pvalue for v in np.linspace(*rho, 150))
         assert best == pytest.approx(0.05, abs=1e-3)
     for end in rho:
-        best = max(test(np.array([v, end])).pvalue for v in np.linspace(*z, 150))
+        best = max(test(v, end).pvalue for v in np.linspace(*z, 150))
         assert best == pytest.approx(0.05, abs=1e-3)
     assert_allclose(found.to_frame(), [z, rho])
 
@@ -187,6 +190,51 @@ def test_unbounded_split_and_empty_sets_say_so():
     empty = found(q - other + e, q + other + v, stack(q, other))
     assert (empty.is_empty, len(empty.to_frame())) == (True, 0)
     assert "empty" in repr(empty)
+
+
+def test_a_set_that_is_cut_at_the_stable_range_says_so():
+    frame = table(rho=0.95, noise=6.0)
+    model = se.GM_Endog_W(frame["y"], frame[["a", "b"]], None, lattice())
+    found = model.anderson_rubin_set()
+    ((lower, upper),) = found.intervals["W_y"]
+    assert upper == pytest.approx(1)
+    assert model.anderson_rubin_test({"rho": upper}).pvalue > 0.05
+    assert model.anderson_rubin_test({"rho": lower}).pvalue == pytest.approx(0.05, 1e-3)
+    assert (found.is_cut, found.is_bounded) == (True, False)
+    remark = "cut at the edge of the stable range"
+    assert repr(found).endswith(f"[{remark}]")
+    assert found.to_frame().attrs["remarks"] == {"W_y": [remark]}
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("het", {"regimes": np.arange(144) % 2}),
+        ("het", {"m": lattice(transform="b")}),
+        ("2siv", {"robust": "white", "z_in_x": True}),
+        (
+            "g2siv",
+            {
+                "m": "links",
+                "z_lag": False,
+                "z_in_x": True,
+                "regimes": np.arange(144) % 2,
+            },
+        ),
+    ],
+)
+def test_it_does_not_move_with_a_variables_scale_or_origin(name, options):
+    def statistic(frame):
+        model = run(FITS[name], frame, **options)
+        of_z = {each: 0.1 for each in model.name_x if each in ("z", "0_z", "1_z")}
+        return model.anderson_rubin_test(of_z | {"rho": 0.35}).statistic
+
+    frame = table()
+    moved = frame.assign(
+        a=1e4 + frame["a"], b=1e-8 * frame["b"], q1=1e8 * (frame["q1"] - 50)
+    )
+    moved = moved.assign(y=frame["y"] + 30, z=frame["z"] - 20)
+    assert statistic(moved) == pytest.approx(statistic(frame), rel=1e-6)
 
 
 def test_the_plot_shades_the_set():

@@ -121,3 +121,21 @@ def test_two_way_clusters_are_refused():
     )
     with pytest.raises(ValueError, match="two-way clusters overlap"):
         model.bootstrap(2, progress=False)
+
+
+def test_rows_without_their_time_lags_give_no_residual_to_the_draws():
+    sample = se.dgp.panel(25, 6, gamma=0.3, missing=0.15, seed=0)
+    model = se.GM_Endog_W(sample.y, sample.x, sample.z, sample.w, time_lag=True)
+    residuals = model.first_stage.u[:, 0]
+    is_set_aside = np.abs(residuals) < 1e-9
+    assert is_set_aside.sum() > 5
+    drawn = []
+
+    def record(z):
+        drawn.append(z.to_numpy()[:, 0] - (model.z[:, 0] - residuals))
+        return sample.w
+
+    model.bootstrap(4, rebuild_w=record, progress=False)
+    # The first call only checks the function on the fitted z.
+    assert len(drawn) == 5
+    assert np.abs(drawn[1:]).min() > 1e-9

@@ -11,7 +11,7 @@ from spreg_endog._linalg.operator import Operator
 from ..dense import full
 from ..dense.dependent import Model
 from ..estimators.test_dependent import parameters
-from ..helpers import FITS, call, ignoring, lattice
+from ..helpers import FITS, call, ignoring, lattice, neighbours, table
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 CRITICAL = stats.chi2.ppf(0.95, 1)
@@ -112,6 +112,34 @@ def test_it_spans_two_peaks_of_like_height():
     model = se.ML_Endog_W(np.linalg.solve(s @ r, e), x, z, w, m=w, z_lag=False)
     low, high = model.profile_interval("rho")
     assert low < -0.3 < 0.8 < high
+
+
+def test_an_end_at_the_edge_of_the_stable_range_is_pointed_out():
+    """The effects take out W's unit root, so the likelihood stays high up to one."""
+    w = lattice(6)
+    frame = table(w, rho=0.97, noise=5.0)
+    halves = np.arange(36) // 18
+    model = se.ML_Endog_W(frame["y"], frame[["a", "b"]], None, w, absorb=halves)
+    with pytest.warns(se.StabilityWarning, match="cut at its upper end"):
+        lower, upper = model.profile_interval("rho", 0.99)
+    assert lower < model.rho < 0.999 < upper < 1
+
+
+@ignoring("error::spreg_endog.StabilityWarning")
+def test_an_end_far_out_in_the_stable_range_is_not_called_cut():
+    w = neighbours(36)
+    frame = table(w, rho=-0.9, noise=5.0)
+    model = se.ML_Endog_W(frame["y"], frame[["a", "b"]], None, w)
+
+    def loglik(rho):
+        s = np.eye(36) - rho * full(w)
+        squares = np.linalg.lstsq(model.x, s @ frame["y"], rcond=None)[1].item()
+        return np.linalg.slogdet(s)[1] - 18 * np.log(squares)
+
+    lower = model.profile_interval("rho", 0.99)[0]
+    assert lower < -1
+    found = 2 * (loglik(model.rho) - loglik(lower))
+    assert found == pytest.approx(stats.chi2.ppf(0.99, 1), abs=5e-3)
 
 
 def test_refusals():

@@ -1,16 +1,36 @@
-"""A scenario's lag matrices: rebuilt where a variable behind them has changed."""
+"""This module gives the lag matrices for new data: those passed, or rebuilt ones.
+
+Weights from `economic_weights` carry a `Recipe`, which says how to build them again
+from new values. For other weights it can only be guessed whether they depend on a
+variable that has changed.
+"""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from ..._base.notes import warn
 from ..._base.typing import Array, Matrix
+from ..._data.data import Columns
 from ..._inputs.prepare import Prepared
+from ..._inputs.rows.matching import Clues, match
 from ..._inputs.weights.economic import _notes_on
 from ..._inputs.weights.error_weights import follows
-from ..._inputs.weights.recipe import Recipe
+from ..._inputs.weights.read_weights import (
+    Named,
+    are_several,
+    arranged,
+    named_weights,
+    read_beside,
+    read_for,
+)
+from ..._inputs.weights.recipe import Built, Recipe
 from ..._linalg.operator import Operator
-from .edits import Edited
+from ...exceptions import FormulaWarning
+from .arguments import ONLY_IN_W
+from .new_values import ChangedColumns, NewValues
 
 _REMEDY = (
     "Pass the new weights as w=, or the fit's own to hold them fixed. Weights from "
@@ -21,12 +41,63 @@ _AS_Z = " Or pass new values of what economic_weights was given, as z=."
 _MOST_ROWS = 2_000
 
 
-def _is_same(a: Matrix, b: Matrix) -> bool:
-    return bool(abs(a - b).max() <= 1e-8 * abs(b).max())
+def named_matrices(prepared: Prepared, w: Any) -> list[Named]:
+    """Return the matrices of the argument `w`, in the order of the fit's."""
+    names = list(prepared.data.w_names)
+    if isinstance(w, Mapping) and are_several(w) and len(names) > 1:
+        if set(w) != set(names):
+            raise ValueError(
+                f"The keys of w are {list(w)}, but the fit's matrices are {names}."
+            )
+        w = {name: w[name] for name in names}
+    named = named_weights(w, True)
+    if len(named) != len(names):
+        raise ValueError(
+            f"The fit has the lag matrices {names}, but w holds {len(named)}. Pass "
+            "one for each, even where it has not changed."
+        )
+    return named
+
+
+def passed_matrices(prepared: Prepared, w: Any) -> list[Operator]:
+    """Return the matrices of `w` on the fitted rows. An unchanged one is the fit's."""
+    operators = []
+    for each, fitted in zip(named_matrices(prepared, w), prepared.data.ws, strict=True):
+        matrix, notes = read_beside(each.weights, prepared.units, each.role)
+        warn(notes)
+        is_as_fitted = (matrix != fitted.sparse).nnz == 0
+        operators.append(fitted if is_as_fitted else Operator(matrix, like=fitted))
+    return operators
+
+
+def matrices_of_other_units(
+    prepared: Prepared, w: Any, clues: Clues, n: int
+) -> list[Operator]:
+    """Return the matrices of `w`, in the order of n rows that are not the fit's."""
+    operators = []
+    for each in named_matrices(prepared, w):
+        matrix, labels = read_for(each.weights, n, each.role)
+        matched = match(prepared.units.with_column(clues), labels, each.role)
+        warn(matched.notes(each.role))
+        operators.append(Operator(arranged(matrix, matched)))
+    return operators
+
+
+def _is_same(a: Matrix, b: Matrix, tolerance: float = 1e-8) -> bool:
+    return bool(abs(a - b).max() <= tolerance * abs(b).max())
+
+
+def require_reproduced(rebuilt: Matrix, fitted: Operator, remedy: str) -> None:
+    """Refuse a way to build W that does not give the fitted W at the fitted values."""
+    if not _is_same(rebuilt, fitted.sparse):
+        raise ValueError(
+            "Rebuilding W from the fitted values does not give the fitted W; was it "
+            f"transformed afterwards? {remedy}"
+        )
 
 
 def _is_function_of(column: Array, variable: Array) -> bool:
-    """Whether one rises or falls with the other, as a logarithm or a z-score does."""
+    """Say whether one rises or falls with the other, as its logarithm would."""
     step = -(-len(column) // _MOST_ROWS)
     column = column[::step]
     variable = variable[::step]
@@ -36,9 +107,9 @@ def _is_function_of(column: Array, variable: Array) -> bool:
 
 
 def _is_sum_with(column: Array, variables: Array, j: int) -> bool:
-    """Whether a column is a sum of the variables that needs the j-th.
+    """Say whether a column is a linear combination of variables that needs the j-th.
 
-    Capital per worker is one, in logarithms.
+    The logarithm of capital per worker is an example.
     """
     step = -(-len(column) // _MOST_ROWS)
     column = column[::step] - column[::step].mean()
@@ -54,7 +125,7 @@ def _is_sum_with(column: Array, variables: Array, j: int) -> bool:
 def _seems_built_from(
     w: Operator, recipe: Recipe | None, variables: Array, j: int
 ) -> bool:
-    """Whether W depends on the j-th variable in a way that no recipe records."""
+    """Say whether W depends on the j-th variable in a way that no recipe records."""
     if recipe is None:
         return follows(w.sparse, variables[:, [j]])
     unknown = recipe.as_given[:, np.array(recipe.sources) < 0]
@@ -64,70 +135,137 @@ def _seems_built_from(
     )
 
 
-def _require_known(
-    prepared: Prepared,
-    recipes: list[Recipe | None],
-    variables: Edited,
-    said_to_build_w: range,
-) -> None:
-    """Refuse to hold W where it may depend on a changed variable."""
-    data = prepared.data
-    sources = [source for recipe in recipes if recipe for source in recipe.sources]
-    is_explained = bool(sources) and min(sources) >= 0
-    for j in variables.changed:
-        name = variables.old.names[j]
-        if j in said_to_build_w and j not in sources and not is_explained:
-            raise ValueError(
-                f"The model takes W to be built from {name}, which changes, but w does "
-                f"not say how. {_REMEDY}"
+def _raw_variables(new: NewValues, role: str) -> list[ChangedColumns]:
+    """Return the numeric variables that a formula transforms, if any was passed."""
+    table = new.variables(role) if new.roles[role].is_transformed else None
+    if table is None:
+        return []
+    numeric = new.roles[role].variables.select_dtypes("number")
+    old = numeric.to_numpy(float)
+    passed = table[numeric.columns].to_numpy(float)
+    columns = Columns(old[new.rows], tuple(numeric.columns))
+    return [new.laid_over(columns, np.where(passed == old, np.nan, passed))]
+
+
+def variables_only_in_w(new: NewValues) -> list[ChangedColumns]:
+    """Return the passed variables that built W, but are in none of the model's terms.
+
+    Their own argument is trusted. A column of another table may only share its name,
+    since np.log(df.income) is still named income. Such a column is read only if some of
+    its rows keep the values that built W.
+    """
+    roles = [new.roles[name] for name in ("x", new.fitted.prepared.z_role)]
+    taken = [name for role in roles for name in (*role.variables, *role.labels)]
+    columns = new.roles[ONLY_IN_W].columns
+    own = new.arguments.get(ONLY_IN_W)
+    found = []
+    for j, name in enumerate(columns.names):
+        copies = new.copies(name, ONLY_IN_W)
+        is_own = own is not None and name in own.table
+        if not is_own and (name in taken or not copies):
+            continue
+        passed = new.numbers(copies[0], "z")
+        change = new.laid_over(columns.take(slice(j, j + 1)), passed)
+        is_kept = np.isclose(passed[new.rows], change.old.values, 1e-6, 0)
+        # A transformation may leave a value or two as they were, such as 0 and 1.
+        is_on_scale = len(np.unique(change.new[is_kept])) > 2
+        if is_own or (is_on_scale and change.changed):
+            found.append(change)
+        elif change.changed and new.partial:
+            remedy = "the new weights as w=" if new.fitted.data.z.k else "it as z="
+            text = (
+                f"W was held, though it was built from {name}: the column of that name "
+                "has other values on every row, so it may be on another scale. To "
+                f"change W, pass {remedy}; otherwise drop the column."
             )
-        for w_name, w, recipe in zip(data.w_names, data.ws, recipes, strict=True):
-            if _seems_built_from(w, recipe, variables.old.values, j):
-                raise ValueError(
-                    f"{w_name} seems to be built from {name}, which changes, but it "
-                    f"cannot be rebuilt. {_REMEDY}"
+            warn([(FormulaWarning, text)])
+    return found
+
+
+class WeightSources:
+    """This class knows on which of the changed variables each lag matrix depends.
+
+    The candidates are z, x, the variables of their formulas, and those `only_in_w`.
+    """
+
+    def __init__(
+        self,
+        new: NewValues,
+        x: ChangedColumns,
+        z: ChangedColumns,
+        only_in_w: list[ChangedColumns],
+    ) -> None:
+        self.fitted = new.fitted
+        raw = _raw_variables(new, "x") + _raw_variables(new, new.fitted.prepared.z_role)
+        self.variables = ChangedColumns.joined([z, x, *raw, *only_in_w])
+        self.changed = self.variables.changed
+        self.recipes = [
+            None if recipe is None else recipe.drawing_on(self.variables.old.values)
+            for recipe in new.fitted.prepared.built_by
+        ]
+
+    def _why_unknown(self, j: int) -> str:
+        """Say why W may depend on variable j in an unknown way; empty if it cannot."""
+        data, old = self.fitted.data, self.variables.old
+        sources = [s for recipe in self.recipes if recipe for s in recipe.sources]
+        is_explained = j in sources or min(sources, default=-1) >= 0
+        if self.fitted.method.w_from_z and j < data.z.k and not is_explained:
+            return (
+                f"The model takes W to be built from {old.names[j]}, which changes, "
+                f"but w does not say how. {_REMEDY}"
+            )
+        for name, w, recipe in zip(data.w_names, data.ws, self.recipes, strict=True):
+            if _seems_built_from(w, recipe, old.values, j):
+                return (
+                    f"{name} seems to be built from {old.names[j]}, which changes, but "
+                    f"it cannot be rebuilt. {_REMEDY}"
                     + (_AS_Z if recipe is not None and not data.z.k else "")
                 )
+        return ""
 
+    def _built(self, recipe: Recipe) -> Built:
+        """Return the weights that a recipe builds from the new values."""
+        prepared = self.fitted.prepared
+        first_period = prepared.given.ids.delete(prepared.rows)
+        recipe = recipe.with_earlier(first_period, self.variables.earlier)
+        return recipe.rebuilt(self.variables.new)
 
-def _rebuilt(
-    prepared: Prepared, fitted: Operator, recipe: Recipe, variables: Edited
-) -> Operator:
-    """The fit's own operator, if the new values leave the weights as they were."""
-    is_moved = (variables.new != variables.old.values).any(axis=0)
-    is_moved |= ~np.isnan(variables.earlier).all(axis=0)
-    if not any(source >= 0 and is_moved[source] for source in recipe.sources):
-        return fitted
-    before = recipe.build()
-    if not _is_same(before.matrix, fitted.sparse):
-        raise ValueError(
-            "Rebuilding W from the fitted values does not give the fitted W; was it "
-            f"transformed afterwards? {_REMEDY}"
+    def _rebuilt(self, fitted: Operator, recipe: Recipe | None) -> Operator:
+        """Return one lag matrix at the new values: the fit's own, if it is the same."""
+        is_moved = (self.variables.new != self.variables.old.values).any(axis=0)
+        is_moved |= ~np.isnan(self.variables.earlier).all(axis=0)
+        if recipe is None or not any(j >= 0 and is_moved[j] for j in recipe.sources):
+            return fitted
+        before, after = recipe.build(), self._built(recipe)
+        if _is_same(after.matrix, before.matrix):
+            return fitted
+        require_reproduced(before.matrix, fitted, _REMEDY)
+        news = after._replace(
+            floored=after.floored if after.floored > before.floored else 0,
+            undecided=after.undecided if after.undecided > before.undecided else 0,
+            cut_off=after.cut_off if after.cut_off > before.cut_off else 0,
         )
-    set_aside = prepared.given.ids.delete(prepared.rows)
-    after = recipe.with_earlier(set_aside, variables.earlier).rebuilt(variables.new)
-    if _is_same(after.matrix, fitted.sparse):
-        return fitted
-    news = after._replace(
-        floored=after.floored if after.floored > before.floored else 0,
-        undecided=after.undecided if after.undecided > before.undecided else 0,
-        cut_off=after.cut_off if after.cut_off > before.cut_off else 0,
-    )
-    warn((kind, f"In the scenario: {text}") for kind, text in _notes_on(news))
-    return Operator(after.matrix, like=fitted)
+        warn((kind, f"In the scenario: {text}") for kind, text in _notes_on(news))
+        return Operator(after.matrix, like=fitted)
 
+    def rebuilt_matrices(self) -> list[Operator]:
+        """Return every lag matrix at the new values, or refuse if one is unknown."""
+        for reason in filter(None, map(self._why_unknown, self.changed)):
+            raise ValueError(reason)
+        return list(map(self._rebuilt, self.fitted.data.ws, self.recipes))
 
-def rebuilt_matrices(
-    prepared: Prepared, variables: Edited, w_from_z: bool
-) -> list[Operator]:
-    """`variables` starts with z. `w_from_z` is the model's word that z built W."""
-    data = prepared.data
-    recipes = [
-        None if recipe is None else recipe.drawing_on(variables.old.values)
-        for recipe in prepared.built_by
-    ]
-    _require_known(prepared, recipes, variables, range(data.z.k if w_from_z else 0))
-    return [
-        w if recipe is None else _rebuilt(prepared, w, recipe, variables)
-        for w, recipe in zip(data.ws, recipes, strict=True)
-    ]
+    def _would_move(self, recipe: Recipe) -> bool:
+        """Say whether a recipe gives other weights at the new values, or none."""
+        try:
+            return not _is_same(self._built(recipe).matrix, recipe.build().matrix, 1e-6)
+        except ValueError:
+            return True
+
+    def behind_w(self) -> list[str]:
+        """Return the names of the changed variables that move W, or that may."""
+        found = set(filter(self._why_unknown, self.changed))
+        for recipe in filter(None, self.recipes):
+            sources = set(recipe.sources) & set(self.changed)
+            if sources and self._would_move(recipe):
+                found |= sources
+        return list(dict.fromkeys(self.variables.old.names[j] for j in sorted(found)))

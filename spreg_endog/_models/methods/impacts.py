@@ -1,4 +1,4 @@
-"""A fitted model's impacts and predictions."""
+"""This module holds a fitted model's public methods for impacts and predictions."""
 
 from typing import Any
 
@@ -9,11 +9,22 @@ from ..._base.typing import Array
 from ..._impacts import impact_frames as effects
 from ..._impacts import long_run as over_time
 from ..._impacts import predict as prediction
+from ..._impacts.shared import warn_of_fault
 from ..._inputs.formula.read_formula import read_frame
+from ..._inputs.option_limits import require_at_most
 from ..._report.comparison.compared_fits import standard_errors_of
 from ..._report.impacts_table import as_table
 from ..._report.tables.export import Table
 from .model import FittedModel, watched_method
+
+# The longest path that impact_path computes.
+MOST_PERIODS = 10_000
+
+
+def _flagged(self: FittedModel, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a frame of impacts, with a warning if the fit has a fault."""
+    warn_of_fault(self._fitted, "these impacts")
+    return frame
 
 
 @watched_method
@@ -24,7 +35,7 @@ def impacts(
     method: str = "auto",
     horizon: str = "short",
 ) -> pd.DataFrame:
-    """Average direct, indirect and total impacts, with their standard errors.
+    """Return the average direct, indirect and total impacts, with standard errors.
 
     W, psi and the control terms are held fixed, also for a z that drives them.
     So are the other terms: the row of ``age`` leaves out that of ``age**2``.
@@ -34,19 +45,20 @@ def impacts(
     level : float, optional
         Add ``_lower`` and ``_upper`` columns for this confidence level.
     method : {"auto", "exact", "approx"}
-        "approx" uses seeded probes. "auto" does so, to within 0.02 standard
-        errors, where exact factors would cost much more.
+        "approx" uses stochastic trace estimation, with a fixed seed. "auto" does
+        so, to within 0.02 standard errors, where exact traces would cost much more.
     horizon : {"short", "long"}
-        With `time_lag`: within the period, or once a lasting change has settled.
+        With `time_lag`, "short" is the impact within the period, and "long" is that
+        of a lasting change once the process has settled.
 
     Returns
     -------
     DataFrame
-        By variable. ``attrs["approximation_error"]`` is the standard error
-        that probes add to the direct and indirect impacts; 0 if exact.
+        One row for each regressor. ``attrs["approximation_error"]`` is the standard
+        error that estimated traces add to the direct and indirect impacts, or 0.
         ``attrs["note"]`` names any variable that is in several terms.
     """
-    return effects.average(self._fitted, level, method, horizon)
+    return _flagged(self, effects.average(self._fitted, level, method, horizon))
 
 
 @watched_method
@@ -57,7 +69,7 @@ def marginal_impacts(
     method: str = "auto",
     horizon: str = "short",
 ) -> pd.DataFrame:
-    """Average impacts of each variable of the data, through all its terms.
+    """Return the average impacts of each variable of the data, through all its terms.
 
     Squares, logs, interactions, lags and regimes are followed, and so is the path
     from z through psi. A category's row is the switch to it from the first.
@@ -71,12 +83,13 @@ def marginal_impacts(
     method : {"auto", "exact", "approx"}
         As for :meth:`impacts`.
     horizon : {"short", "long"}
-        With `time_lag`: within the period, or once a lasting change has settled.
+        With `time_lag`, "short" is the impact within the period, and "long" is that
+        of a lasting change once the process has settled.
 
     Returns
     -------
     DataFrame
-        With the columns of :meth:`impacts`. ``attrs["left_out"]`` names any
+        It has the columns of :meth:`impacts`. ``attrs["left_out"]`` names any
         variable that has no row, with the reason, and so does a warning.
 
     Examples
@@ -87,27 +100,28 @@ def marginal_impacts(
     >>> model.marginal_impacts().index.tolist()
     ['x']
     """
-    return effects.marginal(self._fitted, level, method, horizon)
+    return _flagged(self, effects.marginal(self._fitted, level, method, horizon))
 
 
 @watched_method
 def impact_path(
     self: FittedModel, periods: int = 20, level: float = 0.95
 ) -> pd.DataFrame:
-    """With `time_lag`: the average impacts of a lasting change, period by period.
+    """Return the average impacts of a lasting change in each period, under `time_lag`.
 
     The change starts in period 0, and the path tends to the long-run impacts.
 
     Parameters
     ----------
     periods : int
+        The last period of the path, at most 10,000.
     level : float
-        Of the intervals.
+        The confidence level of the intervals.
 
     Returns
     -------
     DataFrame
-        By variable and period, with the columns of :meth:`impacts`.
+        One row for each variable and period, with the columns of :meth:`impacts`.
 
     Examples
     --------
@@ -117,14 +131,17 @@ def impact_path(
     >>> model.impact_path(5).loc["x"].index.tolist()
     [0, 1, 2, 3, 4, 5]
     """
+    periods = options.count("periods", periods, 1)
+    require_at_most("periods", periods, MOST_PERIODS)
     level = options.positive("level", level, 1)
-    return over_time.impact_path(self._data, self._fit, periods, level)
+    return _flagged(self, over_time.impact_path(self._data, self._fit, periods, level))
 
 
+@watched_method
 def impacts_table(
     self: FittedModel, *, marginal: bool = False, horizon: str = "short"
 ) -> Table:
-    """The impacts as a table for a paper, with stars and notes.
+    """Return the impacts as a table for a paper, with stars and notes.
 
     Parameters
     ----------
@@ -137,8 +154,8 @@ def impacts_table(
     Table
     """
     is_marginal = options.flag("marginal", marginal)
-    compute = marginal_impacts if is_marginal else impacts
-    frame = compute(self, horizon=horizon)
+    compute = effects.marginal if is_marginal else effects.average
+    frame = compute(self._fitted, None, "auto", horizon)
     return as_table(self._fitted, frame, standard_errors_of(self))
 
 
@@ -150,7 +167,7 @@ def unit_impacts(
     *,
     horizon: str = "short",
 ) -> pd.DataFrame:
-    """Each unit's exact impacts, on the data's index.
+    """Return each unit's exact impacts, on the index of the data.
 
     Direct is the response to the unit's own x, total the response to a rise
     everywhere, and indirect their difference.
@@ -162,14 +179,15 @@ def unit_impacts(
     level : float, optional
         Add intervals for this confidence level.
     horizon : {"short", "long"}
-        With `time_lag`: within the period, or once a lasting change has settled.
+        With `time_lag`, "short" is the impact within the period, and "long" is that
+        of a lasting change once the process has settled.
 
     Returns
     -------
     DataFrame
-        With the columns of :meth:`impacts`.
+        It has the columns of :meth:`impacts`.
     """
-    return effects.by_unit(self._fitted, variable, level, horizon)
+    return _flagged(self, effects.by_unit(self._fitted, variable, level, horizon))
 
 
 @watched_method
@@ -184,10 +202,11 @@ def predict(
     ids: Any = None,
     regimes: Any = None,
 ) -> Array:
-    """The reduced form, with the control terms and the error at zero.
+    """Predict y from the reduced form, with the control terms and the error at zero.
 
     It includes any fixed effects. Time lags are as observed, unless the new data
-    hold another y or `w` is new.
+    hold another y or `w` is new. A model with time lags predicts only the periods
+    that it was fitted to; it does not forecast.
 
     Parameters
     ----------
@@ -209,19 +228,10 @@ def predict(
     Returns
     -------
     ndarray, n x 1
-        In the order of the new data.
+        The rows are in the order of the new data.
     """
-    new = {"x": x, "z": z, "yend": yend}
     if data is not None and (self._fitted.design is None or x is not None):
         raise ValueError("data replaces x, and only for a model from a formula.")
     frame = None if data is None else read_frame(data)
-    return prediction.predict(
-        self._fitted.prepared,
-        self._fit,
-        self._fitted.design,
-        new,
-        frame,
-        w,
-        ids,
-        regimes,
-    )[:, None]
+    values = {"data": frame, "x": x, "z": z, "yend": yend}
+    return prediction.predict(self._fitted, values, w, ids, regimes)[:, None]

@@ -1,4 +1,4 @@
-"""A fitted model's intervals that hold where standard errors mislead."""
+"""This module holds the public methods for intervals that need no standard error."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,6 +8,8 @@ import pandas as pd
 
 from ..._base import options
 from ..._hypotheses.wald import HypothesisTest
+from ..._impacts.shared import warn_of_fault
+from ..._inputs.option_limits import require_at_most
 from ..._intervals import bootstrap as resampling
 from ..._intervals import profile
 from ..._intervals.anderson_rubin import AndersonRubin
@@ -15,12 +17,15 @@ from ..._intervals.bootstrap import BootstrapResult
 from ..._intervals.confidence_set import ConfidenceSet, invert_test
 from .model import FittedModel, watched_method
 
+# The largest number of draws that the bootstrap takes.
+MOST_DRAWS = 1_000_000
+
 
 @watched_method
 def profile_interval(
     self: FittedModel, name: str, level: float = 0.95
 ) -> tuple[float, float]:
-    """A likelihood's interval for one coefficient, by the likelihood ratio.
+    """Return the likelihood-ratio interval for one coefficient.
 
     Under ``robust="qml"``, and for the copula, the ratio is scaled by what the
     standard error has beyond the Hessian's.
@@ -34,7 +39,8 @@ def profile_interval(
     Returns
     -------
     tuple of float
-        The lowest and highest values accepted. Either may be infinite.
+        The lowest and highest values accepted. Either may be infinite. If an end is
+        set by the edge of the stable range and not by the data, a warning says so.
 
     Examples
     --------
@@ -49,12 +55,14 @@ def profile_interval(
             f"{name!r} is not among the coefficients {list(self._fitted.places)}."
         )
     level = options.positive("level", level, 1)
-    return profile.profile_interval(
-        self._data, self._fit, self._fitted.places[name], level
-    )
+    place = self._fitted.places[name]
+    interval = profile.profile_interval(self._data, self._fit, place, level)
+    warn_of_fault(self._fitted, "this interval")
+    return interval
 
 
 def anderson_rubin(self: FittedModel, robust: bool | None) -> AndersonRubin:
+    """Return the Anderson-Rubin test as a function of the endogenous coefficients."""
     robust = None if robust is None else options.flag("robust", robust)
     return AndersonRubin(self._data, self._fit, robust)
 
@@ -96,15 +104,16 @@ def anderson_rubin_test(
 def anderson_rubin_set(
     self: FittedModel, level: float = 0.95, *, robust: bool | None = None
 ) -> ConfidenceSet:
-    """The values that :meth:`anderson_rubin_test` does not reject.
+    """Return the values that :meth:`anderson_rubin_test` does not reject.
 
-    It takes a few thousand tests. The set may be unbounded, split or empty.
+    It takes a few thousand tests. The set may be unbounded, split or empty. rho is
+    sought only within its stable range, and the set says if it was cut there.
 
     Parameters
     ----------
     level : float
     robust : bool, optional
-        As for the test.
+        It has the same meaning as in the test.
 
     Returns
     -------
@@ -141,6 +150,7 @@ def bootstrap(
     Parameters
     ----------
     draws : int
+        The number of samples, at most 1,000,000.
     seed : int
         The result does not depend on the number of workers.
     n_jobs : int, optional
@@ -162,11 +172,13 @@ def bootstrap(
     -------
     BootstrapResult
     """
+    draws = options.count("draws", draws, 2)
+    require_at_most("draws", draws, MOST_DRAWS)
     if wild is None:
         wild = self._fitted.allows_unequal_variances
     return resampling.bootstrap(
         self._fitted,
-        draws=options.count("draws", draws, 2),
+        draws=draws,
         seed=options.count("seed", seed, 0),
         n_jobs=n_jobs,
         wild=options.flag("wild", wild),

@@ -1,4 +1,4 @@
-"""Which of a fit's rows to average, in which groups, and with what weights."""
+"""This module reads which rows a scenario averages, in which groups, and how."""
 
 from typing import Any
 
@@ -6,22 +6,25 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._base.typing import Array, Matrix
-from ..._inputs.prepare import Prepared
-from ..._inputs.rows.frames import index_of, to_pandas
-from ..._inputs.rows.matching import lookup
-from ..._inputs.rows.read_columns import as_floats, as_frame, preview
-from .some_rows import given_places, on_fitted_rows, places_of
-
-
-def _unit_labels(prepared: Prepared) -> pd.Index | None:
-    """In a panel, each fitted row's unit."""
-    ids = prepared.units.ids
-    return ids.get_level_values(0) if ids.nlevels == 2 else None
+from .._base.typing import Array, Matrix
+from .._inputs.prepare import Prepared
+from .._inputs.rows.matching import lookup
+from .._inputs.rows.read_columns import (
+    as_floats,
+    as_frame,
+    index_of,
+    preview,
+    to_pandas,
+)
+from .new_data.row_places import places_of, places_of_some, positions_in
 
 
 def _by_row(prepared: Prepared, value: Any, role: str) -> pd.Series:
-    """One value for each fitted row, from one a row or, in a panel, one a unit."""
+    """Return one value for each fitted row.
+
+    The user gives one for each row, or in a panel one for each unit, or the name of an
+    index level.
+    """
     units = prepared.units
     if isinstance(value, str):
         for index in (units.index, units.ids):
@@ -36,13 +39,13 @@ def _by_row(prepared: Prepared, value: Any, role: str) -> pd.Series:
     if table.shape[1] != 1:
         raise ValueError(f"{role} must be one column; it has {table.shape[1]}.")
     index = index_of(value)
-    unit = _unit_labels(prepared)
+    unit = units.ids.get_level_values(0) if units.ids.nlevels == 2 else None
     is_by_unit = unit is not None and len(table) == unit.nunique() < len(unit)
     if is_by_unit and index is not None and index.nlevels == 1:
         positions = lookup(unit, index, role)
     else:
-        places = given_places(prepared, table, None, role, labelled=index is not None)
-        positions = on_fitted_rows(prepared, places)
+        places = places_of_some(prepared, table, index, role)
+        positions = positions_in(places, prepared.rows)
     column = table.iloc[positions, 0].rename(getattr(value, "name", None))
     lacking = (positions < 0) | column.isna().to_numpy()
     if lacking.any():
@@ -51,7 +54,7 @@ def _by_row(prepared: Prepared, value: Any, role: str) -> pd.Series:
 
 
 def _chosen(prepared: Prepared, units: Any) -> Array:
-    """A mask of the fitted rows, from a mask or from labels."""
+    """Return a mask of the fitted rows, from a mask or from labels of rows or units."""
     if units is None:
         return np.ones(prepared.data.n, bool)
     units = to_pandas(units)
@@ -78,17 +81,23 @@ def _chosen(prepared: Prepared, units: Any) -> Array:
         return np.isin(unit, places_of(labels, known, "units"))[prepared.rows]
     is_by_id = labels.nlevels != given.index.nlevels
     places = places_of(labels, given.ids if is_by_id else given.index, "units")
-    return on_fitted_rows(prepared, places) >= 0
+    return positions_in(places, prepared.rows) >= 0
 
 
 def averaging(
     prepared: Prepared, units: Any, by: Any, weights: Any
 ) -> tuple[Matrix, pd.Index]:
-    """The matrix that takes the fitted rows to their groups' means, and the groups."""
+    """Return the matrix that maps the n fitted rows to group means, and the groups.
+
+    The matrix has a row for each group. Rows that lack their time lags get no weight:
+    their change misses whatever would have carried over from the period that was not
+    seen.
+    """
     n = prepared.data.n
-    rows = np.flatnonzero(_chosen(prepared, units))
+    rows = np.flatnonzero(_chosen(prepared, units) & prepared.data.in_use)
     if not len(rows):
-        raise ValueError("units picks none of the fitted rows.")
+        aside = "" if prepared.data.in_use.all() else " that have their time lags"
+        raise ValueError(f"units picks none of the fitted rows{aside}.")
     codes = np.zeros(len(rows), int)
     groups = pd.Index(["mean"])
     if by is not None:
