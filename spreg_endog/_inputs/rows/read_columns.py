@@ -19,6 +19,7 @@ from ..._data.data import Columns
 
 # Marks a table whose index is only a row count, because its library has no index.
 _UNLABELLED = "spreg_endog.unlabelled"
+_NO_TABLES = (str, int, float, list, tuple, dict, np.ndarray)
 _LARGEST_VALUE = 1e100
 _NUMBER = re.compile(
     r"\s*[-+\u2212(]?\s*[$€£¥]?\s*[-+]?"
@@ -120,6 +121,9 @@ def to_pandas(value: Any) -> Any:
     """
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         return _with_ordered_categories(value)
+    # narwhals takes long to try each library on what is plainly no table.
+    if value is None or isinstance(value, _NO_TABLES):
+        return value
     table = nw.from_native(value, pass_through=True, allow_series=True)
     if isinstance(table, nw.LazyFrame):
         table = table.collect()
