@@ -14,7 +14,6 @@ from scipy import sparse
 
 import spreg_endog as se
 from spreg_endog._base import thresholds as _thresholds
-from spreg_endog._estimators.likelihood import many_psi, several_rho
 
 from .dense import full, spillover
 
@@ -100,20 +99,9 @@ def hub(n):
     return se.normalize_weights(links + links.T)
 
 
-def _until_teardown(monkeypatch, **changes):
-    changed = replace(_thresholds.thresholds(), **changes)
+def as_if_large(monkeypatch):  # OLD NAME
+    changed = replace(_thresholds.thresholds(), **LARGE)
     monkeypatch.setattr(_thresholds, "_current", ContextVar("test", default=changed))
-
-
-def as_if_large(monkeypatch):
-    """Do as ``using_thresholds(**LARGE)`` does, until the test ends."""
-    for module in (many_psi, several_rho):
-        monkeypatch.setattr(module, "SMALL", 0, raising=False)
-    _until_teardown(monkeypatch, **LARGE)
-
-
-def prefer(monkeypatch, path):
-    _until_teardown(monkeypatch, path="exact" if path == "exact" else "approx")
 
 
 def groups(sizes):

@@ -92,7 +92,6 @@ class AccurateCorrection:
     images: Array
     remaining_means: Array
     accuracy: Accuracy
-    shortfalls = property(lambda self: self.remaining_means)  # OLD NAME
 
 
 class FormCorrection:
@@ -174,8 +173,6 @@ class FormCorrection:
             if len(pd.unique(meetings)) < len(meetings):
                 return True
         return not self.only_factors
-
-    steering = property(lambda self: self.coarse)  # OLD NAME
 
     @property
     def coarse_suffices(self) -> bool:
@@ -437,6 +434,3 @@ def _average(
     return _Draws(
         images / loop.count, remaining_means / loop.count, scores
     ), loop.accuracy
-
-
-Together = Concatenated  # OLD NAME

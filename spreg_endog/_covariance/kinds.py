@@ -267,10 +267,6 @@ class Covariance(ABC):
             a = without_pairs(a, self.terms, lambda k: 1 - (1 + k.clip(0)) ** -0.5)
         return np.sqrt(2) * (a @ e)
 
-    unrelated = across_clusters  # OLD NAME
-    quadratic = form_weights  # OLD NAME
-    leveraged = leverage_corrected  # OLD NAME
-
     def form_covariance(self, matrices: Sequence[Matrix], e: Array) -> Array:
         """Return the matrix of tr(C_j K C_k K), where C_j = diag(e) A_j diag(e).
 
@@ -403,4 +399,3 @@ class Robust(Covariance):
 
 
 Source = ResidualSum  # OLD NAME
-unit_shares = row_contributions  # OLD NAME

@@ -82,6 +82,3 @@ def _within_kernel(term: KernelTerm, codes: Array) -> float:
     possible, count, weight = _pairs_in_groups(term, codes)
     covered = (count == possible) & (possible > 0)
     return float(np.sum(possible == 0) + np.sum(weight[covered] / possible[covered]))
-
-
-sparing = with_nested_effects  # OLD NAME

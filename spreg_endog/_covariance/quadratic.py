@@ -66,11 +66,7 @@ class QuadraticForms:
             return self.covariance(e * e)
         return self.covariance(np.full(len(e), np.mean(e * e)), float(np.var(e * e)))
 
-    tied_weights = residual_weights  # OLD NAME
     untied_spread = robust_covariance  # OLD NAME
-
-    def spread(self, e: Array, robust: bool) -> Array:  # OLD NAME
-        return self.estimated_covariance(e, robust)
 
     def covariance(self, variances: Array, fourth: float = 0.0) -> Array:
         """Return the forms' covariance for independent errors with these n variances.

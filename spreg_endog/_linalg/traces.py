@@ -7,7 +7,6 @@ For a small problem the columns of the identity take their place, which is exact
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -69,10 +68,6 @@ class Accuracy:
     bound: float = 0.0
     # They add noise of at most this standard deviation to the log-likelihood.
     noise: float = 0.0
-
-    @classmethod
-    def of(cls, probes: Any) -> "Accuracy":  # OLD NAME
-        return probes.accuracy
 
     @property
     def mode(self) -> str:

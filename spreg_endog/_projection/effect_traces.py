@@ -176,9 +176,10 @@ class EffectTraceSeries:
         self.effect_traces = effect_traces
         self.scale = w.spectrum.bound
         self._powers = w.power_traces(effect_traces.v, random=effect_traces.probes > 0)
-        # The largest t so far, so that a search sees no jump as it comes back.
-        self._farthest = {True: 0.0, False: 0.0}
-        # The integral at each t where it took solves.
+        # The rough and the accurate series each keep their largest radius so far, with
+        # its traces, so that a search sees no jump as it comes back.
+        self._series: dict[bool, tuple[float, Array]] = {}
+        # This holds the integral at each t where it took solves.
         self._integrals: dict[float, float] = {}
 
     def recentred(self, derivatives: Array, t: float, *, rough: bool = False) -> Array:
@@ -217,10 +218,12 @@ class EffectTraceSeries:
 
     def _by_series(self, t: float, rough: bool = False) -> Array:
         x = t * self.scale
-        self._farthest[rough] = max(self._farthest[rough], abs(x))
-        traces = self._traces(self._farthest[rough], rough)[1:]
+        if rough not in self._series or abs(x) > self._series[rough][0]:
+            self._series[rough] = abs(x), self._traces(abs(x), rough)[1:]
+        # Later terms than these are lost in rounding.
+        traces = self._series[rough][1][: terms_for(abs(x), 1e-18)]
         k = np.arange(1, len(traces) + 1)
-        powers = x ** (k - 1)
+        powers = np.vander([x], len(traces), increasing=True)[0]
         value = x * (traces / k) @ powers
         slope = traces @ powers
         curvature = (traces * (k - 1))[1:] @ powers[:-1]

@@ -78,6 +78,18 @@ def test_operator_matches_dense_algebra(w):
     assert_allclose(found.slopes[:, 0], slopes, atol=1e-4 * abs(slopes).max())
 
 
+def test_each_group_has_its_own_diagonals_of_the_powers(w):
+    dense, groups, rho = w.sparse.toarray(), np.arange(w.n) % 3, 0.5 / w.spectrum.bound
+    inverse = np.linalg.inv(np.eye(w.n) - rho * dense)
+    found = w.diagonals(rho, np.empty((w.n, 0)), powers=2, groups=groups)
+    expected = [
+        np.diag(inverse @ ((groups == g)[:, None] * power))
+        for power in (dense, dense @ dense)
+        for g in range(3)
+    ]
+    assert_allclose(found.values.T[1:], expected, atol=1e-10)
+
+
 @pytest.mark.parametrize("rho", [0.5, 0.9])
 @pytest.mark.parametrize("layout", "CF")
 @using_thresholds(**LARGE, block_entries=4 * 100)

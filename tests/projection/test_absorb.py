@@ -365,7 +365,7 @@ def small_regions(seed):
     return y, x, z, w, (6 * places).astype(int) @ [6, 1]
 
 
-@pytest.mark.parametrize("seed", [0, 2, 4, 5])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), 2, 4, 5])
 def test_a_search_that_starts_at_an_edge_ends_at_the_root_of_the_score(seed):
     # In these samples the first, rough peak of a filter lies at an edge of its range.
     y, x, z, w, regions = small_regions(seed)

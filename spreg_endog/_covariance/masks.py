@@ -1,3 +1,0 @@
-from .pair_products import CorrelatedPairs
-
-Masks = CorrelatedPairs  # OLD NAME
