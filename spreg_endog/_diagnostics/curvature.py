@@ -1,57 +1,59 @@
-"""Whether z has a curve of its own in y's equation, and what else such a curve mimics.
+"""This module tests whether z has a nonlinear effect of its own on y.
 
-When W links units alike in z, Wy is close to a smooth function of z. A curve that the
-model leaves out is then read as a spillover, or as a spillover that varies with z.
+When W links units that are alike in z, Wy is close to a smooth function of z. A curve
+that the model leaves out is then mistaken for a spillover.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
+from .._base.notes import Note
 from .._base.typing import Array
-from .._covariance.kinds import Robust, Source
+from .._covariance.kinds import ResidualSum
 from .._data.data import Data
-from .._data.z_terms import Spline, ZTerms
-from .._estimators.control.control_terms import Control, ControlEstimate
-from .._estimators.control.lin_song import CopulaEstimate
+from .._data.z_terms import Spline
 from .._estimators.estimate import Estimate
+from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._linalg.basis import orthonormal
-from .model_form import score_heterogeneity
+from ..exceptions import IdentificationWarning
+from .record import Advice, Changes, Check, Diagnostic, Rival, always, pvalues, saying
 
-# The spline terms that a test or a refit adds to z's line.
+# A test or a refit adds this many spline terms to the linear effect of z.
 TERMS = 4
-# So many rows are enough to count z's values, or to measure a fit.
+# This many rows are enough to count the values of z, or to measure a fit.
 _ROWS = 20_000
+# If a smooth function of z explains more of Wy than this, little else identifies rho.
+_NEARLY_A_FUNCTION = 0.8
 _NAME = "Curvature in z"
 _NULL = "z's effect is a line"
 
 
-def _spread_out(v: Array) -> Array:
+def _sample_of_rows(v: Array) -> Array:
     return v[:: max(1, len(v) // _ROWS)]
 
 
 def spline_terms(data: Data, most: int = TERMS) -> int:
-    """How many terms beyond the line every z has enough values for."""
-    distinct = [len(np.unique(_spread_out(z))) for z in data.z.values.T]
+    """Count the spline terms that every z has enough distinct values for."""
+    distinct = [len(np.unique(_sample_of_rows(z))) for z in data.z.values.T]
     return max(0, min(most, min(distinct, default=0) - 2))
 
 
 def _splines(z: Array, most: int) -> Array:
-    """Each z's spline terms, as many as its distinct values allow."""
+    """Return the spline terms of each z, up to `most` as its distinct values allow."""
     parts = [z[:, :0]]
     for column in z.T:
-        count = min(most, len(np.unique(_spread_out(column))) - 2)
+        count = min(most, len(np.unique(_sample_of_rows(column))) - 2)
         if count > 0:
             parts.append(Spline.of(column, count, "z")(column))
     return np.hstack(parts)
 
 
-def _estimated_directions(data: Data, fit: ControlEstimate) -> Array:
-    """z's line, and the mean of xi's slope in every parameter, given x and z.
+def _estimated_directions(data: Data, fit: Estimate) -> Array:
+    """Return z, and the expected derivative of xi in every parameter, as columns.
 
-    Terms orthogonal to these have a score that the estimation does not move.
+    The score of a term that is orthogonal to these is not moved by the estimation.
     """
+    assert fit.control is not None
     regressors = data.regressors.values
     controls = fit.control_terms()
     shift = data.within(controls) @ fit.delta
@@ -79,15 +81,16 @@ def _estimated_directions(data: Data, fit: ControlEstimate) -> Array:
     return np.hstack([filtered, data.within(np.hstack(unfiltered))])
 
 
-def curvature(data: Data, fit: Estimate) -> HypothesisTest:
-    """The Wald test of a fitted spline, or else the score test of adding one.
+def curvature_test(fitted: Fitted) -> HypothesisTest:
+    """Return the Wald test of a fitted spline, or else the score test of adding one.
 
-    With S the spline's terms, filtered and net of all that was estimated, the score is
-    S'xi. Its variance is of the model's kind.
+    Let S hold the terms of the spline, filtered and net of all that was estimated. The
+    score is S'xi, and its variance is of the model's kind.
     """
-    if not isinstance(fit, ControlEstimate) or not data.z.k:
+    data, fit = fitted.data, fitted.estimate
+    if fitted.family.control is None or not data.z.k:
         raise NotApplicableError("The test is for a control class with a z.")
-    if isinstance(fit, CopulaEstimate):
+    if fitted.family.control == "copula":
         raise NotApplicableError(
             "The copula's control is itself a curve in z, which a spline would span."
         )
@@ -120,13 +123,14 @@ def curvature(data: Data, fit: Estimate) -> HypothesisTest:
     if reason:
         raise ValueError(reason)
     # Residuals under the null keep a large score from hiding in few rows or clusters.
-    vm = data.covariance_of([Source.single(added, residual)])
+    vm = data.covariance_of([ResidualSum.single(added, residual)])
     vm *= data.df() / data.df(n_known)
     return zero_test(f"{_NAME} (score)", _NULL, score, vm)
 
 
-def slopes_in_z(data: Data, fit: Estimate) -> HypothesisTest:
-    """The Wald test of the fitted terms x times z."""
+def slopes_test(fitted: Fitted) -> HypothesisTest:
+    """Return the Wald test that the fitted terms x times z are zero."""
+    data, fit = fitted.data, fitted.estimate
     if not data.z_terms.sloped:
         raise NotApplicableError("This model has no z_slopes.")
     places = data.z_term_places
@@ -136,11 +140,11 @@ def slopes_in_z(data: Data, fit: Estimate) -> HypothesisTest:
     )
 
 
-def share_of_wy_from_z(data: Data) -> Array:
-    """For each matrix, Wy's R-squared on a smooth function of z, net of effects."""
+def _share_of_wy_from_z(data: Data) -> Array:
+    """Return the adjusted R-squared of each Wy on a spline in z, net of the effects."""
     if data.absorbed is None:
-        z = _spread_out(data.z.values)
-        wy = _spread_out(data.wy.values)
+        z = _sample_of_rows(data.z.values)
+        wy = _sample_of_rows(data.wy.values)
     else:
         z = data.z.values
         wy = data.within(data.wy.values)
@@ -153,24 +157,92 @@ def share_of_wy_from_z(data: Data) -> Array:
     return np.asarray(1 - unexplained * rows / (rows - basis.rank))
 
 
-def guarded_heterogeneity(data: Data, fit: ControlEstimate) -> HypothesisTest:
-    """The score test of a psi linear in z, under z_spline, z_slopes and robust errors.
+def _warn_of_functional_form(fitted: Fitted) -> list[Note]:
+    """Warn where Wy is so close to a function of z that rho rests on its form."""
+    data = fitted.data
+    if fitted.family.control is None or not data.z.k or data.z_terms.splines:
+        return []
+    where = " in ML_Endog_W" if fitted.family.control == "copula" else ""
+    notes: list[Note] = []
+    for name, share in zip(data.wy.names, _share_of_wy_from_z(data), strict=True):
+        if share > _NEARLY_A_FUNCTION:
+            text = (
+                f"{name} is nearly a function of {', '.join(data.z.names)} (R-squared "
+                f"{share:.2f}), as it is when W links every pair by z. "
+                f"{fitted.lag_coefficient} then rests on the functional form: any "
+                "curve in z's own effect passes for a spillover. Try "
+                f"z_spline=4{where}, or link only neighbours."
+            )
+            notes.append((IdentificationWarning, text))
+    return notes
 
-    A curve in z, slopes that move with z and a variance that does each pass for
-    heterogeneity otherwise.
+
+def _takes_terms_in_z(fitted: Fitted) -> bool:
+    """Tell whether the model can take terms in z.
+
+    With any instrument those terms make z a regressor, so every z then needs one.
     """
-    count = data.z_terms.n_spline_terms // data.z.k or spline_terms(data)
-    covariance = data.covariance
-    if covariance.name in (None, "qml"):
-        singletons = covariance.singletons
-        covariance = Robust.of(data.n, "white", corrected=True, singletons=singletons)
-    control_spans_line = fit.stage is not None and not data.q.k
-    guarded = replace(
-        data,
-        z_terms=ZTerms.of(data.x, data.z, count, slopes=True),
-        z_in_x=data.z_in_x or not control_spans_line,
-        covariance=covariance,
+    data = fitted.data
+    if fitted.family.control != "residual" or not data.z.k:
+        return False
+    return fitted.estimate.stage is None or not 0 < data.q.k < data.z.k
+
+
+def spline_remedy(fitted: Fitted) -> Changes:
+    """Return the option that gives z a curve, if the model lacks and can take one."""
+    if fitted.data.z_terms.splines or not _takes_terms_in_z(fitted):
+        return {}
+    count = spline_terms(fitted.data)
+    return {"z_spline": count} if count else {}
+
+
+def slopes_remedy(fitted: Fitted) -> Changes:
+    """Return the option that lets the slopes change with z, on the same conditions."""
+    data = fitted.data
+    is_new = not data.z_terms.sloped and data.x.varies.any()
+    return {"z_slopes": True} if is_new and _takes_terms_in_z(fitted) else {}
+
+
+def _has_spline(fitted: Fitted) -> bool:
+    return bool(fitted.data.z_terms.splines)
+
+
+def _advise(fitted: Fitted) -> Advice:
+    if _has_spline(fitted):
+        return Advice("The model allows for this. Keep z_spline.")
+    name, changes = fitted.lag_coefficient, spline_remedy(fitted)
+    return Advice(
+        f"{name} may be picking up z's own curve.",
+        changes,
+        [] if changes else ["z_spline, with an instrument in q for each z"],
+        fault=f"A curve in z may be mistaken for {name}",
+        rank=4,
     )
-    control = Control.of(guarded, fit.control.degree)
-    test = score_heterogeneity(guarded, replace(fit, control=control))
-    return replace(test, name="Heterogeneity (guarded score)")
+
+
+def _rival(fitted: Fitted) -> Rival:
+    untried = ""
+    if fitted.family.control == "copula":
+        untried = "z's curve, which the copula's control would span"
+    elif fitted.family.control and fitted.data.z.k and not _has_spline(fitted):
+        untried = "z's curve, which needs more instruments or more values of z"
+    return Rival(
+        "z's curve",
+        spline_remedy(fitted),
+        lambda fitted, _: pvalues(fitted, curvature_test),
+        untried,
+    )
+
+
+DIAGNOSTIC = Diagnostic(
+    [
+        Check(curvature_test, _advise, is_free=_has_spline),
+        Check(
+            slopes_test,
+            saying("The model allows for this. Keep z_slopes=True."),
+            is_free=always,
+        ),
+    ],
+    warnings=[_warn_of_functional_form],
+    rival=_rival,
+)

@@ -1,4 +1,4 @@
-"""Warnings of estimates and tests that rest on too few clusters."""
+"""This module warns of estimates and tests that rest on too few clusters."""
 
 import numpy as np
 from scipy import special
@@ -6,28 +6,45 @@ from scipy import special
 from .._base.coefficients import unique_names
 from .._base.notes import Note
 from .._data.data import Data
-from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
+from .._fit.fitted import Fitted
 from .._inputs.rows.read_columns import preview
-from ..exceptions import FewClustersWarning, FixedEffectsWarning, KernelWarning
+from ..exceptions import (
+    FewClustersWarning,
+    FixedEffectsWarning,
+    KernelWarning,
+    WeakInstrumentWarning,
+)
+from .record import Diagnostic
 
 # Below this many clusters of equal weight, a variance is little more than a guess.
 A_FEW = 4
 SMALL_GROUP = 10
 
 
-def cluster_notes(data: Data, fit: Estimate) -> list[Note]:
-    """Each coefficient, regime or test that the clusters or the kernel cannot carry."""
+def _warnings(fitted: Fitted) -> list[Note]:
+    data, fit = fitted.data, fitted.estimate
     kind = data.covariance
+    texts = [
+        f"The first-stage F of {each.name} has no value, because {each.reason}. The "
+        "instruments may be weak."
+        for each in fit.strength
+        if each.reason
+    ]
     if kind.independent:
-        return _small_groups(data, fit)
-    texts = _regimes(data) + _coefficients(data, fit) + _tests(data, fit)
+        return [(WeakInstrumentWarning, text) for text in texts] + _small_groups(
+            data, fit
+        )
+    texts += _regimes(data) + _coefficients(data, fit) + _hansen_j(data, fit)
     warning = FewClustersWarning if kind.clusters else KernelWarning
     return [(warning, text) for text in texts] + _negative_variances(data, fit)
 
 
 def _small_groups(data: Data, fit: Estimate) -> list[Note]:
-    """Absorbing a small group mixes its rows' errors, whose variances are then lost."""
+    """Warn of robust='white' beside small absorbed groups that hold W's links.
+
+    Absorbing a small group mixes the errors of its rows, so their variances are lost.
+    """
     if fit.ml is None or fit.ml.robust is None or data.absorbed is None:
         return []
     links = data.w.sparse.tocoo()
@@ -49,6 +66,7 @@ def _small_groups(data: Data, fit: Estimate) -> list[Note]:
 
 
 def _coefficients(data: Data, fit: Estimate) -> list[str]:
+    """Name the coefficients whose standard errors rest on a few clusters."""
     if fit.effective_clusters is None:
         return []
     few = np.flatnonzero(fit.effective_clusters < A_FEW)
@@ -65,6 +83,7 @@ def _coefficients(data: Data, fit: Estimate) -> list[str]:
 
 
 def _regimes(data: Data) -> list[str]:
+    """Name the regimes that lie in a few clusters."""
     if data.regimes is None:
         return []
     rows = np.ones(data.n, bool) if data.absorbed is None else ~data.absorbed.singletons
@@ -82,33 +101,28 @@ def _regimes(data: Data) -> list[str]:
     ]
 
 
-def _tests(data: Data, fit: Estimate) -> list[str]:
-    texts = [
-        f"The first-stage F of {strength.name} has no value: the clusters cannot "
-        f"support its {strength.df} restrictions. The instruments may be weak."
-        for strength in fit.strength
-        if data.covariance.clusters and np.isnan(strength.f)
-    ]
+def _hansen_j(data: Data, fit: Estimate) -> list[str]:
+    """Say so if Hansen's J has more restrictions than the clusters can support."""
     if fit.iv is None or not data.covariance.counts:
-        return texts
+        return []
     restrictions = fit.iv.instruments.basis.rank - fit.iv.design.shape[1]
-    if isinstance(fit, GMMEstimate):
-        restrictions = fit.j_df
+    if fit.gmm is not None:
+        restrictions = fit.gmm.j_df
     count = min(data.covariance.counts)
     # The same sums make the moments and their covariance, so J stays below the count.
     if restrictions > 0 and special.chdtri(restrictions, 0.05) >= count:
-        texts.append(
+        return [
             f"Hansen's J has {restrictions} restrictions, which {count} clusters "
             "cannot support: it will not reject, however bad the instruments are. Use "
             "fewer instruments."
-        )
-    return texts
+        ]
+    return []
 
 
 def _negative_variances(data: Data, fit: Estimate) -> list[Note]:
-    """Ties that are no partition can make a variance fall below zero."""
+    """Warn of a negative variance, which a kernel or two-way clusters can give."""
     kind = data.covariance
-    if kind.kernel is None and len(kind.clusters) < 2:
+    if not kind.has_kernel and len(kind.clusters) < 2:
         return []
     scale = np.sqrt(np.abs(fit.vm.diagonal())) + 1e-300
     if np.linalg.eigvalsh(np.nan_to_num(fit.vm / np.outer(scale, scale)))[0] > -1e-9:
@@ -116,7 +130,7 @@ def _negative_variances(data: Data, fit: Estimate) -> list[Note]:
     names = np.array(unique_names(fit.blocks.names), object)[fit.vm.diagonal() < 0]
     which = preview(names) if len(names) else "a combination of coefficients"
     harm = f"{which} a negative variance, so some standard errors or tests are NaN."
-    if kind.kernel is not None:
+    if kind.has_kernel:
         text = (
             f"gwk is not positive definite, and gives {harm} Try a triangular or "
             "Parzen kernel with one bandwidth, or a smaller bandwidth."
@@ -127,3 +141,6 @@ def _negative_variances(data: Data, fit: Estimate) -> list[Note]:
         "when effects or dummies take out what its clusters share. Cluster in one way."
     )
     return [(FewClustersWarning, text)]
+
+
+DIAGNOSTIC = Diagnostic(warnings=[_warnings])

@@ -1,33 +1,42 @@
-"""Whether z has a past, which time_lag=True takes it not to have.
+"""This module tests whether z depends on earlier values of z or of y.
 
-The z equation has no lags. If z follows its own past or y's, that past stays in the
-control term, where it is confused with last period's y.
+With ``time_lag=True`` the equation of z has no time lags. Any such dependence then
+stays in the control term, where it is confused with last period's y.
 """
 
 import numpy as np
 
+from .._base.notes import Note
 from .._base.typing import Array
-from .._data.data import Data
-from .._estimators.estimate import Estimate
+from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, zero_test
-from .._inputs.panel.panel_order import PanelOrder
 from .._linalg.basis import orthonormal
-from .serial_correlation import persistence_test, unit_effects
+from ..exceptions import SpecificationWarning
+from .record import (
+    WARNING_LEVEL,
+    Advice,
+    Changes,
+    Check,
+    Diagnostic,
+    Rival,
+    added_terms,
+    pvalues,
+)
+from .serial_correlation import panel_in_order, persistence_test, unit_effects
 
 
-def _residuals(data: Data, fit: Estimate) -> tuple[Array, Array]:
-    """The z equation's residuals, and a basis of its regressors."""
-    if data.past is None or fit.stage is None:
+def _residuals(fitted: Fitted) -> tuple[Array, Array]:
+    """Return the residuals of z's equation, n by h, and a basis of its regressors."""
+    stage = fitted.estimate.stage
+    if fitted.data.past is None or stage is None:
         raise NotApplicableError("The test is for a model with a z and time lags.")
-    return fit.stage.equation.eps, fit.stage.equation.basis.q
+    return stage.equation.eps, stage.equation.basis.q
 
 
-def on_its_own_past(
-    data: Data, fit: Estimate, panel: PanelOrder | None
-) -> dict[str, HypothesisTest]:
-    """For each z, the test of serial correlation in its residual."""
-    eps, regressors = _residuals(data, fit)
-    assert panel is not None
+def own_past_test(fitted: Fitted) -> dict[str, HypothesisTest]:
+    """Test the residual of each z for serial correlation."""
+    eps, regressors = _residuals(fitted)
+    data, panel = fitted.data, panel_in_order(fitted)
     return {
         name: persistence_test(
             f"Own past: {name}", "no dependence on its past", data, panel, e, regressors
@@ -36,55 +45,115 @@ def on_its_own_past(
     }
 
 
-def _predetermined(data: Data, panel: PanelOrder) -> Array:
-    """Weights on z's residual, made from y's past, that unit effects cannot bias.
+def response_test(fitted: Fitted) -> dict[str, HypothesisTest]:
+    """Test that last period's y and Wy do not predict the residual of each z.
 
-    Demeaning would put each row's future into its lags. So h_t, the lags less their
-    earlier mean, multiplies eps_t less its later mean (Arellano and Bover 1995). That
-    sum's weight on eps_s is h_s - sum over t < s of h_t / (periods after t), which is
-    known before s and sums to zero over the unit.
+    Removing a unit's mean would put each row's future into its lags. So under unit
+    effects the lags enter as forward deviations (Arellano and Bover 1995).
     """
+    eps, regressors = _residuals(fitted)
+    data = fitted.data
     assert data.past is not None
     lags = data.time_lags.values
-    if unit_effects(data, panel) is None:
-        return lags
-    remaining = np.bincount(panel.unit)
-    lag_sums = np.zeros((len(remaining), lags.shape[1]))
-    carried = np.zeros_like(lag_sums)
-    weights = np.zeros_like(lags)
-    for n_earlier, rows in enumerate(data.past.periods):
-        units = panel.unit[rows]
-        remaining[units] -= 1
-        n_later = remaining[units, None]
-        weights[rows] = -carried[units]
-        if n_earlier:
-            deviation = lags[rows] - lag_sums[units] / n_earlier
-            # Scaled as orthogonal deviations are, which also drops a unit's last row.
-            deviation *= np.sqrt(n_later / (n_later + 1))
-            weights[rows] += deviation
-            carried[units] += deviation / n_later.clip(1)
-        lag_sums[units] += lags[rows]
-    return weights
-
-
-def on_past_of_y(
-    data: Data, fit: Estimate, panel: PanelOrder | None
-) -> dict[str, HypothesisTest]:
-    """For each z, the test that last period's y and Wy do not predict its residual."""
-    eps, regressors = _residuals(data, fit)
-    assert panel is not None
-    weights = orthonormal(regressors).residual(data.within(_predetermined(data, panel)))
-    weights = orthonormal(weights).q
-    if not weights.size:
-        raise NotApplicableError("With unit effects the test needs four periods.")
-    inflation = data.n / data.df(regressors.shape[1])
+    if unit_effects(data, panel_in_order(fitted)) is not None:
+        try:
+            lags = data.past.forward(lags)
+        except ValueError:
+            raise NotApplicableError(
+                "With unit effects the test needs four periods."
+            ) from None
+    lags = data.within(lags)
+    left = orthonormal(regressors).residual(lags)
+    if (np.linalg.norm(left, axis=0) < 1e-8 * np.linalg.norm(lags, axis=0)).all():
+        raise NotApplicableError("The first stage has the time lags already.")
+    weights = orthonormal(left).q
+    inflation = data.in_use.sum() / data.df(regressors.shape[1])
     tests = {}
     for name, e in zip(data.z.names, eps.T, strict=True):
-        shares = weights * e[:, None]
+        contributions = weights * e[:, None]
         tests[name] = zero_test(
             f"Response to past {data.name_y}: {name}",
             f"no dependence on past {data.name_y}",
-            shares.sum(axis=0),
-            shares.T @ shares * inflation,
+            contributions.sum(axis=0),
+            contributions.T @ contributions * inflation,
         )
     return tests
+
+
+def _lacks_lagged_z(fitted: Fitted) -> bool:
+    return fitted.data.past is not None and not fitted.data.z_with_past
+
+
+def _remedy(fitted: Fitted) -> Changes:
+    """Return the option that adds the time lags of y and z, if the model lacks them."""
+    data, changes = fitted.data, {"time_lag": "system"}
+    timeline = fitted.panel
+    if (
+        timeline is None
+        or len(timeline.periods) < 4
+        or fitted.specification.refusal(changes)
+    ):
+        return {}
+    has_all = data.past is not None and (data.past.system or not data.z.k)
+    return {} if has_all else changes
+
+
+def _advise(fitted: Fitted) -> Advice:
+    if fitted.family.control is None:
+        return Advice("The estimates hold, since q instruments yend whatever its past.")
+    changes = _remedy(fitted)
+    verdict = "time_lag=True leaves lagged z out, so the estimates may be badly biased."
+    if not changes:
+        verdict += " The system of time lags in ML_Endog_W allows for it."
+    fault = "z depends on earlier periods, which biases the time lags"
+    return Advice(verdict, changes, fault=fault, rank=1)
+
+
+def _warnings(fitted: Fitted) -> list[Note]:
+    data = fitted.data
+    if fitted.family.control is None or not _lacks_lagged_z(fitted):
+        return []
+    found: dict[str, list[str]] = {}
+    for test, what in (
+        (own_past_test, "its own past"),
+        (response_test, f"past values of {data.name_y}"),
+    ):
+        for name, pvalue in zip(data.z.names, pvalues(fitted, test), strict=False):
+            if pvalue < WARNING_LEVEL:
+                found.setdefault(name, []).append(f"{what} (p = {pvalue:.1g})")
+    is_refused = fitted.specification.refusal({"time_lag": "system"})
+    consequence = (
+        "time_lag=True leaves that out of the equation of z. It then stays in the "
+        f"control term, so the coefficients on last period's {data.name_y} and the "
+        "long-run impacts may be badly biased, whatever their standard errors. Use "
+        f"time_lag='system'{' in ML_Endog_W' if is_refused else ''}, which has the "
+        "time lags of y and z in both equations."
+    )
+    return [
+        (
+            SpecificationWarning,
+            f"{name} depends on {' and on '.join(on)}. {consequence}",
+        )
+        for name, on in found.items()
+    ]
+
+
+def _evidence(fitted: Fitted, refit: Fitted) -> list[float]:
+    if fitted.data.past is None:
+        return added_terms(fitted, refit)
+    return pvalues(fitted, own_past_test, response_test)
+
+
+def _rival(fitted: Fitted) -> Rival:
+    key = "z's past" if fitted.data.z.k else "y's past"
+    return Rival(key, _remedy(fitted), _evidence)
+
+
+DIAGNOSTIC = Diagnostic(
+    [
+        Check(own_past_test, _advise, is_run=_lacks_lagged_z),
+        Check(response_test, _advise, is_run=_lacks_lagged_z),
+    ],
+    [_warnings],
+    rival=_rival,
+)

@@ -1,4 +1,4 @@
-"""Whether a panel's errors persist over time, and what that does to the slopes.
+"""This module tests whether a panel's errors are serially correlated.
 
 The statistic is e'(A + D)e, where A marks a unit's consecutive rows. Removing a unit's
 mean correlates its residuals, and the diagonal matrix D makes up for that. With Q that
@@ -20,23 +20,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.notes import Note, warn
 from .._base.typing import Array
-from .._covariance.kinds import Source
+from .._covariance.kinds import ResidualSum
 from .._data.data import Columns, Data
-from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.estimate import Estimate
 from .._estimators.iv import fit_iv
+from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError
-from .._inputs.panel.panel_order import PanelOrder
+from .._inputs.panel.timeline import Timeline
+from .._inputs.rows.read_columns import preview
 from .._linalg.basis import Basis, orthonormal, upper_inverse
+from ..exceptions import LabelWarning, SpecificationWarning
+from .record import (
+    NEARLY_ALL,
+    WARNING_LEVEL,
+    Advice,
+    Changes,
+    Check,
+    Diagnostic,
+    pvalues,
+)
 
 # The correction for fitting is exact if a basis of what was fitted has so few entries.
 _EXACT_ENTRIES = 100_000
 _MOST_PROBES = 64
 
 
-def unit_effects(data: Data, panel: PanelOrder) -> Array | None:
-    """The codes of the finest absorbed effects whose groups each lie in one unit."""
+def unit_effects(data: Data, panel: Timeline) -> Array | None:
+    """Return the codes of the finest fixed effects whose groups lie within units."""
     factors = data.absorbed.own.factors if data.absorbed else []
     for codes in sorted(factors, key=np.max, reverse=True):
         unit_of_group = np.empty(codes.max() + 1, int)
@@ -46,8 +58,8 @@ def unit_effects(data: Data, panel: PanelOrder) -> Array | None:
     return None
 
 
-def _unit_weights(panel: PanelOrder, e: Array) -> Array:
-    """Ones, but the sqrt(N) largest sums of squares are brought down to the next.
+def _unit_weights(panel: Timeline, e: Array) -> Array:
+    """Return each unit's weight, which caps the sqrt(N) largest sums of squares.
 
     A weight made from e can move a score's mean if the unit's variance changes over
     time. With only sqrt(N) of them, that does not build up as N grows.
@@ -60,7 +72,10 @@ def _unit_weights(panel: PanelOrder, e: Array) -> Array:
 
 @dataclass(frozen=True)
 class SerialForm:
-    """A + D. A joins each of the rows `later` to the same entry of `earlier`."""
+    """This is the matrix A + D of the statistic, with the weights of the units.
+
+    A joins each of the rows in `later` to the row at the same place in `earlier`.
+    """
 
     later: Array
     earlier: Array
@@ -71,7 +86,8 @@ class SerialForm:
     weights: Array
 
     @classmethod
-    def of(cls, data: Data, panel: PanelOrder, e: Array) -> "SerialForm":
+    def of(cls, data: Data, panel: Timeline, e: Array) -> "SerialForm":
+        """Build the matrix for the residuals e of these data."""
         weights = _unit_weights(panel, e)[panel.unit]
         # A row with its own effect, such as one with no time lag, has no residual.
         alone = data.absorbed.singletons if data.absorbed else np.zeros(data.n, bool)
@@ -111,7 +127,7 @@ class SerialForm:
         return np.asarray(v - (sums / np.bincount(self.groups)).T[self.groups])
 
 
-def _probes(panel: PanelOrder, e: Array, count: int) -> Iterator[Array]:
+def _probes(panel: Timeline, e: Array, count: int) -> Iterator[Array]:
     """Yield probes, of shape (n, 1): the random signs of stochastic trace estimation.
 
     The signs go to the units in the order of their sums of squared residuals, so they
@@ -127,7 +143,7 @@ def _probes(panel: PanelOrder, e: Array, count: int) -> Iterator[Array]:
 
 
 def _mean_from_fitting(
-    data: Data, panel: PanelOrder, form: SerialForm, e: Array, regressors: Array
+    data: Data, panel: Timeline, form: SerialForm, e: Array, regressors: Array
 ) -> float:
     """Return what fitting the regressors and the other effects adds to the form's mean.
 
@@ -163,7 +179,7 @@ def _mean_from_fitting(
     changes = []
     for signs in _probes(panel, e, min(1 + 400 * n_fitted // data.n, _MOST_PROBES)):
         before, after = q_and_r(signs * np.sqrt(variances))
-        changes.append(np.vdot(after, form @ after) - np.vdot(before, form @ before))
+        changes.append(np.sum(after * (form @ after) - before * (form @ before)))
     return float(np.mean(changes))
 
 
@@ -171,25 +187,26 @@ def persistence_test(
     name: str,
     null: str,
     data: Data,
-    panel: PanelOrder,
+    panel: Timeline,
     e: Array,
     regressors: Array,
     fit: Estimate | None = None,
 ) -> HypothesisTest:
-    """Of the residuals `e` from strictly exogenous `regressors` and the effects.
+    """Test the residuals e for serial correlation.
 
-    Pass `fit` if they are from its time lags too.
+    They are residuals from the strictly exogenous `regressors` and the fixed effects.
+    Pass `fit` if they are residuals from its time lags too.
     """
     form = SerialForm.of(data, panel, e)
     image = form @ e
-    scores = np.bincount(panel.unit, e * image)
+    scores: Array = np.bincount(panel.unit, e * image)
     is_informative = np.bincount(panel.unit[form.later], minlength=len(scores)) > 0
     count = int(is_informative.sum())
     if count < 2:
         raise NotApplicableError(
             "With unit effects the test needs three periods or more, in several units."
         )
-    total = scores.sum() - _mean_from_fitting(data, panel, form, e, regressors)
+    total = float(scores.sum()) - _mean_from_fitting(data, panel, form, e, regressors)
     scores[is_informative] -= scores.sum() / count
     if fit is not None and fit.ml is not None:
         scores += _through_time_lags(data, fit, panel, image, regressors)
@@ -200,9 +217,9 @@ def persistence_test(
 
 
 def _through_time_lags(
-    data: Data, fit: Estimate, panel: PanelOrder, image: Array, regressors: Array
+    data: Data, fit: Estimate, panel: Timeline, image: Array, regressors: Array
 ) -> Array:
-    """What each unit adds to the form by moving the coefficients on the lags of y.
+    """Return what each unit adds to the form through the estimates on the lags of y.
 
     Those take up part of any serial correlation (Durbin 1970). With R the lags net of
     the other regressors, the form's slope in them is -2 R'(A + D)e, and a unit moves
@@ -220,8 +237,8 @@ def _through_time_lags(
     return np.bincount(panel.unit, row_scores @ (inverse_hessian @ slope))
 
 
-def _through_instruments(fit: Estimate, panel: PanelOrder, image: Array) -> Array:
-    """The same for IV, where a unit moves all the coefficients by T_u'e_u."""
+def _through_instruments(fit: Estimate, panel: Timeline, image: Array) -> Array:
+    """Return the same for IV, where unit u moves the estimates by T_u'e_u."""
     assert fit.iv is not None
     design = Columns(fit.iv.design, fit.blocks.names[: fit.blocks.lam.start])
     _, t = fit_iv(design, fit.xi, fit.iv.instruments.basis.q)
@@ -229,20 +246,39 @@ def _through_instruments(fit: Estimate, panel: PanelOrder, image: Array) -> Arra
     return np.bincount(panel.unit, fit.xi * (t @ slope))
 
 
-def serial_correlation(
-    data: Data, fit: Estimate, panel: PanelOrder | None
-) -> HypothesisTest:
-    if panel is None:
+def panel_in_order(fitted: Fitted) -> Timeline:
+    """Return the timeline of a panel, with a warning if its order is only a guess."""
+    if fitted.panel is None:
         raise NotApplicableError(
-            "The test is for panels: weights from panel_weights, whose ids are "
+            "The test is for a panel: weights from panel_weights, whose ids are "
             "(unit, period), with some unit in consecutive periods."
         )
+    guess = _guessed_order(fitted)
+    if guess:
+        warn([(LabelWarning, guess)])
+    return fitted.panel
+
+
+def _guessed_order(fitted: Fitted) -> str:
+    timeline = fitted.prepared.timeline
+    if timeline is None or timeline.is_ordered:
+        return ""
+    return (
+        "The labels of the periods do not tell their order in time, so the tests for "
+        f"serial correlation and common factors take it as {preview(timeline.periods)}"
+        ". If that is wrong, use numbers, dates or an ordered categorical."
+    )
+
+
+def serial_test(fitted: Fitted) -> HypothesisTest:
+    """Test that the errors of a unit are uncorrelated from one period to the next."""
+    data, fit, panel = fitted.data, fitted.estimate, panel_in_order(fitted)
     regressors = data.regressors.values
     if data.past is not None:
         regressors = np.delete(regressors, data.time_places, axis=1)
     if fit.lam:
         regressors = regressors - fit.lam * data.m.lag(regressors)
-    if isinstance(fit, ControlEstimate):
+    if fit.control is not None:
         regressors = np.hstack([regressors, fit.control_terms()])
     return persistence_test(
         "Serial correlation",
@@ -256,12 +292,12 @@ def serial_correlation(
 
 
 def _slope_weights(basis: Basis) -> Array:
-    """X (X'X)^-1, which takes the errors to those of least squares' slopes."""
+    """Return X (X'X)^-1, which maps the errors to the errors of the slopes."""
     return basis.q @ upper_inverse(basis.r).T
 
 
-def clustering_ratios(data: Data, fit: Estimate, panel: PanelOrder) -> Array:
-    """The slopes' standard errors clustered by unit, over those of the model's kind.
+def _clustering_ratios(data: Data, fit: Estimate, panel: Timeline) -> Array:
+    """Return the slopes' standard errors clustered by unit, over the model's own.
 
     Both are sandwiches of the filtered regressors and the structural error, with the
     spatial coefficients held fixed. That is close to a second fit, and far cheaper.
@@ -272,10 +308,105 @@ def clustering_ratios(data: Data, fit: Estimate, panel: PanelOrder) -> Array:
         return np.empty(0)
     weights = _slope_weights(basis)[:, is_slope]
     error = fit.xi
-    if isinstance(fit, ControlEstimate):
+    if fit.control is not None:
         error = error + data.within(fit.control_terms()) @ fit.delta
-    present = data.covariance_of([Source.single(weights, error)]).diagonal()
+    present = data.covariance_of([ResidualSum.single(weights, error)]).diagonal()
     sums = np.array([np.bincount(panel.unit, column * error) for column in weights.T])
     n_units = sums.shape[1]
     clustered = np.sum(sums**2, axis=1) * n_units / (n_units - 1)
     return np.sqrt(clustered / present)
+
+
+def _allows_serial_correlation(fitted: Fitted) -> bool:
+    """Tell whether the covariance lets the consecutive rows of a unit be correlated."""
+    assert fitted.panel is not None
+    later = fitted.panel.followers
+    covered = fitted.data.covariance.may_correlate(later, fitted.panel.previous[later])
+    return bool(covered.mean() >= NEARLY_ALL)
+
+
+def clusters_by_unit(fitted: Fitted) -> Changes:
+    """Return the options that cluster a panel by unit, if the model lacks that."""
+    kind = fitted.data.covariance
+    if fitted.panel is None or kind.clusters or _allows_serial_correlation(fitted):
+        return {}
+    # A refit calls the levels "unit" and "period" if the user named neither.
+    is_unnamed = list(fitted.prepared.units.ids.names) == [None, None]
+    name = "unit" if is_unnamed else fitted.panel.unit_name
+    changes = {"robust": "hac" if kind.has_kernel else "cluster", "clusters": name}
+    return {} if name is None or fitted.specification.refusal(changes) else changes
+
+
+def _clustering_in_words(fitted: Fitted) -> str:
+    """Describe how to cluster by unit, where no refit can be written for it."""
+    kind = fitted.data.covariance
+    if kind.clusters:
+        return "two-way clusters, with the unit as one of the two columns of clusters"
+    if kind.has_kernel:
+        return "each row's unit as clusters beside the kernel"
+    remedy = "robust='cluster' and each row's unit as clusters"
+    is_refused = fitted.specification.refusal({"robust": "cluster"})
+    return f"GS2SLS_Het with {remedy}" if is_refused else remedy
+
+
+def _advise(fitted: Fitted) -> Advice:
+    data = fitted.data
+    assert fitted.panel is not None
+    if data.past is not None:
+        return Advice(
+            "The estimates are biased: serially correlated errors make last period's y "
+            "endogenous. Clusters do not repair this. A fit without time_lag, "
+            "clustered by unit, allows for it.",
+            fault="The errors are serially correlated, which biases the time lags",
+            rank=8,
+        )
+    # A time lag of y that the model leaves out makes the residuals persist too.
+    dynamics = (
+        "If y depends on its own past, the slopes mix its short-run and long-run "
+        "effects, and only a model with time_lag separates them."
+    )
+    if _allows_serial_correlation(fitted):
+        how = "clusters allow" if data.covariance.clusters else "kernel allows"
+        return Advice(
+            f"The {how} for this in the standard errors. {dynamics}",
+            fault="y may depend on its own past, which needs time_lag",
+            rank=8,
+        )
+    ratios = _clustering_ratios(data, fitted.estimate, fitted.panel)
+    verdict = "The standard errors are wrong."
+    if len(ratios):
+        ends = dict.fromkeys(f"{ratio:.1f}" for ratio in (min(ratios), max(ratios)))
+        verdict += (
+            f" Clustered by unit, those of the slopes are about {' to '.join(ends)} "
+            "times as large."
+        )
+    changes = clusters_by_unit(fitted)
+    return Advice(
+        f"{dynamics} {verdict}",
+        changes,
+        [] if changes else [_clustering_in_words(fitted)],
+        fault="The errors are serially correlated, so the standard errors are wrong",
+        biases=False,
+        rank=1,
+    )
+
+
+def _warnings(fitted: Fitted) -> list[Note]:
+    """Warn of serial correlation in a model that has the time lags of y and of z."""
+    if not fitted.data.z_with_past:
+        return []
+    return [
+        (
+            SpecificationWarning,
+            f"The errors are serially correlated (p = {pvalue:.1g}), so last period's "
+            f"{fitted.data.name_y} is endogenous. The time lags' coefficients and the "
+            "long-run impacts are then biased, and clusters do not repair that. Common "
+            "factors can cause it: try factors='auto', or fit without time_lag, "
+            "clustered by unit.",
+        )
+        for pvalue in pvalues(fitted, serial_test)
+        if pvalue < WARNING_LEVEL
+    ]
+
+
+DIAGNOSTIC = Diagnostic([Check(serial_test, _advise)], [_warnings], _guessed_order)

@@ -1,4 +1,4 @@
-"""Whether a panel's residuals hold a common factor.
+"""This module tests whether a panel's residuals hold an unobserved common factor.
 
 Pesaran's CD test misleads once period effects are removed. This one compares the
 residuals' first principal component with those of the same series, each rotated in time
@@ -11,31 +11,40 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
+from .._base.notes import Note
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
+from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError
-from .._inputs.panel.panel_order import PanelOrder
+from .._inputs.panel.factor_grid import check_factors, read_grid, with_unit_and_period
+from .._inputs.panel.timeline import Timeline
+from .._inputs.rows.groups import Groups
 from .._linalg.basis import orthonormal
+from ..exceptions import IdentificationWarning
+from .record import Advice, Changes, Check, Diagnostic, Rival, pvalues
+from .serial_correlation import panel_in_order
 
 ROTATIONS = 199
 _LEAST_PERIODS = 5
+# The fixed effects and each factor need about this many periods, and as many units.
+_PERIODS_A_FACTOR = 5
 # A factor that matters shows in so many units and periods, whatever the panel's size.
 _MOST_UNITS = 200
 _MOST_PERIODS = 60
-# Rounds that settle the periods' variances.
+# This many rounds settle the periods' variances.
 _SCALINGS = 4
 
 
 @dataclass(frozen=True, repr=False)
 class RotationTest(HypothesisTest):
-    """A test whose p-value is the statistic's rank among its rotations."""
+    """This test's p-value is the rank of its statistic among those of the rotations."""
 
     rank: int = 1
 
     @property
     def pvalue(self) -> float:
-        """The share of the rotations, and of the sample itself, that are as large."""
+        """Return the share of the rotations and the sample that are as large."""
         return self.rank / (ROTATIONS + 1)
 
     def __repr__(self) -> str:
@@ -46,7 +55,7 @@ class RotationTest(HypothesisTest):
 
 
 def _table(
-    data: Data, fit: Estimate, panel: PanelOrder, rng: np.random.Generator
+    data: Data, fit: Estimate, panel: Timeline, rng: np.random.Generator
 ) -> Array:
     """Return xi as periods by units; NaN marks a row that is missing or a singleton.
 
@@ -54,7 +63,8 @@ def _table(
     that a unit gets do not depend on its name, nor on the sign or the scale of y.
     """
     first = max(panel.period.max() + 1 - _MOST_PERIODS, 0)
-    usable = panel.period >= first
+    # A row that is fitted exactly leaves only rounding, which must not be scaled up.
+    usable = (panel.period >= first) & (np.abs(fit.xi) > 1e-10 * fit.xi.std())
     if data.absorbed is not None:
         usable &= ~data.absorbed.singletons
     units = np.flatnonzero(np.bincount(panel.unit[usable]) >= _LEAST_PERIODS)
@@ -75,16 +85,17 @@ def _table(
 
 
 def _reciprocal(sums: Array) -> Array:
-    """1 / sums, or zero where there was nothing to sum."""
+    """Return 1 / sums, or zero where there was nothing to sum."""
     return 1 / np.where(sums > 1e-300, sums, np.inf)
 
 
 @dataclass(frozen=True)
 class _Innovations:
-    """(e_t - ar e_(t-1)) / s_t, net of each unit's effect; zero where e is missing.
+    """These are (e_t - ar e_(t-1)) / s_t net of each unit's effect, periods by units.
 
-    Periods are scaled before the effects are removed. Otherwise a period of high
-    variance would reach all the others through the mean, and pass for a factor.
+    They are zero where e is missing. The periods are scaled before the effects are
+    removed. Otherwise a period with a high variance would enter all the others through
+    the mean, and would look like a factor.
     """
 
     values: Array
@@ -94,6 +105,7 @@ class _Innovations:
 
     @classmethod
     def of(cls, table: Array, ar: float) -> "_Innovations":
+        """Filter and standardise a table of residuals, periods by units."""
         filtered = table[1:] - ar * table[:-1]
         finite = np.isfinite(filtered)
         counts = finite.sum(axis=0)
@@ -117,14 +129,17 @@ class _Innovations:
 
     @property
     def persistence(self) -> float:
-        """The first autocorrelation, less what removing the effects makes of it."""
+        """Return the first autocorrelation, less the part that the effects cause."""
         free = (np.count_nonzero(self.effects, axis=0) - 1).clip(1)
         made = -(self.effects[1:] * self.effects[:-1]).sum(axis=0) / free
         return float(np.mean((self.values[1:] * self.values[:-1]).sum(axis=0) - made))
 
 
 def _pooled_ar(table: Array) -> float:
-    """The least AR(1) that leaves no persistence. A short panel has a second root."""
+    """Return the smallest AR(1) coefficient that leaves no autocorrelation.
+
+    A short panel has a second, larger root.
+    """
     candidates = np.linspace(-0.9, 1, 20)
     left: list[float] = []
     for j, ar in enumerate(candidates):
@@ -135,7 +150,10 @@ def _pooled_ar(table: Array) -> float:
 
 
 def _rotations(table: Array, rng: np.random.Generator) -> Array:
-    """Rotations by units by periods. Each unit's series starts at a random period."""
+    """Start each unit's series at a random period, in each of many copies.
+
+    The result is rotations by units by periods.
+    """
     periods, units = table.shape
     from_each_start = sliding_window_view(np.tile(table.T, 2), periods, axis=1)
     starts = rng.integers(periods, size=(ROTATIONS, units))
@@ -143,7 +161,7 @@ def _rotations(table: Array, rng: np.random.Generator) -> Array:
 
 
 def _shares(series: Array, removed: Array) -> Array:
-    """Matrices whose eigenvalues are the principal components' shares of variance.
+    """Return matrices whose eigenvalues are the components' shares of the variance.
 
     `series` is a stack of tables, units by periods. Both are standardised, since either
     may differ in variance.
@@ -158,20 +176,18 @@ def _shares(series: Array, removed: Array) -> Array:
     return np.asarray(products)
 
 
-def _count_reaching(matrices: Array, value: float) -> int:
-    """How many have an eigenvalue as large: value I - A then has no Cholesky factor."""
+def _count_as_large(matrices: Array, value: float) -> int:
+    """Count the matrices A that have an eigenvalue as large as this value.
+
+    For those, value I - A has no Cholesky factor.
+    """
     ceiling = value * np.eye(matrices.shape[1])
     return sum(lapack.dpotrf(ceiling - matrix)[1] != 0 for matrix in matrices)
 
 
-def common_factor(
-    data: Data, fit: Estimate, panel: PanelOrder | None, seed: int = 0
-) -> HypothesisTest:
-    """The test of no common factor in xi, beyond any that the model has."""
-    if panel is None:
-        raise NotApplicableError(
-            "The test is for a panel, with weights from panel_weights."
-        )
+def factor_test(fitted: Fitted, seed: int = 0) -> HypothesisTest:
+    """Test that xi has no common factor, beyond any that the model has."""
+    data, fit, panel = fitted.data, fitted.estimate, panel_in_order(fitted)
     rng = np.random.default_rng(seed)
     table = _table(data, fit, panel, rng)
     ar = _pooled_ar(table)
@@ -182,13 +198,86 @@ def common_factor(
         raise NotApplicableError("Too few of the units' periods follow one another.")
     innovations = standardised.values[observed]
     # The residuals have nothing along what was fitted, so nor may a rotation.
-    fitted = np.ones((len(observed), 1))
+    known = np.ones((len(observed), 1))
     if fit.common is not None:
         factors = fit.common.over_time[-len(table) :]
-        fitted = np.hstack([fitted, factors[1:] - ar * factors[:-1]])
-    removed = orthonormal((fitted / standardised.scales)[observed]).q
+        known = np.hstack([known, factors[1:] - ar * factors[:-1]])
+    removed = orthonormal((known / standardised.scales)[observed]).q
     share = float(np.linalg.eigvalsh(_shares(innovations.T[None], removed))[0, -1])
-    rank = 1 + _count_reaching(_shares(_rotations(innovations, rng), removed), share)
+    rank = 1 + _count_as_large(_shares(_rotations(innovations, rng), removed), share)
     return RotationTest(
         "Common factor (rotations)", "no common factor", share, 1, rank=rank
     )
+
+
+def _one_more(fitted: Fitted) -> tuple[Changes, str]:
+    """Return the option that adds a factor, or else the reason why there is none."""
+    data, common = fitted.data, fitted.estimate.common
+    count = 1 if common is None else common.count + 1
+    reason = fitted.specification.refusal({"factors": count})
+    if reason:
+        return {}, reason
+    timeline = fitted.prepared.timeline
+    assert timeline is not None
+    effects = []
+    if data.absorbed is not None:
+        pairs = zip(data.absorbed.own.factors, data.absorbed.levels, strict=False)
+        effects = [Groups(codes, levels, []) for codes, levels in pairs]
+    try:
+        grid = read_grid(timeline)
+        check_factors(data, grid, count)
+        with_unit_and_period(effects, timeline)
+    except ValueError as error:
+        return {}, str(error)
+    needed = _PERIODS_A_FACTOR * (count + 1)
+    if min(grid.rows.shape) < needed:
+        return {}, f"factors={count} needs about {needed} periods and as many units."
+    for column in np.hstack([data.x.values, data.z.values, data.q.values]).T:
+        table = column[grid.rows] - column[grid.rows].mean(axis=0)
+        if (table - table.mean(axis=1, keepdims=True)).std() <= 1e-9 * column.std():
+            return {}, "The unit and period effects of factors would absorb a variable."
+    return {"factors": count}, ""
+
+
+def _advise(fitted: Fitted) -> Advice:
+    name = fitted.lag_coefficient if fitted.has_rho else "the effects of x"
+    changes, reason = _one_more(fitted)
+    verdict = "A shock that hits units unequally may be mistaken for a spillover."
+    fault = f"An unobserved common factor may be mistaken for {name}"
+    return Advice(f"{verdict} {reason}".strip(), changes, fault=fault, rank=2)
+
+
+def _rival(fitted: Fitted) -> Rival:
+    if fitted.panel is None:
+        return Rival("Common factor", {})
+    changes, reason = _one_more(fitted)
+    return Rival(
+        "Common factor",
+        changes,
+        lambda fitted, _: pvalues(fitted, factor_test),
+        f"a common factor ({reason.removesuffix('.')})",
+    )
+
+
+def _too_few_for_factors(fitted: Fitted) -> list[Note]:
+    """Warn where the panel is too small for the number of factors."""
+    common = fitted.estimate.common
+    if common is None or not common.count:
+        return []
+    periods, units = common.grid.rows.shape
+    needed = _PERIODS_A_FACTOR * (common.count + 1)
+    if min(periods, units) >= needed:
+        return []
+    short = f"{periods} periods" if periods <= units else f"{units} units"
+    text = (
+        f"There are too few periods or units for factors={common.count}: {short}, "
+        f"where about {needed} are needed. The loadings then take up part of the "
+        "error, so the estimates may be biased and their intervals too narrow. Use "
+        "fewer factors."
+    )
+    return [(IdentificationWarning, text)]
+
+
+DIAGNOSTIC = Diagnostic(
+    [Check(factor_test, _advise)], [_too_few_for_factors], rival=_rival
+)

@@ -1,4 +1,4 @@
-"""Whether z is made from y, as when y is log income and W is built from income.
+"""This module warns of a z that is made from y, such as income beside log income.
 
 If z = g(y) for a monotone g, then y's value at z's rank is y itself. If z is y per
 head, log z is y less a regressor. So a few forms of z are tried against y and log y,
@@ -10,22 +10,27 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from .._base.notes import Note
+from .._base.thresholds import thresholds
 from .._base.typing import Array
 from .._fit.fitted import Fitted
 from .._inputs.weights.recipe import Recipe
 from .._linalg.basis import orthonormal
 from .._projection.effects import Projection
+from ..exceptions import SpecificationWarning
+from .record import Diagnostic
 
 # An endogenous z may reach 0.9. A regressor also acts on y, so it may come closer.
 _BEYOND_ENDOGENOUS = 0.95
 _BEYOND_REGRESSOR = 0.995
-# A function holds on every row, so a sample of this size shows it.
-_MOST_ROWS = 5_000
 
 
 @dataclass(frozen=True)
-class Echo:
-    """A variable that repeats y, and their correlation. `built_w`: it is not in z."""
+class _CopyOfY:
+    """This is a variable that nearly repeats y, with their partial correlation.
+
+    `built_w` is true if the variable built W but is not a column of z.
+    """
 
     name: str
     correlation: float
@@ -33,9 +38,10 @@ class Echo:
 
 
 def _sample(fitted: Fitted) -> Array:
-    """Evenly spaced rows or, where the effects have many groups, whole groups."""
+    """Return evenly spaced rows or, if the effects have many groups, whole groups."""
     data = fitted.data
-    step = -(-data.n // _MOST_ROWS)
+    # A function holds on every row, so a sample of the rows shows it.
+    step = -(-data.n // thresholds().sampled_rows)
     if data.absorbed is not None:
         groups = max(data.absorbed.own.factors, key=np.max)
         if groups.max() >= 10 * step:
@@ -48,7 +54,7 @@ def _with_log(v: Array) -> list[Array]:
 
 
 class _Partialling:
-    """Removes the effects, x and q from columns on some rows."""
+    """This removes the fixed effects, x and q from columns on some of the rows."""
 
     def __init__(self, fitted: Fitted, rows: Array) -> None:
         data = fitted.data
@@ -61,7 +67,7 @@ class _Partialling:
         self.df = len(rows) - self.effects.rank - self.basis.rank
 
     def unit_residuals(self, forms: list[Array]) -> Array:
-        """What is left of each form, at unit length; zeros if nothing is."""
+        """Return the residual of each form at unit length, or zeros if it has none."""
         columns = self.effects(np.column_stack(forms))
         residuals = self.basis.residual(columns)
         lengths = np.linalg.norm(residuals, axis=0)
@@ -70,14 +76,14 @@ class _Partialling:
 
 
 def _closeness(y: Array, z: Array, partialling: _Partialling) -> float:
-    """The largest partial correlation between a form of y and a form of z."""
+    """Return the largest partial correlation between a form of y and a form of z."""
     order = np.argsort(z, kind="stable")
-    # Tied values of z share the mean of the values of y at their ranks.
-    _, tie, counts = np.unique(z[order], return_inverse=True, return_counts=True)
+    # Equal values of z share the mean of the values of y at their ranks.
+    _, value, counts = np.unique(z[order], return_inverse=True, return_counts=True)
     z_forms = _with_log(z)
     for sorted_y in (np.sort(y), np.sort(y)[::-1]):
         at_rank = np.empty(len(z))
-        at_rank[order] = (np.bincount(tie, sorted_y) / counts)[tie]
+        at_rank[order] = (np.bincount(value, sorted_y) / counts)[value]
         z_forms.append(at_rank)
     y_left = partialling.unit_residuals(_with_log(y))
     z_left = partialling.unit_residuals(z_forms)
@@ -93,7 +99,7 @@ def _closeness(y: Array, z: Array, partialling: _Partialling) -> float:
 def _is_closer_to_last_period(
     fitted: Fitted, z: Array, rows: Array, closeness: float
 ) -> bool:
-    """A persistent y is near its own past, and z may rightly be made from that."""
+    """Tell whether z is closer to last period's y, from which it may well be made."""
     if fitted.panel is None:
         return False
     rows = rows[fitted.panel.previous[rows] >= 0]
@@ -108,11 +114,11 @@ def _takes_earlier_values(recipe: Recipe) -> bool:
     return recipe.history is not None and recipe.history.donor is not None
 
 
-def echoes_of_y(fitted: Fitted) -> list[Echo]:
-    """The columns of z, and others that built a W, which are all but functions of y."""
+def _copies_of_y(fitted: Fitted) -> list[_CopyOfY]:
+    """Return the columns of z, and others behind W, that are nearly functions of y."""
     data = fitted.data
     candidates = []
-    if fitted.prepared.z_role == "z":
+    if fitted.family.control:
         candidates += [
             (name, column, False)
             for name, column in zip(data.z.names, data.z.values.T, strict=True)
@@ -130,7 +136,7 @@ def echoes_of_y(fitted: Fitted) -> list[Echo]:
     partialling = _Partialling(fitted, rows)
     if partialling.df <= 3:
         return []
-    echoes = []
+    copies = []
     for name, z, built_w in candidates:
         is_regressor = data.z_in_x and not built_w
         limit = _BEYOND_REGRESSOR if is_regressor else _BEYOND_ENDOGENOUS
@@ -140,5 +146,27 @@ def echoes_of_y(fitted: Fitted) -> list[Echo]:
         if closeness > limit and not _is_closer_to_last_period(
             fitted, z, rows, closeness
         ):
-            echoes.append(Echo(name, closeness, built_w))
-    return echoes
+            copies.append(_CopyOfY(name, closeness, built_w))
+    return copies
+
+
+def _warnings(fitted: Fitted) -> list[Note]:
+    name_y = fitted.data.name_y
+    notes: list[Note] = []
+    for copy in _copies_of_y(fitted):
+        subject = f"The variable that built {copy.name}" if copy.built_w else copy.name
+        text = (
+            f"{subject} is, or is nearly, a monotone function of the outcome {name_y}: "
+            f"net of x and any effects, they correlate {copy.correlation:.3f}. If it "
+            f"is made from {name_y}, as income is from log income, the estimates are "
+            "badly biased. A control cannot repair that: it takes z to be settled "
+            "before y, and this z holds y's whole error and its spillovers. Build W "
+            "from an earlier period's z, with economic_weights(..., "
+            "over_time='previous'), and keep the present z out of the model: pass "
+            "z=None to ML_Endog_W or GM_Endog_W."
+        )
+        notes.append((SpecificationWarning, text))
+    return notes
+
+
+DIAGNOSTIC = Diagnostic(warnings=[_warnings])

@@ -13,7 +13,7 @@ from joblib import wrap_non_picklable_objects
 
 from .._base.typing import Matrix
 from .._inputs.prepare import Prepared
-from .._inputs.rows.frames import to_pandas
+from .._inputs.rows.read_columns import to_pandas
 from .._inputs.weights.lazy import LazyW, doubts_about
 from .._inputs.weights.read_weights import are_several, read_weights
 from .._inputs.weights.recipe import ATTRIBUTE

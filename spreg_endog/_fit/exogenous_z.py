@@ -12,12 +12,11 @@ import pandas as pd
 
 from .._data.columns import Columns, join
 from .._inputs.prepare import Prepared
-from .._inputs.rows.frames import to_pandas
 from .._inputs.rows.read_columns import _names as column_names
-from .._inputs.rows.read_columns import as_frame, read_table
-from .._inputs.weights.read_weights import arranged, read_weights
-from .._inputs.weights.several import named_weights
+from .._inputs.rows.read_columns import as_frame, read_table, to_pandas
+from .._inputs.weights.read_weights import arranged, named_weights, read_weights
 from .._linalg.operator import Operator
+from .family import RefusedError
 from .specification import Formula, Specification
 
 _NO_Z = dict.fromkeys(("z", "q", "name_z", "name_q")) | {
@@ -31,7 +30,10 @@ def without_z(specification: Specification, name_z: tuple[str, ...]) -> Specific
     """Return the same model with an exogenous z, whose columns have these names."""
     arguments = specification.arguments
     if "z" not in arguments:
-        raise TypeError(f"{specification.family.name} has no z. Its z is called yend.")
+        raise RefusedError(
+            f"{specification.family.name} takes no z. To treat yend as exogenous, put "
+            "it in x. To treat W as exogenous, pass w_iv=None."
+        )
     lagged = np.atleast_1d(np.array(arguments["slx_vars"], object)).tolist()
     is_regressor = arguments["z_in_x"] or arguments["z_spline"] or arguments["z_slopes"]
     added, z_formula = pd.DataFrame(), ""

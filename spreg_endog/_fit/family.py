@@ -7,6 +7,7 @@ from typing import Any, Literal
 from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._inputs.covariance_options import Errors
+from .._inputs.option_limits import check_orders
 from .._inputs.panel.factor_grid import read_count
 from .._inputs.panel.timeline import read_time_lag
 from .._inputs.prepare import Prepared, prepare
@@ -105,7 +106,7 @@ def prepare_from(
     """Call `prepare` with the arguments that have one meaning in every class."""
     roles = [role for role in ("y", "x", "z", "yend", "q") if role in arguments]
     shared = ("ids", "constant", "slx_lags", "slx_vars", "regimes", "absorb")
-    return prepare(
+    prepared = prepare(
         {role: (arguments[role], arguments[f"name_{role}"]) for role in roles},
         arguments["w"],
         dependence,
@@ -116,3 +117,6 @@ def prepare_from(
         **{name: arguments[name] for name in shared},
         **particular,
     )
+    orders = [name for name in ("w_lags", "control_degree") if name in arguments]
+    check_orders(prepared.data, **{name: arguments[name] for name in orders})
+    return prepared

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._base.coefficients import unique_names
 from .._base.typing import Array
@@ -14,7 +15,7 @@ from .._estimators.factor_iteration import fit_given_factors, with_factors
 from .._estimators.process import persistence
 from .._inputs.formula.design import Design
 from .._inputs.panel.factor_grid import check_factors, read_count, read_grid
-from .._inputs.panel.panel_order import PanelOrder, panel_order
+from .._inputs.panel.timeline import Timeline
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import links_every_pair
 from ..exceptions import SizeLimitError
@@ -182,9 +183,19 @@ class Fitted:
         return "" if (fit.vm.diagonal() >= 0).all() else "not identified"
 
     @cached_property
-    def panel(self) -> PanelOrder | None:
-        """Return the rows' units and their order in time, if the data are a panel."""
-        return panel_order(self.prepared.units.ids, self.data.w)
+    def panel(self) -> Timeline | None:
+        """Return the timeline on which the diagnostics compare a unit's periods.
+
+        Each period follows the one before it here, even across a gap in the calendar.
+        The result is None unless some unit has two such periods in a row.
+        """
+        timeline = self.prepared.timeline
+        if timeline is not None and not timeline.continues[1:].all():
+            ids = pd.MultiIndex.from_arrays(
+                [timeline.unit, timeline.period], names=timeline.ids.names
+            )
+            timeline = Timeline(ids)
+        return timeline if timeline is not None and len(timeline.followers) else None
 
     @property
     def joint_with(self) -> Array:

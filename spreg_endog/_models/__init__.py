@@ -1,1 +1,1 @@
-"""The public estimator classes: arguments, docstrings and wiring."""
+"""This package holds the public estimator classes and their methods."""

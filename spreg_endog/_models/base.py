@@ -1,4 +1,4 @@
-"""The one way through: checked data, an estimate, its warnings, a report."""
+"""This module holds the base class, which fits a specification and reports on it."""
 
 import html
 import inspect
@@ -11,6 +11,7 @@ from formulaic.utils.context import capture_context
 from .._base import options
 from .._base.coefficients import number
 from .._base.notes import warn
+from .._diagnostics.catalogue import warnings_of
 from .._fit.family import Arguments, Family, RefusedError
 from .._fit.fitted import Fitted
 from .._fit.specification import Formula, Specification
@@ -18,12 +19,10 @@ from .._impacts.scenario import scenario
 from .._impacts.scenario_table import Scenario
 from .._inputs.weights.read_weights import is_weights
 from .._progress.line import watched
-from .._report.alerts import alerts
 from .._report.rivals import rivals
 from .._report.rivals_table import Rivals
+from .._report.summary_writer import Display, SummaryWriter
 from . import docs
-from .diagnostics import Battery, Check
-from .report import Display, SummaryWriter
 from .results import SpatialResults, watched_method
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
@@ -61,7 +60,7 @@ class Model(SpatialResults):
         with watched(type(self).__name__, self._progress):
             fitted = Fitted.of(specification)
             self._store(fitted)
-            notes = fitted.prepared.notes + alerts(fitted)
+            notes = fitted.prepared.notes + warnings_of(fitted)
         if fitted.design is not None:
             notes += fitted.design.notes(fitted.family.z_role)
         self.warnings = [f"{kind.__name__}: {text}" for kind, text in notes]
@@ -75,26 +74,21 @@ class Model(SpatialResults):
         if "method" in given:
             self.method = given["method"].lower()
 
-    def _class_checks(self) -> list[Check]:
-        """The tests that only this class has."""
-        return []
-
     def _details(self) -> str:
-        """What this class adds under the summary's coefficient table."""
+        """Return what this class adds under the summary's coefficient table."""
         return ""
-
-    def _battery(self) -> Battery:
-        return Battery(self._fitted, self._class_checks(), self._display.white_test)
 
     @cached_property
     @watched_method
     def summary(self) -> str:
-        """The report, in spreg's layout. It is written when first read."""
-        writer = SummaryWriter(self, self._fitted, self._display, self._battery())
+        """Return the report, in spreg's layout. It is written when it is first read."""
+        writer = SummaryWriter(self, self._fitted, self._display)
         return writer.write(self.warnings, self._details())
 
     def _heading(self) -> str:
-        return f"{type(self).__name__} of {self.name_y}, n = {self.n}"
+        n, fault = self.n - self.n_without_lags, self._fitted.fault
+        flag = f" ({fault})" if fault else ""
+        return f"{type(self).__name__} of {self.name_y}, n = {n}{flag}"
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(float_format=number)
@@ -141,17 +135,18 @@ class Model(SpatialResults):
     ) -> Rivals:
         """Refit under each rival explanation of the spillover.
 
-        They are an exogenous W, shared shocks, z's own curve, neighbours' x, robust or
-        clustered errors and, in a panel, a common factor and z's past. Those that the
-        model has, or cannot take, are left out. If the data call for several, a last
-        fit has them together. It reports every fit and picks no winner.
+        The rivals are an exogenous W, spatial error dependence, a curve in the effect
+        of z, spatially lagged regressors, robust or clustered standard errors and, in a
+        panel, an unobserved common factor and time lags. Those that the model has, or
+        cannot take, are left out. If the data call for several, a last fit has them
+        together. The table reports every fit and picks no winner.
 
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The confidence level of the intervals.
         n_jobs : int, optional
-            As in joblib.
+            The number of workers, as in joblib.
         progress : bool
             Show a progress bar.
 
@@ -182,7 +177,7 @@ class Model(SpatialResults):
         w: Any = None,
         ids: Any = None,
     ) -> Scenario:
-        """How each unit's y would differ with other values of x, z or W.
+        """Return how each unit's y would differ with other values of x, z or W.
 
         With S = I - diag(psi) W, each unit keeps its structural error u = S y - X beta,
         and so its fixed effects, factors and control terms. W, psi and every regressor
@@ -255,9 +250,10 @@ class Model(SpatialResults):
             ``"y ~ ."`` takes every column that has no other job, and
             ``"y ~ x | state + year"`` absorbs fixed effects.
         data : DataFrame, GeoDataFrame, or polars or Arrow table
-            Rows with missing values are an error, since W needs every unit.
-        w : libpysal W, WSP or Graph, or scipy sparse matrix
-            The weights.
+            The formula may name its columns and its index levels. Rows with missing
+            values are an error, since W needs every unit.
+        w : weights
+            The spatial weights, in any form that the constructor takes.
         context : mapping, optional
             Functions and constants for the formula; by default the caller's.
         **arguments
@@ -287,7 +283,7 @@ class Model(SpatialResults):
 
 
 class _OrderError(TypeError, ValueError):
-    """Misplaced weights have been either kind of error, depending on the call."""
+    """The weights came in the wrong position. A caller may catch either base class."""
 
 
 def fitting(constructor: Constructor) -> Constructor:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._base import options
 from .._base.typing import Array, Names
-from .._estimators.control.lin_song import CopulaEstimate, three_stage
+from .._estimators.control.lin_song import three_stage
 from .._estimators.control.qu_lee_ml import plain_ml
 from .._fit.family import (
     Arguments,
@@ -20,12 +20,11 @@ from .._fit.family import (
 )
 from .._fit.fitted import Fitted
 from .._inputs.covariance_options import IV_KINDS, LIKELIHOOD_KINDS, Errors
+from .._inputs.model_options import ZOptions, pick
 from .._inputs.panel.timeline import read_time_lag
-from .._inputs.picking import pick
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
-from .._inputs.z_options import ZOptions
-from .._report import summary
+from .._report import summary_blocks
 from .base import fitting
 from .families import ControlModel
 from .gm_endog_w import MOMENTS
@@ -91,7 +90,7 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
         three_stage,
         inside=_in_copula(prepared, given["copula_x"]),
         method=method,
-        w_lags=options.count("w_lags", given["w_lags"], 1),
+        w_lags=int(given["w_lags"]),
         corrected=se == "corrected",
         logdet=logdet,
     )
@@ -120,9 +119,9 @@ COPULA = Family("Copula_SAR", "copula", _read, conflict=_conflict, without_z=_wi
 
 
 class Copula_SAR(ControlModel):
-    """Spatial lag model with an endogenous z and no instrument.
+    """Fit a spatial lag model with an endogenous z and no instrument.
 
-    A Gaussian copula ties z to the error (Lin and Song 2023). The control is the
+    A Gaussian copula relates z to the error (Lin and Song 2023). The control is the
     residual of z's normal scores on those of x. Besides the attributes of
     :class:`SpatialResults` it has those below.
 
@@ -133,7 +132,7 @@ class Copula_SAR(ControlModel):
         Continuous endogenous variables: behind W, regressors, or both.
     {several_w}
     method : {"iv", "ml"}
-        The third stage.
+        How the equation of y is fitted, once the control has been built.
     z_in_x : bool
         Make z a regressor. Its coefficient is then identified only as far as z,
         or an x related to it, is not normal.
@@ -166,7 +165,8 @@ class Copula_SAR(ControlModel):
         The implied correlation of the error with each z's normal score.
     sigma_v : float
         The error's standard deviation. :meth:`error_moments` adds their standard
-        errors. Both are NaN with `z_lag`, under which no one correlation describes it.
+        errors. Both are NaN with `z_lag` or `absorb`, under which no one correlation
+        describes it.
     identification : Series
         With `z_in_x`, n times the share of each z's variation that its control
         does not explain. It is a few units for normal data; below 10 the fit warns.
@@ -179,8 +179,6 @@ class Copula_SAR(ControlModel):
     >>> round(model.rho, 1), model.corr.round(1)
     (0.8, array([0.5]))
     """
-
-    _fit: CopulaEstimate
 
     _family = COPULA
     method: str
@@ -232,12 +230,13 @@ class Copula_SAR(ControlModel):
     def _store(self, fitted: Fitted) -> None:
         super()._store(fitted)
         self.se = fitted.specification.arguments["se"].lower()
+        assert self._fit.copula is not None
         implied = self._fit.implied
         values = implied.values if implied else np.full(len(self.name_z) + 1, np.nan)
         self.corr, self.sigma_v = values[:-1].copy(), float(values[-1])
         names = self.name_z if fitted.data.z_in_x else []
         self.identification = pd.Series(
-            self._fit.identification, names, float, copy=True
+            self._fit.copula.identification, names, float, copy=True
         )
 
     def _details(self) -> str:
@@ -251,9 +250,12 @@ class Copula_SAR(ControlModel):
         elif self.robust:
             text += f"  and are {self._data.covariance.label}\n"
         values = [f"{name} {value:.1f}" for name, value in self.identification.items()]
-        text += summary.listing(
+        text += summary_blocks.listing(
             "Identification by non-normality (weak below 10)", values
         )
+        assert self._fit.copula is not None
         dropped = self._fit.copula.equation.redundant
-        text += summary.listing("Left out of the copula for repeating ranks", dropped)
+        text += summary_blocks.listing(
+            "Left out of the copula for repeating ranks", dropped
+        )
         return text + "The first stage is in normal scores\n"

@@ -1,16 +1,18 @@
-"""The part of the docstrings that all estimator classes share."""
+"""This module holds the parts of the docstrings that all estimator classes share."""
 
 SHARED = {
     "{y}": """y : array_like, Series or DataFrame
         The outcome; one column.
     x : array_like, Series, DataFrame or None
         Exogenous regressors, without a constant. Categories become dummies.""",
-    "{w}": """w : libpysal W, WSP or Graph, or scipy sparse matrix
-        Used as given and never modified. An index holding its ids is aligned.""",
-    "{several_w}": """w : libpysal W, WSP, Graph or sparse matrix, or a list or dict
-        Used as given and never modified. An index holding its ids is aligned. Several
-        matrices give y a lag by each, and `rho` is then an array. `slx_lags` and
-        ``m="links"`` use the first.""",
+    "{w}": """w : libpysal W, WSP or Graph, scipy sparse matrix, or DataFrame
+        The weights are used as given and never modified. The rows of the data are
+        matched to them by id. A square DataFrame names the units on both sides.""",
+    "{several_w}": """w : libpysal W, WSP, Graph, sparse matrix, DataFrame or several
+        The weights are used as given and never modified. The rows of the data are
+        matched to them by id. A square DataFrame names the units on both sides. A
+        list or a dict gives y a spatial lag by each, and `rho` is then an array.
+        `slx_lags` and ``m="links"`` use the first.""",
     "{m}": """m : weights or "links", optional
         Exogenous weights M for spatial dependence in the error (lambda) and in z's
         residual (kappa). "links" is the links of `w`, equally weighted and
@@ -27,14 +29,16 @@ SHARED = {
         a formula, of columns. They hold the constant; see `fixed_effects`.""",
     "{time_lag}": """time_lag : {False, True, "system"}
         In a panel, True adds last period's y and Wy as ``L_<y>`` and ``LW_<y>``, and
-        takes z to have no past. "system", which real data nearly always need, adds
-        ``L_<z>`` too and puts all three in z's equation; the copula refuses it. The
-        first period only supplies the lags, and so does a row with no previous one.""",
+        takes z not to depend on earlier periods. "system", which real data nearly
+        always need, adds lagged z as ``L_<z>`` and puts all three in the equation of z
+        too; the copula refuses it. The first period only supplies the lags, and so does
+        a row with no previous period.""",
     "{factors}": """factors : int or "auto"
-        Common factors to remove from a panel with no holes: shocks that hit all units,
-        each by its own loading. Unit and period effects are absorbed with them.""",
+        The number of unobserved common factors to remove from a balanced panel. They
+        are shocks that hit all units, each with its own loading. Unit and period
+        effects are absorbed with them.""",
     "{robust}": """robust : {None, "qml", "white", "cluster", "hac"}
-        What the errors may do. None takes them to be normal, independent and alike.
+        None takes the errors to be normal and independent, with one variance.
         "qml" lets them be non-normal; "white" lets their variances differ too;
         "cluster" and "hac" also let them be correlated within groups, or among nearby
         units. Those three correct the estimate as well as its standard errors, and
@@ -46,16 +50,17 @@ SHARED = {
         formula, the column that holds it. Two columns or names cluster both ways.
         With "hac", rows are correlated if they are near or in one cluster.""",
     "{logdet}": """logdet : {"auto", "exact", "approx"}
-        "approx" takes the log-determinant from seeded probes, and bounds their effect
-        on the estimates. "auto" does so, to within 0.02 standard errors, where exact
-        factors would cost much more.""",
+        "approx" takes the log-determinant from seeded stochastic trace estimation, and
+        bounds its effect on the estimates. "auto" does so, to within 0.02 standard
+        errors, where an exact factorisation would cost much more.""",
     "{shared}": """ids : array_like or str, optional
         Each row's id in `w`, or the name of the index level or, in a formula, the
         column that holds it. Rows are then matched to the weights by it, strictly.
     constant : bool
         Add an intercept, to every equation and to the instruments.
     slx_lags : int
-        Add this many spatial lags of x as regressors.
+        Add this many spatial lags of x as regressors, which gives the Durbin model. A
+        column whose lag would repeat other regressors, such as a trend, is not lagged.
     slx_vars : list of bool or of str, optional
         The columns of x to lag; by default all. In a class that has a z, add its name
         to make Wz a regressor, ``W_<z>``.
@@ -84,6 +89,7 @@ SHARED = {
 
 
 def fill(docstring: str | None) -> str | None:
+    """Replace each key of `SHARED` in a docstring by its text."""
     for key, text in SHARED.items():
         if docstring and key in docstring:
             # Python 3.13 strips the indentation of docstrings.

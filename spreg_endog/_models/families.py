@@ -1,19 +1,15 @@
-"""What the control-function classes share, and what the GS2SLS classes share."""
+"""This module holds what the control function classes share, and the GS2SLS classes."""
 
-import numpy as np
 import pandas as pd
 
 from .._base.coefficients import coefficient_frame
 from .._base.typing import Array
 from .._data.data import Data
-from .._diagnostics.curvature import guarded_heterogeneity
-from .._estimators.control.control_terms import ControlEstimate
+from .._diagnostics import error_dependence
 from .._fit.fitted import Fitted
-from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
-from .._linalg.operator import REFIT_UP_TO
-from .._report import advice, summary
+from .._hypotheses.wald import HypothesisTest
+from .._report import summary_blocks
 from .base import Model
-from .diagnostics import LEVEL, Check
 
 _NO_CONTROL = "yend is instrumented, so there is no control term"
 _NO_Z_TERMS = "yend is a regressor already. Add other terms in it to yend and to q"
@@ -34,62 +30,27 @@ def title(data: Data, method: str) -> str:
 
 
 class ControlModel(Model):
-    """The four classes that correct for z with a control function."""
-
-    _fit: ControlEstimate
+    """This is the base of the four classes that correct for z by a control function."""
 
     @property
     def z(self) -> Array:
-        """The endogenous variables."""
+        """Return the endogenous variables, n by h."""
         return self._data.z.values.copy()
 
     @property
     def name_z(self) -> list[str]:
-        """Their names."""
+        """Return the names of the endogenous variables."""
         return list(self._data.z.names)
 
-    def _class_checks(self) -> list[Check]:
-        return [
-            Check(
-                self._guarded_heterogeneity_test,
-                advice.lasting_heterogeneity,
-                otherwise=advice.fragile_heterogeneity,
-            ),
-            Check(self.lambda_test, advice.error_lag, headline=True),
-            Check(self.kappa_test, advice.z_lag, headline=True),
-        ]
-
-    def _guarded_heterogeneity_test(self) -> HypothesisTest:
-        """Of a heterogeneity that the model's own test finds."""
-        plain = getattr(self, "heterogeneity_test", None)
-        can_refit = self.n < REFIT_UP_TO and self._fitted.is_stable
-        if plain is None or not can_refit or not plain().pvalue < LEVEL:
-            raise NotApplicableError("There is no heterogeneity to explain away.")
-        return guarded_heterogeneity(self._data, self._fit)
-
     def kappa_test(self) -> dict[str, HypothesisTest]:
-        """For each z, the Wald test of kappa = 0: that its residual is independent."""
-        first = self.first_stage
-        if first is None or first.kappa is None or first.kappa_std_err is None:
-            raise NotApplicableError(
-                "This model has no kappa. That needs a z, and m with z_lag=True."
-            )
-        df = first._df_with_kappa()
-        return {
-            name: zero_test(
-                f"Dependence in {name} (Wald)",
-                "kappa = 0",
-                first.kappa[[j]],
-                np.diag(first.kappa_std_err[[j]] ** 2),
-                None if df is None else df[-1, j],
-            )
-            for j, name in enumerate(first.name_z)
-        }
+        """Test kappa = 0 for each z: that its residual is spatially independent."""
+        return error_dependence.kappa_test(self._fitted)
 
     def _likelihood_line(self) -> str:
+        """Say what a likelihood maximises, and where its standard errors come from."""
         kind = self._data.covariance
-        if self._fitted.allows_unequal_variances:
-            return summary.paragraph(
+        if kind.allows_unequal_variances:
+            return summary_blocks.paragraph(
                 f"Standard errors: {kind.label}. The fit solves the likelihood's "
                 "score, corrected to hold under them"
             )
@@ -102,12 +63,12 @@ class ControlModel(Model):
         return f"Standard errors: {errors}. The likelihood is of {of}\n"
 
     def error_moments(self, level: float = 0.95) -> pd.DataFrame:
-        """What the control coefficients imply about the structural error v.
+        """Return the moments of the structural error v that the control terms imply.
 
         Parameters
         ----------
         level : float
-            Of the confidence interval.
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -123,14 +84,16 @@ class ControlModel(Model):
                 "Only a fit with a linear control, and no z_lag or absorb, implies "
                 "these moments."
             )
-        index = pd.Index(summary.moment_names(self._data, implied), name="variable")
+        index = pd.Index(
+            summary_blocks.moment_names(self._data, implied), name="variable"
+        )
         return coefficient_frame(
             implied.values, implied.std_err, index, level, self._fitted.least_df
         )
 
 
 class ErrorModel(Model):
-    """The two classes with a spatially dependent error."""
+    """This is the base of the two GS2SLS classes, which instrument their regressors."""
 
     def _store(self, fitted: Fitted) -> None:
         super()._store(fitted)
@@ -138,30 +101,19 @@ class ErrorModel(Model):
 
     @property
     def yend(self) -> Array:
-        """The endogenous regressors."""
+        """Return the endogenous regressors, n by h."""
         return self._data.z.values.copy()
 
     @property
     def name_yend(self) -> list[str]:
-        """Their names."""
+        """Return the names of the endogenous regressors."""
         return list(self._data.z.names)
 
     @property
     def e_filtered(self) -> Array:
-        """spreg's name for `xi`."""
+        """Return `xi`, under the name that spreg gives it."""
         return self.xi
 
     def joint_test(self) -> HypothesisTest:
-        """The Wald test of rho = lambda = 0, or of the one that the model has."""
-        blocks = self._fit.blocks
-        estimates = {"rho": self.rho, "lambda": self.lam}
-        names = [name for name, value in estimates.items() if value is not None]
-        if not names:
-            raise NotApplicableError("This model has neither rho nor lambda.")
-        null = " = ".join([*names, "0"])
-        return block_test(
-            f"Joint test of {null}", null, self._fit, blocks.rho, blocks.lam
-        )
-
-    def _class_checks(self) -> list[Check]:
-        return [Check(self.joint_test, advice.joint, headline=True)]
+        """Test rho = lambda = 0, or the one of them that the model has (Wald)."""
+        return error_dependence.joint_test(self._fitted)

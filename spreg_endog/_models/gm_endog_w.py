@@ -16,9 +16,9 @@ from .._fit.family import (
     prepare_from,
 )
 from .._inputs.covariance_options import IV_KINDS, Errors
+from .._inputs.model_options import ZOptions
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
-from .._inputs.z_options import ZOptions
 from .base import fitting
 from .families import ControlModel, title
 
@@ -44,8 +44,8 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
     )
     estimator = partial(
         _METHODS[method],
-        degree=options.count("control_degree", given["control_degree"], 1),
-        w_lags=options.count("w_lags", given["w_lags"], 1),
+        degree=int(given["control_degree"]),
+        w_lags=int(given["w_lags"]),
     )
     return prepared, Method(
         title(prepared.data, method.upper()),
@@ -59,7 +59,7 @@ MOMENTS = Family("GM_Endog_W", "residual", _read, conflict=factors_beside_time_l
 
 
 class GM_Endog_W(ControlModel):
-    """Spatial lag model whose weights depend on an endogenous z, by IV or GMM.
+    """Fit a spatial lag model whose weights depend on an endogenous z, by IV or GMM.
 
     The residual of z on [1, x, q] enters as a control term (Qu and Lee 2015).
     :class:`SpatialResults` lists the attributes.

@@ -18,11 +18,10 @@ from .._inputs.covariance_options import IV_KINDS, Errors
 from .._inputs.panel.timeline import read_time_lag
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
-from .._inputs.weights.several import named_weights
+from .._inputs.weights.read_weights import named_weights
 from .._linalg.operator import Operator
 from .base import fitting
 from .families import WITHOUT_CONTROL, ErrorModel
-from .gs2sls_checks import lags_among_yend
 from .gs2sls_w_iv import listed_w_iv, read_further_w_iv
 
 
@@ -81,7 +80,7 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
     estimator = partial(
         heteroskedastic_gs2sls,
         lag=lag_y,
-        w_lags=options.count("w_lags", given["w_lags"], 1),
+        w_lags=int(given["w_lags"]),
         lag_q=options.flag("lag_q", given["lag_q"]),
         step1c=options.flag("step1c", given["step1c"]),
         max_iter=options.count("max_iter", given["max_iter"], 1),
@@ -89,7 +88,6 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
         efficient=efficient,
         further_w_iv=further_w_iv,
     )
-    prepared.notes.extend(lags_among_yend(prepared.data))
     return prepared, Method(_title(lag_y, error_lag, efficient), estimator)
 
 
@@ -103,7 +101,7 @@ HETEROSKEDASTIC = Family("GS2SLS_Het", None, _read, _LACKS, _conflict)
 
 
 class GS2SLS_Het(ErrorModel):
-    """Spatial lag and error model under heteroskedasticity of unknown form.
+    """Fit a spatial lag and error model under heteroskedasticity of unknown form.
 
     ``y = rho W y + X beta + u`` with ``u = lambda M u + e`` (Kelejian and Prucha
     2010). :class:`SpatialResults` lists the attributes.
@@ -152,7 +150,8 @@ class GS2SLS_Het(ErrorModel):
     {absorb}
     time_lag : bool
         In a panel, add last period's y and Wy as ``L_<y>`` and ``LW_<y>``. Beside unit
-        effects they are instrumented by their own past. The errors must not persist.
+        effects they are instrumented by their own past. The errors must not be
+        serially correlated.
     {shared}
     name_yend, name_q : list of str, optional
         Labels for the columns of yend and q.

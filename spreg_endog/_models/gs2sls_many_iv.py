@@ -11,7 +11,7 @@ from .._base import options
 from .._base.coefficients import number, unique_names
 from .._base.typing import Array, Names
 from .._data.data import Data
-from .._estimators.gs2sls.jin_lee import ManyIVEstimate, many_instruments
+from .._estimators.gs2sls.jin_lee import many_instruments
 from .._estimators.gs2sls.selection import Grid
 from .._fit.family import (
     Arguments,
@@ -23,10 +23,9 @@ from .._fit.fitted import Fitted
 from .._inputs.covariance_options import Errors
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
-from .._report import summary
+from .._report import summary_blocks
 from .base import fitting
 from .families import WITHOUT_CONTROL, ErrorModel
-from .gs2sls_checks import lags_among_yend
 
 
 def _criterion_weights(data: Data, given: Any) -> Array:
@@ -90,14 +89,13 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
         raise ValueError("mse_weights applies only with select=True.")
     estimator = partial(
         many_instruments,
-        w_lags=options.count("w_lags", given["w_lags"], 1),
+        w_lags=int(given["w_lags"]),
         select=options.flag("select", given["select"]),
         bias_correct=bias_correct,
         weights=_criterion_weights(prepared.data, given["mse_weights"]),
         adjusted=se == "adjusted",
         exact_traces=options.flag("exact_traces", given["exact_traces"]),
     )
-    prepared.notes.extend(lags_among_yend(prepared.data))
     return prepared, Method(_title(error_lag, bias_correct), estimator)
 
 
@@ -127,7 +125,7 @@ MANY_INSTRUMENTS = Family("GS2SLS_ManyIV", None, _read, _LACKS)
 
 
 class GS2SLS_ManyIV(ErrorModel):
-    """Spatial lag and error model with many instruments, corrected for their bias.
+    """Fit a spatial lag and error model with many instruments, correcting their bias.
 
     It can also choose the instruments by approximate mean squared error (Jin and
     Lee 2013). The errors must have equal variances. Besides the attributes of
@@ -189,8 +187,6 @@ class GS2SLS_ManyIV(ErrorModel):
     True
     """
 
-    _fit: ManyIVEstimate
-
     _family = MANY_INSTRUMENTS
 
     @fitting
@@ -235,10 +231,12 @@ class GS2SLS_ManyIV(ErrorModel):
     def _store(self, fitted: Fitted) -> None:
         super()._store(fitted)
         self.bias_correct, self.se = _correction(fitted.specification.arguments)
-        self.selected = self._fit.selected
+        found = self._fit.many_iv
+        assert found is not None
+        self.selected = found.selected
         names = self.name_x[: self._fit.blocks.lam.start]
-        self.correction = pd.Series(self._fit.correction, names, copy=True)
-        self.selection = None if self._fit.grid is None else _frame(self._fit.grid)
+        self.correction = pd.Series(found.correction, names, copy=True)
+        self.selection = None if found.grid is None else _frame(found.grid)
 
     def _details(self) -> str:
         return self._errors_line() + self._instruments_line() + self._correction_line()
@@ -249,7 +247,7 @@ class GS2SLS_ManyIV(ErrorModel):
             text += ", and carry the noise of many instruments and of the correction"
         else:
             text += ". These are the paper's, which run small; see se='adjusted'"
-        return summary.paragraph(text)
+        return summary_blocks.paragraph(text)
 
     def _instruments_line(self) -> str:
         assert self._fit.iv is not None
@@ -259,7 +257,7 @@ class GS2SLS_ManyIV(ErrorModel):
         if n_q:
             text += f" and the first {n_q} columns of q"
         count = self._fit.iv.instruments.basis.rank
-        return summary.paragraph(f"{text}, {count} in all")
+        return summary_blocks.paragraph(f"{text}, {count} in all")
 
     def _correction_line(self) -> str:
         if not self.bias_correct:
@@ -267,7 +265,7 @@ class GS2SLS_ManyIV(ErrorModel):
         sizes = [
             f"{self.name_x[j]} {number(bias)} ({bias / self.std_err[j]:.2f} standard "
             "errors)"
-            for j, bias in enumerate(self._fit.correction)
+            for j, bias in enumerate(self.correction)
             if j >= self._data.exogenous.k
         ]
-        return summary.listing("Bias correction, subtracted", sizes)
+        return summary_blocks.listing("Bias correction, subtracted", sizes)

@@ -1,4 +1,4 @@
-"""The argument w_iv beside several lag matrices: one matrix, or one for each."""
+"""This module reads w_iv beside several lag matrices: one matrix, or one for each."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,14 +6,13 @@ from typing import Any
 
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence, read_others
-from .._inputs.weights.read_weights import are_several
+from .._inputs.weights.read_weights import Named, are_several
 from .._inputs.weights.recipe import recipe_for
-from .._inputs.weights.several import Named
 from .._linalg.operator import Operator
 
 
 def listed_w_iv(w_iv: Any, named: list[Named]) -> list[Any]:
-    """w_iv as a list in the order of w's matrices. "links" is the links of each."""
+    """Return w_iv as a list in the order of the lag matrices."""
     if isinstance(w_iv, str):
         return [w_iv] * len(named)
     if isinstance(w_iv, Mapping) and (len(named) > 1 or are_several(w_iv)):
@@ -36,7 +35,7 @@ def listed_w_iv(w_iv: Any, named: list[Named]) -> list[Any]:
 def read_further_w_iv(
     prepared: Prepared, named: list[Named], listed: list[Any]
 ) -> tuple[Prepared, tuple[Operator, ...]]:
-    """The exogenous weights after the first, which `prepare` has read."""
+    """Read the exogenous weights after the first, which `prepare` has read already."""
     data = prepared.data
     units = prepared.units
     notes = list(prepared.notes)

@@ -11,7 +11,7 @@ from joblib import wrap_non_picklable_objects
 from .._base import options
 from .._base.coefficients import coefficient_frame
 from .._base.typing import Array, Names
-from .._diagnostics import model_form as specification
+from .._diagnostics.heterogeneity import heterogeneity_test
 from .._estimators.control.lin_song_yang import Search, heterogeneous_ml
 from .._estimators.psi import CustomPsi, IndexPsi
 from .._fit.family import (
@@ -21,19 +21,15 @@ from .._fit.family import (
     prepare_from,
 )
 from .._fit.fitted import Fitted
-from .._hypotheses.wald import HypothesisTest, block_test
+from .._hypotheses.wald import HypothesisTest
 from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
 from .._inputs.formula.read_formula import through
-from .._inputs.link import read_link
+from .._inputs.model_options import ZOptions, read_link
 from .._inputs.prepare import Prepared
 from .._inputs.rows.read_columns import read_table
 from .._inputs.weights.error_weights import Dependence
-from .._inputs.z_options import ZOptions
-from .._linalg.operator import REFIT_UP_TO
-from .._report import advice, summary
-from .._report.identification_alerts import has_run_off
+from .._report import summary_blocks
 from .base import fitting
-from .diagnostics import Check
 from .families import ControlModel
 from .results import watched_method
 
@@ -90,7 +86,7 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
             given["z_spline"], given["z_slopes"], linear_control=endogenous
         ),
     )
-    degree = options.count("control_degree", given["control_degree"], 1)
+    degree = int(given["control_degree"])
     if degree > 1 and not endogenous:
         raise ValueError("control_degree needs a control, so endogenous=True.")
     plan = _search(given, prepared.data.z.names)
@@ -107,7 +103,7 @@ HETEROGENEITY = Family("ML_EHSAR", "residual", _read)
 
 
 class ML_EHSAR(ControlModel):
-    """Spatial lag model in which each unit's coefficient depends on its own z.
+    """Fit a spatial lag model in which each unit's coefficient depends on its own z.
 
     Unit i's coefficient on Wy is ``psi_i = rho * F(z_i'a)``, and z may be
     endogenous (Lin, Song and Yang 2022). Stability bounds psi, not rho. Besides
@@ -227,12 +223,13 @@ class ML_EHSAR(ControlModel):
         self.psi, self.psi_se = self._psi_at(self._data.z.values)
 
     def _psi_at(self, z: Array) -> tuple[Array, Array]:
+        """Return psi at each row of z, and its standard error by the delta method."""
         jacobian, at = self._fit.psi_jacobian(z), self._fit.blocks.psi
         variances = np.einsum("ij,ij->i", jacobian @ self.vm[at, at], jacobian)
         return np.asarray(self._fit.psi(z)), np.sqrt(np.maximum(variances, 0.0))
 
     def psi_frame(self, z: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The spatial coefficient with its standard error and interval.
+        """Return the spatial coefficient psi with its standard error and interval.
 
         Parameters
         ----------
@@ -240,7 +237,7 @@ class ML_EHSAR(ControlModel):
             Where to evaluate it; by default at each unit, on the data's index.
             A formula's transforms are applied to it.
         level : float
-            Of the confidence interval.
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -255,23 +252,6 @@ class ML_EHSAR(ControlModel):
             index = pd.RangeIndex(len(values)) if table.index is None else table.index
         frame = coefficient_frame(*self._psi_at(values), index.copy(), level)
         return frame.drop(columns=["z", "p"]).rename(columns={"estimate": "psi"})
-
-    @property
-    def _wald_applies(self) -> bool:
-        """Whether a = 0 gives a constant psi at which all else is identified."""
-        model = self._fit.psi_model
-        return (
-            isinstance(model, IndexPsi)
-            and not model.constant
-            and 0 < model.link.cdf(0.0) < 1
-        )
-
-    @property
-    def _wald_suffices(self) -> bool:
-        model = self._fit.psi_model
-        if not (self._wald_applies and isinstance(model, IndexPsi)):
-            return False
-        return not has_run_off(self._data, self._fit, model, 0.5)
 
     @watched_method
     def heterogeneity_test(self, kind: str = "auto") -> HypothesisTest:
@@ -290,29 +270,14 @@ class ML_EHSAR(ControlModel):
         HypothesisTest
         """
         kind = options.choice("kind", kind, ("auto", "wald", "score"))
-        if kind == "wald" and not self._wald_applies:
-            raise ValueError(
-                "The Wald test is not valid for this psi; use kind='score'."
-            )
-        if kind == "score" or (kind == "auto" and not self._wald_suffices):
-            return specification.score_heterogeneity(self._data, self._fit)
-        name, null = "Heterogeneity (Wald)", "psi is constant"
-        return block_test(name, null, self._fit, self._fit.blocks.index)
-
-    def _class_checks(self) -> list[Check]:
-        is_free = self._wald_suffices
-        can_refit = self.n < REFIT_UP_TO and self._fitted.is_stable
-        if not (is_free or can_refit):
-            return super()._class_checks()
-        check = Check(self.heterogeneity_test, advice.heterogeneity, is_free)
-        return [check, *super()._class_checks()]
+        return heterogeneity_test(self._fitted, kind)
 
     def _details(self) -> str:
         given = self._fitted.specification.arguments
         form = read_link(given["link"])[1] if given["psi"] is None else "the user's psi"
         low, middle, high = np.quantile(self.psi, [0, 0.5, 1])
         unused = [] if self.endogenous else self.name_q
-        return summary.listing("Not used, since z is exogenous", unused) + (
+        return summary_blocks.listing("Not used, since z is exogenous", unused) + (
             f"{self._likelihood_line()}Link: {form}; psi runs from {low:.4f} to "
             f"{high:.4f}, median {middle:.4f}\n"
         )

@@ -14,9 +14,9 @@ from .._fit.family import (
     prepare_from,
 )
 from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
+from .._inputs.model_options import ZOptions
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence
-from .._inputs.z_options import ZOptions
 from .base import fitting
 from .families import ControlModel, title
 
@@ -37,7 +37,7 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
         several_w=True,
     )
     logdet = options.choice("logdet", given["logdet"], ("auto", "exact", "approx"))
-    degree = options.count("control_degree", given["control_degree"], 1)
+    degree = int(given["control_degree"])
     return prepared, Method(
         title(prepared.data, "ML"),
         partial(quasi_ml, degree=degree, logdet=logdet),
@@ -51,7 +51,7 @@ LIKELIHOOD = Family("ML_Endog_W", "residual", _read)
 
 
 class ML_Endog_W(ControlModel):
-    """Spatial lag model whose weights depend on an endogenous z, by likelihood.
+    """Fit a spatial lag model whose weights depend on an endogenous z, by likelihood.
 
     The likelihood is the joint one of y and z (Qu and Lee 2015). With `m`, the
     error and z may be spatially dependent too.

@@ -1,7 +1,7 @@
-"""The public face of a fitted model: its attributes, and the tools that follow a fit.
+"""This module holds the attributes of a fitted model, and binds its methods.
 
-Those tools are written in `methods/`, and are thin. The work is in `_inference`, on the
-record that the model holds.
+The methods are written in `methods/`, and are thin. They hand the record of the fit to
+the folder of their subject.
 """
 
 from functools import cached_property
@@ -14,22 +14,20 @@ from .._base.coefficients import coefficient_frame, standard_errors
 from .._base.typing import Array
 from .._data.data import Data
 from .._data.panel import WITHOUT_LAGS
-from .._diagnostics import residual_shape as residuals
 from .._estimators.estimate import Estimate
 from .._fit.fitted import Fitted
 from .._inputs.formula.design import Design
 from .._inputs.prepare import Prepared
-from .diagnostics import Battery
-from .methods import hypotheses, intervals
+from .methods import diagnostic_tests, hypotheses, intervals
 from .methods import impacts as impact_methods
-from .methods import residuals as residual_tests
 from .methods.model import watched_method
+from .spreg_view import condition_number
 
 __all__ = ["SpatialResults", "watched_method"]
 
 
 class SpatialResults:
-    """What every fitted model holds and can do. Not made directly.
+    """This is the base of every fitted model. It is not made directly.
 
     Attributes
     ----------
@@ -53,6 +51,8 @@ class SpatialResults:
         The outcome; its structural part, Wy and fixed effects included; their
         difference; and what is left of that after the control terms or the filter.
     n, k : int
+        The numbers of rows and of coefficients. `n` includes `n_without_lags` rows that
+        count in no statistic.
     sig2, pr2 : float
         The mean square of `xi`, and the squared correlation of `y` and `predy`.
     logll, aic, schwarz, n_params : float or None
@@ -110,8 +110,8 @@ class SpatialResults:
         self.u = data.net_of_effects(fit.u)[:, None].copy()
         self.xi = fit.xi[:, None].copy()
         self.predy = self.y - self.u
-        self.mean_y = float(data.y.mean())
-        self.std_y = float(data.y.std(ddof=1))
+        self.mean_y = float(data.y[data.in_use].mean())
+        self.std_y = float(data.y[data.in_use].std(ddof=1))
         self.sig2 = float(data.variance(fit.xi))
 
         self.n_params = fitted.n_params
@@ -145,17 +145,17 @@ class SpatialResults:
 
     @property
     def x(self) -> Array:
-        """The constant, x and lagged x."""
+        """Return the constant, x and the lags of x, as columns."""
         return self._data.exogenous.values.copy()
 
     @property
     def z_stat(self) -> list[tuple[float, float]]:
-        """Each coefficient's z statistic and p-value."""
+        """Return each coefficient's z statistic and p-value."""
         return list(self.to_frame()[["z", "p"]].itertuples(index=False, name=None))
 
     @property
     def output(self) -> pd.DataFrame:
-        """The coefficient table in spreg's layout."""
+        """Return the coefficient table in spreg's layout."""
         frame = self.to_frame().iloc[:, :4].reset_index()
         return frame.set_axis(
             ["var_names", "coefficients", "std_err", "zt_stat", "prob"], axis=1
@@ -163,26 +163,28 @@ class SpatialResults:
 
     @property
     def utu(self) -> float:
-        """The sum of squares of `u`."""
+        """Return the sum of squares of `u`."""
         return float(np.sum(self.u**2))
 
     @property
     def pr2(self) -> float:
-        """Squared correlation of `y` and `predy`."""
+        """Return the squared correlation of `y` and `predy`, on the rows in use."""
         return self._squared_correlation(self.predy)
 
     @cached_property
     def pr2_e(self) -> float:
-        """Squared correlation of `y` and `predy_e`."""
+        """Return the squared correlation of `y` and `predy_e`, on the rows in use."""
         return self._squared_correlation(self._reduced_form(rough=True))
 
     def _squared_correlation(self, fitted: Array) -> float:
+        # A row that is set aside has an effect of its own, which predicts it exactly.
+        rows = self._data.in_use
         with np.errstate(all="ignore"):
-            return float(np.corrcoef(self.y[:, 0], fitted[:, 0])[0, 1] ** 2)
+            return float(np.corrcoef(self.y[rows, 0], fitted[rows, 0])[0, 1] ** 2)
 
     @cached_property
     def predy_e(self) -> Array:
-        """The reduced form (n x 1); NaN if the estimate is not stable."""
+        """Return the reduced form, n by 1. It is NaN if the estimate is not stable."""
         return self._reduced_form(rough=False)
 
     def _reduced_form(self, rough: bool) -> Array:
@@ -195,12 +197,12 @@ class SpatialResults:
 
     @property
     def e_pred(self) -> Array:
-        """`y` less `predy_e`."""
+        """Return `y` less `predy_e`."""
         return self.y - self.predy_e
 
     @property
     def rho_bounds(self) -> tuple[float, float] | tuple[Array, Array]:
-        """The stable range of rho (of psi, under heterogeneity), from W's spectrum.
+        """Return the stable range of rho, or of psi, from the eigenvalues of W.
 
         With several lag matrices each end is an array: each rho's, if the others are
         zero.
@@ -212,12 +214,12 @@ class SpatialResults:
 
     @property
     def lam_bounds(self) -> tuple[float, float]:
-        """The stable range of lambda and kappa, from M's spectrum."""
+        """Return the stable range of lambda and kappa, from the eigenvalues of M."""
         return self._data.m.spectrum.stable_range()
 
     @property
     def fixed_effects(self) -> dict[str, pd.Series]:
-        """The absorbed effects, by name. The first set holds the constant."""
+        """Return the absorbed effects, by name. The first set holds the constant."""
         absorbed = self._data.absorbed
         if absorbed is None:
             return {}
@@ -230,58 +232,58 @@ class SpatialResults:
 
     @property
     def factors(self) -> pd.DataFrame | None:
-        """The common factors by period, each of mean square one; None without any."""
+        """Return the common factors by period, each of mean square one, or None."""
         return None if self._fit.common is None else self._fit.common.factors
 
     @property
     def loadings(self) -> pd.DataFrame | None:
-        """Each unit's loadings on the common factors; None without any."""
+        """Return each unit's loadings on the common factors, or None."""
         return None if self._fit.common is None else self._fit.common.loadings
 
     @property
     def n_without_lags(self) -> int:
-        """Rows with no previous period, which serve only as neighbours and as lags."""
+        """Count the rows with no previous period, which are not fitted."""
         return 0 if self._data.past is None else self._data.past.n_without_lags
 
     @property
     def n_singletons(self) -> int:
-        """Rows that the effects fit exactly. They count only as others' neighbours."""
+        """Count the rows that the effects fit exactly, which are only neighbours."""
         return int(self._data.absorbed.singletons.sum()) if self._data.absorbed else 0
 
     @property
     def params(self) -> pd.Series:
-        """`betas` by name, as in statsmodels."""
+        """Return `betas` by name, as in statsmodels."""
         return pd.Series(self.betas[:, 0], self.name_x, copy=True)
 
     @property
     def bse(self) -> pd.Series:
-        """`std_err` by name, as in statsmodels."""
+        """Return `std_err` by name, as in statsmodels."""
         return pd.Series(self.std_err, self.name_x, copy=True)
 
     @property
     def pvalues(self) -> pd.Series:
-        """The coefficients' p-values, as in statsmodels."""
+        """Return the coefficients' p-values by name, as in statsmodels."""
         return pd.Series(self.to_frame()["p"].to_numpy(), self.name_x)
 
     @property
     def resid(self) -> pd.Series:
-        """`xi` on the data's index."""
+        """Return `xi` on the data's index."""
         return pd.Series(self.xi[:, 0], self.index.copy(), copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients' intervals at level 1 - `alpha`, in the columns 0 and 1."""
+        """Return the intervals at level 1 - `alpha`, in the columns 0 and 1."""
         ends = self.to_frame(1 - options.positive("alpha", alpha, 1))[
             ["lower", "upper"]
         ]
         return pd.DataFrame(ends.to_numpy(), self.name_x)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients by name.
+        """Return a table of the coefficients, with a row for each.
 
         Parameters
         ----------
         level : float
-            Of the confidence interval.
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -296,14 +298,10 @@ class SpatialResults:
 
     @property
     def condition_number(self) -> float:
-        """spreg's, of the exogenous regressors. Over 30 suggests collinearity."""
-        return residuals.condition_number(self._data)
+        """Return spreg's condition number of x. Over 30 suggests collinearity."""
+        return condition_number(self._data)
 
-    def _battery(self) -> Battery:
-        """The tests of `diagnostics` and of the summary."""
-        return Battery(self._fitted)
-
-    # Impacts and prediction.
+    # These methods give impacts and predictions.
     impacts = impact_methods.impacts
     marginal_impacts = impact_methods.marginal_impacts
     impact_path = impact_methods.impact_path
@@ -311,30 +309,30 @@ class SpatialResults:
     unit_impacts = impact_methods.unit_impacts
     predict = impact_methods.predict
 
-    # Tests of coefficients and instruments.
+    # These methods test the coefficients and the instruments.
     wald_test = hypotheses.wald_test
-    endogeneity_test = hypotheses.endogeneity_test
-    lambda_test = hypotheses.lambda_test
-    chow_test = hypotheses.chow_test
+    endogeneity_test = diagnostic_tests.endogeneity_test
+    lambda_test = diagnostic_tests.lambda_test
+    chow_test = diagnostic_tests.chow_test
     lm_tests = hypotheses.lm_tests
     lr_test = hypotheses.lr_test
     comfac_test = hypotheses.comfac_test
     mundlak_test = hypotheses.mundlak_test
-    instrument_strength = hypotheses.instrument_strength
-    overidentification_test = hypotheses.overidentification_test
+    instrument_strength = diagnostic_tests.instrument_strength
+    overidentification_test = diagnostic_tests.overidentification_test
 
-    # Tests of residuals.
-    heteroskedasticity_test = residual_tests.heteroskedasticity_test
-    as_spreg = residual_tests.as_spreg
-    normality_test = residual_tests.normality_test
-    spatial_dependence_test = residual_tests.spatial_dependence_test
-    serial_test = residual_tests.serial_test
-    factor_test = residual_tests.factor_test
-    curvature_test = residual_tests.curvature_test
-    first_stage_dependence_test = residual_tests.first_stage_dependence_test
-    diagnostics = residual_tests.diagnostics
+    # These test the residuals.
+    heteroskedasticity_test = diagnostic_tests.heteroskedasticity_test
+    as_spreg = diagnostic_tests.as_spreg
+    normality_test = diagnostic_tests.normality_test
+    spatial_dependence_test = diagnostic_tests.spatial_dependence_test
+    serial_test = diagnostic_tests.serial_test
+    factor_test = diagnostic_tests.factor_test
+    curvature_test = diagnostic_tests.curvature_test
+    first_stage_dependence_test = diagnostic_tests.first_stage_dependence_test
+    diagnostics = diagnostic_tests.diagnostics
 
-    # Intervals that hold where standard errors mislead.
+    # These give intervals that hold where standard errors mislead.
     profile_interval = intervals.profile_interval
     _anderson_rubin = intervals.anderson_rubin
     anderson_rubin_test = intervals.anderson_rubin_test

@@ -1,1 +1,1 @@
-"""Text, LaTeX and HTML output."""
+"""This package writes summaries, the table of rivals, comparisons and exports."""

@@ -1,4 +1,4 @@
-"""The one place that calls spreg's formatter.
+"""This module is the one place that calls spreg's formatter.
 
 That function is internal to spreg: it prints, warns, consumes the object it is given,
 and takes longer than a small fit. So it lays out one throwaway proxy, once, and each
@@ -25,27 +25,29 @@ from .._base.typing import Array
 # Two threads that both redirected the output would leave it redirected.
 _ONE_AT_A_TIME = threading.Lock()
 WIDTH = 84
-# spreg's width for a variable's name. A table widens to fit a longer one.
+# spreg gives a variable's name this width. A table widens to fit a longer one.
 _NAME_WIDTH = 20
 
 
 def one_line(name: object) -> str:
-    """A name without its line breaks and tabs."""
+    """Return a name without its line breaks and tabs."""
     return re.sub(r"\s*[^\S ]\s*", " ", str(name))
 
 
 def headings(is_student: bool) -> list[str]:
+    """Return the headings of spreg's coefficient table, for t or for z statistics."""
     statistic = "t-Statistic" if is_student else "z-Statistic"
     return ["Coefficient", "Std.Error", statistic, "Probability"]
 
 
 def row_cells(row: Array) -> list[str]:
+    """Format an estimate, its standard error, its statistic and its p-value."""
     estimate, error, z, p = row[:4]
     return [number(estimate, digits=5), number(error, digits=5), f"{z:.5f}", f"{p:.5f}"]
 
 
 def aligned(rows: Sequence[tuple[object, Sequence[str]]]) -> list[str]:
-    """Lines of a name and its cells, in the columns of spreg's coefficient table."""
+    """Return a line for each name and its cells, in the columns of spreg's table."""
     names = [one_line(name) for name, _ in rows]
     width = max(_NAME_WIDTH, *map(len, names))
     return [
@@ -56,7 +58,7 @@ def aligned(rows: Sequence[tuple[object, Sequence[str]]]) -> list[str]:
 
 @cache
 def _layout() -> str:
-    """spreg's report, with \\0 marking where our text goes."""
+    """Return spreg's report, with \\0 marking the places for our text."""
     column = np.array([[0.0], [1.0], [3.0]])
     proxy = SimpleNamespace(
         **dict.fromkeys(("name_ds", "name_w", "name_y"), "name"),
@@ -88,12 +90,12 @@ def _coefficient_table(model: Any, latex: bool) -> str:
 
 
 def spreg_summary(model: Any, df: int, top: str, end: str, latex: bool) -> str:
-    """spreg's header and coefficient table, with `top` between and `end` after."""
+    """Return spreg's header and coefficient table, with `top` between, `end` after."""
     header = {
         "Data set": model.name_ds,
         "Weights matrix": model.name_w,
         "Dependent Variable": model.name_y,
-        "Number of Observations": model.n,
+        "Number of Observations": model.n - model.n_without_lags,
         "Mean dependent var": number(model.mean_y),
         "Number of Variables": model.k,
         "S.D. dependent var": number(model.std_y),

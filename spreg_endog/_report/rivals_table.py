@@ -1,4 +1,4 @@
-"""The table that rivals() returns, and its sentence on what survives."""
+"""This module holds the table that rivals() returns, and writes its verdict."""
 
 import html
 import textwrap
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.coefficients import coefficient_frame, standard_errors
-from .._diagnostics.remedies import Changes, written
+from .._diagnostics.record import Changes, written
 from .._fit.fitted import Fitted
 from .comparison.compare import OF_LIKELIHOOD, Comparison
 from .tables.layout import Row
@@ -23,34 +23,29 @@ _COLUMNS = ["estimate", "std_err", "lower", "upper"]
 
 
 @dataclass(frozen=True)
-class Refit:
-    """One explanation's fit, or why there is none."""
+class RivalFit:
+    """This is the fit under one rival explanation, or the reason why there is none."""
 
     label: str
     changes: Changes
     model: Any
-    # Whether a test rejects the model without it; None where that is not asked.
+    # This is true if a test rejects the model without it, and None if none is run.
     called_for: bool | None = None
     failure: str = ""
 
     @property
     def fault(self) -> str:
-        """Why its numbers do not count; empty if they do."""
-        if self.model is None:
-            return "failed"
-        if not self.model.converged:
-            return "not converged"
-        if not self.model._fitted.is_stable:
-            return "unstable"
-        return "" if np.isfinite(self.model.std_err).all() else "not identified"
+        """Return why its numbers do not count, or "" if they do."""
+        return "failed" if self.model is None else str(self.model._fitted.fault)
 
     @property
     def heading(self) -> str:
+        """Return its key, followed by its fault if it has one."""
         return f"{self.label} ({self.fault})" if self.fault else self.label
 
     @property
     def phrase(self) -> str:
-        """Its name within a sentence."""
+        """Return its name as it stands within a sentence."""
         if self.label == TOGETHER:
             return "all that the data call for, together"
         article = {"Exogenous": "an ", "Common": "a "}.get(self.label.split()[0], "")
@@ -58,7 +53,7 @@ class Refit:
 
 
 def _spillovers(fitted: Fitted, level: float) -> pd.DataFrame:
-    """Each rho, or else the mean of psi, with its interval."""
+    """Return each rho, or else the mean of psi, with its interval."""
     fit, z = fitted.estimate, fitted.data.z.values
     vm = fit.vm_of(fit.blocks.psi)
     df = None if fit.df is None else fit.df[fit.blocks.psi].min()
@@ -81,14 +76,18 @@ def _listed(words: Sequence[str], last: str = "and") -> str:
 
 
 def _sign(row: pd.Series) -> int:
-    """Of the whole interval, or zero if that holds zero."""
+    """Return the sign of the whole interval, or zero if that includes zero."""
     return int(row["lower"] > 0) - int(row["upper"] < 0)
 
 
-def _survival(name: str, rows: pd.DataFrame, refits: Sequence[Refit]) -> str:
-    """`rows` holds one coefficient, by heading. The first refit is the model itself."""
+def _survival(name: str, rows: pd.DataFrame, refits: Sequence[RivalFit]) -> str:
+    """Say under which rivals the interval of one coefficient excludes zero.
+
+    `rows` holds that coefficient by heading. The first refit is the model itself.
+    """
     first = rows.iloc[0]
-    sign = _sign(first)
+    # A model that has a fault gives no sign for its rivals to confirm.
+    sign = 0 if refits[0].fault else _sign(first)
     outcomes: dict[int, list[str]] = {-1: [], 0: [], 1: []}
     for refit in refits[1:]:
         if not refit.fault:
@@ -97,8 +96,16 @@ def _survival(name: str, rows: pd.DataFrame, refits: Sequence[Refit]) -> str:
     text = f"As fitted, {name} is {first['estimate']:.2f}"
     if not sign:
         clear = outcomes[1] + outcomes[-1]
-        where = f"only under {_listed(clear)}" if clear else "under no rival"
-        return f"{text}, and its interval holds zero. It is clear of zero {where}."
+        text += ", and its interval includes zero."
+        if refits[0].fault:
+            text = (
+                f"The model itself is flagged as {refits[0].fault}, so its {name} does "
+                "not count."
+            )
+        if clear:
+            return f"{text} The interval excludes zero only under {_listed(clear)}."
+        every = " Under every sound rival, the interval includes zero."
+        return text + (every if outcomes[0] else "")
     sentences = [f"{text}."]
     if outcomes[sign]:
         every = "" if outcomes[0] or outcomes[-sign] else "every rival fitted: "
@@ -113,7 +120,7 @@ def _survival(name: str, rows: pd.DataFrame, refits: Sequence[Refit]) -> str:
 
 
 class Rivals(Comparison):
-    """The :class:`Comparison` that a model's ``rivals()`` returns.
+    """This is the :class:`Comparison` that a model's ``rivals()`` returns.
 
     It prints the spillover under each explanation. `to_frame` and the exports have
     every coefficient, with a column for each.
@@ -121,7 +128,8 @@ class Rivals(Comparison):
     Attributes
     ----------
     verdict : str
-        Under which explanations the spillover's interval stays clear of zero.
+        It says under which explanations the spillover's interval excludes zero. A fit
+        that is unstable, did not converge or is not identified does not count.
     models : dict
         The fits by heading, without those that failed.
     failures : dict
@@ -139,7 +147,7 @@ class Rivals(Comparison):
     """
 
     def __init__(
-        self, refits: Sequence[Refit], level: float, untried: Sequence[str]
+        self, refits: Sequence[RivalFit], level: float, untried: Sequence[str]
     ) -> None:
         self._refits = list(refits)
         self._untried = list(untried)
@@ -154,15 +162,13 @@ class Rivals(Comparison):
             _survival(str(name), rows.droplevel("coefficient"), refits)
             for name, rows in by_coefficient
         ]
-        if refits[0].fault:
-            sentences.insert(0, f"The model itself is {refits[0].fault}.")
         unsound = [refit.phrase for refit in refits[1:] if refit.fault]
         if unsound:
             sentences.append(f"There is no sound fit under {_listed(unsound, 'or')}.")
         self.verdict = " ".join(sentences)
 
     def spillovers(self) -> pd.DataFrame:
-        """Rho under each explanation; under heterogeneity, the mean of psi.
+        """Return rho under each explanation; under heterogeneity, the mean of psi.
 
         Returns
         -------
@@ -184,7 +190,7 @@ class Rivals(Comparison):
         return pd.concat(frames, names=["explanation"])
 
     def _rows(self) -> list[Row]:
-        """Without the likelihoods: they rank nothing."""
+        """Return the rows without the likelihoods, which cannot rank these models."""
         titles = OF_LIKELIHOOD.values()
         return [row for row in super()._rows() if row.title not in titles]
 
@@ -198,7 +204,7 @@ class Rivals(Comparison):
         return [*super()._footnotes(label, rows), *self._remarks(label)]
 
     def _new_warnings(self) -> list[str]:
-        """The kinds of warning that a refit has, and the model itself has not."""
+        """Name the kinds of warning that a refit has and the model itself has not."""
 
         def kinds(model: Any) -> dict[str, None]:
             return dict.fromkeys(text.split(":")[0] for text in model.warnings)
@@ -212,7 +218,7 @@ class Rivals(Comparison):
         return [f"See the warnings in .models of: {'; '.join(found)}."] if found else []
 
     def _brief(self) -> tuple[pd.DataFrame, list[str]]:
-        """The spillovers as text, and the notes under them."""
+        """Return the spillovers as a table of text, and the notes under it."""
         frame = self.spillovers()
         names = frame.index.unique("coefficient")
         if len(names) == 1:

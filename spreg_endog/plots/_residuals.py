@@ -8,10 +8,11 @@ import pandas as pd
 from libpysal.weights import W
 
 from .._base import options
+from .._diagnostics.error_dependence import spatial_dependence_test
+from .._diagnostics.record import pvalues
 from .._inputs.weights.error_weights import links_every_pair, links_of
 from .._inputs.weights.lazy import to_w
 from .._inputs.weights.recipe import normalised
-from .._models.diagnostics import run_tests
 from .._models.results import SpatialResults
 from ._shared import finish, new_axes, on_map, require
 
@@ -73,10 +74,10 @@ def moran_scatter(model: SpatialResults, *, ax: Any = None) -> Any:
     ax.axline((0, 0), slope=slope, color="black")
     for zero in (ax.axhline, ax.axvline):
         zero(0, color="0.7", linewidth=0.8, zorder=0)
-    tests = run_tests([model.spatial_dependence_test])[0]
+    found = pvalues(model._fitted, spatial_dependence_test)
     title = [
         f"Moran's I = {slope:.3f}",
-        *(f"the model's test has p = {t.pvalue:.2g}" for t in tests),
+        *(f"the model's test has p = {p:.2g}" for p in found),
     ]
     ax.set(
         xlabel="Standardised residual",

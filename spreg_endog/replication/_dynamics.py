@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from .. import GM_Endog_W, ML_Endog_W, dgp
-from .._diagnostics.panel_alerts import panel_alerts
 from ..dgp import Sample
 from ..dgp._monte_carlo import with_df
 from ._study import Estimators, Study
@@ -57,7 +56,9 @@ def _fit(kind: Any, s: Sample, **options: Any) -> pd.DataFrame:
             name = f"long-run {part}"
             row = impacts[part], impacts[f"{part}_se"], table["df"].min(), s.truth[name]
             table.loc[name] = row
-    table.loc["share warned"] = bool(panel_alerts(model._fitted)), np.nan, np.inf, 0.0
+    causes = ("too few periods", "unit root", "serially correlated")
+    warned = any(cause in text for cause in causes for text in model.warnings)
+    table.loc["share warned"] = warned, np.nan, np.inf, 0.0
     if options.get("factors") == "auto":
         table.loc["factors"] = model._fit.common.count, np.nan, np.inf, 1.0
     return table

@@ -11,7 +11,7 @@ from scipy import special
 
 from .. import ML_EHSAR, GM_Endog_W, ML_Endog_W, dgp, economic_weights, panel_weights
 from .._base.typing import Array
-from .._diagnostics.curvature import guarded_heterogeneity
+from .._diagnostics.heterogeneity import guarded_score_test
 from .._inputs.weights.lazy import to_w
 from .._inputs.weights.read_weights import read_weights
 from .._inputs.weights.recipe import normalised
@@ -120,7 +120,7 @@ def _rejects(test: str, fit: Fit, s: Sample) -> pd.DataFrame:
 def _guarded_test(s: Sample) -> pd.DataFrame:
     """The score test needs only the fit with one psi, which is much the quicker."""
     model = ML_Endog_W(s.y, s.x, s.z, s.w)
-    test = guarded_heterogeneity(model._data, model._fit)
+    test = guarded_score_test(model._data, model._fit)
     return _outcomes({"guarded": test.pvalue < 0.05})
 
 

@@ -10,7 +10,8 @@ from scipy import sparse
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._report import advice
+from spreg_endog._diagnostics.catalogue import Findings
+from spreg_endog._diagnostics.error_dependence import IN_THE_RESIDUALS
 
 from ..helpers import FITS, call, ignoring, lattice, neighbours, run, table
 
@@ -60,11 +61,20 @@ def fitted(name, words, options):
     return run(FITS[name], DATA, **options)
 
 
+def advice_if_rejected(model):
+    """By test, what the summary would say if it rejected, or else if it did not."""
+    results = Findings.of(model._fitted).results
+    return {
+        test.name: (check.otherwise or check.advise)(model._fitted)
+        for test, check in results
+    }
+
+
 def remedies(model):
-    """Each thing that the summary would say to try, if its test rejected."""
+    """Each thing that the summary would say to try."""
     found = set()
-    for _, advise in model._battery().run().results:
-        for offer in re.findall(r"[Tt]ry (.*?)\.(?: |$)", advise(model._fitted)):
+    for advice in advice_if_rejected(model).values():
+        for offer in re.findall(r"[Tt]ry (.*?)\.(?: |$)", str(advice)):
             found |= set(offer.split(", or "))
     return sorted(found)
 
@@ -98,19 +108,44 @@ def test_each_remedy_is_new_and_fits(name, words):
     assert followed or "time_lag" in options
 
 
-def test_the_standard_errors_are_said_to_allow_only_for_the_links_that_they_tie():
-    def said(**options):
-        model = call(FITS["het"], PANEL, error_lag=False, robust="cluster", **options)
-        return advice.error_dependence(model._fitted)
+def test_the_standard_errors_are_said_to_allow_only_for_the_links_that_they_cover():
+    def said(model):
+        return str(IN_THE_RESIDUALS.checks[0].advise(model._fitted))
 
-    assert "standard errors allow" in said(clusters="period")
-    assert said(clusters="unit").startswith("100% of the links lie outside")
+    def clustered(by):
+        return call(FITS["het"], PANEL, error_lag=False, robust="cluster", clusters=by)
+
+    assert "standard errors allow" in said(clustered("period"))
+    assert said(clustered("unit")).startswith("100% of the links lie outside")
     halves = run(FITS["g2siv"], DATA, robust="cluster", clusters=CELLS // 24)
-    assert re.match(r"3\d% of the links", advice.error_dependence(halves._fitted))
+    assert re.match(r"3\d% of the links", said(halves))
     kernel = run(FITS["g2siv"], DATA, robust="hac", gwk=KERNEL)
-    assert "within the kernel" in advice.error_dependence(kernel._fitted)
+    assert "within the kernel" in said(kernel)
 
 
 def test_a_quasi_likelihood_is_not_said_to_allow_for_unequal_variances():
-    model = run(FITS["ml"], DATA, robust="qml")
-    assert advice.variances(model._fitted) == "rho may be biased. Try robust='white'."
+    advice = advice_if_rejected(run(FITS["ml"], DATA, robust="qml"))
+    said = str(advice["Heteroskedasticity (Koenker)"])
+    assert said == "rho may be biased. Try robust='white'."
+
+
+def test_the_advice_for_an_m_turns_on_a_flag_that_had_none_to_act_on():
+    s = dgp.endog_w(lam=0.7, seed=0)
+    model = se.ML_Endog_W(s.y, s.x, s.z, s.w, error_lag=False)
+    assert "refit(m='links', error_lag=True" in model.summary
+
+
+@pytest.mark.parametrize("options", [{}, {"robust": "cluster", "clusters": "unit"}])
+def test_a_static_fit_of_a_dynamic_panel_names_time_lag(options):
+    s = dgp.panel(49, 12, gamma=0.6, rho=0.2, seed=0)
+    summary = call(FITS["ml"], s, absorb=["unit", "period"], **options).summary
+    assert "time_lag" in summary
+    assert "No test at 5%" not in summary
+
+
+def test_a_class_without_factors_gives_its_own_reason():
+    s = dgp.panel(36, 20, factors=1, seed=0)
+    model = call(FITS["het"], s, absorb=["unit", "period"])
+    assert model.factor_test().pvalue < 0.05
+    for text in (model.summary, repr(model.rivals(progress=False))):
+        assert "GS2SLS_Het takes no factors" in " ".join(text.split())

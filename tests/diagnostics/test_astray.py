@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._diagnostics import residual_shape as residuals
 from spreg_endog._estimators.solver import Point, maximise
 from spreg_endog._linalg.spectrum import Spectrum
 
@@ -142,8 +141,8 @@ def test_a_failure_in_one_statistic_leaves_the_rest_of_the_summary(fit, monkeypa
         raise MemoryError("too large")
 
     model = run(fit, table())
-    monkeypatch.setattr(residuals, "normality", fail)
-    monkeypatch.setattr(se.SpatialResults, "impacts", fail)
+    monkeypatch.setattr("spreg_endog._diagnostics.normality.jarque_bera", fail)
+    monkeypatch.setattr("spreg_endog._report.summary_writer.average", fail)
     assert "Left out, normality_test: too large" in model.summary
     assert "Left out, impacts: too large" in model.summary
     assert "Heteroskedasticity" in model.summary

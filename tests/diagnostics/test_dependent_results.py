@@ -15,14 +15,15 @@ from ..dense import full
 from ..dense.dependent import links
 from ..helpers import (
     FITS,
+    LARGE,
     among,
-    as_if_large,
     assert_same,
     call,
     ignoring,
     lattice,
     run,
     table,
+    using_thresholds,
 )
 
 CONTROL = ("2siv", "g2siv", "gmm", "ml", "copula_iv", "copula_ml", "ehsar")
@@ -170,10 +171,10 @@ def test_the_bootstrap_rebuilds_an_m_that_is_built_from_z():
 
 
 @among("g2siv", "ml", "copula_ml", "ehsar")
-def test_large_sample_algorithms_give_the_small_sample_fit(fit, monkeypatch):
+def test_large_sample_algorithms_give_the_small_sample_fit(fit):
     expected = call(fit, SAMPLE, m="links")
-    as_if_large(monkeypatch)
-    assert_same(call(fit, SAMPLE, m="links"), expected, 1e-2)
+    with using_thresholds(**LARGE):
+        assert_same(call(fit, SAMPLE, m="links"), expected, 1e-2)
 
 
 @pytest.mark.parametrize("kappa", [0.8, 0.995])

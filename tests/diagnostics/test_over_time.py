@@ -1,4 +1,4 @@
-"""The checks that a panel needs: errors that persist, and a z with a past."""
+"""The checks that a panel needs: serial correlation, and lagged z."""
 
 import re
 from dataclasses import replace
@@ -10,7 +10,6 @@ import spreg
 from numpy.testing import assert_allclose
 
 import spreg_endog as se
-from spreg_endog._diagnostics import lagged_z as z_past
 from spreg_endog._diagnostics import serial_correlation as serial
 from spreg_endog.replication._over_time import Panel
 
@@ -151,11 +150,11 @@ def test_a_z_with_a_past_warns():
 def test_the_weights_on_zs_residual_are_known_before_it():
     model = dynamic(draw(16, 7, gamma=0.4))
     data, panel = model._data, model._fitted.panel
-    weights = z_past._predetermined(data, panel)
+    weights = data.past.forward(data.time_lags.values)
     assert_allclose(data.net_of_effects(weights).T @ dummies(panel.unit), 0, atol=1e-9)
     assert_allclose(weights.T @ dummies(panel.unit), 0, atol=1e-9)
     moved = replace(data, y=data.y + (panel.period >= 3) * np.arange(data.n))
-    changed = (z_past._predetermined(moved, panel) != weights).any(axis=1)
+    changed = (data.past.forward(moved.time_lags.values) != weights).any(axis=1)
     assert set(panel.period[changed]) == {4, 5}
 
 
@@ -165,3 +164,69 @@ def test_spregs_tests_agree_with_ours_under_time_lags():
         theirs = getattr(spreg.diagnostics, kind)(model.as_spreg())
         ours = model.heteroskedasticity_test(kind)
         assert (ours.statistic, ours.df) == (pytest.approx(theirs[key]), theirs["df"])
+
+
+def with_periods(labels):
+    """A fit on one persistent panel, whose periods have these labels in time order."""
+    s = se.dgp.panel(36, len(labels), serial=0.6, factors=1, seed=0)
+    data = s.to_frame().rename(index=dict(enumerate(labels)), level="period")
+    w = se.panel_weights(lattice(6), data.index)
+    return se.GM_Endog_W.from_formula("y ~ x | unit + period", data, w)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2003-01-01", periods=8, freq="MS").strftime("%b %Y"),
+        [1990, 1991, 1993, 1997, 2000, 2001, 2005, 2010],
+    ],
+)
+def test_the_tests_over_time_follow_the_order_of_the_periods(labels):
+    assert_allclose(
+        with_periods(labels).diagnostics().statistic,
+        with_periods(range(8)).diagnostics().statistic,
+        rtol=1e-6,
+    )
+
+
+def test_periods_with_no_known_order_are_tested_with_a_warning():
+    model = with_periods(list("abcdefgh"))
+    with pytest.warns(se.LabelWarning, match="do not tell their order"):
+        found = model.serial_test()
+    assert found.statistic == pytest.approx(
+        with_periods(range(8)).serial_test().statistic
+    )
+    assert "do not tell their order" in text(model)
+
+
+def test_rows_without_time_lags_count_in_no_statistic():
+    s = se.dgp.panel(49, 6, gamma=0.3, missing=0.2, seed=0)
+    model = call(FITS["ml"], s, time_lag=True)
+    rows = [(unit, period - 1) in s.y.index for unit, period in model.index]
+    assert model.n_without_lags == model.n - sum(rows) > 20
+    y = model.y[rows, 0]
+    assert (model.mean_y, model.std_y) == pytest.approx((y.mean(), y.std(ddof=1)))
+    assert model.pr2 == pytest.approx(np.corrcoef(y, model.predy[rows, 0])[0, 1] ** 2)
+    expected = np.corrcoef(y, model.predy_e[rows, 0])[0, 1] ** 2
+    assert model.pr2_e == pytest.approx(expected, abs=1e-4)
+    assert re.search(rf"Number of Observations: +{sum(rows)}\n", model.summary)
+
+
+@pytest.mark.parametrize("absorb", ["unit", BOTH])
+def test_the_response_of_z_does_not_move_with_the_origin_of_y(absorb):
+    s = se.dgp.panel(49, 8, gamma=0.3, missing=0.1, seed=0)
+    a, b = (
+        se.ML_Endog_W(
+            s.y + c, s.x, s.z, s.w, absorb=absorb, time_lag=True
+        ).diagnostics()
+        for c in (0, 100)
+    )
+    name = "Response to past y: z"
+    assert a.statistic[name] == pytest.approx(b.statistic[name], rel=1e-6)
+
+
+def test_an_instrumented_regressor_may_have_a_past():
+    s = se.dgp.panel(49, 8, gamma=0.3, z_past=0.8, seed=0)
+    model = call(FITS["het"], s, time_lag=True)
+    assert not any("own past" in text for text in model.warnings)
+    assert "Response to past y: z" not in model.diagnostics().index

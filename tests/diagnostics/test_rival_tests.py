@@ -185,7 +185,7 @@ def test_rotations_are_counted_as_their_eigenvalues_would_count_them():
     first = np.linalg.svd(dense, compute_uv=False)[:, 0] ** 2 / 6
     shares = factor_test._shares(series, np.full((6, 1), 6**-0.5))
     for value in np.quantile(first, [0.11, 0.52, 0.93]):
-        assert factor_test._count_reaching(shares, value) == (first >= value).sum()
+        assert factor_test._count_as_large(shares, value) == (first >= value).sum()
 
 
 def test_the_factor_test_needs_a_panel_with_some_length():

@@ -5,10 +5,9 @@ import pytest
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._diagnostics import z_from_y as z_outcome
 from spreg_endog.replication._over_time import Panel
 
-from ..helpers import FITS, among, call, ignoring, lattice, run, table
+from ..helpers import FITS, among, call, ignoring, lattice, run, table, using_thresholds
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 DATA = table()
@@ -76,8 +75,8 @@ def test_last_periods_outcome_is_left_alone_however_persistent():
 
 
 @pytest.mark.parametrize("absorb", [None, "period", BOTH])
-def test_a_sample_of_the_rows_is_enough(absorb, monkeypatch):
-    monkeypatch.setattr(z_outcome, "_MOST_ROWS", 150)
+@using_thresholds(sampled_rows=150)
+def test_a_sample_of_the_rows_is_enough(absorb):
     s = Panel(144, 5)(np.random.default_rng(0))
     assert warned(se.GM_Endog_W(s.y, s.x, np.exp(s.y / 3), s.w, absorb=absorb))
     assert not warned(call(FITS["g2siv"], s, absorb=absorb))

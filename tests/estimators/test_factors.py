@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._diagnostics.panel_alerts import panel_alerts
 
 from ..dense import errors, full
 from ..dense.panel import Model
@@ -153,7 +152,7 @@ def test_what_is_refused():
 
 
 def test_too_few_periods_warn():
-    assert not panel_alerts(fit()._fitted)
-    ((kind, text),) = panel_alerts(fit(dgp.panel(49, 5, factors=1, seed=0))._fitted)
-    assert kind is se.IdentificationWarning
+    assert not fit().warnings
+    (text,) = fit(dgp.panel(49, 5, factors=1, seed=0)).warnings
+    assert text.startswith("IdentificationWarning")
     assert "5 periods" in text

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._diagnostics.panel_alerts import panel_alerts
 from spreg_endog._estimators.likelihood import recentred
 from spreg_endog._estimators.process import persistence
 from spreg_endog._impacts.long_run import impact_path
@@ -280,7 +279,7 @@ def test_the_bootstrap_redraws_both_equations_and_each_w():
 def test_warnings_of_serial_errors_and_of_a_unit_root():
     def texts(n=100, periods=9, **design):
         model = system(dgp.panel(n, periods, **(DESIGN | design), seed=0))
-        return " ".join(text for _, text in panel_alerts(model._fitted))
+        return " ".join(model.warnings)
 
     assert not texts()
     assert "serially correlated" in texts(serial=0.6, gamma=0.1, feedback=0.0)

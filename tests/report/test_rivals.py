@@ -9,10 +9,9 @@ import pytest
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._report import advice
-from spreg_endog._report import next_steps as steps
+from spreg_endog._report.next_steps import next_steps
 
-from ..diagnostics.test_advice import DATA, OPTIONS, fitted
+from ..diagnostics.test_advice import DATA, OPTIONS, advice_if_rejected, fitted
 from ..helpers import FITS, call, ignoring, run
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
@@ -34,18 +33,6 @@ PANELS = [
     ("copula_iv", PANEL, {"absorb": BOTH}),
     ("het", PANEL, {"absorb": BOTH}),
 ]
-FAULTS = {
-    advice.z_with_a_past,
-    advice.common_factor,
-    advice.curvature,
-    advice.error_dependence,
-    advice.z_dependence,
-    advice.instruments,
-    advice.serial_correlation,
-    advice.variances,
-    advice.normality,
-    advice.fragile_heterogeneity,
-}
 
 
 def same(a, b):
@@ -80,8 +67,7 @@ def test_the_same_in_panels(name, sample, options):
 
 def follow_every_fault(model):
     """As if each test that the model has had rejected."""
-    applies = {advise for _, advise in model._battery().run().results}
-    text = steps.next_steps(model._fitted, applies & FAULTS, [])
+    text = next_steps(model._fitted, list(advice_if_rejected(model).values()), [])
     if "refit" in text:
         better = paste(text, model)
         assert np.isfinite(better.betas).all()
@@ -134,8 +120,9 @@ def test_a_true_spillover_survives_with_any_number_of_workers():
 
 def test_a_refit_that_fails_is_a_labelled_column(capsys):
     s = dgp.endog_w(100, seed=0)
-    x = s.x.assign(lagged=s.w.sparse @ s.x["x"])
-    found = se.GM_Endog_W(s.y, x, s.z, s.w).rivals()
+    # Its lags leave the Durbin model with more coefficients than there are rows.
+    x = np.random.default_rng(0).normal(size=(100, 50))
+    found = se.ML_Endog_W(s.y, x, s.z, s.w).rivals()
     heading = "Neighbours' x (failed)"
     assert list(found.failures) == [heading]
     assert found.to_frame()[heading].isna().all().all()

@@ -1,1 +1,1 @@
-"""The methods of `SpatialResults`, by job. Its class body binds them."""
+"""This package holds the methods of `SpatialResults`, which its class body binds."""

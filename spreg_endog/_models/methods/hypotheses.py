@@ -2,10 +2,6 @@
 
 from typing import Any
 
-import pandas as pd
-
-from ..._base import options
-from ..._diagnostics import model_form as specification
 from ..._fit.fitted import Fitted
 from ..._hypotheses import lagrange
 from ..._hypotheses.comfac import comfac
@@ -13,8 +9,6 @@ from ..._hypotheses.likelihood_ratio import likelihood_ratio
 from ..._hypotheses.mundlak import mundlak
 from ..._hypotheses.wald import (
     HypothesisTest,
-    NotApplicableError,
-    block_test,
     restriction_test,
 )
 from .model import FittedModel, watched_method
@@ -62,53 +56,6 @@ def wald_test(
         values,
         self.df_t,
     )
-
-
-@watched_method
-def endogeneity_test(self: FittedModel, kind: str = "wald") -> HypothesisTest:
-    """Test that z (or yend) is exogenous, and with it a W built from z.
-
-    Without q, it rejects just as well if z affects y directly.
-
-    Parameters
-    ----------
-    kind : {"wald", "lr"}
-        The likelihood ratio, for likelihoods, fits the model a second time.
-
-    Returns
-    -------
-    HypothesisTest
-    """
-    if options.choice("kind", kind, ("wald", "lr")) == "wald":
-        return specification.wald_endogeneity(self._data, self._fit)
-    return specification.lr_endogeneity(
-        self._data, self._fit, self._fitted.method.restricted
-    )
-
-
-def lambda_test(self: FittedModel) -> HypothesisTest:
-    """The Wald test of lambda = 0: that the error is independent across units."""
-    if not self._fitted.has_lambda:
-        raise NotApplicableError(
-            "This model has no lambda. Pass m, with error_lag=True."
-        )
-    name = "Dependence in the error (Wald)"
-    return block_test(name, "lambda = 0", self._fit, self._fit.blocks.lam)
-
-
-def chow_test(self: FittedModel, variable: str | None = None) -> HypothesisTest:
-    """The Wald test that the regimes have the same coefficients.
-
-    Parameters
-    ----------
-    variable : str, optional
-        Test only this variable, with its lags, or ``"CONSTANT"``.
-
-    Returns
-    -------
-    HypothesisTest
-    """
-    return specification.chow(self._data, self._fit, variable)
 
 
 @watched_method
@@ -218,20 +165,3 @@ def mundlak_test(self: FittedModel) -> HypothesisTest:
     True
     """
     return mundlak(self._fitted)
-
-
-def instrument_strength(self: FittedModel) -> pd.DataFrame:
-    """First-stage strength of each endogenous variable, given the others.
-
-    Returns
-    -------
-    DataFrame
-        Sanderson and Windmeijer's F (``statistic``), ``df``, ``pvalue`` and
-        ``partial_r2``. Wy has no p-value: its first-stage errors are dependent.
-    """
-    return specification.instrument_strength(self._fit)
-
-
-def overidentification_test(self: FittedModel) -> HypothesisTest:
-    """Hansen's J test of the instruments, with the first stage's noise."""
-    return specification.overidentification(self._data, self._fit)

@@ -1,4 +1,4 @@
-"""What the methods may ask of the model that they are bound to."""
+"""This module states what the methods may ask of the model that they are bound to."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -9,13 +9,12 @@ from ..._data.data import Data
 from ..._estimators.estimate import Estimate
 from ..._fit.fitted import Fitted
 from ..._progress.line import watched
-from ..diagnostics import Battery
 
 Call = TypeVar("Call", bound=Callable[..., Any])
 
 
 class FittedModel(Protocol):
-    """The part of `SpatialResults` that its methods read."""
+    """This is the part of `SpatialResults` that its methods read."""
 
     _fitted: Fitted
     _progress: bool
@@ -30,11 +29,9 @@ class FittedModel(Protocol):
     @property
     def _fit(self) -> Estimate: ...
 
-    def _battery(self) -> Battery: ...
-
 
 def watched_method(method: Call) -> Call:
-    """A model's method that shows its progress if it takes long."""
+    """Make a model's method show a line of progress if it takes long."""
 
     @wraps(method)
     def call(self: FittedModel, *arguments: Any, **named: Any) -> Any:

@@ -1,23 +1,25 @@
-"""The summary of a fitted model: which blocks it has, and in what order."""
+"""This module decides which blocks the summary of a model has, and in what order."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from .._base import options
+from .._diagnostics.catalogue import Findings, remarks_on
+from .._diagnostics.record import FAILURES
 from .._fit.family import Arguments
 from .._fit.fitted import Fitted
-from .._report import summary
-from .._report.adapter import spreg_summary
-from .._report.next_steps import next_steps
-from .diagnostics import FAILURES, Battery
-from .results import SpatialResults
+from .._impacts.impact_frames import average
+from . import summary_blocks as blocks
+from .adapter import spreg_summary
+from .next_steps import next_steps
 
 _IMPACT_KINDS = ("full", "exact", "simple", "power", "all", None)
 
 
 def _impacts_method(spat_impacts: str | Sequence[str] | None) -> str | None:
-    """The `method` of the summary's impacts, or None to leave them out."""
+    """Return the `method` of the summary's impacts, or None to leave them out."""
     kinds = spat_impacts if isinstance(spat_impacts, list | tuple) else [spat_impacts]
     asked = {options.choice("spat_impacts", kind, _IMPACT_KINDS) for kind in kinds}
     if "exact" in asked:
@@ -32,7 +34,7 @@ class Display:
     def __init__(self, given: Arguments) -> None:
         self.diagnostics = options.flag("spat_diag", given["spat_diag"])
         self.impacts = _impacts_method(given["spat_impacts"])
-        self.white_test = options.flag("white_test", given["white_test"])
+        options.flag("white_test", given["white_test"])
         self.vm = options.flag("vm", given["vm"])
         self.latex = options.flag("latex", given["latex"])
         self.progress = options.flag("progress", given["progress"])
@@ -42,56 +44,56 @@ class Display:
 
 
 def _attempt(what: str, block: Callable[[], str]) -> str:
+    """Write a block, or else the reason why it failed."""
     try:
         return block()
     except FAILURES as error:
-        return "\n" + summary.left_out(what, str(error) or type(error).__name__)
+        return "\n" + blocks.left_out(what, str(error) or type(error).__name__)
 
 
 @dataclass(frozen=True)
 class SummaryWriter:
-    """Puts the blocks of `_report/summary.py` round spreg's coefficient table."""
+    """This puts the blocks of `summary_blocks.py` around spreg's coefficient table."""
 
-    model: SpatialResults
+    model: Any
     fitted: Fitted
     display: Display
-    battery: Battery
 
     def write(self, warnings: Sequence[str], details: str) -> str:
-        """The whole report. `details` is what the model's class adds."""
+        """Return the whole report. `details` is what the model's class adds to it."""
         model = self.model
         data, fit = self.fitted.data, self.fitted.estimate
-        findings = self.battery.run(headline_only=not self.display.diagnostics)
-        blocks = [
-            *map(summary.paragraph, warnings),
+        findings = Findings.of(self.fitted, only_free=not self.display.diagnostics)
+        advised = findings.advised()
+        parts = [
+            *map(blocks.paragraph, warnings),
             _attempt("the stable range", self._weights),
             details,
-            summary.z_terms(data),
-            summary.degrees_of_freedom(model.name_x, fit.df),
-            summary.working_filters(data, fit),
-            summary.caveat(data, fit),
-            summary.panel(data, fit),
-            summary.approximations(data, fit),
+            blocks.z_terms(data),
+            blocks.degrees_of_freedom(model.name_x, fit.df),
+            *map(blocks.paragraph, remarks_on(self.fitted)),
+            blocks.panel(data, fit),
+            blocks.approximations(data, fit),
             self._instruments(),
-            summary.first_stages(fit),
-            summary.structural_error(data, fit, self.fitted.least_df),
-            summary.strength(fit.strength),
-            summary.tests(findings.advised(self.fitted), findings.left_out),
+            blocks.first_stages(fit),
+            blocks.structural_error(data, fit, self.fitted.least_df),
+            blocks.strength(fit.strength),
+            blocks.tests(advised, findings.left_out),
             _attempt("impacts", partial(self._impacts, "short")),
         ]
         if data.past is not None:
-            blocks.append(_attempt("long-run impacts", partial(self._impacts, "long")))
+            parts.append(_attempt("long-run impacts", partial(self._impacts, "long")))
         if self.display.vm:
-            blocks.append(summary.covariance(model.name_x, model.vm))
+            parts.append(blocks.covariance(model.name_x, model.vm))
         if self.display.diagnostics:
-            steps = partial(next_steps, self.fitted, findings.rejected(), warnings)
-            blocks.append(_attempt("the next steps", steps))
+            advice = [each for _, each in advised if each is not None]
+            parts.append(next_steps(self.fitted, advice, warnings))
         return spreg_summary(
-            model, data.df(model.k), self._top(), "".join(blocks), self.display.latex
+            model, data.df(model.k), self._top(), "".join(parts), self.display.latex
         )
 
     def _top(self) -> str:
-        """The statistics between spreg's header and its table."""
+        """Lay out the statistics between spreg's header and its table."""
         model = self.model
         values: dict[str, float | None] = {
             "Log likelihood": model.logll,
@@ -103,26 +105,27 @@ class SummaryWriter:
             try:
                 values["Spatial Pseudo R-sq."] = model.pr2_e
             except FAILURES as error:
-                missing = summary.left_out("the spatial pseudo R-squared", str(error))
+                missing = blocks.left_out("the spatial pseudo R-squared", str(error))
         values["Schwarz criterion"] = model.schwarz
         if self.display.diagnostics and self.fitted.data.exogenous.k > 1:
             values["Condition number"] = model.condition_number
         known = {label: value for label, value in values.items() if value is not None}
-        return summary.statistics(known) + missing
+        return blocks.statistics(known) + missing
 
     def _weights(self) -> str:
+        """Describe the weights, and how the rows were matched to them."""
         data, fit = self.fitted.data, self.fitted.estimate
         text = ""
         if self.fitted.has_rho and data.further_w:
-            text += summary.several_weights(data, fit)
+            text += blocks.several_weights(data, fit)
         elif self.fitted.has_rho:
             name = self.fitted.lag_coefficient
-            text += summary.weights_line("W", data.w, name, not self.fitted.is_stable)
+            text += blocks.weights_line("W", data.w, name, not self.fitted.is_stable)
         filters = {"lambda": data.error_lag, "kappa": data.z_lag}
         if any(filters.values()):
             name = " and ".join(name for name, is_on in filters.items() if is_on)
             outside = data.m.spectral_radius(fit.lam) >= 1
-            text += summary.weights_line(self.display.label_m, data.m, name, outside)
+            text += blocks.weights_line(self.display.label_m, data.m, name, outside)
         return text + f"Rows were matched to W {self.fitted.prepared.units.matched}\n"
 
     def _instruments(self) -> str:
@@ -135,13 +138,13 @@ class SummaryWriter:
         elif fit.stage is not None and self.fitted.joint_with.size:
             dropped = fit.stage.equation.redundant
         regressors = set(self.fitted.data.exogenous.names)
-        text = summary.listing("Instruments", [v for v in used if v not in regressors])
-        return text + summary.listing("Redundant instruments, dropped", dropped)
+        text = blocks.listing("Instruments", [v for v in used if v not in regressors])
+        return text + blocks.listing("Redundant instruments, dropped", dropped)
 
     def _impacts(self, horizon: str) -> str:
         data = self.fitted.data
         if self.display.impacts is None or not (self.fitted.has_rho or data.slx_lags):
             return ""
-        table = self.model.impacts(method=self.display.impacts, horizon=horizon)
+        table = average(self.fitted, None, self.display.impacts, horizon)
         title = "IMPACTS" if data.past is None else f"{horizon.upper()}-RUN IMPACTS"
-        return summary.impacts(table, title)
+        return blocks.impacts(table, title)

@@ -1,4 +1,4 @@
-"""A fitted model's tests of its residuals."""
+"""This module holds the public methods that run a fitted model's diagnostic tests."""
 
 from types import SimpleNamespace
 
@@ -6,12 +6,22 @@ import pandas as pd
 
 from ..._base import options
 from ..._base.notes import warn
-from ..._diagnostics import curvature
-from ..._diagnostics import residual_shape as residuals
-from ..._diagnostics import spatial_dependence as dependence
-from ..._diagnostics.unobserved_factors import common_factor
+from ..._diagnostics import (
+    curvature,
+    endogeneity,
+    error_dependence,
+    instruments,
+    normality,
+    regimes,
+    serial_correlation,
+    unequal_variances,
+    unobserved_factors,
+    z_dependence,
+)
+from ..._diagnostics.catalogue import Findings
 from ..._hypotheses.wald import HypothesisTest
 from ...exceptions import SpecificationWarning
+from ..spreg_view import spreg_view
 from .model import FittedModel, watched_method
 
 
@@ -28,20 +38,22 @@ def heteroskedasticity_test(self: FittedModel, kind: str = "koenker") -> Hypothe
     kind : {"koenker", "breusch_pagan", "white"}
         Koenker's test is on x and z (on x and q, for GS2SLS). The others are
         spreg's: Breusch and Pagan's is on the squares of x and needs normal
-        errors, and White's is on x with its squares and products. Under clusters,
-        Koenker's allows for them and the others warn.
+        errors, and White's is on x with its squares and products. So Breusch and
+        Pagan's alone depends on the origin of x. Under clusters, Koenker's allows for
+        them and the others warn.
 
     Returns
     -------
     HypothesisTest
     """
-    kind = options.choice("kind", kind, list(residuals.KINDS))
-    _warn_of(residuals.objection(self._data, kind))
-    return residuals.heteroskedasticity(self._data, self._fit, kind)
+    kind = options.choice("kind", kind, list(unequal_variances.KINDS))
+    if kind != "koenker":
+        _warn_of(normality.needs_independence(self._fitted))
+    return unequal_variances.heteroskedasticity_test(self._fitted, kind)
 
 
 def as_spreg(self: FittedModel) -> SimpleNamespace:
-    """The fit as the functions of ``spreg.diagnostics`` expect it.
+    """Return the fit in the form that the functions of ``spreg.diagnostics`` expect.
 
     Its `u` is `xi` less its mean, and its `x` the exogenous regressors, without any
     time lags. It suits ``jarque_bera``, ``breusch_pagan``, ``koenker_bassett``,
@@ -60,15 +72,13 @@ def as_spreg(self: FittedModel) -> SimpleNamespace:
     >>> spreg.diagnostics.white(model.as_spreg())["df"]
     2
     """
-    return residuals.spreg_view(
-        self._data, self._fit, self._fitted.logll, self._fitted.n_params
-    )
+    return spreg_view(self._data, self._fit, self._fitted.logll, self._fitted.n_params)
 
 
 def normality_test(self: FittedModel) -> HypothesisTest:
-    """The Jarque-Bera test of `xi`. It warns under clusters."""
-    _warn_of(residuals.objection(self._data, "normality"))
-    return residuals.normality(self._data, self._fit)
+    """Test that `xi` is normal (Jarque and Bera). The test warns under clusters."""
+    _warn_of(normality.needs_independence(self._fitted))
+    return normality.normality_test(self._fitted)
 
 
 @watched_method
@@ -78,15 +88,14 @@ def spatial_dependence_test(self: FittedModel, exact: bool = False) -> Hypothesi
     Parameters
     ----------
     exact : bool
-        A likelihood takes one trace from seeded probes past 2,000 units, or
-        past 1,400 on a network.
-        True turns that off, at a cost that grows as n squared.
+        A likelihood estimates one trace stochastically past 2,000 units, or past
+        1,400 on a network. True turns that off, at a cost that grows as n squared.
 
     Returns
     -------
     HypothesisTest
     """
-    return dependence.residual_dependence(self._data, self._fit, exact)
+    return error_dependence.spatial_dependence_test(self._fitted, exact)
 
 
 def serial_test(self: FittedModel) -> HypothesisTest:
@@ -94,7 +103,8 @@ def serial_test(self: FittedModel) -> HypothesisTest:
 
     It allows for the correlation that absorbing creates, for gaps, for time lags
     and for unequal variances. With unit effects it needs three periods, and four
-    if a unit's variance changes over time.
+    if a unit's variance changes over time. It takes the units to be independent, so it
+    rejects too often beside period effects for regions of only a few units.
 
     Returns
     -------
@@ -110,7 +120,7 @@ def serial_test(self: FittedModel) -> HypothesisTest:
     >>> test.df_resid, test.pvalue < 0.05
     (48, False)
     """
-    return self._battery().serial_test()
+    return serial_correlation.serial_test(self._fitted)
 
 
 def factor_test(self: FittedModel, seed: int = 0) -> HypothesisTest:
@@ -126,7 +136,7 @@ def factor_test(self: FittedModel, seed: int = 0) -> HypothesisTest:
     Parameters
     ----------
     seed : int
-        Of the rotations, and of the units that are drawn.
+        The seed of the rotations, and of the units that are drawn.
 
     Returns
     -------
@@ -141,7 +151,7 @@ def factor_test(self: FittedModel, seed: int = 0) -> HypothesisTest:
     False
     """
     seed = options.count("seed", seed, 0)
-    return common_factor(self._data, self._fit, self._fitted.panel, seed)
+    return unobserved_factors.factor_test(self._fitted, seed)
 
 
 def curvature_test(self: FittedModel) -> HypothesisTest:
@@ -163,17 +173,17 @@ def curvature_test(self: FittedModel) -> HypothesisTest:
     >>> ML_Endog_W(curved, s.x, s.z, s.w).curvature_test().pvalue < 0.01
     True
     """
-    return curvature.curvature(self._data, self._fit)
+    return curvature.curvature_test(self._fitted)
 
 
 def first_stage_dependence_test(self: FittedModel) -> dict[str, HypothesisTest]:
-    """Moran tests of the first stage's residuals on W's links, by variable."""
-    return dependence.first_stage_dependence(self._fitted)
+    """Test the residual of each z for spatial dependence, on the links of W or M."""
+    return z_dependence.first_stage_dependence_test(self._fitted)
 
 
 @watched_method
 def diagnostics(self: FittedModel) -> pd.DataFrame:
-    """Every test that applies to this model.
+    """Return a table of every test that applies to this model.
 
     From 250,000 units, tests that refit the model are left out.
 
@@ -183,4 +193,61 @@ def diagnostics(self: FittedModel) -> pd.DataFrame:
         Columns ``statistic, df, pvalue, null`` and, for an F test, ``df_resid``.
         ``attrs["left_out"]`` says why any test that applies has no value.
     """
-    return self._battery().run().to_frame()
+    return Findings.of(self._fitted).to_frame()
+
+
+@watched_method
+def endogeneity_test(self: FittedModel, kind: str = "wald") -> HypothesisTest:
+    """Test that z (or yend) is exogenous, and with it a W built from z.
+
+    Without an instrument q, the test also rejects if z affects y directly.
+
+    Parameters
+    ----------
+    kind : {"wald", "lr"}
+        The likelihood ratio, for likelihoods, fits the model a second time.
+
+    Returns
+    -------
+    HypothesisTest
+    """
+    if options.choice("kind", kind, ("wald", "lr")) == "wald":
+        return endogeneity.endogeneity_test(self._fitted)
+    return endogeneity.likelihood_ratio_test(self._fitted)
+
+
+def lambda_test(self: FittedModel) -> HypothesisTest:
+    """Test lambda = 0: that the error is spatially independent (Wald)."""
+    return error_dependence.lambda_test(self._fitted)
+
+
+def chow_test(self: FittedModel, variable: str | None = None) -> HypothesisTest:
+    """Test that the regimes have the same coefficients (Wald).
+
+    Parameters
+    ----------
+    variable : str, optional
+        Test only this variable, with its lags, or ``"CONSTANT"``.
+
+    Returns
+    -------
+    HypothesisTest
+    """
+    return regimes.chow_test(self._fitted, variable)
+
+
+def instrument_strength(self: FittedModel) -> pd.DataFrame:
+    """Return the first-stage strength of each endogenous variable, given the others.
+
+    Returns
+    -------
+    DataFrame
+        Sanderson and Windmeijer's F (``statistic``), ``df``, ``pvalue`` and
+        ``partial_r2``. Wy has no p-value: its first-stage errors are dependent.
+    """
+    return instruments.instrument_strength(self._fit)
+
+
+def overidentification_test(self: FittedModel) -> HypothesisTest:
+    """Test that the instruments are valid, by Hansen's J."""
+    return instruments.overidentification_test(self._fitted)

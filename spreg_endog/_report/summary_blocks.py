@@ -1,4 +1,4 @@
-"""The blocks of a summary that go round spreg's coefficient table."""
+"""This module writes the blocks that surround spreg's coefficient table."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -6,20 +6,19 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from .._base.coefficients import number, z_table
+from .._base.thresholds import thresholds
 from .._base.typing import Array
 from .._data.data import Data
 from .._data.panel import WITHOUT_LAGS
+from .._diagnostics.record import Advice
 from .._diagnostics.unobserved_factors import RotationTest
-from .._estimators.control.control_terms import ControlEstimate
 from .._estimators.control.implied import Implied
-from .._estimators.control.qu_lee_gmm import GMMEstimate
 from .._estimators.estimate import Estimate
-from .._estimators.gs2sls.jin_lee import ManyIVEstimate
 from .._estimators.iv import Strength
 from .._estimators.process import persistence
 from .._hypotheses.wald import HypothesisTest
 from .._inputs.weights.recipe import minmax_norm
-from .._linalg.operator import SMALL, Operator
+from .._linalg.operator import Operator
 from .._linalg.traces import probe_count
 from .adapter import WIDTH, aligned, headings, one_line, row_cells
 
@@ -28,6 +27,7 @@ _MOST = 30
 
 
 def wrapped(text: str, indent: int) -> str:
+    """Wrap text to the summary's width, and indent every line after the first."""
     return textwrap.fill(
         text,
         WIDTH,
@@ -38,17 +38,19 @@ def wrapped(text: str, indent: int) -> str:
 
 
 def paragraph(text: str) -> str:
+    """Return the text as a wrapped paragraph that ends with a line break."""
     return wrapped(text, indent=2) + "\n"
 
 
 def listing(label: str, names: Iterable[str]) -> str:
+    """Return a labelled paragraph that lists the names, or "" if there are none."""
     names = list(names)
     rest = f" and {len(names) - _MOST} more" if len(names) > _MOST else ""
     return paragraph(f"{label}: {', '.join(names[:_MOST])}{rest}") if names else ""
 
 
 def statistics(values: dict[str, float]) -> str:
-    """Two to a line, in the layout of spreg's header."""
+    """Lay out the statistics two to a line, as in spreg's header."""
     cells = [
         f"{label:<{22 if j % 2 else 20}}:{number(value):>12}"
         for j, (label, value) in enumerate(values.items())
@@ -59,6 +61,7 @@ def statistics(values: dict[str, float]) -> str:
 
 
 def _normalisation(w: Operator) -> str:
+    """Say how the weights are normalised."""
     spectrum = w.spectrum
     if abs((spectrum.common_row_sum or 0) - 1) < 1e-6:
         return "row-standardised"
@@ -68,7 +71,7 @@ def _normalisation(w: Operator) -> str:
         return "minmax-normalised"
     if not 1 - 1e-4 <= spectrum.bound < 1.5:
         return "not normalised"
-    if w.n > SMALL:
+    if not thresholds().is_small(w.n):
         # The eigenvalue that would settle it can cost more than the fit.
         return f"spectral radius at most {spectrum.bound:.4g}"
     is_unit = abs(spectrum.end("LM") - 1) < 1e-6
@@ -76,23 +79,26 @@ def _normalisation(w: Operator) -> str:
 
 
 def weights_line(role: str, w: Operator, coefficient: str, outside: bool) -> str:
-    """The normalisation and the stable range; exact if cheap or if it was left."""
+    """State the normalisation of the weights, and the stable range of a coefficient.
+
+    The range is exact where that is cheap, or where the estimate lies `outside` it.
+    """
     if w.n <= _RANGE_UP_TO or outside:
-        span = "is ({:.5g}, {:.5g})".format(*w.spectrum.stable_range())
+        ends = "is ({:.5g}, {:.5g})".format(*w.spectrum.stable_range())
     else:
-        span = f"includes ({-1 / w.spectrum.bound:.5g}, {1 / w.spectrum.bound:.5g})"
+        ends = f"includes ({-1 / w.spectrum.bound:.5g}, {1 / w.spectrum.bound:.5g})"
     kind = _normalisation(w)
-    return paragraph(f"{role}: {kind}; the stable range of {coefficient} {span}")
+    return paragraph(f"{role}: {kind}; the stable range of {coefficient} {ends}")
 
 
 def several_weights(data: Data, fit: Estimate) -> str:
-    """Each matrix's normalisation, and how near their weighted sum is to unstable."""
+    """State each matrix's normalisation, and how near their sum is to instability."""
     pairs = zip(data.w_names, data.ws, strict=True)
     text = "".join(paragraph(f"{name}: {_normalisation(w)}") for name, w in pairs)
-    reach = fit.spillover(data).spectral_radius
-    verdict = "stable, at no more than" if reach < 1 else "not stable, at"
+    radius = fit.spillover(data).spectral_radius
+    verdict = "stable, at no more than" if radius < 1 else "not stable, at"
     return text + paragraph(
-        f"Together the lags are {verdict} {reach:.3f} of the way to the edge"
+        f"Together the lags are {verdict} {radius:.3f} of the way to the edge"
     )
 
 
@@ -130,7 +136,7 @@ def _factors(fit: Estimate) -> str:
 def _time_lags(data: Data, fit: Estimate) -> str:
     if data.past is None:
         return ""
-    assumption = "The errors must not persist"
+    assumption = "The errors must not be serially correlated"
     if data.covariance.clusters:
         assumption += " (clusters do not repair that)"
     if fit.stage is not None and not data.past.system:
@@ -151,10 +157,12 @@ def _time_lags(data: Data, fit: Estimate) -> str:
 
 
 def panel(data: Data, fit: Estimate) -> str:
+    """Describe any fixed effects, common factors and time lags."""
     return _effects(data) + _factors(fit) + _time_lags(data, fit)
 
 
 def approximations(data: Data, fit: Estimate) -> str:
+    """Name each approximation that the fit used, with its accuracy."""
     text = ""
     if fit.ml is not None and fit.ml.accuracy.probes:
         accuracy = fit.ml.accuracy
@@ -171,17 +179,19 @@ def approximations(data: Data, fit: Estimate) -> str:
             f"probes. They move the estimates by at most {accuracy.bound:.3f} standard "
             "errors."
         )
-    span = data.dynamic_effect_traces if data.lags_meet_effects else data.effect_traces
-    if fit.ml is not None and span.probes:
+    traces = (
+        data.dynamic_effect_traces if data.lags_meet_effects else data.effect_traces
+    )
+    if fit.ml is not None and traces.probes:
         text += paragraph(
-            f"Approximation: the correction for the effects uses {span.probes} "
+            f"Approximation: the correction for the effects uses {traces.probes} "
             "seeded probes."
         )
-    sandwich = fit.ml is not None and data.covariance.name == "qml" and data.error_lag
+    sandwich = fit.ml is not None and data.covariance.is_qml and data.error_lag
     probes = probe_count(data.w, False) if sandwich else 0
     if probes:
         text += f"Approximation: the sandwich has traces from {probes} seeded probes.\n"
-    squared = list(data.ws) if isinstance(fit, GMMEstimate) else []
+    squared = list(data.ws) if fit.gmm is not None else []
     if data.error_lag or data.z_lag:
         squared.append(data.m)
     if fit.iv is not None and not all(w.cost.forms_square for w in squared):
@@ -189,16 +199,16 @@ def approximations(data: Data, fit: Estimate) -> str:
             "Approximation: the square of the weights is too large to form, so the "
             "variances of the quadratic moments come from seeded probes."
         )
-    if isinstance(fit, ManyIVEstimate) and fit.probes:
+    if fit.many_iv is not None and fit.many_iv.probes:
         text += paragraph(
             "Approximation: some traces in the standard errors and the criterion come "
-            f"from {fit.probes} seeded probes; exact_traces=True turns it off."
+            f"from {fit.many_iv.probes} seeded probes; exact_traces=True turns it off."
         )
     return text
 
 
 def degrees_of_freedom(names: Sequence[str], df: Array | None) -> str:
-    """Of the coefficients' t statistics, if they are not taken to be normal."""
+    """State the degrees of freedom of the t statistics, unless they are normal."""
     if df is None:
         return ""
     least, most = (f"{value:.1f}" for value in (df.min(), df.max()))
@@ -215,6 +225,7 @@ def coefficients(
     errors: Array,
     df: float | Array | None = None,
 ) -> str:
+    """Lay out a further table of coefficients under a title."""
     cells = map(row_cells, z_table(values, errors, df))
     rows = zip(names[:_MOST], cells, strict=False)
     lines = aligned([("Variable", headings(df is not None)), *rows])
@@ -224,7 +235,7 @@ def coefficients(
 
 
 def z_terms(data: Data) -> str:
-    """What the coefficient table leaves out."""
+    """Name the terms in z that the coefficient table leaves out."""
     terms = data.z_terms
     products = terms.k - terms.n_spline_terms
     counts = {"spline terms in z": terms.n_spline_terms, "terms x times z": products}
@@ -238,32 +249,9 @@ def z_terms(data: Data) -> str:
     )
 
 
-def caveat(data: Data, fit: Estimate) -> str:
-    """What a control function without an instrument cannot show."""
-    has_control = isinstance(fit, ControlEstimate) and fit.stage is not None
-    if not has_control or data.z_in_x or data.q.k:
-        return ""
-    return paragraph(
-        "With no instrument for z, its control term works like z as a regressor. "
-        "The spatial coefficient allows for both, but the endogeneity test cannot "
-        "tell an endogenous z from one that affects y directly, and the other "
-        "coefficients are effects only if it does not."
-    )
-
-
-def working_filters(data: Data, fit: Estimate) -> str:
-    if fit.ml is None or fit.ml.robust is None or not fit.ml.robust.working_filters:
-        return ""
-    ties = "clusters allow" if data.covariance.kernel is None else "kernel allows"
-    return paragraph(
-        f"The {ties} any dependence on M's links, so M only serves as a working "
-        "filter. It sharpens the other estimates, but its own coefficients need not "
-        "describe that dependence."
-    )
-
-
 def first_stages(fit: Estimate) -> str:
-    if not isinstance(fit, ControlEstimate) or fit.stage is None:
+    """Lay out the estimated equation of each z."""
+    if fit.control is None or fit.stage is None:
         return ""
     names, values, errors = fit.stage.table._with_kappa()
     if not names:
@@ -282,11 +270,13 @@ def first_stages(fit: Estimate) -> str:
 
 
 def moment_names(data: Data, implied: Implied) -> list[str]:
+    """Name the moments of the structural error that the control terms imply."""
     return [*(f"{implied.kind}_{name}" for name in data.z.names), "sigma_v"]
 
 
 def structural_error(data: Data, fit: Estimate, df: float | None) -> str:
-    if not isinstance(fit, ControlEstimate) or fit.implied is None:
+    """Lay out those moments with their standard errors."""
+    if fit.control is None or fit.implied is None:
         return ""
     title = "STRUCTURAL ERROR, FILTERED" if data.error_lag else "STRUCTURAL ERROR"
     names = moment_names(data, fit.implied)
@@ -294,6 +284,7 @@ def structural_error(data: Data, fit: Estimate, df: float | None) -> str:
 
 
 def strength(rows: Sequence[Strength]) -> str:
+    """Lay out the first-stage F of each endogenous variable."""
     if not rows:
         return ""
     cells = [(s.name, [f"{s.f:.3f}", str(s.df), f"{s.partial_r2:.4f}"]) for s in rows]
@@ -302,11 +293,12 @@ def strength(rows: Sequence[Strength]) -> str:
 
 
 def left_out(what: str, reason: str) -> str:
+    """Say why the summary lacks something."""
     return paragraph(f"Left out, {what}: {reason}")
 
 
 def _df_cell(test: HypothesisTest) -> str:
-    """One number for a chi-squared test, and two for an F test."""
+    """Return one number for a chi-squared test, and two for an F test."""
     if isinstance(test, RotationTest):
         return ""
     if test.df_resid is None:
@@ -314,8 +306,10 @@ def _df_cell(test: HypothesisTest) -> str:
     return f"F({test.df}, {round(test.df_resid, 1):.15g})"
 
 
-def tests(results: Sequence[tuple[HypothesisTest, str]], failed: dict[str, str]) -> str:
-    """Each result comes with the advice to print under it, which may be empty."""
+def tests(
+    results: Sequence[tuple[HypothesisTest, Advice | None]], failed: dict[str, str]
+) -> str:
+    """Lay out the tests, each above any advice, and say why any failed."""
     if not results and not failed:
         return ""
     labels = [(one_line(test.name), _df_cell(test)) for test, _ in results]
@@ -331,6 +325,7 @@ def tests(results: Sequence[tuple[HypothesisTest, str]], failed: dict[str, str])
 
 
 def impacts(frame: pd.DataFrame, title: str) -> str:
+    """Lay out the average impacts, with their standard errors in brackets."""
     if not len(frame):
         return ""
     rows = [("Variable", ["Direct", "Indirect", "Total"])]
@@ -352,6 +347,7 @@ def impacts(frame: pd.DataFrame, title: str) -> str:
 
 
 def covariance(names: list[str], vm: Array) -> str:
+    """Lay out the covariance matrix of the coefficients."""
     names = [one_line(name) for name in names]
     table = pd.DataFrame(vm, names, names).to_string(float_format="{:.6g}".format)
     return f"\nCOEFFICIENTS VARIANCE MATRIX\n{table}\n"

@@ -1,0 +1,144 @@
+"""This module lists the diagnostics, and runs them on a fit.
+
+The one list feeds the warnings, ``diagnostics()``, the summary and ``rivals()``.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._base.notes import Note
+from .._fit.fitted import Fitted
+from .._hypotheses.wald import HypothesisTest, NotApplicableError
+from . import (
+    approximation,
+    curvature,
+    endogeneity,
+    error_dependence,
+    few_clusters,
+    hand_made_lags,
+    heterogeneity,
+    identification,
+    instruments,
+    lagged_z,
+    many_dummies,
+    normality,
+    outcome_scale,
+    regimes,
+    serial_correlation,
+    stability,
+    unequal_variances,
+    unobserved_factors,
+    z_dependence,
+    z_from_y,
+)
+from .record import FAILURES, LEVEL, Advice, Check, Rival, results_of
+
+# Tests and rivals appear in this order, on which programs may rely.
+DIAGNOSTICS = (
+    z_from_y.DIAGNOSTIC,
+    hand_made_lags.DIAGNOSTIC,
+    outcome_scale.DIAGNOSTIC,
+    stability.DIAGNOSTIC,
+    endogeneity.DIAGNOSTIC,
+    heterogeneity.DIAGNOSTIC,
+    error_dependence.IN_THE_MODEL,
+    curvature.DIAGNOSTIC,
+    regimes.DIAGNOSTIC,
+    instruments.DIAGNOSTIC,
+    identification.DIAGNOSTIC,
+    unequal_variances.DIAGNOSTIC,
+    normality.DIAGNOSTIC,
+    error_dependence.IN_THE_RESIDUALS,
+    z_dependence.DIAGNOSTIC,
+    serial_correlation.DIAGNOSTIC,
+    unobserved_factors.DIAGNOSTIC,
+    lagged_z.DIAGNOSTIC,
+    many_dummies.DIAGNOSTIC,
+    few_clusters.DIAGNOSTIC,
+    approximation.DIAGNOSTIC,
+)
+_NO_VALUE = "these data leave it no positive variance, or a fit that it needs failed."
+
+
+def warnings_of(fitted: Fitted) -> list[Note]:
+    """Return all that the diagnostics warn of in this fit."""
+    checks = [check for each in DIAGNOSTICS for check in each.warnings]
+    return [note for check in checks for note in check(fitted)]
+
+
+def remarks_on(fitted: Fitted) -> list[str]:
+    """Return what the summary says of the assumptions that no test can check."""
+    remarks = [each.remark(fitted) for each in DIAGNOSTICS if each.remark]
+    return [text for text in remarks if text]
+
+
+def rivals_of(fitted: Fitted) -> list[Rival]:
+    """Return every rival explanation, whether or not this model can take it."""
+    return [each.rival(fitted) for each in DIAGNOSTICS if each.rival]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """These are the results of a fit's tests, each with the check that it came from."""
+
+    fitted: Fitted
+    results: list[tuple[HypothesisTest, Check]]
+    # For each test that applies but has no value, this gives the reason.
+    left_out: dict[str, str]
+
+    @classmethod
+    def of(cls, fitted: Fitted, only_free: bool = False) -> "Findings":
+        """Run every test that applies to the fit, or only those that cost nothing."""
+        findings = cls(fitted, [], {})
+        for each in DIAGNOSTICS:
+            for check in each.checks:
+                if check.is_run(fitted) and (not only_free or check.is_free(fitted)):
+                    findings._run(check)
+        return findings
+
+    def _run(self, check: Check) -> None:
+        try:
+            results = results_of(check.test, self.fitted)
+        except NotApplicableError:
+            return
+        except FAILURES as error:
+            self.left_out[check.test.__name__] = str(error) or type(error).__name__
+            return
+        objection = check.objection(self.fitted) if check.objection else ""
+        for result in results:
+            if objection:
+                result = replace(result, statistic=np.nan)
+            if not np.isfinite(result.statistic):
+                self.left_out[result.name] = objection or _NO_VALUE
+            self.results.append((result, check))
+
+    def advised(self) -> list[tuple[HypothesisTest, Advice | None]]:
+        """Return the tests that have a value, each with its advice, if there is any.
+
+        The tests of a fit that has a fault are no guide, so they get no advice.
+        """
+        advised: list[tuple[HypothesisTest, Advice | None]] = []
+        for result, check in self.results:
+            if result.name not in self.left_out:
+                advise = check.advise if result.pvalue < LEVEL else check.otherwise
+                if advise is None or self.fitted.fault:
+                    advised.append((result, None))
+                else:
+                    advised.append((result, advise(self.fitted)))
+        return advised
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table of ``diagnostics()``, with a row for each test."""
+        tests = [test for test, _ in self.results]
+        table = pd.DataFrame(
+            [
+                (t.statistic, t.df, t.pvalue, t.null, t.df_resid or np.nan)
+                for t in tests
+            ],
+            pd.Index([test.name for test in tests], name="test"),
+            ["statistic", "df", "pvalue", "null", "df_resid"],
+        )
+        table.attrs["left_out"] = self.left_out
+        return table

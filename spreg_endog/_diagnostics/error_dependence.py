@@ -1,0 +1,217 @@
+"""This module deals with spatial error dependence, which can be mistaken for rho.
+
+The model allows for it by u = lambda M u + e. One record tests the coefficients that a
+model has, and another tests its residuals for any dependence that is left.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+from scipy import sparse
+from spreg import AKtest
+
+from .._fit.fitted import Fitted
+from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
+from .._linalg.basis import orthonormal
+from .record import (
+    NEARLY_ALL,
+    Advice,
+    Changes,
+    Check,
+    Diagnostic,
+    Rival,
+    Test,
+    always,
+    pvalues,
+    saying,
+)
+from .residual_dependence import NO_DEPENDENCE, residual_dependence
+from .z_dependence import can_filter, first_m, first_stage_dependence_test
+
+
+def lambda_test(fitted: Fitted) -> HypothesisTest:
+    """Return the Wald test that lambda is zero."""
+    if not fitted.has_lambda:
+        raise NotApplicableError(
+            "This model has no lambda. Pass m, with error_lag=True."
+        )
+    fit = fitted.estimate
+    name = "Dependence in the error (Wald)"
+    return block_test(name, "lambda = 0", fit, fit.blocks.lam)
+
+
+def kappa_test(fitted: Fitted) -> dict[str, HypothesisTest]:
+    """Return the Wald test that kappa is zero, for each z."""
+    if not fitted.kappa.size:
+        raise NotApplicableError(
+            "This model has no kappa. That needs a z, and m with z_lag=True."
+        )
+    assert fitted.estimate.stage is not None
+    first = fitted.estimate.stage.table
+    assert first.kappa_std_err is not None
+    df = first._df_with_kappa()
+    return {
+        name: zero_test(
+            f"Dependence in {name} (Wald)",
+            "kappa = 0",
+            fitted.kappa[[j]],
+            np.diag(first.kappa_std_err[[j]] ** 2),
+            None if df is None else df[-1, j],
+        )
+        for j, name in enumerate(first.name_z)
+    }
+
+
+def joint_test(fitted: Fitted) -> HypothesisTest:
+    """Return the Wald test that rho and lambda are zero, or the one that is there."""
+    fit = fitted.estimate
+    names = ["rho"] * fitted.has_rho + ["lambda"] * fitted.has_lambda
+    if not names:
+        raise NotApplicableError("This model has neither rho nor lambda.")
+    null = " = ".join([*names, "0"])
+    return block_test(
+        f"Joint test of {null}", null, fit, fit.blocks.rho, fit.blocks.lam
+    )
+
+
+def spatial_dependence_test(fitted: Fitted, exact: bool = False) -> HypothesisTest:
+    """Test for spatial dependence left in xi. `exact` forbids stochastic traces."""
+    return residual_dependence(fitted.data, fitted.estimate, exact)
+
+
+def anselin_kelejian_test(fitted: Fitted) -> HypothesisTest:
+    """Return spreg's test for spatial 2SLS, where the mean that it ignores is small."""
+    data, fit = fitted.data, fitted.estimate
+    plain = not (data.error_lag or data.absorbed) and data.covariance.independent
+    if not (fitted.family.control is None and plain and data.w_iv is data.w):
+        raise NotApplicableError(
+            "Anselin and Kelejian's test is for GS2SLS_Het with error_lag=False and "
+            "no absorb, w_iv, kernel or clusters. Use spatial_dependence_test()."
+        )
+    assert fit.iv is not None
+    w = sparse.csr_matrix(data.w.sparse)
+    q = orthonormal(data.exogenous.values).q
+    # The statistic's mean, in standard deviations. At 0.4 its size is about 7%.
+    if abs(np.vdot(q, w @ q)) > 0.4 * np.sqrt((w + w.T).power(2).sum() / 2):
+        raise NotApplicableError(
+            "Anselin and Kelejian's test would reject too often with so many smooth "
+            "regressors. Use spatial_dependence_test()."
+        )
+    # The test is the same on any basis of the regressors, and this one is well scaled.
+    z = orthonormal(fit.iv.design).q
+    explained = fit.iv.instruments.basis.q.T @ z
+    regression = SimpleNamespace(
+        u=fit.xi[:, None],
+        utu=float(fit.xi @ fit.xi),
+        sig2n=float(data.variance(fit.xi)),
+        z=z,
+        varb=np.linalg.inv(explained.T @ explained),
+    )
+    weights = SimpleNamespace(sparse=w, n=data.n, s0=w.sum())
+    statistic = float(AKtest(regression, weights, case="gen").ak)
+    return HypothesisTest(
+        "Residual dependence (Anselin-Kelejian)", NO_DEPENDENCE, statistic, 1
+    )
+
+
+def _covered_share(fitted: Fitted) -> float:
+    """Return the share of M's weight on pairs whose errors may be correlated."""
+    kind = fitted.data.covariance
+    if kind.independent:
+        return 0.0
+    links = fitted.data.m.sparse.tocoo()
+    is_covered = kind.may_correlate(links.row, links.col)
+    return float(np.abs(links.data[is_covered]).sum() / np.abs(links.data).sum())
+
+
+def _remedy(fitted: Fitted) -> tuple[Changes, list[str]]:
+    """Return the option that adds lambda, or else in words what would."""
+    data = fitted.data
+    if data.error_lag:
+        return {}, ["another m"]
+    if fitted.family.control and not data.z_lag:
+        return first_m(fitted)
+    return {"error_lag": True} if can_filter(fitted, data.m.sparse) else {}, []
+
+
+def _advise(fitted: Fitted) -> Advice:
+    data, name = fitted.data, fitted.lag_coefficient
+    kind = data.covariance
+    groups = "kernel" if kind.has_kernel else "clusters"
+    share = _covered_share(fitted)
+    if share >= NEARLY_ALL:
+        return Advice(f"The standard errors allow for this, within the {groups}.")
+    changes, others = _remedy(fitted)
+    if data.error_lag or not (changes or others):
+        if kind.has_kernel:
+            others.append("a wider kernel")
+        elif not fitted.specification.refusal({"robust": "hac"}):
+            others.append("robust='hac' with a kernel as gwk")
+    verdict = "The standard errors are wrong."
+    fault = "The errors are more spatially dependent than the model allows"
+    if data.error_lag:
+        verdict = "M misses some of this dependence, so the intervals are wrong."
+    elif fitted.has_rho:
+        verdict = f"{name} may be picking up spatial error dependence."
+        fault = f"Spatial error dependence may be mistaken for {name}"
+    if not kind.independent:
+        verdict = f"{1 - share:.0%} of the links lie outside the {groups}. {verdict}"
+    return Advice(verdict, changes, others, fault, rank=5)
+
+
+def _working_filter(fitted: Fitted) -> str:
+    ml = fitted.estimate.ml
+    if ml is None or ml.robust is None or not ml.robust.working_filters:
+        return ""
+    allow = "kernel allows" if fitted.data.covariance.has_kernel else "clusters allow"
+    return (
+        f"The {allow} any dependence on M's links, so M only serves as a working "
+        "filter. It sharpens the other estimates, but its own coefficients need not "
+        "describe that dependence."
+    )
+
+
+def _evidence(fitted: Fitted, refit: Fitted) -> list[float]:
+    tests: list[Test] = [spatial_dependence_test]
+    if refit.data.z_lag and not fitted.data.z_lag:
+        tests.append(first_stage_dependence_test)
+    return pvalues(refit, lambda_test) + pvalues(fitted, *tests)
+
+
+def _rival(fitted: Fitted) -> Rival:
+    untried = "spatial error dependence, which needs an m of your own"
+    return Rival(
+        "Shared shocks",
+        _remedy(fitted)[0],
+        _evidence,
+        "" if fitted.data.error_lag else untried,
+    )
+
+
+def _has_control(fitted: Fitted) -> bool:
+    return fitted.family.control is not None
+
+
+_ALLOWED = "The model allows for this."
+IN_THE_MODEL = Diagnostic(
+    [
+        Check(
+            lambda_test,
+            saying(f"{_ALLOWED} Keep error_lag=True."),
+            is_run=_has_control,
+            is_free=always,
+        ),
+        Check(kappa_test, saying(f"{_ALLOWED} Keep z_lag=True."), is_free=always),
+        Check(
+            joint_test,
+            saying(f"{_ALLOWED} Least squares would not."),
+            is_run=lambda fitted: not _has_control(fitted),
+            is_free=always,
+        ),
+    ],
+    remark=_working_filter,
+    rival=_rival,
+)
+IN_THE_RESIDUALS = Diagnostic(
+    [Check(spatial_dependence_test, _advise), Check(anselin_kelejian_test, _advise)]
+)

@@ -1,0 +1,105 @@
+"""This module deals with spatial dependence in the residual of z.
+
+The model allows for it by eps = kappa M eps + eta. Without that, the control terms miss
+the part of the error that is related to the residuals of the neighbours.
+"""
+
+import numpy as np
+
+from .._base.typing import Matrix
+from .._fit.fitted import Fitted
+from .._hypotheses.wald import HypothesisTest, NotApplicableError
+from .._inputs.rows.groups import Groups, absorbing
+from .._inputs.weights.error_weights import follows, links_every_pair, links_of
+from .._linalg.operator import Operator
+from .record import Advice, Changes, Check, Diagnostic
+from .residual_dependence import NO_DEPENDENCE, beyond_kappa, moran_of_z
+
+
+def _exogenous_links(fitted: Fitted) -> Operator:
+    """Return the links of W without its weights, which may be functions of z."""
+    w = fitted.data.w_iv
+    if not fitted.uninformative_links:
+        links = links_of(w.sparse)
+        same = np.array_equal(links.data, w.sparse.data)
+        return w if same else Operator(links, like=w)
+    if fitted.family.control:
+        raise NotApplicableError(fitted.uninformative_links)
+    return w
+
+
+def first_stage_dependence_test(fitted: Fitted) -> dict[str, HypothesisTest]:
+    """Test the residual of each z for spatial dependence beyond any kappa."""
+    data, fit = fitted.data, fitted.estimate
+    if fit.stage is None:
+        raise NotApplicableError("This model has no first stage.")
+    equation = fit.stage.equation
+    if equation.kappa is None:
+        null = NO_DEPENDENCE
+        statistics = moran_of_z(data, equation, _exogenous_links(fitted))
+    else:
+        null = "none beyond kappa"
+        statistics = [
+            beyond_kappa(data, equation.basis.q, eps, kappa)
+            for eps, kappa in zip(equation.eps.T, equation.kappa, strict=True)
+        ]
+    return {
+        name: HypothesisTest(f"First-stage dependence: {name}", null, statistic, 1)
+        for name, statistic in zip(data.z.names, statistics, strict=True)
+    }
+
+
+def can_filter(fitted: Fitted, m: Matrix) -> bool:
+    """Tell whether a spatial filter by m leaves enough of the data to fit.
+
+    A filter absorbs the lags of the fixed effects by M, as well as the effects.
+    """
+    data = fitted.data
+    # The lags at most double the effects' rank.
+    if data.absorbed is None or data.df() > 0.55 * data.n:
+        return True
+    factors = zip(data.absorbed.own.factors, data.absorbed.levels, strict=True)
+    try:
+        absorbing([Groups(codes, levels, []) for codes, levels in factors], Operator(m))
+    except ValueError:
+        return False
+    return True
+
+
+def first_m(fitted: Fitted) -> tuple[Changes, list[str]]:
+    """Return the option that gives a model its first M, or else in words what would.
+
+    The links of W can serve as M if they are exogenous and are not every pair.
+    """
+    w, recipe = fitted.data.w.sparse, fitted.prepared.recipe
+    if recipe is not None and recipe.links_from_z:
+        return {}, ["exogenous weights as m"]
+    if links_every_pair(w, fitted.prepared.units.ids):
+        return {}, ["local weights as m"]
+    if fitted.data.absorbed is not None and not can_filter(fitted, links_of(w)):
+        return {}, []
+    # A flag that had no m to act on must not turn the new one off.
+    is_on = fitted.specification.arguments["error_lag"]
+    return {"m": "links"} if is_on else {"m": "links", "error_lag": True}, []
+
+
+def _advise(fitted: Fitted) -> Advice:
+    data = fitted.data
+    if fitted.family.control is None:
+        return Advice("The estimates hold, but the first-stage F may be too large.")
+    verdict = "The control may be incomplete, and the intervals too short."
+    changes: Changes = {}
+    if data.z_lag:
+        verdict = "M misses some of this dependence, so the control may be incomplete."
+        others = ["another m"]
+    elif not data.error_lag:
+        changes, others = first_m(fitted)
+    elif fitted.prepared.m_recipe is not None or follows(data.m.sparse, data.z.values):
+        others = ["z_lag=True with an m that is not built from z"]
+    else:
+        changes, others = {"z_lag": True}, []
+    fault = "z is spatially dependent, so the control may be incomplete"
+    return Advice(verdict, changes, others, fault, rank=6)
+
+
+DIAGNOSTIC = Diagnostic([Check(first_stage_dependence_test, _advise)])

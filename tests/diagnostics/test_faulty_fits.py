@@ -1,0 +1,54 @@
+"""A fit that is unstable or did not converge is flagged, and counts in no verdict."""
+
+import numpy as np
+import pytest
+
+import spreg_endog as se
+from spreg_endog import dgp
+
+from ..helpers import FITS, call, full, ignoring, lattice, using_thresholds
+
+pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
+
+
+def explosive_in_space():
+    w, rng = lattice(), np.random.default_rng(0)
+    x, e = rng.normal(size=(2, 144))
+    y = np.linalg.solve(np.eye(144) - 1.3 * full(w), 3 * x + e)
+    return se.GM_Endog_W(y, x, None, w, method="2siv")
+
+
+def explosive_in_time():
+    s = dgp.panel(36, 10, seed=0)
+    growth = 1.3 ** s.y.index.get_level_values("period").to_numpy()
+    levels = np.random.default_rng(0).normal(size=36)[s.y.index.codes[0]]
+    return se.ML_Endog_W(s.y + 20 * levels * growth, s.x, None, s.w, time_lag=True)
+
+
+def stopped_early():
+    with using_thresholds(most_rounds=1):
+        return call(FITS["ml"], dgp.panel(25, 20, factors=2, seed=0), factors=1)
+
+
+@pytest.mark.parametrize(
+    ("make", "fault"),
+    [
+        (explosive_in_space, "unstable"),
+        (explosive_in_time, "unstable"),
+        (stopped_early, "not converged"),
+    ],
+)
+def test_a_fit_with_a_fault_is_flagged_and_gives_no_advice(make, fault):
+    model = make()
+    assert repr(model).splitlines()[0].endswith(f"({fault})")
+    assert f"({fault})" in model._repr_html_()
+    assert f"flagged as {fault}" in model.summary
+    assert "refit(" not in model.summary
+    assert "->" not in model.summary
+
+
+def test_a_model_that_has_a_fault_survives_no_rival():
+    found = explosive_in_space().rivals(progress=False)
+    assert "As fitted (unstable)" in found.models
+    assert "does not count" in found.verdict
+    assert "survives" not in found.verdict
