@@ -61,8 +61,6 @@ class ResidualSum:
         """Return the sum of the rows of an n x k array of each row's contributions."""
         return cls.single(contributions, np.ones(len(contributions)))
 
-    whole = of_contributions  # OLD NAME
-
 
 @dataclass(frozen=True)
 class CovarianceEstimate:
@@ -92,10 +90,8 @@ def row_contributions(sums: Sequence[ResidualSum]) -> Array:
     """Return the n x k array whose row s_i is row i's contribution to all the sums."""
     parts = (
         weights * residual[:, None]
-        for each_sum in sums
-        for weights, residual in zip(
-            each_sum.weights, each_sum.residuals.T, strict=True
-        )
+        for each in sums
+        for weights, residual in zip(each.weights, each.residuals.T, strict=True)
     )
     total = next(parts)
     for part in parts:
@@ -107,10 +103,8 @@ def _scaled_weights(sums: Sequence[ResidualSum]) -> list[Array]:
     """Return each matrix of weights times the standard deviation of its residual."""
     return [
         weights * np.sqrt(np.mean(residual**2))
-        for each_sum in sums
-        for weights, residual in zip(
-            each_sum.weights, each_sum.residuals.T, strict=True
-        )
+        for each in sums
+        for weights, residual in zip(each.weights, each.residuals.T, strict=True)
     ]
 
 
@@ -128,7 +122,7 @@ class Covariance(ABC):
     robust = False
     # Whether residuals are corrected for leverage, and statistics are Student's t.
     corrected = False
-    # K's terms, and what they were made from: each way of clustering, and a kernel.
+    # These are K's terms, and the ways of clustering and the kernel that made them.
     terms: tuple[Term, ...] = ()
     ties = property(lambda self: self.terms)  # OLD NAME
     clusters: tuple[Partition, ...] = ()
@@ -301,10 +295,10 @@ class EqualVariances(Covariance):
 
     def __call__(self, sums: Sequence[ResidualSum], df: int) -> Array:
         total = np.zeros((sums[0].weights[0].shape[1],) * 2)
-        for each_sum in sums:
-            sigma = each_sum.residuals.T @ each_sum.residuals / df
+        for each in sums:
+            sigma = each.residuals.T @ each.residuals / df
             for (j, k), value in np.ndenumerate(sigma):
-                total += value * (each_sum.weights[j].T @ each_sum.weights[k])
+                total += value * (each.weights[j].T @ each.weights[k])
         return total
 
 
@@ -388,12 +382,12 @@ class Robust(Covariance):
         """Return s, from residuals corrected for leverage in this term's clusters."""
         corrected = [
             ResidualSum(
-                each_sum.weights,
-                leverage_corrected(term, each_sum.residuals, each_sum.basis),
+                each.weights,
+                leverage_corrected(term, each.residuals, each.basis),
             )
-            if self.corrected and each_sum.basis is not None
-            else each_sum
-            for each_sum in sums
+            if self.corrected and each.basis is not None
+            else each
+            for each in sums
         ]
         return row_contributions(corrected)
 

@@ -161,9 +161,11 @@ class AbsorbedForms(QuadraticForms):
         )
 
     def apply(self, v: Array) -> list[Array]:
+        """Return Q (A - c I) v for each A. The effects must be removed from v."""
         return [self.projection(image) for image in super().apply(v)]
 
     def estimated_covariance(self, e: Array, robust: bool) -> Array:
+        """Return 2 (Be)' Sigma (Be) for the forms' matrices B, with Sigma diagonal."""
         images = np.column_stack(self.apply(e))
         variances = e * e * len(e) / self.df if robust else e @ e / self.df
         return 2 * (images.T * variances) @ images

@@ -31,6 +31,7 @@ class Basis:
 
     @property
     def rank(self) -> int:
+        """Count the linearly independent columns."""
         return len(self.kept)
 
     def residual(self, v: Array) -> Array:

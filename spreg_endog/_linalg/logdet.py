@@ -125,6 +125,7 @@ class LogDeterminant:
 
     @property
     def w(self) -> Operator:
+        """Return the weights W."""
         return self.series.w
 
     def __call__(self, t: float) -> Array | None:

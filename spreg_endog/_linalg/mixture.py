@@ -223,6 +223,7 @@ class _Probes:
         return True
 
     def determinant(self) -> Determinant:
+        """Return the estimates from the probes so far."""
         cross = (
             np.sum(self.mixture.products, axis=2) + self.cross_sum / self.cross_count
         )

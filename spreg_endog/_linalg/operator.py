@@ -43,7 +43,7 @@ def _same_links(a: Matrix, b: Matrix) -> bool:
 class Operator:
     """This class holds a private copy of the weights, and caches what follows from it.
 
-    `matrix` is an n x n CSR array with sorted indices. If `like` has the same links,
+    `matrix` is an n x n CSR array with a zero diagonal. If `like` has the same links,
     the two share the work that depends on the links alone.
     """
 
@@ -211,11 +211,11 @@ class Operator:
                     "not fit in memory. Use average impacts, with method='auto'."
                 )
             powers.append(powers[-1] @ self.matrix)
-            if not self.is_dense:
-                # The groups' copies share these indices, which scipy may sort in place.
-                powers[-1].sort_indices()
         if groups is None:
             return powers[:count]
+        if not self.is_dense:
+            # The groups' copies share their indices, which scipy would sort in place.
+            powers = [a if a.has_sorted_indices else a.sorted_indices() for a in powers]
         levels = np.unique(groups)
         return [scale_rows(a, groups == g) for a in powers[:count] for g in levels]
 

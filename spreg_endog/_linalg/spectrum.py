@@ -59,10 +59,12 @@ class Spectrum:
 
     @cached_property
     def non_negative(self) -> bool:
+        """Return whether no weight is negative."""
         return bool(self.matrix.data.min(initial=0.0) >= 0)
 
     @cached_property
     def row_sums(self) -> Array:
+        """Return the sum of each row's weights."""
         return self.matrix @ np.ones(self.matrix.shape[0])
 
     @cached_property
