@@ -1,11 +1,11 @@
-"""Simulators for the designs of the five papers, and for flows and panels.
+"""This package simulates the designs of the five papers, and flows and panels.
 
-Each returns a :class:`Sample`, and takes ``seed``: an integer, a numpy
-``Generator``, or None for a fresh stream.
+Each function returns a :class:`Sample`. Its ``seed`` is an integer, a numpy
+``Generator``, or None for fresh random numbers.
 """
 
 from ._control import copula, ehsar, endog_w
-from ._panel import panel
+from ._panel_design import panel
 from ._sample import Sample
 from ._sarar import flows, heteroskedastic, many_iv
 

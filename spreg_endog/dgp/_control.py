@@ -1,4 +1,4 @@
-"""The designs of the three control-function papers."""
+"""This module simulates the designs of the three papers on control functions."""
 
 from typing import Any
 
@@ -20,6 +20,7 @@ from ._sample import (
     geography,
     names,
     normal,
+    on_links,
     propagate,
     shocks,
 )
@@ -28,28 +29,29 @@ from ._sample import (
 def _economic(
     base: Matrix, ids: Any, z: Array, kernel: Any = "inverse"
 ) -> tuple[Matrix, Any]:
+    """Return the links weighted by closeness in z, as a matrix and as weights."""
     recipe = Recipe(base, ids, z, kernel, 1.0, None, "row")
     matrix = recipe.build()[0]
     return matrix, weights_from(matrix, recipe)
 
 
-def _dependent(base: Matrix, coefficient: float, shock: Array) -> Array:
-    return (
-        propagate(normalised(base, "row"), coefficient, shock) if coefficient else shock
-    )
-
-
 def _dependence_truth(
     truth: dict[str, float], lam: float, kappa: float
 ) -> dict[str, float]:
-    """The error is tied to z's innovation, eps - kappa M eps."""
+    """Return the true lambda, and the coefficients on the controls' spatial lags.
+
+    The error is correlated with z's innovation, which is eps - kappa M eps.
+    """
     controls = {k: v for k, v in truth.items() if k.startswith("control_")}
     lagged = {k.replace("_", "_M_", 1): 0.0 - kappa * v for k, v in controls.items()}
     return lagged | {"lambda": lam}
 
 
 def _equicorrelated(size: int, corr: float) -> Array:
-    """v correlated `corr` with each first-stage error, and those 0.5 together."""
+    """Return the correlations of v, first, and the errors of the first stages.
+
+    v has the correlation `corr` with each of them, and they have 0.5 with each other.
+    """
     out = np.full((size, size), 0.5)
     out[0], out[:, 0] = corr, corr
     np.fill_diagonal(out, 1.0)
@@ -71,14 +73,14 @@ def endog_w(
     w: Any = None,
     seed: Seed = None,
 ) -> Sample:
-    """Qu and Lee's (2015) design: neighbours weighted by ``1 / |z_i - z_j|``.
+    """Simulate Qu and Lee's (2015) design, whose weights are ``1 / |z_i - z_j|``.
 
     ``y = rho W y + 1 + x + v`` and ``z = 1 + 0.8 x + e``, with W row-standardised.
 
     Parameters
     ----------
     n : int
-        Units of a square queen lattice.
+        The number of units on a square queen lattice.
     rho : float
     corr : float
         Correlation of v and e.
@@ -124,17 +126,17 @@ def endog_w(
     )
     v, e = shocks(rng, n, _equicorrelated(2, corr * (errors != "omitted")), errors).T
     if x_rho:
-        x = _dependent(base, x_rho, x)
+        x = on_links(base, x_rho, x)
         x /= x.std()
     if errors == "omitted":
-        field = _dependent(base, 0.9, rng.standard_normal(n))
+        field = on_links(base, 0.9, rng.standard_normal(n))
         field *= np.sqrt(abs(corr)) / field.std()
         v, e = np.sqrt(1 - abs(corr)) * np.array([v, e]) + np.outer(
             [np.sign(corr), 1], field
         )
     if errors == "heteroskedastic":
         v = corr * e + (v - corr * e) * np.sqrt(0.2 + 0.4 * x**2 + 0.4 * e**2)
-    v, e = _dependent(base, lam, v), _dependent(base, kappa, e)
+    v, e = on_links(base, lam, v), on_links(base, kappa, e)
     z = 1 + 0.8 * x + q.sum(axis=1) + e
     inverse = options.choice("kernel", kernel, ("inverse", "distance")) == "inverse"
     matrix, weights = _economic(base, ids, z[:, None], "inverse" if inverse else np.abs)
@@ -168,7 +170,7 @@ _MARGINS = {
 def _copula_scores(
     rng: np.random.Generator, n: int, n_z: int, corr: float
 ) -> tuple[Array, Array]:
-    """Columns x1*, x2*, each z* and v*, and their correlation matrix."""
+    """Draw the normal scores of x1, x2, each z and v; return their correlations too."""
     matrix = np.eye(n_z + 3)
     matrix[2:, 2:] = _equicorrelated(n_z + 1, corr)[::-1, ::-1]
     related = slice(0 if n_z > 1 else 1, 2)
@@ -190,23 +192,24 @@ def copula(
     w: Any = None,
     seed: Seed = None,
 ) -> Sample:
-    """Lin and Song's (2023) designs: x, z and the error share a Gaussian copula.
+    """Simulate Lin and Song's (2023) designs: x, z and v share a Gaussian copula.
 
     ``y = rho W y + 1 + 4 x1 - 2 x2 + v``, with W as in :func:`endog_w`.
 
     Parameters
     ----------
     n : int
-        Units of a square queen lattice.
+        The number of units on a square queen lattice.
     rho : float
     corr : float, optional
-        Of v with each z's score: by default 0.5 for one z, 0.25 for two.
+        The correlation of v with each z's normal score: by default 0.5 for one z, and
+        0.25 for two.
     n_z : {1, 2}
         Two gives their Table 2.
     z_in_x : bool
         Subtract z from y (their Table 4).
     margin : {"normal", "gamma", "exponential"}, optional
-        Of x2: by default normal, or gamma with `z_in_x`.
+        The distribution of x2: by default normal, or gamma with `z_in_x`.
     errors : str
         "normal", or for one z a way to break the model: "spatial" x2 and z (their
         Table 5); a "uniform" or "beta" v (Table 6); a "wishart", "t" or "mixture"
@@ -241,9 +244,9 @@ def copula(
     z, v = scores[:, 2:-1], scores[:, -1]
     if kappa:
         explained = scores[:, :2] @ matrix[:2, 2:-1]
-        z = explained + _dependent(base, kappa, z - explained)
+        z = explained + on_links(base, kappa, z - explained)
     if errors == "spatial":
-        z = _dependent(base, 0.2, z)
+        z = on_links(base, 0.2, z)
     elif errors == "uniform":
         v = v + rng.uniform(-2, 2, n)
     elif errors == "beta":
@@ -262,7 +265,7 @@ def copula(
     y = propagate(
         weights_matrix,
         rho,
-        1 + x @ [4, -2] - z_in_x * z.sum(axis=1) + _dependent(base, lam, v),
+        1 + x @ [4, -2] - z_in_x * z.sum(axis=1) + on_links(base, lam, v),
     )
     truth = {"CONSTANT": 1, "x1": 4, "x2": -2, "W_y": rho}
     truth |= dict.fromkeys(names("z", n_z), -1.0 * z_in_x)
@@ -290,25 +293,25 @@ def ehsar(
     w: Any = None,
     seed: Seed = None,
 ) -> Sample:
-    """Lin, Song and Yang's (2022) designs: ``psi_i = rho * F(a z_i)``.
+    """Simulate Lin, Song and Yang's (2022) designs: ``psi_i = rho * F(a z_i)``.
 
     ``y = diag(psi) W y - 1 + 4 x + v``, and z is linear in x and q.
 
     Parameters
     ----------
     n : int
-        Units of a square queen lattice, row-standardised.
+        The number of units on a square queen lattice, row-standardised.
     rho, a : float
         ``rho=1.6, a=0`` is the ordinary model of their Table 5.
     corr : float
-        Of v with each first-stage error.
+        The correlation of v with each first-stage error.
     n_z : {1, 2}
         Two gives their Table 2, with index ``a (z1 - z2)``.
     z_in_x : bool
         Add 2 z to y (their Table 6).
     link : {"logistic", "normal"} or frozen scipy.stats distribution
     errors : {"normal", "skewed", "wishart", "t", "mixture", "bimodal", "unimodal"}
-        The joint law of the errors, as in their Table 3; centred.
+        The joint distribution of the errors, as in their Table 3; centred.
     economic : bool
         Build W from z too, as in :func:`endog_w`.
     lam, kappa : float
@@ -332,15 +335,15 @@ def ehsar(
     if n_z not in (1, 2):
         raise ValueError("n_z must be 1 or 2.")
     rng, (base, ids) = np.random.default_rng(seed), geography(n, w)
-    n, spread = len(ids), np.eye(n_z + 1)
-    spread[-1, -2] = spread[-2, -1] = 0.3
-    exogenous = normal(rng, n, spread)
+    n, of_exogenous = len(ids), np.eye(n_z + 1)
+    of_exogenous[-1, -2] = of_exogenous[-2, -1] = 0.3
+    exogenous = normal(rng, n, of_exogenous)
     gamma = np.array(
         [[-0.5, 0.5, 1]] if n_z == 1 else [[-0.5, -1, 1, 0.5], [0, 0.7, -1, 2]]
     )
     covariance = _equicorrelated(n_z + 1, corr)
     noise = shocks(rng, n, covariance, errors)
-    z = gamma[:, 0] + exogenous @ gamma[:, 1:].T + _dependent(base, kappa, noise[:, 1:])
+    z = gamma[:, 0] + exogenous @ gamma[:, 1:].T + on_links(base, kappa, noise[:, 1:])
     if economic:
         matrix, weights = _economic(base, ids, z)
     else:
@@ -351,7 +354,7 @@ def ehsar(
         -1
         + 4 * exogenous[:, 0]
         + 2 * z_in_x * z.sum(axis=1)
-        + _dependent(base, lam, noise[:, 0])
+        + on_links(base, lam, noise[:, 0])
     )
     y = propagate(matrix, rho * read_link(link)[0].cdf(z @ slopes), shock)
     truth = {"CONSTANT": -1, "x": 4, "rho": rho}

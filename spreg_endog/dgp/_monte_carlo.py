@@ -1,4 +1,4 @@
-"""A seeded, parallel Monte Carlo runner."""
+"""This module runs a Monte Carlo study, with a seed and in parallel."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -20,7 +20,7 @@ Estimators = Mapping[str, Callable[[Sample], Any]]
 
 @dataclass(frozen=True, repr=False)
 class MonteCarloResult:
-    """The draws of :func:`monte_carlo`.
+    """This result holds the estimates from every sample of :func:`monte_carlo`.
 
     Attributes
     ----------
@@ -48,8 +48,8 @@ class MonteCarloResult:
         Parameters
         ----------
         level : float
-            Of the intervals whose coverage is counted. A NaN standard error does
-            not cover.
+            The level of the intervals whose coverage is counted. An interval whose
+            standard error is NaN does not cover.
 
         Returns
         -------
@@ -93,12 +93,13 @@ class MonteCarloResult:
 
 
 def with_df(model: Any) -> pd.DataFrame:
-    """A model's coefficient table, with the degrees of freedom of its intervals."""
+    """Return a model's coefficient table, with its intervals' degrees of freedom."""
     df = getattr(model, "df_t", None)
     return coefficients_of(model).assign(df=np.inf if df is None else df)
 
 
 def _rows(result: Any, truth: pd.Series) -> list[tuple[Any, ...]] | str:
+    """Return one estimator's rows of `draws`, or else the cause of its failure."""
     if not isinstance(result, pd.DataFrame):
         if not getattr(result, "converged", True):
             return "No convergence."
@@ -115,6 +116,7 @@ def _rows(result: Any, truth: pd.Series) -> list[tuple[Any, ...]] | str:
 def _replication(
     simulate: Callable[..., Sample], estimators: Estimators, rng: np.random.Generator
 ) -> list[Any]:
+    """Draw one sample, and return each estimator's rows or the cause of its failure."""
     sample, out = simulate(seed=rng), []
     for estimator in estimators.values():
         try:
@@ -148,7 +150,7 @@ def monte_carlo(
     seed : int
         The result does not depend on the number of workers.
     n_jobs : int, optional
-        As in joblib.
+        The number of workers, as in joblib.
     progress : bool
         Show a progress bar.
 

@@ -1,4 +1,4 @@
-"""A simulated data set, and the parts that the simulators share."""
+"""This module holds a simulated data set, and the parts that the simulators share."""
 
 import math
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from scipy import sparse
 from .._base import options
 from .._base.typing import Array, Matrix
 from .._inputs.weights.read_weights import read_weights
+from .._inputs.weights.recipe import normalised
 from .._linalg.operator import Operator
 
 Seed: TypeAlias = int | np.random.Generator | None
@@ -27,7 +28,7 @@ _MIXTURES: dict[str, tuple[list[float], list[float]]] = {
 
 @dataclass(frozen=True, repr=False)
 class Sample:
-    """One simulated data set.
+    """A sample is one simulated data set, with the true values of its coefficients.
 
     Attributes
     ----------
@@ -57,7 +58,7 @@ class Sample:
     w_iv: W | None = None
 
     def to_frame(self) -> pd.DataFrame:
-        """All the variables in one table."""
+        """Return all the variables in one table."""
         parts = [part for part in (self.x, self.z, self.q) if part is not None]
         return pd.concat([self.y.to_frame(), *parts], axis=1)
 
@@ -66,12 +67,14 @@ class Sample:
 
 
 def names(letter: str, count: int) -> list[str]:
+    """Return the names of so many columns, such as ["x"] or ["x1", "x2"]."""
     return [letter] if count == 1 else [f"{letter}{j + 1}" for j in range(count)]
 
 
 def assemble(
     y: Array, columns: dict[str, Array | None], w: W, truth: dict[str, float]
 ) -> Sample:
+    """Return a sample from y, (n,), and the arrays "x", "z" and "q", each (n, k)."""
     index = pd.Index(w.id_order)
     x, z, q = (
         None
@@ -85,7 +88,7 @@ def assemble(
 
 
 def geography(n: int, w: Any) -> tuple[Matrix, pd.Index]:
-    """The user's links, or a square queen lattice of n units."""
+    """Return the user's links and ids, or those of a queen lattice of n units."""
     if w is not None:
         return read_weights(w)
     side = math.isqrt(options.count("n", n, 4))
@@ -96,13 +99,31 @@ def geography(n: int, w: Any) -> tuple[Matrix, pd.Index]:
 
 
 def propagate(w: Matrix, psi: float | Array, shock: Array) -> Array:
-    operator = Operator(w)
+    """Return (I - diag(psi) W)^-1 shock, or refuse a psi that is not stable."""
+    operator = Operator(sparse.csr_array(w))
     if operator.spectral_radius(psi) >= 1:
         raise ValueError("The spatial coefficient is outside the stable range of W.")
     return operator.solver(psi).solve(shock)
 
 
+def on_links(links: Matrix, coefficient: float, shock: Array) -> Array:
+    """Return (I - coefficient M)^-1 shock, where M is the links, row-standardised."""
+    if not coefficient:
+        return shock
+    return propagate(normalised(links, "row"), coefficient, shock)
+
+
+def autoregressive(innovations: Array, coefficient: float) -> Array:
+    """Return stationary AR(1) series along the last axis, of the same variance."""
+    series = innovations.copy()
+    for t in range(1, series.shape[-1]):
+        series[..., t] *= np.sqrt(1 - coefficient**2)
+        series[..., t] += coefficient * series[..., t - 1]
+    return series
+
+
 def normal(rng: np.random.Generator, n: int, covariance: Any) -> Array:
+    """Draw n rows from the normal distribution with mean zero and this covariance."""
     try:
         lower = np.linalg.cholesky(np.asarray(covariance, float))
     except np.linalg.LinAlgError as error:
@@ -113,7 +134,10 @@ def normal(rng: np.random.Generator, n: int, covariance: Any) -> Array:
 def shocks(
     rng: np.random.Generator, n: int, covariance: Array, kind: str, wishart_df: int = 2
 ) -> Array:
-    """Mean-zero rows built on normal ones with this covariance; v is column 0."""
+    """Draw n rows of errors of this kind, with mean zero. Column 0 is y's error.
+
+    They are built from normal rows with this covariance, so not every kind keeps it.
+    """
     draws = normal(rng, n, covariance)
     if kind == "wishart":
         more = [normal(rng, n, covariance) for _ in range(wishart_df - 1)]
@@ -124,7 +148,7 @@ def shocks(
         shares, centres = _MIXTURES[kind]
         return draws + rng.choice(centres, (n, 1), p=shares)
     if kind == "skewed":
-        # Reversed, so that v is linear in the others plus an independent part.
+        # In reverse order, v is linear in the other columns plus an independent part.
         lower = np.linalg.cholesky(covariance[::-1, ::-1])
         return (((rng.chisquare(3, draws.shape) - 3) / np.sqrt(6)) @ lower.T)[:, ::-1]
     return draws

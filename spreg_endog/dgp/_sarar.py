@@ -1,4 +1,4 @@
-"""The designs of the two GS2SLS papers, and one for instrumented weights."""
+"""This module simulates the two GS2SLS papers, and a design for an instrumented W."""
 
 from dataclasses import replace
 from functools import cache
@@ -18,7 +18,7 @@ from ._sample import Sample, Seed, assemble, geography, normal, propagate
 
 
 def _ring(n: int) -> Matrix:
-    """Five ahead and five behind; in the middle third, one of each."""
+    """Return a ring with five links to each side, but one in its middle third."""
     units, steps = np.arange(options.count("n", n, 12)), np.r_[-5:0, 1:6]
     middle = (units >= n // 3) & (units < n - n // 3)
     rows, which = np.nonzero(~middle[:, None] | (np.abs(steps) == 1))
@@ -27,6 +27,7 @@ def _ring(n: int) -> Matrix:
 
 @cache
 def _columbus() -> Matrix:
+    """Return the links between the 49 neighbourhoods of Columbus, Ohio."""
     file = libpysal.io.open(libpysal.examples.get_path("columbus.gal"))
     try:
         matrix = file.read().sparse.tolil()
@@ -38,7 +39,8 @@ def _columbus() -> Matrix:
     return matrix.tocsr()
 
 
-def _rows(links: Any) -> tuple[Matrix, pd.Index]:
+def _row_standardised(links: Any) -> tuple[Matrix, pd.Index]:
+    """Return the links as a matrix whose rows sum to one, with their ids."""
     matrix, ids = read_weights(links)
     return normalised(matrix, "row"), ids
 
@@ -55,7 +57,7 @@ def heteroskedastic(
     w: Any = None,
     seed: Seed = None,
 ) -> Sample:
-    """Kelejian and Prucha's (2010) design, with standard normal regressors.
+    """Simulate Kelejian and Prucha's (2010) design, with standard normal regressors.
 
     ``y = rho W y + x1 + x2 + u`` and ``u = lam W u + e``, on a ring whose middle
     third has two neighbours a unit and the rest ten.
@@ -72,7 +74,7 @@ def heteroskedastic(
     yend_coef : float, optional
         Add an endogenous regressor z, with two instruments, and this coefficient.
     corr : float
-        Of e with z's own error.
+        The correlation of e with z's own error.
     w : weights, optional
         Links in place of the ring; `n` is then ignored.
     seed : int or Generator, optional
@@ -90,7 +92,7 @@ def heteroskedastic(
     errors = options.choice("errors", errors, ("heteroskedastic", "homoskedastic"))
     rng, (matrix, ids) = (
         np.random.default_rng(seed),
-        _rows(_ring(n) if w is None else w),
+        _row_standardised(_ring(n) if w is None else w),
     )
     n = len(ids)
     x, (e, v) = rng.standard_normal((n, 2)), normal(rng, n, [[1, corr], [corr, 1]]).T
@@ -120,7 +122,7 @@ def many_iv(
     w: Any = None,
     seed: Seed = None,
 ) -> Sample:
-    """Jin and Lee's (2013) design: one endogenous regressor, many weak instruments.
+    """Simulate Jin and Lee's (2013) design: one endogenous z, many weak instruments.
 
     ``y = rho W y + z + u``, ``u = lam W u + e`` and ``z = Q b + v``; no constant.
 
@@ -130,7 +132,7 @@ def many_iv(
         A multiple of 49: W repeats the neighbourhoods of Columbus, Ohio.
     rho, lam : float
     corr : float
-        Of e and v.
+        The correlation of e and v.
     r2 : float
         The share of z's variance that the instruments explain.
     n_q : int
@@ -155,7 +157,7 @@ def many_iv(
         if options.count("n", n, 49) % 49:
             raise ValueError("n must be a multiple of 49, unless you pass w.")
         w = sparse.kron(sparse.identity(n // 49), _columbus())
-    rng, (matrix, ids) = np.random.default_rng(seed), _rows(w)
+    rng, (matrix, ids) = np.random.default_rng(seed), _row_standardised(w)
     n, n_q, r2 = len(ids), options.count("n_q", n_q, 1), options.positive("r2", r2, 1)
     b = (1 - np.arange(1, n_q + 1) / (n_q + 1)) ** (4 if decreasing else 0)
     b *= np.sqrt(r2 / (1 - r2) / (b @ b))
@@ -175,7 +177,7 @@ def flows(
     w: Any = None,
     seed: Seed = None,
 ) -> Sample:
-    """Weights from flows that respond to the error, with no z behind them.
+    """Simulate weights from flows that respond to the error, with no z behind them.
 
     ``y = rho W y + 1 + x1 + x2 + u`` and ``u = lam M u + e``. The flow on each link
     is ``exp(-pull * |e_i - e_j| + noise)``, and W holds each unit's shares. M, which
@@ -184,10 +186,10 @@ def flows(
     Parameters
     ----------
     n : int
-        Units of a square queen lattice.
+        The number of units on a square queen lattice.
     rho, lam : float
     pull : float
-        How strongly units with like shocks trade more; 0 makes W exogenous.
+        How strongly units with similar errors trade more; 0 makes W exogenous.
     w : weights, optional
         Links in place of the lattice; `n` is then ignored.
     seed : int or Generator, optional
@@ -205,8 +207,8 @@ def flows(
     rng, (base, ids) = np.random.default_rng(seed), geography(n, w)
     n, m, flow = len(ids), normalised(base, "row"), base.copy()
     x, e = propagate(m, 0.7, rng.standard_normal((n, 2))), rng.standard_normal(n)
-    gaps = np.abs(np.repeat(e, np.diff(base.indptr)) - e[base.indices])
-    flow.data *= np.exp(-pull * gaps + 0.5 * rng.standard_normal(base.nnz))
+    distances = np.abs(np.repeat(e, np.diff(base.indptr)) - e[base.indices])
+    flow.data *= np.exp(-pull * distances + 0.5 * rng.standard_normal(base.nnz))
     x, matrix = x / x.std(axis=0), normalised(flow, "row")
     y = propagate(matrix, rho, 1 + x.sum(axis=1) + propagate(m, lam, e))
     truth = {"CONSTANT": 1, "x1": 1, "x2": 1, "W_y": rho, "lambda": lam}

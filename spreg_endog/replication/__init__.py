@@ -1,1 +1,4 @@
-"""``python -m spreg_endog.replication`` reruns the papers' Monte Carlo tables."""
+"""This package reruns the papers' Monte Carlo tables, and our own studies.
+
+Run it with ``python -m spreg_endog.replication``.
+"""

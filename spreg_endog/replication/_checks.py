@@ -1,4 +1,4 @@
-"""Studies of the package's own tools: impacts, tests and the bootstrap."""
+"""This module studies the package's impacts, diagnostic tests and bootstrap."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .. import (
     ML_EHSAR,
@@ -19,10 +18,18 @@ from .. import (
     dgp,
 )
 from ..dgp import Sample
-from ._papers import fitting, gm_methods
-from ._study import Estimators, Study, rates
-
-Fit = Callable[[Sample], Any]
+from ._fitting import (
+    fitting,
+    gm_methods,
+    last_impacts,
+    recording,
+    rejections,
+)
+from ._study import (
+    Estimators,
+    Study,
+    size_table,
+)
 
 _ENDOG_W = gm_methods() | {"ml": fitting(ML_Endog_W)}
 _COPULA = {m: fitting(Copula_SAR, method=m) for m in ("iv", "ml")}
@@ -41,64 +48,22 @@ _DESIGNS: dict[str, tuple[Callable[..., Sample], Estimators]] = {
     ),
 }
 
-BORROWED = "Breusch-Pagan|White|Anselin-Kelejian|Chow"
-_LATEST: dict[tuple[bytes, bytes], Any] = {}
-
-
-def each(step: Callable[[Fit, Sample], Any], estimators: Estimators) -> dict[str, Any]:
-    return {name: partial(step, fit) for name, fit in estimators.items()}
-
-
-def _impacts(fit: Fit, s: Sample) -> pd.DataFrame:
-    return impacts_of(fit(s), s)
-
-
-def impacts_of(model: Any, s: Sample) -> pd.DataFrame:
-    """The last variable's impacts, and their true values from a dense inverse."""
-    table, w = model.impacts(), s.w.sparse
-    psi = s.truth.get("W_y")
-    if psi is None and s.z is not None:
-        psi = s.truth["rho"] * special.expit(s.truth["index_z"] * s.z.to_numpy())
-    key = (w.data.tobytes(), np.asarray(psi).tobytes())
-    if key not in _LATEST:
-        # Several estimators share each sample.
-        inverse = np.linalg.inv(np.eye(s.w.n) - psi * w.toarray())
-        _LATEST.clear()
-        _LATEST[key] = np.array([inverse.trace(), inverse.sum()]) / s.w.n
-    direct, total = _LATEST[key] * s.truth[table.index[-1]]
-    values = table.iloc[-1].to_numpy()
-    columns = {"estimate": values[:3], "std_err": values[3:]}
-    return pd.DataFrame(
-        columns | {"truth": [direct, total - direct, total]}, table.columns[:3]
-    )
-
 
 def impacts() -> Iterator[Study]:
+    """Yield a study of the bias and coverage of the impacts for each class."""
     for name, (simulate, estimators) in _DESIGNS.items():
-        yield Study(f"Impacts: {name}", simulate, each(_impacts, estimators))
-
-
-def rejections(fit: Fit, s: Sample, skip: tuple[str, ...]) -> pd.DataFrame:
-    """Of our own tests. Those taken from spreg have a study of their own."""
-    model = fit(s)
-    p = model.diagnostics()["pvalue"]
-    p = p[~p.index.str.contains(BORROWED)]
-    if isinstance(model, ML_EHSAR):
-        p["Heterogeneity (score)"] = model.heterogeneity_test("score").pvalue
-    if "First-stage F" not in skip:
-        p["First-stage F"] = model.instrument_strength().loc["z", "pvalue"]
-    p = p[[not name.startswith(skip) for name in p.index]]
-    return (p < 0.05).astype(float).to_frame("estimate")
+        yield Study(f"Impacts: {name}", simulate, recording(last_impacts, estimators))
 
 
 def _padded(seed: np.random.Generator, groups: int = 0) -> Sample:
-    """No endogeneity, with two irrelevant instruments and maybe fixed effects."""
+    """Draw an exogenous z with two irrelevant instruments, and any regional dummies."""
     s = dgp.endog_w(corr=0, rho=0.4, seed=seed)
     s = replace(s, q=pd.DataFrame(seed.standard_normal((361, 2)), columns=["q1", "q2"]))
     return _with_regions(s, groups)
 
 
 def _with_regions(s: Sample, groups: int) -> Sample:
+    """Return the sample with so many regions as a categorical regressor."""
     if not groups or s.x is None:
         return s
     return replace(
@@ -107,13 +72,14 @@ def _with_regions(s: Sample, groups: int) -> Sample:
 
 
 def _sarar_regions(seed: np.random.Generator) -> Sample:
+    """Draw Kelejian and Prucha's design with dummies for ten regions."""
     return _with_regions(
         dgp.heteroskedastic(1000, lam=0.3, errors="homoskedastic", seed=seed), 10
     )
 
 
 def sizes() -> Iterator[Study]:
-    """Each design meets the null of every test that its entry does not skip."""
+    """Yield the studies of size. A design meets the null of each test not skipped."""
     robust = {
         f"{m} white": fitting(GM_Endog_W, method=m, robust="white")
         for m in ("2siv", "gmm")
@@ -153,16 +119,19 @@ def sizes() -> Iterator[Study]:
         "GS2SLS_ManyIV": (_STRONG, _MANY, (strong, "Endog", "Joint")),
     }
     for name, (simulate, estimators, skip) in designs.items():
-        tests = each(partial(rejections, skip=skip), estimators)
-        yield Study(f"Test sizes: {name}", simulate, tests, rates)
+        tests = recording(partial(rejections, skip=skip), estimators)
+        yield Study(f"Test sizes: {name}", simulate, tests, size_table)
 
 
-def _bootstrap(fit: Fit, s: Sample) -> pd.DataFrame:
-    return fit(s).bootstrap(25, n_jobs=1, progress=False).to_frame()
+def _bootstrap(model: Any, s: Sample) -> pd.DataFrame:
+    """Record the estimates with their bootstrap standard errors."""
+    return model.bootstrap(25, n_jobs=1, progress=False).to_frame()
 
 
 def bootstrap() -> Iterator[Study]:
-    """The mean bootstrap error should match the spread over samples."""
+    """Yield the studies that compare bootstrap standard errors with the true ones."""
     for name, (simulate, estimators) in _DESIGNS.items():
         first = dict([next(iter(estimators.items()))])
-        yield Study(f"Bootstrap: {name}", simulate, each(_bootstrap, first), share=0.2)
+        yield Study(
+            f"Bootstrap: {name}", simulate, recording(_bootstrap, first), share=0.2
+        )

@@ -1,4 +1,4 @@
-"""Studies of clustered IV and GMM with few clusters."""
+"""This module studies IV and GMM with clustered errors and few clusters."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -9,27 +9,34 @@ import numpy as np
 import pandas as pd
 from libpysal.weights import KNN
 
-from .. import Copula_SAR, GM_Endog_W, economic_weights, panel_weights
+from .. import Copula_SAR, GM_Endog_W, MonteCarloResult, economic_weights, panel_weights
 from ..dgp import Sample
-from ..dgp._monte_carlo import MonteCarloResult
+from ..dgp._sample import autoregressive
 from ..exceptions import FewClustersWarning
-from ._study import Estimators, Figures, Row, Study, bold_coverage
+from ._fitting import (
+    TWO_WAY,
+    as_estimates,
+    fit_sample,
+)
+from ._study import (
+    Estimators,
+    Figures,
+    Study,
+    TableRow,
+    bold_coverage,
+)
 
 _PERIODS = 10
 _PERSISTENCE = 0.8
-_EFFECTS = ["unit", "period"]
 _TESTS = ("Over-identification", "Residual dependence", "First-stage dependence")
 
 
 def _persistent(units: int, lam: float, seed: np.random.Generator) -> Sample:
-    """x, q and both errors are AR(1) within a unit, and units' variances differ."""
+    """Draw a panel whose x, q and errors are AR(1), and whose variances differ."""
     points = np.random.default_rng(units).uniform(size=(units, 2))
-    index = pd.MultiIndex.from_product([range(units), range(_PERIODS)], names=_EFFECTS)
+    index = pd.MultiIndex.from_product([range(units), range(_PERIODS)], names=TWO_WAY)
     links = panel_weights(KNN.from_array(points, k=4, silence_warnings=True), index)
-    series = seed.standard_normal((4, units, _PERIODS))
-    for t in range(1, _PERIODS):
-        series[..., t] *= np.sqrt(1 - _PERSISTENCE**2)
-        series[..., t] += _PERSISTENCE * series[..., t - 1]
+    series = autoregressive(seed.standard_normal((4, units, _PERIODS)), _PERSISTENCE)
     series[3] *= np.exp(0.5 * seed.standard_normal((units, 1)))
     x, q, eps, xi = series.reshape(4, -1)
     frame = pd.DataFrame({"x": x, "q": q, "z": 0.5 * x + q + eps}, index)
@@ -44,31 +51,31 @@ def _persistent(units: int, lam: float, seed: np.random.Generator) -> Sample:
 
 
 def _outcomes(method: str, s: Sample, **options: Any) -> pd.DataFrame:
-    """The estimates, whether each interval covers, each test rejects, and it warns."""
+    """Record rho, which intervals cover, which tests reject, and whether it warns."""
     options.setdefault("clusters", "unit")
-    options.update(robust="cluster", progress=False)
+    options.update(robust="cluster")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if method == "copula":
-            model: Any = Copula_SAR(s.y, s.x, s.z, s.w, method="iv", **options)
+            model = fit_sample(Copula_SAR, s, method="iv", **options)
         else:
-            options.update(method=method, absorb=_EFFECTS)
-            model = GM_Endog_W(s.y, s.x, s.z, s.w, s.q, **options)
+            model = fit_sample(GM_Endog_W, s, method=method, absorb=TWO_WAY, **options)
     table = model.to_frame()
     out = {"rho": model.rho}
     for name, truth in s.truth[s.truth.index.isin(table.index)].items():
         out[str(name)] = table.at[name, "lower"] <= truth <= table.at[name, "upper"]
     for name, pvalue in model.diagnostics()["pvalue"].dropna().items():
         out |= {test: pvalue < 0.05 for test in _TESTS if name.startswith(test)}
-    # The warning on the number of clusters is left out: it is no alarm, but a count.
+    # The warning on the number of clusters only reports a count, so it is left out.
     out["warned"] = any(
         each.category is FewClustersWarning and "There are" not in str(each.message)
         for each in caught
     )
-    return pd.DataFrame({"estimate": pd.Series(out, dtype=float)})
+    return as_estimates(out)
 
 
-def _table(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
+def _table(result: MonteCarloResult, paper: Figures) -> Iterable[TableRow]:
+    """Yield a row of coverages and sizes for each estimator."""
     frame = result.to_frame()
     for estimator in frame.index.unique("estimator"):
         mean = frame.loc[estimator, "mean"]
@@ -82,6 +89,8 @@ def _table(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
 
 
 def clusters() -> Iterator[Study]:
+    """Yield the studies with 30 or 46 clusters, and one with two-way clusters."""
+
     def estimators(**options: Any) -> Estimators:
         methods = ("g2siv", "gmm", "copula")
         return {method: partial(_outcomes, method, **options) for method in methods}
@@ -93,5 +102,5 @@ def clusters() -> Iterator[Study]:
     filtered = estimators(m="links", z_lag=False)
     yield Study("46 clusters, lambda 0.4", simulate, filtered, _table)
     simulate = partial(_persistent, 46, 0.0)
-    two_way = estimators(clusters=_EFFECTS)
+    two_way = estimators(clusters=TWO_WAY)
     yield Study("46 units and 10 periods as two ways", simulate, two_way, _table)

@@ -1,4 +1,4 @@
-"""Studies of a control term that has the wrong form."""
+"""This module studies a control term that has the wrong form."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,13 +10,13 @@ from scipy import stats
 
 from .. import Copula_SAR, GM_Endog_W, GS2SLS_Het, ML_Endog_W, economic_weights
 from ..dgp import Sample, heteroskedastic
-from ._papers import fitting
+from ._fitting import fitting
 from ._rivals import _curved, _queen, _sample
 from ._study import Study
 
 
 def _curve_in_residual(seed: np.random.Generator) -> Sample:
-    """E(v | eps) = 0.8 eps + 0.5 eps^2, on 324 units."""
+    """Draw 324 units for which E(v | eps) = 0.8 eps + 0.5 eps^2."""
     x, eps, xi = seed.standard_normal((3, 324))
     z = 0.5 * x + eps
     w = economic_weights(_queen(18), z, floor=0.1)
@@ -24,7 +24,7 @@ def _curve_in_residual(seed: np.random.Generator) -> Sample:
 
 
 def _copula_regressor(is_skewed: bool, seed: np.random.Generator) -> Sample:
-    """An exponential z, tied to the error by a Gaussian copula, on 400 units."""
+    """Draw 400 units whose exponential z shares a Gaussian copula with the error."""
     x, eps, xi = seed.standard_normal((3, 400))
     z = stats.expon.ppf(stats.norm.cdf(0.5 * x + np.sqrt(0.75) * eps))
     error = 0.6 * eps + 0.8 * xi
@@ -35,12 +35,13 @@ def _copula_regressor(is_skewed: bool, seed: np.random.Generator) -> Sample:
 
 
 def _varying_covariance(seed: np.random.Generator) -> Sample:
-    """A correlation of 0.5, with an error whose variance follows a unit's links."""
+    """Draw an endogenous z, and an error whose variance grows with a unit's links."""
     sample = heteroskedastic(500, yend_coef=1, seed=seed)
     return replace(sample, truth=sample.truth[["z", "W_y", "lambda"]])
 
 
 def control_form() -> Iterator[Study]:
+    """Yield the studies in which the error's mean is not linear in z's residual."""
     fits = {
         "linear": fitting(ML_Endog_W),
         "control_degree=2": fitting(ML_Endog_W, control_degree=2),

@@ -1,4 +1,4 @@
-"""Studies of a z with a past, and of common factors."""
+"""This module studies a z that depends on its own lag, and common factors."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,18 +11,25 @@ import pandas as pd
 from .. import GM_Endog_W, ML_Endog_W, dgp
 from ..dgp import Sample
 from ..dgp._monte_carlo import with_df
-from ._study import Estimators, Study
+from ._fitting import (
+    BY_UNIT,
+    TWO_WAY,
+    converged,
+    fit_sample,
+)
+from ._study import (
+    Estimators,
+    Study,
+)
 
-_BOTH = ["unit", "period"]
-_CLUSTERED = {"robust": "cluster", "clusters": "unit"}
 _RHO = 0.3
 _GAMMA = 0.4
 
 
 def _dynamic(n: int, periods: int, seed: np.random.Generator, **design: Any) -> Sample:
-    """`periods` are fitted. x's long-run impacts join the true values.
+    """Draw a panel with `periods` to fit, and add x's true long-run impacts.
 
-    z does not act on y in this design, so they are those of y's equation alone.
+    z does not act on y in this design, so the impacts are those of y's equation alone.
     """
     design = {"rho": _RHO, "gamma": _GAMMA} | design
     s = dgp.panel(n, periods + 1, seed=seed, **design)
@@ -41,10 +48,8 @@ def _dynamic(n: int, periods: int, seed: np.random.Generator, **design: Any) -> 
 
 
 def _fit(kind: Any, s: Sample, **options: Any) -> pd.DataFrame:
-    """The coefficients, any long-run impacts, and whether the panel drew a warning."""
-    model = kind(s.y, s.x, s.z, s.w, s.q, absorb=_BOTH, progress=False, **options)
-    if not model.converged:
-        raise ValueError("No convergence.")
+    """Record the coefficients, any long-run impacts, and whether the fit warned."""
+    model = converged(fit_sample(kind, s, absorb=TWO_WAY, **options))
     table = with_df(model)[["estimate", "std_err", "df"]]
     table["truth"] = s.truth.reindex(table.index)
     if options.get("time_lag") == "system":
@@ -60,7 +65,7 @@ def _fit(kind: Any, s: Sample, **options: Any) -> pd.DataFrame:
     warned = any(cause in text for cause in causes for text in model.warnings)
     table.loc["share warned"] = warned, np.nan, np.inf, 0.0
     if options.get("factors") == "auto":
-        table.loc["factors"] = model._fit.common.count, np.nan, np.inf, 1.0
+        table.loc["factors"] = model.factors.shape[1], np.nan, np.inf, 1.0
     return table
 
 
@@ -68,7 +73,8 @@ _ml = partial(partial, _fit, ML_Endog_W)
 _iv = partial(partial, _fit, GM_Endog_W)
 
 
-def _z_with_a_past() -> Iterator[Study]:
+def _lagged_z() -> Iterator[Study]:
+    """Yield the studies of time_lag='system', in which z has time lags too."""
     system = {"system": _ml(time_lag="system")}
     with_iv: Estimators = system | {"g2siv": _iv(time_lag="system")}
     for n, periods, a, b in (
@@ -83,7 +89,7 @@ def _z_with_a_past() -> Iterator[Study]:
     rivals: Estimators = {
         "True": _ml(time_lag=True),
         "g2siv": _iv(time_lag="system"),
-        "system, clustered": _ml(time_lag="system", **_CLUSTERED),
+        "system, clustered": _ml(time_lag="system", **BY_UNIT),
     }
     yield Study("Other fits: 49 units, 10 periods", feedback, rivals, share=0.1)
     yield Study(
@@ -102,6 +108,7 @@ def _z_with_a_past() -> Iterator[Study]:
 
 
 def _factors() -> Iterator[Study]:
+    """Yield the studies of unobserved common factors."""
     one = partial(dgp.panel, 49, 20, rho=_RHO, factors=1)
     single = {"factors=1": _ml(factors=1)}
     yield Study("One factor: 49 units, 20 periods", one, single)
@@ -111,7 +118,7 @@ def _factors() -> Iterator[Study]:
         "factors=0": _ml(),
         "factors=2": _ml(factors=2),
         "auto": _ml(factors="auto"),
-        "g2siv, clustered": _iv(factors=1, **_CLUSTERED),
+        "g2siv, clustered": _iv(factors=1, **BY_UNIT),
     }
     yield Study("One factor, other fits", one, others, share=0.2)
     short = partial(dgp.panel, 100, 5, rho=_RHO, factors=1)
@@ -119,7 +126,7 @@ def _factors() -> Iterator[Study]:
     yield Study(
         "One factor, errors with an autocorrelation of 0.5",
         partial(one, serial=0.5),
-        single | {"g2siv, clustered": _iv(factors=1, **_CLUSTERED)},
+        single | {"g2siv, clustered": _iv(factors=1, **BY_UNIT)},
         share=0.2,
     )
     yield Study(
@@ -131,5 +138,6 @@ def _factors() -> Iterator[Study]:
 
 
 def dynamics() -> Iterator[Study]:
-    yield from _z_with_a_past()
+    """Yield the studies of lagged z, and then those of common factors."""
+    yield from _lagged_z()
     yield from _factors()

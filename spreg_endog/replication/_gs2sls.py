@@ -1,6 +1,6 @@
-"""Studies of the GS2SLS classes' options, and of the Anderson-Rubin test's size."""
+"""This module studies the GS2SLS classes' options, and the Anderson-Rubin test."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -10,46 +10,49 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from .. import GS2SLS_Het, GS2SLS_ManyIV, MonteCarloResult, dgp
+from .. import GS2SLS_Het, GS2SLS_ManyIV, MonteCarloResult, dgp, normalize_weights
 from .._base.typing import Array, Matrix
-from .._inputs.weights.lazy import to_w
-from .._inputs.weights.recipe import normalised
 from ..dgp import Sample
-from ..dgp._sample import assemble, geography, propagate
-from ._study import Estimators, Figures, Row, Study, bold_coverage, rates
+from ..dgp._sample import assemble, autoregressive, geography, propagate
+from ._fitting import as_estimates, fit_sample
+from ._study import Estimators, Figures, Study, TableRow, bold_coverage, size_table
 
 _COVERS = "covers "
 
 
 @cache
 def _lattice(n: int) -> Matrix:
-    """The first n cells of a queen lattice, row-standardised."""
+    """Return row-standardised weights among the first n cells of a queen lattice."""
     side = int(np.ceil(np.sqrt(n)))
-    return normalised(geography(side**2, None)[0][:n][:, :n], "row")
+    links = geography(side**2, None)[0][:n][:, :n]
+    return sparse.csr_array(normalize_weights(links).sparse)
 
 
 @cache
 def _ring(n: int) -> Matrix:
-    """A ring through the units in a shuffled order, which ignores the lattice."""
+    """Return a ring through the units in a shuffled order, unrelated to the lattice."""
     order = np.random.default_rng(0).permutation(n)
     ahead = sparse.csr_array((np.full(n, 0.5), (order, np.roll(order, 1))))
     return sparse.csr_array(ahead + ahead.T)
 
 
 def _stacked(block: Matrix, periods: int) -> Matrix:
+    """Return the block-diagonal matrix that has this block in every period."""
     return sparse.csr_array(sparse.kron(sparse.identity(periods), block))
 
 
 def _units(n: int, periods: int) -> Array:
+    """Return each row's unit, where the rows come period by period."""
     return np.tile(np.arange(n), periods)
 
 
 def _periods(n: int, periods: int) -> Array:
+    """Return each row's period, where the rows come period by period."""
     return np.repeat(np.arange(periods), n)
 
 
 def _kernel(n: int, periods: int = 1) -> Matrix:
-    """Within a period, out to two and a half cells."""
+    """Return a kernel within periods, whose bandwidth is two and a half cells."""
     cells = np.column_stack(np.divmod(np.arange(n), int(np.ceil(np.sqrt(n)))))
     weights = np.maximum(1 - cdist(cells, cells) / 2.5, 0) ** 2
     return _stacked(sparse.csr_array(weights), periods)
@@ -58,17 +61,15 @@ def _kernel(n: int, periods: int = 1) -> Matrix:
 def _sample(
     y: Array, columns: dict[str, Array | None], w: Matrix, truth: dict[str, float]
 ) -> Sample:
-    return assemble(y, columns, to_w(w, pd.RangeIndex(len(y))), truth)
+    return assemble(y, columns, normalize_weights(w), truth)
 
 
 def _panel(
     n: int, periods: int, *, lam: float, strength: float, seed: np.random.Generator
 ) -> Sample:
-    """Every series is AR(0.8), and the error's spread rises with |q1|."""
-    series = seed.standard_normal((5, periods, n))
-    for t in range(1, periods):
-        series[:, t] = 0.8 * series[:, t - 1] + 0.6 * series[:, t]
-    x, q1, q2, v, xi = series.reshape(5, -1)
+    """Draw a panel of AR(1) series, in which the error's variance rises with |q1|."""
+    draws = seed.standard_normal((5, periods, n)).swapaxes(1, 2)
+    x, q1, q2, v, xi = autoregressive(draws, 0.8).swapaxes(1, 2).reshape(5, -1)
     w = _stacked(_lattice(n), periods)
     z = strength * (q1 + q2) + v
     e = (0.5 * v + xi) * (0.2 + np.abs(q1))
@@ -78,7 +79,7 @@ def _panel(
 
 
 def _durbin_flows(lam: float, seed: np.random.Generator) -> Sample:
-    """dgp.flows, with -0.5 W x1 among the regressors."""
+    """Draw from dgp.flows, with -0.5 W x1 among the regressors."""
     s = dgp.flows(lam=lam, seed=seed)
     assert s.x is not None
     w = sparse.csr_array(s.w.sparse)
@@ -88,7 +89,7 @@ def _durbin_flows(lam: float, seed: np.random.Generator) -> Sample:
 
 
 def _two_matrices(seed: np.random.Generator) -> Sample:
-    """dgp.flows, in which y also has a lag by an exogenous ring."""
+    """Draw from dgp.flows, and give y a second lag, by an exogenous ring."""
     s = dgp.flows(400, lam=0.4, seed=seed)
     w = sparse.csr_array(s.w.sparse)
     shock = s.y.to_numpy() - 0.3 * (w @ s.y.to_numpy())
@@ -100,7 +101,10 @@ def _two_matrices(seed: np.random.Generator) -> Sample:
 def _many(
     n: int, periods: int, *, lam: float, regimes: bool, seed: np.random.Generator
 ) -> Sample:
-    """Ten equal instruments. A panel has unit effects; regimes halve the rows."""
+    """Draw ten equally strong instruments. A panel has unit effects.
+
+    With `regimes`, the second half of the rows has other coefficients.
+    """
     rows = n * periods
     w = _stacked(_lattice(n), periods)
     q = seed.standard_normal((rows, 10))
@@ -114,12 +118,8 @@ def _many(
     return _sample(propagate(w, 0.3, shock), {"z": z[:, None], "q": q}, w, truth)
 
 
-def _fit(kind: Callable[..., Any], s: Sample, **options: Any) -> Any:
-    return kind(s.y, s.x, s.z, s.q, progress=False, **({"w": s.w} | options))
-
-
 def _covered(model: Any, s: Sample) -> pd.DataFrame:
-    """Each estimate that has a true value, and whether its interval covers that."""
+    """Record each estimate that has a true value, and whether its interval covers."""
     table = model.to_frame()
     for name in s.truth.index[s.truth.index.str.startswith("total ")]:
         impact = model.impacts(0.95).loc[name.removeprefix("total ")]
@@ -130,36 +130,41 @@ def _covered(model: Any, s: Sample) -> pd.DataFrame:
     table = table.assign(truth=s.truth).dropna(subset="truth")
     table = table.drop(index="CONSTANT", errors="ignore")
     covers = (table["lower"] <= table["truth"]) & (table["truth"] <= table["upper"])
-    flags = pd.DataFrame({"estimate": covers.astype(float)})
+    flags = as_estimates(covers)
     return pd.concat([table, flags.rename(index=lambda name: _COVERS + name)])
 
 
 def _het(s: Sample, **options: Any) -> pd.DataFrame:
-    return _covered(_fit(GS2SLS_Het, s, **options), s)
+    """Fit GS2SLS_Het, and record its coverage."""
+    return _covered(fit_sample(GS2SLS_Het, s, **options), s)
 
 
 def _instrumented(s: Sample, **options: Any) -> pd.DataFrame:
+    """Do the same with the sample's exogenous weights as w_iv."""
     return _het(s, w_iv=s.w_iv, **options)
 
 
 def _with_ring(s: Sample) -> pd.DataFrame:
-    ring = to_w(_ring(len(s.y)), s.y.index)
+    """Do the same with the ring as a second lag matrix."""
+    ring = normalize_weights(_ring(len(s.y)))
     return _het(s, w=[s.w, ring], w_iv=[s.w_iv, ring])
 
 
 def _many_iv(s: Sample, **options: Any) -> pd.DataFrame:
-    return _covered(_fit(GS2SLS_ManyIV, s, w_lags=2, **options), s)
+    """Fit GS2SLS_ManyIV, and record its coverage."""
+    return _covered(fit_sample(GS2SLS_ManyIV, s, w_lags=2, **options), s)
 
 
 def _anderson_rubin(s: Sample, **options: Any) -> pd.DataFrame:
-    """Whether the test rejects the true values at 5%."""
-    model = _fit(GS2SLS_Het, s, **options)
+    """Record whether the Anderson-Rubin test rejects the true values at 5%."""
+    model = fit_sample(GS2SLS_Het, s, **options)
     endogenous = model.instrument_strength().index
     test = model.anderson_rubin_test(s.truth[endogenous].to_dict())
-    return pd.DataFrame({"estimate": float(test.pvalue < 0.05)}, ["Anderson-Rubin"])
+    return as_estimates({"Anderson-Rubin": test.pvalue < 0.05})
 
 
-def _coverage(result: MonteCarloResult, _: Figures) -> Iterable[Row]:
+def _coverage(result: MonteCarloResult, _: Figures) -> Iterable[TableRow]:
+    """Yield each estimate's moments, and the coverage of the model's own interval."""
     frame = result.to_frame()
     for (estimator, name), r in frame.iterrows():
         if name.startswith(_COVERS):
@@ -176,6 +181,8 @@ def _coverage(result: MonteCarloResult, _: Figures) -> Iterable[Row]:
 
 
 def _two_step_gmm() -> Iterator[Study]:
+    """Yield the studies that compare GS2SLS with efficient two-step GMM."""
+
     def both(**options: Any) -> Estimators:
         return {
             "GS2SLS": partial(_het, **options),
@@ -199,6 +206,7 @@ def _two_step_gmm() -> Iterator[Study]:
 
 
 def _instrumented_w() -> Iterator[Study]:
+    """Yield the studies of w_iv with a lag of x, and with a second matrix."""
     options: dict[str, Any] = {"slx_lags": 1, "slx_vars": "x1"}
     estimators: Estimators = {"w_iv": partial(_instrumented, **options)}
     title = "W from flows, with a lag of x"
@@ -208,6 +216,7 @@ def _instrumented_w() -> Iterator[Study]:
 
 
 def _many_instruments() -> Iterator[Study]:
+    """Yield the studies of the bias correction for many instruments."""
     designs: dict[str, tuple[int, int, float, dict[str, Any]]] = {
         "unit effects, 2 periods": (225, 2, 0.4, {"absorb": _units(225, 2)}),
         "no lambda": (400, 1, 0.0, {"error_lag": False}),
@@ -223,6 +232,7 @@ def _many_instruments() -> Iterator[Study]:
 
 
 def _sizes() -> Iterator[Study]:
+    """Yield the studies of the Anderson-Rubin test's size with weak instruments."""
     for n, periods in ((30, 30), (49, 10)):
         units = _units(n, periods)
         effects = [units, _periods(n, periods)]
@@ -240,16 +250,17 @@ def _sizes() -> Iterator[Study]:
         }
         simulate = partial(_panel, n, periods, lam=0.4, strength=0.05)
         title = f"Weak instruments: {n} units, {periods} periods"
-        yield Study(title, simulate, estimators, rates, 0.5)
+        yield Study(title, simulate, estimators, size_table, 0.5)
     estimators = {
         "White": partial(_anderson_rubin),
         "HAC": partial(_anderson_rubin, robust="hac", gwk=_kernel(400)),
     }
     simulate = partial(_panel, 400, 1, lam=0.4, strength=0.05)
-    yield Study("Weak instruments: 400 units", simulate, estimators, rates, 0.5)
+    yield Study("Weak instruments: 400 units", simulate, estimators, size_table, 0.5)
 
 
 def gs2sls() -> Iterator[Study]:
+    """Yield all the studies of this module."""
     yield from _two_step_gmm()
     yield from _instrumented_w()
     yield from _many_instruments()

@@ -1,30 +1,38 @@
-"""Studies of the checks on a panel's errors and on z: their size and their power."""
+"""This module studies the size and power of the tests of a panel's errors and of z."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from .. import GM_Endog_W, ML_Endog_W, SpecificationWarning, dgp, panel_weights
-from .._inputs.weights.lazy import to_w
-from .._inputs.weights.recipe import normalised
+from .. import (
+    GM_Endog_W,
+    ML_Endog_W,
+    SpecificationWarning,
+    dgp,
+    normalize_weights,
+    panel_weights,
+)
 from ..dgp import Sample
-from ..dgp._monte_carlo import MonteCarloResult
 from ..dgp._sample import geography
-from ._study import Figures, Row, Study, rates
+from ._fitting import TWO_WAY, as_estimates, fit_sample
+from ._study import Study, event_rates, size_table
 
-_BOTH = ["unit", "period"]
+_SHARES = partial(event_rates, "Event", "Share")
 
 
 @dataclass(frozen=True)
 class Panel:
-    """y = 0.3 Wy + gamma Ly + x + effects + 0.5 eps + xi, on a queen lattice.
+    """This design is a panel on a queen lattice. Call it to draw a sample.
 
-    z = a Lz + b Ly + 0.8 x + effects + eps, and x is AR(0.7). xi is AR(`serial`).
-    With `unequal`, the errors' scale is lognormal over units and, from four periods,
-    triples over time.
+        y = 0.3 Wy + gamma Ly + x + effects + 0.5 eps + xi
+        z = a Lz + b Ly + 0.8 x + effects + eps
+
+    L takes last period's value. x and xi are AR(1), with the coefficients 0.7 and
+    `serial`. With `unequal`, the errors' scale is lognormal over units, and with four
+    periods or more it triples over time.
     """
 
     n: int
@@ -38,7 +46,7 @@ class Panel:
     effects: bool = True
 
     def __call__(self, seed: np.random.Generator) -> Sample:
-        links, ids = geography(self.n, None)
+        links = geography(self.n, None)[0]
         dense = links.toarray()
         unit_effects = seed.standard_normal((2, self.n)) * float(self.effects)
         unit_scale = np.exp(0.5 * seed.standard_normal(self.n))
@@ -65,70 +73,69 @@ class Panel:
             )
             if period >= 0:
                 values[period] = np.column_stack([y, x, z])[present]
-                pairs += [(ids[unit], period) for unit in present]
-        index = pd.MultiIndex.from_tuples(pairs, names=_BOTH)
+                pairs += [(unit, period) for unit in present]
+        index = pd.MultiIndex.from_tuples(pairs, names=TWO_WAY)
         frame = pd.DataFrame(np.vstack(list(values.values())), index, ["y", "x", "z"])
-        w = panel_weights(to_w(normalised(links, "row"), ids), frame.index)
+        w = panel_weights(normalize_weights(links), frame.index)
         return Sample(frame["y"], frame[["x"]], frame[["z"]], None, w, pd.Series())
 
 
-def _flags(flags: dict[str, bool]) -> pd.DataFrame:
-    return pd.Series(flags, dtype=float).to_frame("estimate")
-
-
 def _warns(model: GM_Endog_W | ML_Endog_W) -> bool:
+    """Return whether the fit gave a SpecificationWarning."""
     return any(t.startswith(SpecificationWarning.__name__) for t in model.warnings)
 
 
-def _shares(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
-    for (estimator, name), row in result.to_frame().iterrows():
-        yield {"Estimator": estimator, "Event": name, "Share": f"{row['mean']:.3f}"}
-
-
 def _serial(absorb: list[str] | None, s: Sample) -> pd.DataFrame:
-    model = GM_Endog_W(s.y, s.x, s.z, s.w, method="2siv", absorb=absorb)
-    return _flags({"Serial correlation": model.serial_test().pvalue < 0.05})
+    """Record whether the test of serial correlation rejects."""
+    model = fit_sample(GM_Endog_W, s, method="2siv", absorb=absorb)
+    return as_estimates({"Serial correlation": model.serial_test().pvalue < 0.05})
 
 
 def _time_lags(s: Sample) -> pd.DataFrame:
-    model = ML_Endog_W(s.y, s.x, s.z, s.w, absorb=_BOTH, time_lag=True)
+    """Record whether the tests of a dynamic fit reject, and whether it warns."""
+    model = fit_sample(ML_Endog_W, s, absorb=TWO_WAY, time_lag=True)
     pvalues = model.diagnostics()["pvalue"]
     tests = ("Serial correlation", "Own past: z", "Response to past y: z")
     rejected = {f"{name}, at 5%": pvalues[name] < 0.05 for name in tests}
-    return _flags(rejected | {"The fit warns of z's past": _warns(model)})
+    return as_estimates(rejected | {"The fit warns of z's past": _warns(model)})
 
 
 def _outcome(noise: float | None, s: Sample) -> pd.DataFrame:
-    """With `noise`, z is exp(y) and an error of that share of y's deviation."""
+    """Record whether the fit warns that z is made from y.
+
+    With `noise`, z is exp(y + error), and the error's standard deviation is that share
+    of y's.
+    """
     if noise is not None:
         assert s.z is not None
         error = noise * s.y.std() * s.z["z"].to_numpy()[::-1] / s.z["z"].std()
         s = replace(s, z=np.exp(s.y + error).to_frame("z"))
-    model = GM_Endog_W(s.y, s.x, s.z, s.w, method="2siv")
-    return _flags({"The fit warns that z is made from y": _warns(model)})
+    model = fit_sample(GM_Endog_W, s, method="2siv")
+    return as_estimates({"The fit warns that z is made from y": _warns(model)})
 
 
 def over_time() -> Iterator[Study]:
-    absorbed = {"2siv": partial(_serial, _BOTH)}
+    """Yield the studies of serial correlation, of lagged z, and of a z made from y."""
+    absorbed = {"2siv": partial(_serial, TWO_WAY)}
     for periods in (3, 5, 10, 30):
         simulate = Panel(49, periods, missing=0.1, unequal=True)
-        yield Study(f"Serial test: {periods} periods", simulate, absorbed, rates)
+        yield Study(f"Serial test: {periods} periods", simulate, absorbed, size_table)
     pooled = {"2siv": partial(_serial, None)}
     simulate = Panel(49, 3, missing=0.1, unequal=True, effects=False)
-    yield Study("Serial test: 3 periods, no effects", simulate, pooled, rates)
+    yield Study("Serial test: 3 periods, no effects", simulate, pooled, size_table)
     simulate = Panel(49, 5, serial=0.5, missing=0.1, unequal=True)
     title = "Serial test: 5 periods, errors AR(0.5)"
-    yield Study(title, simulate, absorbed, _shares, share=0.2)
+    yield Study(title, simulate, absorbed, _SHARES, share=0.2)
     dynamic = {"ml": _time_lags}
     for title, simulate, share in (
         ("z with no past", Panel(49, 6, gamma=0.4), 0.5),
         ("z follows its own past", Panel(49, 6, gamma=0.4, a=0.8), 0.1),
         ("z follows both pasts", Panel(49, 6, gamma=0.4, a=0.5, b=0.2), 0.1),
     ):
-        yield Study(f"Time lags: {title}", simulate, dynamic, _shares, share)
+        yield Study(f"Time lags: {title}", simulate, dynamic, _SHARES, share)
     forms = {
         "z endogenous": partial(_outcome, None),
         "z = exp(y + error)": partial(_outcome, 0.1),
     }
     design = partial(dgp.endog_w, 49, corr=0.9)
-    yield Study("z made from y: 49 units, correlation 0.9", design, forms, _shares, 0.5)
+    yield Study("z made from y: 49 units, correlation 0.9", design, forms, _SHARES, 0.5)

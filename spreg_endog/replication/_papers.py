@@ -1,8 +1,8 @@
-"""The studies of the five papers. Their titles are the keys of papers.toml."""
+"""This module holds the five papers' studies, whose titles are keys of papers.toml."""
 
 import contextlib
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from typing import Any
@@ -16,29 +16,25 @@ from scipy import stats
 from .. import (
     ML_EHSAR,
     Copula_SAR,
-    GM_Endog_W,
     GS2SLS_Het,
     GS2SLS_ManyIV,
     ML_Endog_W,
     dgp,
 )
 from ..dgp import Sample
-from ._study import Study, quantiles
-
-
-def _fit(kind: type, options: dict[str, Any], s: Sample) -> Any:
-    if kind in (GS2SLS_Het, GS2SLS_ManyIV):
-        return kind(s.y, s.x, s.z, s.q, s.w, **options)
-    if kind is Copula_SAR:
-        return kind(s.y, s.x, s.z, s.w, **options)
-    return kind(s.y, s.x, s.z, s.w, s.q, **options)
-
-
-def fitting(kind: type, **options: Any) -> Callable[[Sample], Any]:
-    return partial(_fit, kind, options)
+from ._fitting import (
+    fitting,
+    gm_methods,
+    recording,
+)
+from ._study import (
+    Study,
+    quantiles,
+)
 
 
 def _conventional(kind: type, s: Sample) -> Any:
+    """Fit one of spreg's lag models, which takes W to be exogenous."""
     assert s.x is not None
     with contextlib.redirect_stdout(io.StringIO()):
         return kind(
@@ -52,13 +48,8 @@ def _conventional(kind: type, s: Sample) -> Any:
         )
 
 
-def gm_methods(**options: Any) -> dict[str, Callable[[Sample], Any]]:
-    return {
-        m: fitting(GM_Endog_W, method=m, **options) for m in ("2siv", "g2siv", "gmm")
-    }
-
-
 def endog_w() -> Iterator[Study]:
+    """Yield the studies of Qu and Lee (2015), and some with other errors."""
     ours = gm_methods() | {"ml": fitting(ML_Endog_W)}
     peers = {
         f"spreg {k.__name__}": partial(_conventional, k)
@@ -88,6 +79,7 @@ def endog_w() -> Iterator[Study]:
 
 
 def copula() -> Iterator[Study]:
+    """Yield the studies of Lin and Song (2023)."""
     designs: dict[str, dict[str, Any]] = {
         "1: 361 units": {},
         "1: 144 units": {"n": 144},
@@ -106,7 +98,7 @@ def copula() -> Iterator[Study]:
     }
     for title, design in designs.items():
         # With one z, the paper's copula holds only the x that is related to it. It
-        # does not say how many lags its IV has; one gives its spread of rho.
+        # does not say how many lags its IV has; one lag gives its standard deviations.
         inside = None if "n_z" in design else ["x2"]
         fit = partial(
             fitting,
@@ -131,6 +123,7 @@ def copula() -> Iterator[Study]:
 
 
 def ehsar() -> Iterator[Study]:
+    """Yield the studies of Lin, Song and Yang (2022)."""
     plain = {"ml": fitting(ML_EHSAR)}
     both = plain | {"exogenous": fitting(ML_EHSAR, endogenous=False)}
     sandwich = {"ml qml": fitting(ML_EHSAR, robust="qml")}
@@ -165,6 +158,7 @@ def ehsar() -> Iterator[Study]:
 
 
 def heteroskedastic() -> Iterator[Study]:
+    """Yield the studies of Kelejian and Prucha (2010)."""
     estimators = {"step1c": fitting(GS2SLS_Het, constant=False, step1c=True)}
     for errors, n in product(
         ("heteroskedastic", "homoskedastic"), (250, 500, 1000, 2000)
@@ -184,8 +178,8 @@ def heteroskedastic() -> Iterator[Study]:
     )
 
 
-def _with_choice(fit: Callable[[Sample], Any], s: Sample) -> pd.DataFrame:
-    model = fit(s)
+def _with_choice(model: Any, s: Sample) -> pd.DataFrame:
+    """Record the estimates, and the numbers of lags and instruments chosen."""
     table = model.to_frame()[["estimate", "std_err"]]
     for name, value in zip(("w_lags", "n_q"), model.selected, strict=True):
         table.loc[name] = (value, np.nan)
@@ -193,14 +187,14 @@ def _with_choice(fit: Callable[[Sample], Any], s: Sample) -> pd.DataFrame:
 
 
 def many_iv() -> Iterator[Study]:
+    """Yield the studies of Jin and Lee (2013)."""
     for table, n, n_q, w_lags in ((2, 98, 5, 4), (4, 490, 10, 10)):
         fit = partial(fitting, GS2SLS_ManyIV, constant=False, w_lags=w_lags)
         estimators: dict[str, Any] = {}
         for name, correct in (("GS2SLS", False), ("CGS2SLS", True)):
             estimators[f"{name}-max"] = fit(bias_correct=correct, se="paper")
-            estimators[f"{name}-op"] = partial(
-                _with_choice, fit(bias_correct=correct, select=True, se="paper")
-            )
+            selected = fit(bias_correct=correct, select=True, se="paper")
+            estimators |= recording(_with_choice, {f"{name}-op": selected})
         estimators["CGS2SLS-max, se=adjusted"] = fit(se="adjusted")
         for lam, corr in product((0.1, 0.5), (0.1, 0.5, 0.9)):
             title = f"Jin and Lee, Table {table}: lambda {lam}, correlation {corr}"

@@ -1,4 +1,7 @@
-"""Size and power of the LM, likelihood-ratio, common factor, Wald and Mundlak tests."""
+"""This module studies the size and power of the tests in docs/tests.md.
+
+They are the LM, likelihood-ratio, common factor, Wald and Mundlak tests.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -12,23 +15,39 @@ from libpysal.weights import KNN
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from .. import GM_Endog_W, HypothesisTest, ML_Endog_W, economic_weights, panel_weights
+from .. import (
+    GM_Endog_W,
+    HypothesisTest,
+    ML_Endog_W,
+    MonteCarloResult,
+    economic_weights,
+    panel_weights,
+)
 from .._base.typing import Array
 from ..dgp import Sample
-from ..dgp._monte_carlo import MonteCarloResult
-from ..dgp._sample import propagate
+from ..dgp._sample import autoregressive, propagate
 from ..exceptions import SpregEndogWarning
-from ._study import Figures, Row, Study
+from ._fitting import (
+    TWO_WAY,
+    as_estimates,
+    converged,
+    fit_sample,
+)
+from ._study import (
+    Figures,
+    Study,
+    TableRow,
+    bold_size,
+)
 
-_LEVELS = ["unit", "period"]
 _PERSISTENCE = 0.7
-# The kernel reaches as far as this many units, on average.
-_REACH = 12
+# On average, this many units are within the bandwidth of the kernel.
+_IN_BANDWIDTH = 12
 _STRIPS = 5
 _REGION_SIZE = 4
-# rho or lambda, wherever it is not zero.
+# This is rho or lambda, wherever it is not zero.
 _SPATIAL = 0.2
-# The unit effects' slope on the mean of x, where they are not random.
+# Unit effects that are not random have this slope on the mean of x.
 _CORRELATED = 0.5
 
 Tests = dict[str, HypothesisTest]
@@ -36,7 +55,9 @@ Runs = dict[str, Callable[["_Draw"], Tests]]
 
 
 @dataclass(frozen=True)
-class _Design:
+class _TestDesign:
+    """A design sets the size of the data, the weights, and the kind of errors."""
+
     units: int
     periods: int = 1
     regressors: int = 1
@@ -47,7 +68,7 @@ class _Design:
     robust: str | None = None
     # Whether that map is W's own, so that the kernel covers the links.
     one_map: bool = False
-    # Whether clusters are regions of W's map, whose units share each period's shock.
+    # Whether clusters are regions of W's map, whose units' errors are correlated.
     regions: bool = False
     # Likelihoods cost several times what the LM tests do, so some designs have none.
     durbin: bool = False
@@ -55,84 +76,87 @@ class _Design:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class _Draw(Sample):
-    """y = sum of x + effects + v. Each truth adds its spatial term to these."""
+    """In this sample y = sum of x + effects + v. A run adds its own spatial term."""
 
-    design: _Design
+    design: _TestDesign
     effects: Array
     v: Array
 
-    def spread(self, shock: Array) -> Array:
+    def propagate(self, shock: Array) -> Array:
+        """Return (I - 0.2 W)^-1 times the shock."""
         return propagate(self.w.sparse, _SPATIAL, shock)
 
     def fit(self, kind: type, y: Array, **options: Any) -> Any:
         """Fit the outcome y with the design's effects and kind of standard errors."""
         design = self.design
         defaults = {
-            "absorb": _LEVELS if design.periods > 1 else None,
+            "absorb": TWO_WAY if design.periods > 1 else None,
             "robust": design.robust,
             "gwk": _kernel(design) if design.robust == "hac" else None,
             "clusters": _clusters(design),
-            "progress": False,
         }
         outcome = pd.Series(y, self.y.index, name="y")
-        model = kind(outcome, self.x, self.z, self.w, self.q, **(defaults | options))
-        if not model.converged:
-            raise ValueError("No convergence.")
-        return model
+        return converged(fit_sample(kind, self, y=outcome, **(defaults | options)))
 
     def lm_tests(self, y: Array, **options: Any) -> Tests:
         """Return the LM tests for the outcome y. The quickest estimator serves."""
         return dict(self.fit(GM_Endog_W, y, method="2siv", **options).lm_tests())
 
 
-def _points(design: _Design, of_links: bool) -> Array:
+def _points(design: _TestDesign, of_links: bool) -> Array:
+    """Return the units' coordinates, on the map of the links or on the kernel's."""
     seed = int(of_links or design.one_map)
     return np.random.default_rng(seed).uniform(size=(design.units, 2))
 
 
-def _rows(design: _Design) -> pd.Index:
+def _rows(design: _TestDesign) -> pd.Index:
+    """Return the index of the rows."""
     if design.periods == 1:
         return pd.RangeIndex(design.units)
     levels = [range(design.units), range(design.periods)]
-    return pd.MultiIndex.from_product(levels, names=_LEVELS)
+    return pd.MultiIndex.from_product(levels, names=TWO_WAY)
 
 
 @cache
-def _links(design: _Design) -> Any:
+def _links(design: _TestDesign) -> Any:
+    """Return the row-standardised weights of each unit's four nearest neighbours."""
     links = KNN.from_array(_points(design, True), k=4, silence_warnings=True)
     links.transform = "r"
     return links if design.periods == 1 else panel_weights(links, _rows(design))
 
 
 @cache
-def _distances(design: _Design) -> Array:
+def _distances(design: _TestDesign) -> Array:
+    """Return the distances between the units on the kernel's map."""
     points = _points(design, False)
     return np.asarray(cdist(points, points))
 
 
 @cache
-def _kernel(design: _Design) -> Any:
+def _kernel(design: _TestDesign) -> Any:
+    """Return a triangular kernel, which in a panel stays within periods."""
     distances = _distances(design)
-    bandwidth = np.quantile(distances, _REACH / design.units)
+    bandwidth = np.quantile(distances, _IN_BANDWIDTH / design.units)
     kernel = sparse.csr_array((1 - distances / bandwidth).clip(0))
     return kernel if design.periods == 1 else panel_weights(kernel, _rows(design))
 
 
-def _regions(design: _Design) -> Array:
-    """The map is cut into strips, and each strip into regions of equal size."""
+def _regions(design: _TestDesign) -> Array:
+    """Return each unit's region. The map is cut into strips, and those into regions."""
     east, north = _points(design, True).T
     strips = east.argsort().argsort() * _STRIPS // design.units
     return np.asarray(np.lexsort([north, strips]).argsort() // _REGION_SIZE)
 
 
-def _clusters(design: _Design) -> Array | str | None:
+def _clusters(design: _TestDesign) -> Array | str | None:
+    """Return the argument `clusters` that suits the design."""
     if design.regions:
         return _regions(design).repeat(design.periods)
     return "unit" if design.robust == "cluster" else None
 
 
-def _draw(design: _Design, seed: np.random.Generator) -> _Draw:
-    """In a panel x, q and y have unit effects, which are independent of each other."""
+def _draw(design: _TestDesign, seed: np.random.Generator) -> _Draw:
+    """Draw a sample. In a panel, x, q and y have independent unit effects."""
     w = _links(design)
     index = _rows(design)
     shape = (design.units, design.periods)
@@ -142,9 +166,8 @@ def _draw(design: _Design, seed: np.random.Generator) -> _Draw:
     if design.regions:
         shared = seed.standard_normal(series.shape)[:, _regions(design)]
         series = (series + shared) / np.sqrt(2)
-    for t in range(1, design.periods if design.robust == "cluster" else 0):
-        series[..., t] *= np.sqrt(1 - _PERSISTENCE**2)
-        series[..., t] += _PERSISTENCE * series[..., t - 1]
+    if design.robust == "cluster":
+        series = autoregressive(series, _PERSISTENCE)
     if design.robust == "hac":
         nearest = np.argpartition(_distances(design), 1)[:, 1]
         series = (series + 0.5 * series[:, nearest]) / np.sqrt(1.25)
@@ -176,28 +199,36 @@ def _draw(design: _Design, seed: np.random.Generator) -> _Draw:
 
 
 def _neither(s: _Draw) -> Tests:
-    """A kernel that covers the links leaves only the test of the lag."""
+    """Return the LM tests where rho and lambda are zero.
+
+    A kernel that covers the links leaves only the test of the lag.
+    """
     tests = s.lm_tests(s.y.to_numpy())
     return {"lag": tests["lag"]} if s.design.one_map else tests
 
 
 def _with_default_errors(s: _Draw) -> Tests:
-    """What a user gets who leaves out `robust`."""
+    """Return the LM tests that a user gets who leaves out `robust`."""
     tests = s.lm_tests(s.y.to_numpy(), robust=None, clusters=None)
     return {name: tests[name] for name in ("lag", "error")}
 
 
 def _lag(s: _Draw) -> Tests:
-    tests = s.lm_tests(s.spread(s.y.to_numpy()))
+    """Return the LM tests where the lag model is true."""
+    tests = s.lm_tests(s.propagate(s.y.to_numpy()))
     return {"lag": tests["lag"]} if s.design.one_map else tests
 
 
 def _error(s: _Draw) -> Tests:
-    return s.lm_tests(s.y.to_numpy() - s.v + s.spread(s.v))
+    """Return the LM tests where the error model is true."""
+    return s.lm_tests(s.y.to_numpy() - s.v + s.propagate(s.v))
 
 
 def _durbin(s: _Draw, y: Array, with_ratio: bool) -> Tests:
-    """Wald's test is that x's total impact is one, as it is in the error model."""
+    """Return the tests of a Durbin model that is fitted to y.
+
+    The Wald test is that x's total impact is one, as it is in the error model.
+    """
     durbin = s.fit(ML_Endog_W, y, slx_lags=1)
     tests = {
         "comfac": durbin.comfac_test(),
@@ -209,34 +240,40 @@ def _durbin(s: _Draw, y: Array, with_ratio: bool) -> Tests:
 
 
 def _durbin_of_lag(s: _Draw) -> Tests:
-    return _durbin(s, s.spread(s.y.to_numpy()), with_ratio=True)
+    """Return the Durbin model's tests where the lag model is true."""
+    return _durbin(s, s.propagate(s.y.to_numpy()), with_ratio=True)
 
 
 def _durbin_of_error(only_ratio: bool, s: _Draw) -> Tests:
-    """For the Durbin model to hold the truth, the effects spill over with the error."""
+    """Return the Durbin model's tests where the error model is true.
+
+    The effects spill over with the error, so that the Durbin model contains the truth.
+    """
     error = s.effects + s.v
-    tests = _durbin(s, s.y.to_numpy() - error + s.spread(error), only_ratio)
+    tests = _durbin(s, s.y.to_numpy() - error + s.propagate(error), only_ratio)
     return {"LR": tests["LR"]} if only_ratio else tests
 
 
 def _mundlak(slope: float, likelihood: bool, s: _Draw) -> Tests:
+    """Return Mundlak's test where the effects have this slope on the mean of x."""
     assert s.x is not None
     means = s.x["x"].groupby("unit").transform("mean")
-    y = s.spread((s.y + slope * means).to_numpy())
+    y = s.propagate((s.y + slope * means).to_numpy())
     model = s.fit(ML_Endog_W, y) if likelihood else s.fit(GM_Endog_W, y, method="2siv")
     return {"Mundlak": model.mundlak_test()}
 
 
 def _pvalues(run: Callable[[_Draw], Tests], s: Any) -> pd.DataFrame:
+    """Record the p-values of a run's tests. A NaN counts as a failed fit."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SpregEndogWarning)
         pvalues = {name: test.pvalue for name, test in run(s).items()}
     if np.isnan(list(pvalues.values())).any():
         raise ValueError("A test has no value.")
-    return pd.DataFrame({"estimate": pvalues})
+    return as_estimates(pvalues)
 
 
-# For each truth, the tests whose null it meets.
+# These are the tests whose null hypothesis holds under each true model.
 _NULLS = {
     "Neither": ("lag", "error", "robust lag", "robust error"),
     "Lag": ("robust error", "LR"),
@@ -245,41 +282,41 @@ _NULLS = {
 }
 
 
-def _table(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
-    """Rates of rejection at 5%. A size is bold outside 3-7%."""
+def _table(result: MonteCarloResult, paper: Figures) -> Iterable[TableRow]:
+    """Yield the rates of rejection at 5%, each as a size or as a power."""
     for (run, test), draws in result.draws.groupby(
         ["estimator", "parameter"], sort=False
     ):
         truth, fit = run.split(", ")
-        rate = round((draws["estimate"] < 0.05).mean(), 3)
-        text = f"{rate:.3f}"
-        row = {"Truth": truth, "Fit": fit, "Test": test, "Size": "", "Power": text}
+        rate = (draws["estimate"] < 0.05).mean()
+        row = {"Truth": truth, "Fit": fit, "Test": test}
         if test in _NULLS.get(truth, ()):
-            row["Size"] = text if 0.03 <= rate <= 0.07 else f"**{text}**"
-            row["Power"] = ""
+            row |= {"Size": bold_size(rate), "Power": ""}
+        else:
+            row |= {"Size": "", "Power": f"{rate:.3f}"}
         yield row
 
 
 _DESIGNS = {
-    "Endogenous W, two-way effects, skewed errors": _Design(
+    "Endogenous W, two-way effects, skewed errors": _TestDesign(
         50, 4, skewed=True, durbin=True
     ),
-    "Endogenous W, unequal variances, White": _Design(200, robust="white"),
-    "Endogenous W, two-way effects, persistent errors, clusters": _Design(
+    "Endogenous W, unequal variances, White": _TestDesign(200, robust="white"),
+    "Endogenous W, two-way effects, persistent errors, clusters": _TestDesign(
         50, 4, regressors=3, robust="cluster", durbin=True
     ),
-    "Exogenous W, HAC on another map": _Design(200, endogenous=False, robust="hac"),
-    "Exogenous W, two-way effects, HAC over the links": _Design(
+    "Exogenous W, HAC on another map": _TestDesign(200, endogenous=False, robust="hac"),
+    "Exogenous W, two-way effects, HAC over the links": _TestDesign(
         50, 4, endogenous=False, robust="hac", one_map=True
     ),
-    "Exogenous W, two-way effects, regional shocks, 30 clusters": _Design(
+    "Exogenous W, two-way effects, regional shocks, 30 clusters": _TestDesign(
         120, 3, endogenous=False, robust="cluster", regions=True
     ),
 }
 
 
-def _runs(design: _Design) -> tuple[Runs, Runs]:
-    """Those that give a size, and those that give only powers."""
+def _runs(design: _TestDesign) -> tuple[Runs, Runs]:
+    """Return the runs that give a size, and those that give only powers."""
     sizes: Runs = {"Neither, OLS": _neither}
     powers: Runs = {}
     if design.one_map:
@@ -303,6 +340,7 @@ def _runs(design: _Design) -> tuple[Runs, Runs]:
 
 
 def referees() -> Iterator[Study]:
+    """Yield a study of size for each design, and any study of power."""
     for title, design in _DESIGNS.items():
         simulate = partial(_draw, design)
         sizes, powers = (

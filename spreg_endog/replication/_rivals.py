@@ -1,6 +1,6 @@
-"""Studies of the rivals to a spillover: z's own curve, and common factors."""
+"""This module studies two rivals to a spillover: a curve in z, and common factors."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -9,19 +9,22 @@ import pandas as pd
 from libpysal.weights import W, lat2W
 from scipy import special
 
-from .. import ML_EHSAR, GM_Endog_W, ML_Endog_W, dgp, economic_weights, panel_weights
+from .. import (
+    ML_EHSAR,
+    GM_Endog_W,
+    ML_Endog_W,
+    dgp,
+    economic_weights,
+    normalize_weights,
+    panel_weights,
+)
 from .._base.typing import Array
 from .._diagnostics.heterogeneity import guarded_score_test
-from .._inputs.weights.lazy import to_w
-from .._inputs.weights.read_weights import read_weights
-from .._inputs.weights.recipe import normalised
 from ..dgp import Sample
-from ..dgp._monte_carlo import MonteCarloResult
-from ._checks import Fit, each
-from ._papers import fitting
-from ._study import Figures, Row, Study, rates
+from ._fitting import TWO_WAY, as_estimates, fit_sample, fitting, recording
+from ._study import Study, event_rates, size_table
 
-_BOTH = ["unit", "period"]
+_RATES = partial(event_rates, "Test", "Rate")
 _CURVES: dict[str, Callable[[Array], Array]] = {
     "no curve": np.zeros_like,
     "a parabola": lambda z: 0.5 * z**2,
@@ -32,15 +35,15 @@ _CURVES: dict[str, Callable[[Array], Array]] = {
 
 @cache
 def _queen(side: int) -> W:
-    matrix, ids = read_weights(lat2W(side, side, rook=False))
-    return to_w(normalised(matrix, "row"), ids)
+    """Return the row-standardised weights of a square queen lattice."""
+    return normalize_weights(lat2W(side, side, rook=False))
 
 
 def _sample(
     w: W, psi: Any, shock: Array, x: Array, z: Array, index: Any = None
 ) -> Sample:
-    """y = diag(psi) W y + shock."""
-    lagged = np.reshape(psi, (-1, 1)) * read_weights(w)[0].toarray()
+    """Return the sample in which y = diag(psi) W y + shock."""
+    lagged = np.reshape(psi, (-1, 1)) * w.sparse.toarray()
     y = pd.Series(np.linalg.solve(np.eye(len(x)) - lagged, shock), index, name="y")
     frame = pd.DataFrame({"x": x, "z": z}, index)
     truth = pd.Series({"W_y": np.mean(psi)})
@@ -50,7 +53,7 @@ def _sample(
 def _curved(
     curve: str, seed: np.random.Generator, *, unequal: bool = False, local: bool = True
 ) -> Sample:
-    """324 units, whose links are weighted by the gap in z."""
+    """Draw 324 units whose y has this curve in z, and whose W is built from z."""
     x, eps, xi = seed.standard_normal((3, 324))
     z = 0.5 * x + eps
     w = economic_weights(_queen(18) if local else None, z, floor=0.1)
@@ -60,7 +63,7 @@ def _curved(
 
 
 def _one_psi(rival: str, seed: np.random.Generator, side: int = 12) -> Sample:
-    """Units on a lattice. Only under "heterogeneity" does psi vary."""
+    """Draw a lattice under the named rival. Only "heterogeneity" makes psi vary."""
     x, eps, xi = seed.standard_normal((3, side**2))
     z = 0.5 * x + eps
     shock = 2 + x + 0.5 * eps + xi
@@ -85,7 +88,7 @@ def _factor_panel(
     ar: float = 0.0,
     unequal: bool = False,
 ) -> Sample:
-    """A factor whose loadings are smooth in space, and on which x and z load too."""
+    """Draw a panel with a factor in y, x and z, whose loadings are smooth in space."""
     n = side**2
     x, eps, xi = seed.standard_normal((3, periods, n))
     xi[0] /= np.sqrt(1 - ar**2)
@@ -101,7 +104,7 @@ def _factor_panel(
     x += 0.5 * common
     z = 0.5 * x + 0.5 * common + eps
     index = pd.MultiIndex.from_product([range(periods), range(n)]).swaplevel()
-    index = index.set_names(_BOTH)
+    index = index.set_names(TWO_WAY)
     w = panel_weights(_queen(side), index)
     shock = x + common + 0.5 * eps + xi
     y = np.linalg.solve(np.eye(n) - 0.3 * _queen(side).sparse.toarray(), shock.T).T
@@ -109,33 +112,31 @@ def _factor_panel(
     return Sample(frame.y, frame[["x"]], frame[["z"]], None, w, pd.Series({"W_y": 0.3}))
 
 
-def _outcomes(happened: dict[str, bool]) -> pd.DataFrame:
-    return pd.DataFrame({"estimate": pd.Series(happened, dtype=float)})
-
-
-def _rejects(test: str, fit: Fit, s: Sample) -> pd.DataFrame:
-    return _outcomes({test: getattr(fit(s), test)().pvalue < 0.05})
+def _rejects(test: str, model: Any, s: Sample) -> pd.DataFrame:
+    """Record whether the model's test of this name rejects at 5%."""
+    return as_estimates({test: getattr(model, test)().pvalue < 0.05})
 
 
 def _guarded_test(s: Sample) -> pd.DataFrame:
-    """The score test needs only the fit with one psi, which is much the quicker."""
-    model = ML_Endog_W(s.y, s.x, s.z, s.w)
+    """Record whether the guarded test of heterogeneity rejects at 5%.
+
+    It is a score test, so it needs only the fit with one psi, which is much quicker.
+    """
+    model = fit_sample(ML_Endog_W, s)
     test = guarded_score_test(model._data, model._fit)
-    return _outcomes({"guarded": test.pvalue < 0.05})
+    return as_estimates({"guarded": test.pvalue < 0.05})
 
 
 def _warns(s: Sample) -> pd.DataFrame:
-    texts = ML_Endog_W(s.y, s.x, s.z, s.w).warnings
-    return _outcomes({"warning": any("nearly a function of" in text for text in texts)})
-
-
-def _shares(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
-    """Like `rates`, where 5% is not the aim."""
-    for (estimator, name), r in result.to_frame().iterrows():
-        yield {"Estimator": estimator, "Test": name, "Rate": f"{r['mean']:.3f}"}
+    """Record whether the fit warns that Wy is nearly a function of z."""
+    texts = fit_sample(ML_Endog_W, s).warnings
+    return as_estimates(
+        {"warning": any("nearly a function of" in text for text in texts)}
+    )
 
 
 def _spline() -> Iterator[Study]:
+    """Yield the studies that compare a linear control with a spline in z."""
     fits = {
         "linear": fitting(ML_Endog_W),
         "z_spline=4": fitting(ML_Endog_W, z_spline=4),
@@ -145,46 +146,52 @@ def _spline() -> Iterator[Study]:
 
 
 def _curvature() -> Iterator[Study]:
-    tests = partial(each, partial(_rejects, "curvature_test"))
+    """Yield the studies of the size and power of curvature_test."""
+    tests = partial(recording, partial(_rejects, "curvature_test"))
     ml = {"ml": fitting(ML_Endog_W)}
     both = ml | {"g2siv": fitting(GM_Endog_W)}
     title = "Size of curvature_test"
-    yield Study(title, partial(_curved, "no curve"), tests(both), rates)
+    yield Study(title, partial(_curved, "no curve"), tests(both), size_table)
     white = {"g2siv, white": fitting(GM_Endog_W, robust="white")}
     simulate = partial(_curved, "no curve", unequal=True)
-    yield Study(f"{title}: z moves the variance", simulate, tests(white), rates)
+    yield Study(f"{title}: z moves the variance", simulate, tests(white), size_table)
     simulate = partial(dgp.endog_w, n_q=2, lam=0.4, kappa=0.4)
     with_m = {"ml": fitting(ML_Endog_W, m="links")}
-    yield Study(f"{title}: with q and m", simulate, tests(with_m), rates)
-    clustered = fitting(GM_Endog_W, absorb=_BOTH, robust="cluster", clusters="unit")
+    yield Study(f"{title}: with q and m", simulate, tests(with_m), size_table)
+    clustered = fitting(GM_Endog_W, absorb=TWO_WAY, robust="cluster", clusters="unit")
     simulate = partial(_factor_panel, 7, 6, ar=0.6)
     title += ": 49 units, 6 periods, serial errors"
-    yield Study(title, simulate, tests({"g2siv, clustered": clustered}), rates)
+    yield Study(title, simulate, tests({"g2siv, clustered": clustered}), size_table)
     simulate = partial(_curved, "a kink")
-    yield Study("Power of curvature_test: a kink", simulate, tests(ml), _shares, 0.2)
+    yield Study("Power of curvature_test: a kink", simulate, tests(ml), _RATES, 0.2)
 
 
 def _function_of_z() -> Iterator[Study]:
+    """Yield the studies of the warning that Wy is nearly a function of z."""
     for links, local in (("neighbours", True), ("every pair", False)):
         simulate = partial(_curved, "a parabola", local=local)
         title = f"The warning that Wy is a function of z: {links}"
-        yield Study(title, simulate, {"ml": _warns}, _shares, 1 if local else 0.1)
+        yield Study(title, simulate, {"ml": _warns}, _RATES, 1 if local else 0.1)
 
 
 def _guarded() -> Iterator[Study]:
-    plain = each(partial(_rejects, "heterogeneity_test"), {"ml": fitting(ML_EHSAR)})
+    """Yield the studies that compare the plain and guarded tests of heterogeneity."""
+    plain = recording(
+        partial(_rejects, "heterogeneity_test"), {"ml": fitting(ML_EHSAR)}
+    )
     rivals = ("a curve", "a slope that moves", "a variance that moves")
     for truth in (*rivals, "heterogeneity"):
         simulate = partial(_one_psi, truth)
         title = f"The guarded test of heterogeneity, under {truth}"
-        yield Study(title, simulate, {"ml": _guarded_test}, _shares)
+        yield Study(title, simulate, {"ml": _guarded_test}, _RATES)
         title = f"The plain test of heterogeneity, under {truth}"
-        yield Study(title, simulate, plain, _shares, share=0.2)
+        yield Study(title, simulate, plain, _RATES, share=0.2)
 
 
 def _factors() -> Iterator[Study]:
-    fit = fitting(GM_Endog_W, method="2siv", absorb=_BOTH)
-    tests = each(partial(_rejects, "factor_test"), {"2siv": fit})
+    """Yield the studies of the size and power of factor_test."""
+    fit = fitting(GM_Endog_W, method="2siv", absorb=TWO_WAY)
+    tests = recording(partial(_rejects, "factor_test"), {"2siv": fit})
     designs = {
         "49 units, 20 periods": partial(_factor_panel, 7, 20),
         "serial errors": partial(_factor_panel, 7, 20, ar=0.6),
@@ -192,11 +199,12 @@ def _factors() -> Iterator[Study]:
         "144 units, 6 periods, serial errors": partial(_factor_panel, 12, 6, ar=0.6),
     }
     for name, simulate in designs.items():
-        yield Study(f"Size of factor_test: {name}", simulate, tests, rates)
+        yield Study(f"Size of factor_test: {name}", simulate, tests, size_table)
     simulate = partial(_factor_panel, 7, 20, strength=0.7)
-    yield Study("Power of factor_test: 49 units, 20 periods", simulate, tests, _shares)
+    yield Study("Power of factor_test: 49 units, 20 periods", simulate, tests, _RATES)
 
 
 def rivals() -> Iterator[Study]:
+    """Yield all the studies of this module."""
     for studies in (_spline, _curvature, _function_of_z, _guarded, _factors):
         yield from studies()

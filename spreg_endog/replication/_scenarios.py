@@ -1,4 +1,4 @@
-"""Do a scenario's intervals cover the change that the simulated world would see?
+"""This module studies whether a scenario's intervals cover the true change.
 
 On a square lattice, a policy raises x and z by one in the top third of the rows; in a
 panel, from the third period on. The truth is the same world solved again, with the
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from .. import ML_EHSAR, GM_Endog_W, ML_Endog_W, MonteCarloResult, dgp, economic_weights
@@ -21,14 +21,27 @@ from .._base.coefficients import critical_value
 from .._base.typing import Array, Matrix
 from ..dgp import Sample
 from ..dgp._sample import Seed, geography
-from ._study import Estimators, Figures, Row, Study, bold_coverage
+from ._fitting import (
+    TWO_WAY,
+    Fit,
+    as_estimates,
+    fitting,
+    true_psi,
+)
+from ._study import (
+    Estimators,
+    Figures,
+    Study,
+    TableRow,
+    bold_coverage,
+)
 
 _FIRST_TREATED_PERIOD = 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Policy(Sample):
-    """A sample, with the policy's x and z, and what they would truly change."""
+    """This is a sample with the policy's x and z, and the true changes in y."""
 
     new_x: pd.DataFrame
     new_z: pd.DataFrame
@@ -41,25 +54,22 @@ def _count_units(index: pd.Index) -> int:
 
 
 def _steps_from_policy(index: pd.Index) -> Array:
-    """Each row's distance from the treated region, in links."""
+    """Return each row's distance from the treated region, in links."""
     side = math.isqrt(_count_units(index))
     lattice_row = index.get_level_values(0).to_numpy() // side
     return np.maximum(lattice_row - side // 3 + 1, 0)
 
 
 def _periods(index: pd.Index) -> Array:
-    """A cross-section counts as one treated period."""
+    """Return each row's period. A cross-section counts as one treated period."""
     if index.nlevels == 1:
         return np.full(len(index), _FIRST_TREATED_PERIOD)
     return np.asarray(index.get_level_values(1))
 
 
 def _system(truth: pd.Series, w: Any, z: pd.DataFrame) -> Matrix:
-    """A, in A y = X beta + u. A panel's rows come period by period."""
-    if "index_z" in truth:
-        psi = truth["rho"] * special.expit(truth["index_z"] * z["z"].to_numpy())
-    else:
-        psi = np.full(len(z), truth["W_y"])
+    """Return A, in A y = X beta + u. A panel's rows come period by period."""
+    psi = np.broadcast_to(true_psi(truth, z), len(z))
     time_lag = truth.get("L_y", 0.0) * sparse.eye(len(z), k=-_count_units(z.index))
     return sparse.csc_array(
         sparse.eye(len(z)) - sparse.diags(psi) @ w.sparse - time_lag
@@ -69,7 +79,7 @@ def _system(truth: pd.Series, w: Any, z: pd.DataFrame) -> Matrix:
 def _simulate(
     draw: Callable[..., Sample], weights: Callable[..., Any], seed: Seed
 ) -> _Policy:
-    """The shocks of a sample from `draw`, under the W that `weights` makes from z."""
+    """Draw a sample, solve it with the W that `weights` builds, and add the policy."""
     s = draw(seed=seed)
     assert s.x is not None
     assert s.z is not None
@@ -78,7 +88,7 @@ def _simulate(
     rise = 1.0 * (is_late & (_steps_from_policy(index) == 0))
     new_x = s.x.add(rise, axis=0)
     new_z = s.z.add(rise, axis=0)
-    # X beta + u, before and after.
+    # These are X beta + u, before and after the policy.
     before = _system(s.truth, s.w, s.z) @ s.y.to_numpy()
     after = before + rise * (s.truth["x"] + s.truth.get("z", 0.0))
 
@@ -101,8 +111,8 @@ def _simulate(
     )
 
 
-def _covered(fit: Callable[[Sample], Any], if_direct: bool, s: Any) -> pd.DataFrame:
-    """The share of each kind of interval that covers, in a panel's last period."""
+def _covered(fit: Fit, if_direct: bool, s: Any) -> pd.DataFrame:
+    """Record the share of each kind of interval that covers, in the last period."""
     result = fit(s).scenario(x=s.new_x, z=s.new_z)
     if if_direct:
         result = result.if_direct
@@ -126,10 +136,11 @@ def _covered(fit: Callable[[Sample], Any], if_direct: bool, s: Any) -> pd.DataFr
         "Treated group": group["lower"] <= change[is_treated].mean() <= group["upper"],
         "Its part through W": abs(miss) <= critical * group["through_w_se"],
     }
-    return pd.Series(shares, dtype=float).to_frame("estimate")
+    return as_estimates(shares)
 
 
-def _coverage(result: MonteCarloResult, _: Figures) -> Iterable[Row]:
+def _coverage(result: MonteCarloResult, _: Figures) -> Iterable[TableRow]:
+    """Yield a row of coverages for each estimator."""
     shares = result.to_frame()["mean"]
     for estimator in shares.index.unique("estimator"):
         cells = {name: bold_coverage(v) for name, v in shares[estimator].items()}
@@ -142,26 +153,23 @@ def _links(n: int) -> Matrix:
 
 
 def _neighbours(z: pd.DataFrame, **options: Any) -> Any:
+    """Return the lattice's links, weighted by closeness in z."""
     return economic_weights(_links(_count_units(z.index)), z, floor=0.1, **options)
 
 
 def _nearest(z: pd.DataFrame) -> Any:
+    """Return weights on the five units that are nearest in z."""
     return economic_weights(None, z, k=5, floor=0.1)
 
 
 def _every_pair(z: pd.DataFrame) -> Any:
+    """Return weights between all pairs of units, by closeness in z."""
     return economic_weights(None, z, floor=0.01)
 
 
-def _fit(kind: Any, has_z: bool, options: dict[str, Any], s: Sample) -> Any:
-    z, q = (s.z, s.q) if has_z else (None, None)
-    return kind(s.y, s.x, z, s.w, q, **options)
-
-
-def _estimator(
-    kind: Any, *, has_z: bool = True, if_direct: bool = False, **options: Any
-) -> Callable[[Sample], Any]:
-    return partial(_covered, partial(_fit, kind, has_z, options), if_direct)
+def _estimator(kind: type, *, if_direct: bool = False, **options: Any) -> Fit:
+    """Return the function that fits this class, and records the coverage."""
+    return partial(_covered, fitting(kind, **options), if_direct)
 
 
 def _study(
@@ -171,15 +179,16 @@ def _study(
     weights: Callable[..., Any] = _neighbours,
     share: float = 0.5,
 ) -> Study:
+    """Return the study of the policy in the samples that `draw` gives."""
     return Study(title, partial(_simulate, draw, weights), estimators, _coverage, share)
 
 
 def scenarios() -> Iterator[Study]:
+    """Yield the studies of scenarios, the last two with a broken assumption."""
     qu_lee = partial(dgp.endog_w, 225, rho=0.4, corr=0.5)
     panel = partial(dgp.panel, 100, 4)
     ml = partial(_estimator, ML_Endog_W)
     iv = partial(_estimator, GM_Endog_W, method="2siv")
-    effects = ["unit", "period"]
 
     yield _study(
         "Qu and Lee's design, 225 units", qu_lee, {"ML": ml(), "2SIV": iv()}, share=1
@@ -204,13 +213,13 @@ def scenarios() -> Iterator[Study]:
     yield _study(
         "A dynamic panel, 100 units in 4 periods",
         partial(panel, gamma=0.4),
-        {"ML": ml(absorb=effects, time_lag=True)},
+        {"ML": ml(absorb=TWO_WAY, time_lag=True)},
     )
     for kind in ("mean", "previous"):
         yield _study(
             f"A static panel, with W from z's {kind} value",
             panel,
-            {"2SIV, z=None": iv(has_z=False, absorb=effects)},
+            {"2SIV, z=None": iv(z=None, q=None, absorb=TWO_WAY)},
             partial(_neighbours, over_time=kind),
         )
     yield _study(

@@ -1,4 +1,4 @@
-"""Studies of marginal impacts, and of the options and tests taken from spreg."""
+"""This module studies marginal impacts, and the tests that were taken from spreg."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,84 +19,96 @@ from .. import (
     dgp,
 )
 from ..dgp import Sample
-from ._checks import BORROWED, Fit, each
-from ._papers import fitting
-from ._study import Estimators, Study, rates
+from ._fitting import (
+    BORROWED,
+    TWO_WAY,
+    as_estimates,
+    beside_true_impacts,
+    dense_multiplier,
+    fit_sample,
+    fitting,
+    recording,
+)
+from ._study import (
+    Estimators,
+    Study,
+    size_table,
+)
 
 _REGIMES = (np.arange(361) % 19 < 7).astype(int)
 
 
-def _inverse(s: Sample, psi: Any) -> Any:
-    return np.linalg.inv(np.eye(s.w.n) - psi * s.w.sparse.toarray())
-
-
 def _beside(table: pd.DataFrame, name: str, inverse: Any, own: Any) -> pd.DataFrame:
-    """A variable's impacts, and the true ones if it shocks each unit by `own`."""
+    """Return a variable's impacts, and the true ones if its own effects are `own`."""
     direct, total = np.mean(inverse.diagonal() * own), np.mean(inverse @ own)
-    values = table.loc[name].to_numpy()
-    truth = [direct, total - direct, total]
-    columns = {"estimate": values[:3], "std_err": values[3:], "truth": truth}
-    return pd.DataFrame(columns, [f"{name}, {kind}" for kind in table.columns[:3]])
+    impacts = beside_true_impacts(table.loc[name], direct, total)
+    return impacts.rename(lambda kind: f"{name}, {kind}")
 
 
 def _curved(seed: np.random.Generator) -> Sample:
-    """The second regime has a constant and a slope of its own, and x has a square."""
+    """Draw a sample with the square of x, and a second regime with its own line."""
     s = dgp.endog_w(rho=0.4, n_q=2, seed=seed)
     x = s.to_frame()["x"].to_numpy()
     return replace(
-        s, y=s.y + _inverse(s, 0.4) @ (0.3 * x**2 + _REGIMES * (1 - 0.5 * x))
+        s, y=s.y + dense_multiplier(s.w, 0.4) @ (0.3 * x**2 + _REGIMES * (1 - 0.5 * x))
     )
 
 
 def _curved_impacts(kind: Any, s: Sample) -> pd.DataFrame:
+    """Record the marginal impacts of x in such a sample."""
     data = s.to_frame().assign(regime=_REGIMES)
     model = kind.from_formula(
         "y ~ x + I(x**2)", data, s.w, z="z", q="q1 + q2", regimes="regime"
     )
     own = 1 + 0.6 * data["x"].to_numpy() - 0.5 * _REGIMES
-    return _beside(model.marginal_impacts(), "x", _inverse(s, 0.4), own)
+    return _beside(model.marginal_impacts(), "x", dense_multiplier(s.w, 0.4), own)
 
 
 def _through_psi(s: Sample) -> pd.DataFrame:
+    """Record the marginal impacts of a z that acts on y only through psi."""
     assert s.z is not None
     assert s.x is not None
     share = special.expit(s.truth["index_z"] * s.z.to_numpy())
-    inverse = _inverse(s, s.truth["rho"] * share)
+    inverse = dense_multiplier(s.w, s.truth["rho"] * share)
     mean = inverse @ (s.truth["CONSTANT"] + s.x @ s.truth[s.x.columns])
     slope = s.truth["rho"] * s.truth["index_z"] * (share * (1 - share))[:, 0]
-    table = fitting(ML_EHSAR)(s).marginal_impacts()
+    table = fit_sample(ML_EHSAR, s).marginal_impacts()
     return _beside(table, "z", inverse, slope * (s.w.sparse @ mean))
 
 
 def marginal() -> Iterator[Study]:
+    """Yield the studies of the bias and coverage of marginal impacts."""
     kinds = {"ml": ML_Endog_W, "g2siv": GM_Endog_W}
     yield Study(
         "Marginal impacts: a square and two regimes",
         _curved,
-        each(_curved_impacts, kinds),
+        {name: partial(_curved_impacts, kind) for name, kind in kinds.items()},
     )
     yield Study(
         "Marginal impacts: EHSAR's z, through psi", dgp.ehsar, {"ml": _through_psi}
     )
 
 
-def _rejections(fit: Fit, s: Sample) -> pd.DataFrame:
-    p = fit(s).diagnostics()["pvalue"]
-    return (p[p.index.str.contains(BORROWED)] < 0.05).astype(float).to_frame("estimate")
+def _rejections(model: Any, s: Sample) -> pd.DataFrame:
+    """Record whether each of spreg's tests rejects at 5%."""
+    p = model.diagnostics()["pvalue"]
+    return as_estimates(p[p.index.str.contains(BORROWED)] < 0.05)
 
 
 def _tested(kind: Any, **options: Any) -> Any:
+    """Return a fitting function whose diagnostics include White's test."""
     return fitting(kind, white_test=True, **options)
 
 
 def _with_bands(seed: np.random.Generator) -> Sample:
+    """Draw a sample with an exogenous W, and dummies for three regions."""
     s = dgp.flows(361, pull=0, seed=seed)
     assert s.x is not None
     return replace(s, x=s.x.assign(band=pd.Categorical(np.arange(361) * 3 // 361)))
 
 
 def borrowed() -> Iterator[Study]:
-    """No design has a difference between regimes, or unequal variances."""
+    """Yield the studies of the size of spreg's tests. Every null is true in them."""
     thirds = {"regimes": np.arange(361) * 3 // 361}
     plain = {"no lambda": _tested(GS2SLS_Het, error_lag=False)}
     halves = {"regimes": np.arange(1000) % 500 < 250}
@@ -127,7 +139,7 @@ def borrowed() -> Iterator[Study]:
             {
                 "ml": _tested(
                     ML_Endog_W,
-                    absorb=["unit", "period"],
+                    absorb=TWO_WAY,
                     regimes=np.arange(576) % 144 < 50,
                 )
             },
@@ -135,5 +147,8 @@ def borrowed() -> Iterator[Study]:
     }
     for name, (simulate, estimators) in designs.items():
         yield Study(
-            f"spreg's tests: {name}", simulate, each(_rejections, estimators), rates
+            f"spreg's tests: {name}",
+            simulate,
+            recording(_rejections, estimators),
+            size_table,
         )

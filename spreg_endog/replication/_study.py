@@ -1,4 +1,4 @@
-"""One Monte Carlo study, and its table beside the paper's figures."""
+"""This module runs Monte Carlo studies, and prints their tables as Markdown."""
 
 import sys
 import tomllib
@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import MonteCarloResult, monte_carlo
 from ..dgp import Sample
-from ..dgp._monte_carlo import MonteCarloResult, monte_carlo
 
 Estimators = Mapping[str, Callable[[Sample], Any]]
-Row = dict[str, str]
+# A row of a table maps the columns' titles to the cells' texts.
+TableRow = dict[str, str]
+# A paper's published figures are listed by estimator, and then by parameter.
 Figures = dict[str, dict[str, list[float]]]
 
 
 def _beside(ours: float, error: float, theirs: float, digits: int = 4) -> str:
-    """The paper's figure, bold if it differs by over three simulation errors."""
+    """Return the paper's figure, in bold if it is three simulation errors from ours."""
     text = f"{theirs:.{digits}f}"
     # Both figures carry simulation error, and the paper's is rounded.
     far = abs(ours - theirs) > 3 * np.sqrt(2) * error + 0.5 * 10**-digits
@@ -28,12 +30,19 @@ def _beside(ours: float, error: float, theirs: float, digits: int = 4) -> str:
 
 
 def bold_coverage(value: float) -> str:
+    """Return the coverage of a 95% interval, in bold if it is outside 93% to 97%."""
     if np.isnan(value):
         return ""
     return f"{value:.3f}" if 0.93 <= round(value, 3) <= 0.97 else f"**{value:.3f}**"
 
 
-def moments(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
+def bold_size(value: float) -> str:
+    """Return the size of a test at 5%, in bold if it is outside 3% to 7%."""
+    return f"{value:.3f}" if 0.03 <= round(value, 3) <= 0.07 else f"**{value:.3f}**"
+
+
+def moments(result: MonteCarloResult, paper: Figures) -> Iterable[TableRow]:
+    """Yield each estimate's mean, standard deviation and coverage, and the paper's."""
     for (estimator, name), r in result.to_frame().iterrows():
         theirs = paper.get(estimator, {}).get(name)
         if np.isnan(r["truth"]):
@@ -55,8 +64,11 @@ def moments(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
         yield row
 
 
-def quantiles(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
-    """Jin and Lee's measures, which exist when the estimator's moments do not."""
+def quantiles(result: MonteCarloResult, paper: Figures) -> Iterable[TableRow]:
+    """Yield Jin and Lee's measures, which exist even if the estimator has no moments.
+
+    They are the median bias, and DQ: the distance from the first decile to the ninth.
+    """
     frame = result.to_frame()
     for key, group in result.draws.groupby(["estimator", "parameter"], sort=False):
         if (theirs := paper.get(key[0].split(",")[0], {}).get(key[1])) is None:
@@ -84,25 +96,38 @@ def quantiles(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
         }
 
 
-def rates(result: MonteCarloResult, paper: Figures) -> Iterable[Row]:
-    """For estimators that return 1 where a test rejects at 5%."""
+def size_table(result: MonteCarloResult, paper: Figures) -> Iterable[TableRow]:
+    """Yield the size of each test, from estimates that are 1 where it rejects."""
     for (estimator, name), r in result.to_frame().iterrows():
-        rate = f"{r['mean']:.3f}"
-        rate = rate if 0.03 <= round(r["mean"], 3) <= 0.07 else f"**{rate}**"
-        yield {"Estimator": estimator, "Test": name, "Size": rate}
+        yield {"Estimator": estimator, "Test": name, "Size": bold_size(r["mean"])}
+
+
+def event_rates(
+    event: str, rate: str, result: MonteCarloResult, paper: Figures
+) -> Iterable[TableRow]:
+    """Yield how often each event happened. `event` and `rate` are columns' titles."""
+    for (estimator, name), r in result.to_frame().iterrows():
+        yield {"Estimator": estimator, event: name, rate: f"{r['mean']:.3f}"}
 
 
 @dataclass(frozen=True)
 class Study:
+    """A study applies several estimators to the same simulated samples.
+
+    `title` seeds the draws, and is the key of any published figures in papers.toml.
+    `table` turns the results into rows. `share` multiplies the number of replications,
+    so that a costly study takes fewer and a noisy one more.
+    """
+
     title: str
     simulate: Callable[..., Sample]
     estimators: Estimators
-    table: Callable[[MonteCarloResult, Figures], Iterable[Row]] = moments
-    # Of the replications asked for; costly studies take fewer, noisy ones more.
+    table: Callable[[MonteCarloResult, Figures], Iterable[TableRow]] = moments
     share: float = 1.0
 
 
-def _markdown(rows: list[Row]) -> str:
+def _markdown(rows: list[TableRow]) -> str:
+    """Return the rows as a Markdown table, without the columns that are empty."""
     frame = pd.DataFrame(rows).fillna("")
     frame = frame.loc[:, (frame != "").any()]
     lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.to_numpy().tolist()]
@@ -110,6 +135,7 @@ def _markdown(rows: list[Row]) -> str:
 
 
 def run(studies: Iterable[Study], replications: int, seed: int, jobs: int) -> str:
+    """Run the studies, and return a section of Markdown for each."""
     figures = tomllib.loads(
         resources.files(__package__).joinpath("papers.toml").read_text("utf-8")
     )

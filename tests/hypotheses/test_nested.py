@@ -415,3 +415,11 @@ def test_the_ratio_warns_of_an_unstable_fit():
     assert explosive.params["L_y"] + explosive.params["LW_y"] + explosive.rho > 1
     with pytest.warns(se.StabilityWarning, match="is unstable, so the likelihood"):
         explosive.lr_test(explosive.refit(slx_lags=0))
+
+
+@pytest.mark.parametrize("time", ["C(year)", "year"])
+def test_a_durbin_model_with_years_restricts_and_tests_only_x(time):
+    frame, w = with_holes()
+    model = se.ML_Endog_W.from_formula(f"y ~ x + {time}", frame, w, slx_lags=1)
+    assert_same_test(model.comfac_test(), model.wald_test("W_x = -rho * x"))
+    assert model.mundlak_test().df == 2

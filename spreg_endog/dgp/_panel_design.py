@@ -1,4 +1,4 @@
-"""A panel with unit and period effects, whose weights change with z."""
+"""This module simulates a panel with two-way effects, whose weights change with z."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,8 +12,8 @@ from .._inputs.panel.block_weights import panel_weights
 from .._inputs.weights.economic import weights_from
 from .._inputs.weights.lazy import to_w
 from .._inputs.weights.read_weights import read_weights
-from .._inputs.weights.recipe import Recipe, normalised
-from ._sample import Sample, Seed, geography, propagate
+from .._inputs.weights.recipe import Recipe
+from ._sample import Sample, Seed, geography, on_links, propagate
 
 
 def panel(
@@ -34,7 +34,7 @@ def panel(
     w: Any = None,
     seed: Seed = None,
 ) -> Sample:
-    """Qu and Lee's design over time, on a (unit, period) index.
+    """Simulate Qu and Lee's design over time, on a (unit, period) index.
 
     ``y = rho W y + gamma L y + theta L W y + x + effects + v`` and
     ``z = z_past L z + feedback L y + 0.8 x + q + effects + e``, where L shifts by one
@@ -44,12 +44,13 @@ def panel(
     Parameters
     ----------
     n : int
-        Units of a square queen lattice.
+        The number of units on a square queen lattice.
     periods : int
-        With time lags, the first only supplies them.
+        With time lags, the first period only supplies the lags.
     rho, gamma, theta : float
+        The coefficients on Wy, on last period's y, and on last period's Wy.
     corr : float
-        Of the innovations of v and e.
+        The correlation of the innovations of v and e.
     lam, kappa : float
         Spatial dependence of v and of e, on the row-standardised links.
     missing : float
@@ -60,7 +61,7 @@ def panel(
     serial : float
         The autocorrelation over time of the part of v that e does not explain.
     factors : int
-        Common factors in y, x and z, whose loadings are smooth in space.
+        The number of common factors in y, x and z, whose loadings are smooth in space.
     w : weights, optional
         Links in place of the lattice; `n` is then ignored.
     seed : int or Generator, optional
@@ -107,14 +108,13 @@ def panel(
         for rows in by_period:
             xi[rows] = serial * last[unit[rows]] + np.sqrt(1 - serial**2) * xi[rows]
             last[unit[rows]] = xi[rows]
-    m = normalised(links, "row")
-    z = 0.8 * x + q + effects[:, 1] + (propagate(m, kappa, e) if kappa else e)
+    z = 0.8 * x + q + effects[:, 1] + on_links(links, kappa, e)
     v = corr * e + np.sqrt(1 - corr**2) * xi
-    shock = x + effects[:, 0] + (propagate(m, lam, v) if lam else v)
+    shock = x + effects[:, 0] + on_links(links, lam, v)
 
     recipe = Recipe(links, index, z[:, None], "inverse", 1.0, 0.1, "row")
     y = np.empty(len(index))
-    # What each unit hands on to its next y, and to its next z.
+    # These are the terms that a unit's last period adds to its next y and z.
     to_y, to_z = np.zeros((2, n))
     blocks = []
     for rows in by_period:
@@ -157,8 +157,11 @@ def panel(
 
 
 def _loadings(links: Matrix, rng: np.random.Generator) -> Array:
-    """Of y, z and x on one factor: a field that is smooth in space, and their own."""
-    field = propagate(normalised(links, "row"), 0.9, rng.normal(size=links.shape[0]))
+    """Draw the loadings of y, z and x on one factor, of shape (units, 3).
+
+    They share a field that is smooth in space, to which z and x add noise of their own.
+    """
+    field = on_links(links, 0.9, rng.normal(size=links.shape[0]))
     field = (field - field.mean()) / field.std()
     of_z_and_x = 0.5 * (field[:, None] + rng.normal(size=(len(field), 2)))
     return np.column_stack([field, of_z_and_x])

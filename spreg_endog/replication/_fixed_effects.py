@@ -1,4 +1,4 @@
-"""Studies of fixed effects and panels."""
+"""This module studies fixed effects, in groups and in panels."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,19 +9,35 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .. import ML_EHSAR, GM_Endog_W, GS2SLS_Het, ML_Endog_W, dgp, normalize_weights
+from .. import (
+    ML_EHSAR,
+    GM_Endog_W,
+    GS2SLS_Het,
+    ML_Endog_W,
+    dgp,
+    normalize_weights,
+)
 from ..dgp import Sample
-from ._checks import each, rejections
-from ._papers import fitting
-from ._study import Estimators, Study, rates
+from ._fitting import (
+    BY_UNIT,
+    TWO_WAY,
+    fit_sample,
+    fitting,
+    recording,
+    rejections,
+)
+from ._study import (
+    Estimators,
+    Study,
+    size_table,
+)
 
-_BOTH = ["unit", "period"]
 _SIZES = np.tile([3, 5, 7, 9], 20)
 _GROUPS = np.repeat(np.arange(80), _SIZES)
 
 
 def _grouped(seed: np.random.Generator) -> Sample:
-    """Each unit is linked equally to the rest of its group, which has an effect."""
+    """Draw groups with effects, in which each unit is linked equally to the others."""
     links = sparse.block_diag([1 - np.eye(size) for size in _SIZES])
     w, (x, q, e, xi) = normalize_weights(links), seed.standard_normal((4, len(_GROUPS)))
     shock = 2 * x + seed.standard_normal(80)[_GROUPS] + 0.3 * e + 0.5 * xi
@@ -34,16 +50,13 @@ def _grouped(seed: np.random.Generator) -> Sample:
 
 
 def _dummies(s: Sample) -> Any:
+    """Fit the groups' effects as dummies, instead of absorbing them."""
     assert s.x is not None
-    return fitting(ML_Endog_W)(replace(s, x=s.x.assign(g=pd.Categorical(_GROUPS))))
-
-
-def _het(s: Sample, **options: Any) -> Any:
-    """W is endogenous, so its links instrument it."""
-    return GS2SLS_Het(s.y, s.x, w=s.w, w_iv="links", absorb=_BOTH, **options)
+    return fit_sample(ML_Endog_W, s, x=s.x.assign(g=pd.Categorical(_GROUPS)))
 
 
 def _heterogeneous(seed: np.random.Generator) -> Sample:
+    """Draw a panel with a constant psi, and add the true values of EHSAR's form."""
     s = dgp.panel(100, 4, seed=seed)
     # A constant psi of 0.4 is rho = 0.8 with an index of zero.
     return replace(
@@ -52,13 +65,14 @@ def _heterogeneous(seed: np.random.Generator) -> Sample:
 
 
 def panels() -> Iterator[Study]:
+    """Yield the studies of absorbed effects, time lags and a panel's tests."""
     absorbed = {"ml": fitting(ML_Endog_W, absorb=_GROUPS), "ml, dummies": _dummies}
     yield Study("80 groups of 3 to 9", _grouped, absorbed)
     ours: Estimators = {
-        "ml": fitting(ML_Endog_W, absorb=_BOTH),
-        **{m: fitting(GM_Endog_W, method=m, absorb=_BOTH) for m in ("g2siv", "gmm")},
+        "ml": fitting(ML_Endog_W, absorb=TWO_WAY),
+        **{m: fitting(GM_Endog_W, method=m, absorb=TWO_WAY) for m in ("g2siv", "gmm")},
     }
-    sandwich = {"ml qml": fitting(ML_Endog_W, absorb=_BOTH, robust="qml")}
+    sandwich = {"ml qml": fitting(ML_Endog_W, absorb=TWO_WAY, robust="qml")}
     yield Study(
         "144 units, 2 periods", partial(dgp.panel, 144, 2), {**ours, **sandwich}
     )
@@ -68,23 +82,24 @@ def panels() -> Iterator[Study]:
         partial(dgp.panel, 100, 5, missing=0.2),
         ours,
     )
-    dynamic = {"ml": fitting(ML_Endog_W, absorb=_BOTH, time_lag=True)}
+    dynamic = {"ml": fitting(ML_Endog_W, absorb=TWO_WAY, time_lag=True)}
     for n, periods in ((49, 10), (100, 5)):
         simulate = partial(dgp.panel, n, periods + 1, rho=0.3, gamma=0.4, theta=0.1)
         yield Study(f"Time lags: {n} units, {periods} periods", simulate, dynamic)
-    clustered: dict[str, Any] = {"robust": "cluster", "clusters": "unit"}
     dependent: Estimators = {
-        "ml": fitting(ML_Endog_W, absorb=_BOTH, m="links"),
-        "g2siv, clustered": fitting(GM_Endog_W, absorb=_BOTH, m="links", **clustered),
-        "GS2SLS_Het with w_iv, clustered": partial(_het, **clustered),
+        "ml": fitting(ML_Endog_W, absorb=TWO_WAY, m="links"),
+        "g2siv, clustered": fitting(GM_Endog_W, absorb=TWO_WAY, m="links", **BY_UNIT),
+        "GS2SLS_Het with w_iv, clustered": fitting(
+            GS2SLS_Het, yend=None, q=None, w_iv="links", absorb=TWO_WAY, **BY_UNIT
+        ),
     }
     simulate = partial(dgp.panel, 144, 5, lam=0.4, kappa=0.5)
     yield Study(
         "Dependent errors: 144 units, 5 periods", simulate, dependent, share=0.5
     )
-    varying = {"ml": fitting(ML_EHSAR, absorb=_BOTH)}
+    varying = {"ml": fitting(ML_EHSAR, absorb=TWO_WAY)}
     yield Study("EHSAR: 100 units, 4 periods", _heterogeneous, varying, share=0.5)
-    tests = each(
+    tests = recording(
         partial(rejections, skip=("First-stage F",)),
         {k: ours[k] for k in ("ml", "g2siv")},
     )
@@ -92,5 +107,5 @@ def panels() -> Iterator[Study]:
         "Test sizes: 144 units, 3 periods",
         partial(dgp.panel, 144, 3, corr=0),
         tests,
-        rates,
+        size_table,
     )

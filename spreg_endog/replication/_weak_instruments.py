@@ -1,32 +1,40 @@
-"""Studies of the intervals for weak instruments and for instrumented weights."""
+"""This module studies the intervals for weak instruments and for an instrumented W."""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import product
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .. import GS2SLS_Het, GS2SLS_ManyIV, ML_Endog_W, MonteCarloResult, dgp
 from ..dgp import Sample
 from ._dependent import DESIGNS
-from ._study import Estimators, Figures, Row, Study, bold_coverage
+from ._fitting import (
+    fit_sample,
+)
+from ._study import (
+    Estimators,
+    Figures,
+    Study,
+    TableRow,
+    bold_coverage,
+    bold_size,
+)
 
 _TESTED = ["W_y", "z"]
 
 
-def _covered(model: Any, s: Sample) -> pd.DataFrame:
+def _tested_estimates(model: Any, s: Sample) -> pd.DataFrame:
+    """Return the estimates of rho and of z's coefficient, with their true values."""
     table = model.to_frame().loc[_TESTED]
     return table[["estimate", "std_err"]].assign(truth=s.truth)
 
 
 def _likelihood(s: Sample) -> pd.DataFrame:
-    """Jin and Lee's model as a system, and whether each profile interval covers."""
-    model = ML_Endog_W(
-        s.y, None, s.z, s.w, s.q, z_in_x=True, m=s.w, z_lag=False, constant=False
-    )
-    table = _covered(model, s)
+    """Fit Jin and Lee's model as a system; record whether profile intervals cover."""
+    model = fit_sample(ML_Endog_W, s, z_in_x=True, m=s.w, z_lag=False, constant=False)
+    table = _tested_estimates(model, s)
     for name in _TESTED:
         low, high = model.profile_interval(name)
         table.loc[f"profile {name}", "estimate"] = float(low <= s.truth[name] <= high)
@@ -34,18 +42,17 @@ def _likelihood(s: Sample) -> pd.DataFrame:
 
 
 def _corrected(w_lags: int, s: Sample) -> pd.DataFrame:
-    """The paper's corrected estimator, and whether Anderson-Rubin rejects the truth."""
-    model = GS2SLS_ManyIV(
-        s.y, None, s.z, s.q, s.w, constant=False, w_lags=w_lags, se="paper"
-    )
-    table = _covered(model, s)
+    """Fit the corrected GS2SLS; record whether Anderson-Rubin rejects the truth."""
+    model = fit_sample(GS2SLS_ManyIV, s, constant=False, w_lags=w_lags, se="paper")
+    table = _tested_estimates(model, s)
     for robust in (False, True):
         test = model.anderson_rubin_test(s.truth[_TESTED].to_dict(), robust=robust)
         table.loc[test.name, "estimate"] = float(test.pvalue < 0.05)
     return table
 
 
-def _weak_rows(result: MonteCarloResult, _: Figures) -> Iterable[Row]:
+def _weak_rows(result: MonteCarloResult, _: Figures) -> Iterable[TableRow]:
+    """Yield the bias and coverage of both estimators, and the size of the test."""
     frame = result.to_frame()
     paper, ours = frame.loc["CGS2SLS"], frame.loc["likelihood"]
     for name in _TESTED:
@@ -58,13 +65,12 @@ def _weak_rows(result: MonteCarloResult, _: Figures) -> Iterable[Row]:
             "Profile coverage": bold_coverage(ours.loc[f"profile {name}", "mean"]),
         }
     sizes = paper.loc[["Anderson-Rubin", "Anderson-Rubin, robust"], "mean"]
-    texts = [
-        f"{v:.3f}" if 0.03 <= np.round(v, 3) <= 0.07 else f"**{v:.3f}**" for v in sizes
-    ]
+    texts = map(bold_size, sizes)
     yield {"Parameter": "both", "Anderson-Rubin size; robust": "; ".join(texts)}
 
 
 def weak() -> Iterator[Study]:
+    """Yield the studies of intervals in Jin and Lee's designs with weak instruments."""
     for table, n, n_q, w_lags in ((2, 98, 5, 4), (4, 490, 10, 10)):
         estimators: Estimators = {
             "CGS2SLS": partial(_corrected, w_lags),
@@ -78,16 +84,16 @@ def weak() -> Iterator[Study]:
             yield Study(title, simulate, estimators, _weak_rows)
 
 
-def _het(s: Sample, instrumented: bool) -> GS2SLS_Het:
-    if instrumented:
-        return GS2SLS_Het(s.y, s.x, w=s.w, w_iv=s.w_iv or "links")
-    return GS2SLS_Het(s.y, s.x, w=s.w, m=s.w_iv or "links")
+def _het(argument: str, s: Sample) -> GS2SLS_Het:
+    """Fit GS2SLS_Het without z, with exogenous weights as the named argument."""
+    return GS2SLS_Het(s.y, s.x, w=s.w, **{argument: s.w_iv or "links"})
 
 
 def instrumented() -> Iterator[Study]:
+    """Yield the studies that instrument an endogenous W by exogenous weights."""
     estimators = {
-        "w_iv": partial(_het, instrumented=True),
-        "W taken as given": partial(_het, instrumented=False),
+        "w_iv": partial(_het, "w_iv"),
+        "W taken as given": partial(_het, "m"),
     }
     for title, simulate in DESIGNS.items():
         yield Study(f"W from z: {title[0].lower()}{title[1:]}", simulate, estimators)
