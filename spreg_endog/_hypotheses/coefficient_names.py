@@ -42,9 +42,10 @@ def _standard_code(code: str) -> str:
         return code
 
 
-def _standard_variable(text: str) -> str:
+def _standard_variable(text: str, has_level: bool) -> str:
     """Return a factor's variable in one spelling, without quotes or a plain C()."""
-    if plain := re.fullmatch(r"(\w+_)?C\(\s*([\w.]+|`[^`]*`)\s*\)", text):
+    plain = re.fullmatch(r"(\w+_)?C\(\s*([\w.]+|`[^`]*`)\s*\)", text)
+    if plain and has_level:
         text = (plain[1] or "") + plain[2]
     if quoted := re.fullmatch(rf"(\w*)({QUOTED})", text):
         text = quoted[1] + quoted[2][1:-1]
@@ -61,7 +62,8 @@ def _factors(name: str) -> _Factors:
         variable, _, level = piece.strip().partition("[")
         if factor := _FACTOR.fullmatch(piece.strip()):
             variable, level = factor[1], factor[2][1:]
-        found.append((_standard_variable(variable), level.removeprefix("T.")))
+        variable = _standard_variable(variable, bool(level))
+        found.append((variable, level.removeprefix("T.")))
     return tuple(sorted(found))
 
 

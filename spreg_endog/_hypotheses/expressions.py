@@ -184,7 +184,7 @@ def _words(text: str, names: CoefficientNames) -> Iterator[_Word]:
     while token := tokens.search(text, end):
         word, end = token[0], token.end()
         name = names.exact(word) if token["name"] else None
-        # A term that was typed in another spelling may reach beyond the token.
+        # A term that was typed in another spelling may be longer than the token.
         for pattern in _TYPED_TERMS:
             term = pattern.match(text, token.start())
             if term and term.end() > end and (found := names.exact(term[0])):

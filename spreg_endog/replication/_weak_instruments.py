@@ -84,9 +84,9 @@ def weak() -> Iterator[Study]:
             yield Study(title, simulate, estimators, _weak_rows)
 
 
-def _het(argument: str, s: Sample) -> GS2SLS_Het:
+def _het(argument: str, s: Sample) -> Any:
     """Fit GS2SLS_Het without z, with exogenous weights as the named argument."""
-    return GS2SLS_Het(s.y, s.x, w=s.w, **{argument: s.w_iv or "links"})
+    return fit_sample(GS2SLS_Het, s, yend=None, q=None, **{argument: s.w_iv or "links"})
 
 
 def instrumented() -> Iterator[Study]:

@@ -236,7 +236,8 @@ def test_a_term_is_found_as_it_was_typed(typed, name):
 
 
 @pytest.mark.parametrize(
-    "typed", ["I(a**3)", "g[west]", "g", "a:a", "b:W_a", "np.log(a)", "`perhead`"]
+    "typed",
+    ["I(a**3)", "g[west]", "g", "C(a)", "a:a", "b:W_a", "np.log(a)", "`perhead`"],
 )
 def test_a_term_that_is_not_in_the_model_is_refused(typed):
     with pytest.raises(ValueError, match="Cannot read"):
