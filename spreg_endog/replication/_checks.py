@@ -18,18 +18,8 @@ from .. import (
     dgp,
 )
 from ..dgp import Sample
-from ._fitting import (
-    fitting,
-    gm_methods,
-    last_impacts,
-    recording,
-    rejections,
-)
-from ._study import (
-    Estimators,
-    Study,
-    size_table,
-)
+from ._fitting import fitting, gm_methods, last_impacts, recording, rejections
+from ._study import Estimators, Study, size_table
 
 _ENDOG_W = gm_methods() | {"ml": fitting(ML_Endog_W)}
 _COPULA = {m: fitting(Copula_SAR, method=m) for m in ("iv", "ml")}

@@ -13,18 +13,8 @@ from .. import Copula_SAR, GM_Endog_W, MonteCarloResult, economic_weights, panel
 from ..dgp import Sample
 from ..dgp._sample import autoregressive
 from ..exceptions import FewClustersWarning
-from ._fitting import (
-    TWO_WAY,
-    as_estimates,
-    fit_sample,
-)
-from ._study import (
-    Estimators,
-    Figures,
-    Study,
-    TableRow,
-    bold_coverage,
-)
+from ._fitting import TWO_WAY, as_estimates, fit_sample
+from ._study import Estimators, Figures, Study, TableRow, bold_coverage
 
 _PERIODS = 10
 _PERSISTENCE = 0.8

@@ -17,10 +17,7 @@ from ._fitting import (
     recording,
     rejections,
 )
-from ._study import (
-    Study,
-    size_table,
-)
+from ._study import Study, size_table
 
 _MAP = partial(dgp.endog_w, 784, rho=0.3, corr=0.5, x_rho=0.7)
 _BOTH_DEPENDENT: dict[str, Any] = {"lam": 0.5, "kappa": 0.7}

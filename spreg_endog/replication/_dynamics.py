@@ -11,16 +11,8 @@ import pandas as pd
 from .. import GM_Endog_W, ML_Endog_W, dgp
 from ..dgp import Sample
 from ..dgp._monte_carlo import with_df
-from ._fitting import (
-    BY_UNIT,
-    TWO_WAY,
-    converged,
-    fit_sample,
-)
-from ._study import (
-    Estimators,
-    Study,
-)
+from ._fitting import BY_UNIT, TWO_WAY, converged, fit_sample
+from ._study import Estimators, Study
 
 _RHO = 0.3
 _GAMMA = 0.4

@@ -9,28 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .. import (
-    ML_EHSAR,
-    GM_Endog_W,
-    GS2SLS_Het,
-    ML_Endog_W,
-    dgp,
-    normalize_weights,
-)
+from .. import ML_EHSAR, GM_Endog_W, GS2SLS_Het, ML_Endog_W, dgp, normalize_weights
 from ..dgp import Sample
-from ._fitting import (
-    BY_UNIT,
-    TWO_WAY,
-    fit_sample,
-    fitting,
-    recording,
-    rejections,
-)
-from ._study import (
-    Estimators,
-    Study,
-    size_table,
-)
+from ._fitting import BY_UNIT, TWO_WAY, fit_sample, fitting, recording, rejections
+from ._study import Estimators, Study, size_table
 
 _SIZES = np.tile([3, 5, 7, 9], 20)
 _GROUPS = np.repeat(np.arange(80), _SIZES)

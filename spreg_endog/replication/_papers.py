@@ -13,24 +13,10 @@ import spreg
 from libpysal.weights import hexLat2W
 from scipy import stats
 
-from .. import (
-    ML_EHSAR,
-    Copula_SAR,
-    GS2SLS_Het,
-    GS2SLS_ManyIV,
-    ML_Endog_W,
-    dgp,
-)
+from .. import ML_EHSAR, Copula_SAR, GS2SLS_Het, GS2SLS_ManyIV, ML_Endog_W, dgp
 from ..dgp import Sample
-from ._fitting import (
-    fitting,
-    gm_methods,
-    recording,
-)
-from ._study import (
-    Study,
-    quantiles,
-)
+from ._fitting import fitting, gm_methods, recording
+from ._study import Study, quantiles
 
 
 def _conventional(kind: type, s: Sample) -> Any:

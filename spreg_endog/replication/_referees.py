@@ -27,18 +27,8 @@ from .._base.typing import Array
 from ..dgp import Sample
 from ..dgp._sample import autoregressive, propagate
 from ..exceptions import SpregEndogWarning
-from ._fitting import (
-    TWO_WAY,
-    as_estimates,
-    converged,
-    fit_sample,
-)
-from ._study import (
-    Figures,
-    Study,
-    TableRow,
-    bold_size,
-)
+from ._fitting import TWO_WAY, as_estimates, converged, fit_sample
+from ._study import Figures, Study, TableRow, bold_size
 
 _PERSISTENCE = 0.7
 # On average, this many units are within the bandwidth of the kernel.

@@ -26,19 +26,8 @@ from .._base.typing import Matrix
 from ..dgp import Sample
 from ..dgp._monte_carlo import with_df
 from ..dgp._sample import autoregressive, propagate
-from ._fitting import (
-    BY_UNIT,
-    TWO_WAY,
-    as_estimates,
-    converged,
-    fit_sample,
-    fitting,
-)
-from ._study import (
-    Estimators,
-    Study,
-    size_table,
-)
+from ._fitting import BY_UNIT, TWO_WAY, as_estimates, converged, fit_sample, fitting
+from ._study import Estimators, Study, size_table
 
 _RHO = 0.3
 

@@ -21,20 +21,8 @@ from .._base.coefficients import critical_value
 from .._base.typing import Array, Matrix
 from ..dgp import Sample
 from ..dgp._sample import Seed, geography
-from ._fitting import (
-    TWO_WAY,
-    Fit,
-    as_estimates,
-    fitting,
-    true_psi,
-)
-from ._study import (
-    Estimators,
-    Figures,
-    Study,
-    TableRow,
-    bold_coverage,
-)
+from ._fitting import TWO_WAY, Fit, as_estimates, fitting, true_psi
+from ._study import Estimators, Figures, Study, TableRow, bold_coverage
 
 _FIRST_TREATED_PERIOD = 2
 

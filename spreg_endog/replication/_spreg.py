@@ -29,11 +29,7 @@ from ._fitting import (
     fitting,
     recording,
 )
-from ._study import (
-    Estimators,
-    Study,
-    size_table,
-)
+from ._study import Estimators, Study, size_table
 
 _REGIMES = (np.arange(361) % 19 < 7).astype(int)
 

@@ -10,17 +10,8 @@ import pandas as pd
 from .. import GS2SLS_Het, GS2SLS_ManyIV, ML_Endog_W, MonteCarloResult, dgp
 from ..dgp import Sample
 from ._dependent import DESIGNS
-from ._fitting import (
-    fit_sample,
-)
-from ._study import (
-    Estimators,
-    Figures,
-    Study,
-    TableRow,
-    bold_coverage,
-    bold_size,
-)
+from ._fitting import fit_sample
+from ._study import Estimators, Figures, Study, TableRow, bold_coverage, bold_size
 
 _TESTED = ["W_y", "z"]
 
