@@ -132,7 +132,7 @@ def test_a_quasi_likelihood_is_not_said_to_allow_for_unequal_variances():
 def test_the_advice_for_an_m_turns_on_a_flag_that_had_none_to_act_on():
     s = dgp.endog_w(lam=0.7, seed=0)
     model = se.ML_Endog_W(s.y, s.x, s.z, s.w, error_lag=False)
-    assert "refit(m='links', error_lag=True" in model.summary
+    assert "m='links', error_lag=True" in model.summary.split("model.refit(")[1]
 
 
 @pytest.mark.parametrize("options", [{}, {"robust": "cluster", "clusters": "unit"}])

@@ -6,7 +6,7 @@ import pytest
 import spreg_endog as se
 from spreg_endog import dgp
 
-from ..helpers import FITS, call, full, ignoring, lattice, using_thresholds
+from ..helpers import FITS, call, full, ignoring, lattice
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 
@@ -26,8 +26,7 @@ def explosive_in_time():
 
 
 def stopped_early():
-    with using_thresholds(most_rounds=1):
-        return call(FITS["ml"], dgp.panel(25, 20, factors=2, seed=0), factors=1)
+    return call(FITS["ehsar"], dgp.ehsar(100, seed=0), max_iter=1)
 
 
 @pytest.mark.parametrize(

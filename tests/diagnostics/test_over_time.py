@@ -118,7 +118,7 @@ def test_the_summary_gives_the_ratio_that_a_clustered_fit_finds():
     ratio = clustered.bse["x"] / plain.bse["x"]
     assert ratio > 1.3
     assert float(found[1]) == pytest.approx(ratio, abs=0.1)
-    assert "clustered already" in text(clustered)
+    assert "The clusters allow for this" in text(clustered)
     by_period = call(
         FITS["g2siv"], sample, absorb=BOTH, robust="cluster", clusters="period"
     )

@@ -121,8 +121,8 @@ def test_a_true_spillover_survives_with_any_number_of_workers():
 def test_a_refit_that_fails_is_a_labelled_column(capsys):
     s = dgp.endog_w(100, seed=0)
     # Its lags leave the Durbin model with more coefficients than there are rows.
-    x = np.random.default_rng(0).normal(size=(100, 50))
-    found = se.ML_Endog_W(s.y, x, s.z, s.w).rivals()
+    x = np.random.default_rng(0).normal(size=(100, 49))
+    found = se.ML_Endog_W(s.y, x, None, s.w).rivals()
     heading = "Neighbours' x (failed)"
     assert list(found.failures) == [heading]
     assert found.to_frame()[heading].isna().all().all()
