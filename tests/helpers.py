@@ -3,7 +3,6 @@
 import contextlib
 import io
 import warnings
-from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
@@ -97,11 +96,6 @@ def hub(n):
     rows, columns = np.r_[rest * 0, rest], np.r_[rest, np.roll(rest, 1)]
     links = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (n, n))
     return se.normalize_weights(links + links.T)
-
-
-def as_if_large(monkeypatch):  # OLD NAME
-    changed = replace(_thresholds.thresholds(), **LARGE)
-    monkeypatch.setattr(_thresholds, "_current", ContextVar("test", default=changed))
 
 
 def groups(sizes):

@@ -124,7 +124,6 @@ class Covariance(ABC):
     corrected = False
     # These are K's terms, and the ways of clustering and the kernel that made them.
     terms: tuple[Term, ...] = ()
-    ties = property(lambda self: self.terms)  # OLD NAME
     clusters: tuple[Partition, ...] = ()
     kernel: KernelTerm | None = None
     # The number of rows that the fixed effects fit exactly.
@@ -390,6 +389,3 @@ class Robust(Covariance):
             for each in sums
         ]
         return row_contributions(corrected)
-
-
-Source = ResidualSum  # OLD NAME

@@ -66,8 +66,6 @@ class QuadraticForms:
             return self.covariance(e * e)
         return self.covariance(np.full(len(e), np.mean(e * e)), float(np.var(e * e)))
 
-    untied_spread = robust_covariance  # OLD NAME
-
     def covariance(self, variances: Array, fourth: float = 0.0) -> Array:
         """Return the forms' covariance for independent errors with these n variances.
 

@@ -19,7 +19,6 @@ from .series import PowerTraces
 from .solve import FINE, ROUGH, Solver, scale_rows
 from .spectrum import Spectrum, radius_bound, radius_by_solves
 
-SMALL = thresholds().small_rows
 # Past this size a test that refits the model runs only when asked for by name.
 REFIT_UP_TO = 250_000
 
