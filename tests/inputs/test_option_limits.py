@@ -6,7 +6,16 @@ import pytest
 import spreg_endog as se
 from spreg_endog.exceptions import SizeLimitError
 
-from ..helpers import FITS, every_model, ignoring, lattice, run, table
+from ..helpers import (
+    FITS,
+    among,
+    every_model,
+    ignoring,
+    lattice,
+    neighbours,
+    run,
+    table,
+)
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 FRAME = table()
@@ -78,3 +87,26 @@ def test_absurd_formulas(terms, message):
 )
 def test_large_formulas_of_real_use_fit(terms, count):
     assert se.GM_Endog_W.from_formula(f"y ~ {terms}", FRAME, W).k == count + 2
+
+
+@among("2siv", "gmm", "copula_iv", "het", "many_iv")
+def test_too_many_lags_of_the_instruments(fit):
+    with pytest.raises(SizeLimitError, match=r"w_lags is 1,000,000,000.* limit is 100"):
+        run(fit, FRAME, W, w_lags=10**9)
+
+
+@among("2siv", "copula_iv", "het")
+def test_too_many_products_of_several_matrices(fit):
+    two = [W, neighbours(144)]
+    with pytest.raises(
+        SizeLimitError, match="2 matrices, the number of their products"
+    ):
+        run(fit, FRAME, two, w_lags=25)
+    with pytest.raises(SizeLimitError, match="instruments for 144 observations"):
+        run(fit, FRAME, two, w_lags=8)
+
+
+@among("2siv", "ml", "ehsar")
+def test_too_high_a_degree_of_the_control(fit):
+    with pytest.raises(SizeLimitError, match=r"control_degree is 21.* limit is 20"):
+        run(fit, FRAME, W, control_degree=21)

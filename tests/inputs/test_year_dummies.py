@@ -111,3 +111,13 @@ def test_formulas_with_year_dummies_and_a_time_lag():
     # A column that is collinear in the first period too is still an error.
     with pytest.raises(ValueError, match="collinear"):
         fit("y ~ a + C(year) + late", DATA.assign(late=1.0 * (DATA.year > 2002)))
+
+
+def test_new_data_must_keep_the_dropped_dummy_as_the_base():
+    x = DATA[["a", "b"]].join(DUMMIES.iloc[:, 1:])
+    model = run(FITS["2siv"], DATA, W, x=x, time_lag=True)
+    expected = run(FITS["2siv"], DATA, W, x=x.drop(columns="year_2001"), time_lag=True)
+    new = x.assign(a=x.a + 1)
+    assert_allclose(model.predict(x=new), expected.predict(x=new))
+    with pytest.raises(ValueError, match=r"year_2001.*not identified"):
+        model.predict(x=x.assign(year_2001=x.year_2002))

@@ -35,7 +35,7 @@ from ..rows.read_columns import (
 )
 from .formula_size import check_size
 from .formula_text import ALIAS_SUFFIX, as_typed, columns_in, with_aliases
-from .other_rows import Expression, reads_other_rows
+from .other_rows import FactorCode, reads_other_rows
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ class Design:
         for code, factor in factors.items():
             if factor.eval_method is not Factor.EvalMethod.PYTHON:
                 continue
-            expression = Expression(code, part.data, context)
+            expression = FactorCode(code, part.data, context)
             if expression.is_plainly_by_row():
                 continue
             held_code = expression.with_summaries_held(summaries)

@@ -23,7 +23,7 @@ _BY_ROW = ("C", "I", "center", "scale", "standardize", "poly", "bs", "cr", "cs",
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
-class Expression:
+class FactorCode:
     """This class holds a factor's Python code, with the fit's data and functions."""
 
     def __init__(

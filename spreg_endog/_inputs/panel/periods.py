@@ -17,7 +17,6 @@ import pandas as pd
 
 from ..._base.typing import Array
 from ..rows.labels import meaning
-from ..rows.read_columns import preview
 
 _A_YEAR = {"m": 12, "-": 12, "/": 12, "q": 4, "h": 2}
 _YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-: ]?(?P<kind>[-/mqh])(?P<part>\d\d?)")
@@ -151,14 +150,3 @@ def read_calendar(periods: pd.Index) -> Calendar | None:
         return None
     order = np.argsort(clocks[0].ticks)
     return Calendar(order, min((clock.gaps(order) for clock in clocks), key=np.sum))
-
-
-def count_periods(labels: pd.Index, user: str, *, even: bool) -> Array:
-    """Return each label's period, counted from zero."""
-    codes, periods = pd.factorize(labels)
-    calendar = read_calendar(periods)
-    if calendar is None:
-        raise ValueError(
-            f"{user} cannot tell the order of the periods {preview(periods)}."
-        )
-    return np.argsort(calendar.order)[codes]

@@ -64,11 +64,6 @@ class Timeline:
         within = np.array_equal(np.repeat(period, np.diff(w.indptr)), period[w.indices])
         return cls(ids) if within else None
 
-    @classmethod
-    def of(cls, ids: pd.Index) -> "Timeline":
-        """Return the timeline of the rows that a model with time lags fits."""
-        return cls.required(ids, "time_lag").after_first_period()
-
     def _level(self, level: int) -> tuple[Array, pd.Index]:
         """Return each row's code in one level of the ids, and the labels in use."""
         codes = np.asarray(self.ids.codes[level], np.int64)
