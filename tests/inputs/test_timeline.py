@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from spreg_endog import ML_Endog_W, dgp, normalize_weights, panel_weights
 from spreg_endog._inputs.panel.timeline import Timeline
+from spreg_endog.exceptions import LabelWarning
 
 T = 12
 LINKS = normalize_weights(lat2W(5, 5))
@@ -87,11 +88,11 @@ def test_crossed_effects_come_in_the_order_of_time():
     assert list(effects.index) == [(half, month) for half in (0, 1) for month in MONTHS]
 
 
-def test_periods_of_unknown_order_are_not_sorted_as_text():
+def test_periods_of_unknown_order_are_never_ordered_in_silence():
     data = spelled(NAMES)
     model = fit(data)
     assert_allclose(model.params, fit(DATA).params, rtol=1e-6)
-    with pytest.raises(ValueError, match="period"):
+    with pytest.warns(LabelWarning, match="do not tell their order"):
         model.serial_test()
     with pytest.raises(ValueError, match="time_lag cannot tell the order"):
         fit(data, time_lag=True)

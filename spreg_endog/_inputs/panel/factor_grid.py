@@ -23,10 +23,8 @@ def read_count(factors: Any) -> int | None:
     return limited_count("factors", factors, 0)
 
 
-def _unit_and_period(timeline: Timeline | pd.Index) -> list[Groups]:
+def _unit_and_period(timeline: Timeline) -> list[Groups]:
     """Return the groups of the unit effects and those of the period effects."""
-    if not isinstance(timeline, Timeline):
-        timeline = Timeline.required(timeline, "factors")
     pairs = (timeline.unit, timeline.units), (timeline.period, timeline.periods)
     return [
         Groups(
@@ -36,9 +34,7 @@ def _unit_and_period(timeline: Timeline | pd.Index) -> list[Groups]:
     ]
 
 
-def with_unit_and_period(
-    effects: list[Groups], timeline: Timeline | pd.Index
-) -> list[Groups]:
+def with_unit_and_period(effects: list[Groups], timeline: Timeline) -> list[Groups]:
     """Return the fixed effects, with those of units and periods added.
 
     Each is added unless the given effects already hold it. Effects that vary over both
@@ -60,7 +56,7 @@ def with_unit_and_period(
     return effects + missing
 
 
-def read_grid(timeline: Timeline | pd.Index) -> Grid:
+def read_grid(timeline: Timeline) -> Grid:
     """Lay the rows out as periods by units, and refuse a panel with holes."""
     unit, period = _unit_and_period(timeline)
     rows = np.full((len(period.levels), len(unit.levels)), -1)
