@@ -10,21 +10,6 @@ from scipy import special
 from . import options
 from .typing import Array
 
-_LATEX = str.maketrans(
-    {c: f"\\{c}" for c in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        # After a row's \\, a bare [ would open an optional argument.
-        "[": "{[}",
-        "]": "{]}",
-    }
-)
-
 
 def unique_names(names: Iterable[Any]) -> list[str]:
     """Make the names distinct by a suffix, as pandas does: a, a.1, a.2."""
@@ -90,25 +75,3 @@ def number(value: float, missing: str = "nan", digits: int = 4) -> str:
         return missing
     plain = value == 0 or 10.0 ** -min(digits, 3) <= abs(value) < 1e6
     return f"{value:.{digits}f}" if plain else f"{value:.{min(max(digits - 1, 0), 3)}e}"
-
-
-def escape_latex(text: Any) -> str:
-    return str(text).translate(_LATEX)
-
-
-def latex_table(cells: pd.DataFrame, corner: str = "") -> str:
-    def line(items: Iterable[Any]) -> str:
-        return " & ".join(map(escape_latex, items)) + r" \\"
-
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{l{'r' * cells.shape[1]}}}",
-            r"\toprule",
-            line([corner, *cells.columns]),
-            r"\midrule",
-            *(line(row) for row in cells.itertuples(name=None)),
-            r"\bottomrule",
-            r"\end{tabular}",
-            "",
-        ]
-    )

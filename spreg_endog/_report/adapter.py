@@ -19,8 +19,9 @@ import numpy as np
 import pandas as pd
 from spreg.output import output
 
-from .._base.coefficients import latex_table, number, z_table
+from .._base.coefficients import number, z_table
 from .._base.typing import Array
+from .tables.latex import frame_as_latex
 
 # Two threads that both redirected the output would leave it redirected.
 _ONE_AT_A_TIME = threading.Lock()
@@ -84,7 +85,7 @@ def _coefficient_table(model: Any, latex: bool) -> str:
     names = [one_line(model.name_x[j]) for j in shown]
     columns = headings(model.df_t is not None)
     if latex:
-        return latex_table(pd.DataFrame(cells, names, columns), "Variable")
+        return frame_as_latex(pd.DataFrame(cells, names, columns), "Variable")
     head, *rows = aligned([("Variable", columns), *zip(names, cells, strict=True)])
     return "\n".join([head, "-" * len(head), *rows, ""])
 

@@ -12,6 +12,8 @@ import pytest
 
 import spreg_endog as se
 
+from ...helpers import FITS, run, table
+
 LONG = "Share of households with an income below the national poverty line in 2010"
 PRINTED = {
     "ρ, Σ and Α": r"$\rho$, $\Sigma$ and $\mathrm{A}$",
@@ -50,6 +52,13 @@ def test_a_label_becomes_plain_latex(name, latex):
     assert f"\n{latex} &" in text
     assert rf"\caption{{{latex}}}" in text
     assert text.isascii()
+
+
+def test_the_summarys_table_is_escaped_in_the_same_way():
+    summary = run(FITS["ml"], table(), name_x=["*Δx", "m²"], latex=True).summary
+    (only,) = tabulars(summary)
+    assert "\n{}*$\\Delta$x &" in only
+    assert only.isascii()
 
 
 @pytest.mark.parametrize("name", ["Доход", "北京", "Πληθυσμός", "Việt", "a ☃"])
