@@ -275,13 +275,10 @@ def anderson_rubin(
         ax.set(
             ylabel=literal(table.index[1]), xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]]
         )
-    split = any(len(pieces) > 1 for pieces in found.intervals.values())
-    shapes = {
-        "empty": found.is_empty,
-        "split": split,
-        "unbounded": not found.is_bounded,
-    }
-    remarks = [word for word, holds in shapes.items() if holds]
+    by_name = found.to_frame().attrs["remarks"]
+    remarks = list(dict.fromkeys(word for words in by_name.values() for word in words))
+    if found.is_empty:
+        remarks = ["empty"]
     title = ", ".join([f"Anderson-Rubin set at {100 * level:g}%", *remarks])
     ax.set(xlabel=literal(table.index[0]), title=title)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False)

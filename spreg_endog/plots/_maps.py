@@ -292,4 +292,4 @@ def scenario_map(
         style = diverging | style
     ax = _map(gdf, found, label, level, ax, style, is_affected)
     ax.set_title(literal(scenario._note.removesuffix(":")), size="small")
-    return finish(ax)
+    return finish(ax, scenario._fault)

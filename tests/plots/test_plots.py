@@ -196,6 +196,15 @@ def test_an_unstable_fit_is_marked():
     assert_inside(ax)
 
 
+def test_a_set_that_is_cut_at_the_stable_range_says_so():
+    noise = np.random.default_rng(0).normal(size=144)
+    model = quietly(se.GM_Endog_W, DATA.y, noise, None, lattice())
+    assert quietly(model.anderson_rubin_set).is_cut
+    title = quietly(plots.anderson_rubin, model).get_title()
+    assert "cut at" in title
+    assert "unbounded" not in title
+
+
 def test_a_map_of_a_panel_shows_the_last_period_in_time():
     months = ["Mar 2003", "Apr 2003", "Feb 2003"]
     index = pd.MultiIndex.from_product([months, range(144)], names=["month", "unit"])
