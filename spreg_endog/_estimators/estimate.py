@@ -1,4 +1,8 @@
-"""What an estimator returns: coefficients in named blocks, and its family's parts."""
+"""This module defines what an estimator returns.
+
+An `Estimate` holds the coefficients in named blocks, their covariance and the
+residuals. What only some estimators produce is in its optional parts.
+"""
 
 from dataclasses import dataclass
 
@@ -19,7 +23,11 @@ from .z_equation import Control, ZEquation
 
 
 class Blocks:
-    """The name and the place of every coefficient. Nothing else knows their order."""
+    """This class gives the name and the position of every coefficient.
+
+    The order is: the regressors, the control terms, the parameters of S, and lambda.
+    Each attribute but `names` is a slice of that vector. No other code knows the order.
+    """
 
     def __init__(
         self,
@@ -35,20 +43,25 @@ class Blocks:
         self.controls = slice(len(regressors), len(regressors) + len(controls))
         self.psi = slice(self.controls.stop, self.controls.stop + len(psi))
         self.lam = slice(self.psi.stop, len(self.names))
-        # S's parameters are those of psi's index and then rho, or else a rho a matrix.
+        # The parameters of S are those of psi's index followed by rho, or else one rho
+        # for each matrix.
         self.index = slice(
             self.psi.start, self.psi.stop - 1 if has_index else self.psi.start
         )
         self.rho = slice(self.index.stop, self.psi.stop)
 
     def places(self, *blocks: slice) -> Array:
-        """The positions of several blocks together."""
+        """Return the positions of several blocks, one block after another."""
         return np.concatenate([np.arange(b.start, b.stop) for b in blocks])
 
 
 @dataclass(frozen=True)
 class Stage:
-    """The equation for z: as least squares left it, and as finally estimated."""
+    """This is the first stage, which is the equation for z.
+
+    `equation` is its fit by least squares. `table` is the final estimate, which differs
+    from that when both equations are estimated jointly.
+    """
 
     equation: ZEquation
     table: FirstStage
@@ -58,8 +71,12 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Instrumented:
-    """What a fit by IV or GMM leaves. `design` is what the instruments stand for."""
+class IVDetails:
+    """These are the results that only a fit by IV or GMM has.
+
+    `design` holds the n by k regressors that were instrumented, after any filter.
+    `noise` describes their equation's error, and `strength` holds the first-stage F.
+    """
 
     instruments: Instruments
     design: Array
@@ -69,29 +86,33 @@ class Instrumented:
 
 @dataclass(frozen=True)
 class LocalMaximum:
-    """A peak of a likelihood: its height, psi's parameters, and lambda and kappa."""
+    """This is one local maximum of a likelihood.
+
+    `theta` holds the parameters of S there, and `filters` holds lambda and each kappa.
+    """
 
     logll: float
     theta: Array
     filters: Array
-    # The value and two derivatives of each of those filters' log-determinants.
+    # Each filter has a row: its log-determinant and the first two derivatives.
     logdets: Array
 
 
 @dataclass(frozen=True)
-class Robustified:
-    """What scores that hold under any covariance leave."""
+class RobustDetails:
+    """These are the results that only a fit by robust scores has."""
 
-    # T, such that a change in xi moves the coefficients by T' times it.
+    # This is the n by k matrix T. A change in xi moves the coefficients by T' times it.
     influence: Array
-    # Of the probes behind the tied pairs' sums.
+    # The accuracy of the stochastic trace estimates in the scores' correction.
     accuracy: Accuracy
-    # Whether the ties cover M's links, so that lambda and kappa are only filters.
+    # Whether the clusters or the kernel cover the links of M. Then lambda and kappa
+    # only filter the data, and need not be the true values.
     working_filters: bool
 
 
 @dataclass(frozen=True, kw_only=True)
-class Maximised:
+class LikelihoodDetails:
     """These are the results that only a fit by likelihood has."""
 
     # Whether the likelihood is that of y and z, rather than that of y given z.
@@ -102,26 +123,35 @@ class Maximised:
     logll: float | None = None
     # log det S and its derivatives at the estimate, if the search used them.
     determinant: Determinant | None = None
-    # For one rho: the same before the correction for fixed effects, if it is at hand.
+    # With one rho, this is the same without the correction for fixed effects, if that
+    # is at hand.
     plain: Determinant | None = None
     accuracy: Accuracy = Accuracy()  # noqa: RUF009
     # Every peak that the search found, the highest first.
     maxima: tuple[LocalMaximum, ...] = ()
-    robust: Robustified | None = None
+    robust: RobustDetails | None = None
 
 
 @dataclass(frozen=True)
 class Refit:
-    """A search for only the height of a likelihood nested in a `fitted` one."""
+    """This asks for only the maximum of a likelihood that is nested in a `fitted` one.
 
-    fitted: Maximised
-    # The error that the height may have.
+    A likelihood-ratio test needs no more, so the search may reuse the first fit's
+    log-determinants and stop early.
+    """
+
+    fitted: LikelihoodDetails
+    # The error that the maximised log-likelihood may have.
     slack: float
 
 
 @dataclass(frozen=True)
 class Implied:
-    """Moments of the structural error: its link to each z, then sigma_v."""
+    """These are the moments of the structural error v, with their standard errors.
+
+    `values` has h + 1 entries: one for each z, and then sigma_v. The first h are
+    covariances with v if `kind` is "cov", and correlations if it is "corr".
+    """
 
     kind: str
     values: Array
@@ -154,9 +184,12 @@ class ManyIVDetails:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """`u` is y less its structural part, any fixed effects still in it.
+    """This is the result of any estimator.
 
-    `xi` is the part of it that is independent across units.
+    `betas` holds the k coefficients in the order of `blocks`, and `vm` is their k by k
+    covariance. `u` is the structural residual S y - X beta, with any fixed effects
+    still in it. `xi` is the innovation: u after the filter I - lambda M, less the
+    control terms and the fixed effects. Both have shape (n,).
     """
 
     blocks: Blocks
@@ -167,8 +200,8 @@ class Estimate:
     psi_model: Psi | None
     converged: bool = True
     stage: Stage | None = None
-    iv: Instrumented | None = None
-    ml: Maximised | None = None
+    iv: IVDetails | None = None
+    ml: LikelihoodDetails | None = None
     # Every control function estimator sets this, and no GS2SLS estimator does.
     control: Control | None = None
     implied: Implied | None = None
@@ -179,40 +212,44 @@ class Estimate:
     further_w_iv: tuple[Operator, ...] = ()
     # Each coefficient's degrees of freedom for Student's t; None for the normal.
     df: Array | None = None
-    # How many clusters of equal weight each coefficient's variance rests on.
+    # For each coefficient, the number of equally weighted clusters that its variance is
+    # worth.
     effective_clusters: Array | None = None
     # Any common factors, with u's loadings on them. Their part is still in u too.
     common: CommonFactors | None = None
 
     @property
     def beta(self) -> Array:
-        """The coefficients of the constant, x, lagged x, and z as a regressor."""
+        """Return the coefficients of X: the constant, x, and any lags or terms in z."""
         return self.betas[self.blocks.regressors]
 
     @property
     def delta(self) -> Array:
-        """The coefficients of the control terms."""
+        """Return the coefficients of the control terms."""
         return self.betas[self.blocks.controls]
 
     @property
     def theta(self) -> Array:
-        """The parameters of S: those of psi, or a rho for each matrix."""
+        """Return the parameters of S: those of psi, or one rho for each matrix."""
         return self.betas[self.blocks.psi]
 
     @property
     def rho(self) -> float:
-        """Zero if y has no lag. Several matrices have no one rho: see `theta`."""
+        """Return rho, or zero if y has no spatial lag.
+
+        With several matrices there is no single rho. Use `theta` then.
+        """
         (rho,) = self.betas[self.blocks.rho] if len(self.theta) else (0.0,)
         return float(rho)
 
     @property
     def lam(self) -> float:
-        """Zero if the error has no lag."""
+        """Return lambda, or zero if the error has no spatial lag."""
         return float(self.betas[self.blocks.lam].sum())
 
     @property
     def strength(self) -> tuple[Strength, ...]:
-        """Of the instruments, for each endogenous variable."""
+        """Return the first-stage F of each endogenous variable."""
         return tuple(s for part in (self.stage, self.iv) if part for s in part.strength)
 
     def control_terms(self) -> Array:
@@ -222,13 +259,15 @@ class Estimate:
         return self.control.terms(self.stage.table.u)
 
     def vm_of(self, *blocks: slice) -> Array:
-        """The covariance of some blocks of coefficients."""
+        """Return the covariance matrix of some blocks of coefficients."""
         return self.vm[np.ix_(*[self.blocks.places(*blocks)] * 2)]
 
     def df_of(self, slopes: Array) -> Array | None:
-        """Student's df for functions of the coefficients: the least of those involved.
+        """Return Student's degrees of freedom for functions of the coefficients.
 
-        `slopes` has a column a coefficient and a row a function, or is one such row.
+        `slopes` is the functions' Jacobian, with shape (functions, k) or (k,). A
+        function gets the smallest df among the coefficients that it depends on. The
+        result is None if the statistics are taken to be normal.
         """
         if self.df is None:
             return None
@@ -236,18 +275,18 @@ class Estimate:
 
     @property
     def psi_varies(self) -> bool:
-        """Whether each unit has its own coefficient on Wy."""
+        """Return whether each unit has its own coefficient on Wy."""
         return not (self.psi_model is None or isinstance(self.psi_model, ConstantPsi))
 
     def spillover(self, data: Data, z: Array | None = None) -> Spillover:
-        """S at the estimate, for these data's weights and their z or another."""
+        """Return S at the estimate, for these data and their own z or another."""
         return spillover_at(data, self.psi_model, self.theta, z)
 
     def psi(self, z: Array) -> float | Array:
-        """The coefficient on Wy, if there is one W: one number, or one a unit."""
+        """Return the coefficient on a single Wy: a number, or one for each row."""
         return 0.0 if self.psi_model is None else self.psi_model.values(self.theta, z)
 
     def psi_jacobian(self, z: Array) -> Array:
-        """Of psi in its parameters, one row a unit."""
+        """Return the Jacobian of psi in its parameters, with one row for each unit."""
         assert self.psi_model is not None
         return self.psi_model.jacobian(self.theta, z)

@@ -1,10 +1,13 @@
-"""Common factors by iterated principal components (Bai 2009), around any estimator.
+"""This module estimates unobserved common factors by Bai's (2009) iteration.
 
     1. Take the first k principal components of the residuals, periods by units.
-    2. Fit the model with Q = M_F ⊗ M_Lambda as its projection.
+    2. Fit the model with the projection Q = M_F ⊗ M_Lambda, which removes the
+       factors F and their loadings Lambda.
 
-The two steps alternate until the fit stands still. An estimator sees only Q. Between
-fits, least squares stands in for it, which saves most of the rounds.
+The two steps alternate until the fit no longer changes. The estimator sees only Q, so
+any estimator can be used. Between its fits, cheap least-squares steps move the
+components further, which saves most of the rounds.
+
 Dense twin: `with_factors` in tests/dense/system.py.
 """
 
@@ -32,7 +35,11 @@ _MOST_CHOSEN = 6
 
 @dataclass(frozen=True)
 class _Components:
-    """Of a table of residuals: orthonormal bases, and all its eigenvalues."""
+    """These are the first k principal components of a periods by units table.
+
+    `over_time` (periods by k) and `over_units` (units by k) are orthonormal.
+    `eigenvalues` holds all the squared singular values, the largest first.
+    """
 
     over_time: Array
     over_units: Array
@@ -40,6 +47,7 @@ class _Components:
 
     @classmethod
     def of(cls, table: Array, count: int) -> "_Components":
+        """Find the first `count` components, from the smaller cross-product matrix."""
         if table.shape[0] > table.shape[1]:
             flipped = cls.of(table.T, count)
             return cls(flipped.over_units, flipped.over_time, flipped.eigenvalues)
@@ -51,16 +59,21 @@ class _Components:
 
     @property
     def unexplained(self) -> float:
+        """Return the sum of squares that the components leave in the table."""
         return float(self.eigenvalues[self.over_time.shape[1] :].sum())
 
     def project(self, tables: Array) -> Array:
-        """Each table off the components, as one row."""
+        """Apply Q to each periods by units table, and flatten it to one row."""
         projected = off_both(tables, self.over_time, self.over_units)
         return projected.reshape(*tables.shape[:-2], -1)
 
 
 class _LeastSquares:
-    """On all that the outcome is regressed on, net of the unit and period effects."""
+    """This is a regression of y on X, Wy, z and q, which approximates the estimator.
+
+    `columns` is an orthonormal basis D of those variables, net of the unit and period
+    effects, with shape (variables, periods, units).
+    """
 
     def __init__(self, data: Data, grid: Grid) -> None:
         columns = join([data.regressors, data.wy, data.z, data.excluded])
@@ -73,15 +86,16 @@ class _LeastSquares:
     ) -> tuple[_Components, float]:
         """Move the coefficients, and the components with them, until D'Q r = `scores`.
 
-        Also how far that moved them, in standard errors.
+        r is the table of residuals. Return the new components, and how far the
+        coefficients moved in standard errors.
         """
         components, count = start, start.over_time.shape[1]
         change = np.zeros(len(self.columns))
         for round_ in range(min(_MOST_STEPS, thresholds().most_rounds)):
             design = components.project(self.columns)
             gram = design @ design.T
-            gap = design @ residuals.ravel() - scores - gram @ change
-            step = np.linalg.lstsq(gram, gap, rcond=1e-10)[0]
+            mismatch = design @ residuals.ravel() - scores - gram @ change
+            step = np.linalg.lstsq(gram, mismatch, rcond=1e-10)[0]
             # Half steps end the cycles that components of nearly equal size can cause.
             change += step if round_ < 10 else step / 2
             moved = residuals - np.tensordot(change, self.columns, 1)
@@ -92,7 +106,10 @@ class _LeastSquares:
         return components, float(np.sqrt(change @ gram @ change / variance))
 
     def start(self, count: int) -> _Components:
-        """The better end from two starts: no factors, and those of the variables."""
+        """Return starting components: the better result from two starting points.
+
+        They are the components of y, and those of its residuals without factors.
+        """
         without = self.y - np.tensordot(
             np.tensordot(self.columns, self.y, 2), self.columns, 1
         )
@@ -103,9 +120,10 @@ class _LeastSquares:
         return min(ends, key=lambda end: end.unexplained)
 
     def chosen_count(self) -> int:
-        """By Ahn and Horenstein's (2013) greatest ratio of one eigenvalue to the next.
+        """Choose the number of factors by Ahn and Horenstein's (2013) eigenvalue ratio.
 
-        Their mock eigenvalue, the sum of all over log m, lets the answer be zero.
+        The choice has the greatest ratio of one eigenvalue to the next. Their mock
+        eigenvalue, the sum of all m eigenvalues over log m, lets the answer be zero.
         """
         size = min(self.y.shape) - 1
         most = min(_MOST_CHOSEN, (size - 1) // 3)
@@ -117,7 +135,7 @@ class _LeastSquares:
 
 
 def _in_z(data: Data, fit: Estimate) -> Array:
-    """What the effects and the factors took from each z's residual."""
+    """Return the n by h part of z's residuals that the effects and factors removed."""
     if fit.copula is not None:
         return fit.copula.effects
     assert fit.stage is not None
@@ -126,7 +144,7 @@ def _in_z(data: Data, fit: Estimate) -> Array:
 
 
 def _residuals(data: Data, fit: Estimate) -> Array:
-    """xi with the factors still in it, net of these data's effects."""
+    """Return xi with the factors still in it, but net of the effects of `data`."""
     residuals = data.filter(fit.lam, fit.u)
     if fit.control is None or not len(fit.delta):
         return residuals
@@ -137,7 +155,7 @@ def _residuals(data: Data, fit: Estimate) -> Array:
 
 
 def _projected(data: Data, components: _Components, like: CommonFactors) -> Data:
-    """The data, which have only their effects, with these factors too."""
+    """Return the data with these factors added to their fixed effects."""
     assert data.absorbed is not None
     count = components.over_time.shape[1]
     periods = len(components.over_time)
@@ -158,6 +176,7 @@ def _projected(data: Data, components: _Components, like: CommonFactors) -> Data
 def _settled(
     data: Data, estimator: Estimator, steps: _LeastSquares, like: CommonFactors
 ) -> Data:
+    """Alternate the estimator and the components, and return the data with the last."""
     tolerance = 0.01 if thresholds().is_small(data.n) else 0.1
     components = steps.start(like.count)
     for _ in range(_MOST_FITS if like.count else 0):
@@ -176,9 +195,10 @@ def _settled(
 def with_factors(
     data: Data, estimator: Estimator, grid: Grid, count: int | None
 ) -> Data:
-    """The data with the factors at which the estimator's fit stands still.
+    """Return the data with the factors at which the estimator's fit no longer changes.
 
-    They come with unit and period effects alone. A `count` of None is chosen.
+    `data` must have unit and period effects and no others. If `count` is None, the
+    number of factors is chosen from the data.
     """
     steps = _LeastSquares(data, grid)
     k = steps.chosen_count() if count is None else count
@@ -190,7 +210,7 @@ def with_factors(
 
 
 def with_factors_again(data: Data, estimator: Estimator) -> Data:
-    """The same for a new sample on the rows of a fit, with as many factors."""
+    """Estimate the same number of factors anew, for a new sample on the same rows."""
     if not isinstance(data.absorbed, WithFactors):
         return data
     like = replace(data.absorbed.common, converged=True)
@@ -199,14 +219,14 @@ def with_factors_again(data: Data, estimator: Estimator) -> Data:
 
 
 def fit_given_factors(estimator: Estimator, data: Data) -> Estimate:
-    """The fit, with the loadings of its structural error on the data's factors."""
+    """Return the fit, with the loadings of its structural error on the factors."""
     fit = estimator(data)
     common = data.common
     assert common is not None
     table = fit.u[common.grid.rows]
     table = table - table.mean(axis=1, keepdims=True)
     loadings = table.T @ common.over_time / len(table)
-    # The projection was estimated, so the likelihoods of two fits are of other things.
+    # The projection was estimated, so the likelihoods of two fits cannot be compared.
     ml = None if fit.ml is None else replace(fit.ml, logll=None)
     return replace(
         fit,

@@ -1,4 +1,4 @@
-"""The fitted equation for the endogenous variables."""
+"""This module defines the first stage as the user sees it."""
 
 from dataclasses import dataclass
 
@@ -49,10 +49,11 @@ class FirstStage:
 
     @property
     def sigma(self) -> Array:
-        """Covariance matrix of the residuals."""
+        """Return the covariance matrix of the residuals."""
         return np.asarray(self.u.T @ self.u / len(self.u))
 
     def _with_kappa(self) -> tuple[tuple[str, ...], Array, Array]:
+        """Return the names, estimates and standard errors, with any kappa last."""
         if self.kappa is None or self.kappa_std_err is None:
             return self.name_x, self.betas, self.std_err
         values = np.vstack([self.betas, self.kappa])
@@ -60,13 +61,17 @@ class FirstStage:
         return (*self.name_x, "kappa"), values, errors
 
     def _df_with_kappa(self) -> Array | None:
+        """Return the degrees of freedom in the same layout."""
         if self.df is None or self.kappa is None:
             return self.df
         least = self.df.min(axis=0, initial=len(self.u))
         return np.vstack([self.df, least if self.kappa_df is None else self.kappa_df])
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Coefficient table at this confidence `level`, by equation and regressor."""
+        """Return the coefficient table, with intervals at this confidence `level`.
+
+        Its rows are indexed by equation and regressor.
+        """
         names, values, errors = self._with_kappa()
         index = pd.MultiIndex.from_product(
             [self.name_z, names], names=["equation", "variable"]

@@ -1,4 +1,8 @@
-"""Instrumental variables: the fit, its strength and its over-identification."""
+"""This module fits one equation by instrumental variables, and tests the instruments.
+
+The instruments are held as an n by m orthonormal basis q, so that q q' projects on
+them. The tests are the first-stage F of Sanderson and Windmeijer and Hansen's J.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -20,13 +24,14 @@ from .._linalg.basis import (
 # The share of a column's norm that may be rounding error.
 _ROUNDING = 1e-13
 
-# From T, the sources of T' times an equation's error, earlier stages included.
+# A `Noise` describes an equation's error, including what earlier stages add to it.
+# Given an n by k matrix T, it writes T'(error) as weighted sums of residuals.
 Noise = Callable[[Array], list[ResidualSum]]
 
 
 @dataclass(frozen=True)
 class OwnNoise:
-    """The error of an equation that has no earlier stage."""
+    """This is the `Noise` of an equation with no earlier stage, whose error is xi."""
 
     xi: Array
 
@@ -36,7 +41,7 @@ class OwnNoise:
 
 @dataclass(frozen=True)
 class Instruments:
-    """A basis of the instruments, with the names of those kept and dropped."""
+    """This is a basis of the instruments, with the names of those kept and dropped."""
 
     basis: Basis
     names: tuple[str, ...]
@@ -45,7 +50,11 @@ class Instruments:
 
 @dataclass(frozen=True)
 class Strength:
-    """Conditional F of one endogenous variable on the excluded instruments."""
+    """This is the first-stage F of one endogenous variable, given the others.
+
+    It has `df` and `df_resid` degrees of freedom. `is_lag` marks a spatial lag, whose
+    first-stage errors are dependent, so that its F has no exact p-value.
+    """
 
     name: str
     f: float
@@ -58,7 +67,11 @@ class Strength:
 
 
 def instrument_set(parts: list[Columns], data: Data | None = None) -> Instruments:
-    """The columns as instruments, net of `data`'s effects and without repeats."""
+    """Return the columns as instruments, without those that are redundant.
+
+    Given `data`, its fixed effects are removed first. A set that is large enough to fit
+    every row is refused.
+    """
     columns = join(parts)
     lengths = np.sqrt(np.einsum("ij,ij->j", columns.values, columns.values))
     if data:
@@ -116,9 +129,14 @@ def exogenous_to_lag(data: Data) -> Columns:
 def fit_iv(
     design: Columns, y: Array, q: Array, covariance: Array | None = None
 ) -> tuple[Array, Array]:
-    """Coefficients, and T such that their error is T' times the equation's.
+    """Return the k IV coefficients, and the n by k matrix T with their error T'e.
 
-    `q` is orthonormal, or else `covariance` is that of q' times the error.
+    With Z the design and A the inverse of `covariance`,
+
+        coefficients = (Z'q A q'Z)^-1 Z'q A q'y = T'y
+
+    `covariance` is that of the moments q'e, up to scale. Without it, A = I and `q` must
+    be orthonormal, which gives two-stage least squares.
     """
     whiten = np.eye(q.shape[1])
     if covariance is not None:
@@ -138,10 +156,10 @@ def fit_iv(
 def strengths(
     data: Data, design: Columns, tested: Sequence[int], basis: Basis, *, lag: bool
 ) -> tuple[Strength, ...]:
-    """Sanderson and Windmeijer's F for some columns; with `lag` the last are Wy.
+    """Return Sanderson and Windmeijer's F for the `tested` columns of the design.
 
-    Each column is taken net of its IV fit on the others. F tests that the instruments
-    explain none of what is left.
+    Each column is taken net of its IV fit on the other columns. F tests that the
+    instruments explain none of what is left. With `lag`, the design ends with Wy.
     """
     df = basis.rank - design.k + 1
     first_lag = design.k - data.wy.k if lag else design.k
@@ -161,9 +179,9 @@ def strengths(
         if data.covariance.robust and unexplained > 0:
             excluded = _complement(others_fitted.q)
             residual = target - basis.q @ coefficients
-            source = ResidualSum.single(basis.q @ excluded, residual, basis.q)
+            residual_sum = ResidualSum.single(basis.q @ excluded, residual, basis.q)
             score = excluded.T @ coefficients
-            f, df_resid, reason = _robust_f(data, score, source, basis.rank)
+            f, df_resid, reason = _robust_f(data, score, residual_sum, basis.rank)
         else:
             df_resid = data.df(basis.rank)
             with np.errstate(divide="ignore"):
@@ -175,29 +193,30 @@ def strengths(
 
 
 def _complement(q: Array) -> Array:
-    """An orthonormal basis of what the columns of q do not span."""
+    """Return an orthonormal basis of the vectors that are orthogonal to q's columns."""
     return linalg.null_space(q.T) if q.shape[1] else np.eye(len(q))
 
 
 def _robust_f(
-    data: Data, score: Array, source: ResidualSum, fitted: int
+    data: Data, score: Array, residual_sum: ResidualSum, fitted: int
 ) -> tuple[float, float, str]:
-    """Wald's statistic over its q restrictions, and its denominator's df.
+    """Return a robust F, its denominator's df, and the reason if it is NaN.
 
-    A corrected covariance with nu degrees of freedom makes it Hotelling's T-squared:
-    F = W (nu - q + 1) / (nu q). That is NaN if the clusters cannot support q.
+    W is Wald's statistic for the q entries of `score`, and `fitted` counts the first
+    stage's coefficients. If the covariance is corrected for leverage and has nu degrees
+    of freedom, W is Hotelling's T-squared, so F = W (nu - q + 1) / (nu q).
     """
     kind = data.covariance
     q = len(score)
     # A dummy that fits its one unit exactly has a robust variance of zero.
     invert = np.linalg.pinv if kind.independent else symmetric_inverse
-    wald = float(score @ invert(data.covariance_of([source])) @ score)
+    wald = float(score @ invert(data.covariance_of([residual_sum])) @ score)
     reason = ""
     if np.isnan(wald):
         reason = f"the covariance of its {q} restrictions is not positive definite"
     if not kind.corrected:
         return wald / q * data.df(fitted) / data.df(), data.df(fitted), reason
-    nu = kind.joint_df([source])
+    nu = kind.joint_df([residual_sum])
     if nu < q:
         reason = (
             f"its covariance has only {nu:.1f} degrees of freedom for {q} restrictions"
@@ -209,7 +228,10 @@ def _robust_f(
 def j_statistic(
     data: Data, design: Array, error: Array, q: Array, noise: Noise
 ) -> tuple[float, int]:
-    """Hansen's J and its degrees of freedom, from any consistent fit's residual."""
+    """Return Hansen's J and its degrees of freedom.
+
+    `error` may be the residual of any consistent fit of `design` with instruments `q`.
+    """
     fitted = orthonormal(q.T @ design)
     # These combinations of the moments do not depend on the coefficients.
     free = combine(q, _complement(fitted.q))
@@ -219,9 +241,11 @@ def j_statistic(
     return hansen(data, free.T @ error, noise(free)), free.shape[1]
 
 
-def hansen(data: Data, moments: Array, sources: list[ResidualSum]) -> float:
-    """g' Omega^-1 g, where `sources` make up the moments g."""
+def hansen(data: Data, moments: Array, sums: list[ResidualSum]) -> float:
+    """Return g' Omega^-1 g, where the moments g are the total of these sums."""
     # Omega is not centred, so few clusters already make J small. Correcting the
     # residuals for leverage would make it smaller still.
-    omega = data.covariance_of([replace(source, basis=None) for source in sources])
+    omega = data.covariance_of(
+        [replace(residual_sum, basis=None) for residual_sum in sums]
+    )
     return float(moments @ symmetric_inverse(omega) @ moments)

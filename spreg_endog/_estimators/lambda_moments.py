@@ -1,8 +1,10 @@
-"""Kelejian and Prucha's (2010) moments for lambda in u = lambda M u + e: section 3.
+"""This module has Kelejian and Prucha's (2010, section 3) moments for lambda.
 
+    u = lambda M u + e
     E(e'Ae) = 0 for A = M'M less its diagonal, and for A = M
 
-They hold under unequal variances, and each is a quadratic in lambda.
+They hold under unequal variances. Each is a quadratic polynomial in lambda, so the GM
+criterion is a quartic, and its minimum is found from the roots of a cubic.
 """
 
 import numpy as np
@@ -18,9 +20,10 @@ from .._linalg.square import square, symmetric_part
 
 
 def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
-    """Kelejian and Prucha's M'M and M, without their diagonals.
+    """Return the forms in M'M and M, without their diagonals.
 
-    Errors may be related within a cluster, so its pairs go too, unless `every_pair`.
+    Errors in the same cluster may be correlated, so those pairs are removed too, unless
+    `every_pair` is true.
     """
     forms = [square(data.m, transposed=True), symmetric_part(data.m.matrix)]
     if not (every_pair or data.covariance.independent):
@@ -38,7 +41,10 @@ def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
 
 
 def untied_forms(data: Data) -> QuadraticForms | None:
-    """M'M and M without any tied pair, or None if that leaves either void."""
+    """Return the forms in M'M and M without any pair of rows that may be correlated.
+
+    The result is None if that leaves next to nothing of either matrix.
+    """
     forms = [square(data.m, transposed=True), symmetric_part(data.m.matrix)]
     untied = [data.covariance.without_correlated_pairs_or_none(a) for a in forms]
     if any(a is None for a in untied):
@@ -47,9 +53,11 @@ def untied_forms(data: Data) -> QuadraticForms | None:
 
 
 def moment_polynomials(forms: QuadraticForms, u: Array, lagged: Array) -> Array:
-    """Each moment's coefficients on 1, lambda and lambda^2 (moments by 3).
+    """Return each moment's coefficients on 1, lambda and lambda^2, as a row.
 
-    With e = u - lambda Mu, e'Ae = u'Au - 2 lambda (Mu)'Au + lambda^2 (Mu)'A(Mu).
+    `lagged` is Mu. With e = u - lambda Mu,
+
+        e'Ae = u'Au - 2 lambda (Mu)'Au + lambda^2 (Mu)'A(Mu)
     """
     images = zip(forms.apply(u), forms.apply(lagged), strict=True)
     return np.array(
@@ -60,11 +68,11 @@ def moment_polynomials(forms: QuadraticForms, u: Array, lagged: Array) -> Array:
 def minimise(
     moments: Array, weight: Array, m: Operator, near: float | None = None
 ) -> tuple[float, float]:
-    """The lambda that minimises the quartic criterion, and the minimum.
+    """Return the lambda that minimises g' weight g, and that minimum.
 
-    The quartic may have a second valley that mirrors the first beyond the stable
-    range. One inside is preferred; with none there, the estimate stays outside.
-    Given `near`, the valley nearest to that value is taken instead.
+    `moments` holds g as polynomials. The quartic may have a second local minimum beyond
+    the stable range. One inside the range is preferred, and if there is none the
+    estimate stays outside. Given `near`, the minimum nearest to that value is taken.
     """
     terms = moments.T @ weight @ moments
     # Entry (i, j) multiplies lambda^(i + j), so each antidiagonal is one power.
@@ -72,29 +80,31 @@ def minimise(
     slope = polynomial.polyder(quartic)
     roots = polynomial.polyroots(slope) if np.isfinite(slope).all() else np.empty(0)
     real = roots.real[np.abs(roots.imag) <= 1e-9 * (1 + np.abs(roots))]
-    valleys = real[polynomial.polyval(real, polynomial.polyder(slope)) > 0]
-    if not len(valleys):
+    minima = real[polynomial.polyval(real, polynomial.polyder(slope)) > 0]
+    if not len(minima):
         raise ValueError(
             "lambda is not identified: the residuals vanish, or m gives its moments "
             "no information."
         )
-    values = polynomial.polyval(valleys, quartic)
+    values = polynomial.polyval(minima, quartic)
     if near is not None:
-        best = int(np.argmin(np.abs(valleys - near)))
-        return float(valleys[best]), float(values[best])
+        best = int(np.argmin(np.abs(minima - near)))
+        return float(minima[best]), float(values[best])
     ranked = np.argsort(values)
     best = next(
-        (j for j in ranked if m.spectral_radius(float(valleys[j])) < 1), ranked[0]
+        (j for j in ranked if m.spectral_radius(float(minima[j])) < 1), ranked[0]
     )
-    return float(valleys[best]), float(values[best])
+    return float(minima[best]), float(values[best])
 
 
 def moment_weight(
     forms: QuadraticForms, innovations: Array, design: Array, influence: Array
 ) -> tuple[Array, Array]:
-    """Inverse covariance of the moments, and their linear terms in the innovations.
+    """Return the moments' inverse covariance, and their linear terms' n by 2 weights.
 
-    Those terms carry the sampling error of the coefficients behind the residuals.
+    The moments use residuals, so they carry the sampling error of the coefficients.
+    That adds a term which is linear in the innovations. `design` and `influence` are
+    the filtered regressors and their T.
     """
     images = np.column_stack(forms.apply(innovations))
     linear = influence @ (-2 * design.T @ images)
@@ -105,8 +115,8 @@ def moment_weight(
 
 
 def invert(covariance: Array) -> Array:
-    """The weight of two moments, of which one may be void or repeat the other."""
-    # Where all units have one neighbour, M'M is diagonal and one moment is void.
+    """Invert the covariance of two moments, even if one is zero or they are equal."""
+    # If every unit has one neighbour, M'M is diagonal and its moment is always zero.
     live = np.ix_(*[covariance.diagonal() > 0] * 2)
     weight = np.zeros_like(covariance)
     weight[live] = symmetric_inverse(covariance[live])
@@ -117,5 +127,8 @@ def invert(covariance: Array) -> Array:
 
 
 def projection_bias(forms: QuadraticForms, e: Array, q: Array) -> Array:
-    """What each moment loses, on average, when e is a residual from the basis q."""
+    """Return what each moment loses on average because e is a regression's residual.
+
+    It is sigma^2 tr(q'A q), where q is an orthonormal basis of the regressors.
+    """
     return np.array([np.mean(e**2) * np.sum(q * image) for image in forms.apply(q)])

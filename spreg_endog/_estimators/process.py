@@ -1,9 +1,11 @@
-"""The outcome over time, and z with it if z has a past.
+"""This module describes how y evolves over time, and z too in a system.
 
     z_t = l_t Gamma_l + ...
     y_t = Phi_t y_t + l_t beta_l + z_t beta_z + ...
 
-l_t holds the time lags: last period's y, each of its Wy and, in a system, its z.
+l_t holds the time lags: last period's y, each of its spatial lags and, in a system,
+lagged z. The corrected scores, the long-run impacts and the bootstrap use this
+recursion.
 """
 
 from dataclasses import dataclass
@@ -19,26 +21,27 @@ from .._linalg.solve import Solver, scale_rows
 from .estimate import Estimate
 from .spillover import Spillover
 
-# Up to so many units a dense inverse costs less than sparse factors' overhead.
+# Up to this many units, a dense inverse costs less than setting up sparse factors.
 _FEW_UNITS = 150
-# Below this radius, a series of this accuracy costs less than the factors.
+# Below this spectral radius, a series of this accuracy costs less than the factors.
 _SERIES_RADIUS = 0.6
 _SERIES_ACCURACY = 1e-3
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """How the two equations depend on the time lags, and y on the present z."""
+    """These are the coefficients of both equations on the time lags, and of y on z."""
 
-    # beta_l, and Gamma_l with a column for each z that has a past.
+    # beta_l has one entry for each time lag. Gamma_l has the same rows, and a column
+    # for each z of a system.
     on_lags: Array
     z_on_lags: Array
-    # beta_z, for the same z: one row, or one for each row of the data.
+    # beta_z has the same columns. It has one row, or n if it differs between rows.
     on_z: Array
 
     @classmethod
     def of(cls, data: Data, beta: Array, gamma: Array | None) -> "Dynamics":
-        """From the regressors' coefficients, and Gamma if z has an equation."""
+        """Pick the coefficients out of beta, and out of Gamma if z has an equation."""
         z_on_lags = np.zeros((data.time_lags.k, data.z_with_past))
         if data.z_with_past and gamma is not None:
             z_on_lags = gamma[data.time_places_of_z]
@@ -50,17 +53,22 @@ class Dynamics:
 
     @classmethod
     def fitted(cls, data: Data, fit: Estimate) -> "Dynamics":
+        """Pick the coefficients out of a fit."""
         gamma = None if fit.stage is None else fit.stage.table.betas
         return cls.of(data, fit.beta, gamma)
 
 
 class PeriodSolver(Protocol):
+    """This solves (I - psi W) x = b for the units of one period."""
+
     def solve(self, b: Array) -> Array:
-        """(I - psi W)^-1 times the columns b."""
+        """Return (I - psi W)^-1 b, where b has shape (units, columns)."""
 
 
 @dataclass(frozen=True)
 class _Inverse:
+    """This `PeriodSolver` holds a dense inverse."""
+
     inverse: Array
 
     def solve(self, b: Array) -> Array:
@@ -69,6 +77,8 @@ class _Inverse:
 
 @dataclass(frozen=True)
 class _Series:
+    """This `PeriodSolver` sums the first powers of the `scaled` matrix psi W."""
+
     scaled: Matrix
     terms: int
 
@@ -81,7 +91,10 @@ class _Series:
 
 
 def _period_solver(w: Operator, psi: Array, radius: float, rough: bool) -> PeriodSolver:
-    """`radius` bounds the radius of psi W. With `rough`, three digits are enough."""
+    """Return the cheapest solver for one period, as a search needs many of them.
+
+    `radius` bounds the spectral radius of psi W. With `rough`, three digits are enough.
+    """
     if w.n <= _FEW_UNITS and thresholds().allow_dense:
         s = np.eye(w.n) - np.reshape(psi, (-1, 1)) * w.sparse.toarray()
         return _Inverse(np.linalg.inv(s))
@@ -92,7 +105,7 @@ def _period_solver(w: Operator, psi: Array, radius: float, rough: bool) -> Perio
 
 
 def period_solvers(spillover: Spillover, *, rough: bool) -> list[PeriodSolver]:
-    """For I - Phi_t, in each period. `rough` serves a large panel's traces."""
+    """Return a solver for I - Phi_t in each period. `rough` ones suffice for traces."""
     data = spillover.data
     assert data.past is not None
     if data.further_w:
@@ -108,7 +121,7 @@ def period_solvers(spillover: Spillover, *, rough: bool) -> list[PeriodSolver]:
 
 
 def solver_in(spillover: Spillover, rows: Array) -> Solver:
-    """For I - Phi_t, in the one period that has these rows."""
+    """Return a solver for I - Phi_t in the one period that has these rows."""
     psi = np.asarray(spillover.psi)
     block = Operator(spillover.w.sparse[rows][:, rows])
     return block.solver(psi[rows] if psi.ndim else float(psi))
@@ -116,10 +129,11 @@ def solver_in(spillover: Spillover, rows: Array) -> Solver:
 
 @dataclass(frozen=True)
 class Process:
-    """The linear response of the system to shocks, one period after another.
+    """This is the linear response of y and z to shocks, one period after another.
 
-    z also moves Wy by moving W. `through_w` is that slope: matrices by z. Its effect on
-    y in the same period is part of `dynamics.on_z`.
+    z also moves Wy by changing W. `through_w` holds that slope, with a row for each
+    matrix and a column for each z. Its effect on y within the period is already part of
+    `dynamics.on_z`.
     """
 
     data: Data
@@ -128,9 +142,10 @@ class Process:
     through_w: Array
 
     def respond(self, of_y: Array, of_z: Array) -> Array:
-        """The responses of y, each Wy and each z: variables by rows by columns.
+        """Return the responses of y, each Wy and each z, with shape (variables, n, s).
 
-        `of_y` is the shock to y's equation, and `of_z` those to each z's.
+        `of_y` holds s shocks to y's equation, with shape (n, s). `of_z` holds the
+        shocks to each z's equation, with shape (h, n, s).
         """
         data, dynamics = self.data, self.dynamics
         assert data.past is not None
@@ -162,10 +177,12 @@ class Process:
 
 
 def persistence(data: Data, fit: Estimate) -> float:
-    """The most of a shock that survives one period. Below 1, the process is stable.
+    """Return the largest share of a shock that survives one period.
 
-    For an eigenvalue w of W that share is |gamma + theta w| / (1 - rho w). In a system
-    it is the spectral radius of the matrix that takes (y, z) to the next period's.
+    The process is stable if this is below 1. For an eigenvalue w of W the share is
+    |gamma + theta w| / (1 - rho w), where gamma and theta are the coefficients on last
+    period's y and Wy. In a system it is the spectral radius of the matrix that takes
+    (y, z) to the next period's.
     """
     dynamics = Dynamics.fitted(data, fit)
     if data.further_w:
@@ -185,7 +202,10 @@ def persistence(data: Data, fit: Estimate) -> float:
 
 
 def _radius(dynamics: Dynamics, eigenvalues: Array, room: float) -> float:
-    """Where each W acts as its eigenvalue, and I - Phi as `room`."""
+    """Return the transition's spectral radius, with each matrix replaced by a number.
+
+    Each W is replaced by its entry of `eigenvalues`, and I - Phi by `room`.
+    """
     n_z = dynamics.z_on_lags.shape[1]
     # From (y, z) to the time lags that they become.
     to_lags = np.eye(1 + n_z)[[0] * (1 + len(eigenvalues)) + list(range(1, 1 + n_z))]
@@ -202,7 +222,7 @@ def _radius(dynamics: Dynamics, eigenvalues: Array, room: float) -> float:
 
 
 def _bound_for_several(data: Data, dynamics: Dynamics, rho: Array) -> float:
-    """Several matrices share no eigenvectors, so every term is taken at its norm."""
+    """Bound the persistence by norms, as several matrices share no eigenvectors."""
     sizes = Dynamics(
         np.abs(dynamics.on_lags), np.abs(dynamics.z_on_lags), np.abs(dynamics.on_z)
     )

@@ -1,4 +1,7 @@
-"""The spatial coefficient as a function of its parameters and of z."""
+"""This module defines psi, the coefficient on Wy, as a function of theta and z.
+
+theta has p entries, and z has shape (n, h).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,20 +14,20 @@ from .._base.typing import Array
 
 
 class Psi(Protocol):
-    """psi for each unit, and its first two derivatives in theta."""
+    """A model of psi gives its values and their first two derivatives in theta."""
 
     def values(self, theta: Array, z: Array) -> float | Array:
-        """One number, or one a unit."""
+        """Return psi: one number, or one for each of the n rows."""
 
     def jacobian(self, theta: Array, z: Array) -> Array:
-        """Units by parameters."""
+        """Return the first derivatives, with shape (n, p)."""
 
     def curvature(self, theta: Array, z: Array, weights: Array) -> Array:
-        """The weighted sum of each unit's second derivatives."""
+        """Return the p by p sum over rows of `weights` times the second derivatives."""
 
 
 class ConstantPsi:
-    """psi = rho. Several matrices have a rho each, and no one psi."""
+    """This is the usual model, psi = rho. Several matrices have one rho each."""
 
     def values(self, theta: Array, z: Array) -> float | Array:
         (rho,) = theta
@@ -38,7 +41,10 @@ class ConstantPsi:
 
 
 class LinearPsi:
-    """psi = z'b + rho: every smooth alternative, near no heterogeneity."""
+    """This is psi = z'b + rho, the alternative in the score test for heterogeneity.
+
+    Any smooth psi is close to this when the heterogeneity is small.
+    """
 
     def values(self, theta: Array, z: Array) -> float | Array:
         return z @ theta[:-1] + theta[-1]
@@ -51,7 +57,7 @@ class LinearPsi:
 
 
 class _Logistic:
-    """The logistic distribution."""
+    """This is the logistic distribution, as a link."""
 
     cdf = staticmethod(special.expit)
     ppf = staticmethod(special.logit)
@@ -63,7 +69,7 @@ class _Logistic:
 
 
 class _Normal:
-    """The standard normal distribution."""
+    """This is the standard normal distribution, as a link."""
 
     cdf = staticmethod(special.ndtr)
     ppf = staticmethod(special.ndtri)
@@ -79,26 +85,29 @@ LINKS = {"logistic": _Logistic(), "normal": _Normal()}
 
 @dataclass(frozen=True)
 class IndexPsi:
-    """psi = rho F(a0 + z'a), with theta = (a0 if asked, a, rho)."""
+    """This is psi = rho F(a0 + z'a), where F is the distribution function of `link`.
+
+    theta is (a0, a, rho), without a0 unless `constant` is true.
+    """
 
     link: Any
     constant: bool
 
     @property
     def width(self) -> float:
-        """The link's spread, as a normal standard deviation."""
+        """Return the link's interquartile range, as a normal's standard deviation."""
         return float(self.link.ppf(0.75) - self.link.ppf(0.25)) / 1.349
 
     def regressors(self, z: Array) -> Array:
-        """The columns of the index."""
+        """Return the columns of the index: any constant, and z."""
         return np.column_stack([np.ones(len(z)), z]) if self.constant else z
 
     def shares(self, theta: Array, z: Array) -> Array:
-        """F of the index: each unit's psi over rho."""
+        """Return F of the index, which is each unit's psi divided by rho."""
         return self.link.cdf(self.regressors(z) @ theta[:-1])
 
     def _density(self, index: Array) -> Array:
-        """F' of the index."""
+        """Return the density F' at the index."""
         # A density may be infinite at the very end of its support.
         return np.nan_to_num(self.link.pdf(index), nan=0.0, posinf=0.0, copy=False)
 
@@ -129,7 +138,7 @@ class IndexPsi:
 
 @dataclass(frozen=True)
 class CustomPsi:
-    """A user's function of (theta, z), differentiated numerically."""
+    """This is a user's own function of (theta, z). It is differentiated numerically."""
 
     function: Callable[[Array, Array], Any]
 
@@ -146,7 +155,10 @@ class CustomPsi:
         return out.ravel()
 
     def _steps(self, theta: Array, z: Array) -> Array:
-        """Rows that each move psi by about 1e-4 of its size, whatever the units."""
+        """Return a diagonal matrix of steps that each move psi by 1e-4 of its size.
+
+        The steps are found by trial, so they suit the parameters' units.
+        """
         centre = self.values(theta, z)
         wanted = 1e-4 * (np.abs(centre).max() or 1.0)
         steps = np.diag(1e-4 * np.where(theta == 0, 1.0, np.abs(theta)))
@@ -159,7 +171,7 @@ class CustomPsi:
         return steps
 
     def _slopes(self, theta: Array, z: Array, steps: Array) -> Array:
-        """Central differences over these steps."""
+        """Return the central differences of psi over these steps, with shape (n, p)."""
         ends = [self.values(theta + s, z) - self.values(theta - s, z) for s in steps]
         return np.column_stack(ends) / (2 * steps.diagonal())
 

@@ -1,8 +1,8 @@
-"""Solver: a peak, a root and the sandwich. It does not know what the parameters mean.
+"""This module maximises a smooth function, and forms sandwich covariances.
 
-Both searches are Newton's method, and stop by the step's length in standard errors.
-scipy's optimisers stop on absolute sizes and cannot refuse a point outside the stable
-range; here one evaluation may cost a factorisation, so both matter.
+The search is Newton's method, and it stops when a step is short in standard errors.
+scipy's optimisers stop on absolute sizes, and cannot refuse a point outside the stable
+range. Both matter here, because one evaluation may cost a matrix factorisation.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,9 @@ Details = TypeVar("Details")
 
 @dataclass(frozen=True)
 class Point(Generic[Details]):
-    """An objective's value and derivatives at x, with its caller's `details`.
+    """This is an objective's value, gradient and Hessian at x.
 
-    For estimating equations, `gradient` holds the scores and `hessian` their Jacobian.
+    `details` holds whatever else the caller computed there and wants back.
     """
 
     x: Array
@@ -44,7 +44,10 @@ def _diagonal_scale(matrix: Array) -> Array:
 
 
 def ascent(point: Point[Details]) -> tuple[Array, float]:
-    """A Newton step, turned uphill if need be, and its length in standard errors."""
+    """Return a Newton step, and its length in standard errors.
+
+    The Hessian's eigenvalues are all taken as negative, so the step always goes uphill.
+    """
     scale = _diagonal_scale(point.hessian)
     curvatures, axes = np.linalg.eigh(-point.hessian / np.outer(scale, scale))
     slopes = axes.T @ (point.gradient / scale)
@@ -55,7 +58,11 @@ def ascent(point: Point[Details]) -> tuple[Array, float]:
 def maximise(
     objective: Objective[Details], start: Array, tolerance: float, max_iter: int = 100
 ) -> tuple[Point[Details], bool]:
-    """Climb from a feasible start; `objective` gives None where it is undefined."""
+    """Return the local maximum above `start`, and whether the search converged.
+
+    `objective` returns None where it is undefined, and it must be defined at `start`.
+    `tolerance` is in standard errors.
+    """
     return climb(lambda x, _: objective(x), objective(start), tolerance, max_iter)
 
 
@@ -67,10 +74,11 @@ def climb(
     *,
     by_gradient: bool = False,
 ) -> tuple[Point[Details], bool]:
-    """The peak above `point`, and whether it was reached rather than a bound.
+    """Return the local maximum above `point`, and whether the search converged.
 
-    `move` evaluates the objective at x, given the point that the step starts from.
-    With `by_gradient`, a step's gain is the gradient's integral along it, by the
+    A search that ends against the edge of the objective's domain has not converged.
+    `move` evaluates the objective at x, given the point that the step starts from. With
+    `by_gradient`, a step's gain is the integral of the gradient along it, by the
     trapezium rule. That serves a score whose objective is known only roughly.
     """
     if point is None or not point.is_finite:
@@ -102,6 +110,9 @@ def climb(
         else:
             return point, False
         assert trial is not None
+        if blocked and size * length < tolerance:
+            # The search is pressed against the edge, and would only creep along it.
+            return trial, False
         if length < 1e-4 and ascent(trial)[1] > 0.9 * length:
             return trial, not blocked
         point = trial
@@ -122,6 +133,6 @@ def bread(jacobian: Array) -> Array:
 
 
 def sandwich(bread: Array, score_variance: Array) -> Array:
-    """The estimate's covariance: J^-1 V J^-1', for the scores' variance V."""
+    """Return the covariance J^-1 V J^-1', where V is the variance of the scores."""
     vm = bread @ score_variance @ bread.T
     return np.asarray((vm + vm.T) / 2)

@@ -1,7 +1,10 @@
-"""The first stage of both families: z = X2 Gamma + eps, by least squares.
+"""This module fits the first stage of both families, and makes control terms from it.
 
-If z is spatially dependent, eps = kappa M eps + eta, with one kappa a column of z.
-Least squares stays consistent, but its error is a sum over eta, not over eps.
+    z = X2 Gamma + eps,    eps = kappa M eps + eta
+
+z is n by h, and X2 holds the exogenous columns. Each column of z has its own kappa,
+which is zero unless z is spatially dependent. Least squares is consistent either way,
+but its variance must be written in terms of the innovations eta, not of eps.
 """
 
 import copy
@@ -25,7 +28,11 @@ from .lambda_moments import invert, minimise, moment_polynomials, projection_bia
 
 
 class ZEquation:
-    """Least squares of z on exogenous columns, whose orthonormal basis is Q."""
+    """This is the least-squares fit of z on exogenous columns.
+
+    `basis` is an orthonormal basis of those columns, with m of them kept. `gamma` is m
+    by h, and the residuals `eps` are n by h.
+    """
 
     data: Data | None = None
     kappa: Array | None = None
@@ -39,11 +46,11 @@ class ZEquation:
         self.redundant = exogenous.dropped
         self.gamma = self.basis.coefficients(z.values)
         self.eps = self.basis.residual(z.values)
-        # T, such that the coefficients on Q miss theirs by T' eps.
+        # This is T, n by m. The coefficients on the basis have the error T' eps.
         self.influence = self.basis.q
 
     def instrumented(self, instruments: Instruments) -> "ZEquation":
-        """The same equation by two-stage least squares."""
+        """Return the same equation, fitted by two-stage least squares."""
         twin = copy.copy(self)
         design = Columns(self.basis.q, self.names)
         on_basis, twin.influence = fit_iv(design, self.z.values, instruments.basis.q)
@@ -52,7 +59,7 @@ class ZEquation:
         return twin
 
     def require_residuals(self, exogenous: Columns, what: str) -> None:
-        """Refuse a z that the other columns fit exactly: it leaves no control."""
+        """Refuse a z that the other columns fit exactly, as it leaves no control."""
         scaled = self.eps / np.linalg.norm(self.z.values, axis=0)
         if np.linalg.eigvalsh(scaled.T @ scaled)[0] < 1e-12:
             remedy = "A variable cannot instrument itself: take it out of x or q."
@@ -61,7 +68,7 @@ class ZEquation:
     def dependent(
         self, data: Data, kappa: Array, errors: Array, df: Array | None = None
     ) -> "ZEquation":
-        """The same fit, with this dependence in its residuals."""
+        """Return the same fit with these kappa, and their standard errors and df."""
         twin = copy.copy(self)
         vars(twin).pop("carriers", None)
         twin.data = data
@@ -71,11 +78,11 @@ class ZEquation:
         return twin
 
     def with_gm_kappa(self, data: Data, forms: QuadraticForms) -> "ZEquation":
-        """With kappa by Kelejian and Prucha's GM: unweighted, and then efficient."""
-        kappa, spreads = zip(
+        """Return the same fit with each kappa estimated by Kelejian and Prucha's GM."""
+        kappa, covariances = zip(
             *(self._gm_kappa(data, forms, eps) for eps in self.eps.T), strict=True
         )
-        errors, df = _by_column(spreads)
+        errors, df = _by_column(covariances)
         return self.dependent(
             data, np.array(kappa), errors[0], df if df is None else df[0]
         )
@@ -83,10 +90,11 @@ class ZEquation:
     def _gm_kappa(
         self, data: Data, forms: QuadraticForms, eps: Array
     ) -> tuple[float, CovarianceEstimate]:
-        """kappa for one z, and its variance.
+        """Return kappa for one z, and its variance.
 
-        With J the moments' slope and Psi their covariance under independence, kappa
-        misses by (J' Psi^-1 J)^-1 J' Psi^-1 times the moments.
+        An unweighted step is followed by an efficient one. With J the slope of the
+        moments and Psi their covariance under independence, the error in kappa is (J'
+        Psi^-1 J)^-1 J' Psi^-1 times the moments.
         """
         lagged = data.within(data.m.lag(eps))
         eps = data.within(eps)
@@ -107,12 +115,12 @@ class ZEquation:
         )
 
     def innovations(self, eps: Array) -> Array:
-        """eta, the part of these residuals that is independent across units."""
+        """Return the innovations eta = (I - kappa M) eps of these n by h residuals."""
         data = self.data
         return eps if data is None else data.within(eps - data.m.lag(eps) * self.kappa)
 
     def unfilter(self, j: int, v: Array, *, transpose: bool = False) -> Array:
-        """(I - kappa_j M)^-1 v, which takes eta_j to eps_j, or its transpose."""
+        """Return (I - kappa_j M)^-1 v, or the same with the transposed matrix."""
         if self.data is None or self.kappa is None:
             return v
         kappa = self.data.m.inside(float(self.kappa[j]))
@@ -121,50 +129,56 @@ class ZEquation:
         return solver.solve(v, transpose=transpose)
 
     @cached_property
-    def carriers(self) -> list[Array]:
-        """For each z, the matrix A with T' eps = A' eta."""
+    def innovation_weights(self) -> list[Array]:
+        """Return for each z the n by m matrix A with T' eps = A' eta."""
         return [
             self.unfilter(j, self.influence, transpose=True) for j in range(self.z.k)
         ]
 
     def noise(self, loadings: list[Array]) -> ResidualSum:
-        """The sum over j of loadings[j]' T' eps_j: the error in Gamma, passed on."""
-        weights = [combine(*pair) for pair in zip(self.carriers, loadings, strict=True)]
+        """Return the sum over j of loadings[j]' T' eps_j, in terms of the innovations.
+
+        This is how the error in Gamma reaches a later stage. Each loading has m rows.
+        """
+        weights = [
+            combine(*pair)
+            for pair in zip(self.innovation_weights, loadings, strict=True)
+        ]
         return ResidualSum(weights, self.innovations(self.eps), self.basis.q)
 
     def table(self, data: Data) -> FirstStage:
-        """The coefficients and their standard errors, for the user."""
+        """Return the coefficients with their standard errors, for the user."""
         kind = data.covariance
         inverse = upper_inverse(self.basis.r)
-        spreads = []
-        for carrier, eta in zip(
-            self.carriers, self.innovations(self.eps).T, strict=True
+        covariances = []
+        for weights, eta in zip(
+            self.innovation_weights, self.innovations(self.eps).T, strict=True
         ):
             if kind.corrected:
-                source = ResidualSum.single(
-                    combine(carrier, inverse.T), eta, self.basis.q
+                residual_sum = ResidualSum.single(
+                    combine(weights, inverse.T), eta, self.basis.q
                 )
-                spreads.append(kind.estimate([source], data.df()))
+                covariances.append(kind.estimate([residual_sum], data.df()))
                 continue
             # With no df to find, the change of basis can wait until the sums are small.
             vm = (
                 inverse
-                @ data.covariance_of([ResidualSum.single(carrier, eta)])
+                @ data.covariance_of([ResidualSum.single(weights, eta)])
                 @ inverse.T
             )
             # A dummy that fits its one unit exactly has a robust variance of zero.
-            spreads.append(CovarianceEstimate(abs(vm) if kind.independent else vm))
-        return self.table_from(spreads)
+            covariances.append(CovarianceEstimate(abs(vm) if kind.independent else vm))
+        return self.table_from(covariances)
 
-    def table_from(self, spreads: Sequence[CovarianceEstimate]) -> FirstStage:
-        """The user's view of least squares, given each column's covariance."""
-        errors, df = _by_column(spreads)
+    def table_from(self, covariances: Sequence[CovarianceEstimate]) -> FirstStage:
+        """Return the user's table for least squares, given each z's covariance."""
+        errors, df = _by_column(covariances)
         return self.table_of(self.gamma, errors, self.eps, df)
 
     def table_of(
         self, gamma: Array, errors: Array, eps: Array, df: Array | None = None
     ) -> FirstStage:
-        """The user's view of some estimate of this equation."""
+        """Return the user's table for any estimate of this equation."""
         return FirstStage(
             gamma,
             errors,
@@ -180,9 +194,10 @@ class ZEquation:
 
 @dataclass(frozen=True)
 class Control:
-    """C(eps): every z's residual and its powers up to `degree`; with `m`, M eps too.
+    """This class defines the control terms C(eps), as functions of z's residuals.
 
-    A degree of 0 leaves no terms, which is the hypothesis that z is exogenous.
+    They are the powers 1 to `degree` of every residual and, if `m` is given, M eps. A
+    degree of 0 leaves no terms, which is the hypothesis that z is exogenous.
     """
 
     degree: int = 1
@@ -190,31 +205,35 @@ class Control:
 
     @classmethod
     def of(cls, data: Data, degree: int = 1) -> "Control":
-        """The control that these data's dependence calls for.
+        """Return the control terms that the model's spatial dependence calls for.
 
-        z's own terms need z's line beside them. Filtered, x and eps span that line
-        only together with M eps.
+        M eps is needed if z is dependent. It is also needed if the error is dependent
+        and z has nonlinear terms but no linear one: after the filter, x and eps can
+        stand for z's linear term only together with M eps.
         """
         needs_line = data.z_terms.k > 0 and not data.z_in_x
         has_lag = data.z_lag or (data.error_lag and needs_line)
         return cls(degree, data.m if has_lag and degree else None)
 
     def terms(self, eps: Array, lagged: Array | None = None) -> Array:
-        """The columns of C. `lagged` is M eps, where that is at hand."""
+        """Return the columns of C, ordered by power. `lagged` is M eps, if known."""
         parts = [eps**power for power in range(1, self.degree + 1)]
         if self.m is not None:
             parts.append(self.m.lag(eps) if lagged is None else lagged)
         return np.concatenate([eps[..., :0], *parts], axis=-1)
 
     def columns(self, equation: ZEquation) -> Columns:
-        """C at the least-squares residuals, with its names."""
+        """Return C at the least-squares residuals, with its names."""
         forms = ["control_{}" + f"^{p}" * (p > 1) for p in range(1, self.degree + 1)]
         forms += ["control_M_{}"] * (self.m is not None)
         names = tuple(form.format(name) for form in forms for name in equation.z.names)
         return Columns(self.terms(equation.eps), names)
 
     def slopes(self, eps: Array, delta: Array, order: int = 1) -> Array:
-        """A derivative of C delta in each z's residual (units by z)."""
+        """Return the derivative of this `order` of C delta in each residual, n by h.
+
+        The term in M eps is left out. `on_lag` gives its coefficient.
+        """
         by_power = delta.reshape(-1, eps.shape[1])
         out = np.zeros(eps.shape)
         for power in range(order, self.degree + 1):
@@ -223,11 +242,11 @@ class Control:
         return out
 
     def on_lag(self, delta: Array, h: int) -> Array:
-        """delta_M: each of h residuals' coefficient on M eps, or zeros."""
+        """Return delta_M, the h coefficients on M eps, or zeros if there are none."""
         return np.zeros(h) if self.m is None else delta[-h:]
 
     def carried(self, eps: Array, delta: Array, t: Array) -> list[Array]:
-        """For each z, the matrix that takes a change in its residual to t'C delta."""
+        """Return for each z the Jacobian of t'C delta in its residual, shaped as t."""
         out = [t * slope[:, None] for slope in self.slopes(eps, delta).T]
         if self.m is not None:
             lagged = self.m.matrix.T @ t
@@ -237,15 +256,17 @@ class Control:
 
 
 def _covered_by_plain_hac(kind: Covariance, forms: QuadraticForms) -> bool:
-    """Whether an uncorrected kernel ties M's links, so kappa only sets a filter."""
+    """Return whether an uncorrected kernel covers M's links, so kappa only filters."""
     return (
         not kind.corrected
         and kind.without_correlated_pairs_or_none(forms.hollow(1)) is None
     )
 
 
-def _by_column(spreads: Sequence[CovarianceEstimate]) -> tuple[Array, Array | None]:
-    """The standard errors and any degrees of freedom, with a column for each z."""
-    variances = np.column_stack([spread.vm.diagonal() for spread in spreads])
-    dfs = [spread.df for spread in spreads if spread.df is not None]
+def _by_column(covariances: Sequence[CovarianceEstimate]) -> tuple[Array, Array | None]:
+    """Return the standard errors and any df, with a column for each z."""
+    variances = np.column_stack(
+        [covariance.vm.diagonal() for covariance in covariances]
+    )
+    dfs = [covariance.df for covariance in covariances if covariance.df is not None]
     return standard_errors(variances), np.column_stack(dfs) if dfs else None

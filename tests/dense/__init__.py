@@ -1,4 +1,4 @@
-"""Plain n x n transcriptions of the papers, sharing no code with the package."""
+"""These plain n by n transcriptions of the papers share no code with the package."""
 
 import numpy as np
 from numpy.linalg import inv, matrix_power, pinv
@@ -9,7 +9,7 @@ def full(w):
 
 
 def arrays(sample):
-    """y, x, z, q and W, with an absent part as zero columns."""
+    """Return y, x, z, q and W, with an absent part as zero columns."""
     n = len(sample.y)
     parts = [
         np.empty((n, 0)) if part is None else part.to_numpy()

@@ -1,4 +1,4 @@
-"""The control models with a spatially dependent error and z."""
+"""This transcribes the control models with a spatially dependent error and z."""
 
 import numpy as np
 from numpy.linalg import inv, pinv, slogdet
@@ -80,7 +80,7 @@ class Model:
         return self.conditional_loglik(theta) + of_z
 
     def score_covariance(self, theta):
-        """Unit scores by differences, plus the quadratic forms' cross terms."""
+        """Sum the units' scores, found by differences, and the forms' cross terms."""
         n, (xi, _, eta), (_, _, psi, lam, _, kappa) = (
             self.n,
             self.residuals(theta),
@@ -140,11 +140,11 @@ class Model:
             return optimize.minimize_scalar(criterion, (near - 0.01, near), tol=1e-12).x
 
         s = (self.r(solve(np.eye(2), 0)) @ eps) ** 2
-        spread = np.array([[2 * s @ (a * b) @ s for a in forms] for b in forms])
-        return solve(inv(spread), s.mean() * np.array([np.trace(a @ p) for a in forms]))
+        psi = np.array([[2 * s @ (a * b) @ s for a in forms] for b in forms])
+        return solve(inv(psi), s.mean() * np.array([np.trace(a @ p) for a in forms]))
 
     def two_stage(self, lam, robust, h=None, weight=None):
-        """At a given lambda: coefficients, their variance, and lambda's next move."""
+        """Return the coefficients at a lambda, their variance, and lambda's move."""
         n, p, m = self.n, projector(self.x2), self.m
         eps, r = self.target - p @ self.target, self.r(lam)
         kappa = [self.gm_kappa(e) * self.z_lag for e in eps.T]
@@ -169,14 +169,14 @@ class Model:
         )
         root = np.diag(xi) + sum(c * e for c, e in zip(carriers, eta.T, strict=True))
 
-        def spread(linear, quadratic):
+        def covariance_of(linear, quadratic):
             if robust:
                 rows = root.T @ linear + quadratic * xi[:, None]
                 return rows.T @ rows
             return linear.T @ pi @ linear + xi @ xi / n * quadratic.T @ quadratic
 
         if not self.error_lag:
-            return b, spread(t, 0 * t), 0.0, pi
+            return b, covariance_of(t, 0 * t), 0.0, pi
         forms, mu = (
             self.hollow(),
             m @ (self.y - self.x1 @ b[: self.k1] - b[-1] * self.w @ self.y),
@@ -186,17 +186,17 @@ class Model:
             [np.trace(f @ projector(t)) for f in forms]
         )
         slope, linear = 2 * images.T @ (mu - d @ t.T @ mu), -2 * t @ d.T @ images
-        row = inv(spread(linear, 2**0.5 * images)) @ slope
+        row = inv(covariance_of(linear, 2**0.5 * images)) @ slope
         row /= row @ slope
         chain = np.r_[-t.T @ mu, 1]
-        vm = spread(
+        vm = covariance_of(
             stack(t, np.zeros(n)) + np.outer(linear @ row, chain),
             np.outer(2**0.5 * images @ row, chain),
         )
         return np.r_[b, lam], vm, row @ g, pi
 
     def gmm(self, start, kappa):
-        """Under equal variances, from the 2SIV estimate."""
+        """Fit GMM under equal variances, from the 2SIV estimate."""
         n, q = self.n, linalg.orth(self.instruments(), 1e-11)
         weights = [self.w, self.m][: 1 + self.error_lag]
         forms = [a - np.trace(a) / n * np.eye(n) for w in weights for a in (w, w @ w)]

@@ -1,4 +1,4 @@
-"""The copula estimator, with the variance that carries the ranks."""
+"""This transcribes the copula estimator, with the ranks' error in its variance."""
 
 import numpy as np
 from numpy.linalg import inv

@@ -1,4 +1,4 @@
-"""Fixed effects with dense dummies, and the recentred score."""
+"""This transcribes fixed effects as dense dummies, and the recentred score."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from . import arrays, jacobian, projector, stack
 
 
 def remover(*factors):
-    """Q, and its rank."""
+    """Return Q, and its rank."""
     dummies = stack(
         *(pd.get_dummies(np.asarray(each)).to_numpy(float) for each in factors)
     )
@@ -36,7 +36,7 @@ class Model:
         self.k, self.psi_of, self.p = self.x.shape[1], lambda t: t[0] + 0 * self.z, 1
 
     def feedback(self, theta):
-        """Each spatial or time coefficient's place, and its A S^-1."""
+        """Return A S^-1 for each spatial or time coefficient, by its position."""
         own, k = theta[self.k + 1 : self.k + 1 + self.p], self.k
         s = np.eye(len(self.y)) - self.psi_of(own)[:, None] * self.w
         matrices = {
@@ -48,7 +48,7 @@ class Model:
         return {place: a @ inv(s) for place, a in matrices.items()}
 
     def gaussian(self, theta):
-        """The likelihood with dummies, less its log-determinant."""
+        """Return the likelihood with dummies, less its log-determinant."""
         beta, delta, own, gamma = np.split(theta, np.cumsum([self.k, 1, self.p]))
         eps = self.q @ (self.z - self.x2 @ gamma)
         xi = (

@@ -1,4 +1,4 @@
-"""Qu and Lee's estimators, and the likelihood that the EHSAR paper extends."""
+"""This transcribes Qu and Lee's estimators, and the likelihood that EHSAR extends."""
 
 import numpy as np
 from numpy.linalg import inv, pinv
@@ -30,7 +30,7 @@ class Model:
         return stack(np.ones(self.n), self.base, *lags(self.w, self.base, w_lags))
 
     def pi(self, betas, robust=False):
-        """The covariance of xi plus the first stage's error."""
+        """Return the covariance of xi plus the first stage's error."""
         xi = self.y - self.design @ betas
         delta = betas[self.k1 : -1].reshape(self.degree, self.h)
         slopes = sum((m + 1) * self.eps**m * delta[m] for m in range(self.degree))
@@ -104,7 +104,7 @@ class Model:
         return found.x, inv(slopes.T @ inv(omega(found.x)) @ slopes), 2 * found.cost
 
     def loglik(self, theta, psi=None):
-        """Equation (3.4), at the variances that maximise it."""
+        """Return equation (3.4), at the variances that maximise it."""
         xi, eps = self.residuals(theta, psi)
         psi, n = theta[self.k - 1] if psi is None else psi, self.n
         s = np.eye(n) - np.reshape(psi, (-1, 1)) * self.w
@@ -118,7 +118,7 @@ class Model:
         )
 
     def score_covariance(self, theta, psi_of):
-        """Unit scores by differences, plus the quadratic form's cross term."""
+        """Sum the units' scores, found by differences, and the form's cross term."""
         n = self.n
         xi, eps = self.residuals(theta, psi_of(theta))
         s2, precision = xi @ xi / n, inv(eps.T @ eps / n)

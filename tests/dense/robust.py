@@ -1,4 +1,4 @@
-"""The scores that hold under any covariance, with every matrix formed."""
+"""This transcribes the robust scores, with every matrix formed."""
 
 import numpy as np
 import pandas as pd
@@ -21,13 +21,13 @@ def root_inverse(a):
 class Model:
     """theta holds the reported coefficients, then Gamma and any kappa.
 
-    `k` marks the tied pairs, and `filters_k` those for lambda and kappa. `lag` takes
-    the spatial parameters to Phi. `factors` are absorbed; `untied` are those of them
-    whose groups are not tied whole. z is one column, or None.
+    `k` marks the correlated pairs, and `filters_k` those of the filters. `lag` takes
+    the spatial parameters to Phi. `factors` are absorbed; `crossed` are those of them
+    whose groups lie in no one cluster. z is one column, or None.
     """
 
     def __init__(
-        self, y, x, z, x2, lag, p, k, *, m=None, factors=(), untied=(), filters_k=None
+        self, y, x, z, x2, lag, p, k, *, m=None, factors=(), crossed=(), filters_k=None
     ):
         self.y, self.x, self.z, self.x2, self.lag, self.p = y, x, z, x2, lag, p
         self.k, self.m, self.identity = k, m, np.eye(len(y))
@@ -36,7 +36,7 @@ class Model:
         if factors:
             dummies = stack(*(pd.get_dummies(np.asarray(f)) for f in factors))
             self.q = self.identity - projector(1.0 * dummies)
-        for codes in untied:
+        for codes in crossed:
             self.d = self.d / np.sqrt(1 - 1 / same(codes).sum(axis=1))
         self.df, self.dependent = np.trace(self.q), int(m is not None)
 
@@ -49,7 +49,7 @@ class Model:
         return self.identity - value[0] * self.m if len(value) else self.identity
 
     def residuals(self, theta):
-        """xi and, as a second column, eta."""
+        """Return xi and, as a second column, eta."""
         beta, delta, spatial, lam, gamma, kappa = self.split(theta)
         u = self.y - self.lag(spatial) @ self.y - self.x @ beta
         xi = self.q @ self.filter(lam) @ u
@@ -60,7 +60,7 @@ class Model:
         return stack(xi - self.q @ controls @ delta, self.q @ self.filter(kappa) @ eps)
 
     def forms(self, theta):
-        """By each spatial parameter's place: its A, its residual and its ties."""
+        """Return each spatial parameter's A, residual and K, by its position."""
         _, _, spatial, lam, _, kappa = self.split(theta)
         places = self.split(np.arange(len(theta)))
         b, s = self.filter(lam), self.identity - self.lag(spatial)
@@ -75,7 +75,7 @@ class Model:
         return out
 
     def weights(self, theta):
-        """For each residual, the scores' weights on it: rows by parameters."""
+        """Return the scores' weights on each residual, rows by parameters."""
         e = self.residuals(theta)
         slopes = -jacobian(lambda at: self.residuals(at).T.ravel(), theta)
         weights = slopes.reshape(e.shape[1], len(e), -1)

@@ -1,4 +1,4 @@
-"""Kelejian and Prucha's and Jin and Lee's estimators."""
+"""This transcribes Kelejian and Prucha's and Jin and Lee's estimators."""
 
 import numpy as np
 from numpy import trace as tr
@@ -109,7 +109,7 @@ class JinLee:
         return inv(self.zs.T @ p @ self.zs) @ self.zs.T @ p @ self.r @ self.y
 
     def expectation(self, a, sve=None):
-        """E(epsilon' a zeta)."""
+        """Return E(epsilon' a zeta)."""
         sve = self.sve if sve is None else sve
         first = tr(a @ self.g) * sve @ self.gamma + self.s2 * tr(a @ self.g @ self.ri)
         return np.r_[first, tr(a) * sve]
@@ -125,7 +125,7 @@ class JinLee:
         self.ff = -drift / n @ inv(z.T @ self.pf @ z / n) @ z.T @ self.pf @ self.ri
 
     def fit(self, p, n_q, correct):
-        """Coefficients and errors, in the package's order."""
+        """Return the coefficients and standard errors, in the package's order."""
         p = self.projector(p, n_q, self.separate)
         delta, inverse = self.gs2sls(p), inv(self.zs.T @ p @ self.zs)
         if correct:
@@ -143,7 +143,7 @@ class JinLee:
         return np.r_[delta[self.ours], self.lam], np.sqrt(variances)
 
     def bracket(self, p, n_q, correct):
-        """The terms of (18) or (19) that follow the first."""
+        """Return the terms of (18) or (19) that follow the first."""
         n, s2, sve, sv, gamma = self.n, self.s2, self.sve, self.sv, self.gamma
         m, r, ri, g, zs = self.m, self.r, self.ri, self.g, self.zs
         p = self.projector(p, n_q, self.separate)
@@ -203,14 +203,14 @@ class JinLee:
         return xi @ h @ total @ h @ xi / n
 
     def added_covariance(self, p, n_q=None):
-        """The positive part of (19)'s terms, relative to Z'PZ."""
+        """Return the positive part of (19)'s terms, relative to Z'PZ."""
         information = self.zs.T @ self.projector(p, n_q, self.separate) @ self.zs
         values, vectors = linalg.eigh(self.bracket(p, n_q, True), information)
         return ((vectors * values.clip(0)) @ vectors.T)[np.ix_(self.ours, self.ours)]
 
 
 def cr2(e, fitted, groups):
-    """Bell and McCaffrey's residuals, for a fit on the columns `fitted`."""
+    """Return Bell and McCaffrey's residuals, for a fit on the columns `fitted`."""
     left, out = np.eye(len(e)) - projector(fitted), e.copy()
     for rows in (groups == g for g in np.unique(groups)):
         out[rows] = np.linalg.solve(linalg.sqrtm(left[np.ix_(rows, rows)]), e[rows])
@@ -218,7 +218,7 @@ def cr2(e, fitted, groups):
 
 
 def two_step_gmm(y, z, h, k):
-    """Coefficients, Windmeijer's variance, J, and the influence behind that variance.
+    """Return the coefficients, Windmeijer's variance, J, and the influence matrix.
 
     `k` weights each pair of rows. The slope in the first step is found numerically.
     """
@@ -242,7 +242,7 @@ def two_step_gmm(y, z, h, k):
 
 
 class JinLeeByRows:
-    """`JinLee` with effects, regimes or no lambda, in the package's order.
+    """This is `JinLee` with effects, regimes or no lambda, in the package's order.
 
     Each column of Z has an n x n response to each shock (v, e), each row has its own
     covariance of the shocks, and Upsilon's slopes are numerical.
@@ -314,7 +314,7 @@ class JinLeeByRows:
         return inv(self.zs.T @ p @ self.zs) @ self.zs.T @ p @ self.r @ self.y
 
     def responses(self, delta, lam):
-        """Of each filtered regressor to each shock."""
+        """Return the response of each filtered regressor to each shock."""
         r = self.eye - lam * self.m
         rg = r @ spillover(self.w, delta[-1])
         a = np.zeros((self.k, self.h + 1, *r.shape))
@@ -325,12 +325,12 @@ class JinLeeByRows:
         return a
 
     def expectation(self, x, a=None, with_e=None):
-        """E(e' x R Z)."""
+        """Return E(e' x R Z)."""
         by_row = self.inside.T @ (self.with_e if with_e is None else with_e)
         return np.einsum("ij,csji,is->c", x, self.a if a is None else a, by_row)
 
     def fit(self, p, n_q, correct):
-        """Coefficients, and the paper's variances of them and of lambda."""
+        """Return the coefficients, and the paper's variances of them and of lambda."""
         p = self.projector(p, n_q, self.separate)
         delta, inverse = self.gs2sls(p), inv(self.zs.T @ p @ self.zs)
         if correct:
@@ -352,11 +352,11 @@ class JinLeeByRows:
         if not correct:
             omega_1 = np.einsum("csji,dtji,ist->cd", pa, pa, sigma)
             return s2 * omega_1 + np.outer(self.expectation(p), self.expectation(p))
-        tied = np.einsum("csij,js->cij", pa, sigma[:, -1])
+        with_error = np.einsum("csij,js->cij", pa, sigma[:, -1])
         v1 = s2 * self.zs.T @ self.linear
 
         def covariance(rows, s):
-            """Of the leading error with the sum of e_i times shock s over the rows."""
+            """Return the leading error's covariance with e' times shock s."""
             q = self.within * rows
             random = np.einsum("ctji,ji,it->c", self.a, q, sigma[:, s])
             spilled = np.diag(self.within @ self.mr) * rows
@@ -377,7 +377,7 @@ class JinLeeByRows:
         pi_2 = stack(s2 * np.eye(k), v1, *columns, of_s2) @ jacobian(upsilon, at).T
         means = self.expectation(self.mr.T @ p) + self.expectation(p @ self.mr)
         half = pi_2 + np.outer(v1, means)
-        return np.einsum("cij,dji->cd", tied, tied) - half - half.T
+        return np.einsum("cij,dji->cd", with_error, with_error) - half - half.T
 
     def criterion(self, p, n_q, correct, weights):
         zs, n = self.zs, self.df.sum()

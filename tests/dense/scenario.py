@@ -1,4 +1,4 @@
-"""A scenario with dense matrices: find u, change the inputs, and solve again.
+"""This transcribes a scenario: find u, change the inputs, and solve again.
 
 Columns are made from the coefficients' names, so no order is taken from the package.
 """
@@ -14,7 +14,7 @@ from . import jacobian
 
 @dataclass
 class World:
-    """x and z by name, and each lag matrix by name, on every row of the data."""
+    """This holds x, z and each lag matrix by name, on every row of the data."""
 
     columns: pd.DataFrame
     ws: dict
@@ -42,7 +42,7 @@ def _column(name, world):
 
 
 def system(params, world, psi_from):
-    """A and X beta, in A y = X beta + u. psi is at the z of `psi_from`."""
+    """Return A and X beta in A y = X beta + u. psi is at `psi_from`'s z."""
     n = len(world.columns)
     a = np.eye(n)
     mean = np.zeros(n)
@@ -65,7 +65,7 @@ def system(params, world, psi_from):
 
 
 def change(params, y, old, new, psi_from=None, fitted=None):
-    """On the `fitted` rows; the others keep their y."""
+    """Return y's change on the `fitted` rows. The others keep their y."""
     fitted = np.ones(len(y), bool) if fitted is None else fitted
     a, mean = system(params, old, old)
     u = a @ y - mean
@@ -76,6 +76,6 @@ def change(params, y, old, new, psi_from=None, fitted=None):
 
 
 def with_errors(function, params, vm):
-    """A function of the coefficients, and its standard errors by numerical slopes."""
+    """Return a function of the coefficients, with delta-method standard errors."""
     slopes = jacobian(lambda b: function(pd.Series(b, params.index)), params.to_numpy())
     return function(params), np.sqrt(np.einsum("ij,jk,ik->i", slopes, vm, slopes))

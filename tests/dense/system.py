@@ -1,4 +1,4 @@
-"""Both equations over time as one dense system, and common factors."""
+"""This transcribes both equations over time as one system, and common factors."""
 
 import numpy as np
 from numpy.linalg import inv, pinv
@@ -13,7 +13,7 @@ def shift_of(sample):
 
 
 class System:
-    """One x and one z, with unit and period effects, and no q.
+    """This has one x and one z, with unit and period effects, and no q.
 
     theta is (beta, gamma, theta, phi, delta, rho, Gamma_x, b, c, a). With `m` it is
     (beta, gamma, theta, phi, delta, delta_M, rho, lambda, Gamma_x, b, c, a, kappa).
@@ -42,7 +42,7 @@ class System:
         return theta[:4], *theta[4:8], theta[8:12], theta[12]
 
     def residuals(self, theta, y, wy, x, z):
-        """xi and eta before Q, which are linear in the columns."""
+        """Return xi and eta before Q, which are linear in the columns."""
         beta, delta, delta_m, rho, lam, gamma, kappa = self.named(theta)
         eps = z - x @ gamma
         u = y - rho * wy - x @ beta
@@ -61,14 +61,14 @@ class System:
         return -self.df / 2 * np.log((xi @ xi) * (eta @ eta))
 
     def slope_through_w(self):
-        """Without m."""
+        """Return how z moves Wy by changing W, for a model without m."""
         eta = self.q @ self.z - projector(self.q @ self.x) @ self.z
         links = self.w != 0
         equal = links / links.sum(axis=1, keepdims=True).clip(1)
         return eta @ (self.w - equal) @ self.y / (eta @ eta)
 
     def responses(self, theta, through_w):
-        """To xi and to eta: the matrices of y, Wy, the four columns of x, and z."""
+        """Return how y, Wy, x's four columns and z respond to xi and to eta."""
         beta, delta, delta_m, rho, lam, gamma, kappa = self.named(theta)
         eye, zero, shift = np.eye(len(self.y)), 0 * self.w, self.shift
         system = np.block(
@@ -90,7 +90,7 @@ class System:
         return out
 
     def forms(self, theta, through_w):
-        """F[p, e, f]: minus the slope in p of residual e, in response to error f."""
+        """Return F[p, e, f], the response to error f of residual e's slope in p."""
         responses = self.responses(theta, through_w)
 
         def residuals(at):
@@ -105,7 +105,7 @@ class System:
         return jacobian(self.gaussian, theta) - means
 
     def variance(self, theta, through_w):
-        """Without m."""
+        """Return the sandwich covariance, for a model without m."""
         forms = self.q @ self.forms(theta, through_w)
         middle = -hessian(self.gaussian, theta)
         middle += np.einsum("pefij,qfeji->pq", forms, forms, optimize=True)
@@ -117,7 +117,7 @@ class System:
         return bread @ middle @ bread.T
 
     def path(self, theta, periods):
-        """x's direct and total impacts in each period of a lasting change, W held."""
+        """Return each period's direct and total impacts of a lasting change in x."""
         beta, _, _, rho, _, gamma, _ = self.named(theta)
         eye = np.eye(len(self.y))
         inverse = inv(eye - rho * self.w)
@@ -130,7 +130,7 @@ class System:
         return np.array(out) / len(eye)
 
     def long_run(self, theta):
-        """The same in both equations' steady state."""
+        """Return the same in both equations' steady state."""
         beta, _, _, rho, _, gamma, _ = self.named(theta)
         eye = np.eye(len(self.y))
         system = np.block(
@@ -146,14 +146,14 @@ class System:
 
 
 def with_factors(factors, loadings):
-    """Q for rows by period and then unit, and its rank."""
+    """Return Q for rows by period and then unit, and its rank."""
     sides = [stack(np.ones(len(each)), each) for each in (factors, loadings)]
     q = np.kron(*(np.eye(len(each)) - projector(each) for each in sides))
     return q, round(np.trace(q))
 
 
 def forward_instruments(v, periods):
-    """For rows by period and then unit: backward deviations, on forward ones' rows."""
+    """Return backward deviations on the forward ones' rows, by period and unit."""
     forward = np.triu(np.ones((periods, periods)), 1)
     later = forward.sum(axis=1, keepdims=True)
     forward = np.sqrt(later / (later + 1)) * (np.eye(periods) - forward / later.clip(1))
@@ -164,6 +164,6 @@ def forward_instruments(v, periods):
 
 
 def two_stage(y, design, instruments):
-    """The coefficients, and the weights by which they miss."""
+    """Return the coefficients, and the matrix T that gives their error T'e."""
     weights = pinv(projector(instruments) @ design)
     return weights @ y, weights

@@ -15,7 +15,7 @@ def fit(sample, **options):
     return Copula_SAR(sample.y, sample.x, sample.z, sample.w, **options)
 
 
-def tied():
+def with_equal_values():
     sample = dgp.copula(144, z_in_x=True, seed=3)
     sample = with_x(sample, x2=sample.x.x2.round(1), d=np.arange(144) % 2)
     return replace(sample, z=sample.z.round(1))
@@ -24,7 +24,7 @@ def tied():
 CASES = {
     "weights": (lambda: dgp.copula(100, seed=1), False),
     "two_z": (lambda: dgp.copula(100, n_z=2, z_in_x=True, seed=2), True),
-    "ties_and_dummy": (tied, True),
+    "ties_and_dummy": (with_equal_values, True),
 }
 
 

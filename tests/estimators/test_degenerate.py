@@ -1,4 +1,4 @@
-"""Designs at the limit of what an estimator can fit: a right answer, or the reason."""
+"""At the limit of what it can fit, an estimator gives the right answer or a reason."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The control models with m, against their dense transcription."""
+"""These tests compare the control models with m to their dense transcription."""
 
 import numpy as np
 import pytest
@@ -42,7 +42,7 @@ def case(request):
 
 
 def parameters(model, kappa=True):
-    """Everything that was estimated, and its standard errors."""
+    """Return everything that was estimated, and its standard errors."""
     first = model.first_stage
     kappa = kappa and first.kappa is not None
     return (

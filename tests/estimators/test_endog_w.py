@@ -56,8 +56,8 @@ def test_iv_matches_dense(case, method, w_lags, robust):
 def test_pi_is_the_papers_for_a_linear_control():
     dense = Model(dgp.endog_w(49, seed=0))
     betas = dense.two_stage()[0]
-    s2, spread = np.mean((dense.y - dense.design @ betas) ** 2), dense.eps.var()
-    expected = s2 * np.eye(49) + betas[2] ** 2 * spread * projector(dense.x2)
+    s2, eps_variance = np.mean((dense.y - dense.design @ betas) ** 2), dense.eps.var()
+    expected = s2 * np.eye(49) + betas[2] ** 2 * eps_variance * projector(dense.x2)
     assert_allclose(dense.pi(betas), expected, atol=1e-12)
 
 

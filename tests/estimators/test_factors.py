@@ -1,4 +1,4 @@
-"""Common factors."""
+"""These tests cover unobserved common factors."""
 
 from dataclasses import replace
 

@@ -261,7 +261,7 @@ def test_other_classes_options_are_refused_with_a_reason():
 
 
 def two_matrices():
-    """Flows on a lattice, with their links, and nearest neighbours with theirs."""
+    """Return flows on a lattice and on nearest neighbours, each with its links."""
     # The flows are exogenous, so that lambda is stable when they are M too.
     flows, near = dgp.flows(144, lam=0.3, pull=0, seed=0), neighbours(144)
     uneven = near.sparse.multiply(np.random.default_rng(0).uniform(size=(144, 144)))

@@ -1,4 +1,4 @@
-"""The likelihoods' scores under unequal variances, clusters and kernels."""
+"""These tests cover the scores under unequal variances, clusters and kernels."""
 
 from dataclasses import replace
 
@@ -133,7 +133,7 @@ def test_with_unit_and_period_effects(by):
     units, periods = 16, 7
     sample = dgp.panel(units, periods, seed=0)
     unit, period = (sample.y.index.get_level_values(j).to_numpy() for j in (0, 1))
-    codes, untied, n_nested_effects = {
+    codes, crossed, n_nested_effects = {
         "row": (np.arange(len(unit)), [unit, period], 0),
         "unit": (unit, [period], units),
         "period": (period, [unit], periods),
@@ -144,7 +144,7 @@ def test_with_unit_and_period_effects(by):
         options = {"robust": "white"}
     terms = [(same(codes),) * 2]
     model = call(FITS["ml"], sample, absorb=["unit", "period"], **options)
-    dense = twin(sample, terms, constant=False, factors=[unit, period], untied=untied)
+    dense = twin(sample, terms, constant=False, factors=[unit, period], crossed=crossed)
     check(
         model,
         dense,
@@ -157,7 +157,7 @@ def test_with_unit_and_period_effects(by):
 def test_with_groups_that_the_ties_cut_across(kind):
     (options, terms), groups = KINDS[kind], CELLS // 25 * 2 + CELLS % 10 // 5
     model = call(FITS["ml"], SAMPLE, absorb=groups, **options)
-    dense = twin(SAMPLE, terms, constant=False, factors=[groups], untied=[groups])
+    dense = twin(SAMPLE, terms, constant=False, factors=[groups], crossed=[groups])
     check(model, dense, terms, [N / (N - 8)] * 3)
 
 

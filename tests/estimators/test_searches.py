@@ -1,4 +1,4 @@
-"""The likelihoods' searches where their shortcuts fail: the answer must not change."""
+"""Where a search's shortcuts fail, its answer must not change."""
 
 from dataclasses import replace
 
@@ -16,10 +16,10 @@ from spreg_endog._estimators.likelihood import (
     starts,
 )
 from spreg_endog._estimators.likelihood.determinants import (
+    ClimbEnd,
     Filters,
     Known,
     LogDeterminants,
-    Reached,
 )
 from spreg_endog._estimators.likelihood.search import Solution, ascend
 from spreg_endog._intervals.profile import likelihood_of
@@ -42,7 +42,7 @@ pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 
 
 def misjudge_series(monkeypatch, factor):
-    """Make the series that steers a search wrong by this factor."""
+    """Make the series that guides a search wrong by this factor."""
     make = logdet.RoughSeries.__init__
 
     def wrongly(series, w, t):
@@ -119,17 +119,17 @@ def test_around_a_peak_beyond_the_series():
     assert around.anchor.known.value == pytest.approx(around(peak).value)
     assert around(peak).value == pytest.approx(dense_logdet(w, z, model.betas[-2:, 0]))
     assert around(peak.moved(2 * peak.theta)) is None
-    assert around.anchor.stand_in(peak.moved(np.nan * peak.theta)) is None
+    assert around.anchor.surrogate(peak.moved(np.nan * peak.theta)) is None
 
 
 def test_a_rough_peak_that_is_not_stable_is_pulled_back():
-    """psi passes one in a region, which the stand-in's average hides."""
+    """psi passes one in a region, which the surrogate's average hides."""
     frame = table().assign(z=np.linspace(-3, 3, 144))
     model = run(FITS["ehsar"], frame, endogenous=False)
     constant = likelihood_of(model._data, model._fit)
     likelihood = constant.with_psi(model._fit.psi_model, model._data.z.values)
-    stand_in = many_psi.StandIn.near(model._data, 0.8, "auto")
-    logdets = LogDeterminants(stand_in, Filters(()))
+    surrogate = many_psi.Surrogate.near(model._data, 0.8, "auto")
+    logdets = LogDeterminants(surrogate, Filters(()))
     far, start = np.array([2.0, 1.2]), np.array([0.3, 0.5])
     rough = ascend(likelihood, logdets, far, np.empty(0), (np.inf, 0))
     pulled = starts._stable(likelihood, rough, start)
@@ -157,10 +157,10 @@ def test_several_matrices_that_never_settle_report_their_last_step():
     at, vm = model._fit.spillover(model._data), model.vm[-2:, -2:]
     last = several_rho.SeveralRho.measured_at(at, vm, "exact")
     two_away = at.moved(at.theta + 2 * np.linalg.cholesky(vm)[:, 0])
-    peak = Reached(two_away, -np.linalg.inv(vm), model.std_err[-2:], True, 1)
+    peak = ClimbEnd(two_away, -np.linalg.inv(vm), model.std_err[-2:], True, 1)
     with using_thresholds(most_rounds=1):
-        ended, stands = last.refined(peak)
-    assert stands
+        ended, is_final = last.refined(peak)
+    assert is_final
     assert ended.accuracy.bound == pytest.approx(2)
 
 
@@ -178,10 +178,10 @@ def test_several_matrices_are_measured_even_where_the_hessian_is_not_a_peaks():
     frame, matrices = two_matrices()
     model = run(FITS["ml"], frame, matrices)
     at = model._fit.spillover(model._data)
-    saddle = Reached(at, np.diag([-1e4, 1e4]), model.std_err[-2:], False, 1)
+    saddle = ClimbEnd(at, np.diag([-1e4, 1e4]), model.std_err[-2:], False, 1)
     rough = replace(several_rho.SeveralRho.rough(at), mode="approx")
-    measured, stands = rough.refined(saddle)
-    assert not stands
+    measured, is_final = rough.refined(saddle)
+    assert not is_final
     misses = measured.known.traces - model._fit.ml.determinant.traces
     assert_allclose(misses * model.std_err[-2:], 0, atol=0.02)
 
@@ -190,7 +190,7 @@ def test_a_known_determinant_stands_as_it_is():
     model = run(FITS["ml"], table())
     at = model._fit.spillover(model._data)
     known = Known(model._fit.ml.determinant)
-    peak = Reached(at, -np.eye(1), np.ones(1), True, 1)
+    peak = ClimbEnd(at, -np.eye(1), np.ones(1), True, 1)
     assert known.refined(peak) == known.confirmed(at) == (known, True)
     assert known.effort[0] < 1e-6
 

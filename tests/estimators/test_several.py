@@ -1,4 +1,4 @@
-"""Several lag matrices, and none of z: each against a dense transcription or a peer."""
+"""These tests cover several lag matrices, and models without z."""
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ takes_several = among("ml", "2siv", "g2siv", "gmm", "copula_iv", "copula_ml")
 
 
 def redrawn(frame, matrices, rho, lam=0.0, m=None):
-    """The frame with a y that follows these matrices."""
+    """Return the frame with a y that follows these matrices."""
     n, rng = len(frame), np.random.default_rng(2)
     error = 0.5 * (frame.z - frame.q1 - frame.q2 - frame.b) + rng.normal(size=n)
     if lam:
@@ -49,7 +49,7 @@ TWO = redrawn(DATA, [FIRST, SECOND], [0.3, 0.2])
 
 
 def loglik(frame, matrices, m=None):
-    """Of (beta, delta, rho, any lambda, Gamma), with the variances concentrated out."""
+    """Return the concentrated likelihood of (beta, delta, rho, any lambda, Gamma)."""
     y, z, n = frame.y.to_numpy(), frame.z.to_numpy(), len(frame)
     x = stack(np.ones(n), frame[["a", "b"]])
     x2, dense = stack(x, frame[["q1", "q2"]]), np.array([full(w) for w in matrices])

@@ -1,4 +1,4 @@
-"""Newton's method on problems with known answers, and on some with none."""
+"""These tests run Newton's method on problems with known answers, or with none."""
 
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -33,6 +33,22 @@ def test_a_step_into_nan_is_halved_until_it_has_a_value():
     assert peak.x == pytest.approx(1)
 
 
+def test_a_search_stops_soon_at_the_edge_of_its_domain():
+    inside = []
+
+    def objective(x):
+        if x[0] >= 1:
+            return None
+        inside.append(x[0])
+        return point(x, -((x[0] - np.pi) ** 2) / 2, np.pi - x, -1.0)
+
+    end, converged = maximise(objective, np.zeros(1), 1e-3)
+    assert not converged
+    assert end.x == pytest.approx(1, abs=1e-3)
+    # Each step covers at least half of the way that is left.
+    assert len(inside) <= 2 + np.log2(1e3)
+
+
 def test_with_nothing_to_choose_the_start_is_the_peak():
     start = Point(np.empty(0), 1.0, np.empty(0), np.empty((0, 0)), None)
     assert maximise(lambda x: start, start.x, 1e-8) == (start, True)
@@ -40,7 +56,7 @@ def test_with_nothing_to_choose_the_start_is_the_peak():
 
 @dataclass(frozen=True, kw_only=True)
 class Parabola(CorrectedScores):
-    """The gradient -x, corrected to x^2 + `lowest`."""
+    """These scores are the gradient -x, corrected to x^2 + `lowest`."""
 
     lowest: float
     coarse_suffices = True

@@ -1,4 +1,4 @@
-"""A z with a past, and time lags beside every other option."""
+"""These tests cover lagged z, and time lags with every other option."""
 
 from dataclasses import replace
 
@@ -44,7 +44,7 @@ def system(sample, fit="ml", **options):
 
 
 def misses(model, truth):
-    """Each coefficient's error, in standard errors."""
+    """Return each coefficient's error, in standard errors."""
     table = model.to_frame()
     return ((table.estimate - truth) / table.std_err).dropna().abs()
 

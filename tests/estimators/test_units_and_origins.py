@@ -25,7 +25,7 @@ def assert_same_statistics(a, b):
 
 
 def shifted_and_not(fit, **options):
-    """Two fits of a panel with holes, which differ in the origins of y and z."""
+    """Fit a panel with holes twice, with different origins of y and z."""
     frame = dgp.panel(36, 7, gamma=0.3, z_past=0.3, seed=0).to_frame()
     frame = frame[np.random.default_rng(0).random(len(frame)) > 0.08]
     links = se.panel_weights(lattice(6), frame.index)

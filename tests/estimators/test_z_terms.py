@@ -1,4 +1,4 @@
-"""z's own curve and slopes, against the same columns given as regressors."""
+"""These tests compare z's spline and slopes with the same columns given as x."""
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ takes_spline = among("ml", "2siv", "g2siv", "gmm", "ehsar")
 
 
 def truncated_powers(z, knots):
-    """A natural spline's terms beyond the line, from truncated cubes."""
+    """Return a natural spline's terms beyond the line, from truncated cubes."""
     cubes = (z[:, None] - knots).clip(0) ** 3
     d = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
     return d[:, :-1] - d[:, -1:]

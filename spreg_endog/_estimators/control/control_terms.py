@@ -1,9 +1,9 @@
-"""The control terms, and how the error in Gamma passes through them.
+"""This module sets up z's equation, and passes its error on through the control terms.
 
-Qu and Lee (2015), section 2.3: if E(v | eps) = eps delta, then with eps among the
-regressors W can be taken as given. Their section 5 makes that mean a polynomial.
-If eps is spatially dependent, M eps joins it: the error may then be tied to eps or to
-its innovation eps - kappa M eps.
+Qu and Lee (2015), section 2.3, assume that the error v has E(v | eps) = eps delta. With
+eps among the regressors, W can then be taken as given. Their section 5 makes that mean
+a polynomial. If eps is spatially dependent, M eps is a control term too, so that v may
+be correlated with eps or with its innovation eps - kappa M eps.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,10 @@ class ControlEstimate(Estimate):
 
 
 def z_equation(data: Data, control: Control) -> ZEquation:
-    """Equation (2.1): z on [1, x, q]. Lagged x stays out, as W may depend on z."""
+    """Fit equation (2.1), z on [1, x, q], by least squares.
+
+    Spatially lagged regressors are left out, because W may depend on z.
+    """
     exogenous = join([data.included, data.excluded])
     data.require_rows(
         max(data.regressors.k + data.z.k * (control.degree + data.z_lag), exogenous.k)
@@ -52,7 +55,10 @@ def z_equation(data: Data, control: Control) -> ZEquation:
 
 
 def z_strengths(data: Data, equation: ZEquation) -> tuple[Strength, ...]:
-    """How well q explains each z, given the other z where all are regressors."""
+    """Return the first-stage F of each z, if there are instruments q.
+
+    If the z are regressors, each F is conditional on the other z.
+    """
     included = data.included.k
     out: list[Strength] = []
     for j in range(data.z.k if equation.basis.rank > included else 0):
@@ -73,7 +79,10 @@ def z_strengths(data: Data, equation: ZEquation) -> tuple[Strength, ...]:
 
 @dataclass(frozen=True)
 class ControlNoise:
-    """Equation (3.2)'s error, xi + P eps delta, whose covariance is Pi."""
+    """This is the `Noise` of equation (3.2): xi + P eps delta, with covariance Pi.
+
+    The second term arises because the control terms use an estimate of Gamma.
+    """
 
     xi: Array
     equation: ZEquation
@@ -86,11 +95,11 @@ class ControlNoise:
         return [ResidualSum.single(t, self.xi), self.equation.noise(loadings)]
 
     def solve(self, v: Array) -> Array:
-        """Pi^-1 v up to scale, under equal variances.
+        """Return Pi^-1 v up to scale, under equal variances.
 
-        Pi / sigma_xi^2 = I + A S A', where A carries the error in Gamma into the
-        control and S is that error's variance over sigma_xi^2. By Woodbury's identity
-        its inverse is I - A (I + S A'A)^-1 S A'.
+        Pi / sigma_xi^2 = I + A S A'. Here A is the derivative of C delta in Gamma, and
+        S is the variance of the estimated Gamma over sigma_xi^2. By Woodbury's identity
+        the inverse is I - A (I + S A'A)^-1 S A'.
         """
         a = self._response_to_gamma()
         s = self._variance_of_gamma()
@@ -98,7 +107,7 @@ class ControlNoise:
         return v - a @ np.linalg.solve(inner, s @ (a.T @ v))
 
     def _response_to_gamma(self) -> Array:
-        """A: how C delta moves with each z's coefficients on the orthonormal basis."""
+        """Return A, n by m h, for each z's coefficients on the orthonormal basis."""
         q = self.equation.basis.q
         slopes = self.control.slopes(self.equation.eps, self.delta)
         parts = [q * slope[:, None] for slope in slopes.T]
@@ -110,11 +119,16 @@ class ControlNoise:
         return np.hstack(parts)
 
     def _variance_of_gamma(self) -> Array:
-        """S: the variance of those coefficients, over sigma_xi^2."""
+        """Return S, the m h by m h variance of those coefficients over sigma_xi^2."""
         equation = self.equation
         eta = equation.innovations(equation.eps)
         ratios = eta.T @ eta / (self.xi @ self.xi)
-        carriers = equation.carriers
-        grams = np.block([[left.T @ right for right in carriers] for left in carriers])
+        innovation_weights = equation.innovation_weights
+        grams = np.block(
+            [
+                [left.T @ right for right in innovation_weights]
+                for left in innovation_weights
+            ]
+        )
         rank = equation.basis.rank
         return np.kron(ratios, np.ones((rank, rank))) * grams

@@ -1,14 +1,15 @@
-"""Equations: the residuals of y and of z as functions of the parameters, with slopes.
+"""This module gives the residuals of y and z, and their slopes, at any parameters.
 
     xi = (I - lambda M)(S y - X beta) - C(eps) delta
     eta = (I - kappa M) eps,    eps = z - X2 Gamma
 
-The papers have lambda = kappa = 0. The data's projection is applied to both. The
-likelihood and GMM both search over these.
+The papers have lambda = kappa = 0. Any fixed effects are removed from both residuals.
+The likelihood and GMM are both functions of them. A "slope" is always minus a
+derivative, so that in a linear equation the slopes are the regressors.
 
-For accuracy, X and X2 are replaced by orthonormal bases and eps has unit variance;
-`in_user_units` undoes that. So b stands for beta, and `move` for Gamma's move away
-from least squares.
+For numerical accuracy, X and X2 are replaced by orthonormal bases, and eps is scaled to
+unit variance. In those units beta is called b, and the distance of Gamma from least
+squares is called `move`. `in_user_units` changes back.
 """
 
 from collections.abc import Sequence
@@ -27,31 +28,41 @@ from .control_terms import Control, z_strengths
 
 
 @dataclass(frozen=True)
-class Rows:
-    """The columns of both equations, over all units or rotated down to a few rows."""
+class EquationColumns:
+    """These are the columns of both equations.
+
+    They have n rows, or a few rotated rows with the same cross-products: see
+    likelihood/rotation.py. `x` and `x2` are the bases of X and X2, and `eps` holds z's
+    least-squares residuals.
+    """
 
     x: Array
     x2: Array
     eps: Array
-    # S y, and then minus its slope in each parameter of S.
+    # The columns are S y, and then D_p y for each parameter of S.
     outcome: Array
-    # M times each of those, if anything is spatially dependent.
-    lagged: "Rows | None" = None
+    # This holds M times each of the above, if the error or z is spatially dependent.
+    lagged: "EquationColumns | None" = None
 
-    def mixed(self, mix: Array) -> "Rows":
-        """With the outcome's columns times `mix`."""
+    def mixed(self, mix: Array) -> "EquationColumns":
+        """Return the same columns, with `outcome` multiplied on the right by `mix`."""
         lagged = self.lagged and self.lagged.mixed(mix)
         return replace(self, outcome=self.outcome @ mix, lagged=lagged)
 
-    def less_x(self, removed: Array) -> "Rows":
-        """With the outcome's columns less X times `removed`."""
+    def less_x(self, removed: Array) -> "EquationColumns":
+        """Return the same columns, with X times `removed` subtracted from `outcome`."""
         lagged = self.lagged and self.lagged.less_x(removed)
         return replace(self, outcome=self.outcome - self.x @ removed, lagged=lagged)
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Slopes are minus Jacobians: xi's in all parameters, each eta's in its own."""
+    """These are the residuals at one value of the parameters, with their slopes.
+
+    `xi` has shape (n,), and `eps` and `eta` have shape (n, h). `slopes` is minus the
+    Jacobian of xi in all the parameters. `eta_slopes[j]` is minus the Jacobian of eta_j
+    in the parameters of its own equation.
+    """
 
     xi: Array
     eps: Array
@@ -62,9 +73,10 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Equation:
-    """Residuals that share a covariance: xi, or all the eta.
+    """These are residuals that share a covariance matrix: xi alone, or all the eta.
 
-    slopes[j] is minus the Jacobian of column j, in the parameters at places[j].
+    `slopes[j]` is minus the Jacobian of column j of `residuals`, in the parameters at
+    the positions `places[j]`.
     """
 
     residuals: Array
@@ -73,9 +85,15 @@ class Equation:
 
 
 class Equations:
-    """`inner` vectors hold (b, delta, move, lambda, kappa); slices place them.
+    """This class computes the residuals of both equations from the parameters.
 
-    `regressors` are the model's, then any control terms that are taken as known.
+    The "inner" parameters are all but those of S: (b, delta, move, lambda, kappa). The
+    slices with those names give their positions, `filters` covers lambda and kappa, and
+    `size` counts them all. The parameters of S, theta, come after them.
+
+    `regressors` holds the model's regressors, and then any control terms that are taken
+    as known. Without an `equation`, z is not modelled. `kappa` says whether each z's
+    kappa is among the parameters.
     """
 
     def __init__(
@@ -120,41 +138,47 @@ class Equations:
             for j, of_gamma in enumerate(self.moves(places).T)
         ]
 
-    def _fixed_rows(self, x2: Array, eps: Array) -> Rows:
+    def _fixed_rows(self, x2: Array, eps: Array) -> EquationColumns:
+        """Return the columns that depend on no parameter."""
         data = self.data
         no_outcome = np.empty((data.n, 0))
-        rows = Rows(self.basis.q, data.within(x2), data.within(eps), no_outcome)
+        rows = EquationColumns(
+            self.basis.q, data.within(x2), data.within(eps), no_outcome
+        )
         if not (data.error_lag or data.z_lag):
             return rows
         # The filter applies to the model's regressors, not to known controls.
         x = data.regressors.values @ upper_inverse(self.basis.r)[: data.regressors.k]
         x, x2, eps = (data.within(data.m.lag(v)) for v in (x, x2, eps))
-        return replace(rows, lagged=Rows(x, x2, eps, no_outcome))
+        return replace(rows, lagged=EquationColumns(x, x2, eps, no_outcome))
 
     @property
     def is_linear(self) -> bool:
-        """Whether the residuals are combinations of the rows' columns."""
+        """Return whether the residuals are linear in the stored columns."""
         return self.control.degree <= 1
 
     def moves(self, inner: Array) -> Array:
-        """Gamma's move, one column a z."""
+        """Return the entries of a parameter vector that belong to Gamma, as m by h."""
         return inner[self.move].reshape(self.h, self.rows.x2.shape[1]).T
 
-    def with_outcome(self, outcome: Array) -> Rows:
-        """The rows of all units, with this outcome."""
+    def with_outcome(self, outcome: Array) -> EquationColumns:
+        """Return all the columns over the n rows, given those of the outcome."""
         data = self.data
         lagged = self.rows.lagged
         if lagged is not None:
             lagged = replace(lagged, outcome=data.within(data.m.lag(outcome)))
         return replace(self.rows, outcome=data.within(outcome), lagged=lagged)
 
-    def centred(self, rows: Rows) -> tuple[Rows, Array]:
-        """Rows whose outcome is net of X, which saves digits, and what came out."""
+    def centred(self, rows: EquationColumns) -> tuple[EquationColumns, Array]:
+        """Return the columns with the outcome net of X, and the coefficients removed.
+
+        Cross-products of the net outcome lose fewer digits.
+        """
         removed = rows.x.T @ rows.outcome
         return rows.less_x(removed), removed
 
-    def start(self, rows: Rows, filters: Array) -> Array:
-        """Least squares, with the first stage at its own and these lambda and kappa."""
+    def start(self, rows: EquationColumns, filters: Array) -> Array:
+        """Return starting values: least squares, given these lambda and kappa."""
         inner = np.zeros(self.size)
         inner[self.filters] = filters
         at = self.residuals(rows, inner)
@@ -162,8 +186,8 @@ class Equations:
         inner[linear] = np.linalg.lstsq(at.slopes[:, linear], at.xi, rcond=None)[0]
         return inner
 
-    def residuals(self, rows: Rows, inner: Array) -> Residuals:
-        """xi, eps and eta at these parameters."""
+    def residuals(self, rows: EquationColumns, inner: Array) -> Residuals:
+        """Return xi, eps and eta at these inner parameters, with their slopes."""
         b = inner[self.b]
         delta = inner[self.delta]
         lagged = rows.lagged
@@ -201,9 +225,9 @@ class Equations:
         return Residuals(xi, eps, eta, slopes, eta_slopes)
 
     def _controls(
-        self, rows: Rows, delta: Array, eps: Array, lagged_eps: Array | None
+        self, rows: EquationColumns, delta: Array, eps: Array, lagged_eps: Array | None
     ) -> tuple[Array, list[Array]]:
-        """C(eps), and for each z the slopes of C delta in its Gamma."""
+        """Return C(eps), and for each z the derivatives of C delta in its Gamma."""
         if not self.h:
             return eps, []
         terms = self.control.terms(eps, lagged_eps)
@@ -218,15 +242,16 @@ class Equations:
         return self.data.within(terms), list(map(self.data.within, slopes))
 
     def split(self, at: Residuals) -> list[Equation]:
-        """The outcome's equation, and z's if the model has one."""
+        """Return the outcome's equation, followed by z's if the model has one."""
         every_place = np.arange(at.slopes.shape[1])
         of_y = Equation(at.xi[:, None], [at.slopes], [every_place])
         return [of_y, Equation(at.eta, at.eta_slopes, self.of_z)] if self.h else [of_y]
 
-    def curvature(self, rows: Rows, inner: Array, at: Residuals) -> Array:
-        """The log-likelihood's Hessian terms in the residuals' second derivatives.
+    def curvature(self, rows: EquationColumns, inner: Array, at: Residuals) -> Array:
+        """Return the part of the likelihood's Hessian due to the residuals' curvature.
 
-        They are -(xi / sigma^2)' d2 xi and -(eta Sigma^-1)' d2 eta.
+        It is -(xi / sigma^2)' d2 xi - (eta Sigma^-1)' d2 eta, where d2 stands for the
+        second derivatives in all the parameters.
         """
         n = self.data.df()
         eps = at.eps
@@ -259,7 +284,10 @@ class Equations:
     def in_user_units(
         self, inner: Array, theta: Array, removed: Array
     ) -> tuple[Array, Array]:
-        """All parameters for the user's columns, and the Jacobian of that change."""
+        """Return all the parameters in the user's units, and that change's Jacobian.
+
+        `removed` holds the coefficients on X that `centred` took out of the outcome.
+        """
         to_beta = upper_inverse(self.basis.r)
         blocks = [to_beta, np.diag(1 / self.control.terms(self.scale, self.scale))]
         if self.equation is not None:
@@ -273,13 +301,19 @@ class Equations:
         return values, jacobian
 
     def reported(self, count: int) -> Array:
-        """The places of the coefficients of `betas`, if S has `count` parameters."""
+        """Return the positions of an `Estimate`'s coefficients in the parameters.
+
+        `count` is the number of parameters of S.
+        """
         return np.r_[: self.delta.stop, self.size : self.size + count, self.lam]
 
     def stage(
         self, inner: Array, values: Array, vm: Array, df: Array | None = None
     ) -> Stage | None:
-        """The z equation, from all the parameters in the user's units."""
+        """Return the first stage of a joint estimate, or None if z is not modelled.
+
+        `values`, `vm` and `df` cover all the parameters, in the user's units.
+        """
         equation = self.equation
         if equation is None:
             return None

@@ -1,11 +1,13 @@
-"""IV with control terms, on the equation filtered by I - lambda M if it has a lambda.
+"""This module fits the outcome equation by IV, with control terms and any lambda.
 
     (I - lambda M)(y - rho Wy - X beta) = C delta + xi
 
-Without lambda this is Qu and Lee's (2015) equation (3.2). With it, 2SLS on the
-filtered data alternates with Kelejian and Prucha's (2010) moments on its residuals.
-Unlike in their model, the error in lambda reaches the other coefficients, because Mu
-holds the control terms. Dense twin: `two_stage` in tests/dense/dependent.py.
+Without lambda this is Qu and Lee's (2015) equation (3.2). With it, 2SLS on the filtered
+data alternates with Kelejian and Prucha's (2010) moments on its residuals. Unlike in
+their model, the error in lambda affects the other coefficients, because Mu holds the
+control terms.
+
+Dense twin: `two_stage` in tests/dense/dependent.py.
 """
 
 from collections.abc import Callable
@@ -18,27 +20,30 @@ from ..._covariance.kinds import ResidualSum
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import spanning, upper_inverse
-from ..estimate import Blocks, Instrumented, Stage
+from ..estimate import Blocks, IVDetails, Stage
 from ..iv import Noise, OwnNoise, exogenous_to_lag, fit_iv, instrument_set, strengths
 from ..lambda_moments import minimise, moment_polynomials
 from ..psi import ConstantPsi
 from .control_terms import Control, ControlEstimate, ControlNoise
-from .filtered_noise import FilteredNoise, Step
+from .filtered_noise import FilteredFit, FilteredNoise
 
 _MOST_ROUNDS = 50
 
 
-def lagged_instruments(data: Data, sources: Columns, w_lags: int) -> list[Columns]:
-    """Lags of x and `sources` by W; with dependence, also by M, MW, WM and M^2."""
+def lagged_instruments(data: Data, to_lag: Columns, w_lags: int) -> list[Columns]:
+    """Return the given columns, with the lags of them and of x by W.
+
+    If the error or z is spatially dependent, lags by M, MW, WM and M^2 are added.
+    """
     needs_m = data.error_lag or data.z_lag
     if needs_m and data.m is data.w:
         # Those four are then W and W^2.
         w_lags = max(w_lags, 2)
         needs_m = False
-    out = [sources, *data.x_lags(w_lags), *data.products(sources, w_lags)]
+    out = [to_lag, *data.x_lags(w_lags), *data.products(to_lag, w_lags)]
     if needs_m:
-        by_m = join([exogenous_to_lag(data), sources]).lags(data.m, 2, "M")
-        by_w = join([*data.x_lags(1), *data.products(sources, 1)])
+        by_m = join([exogenous_to_lag(data), to_lag]).lags(data.m, 2, "M")
+        by_w = join([*data.x_lags(1), *data.products(to_lag, 1)])
         out += [*by_m, *by_w.lags(data.m, 1, "M"), *data.products(by_m[0], 1)]
     return out
 
@@ -52,10 +57,12 @@ def fit_controlled(
     noise_of: Callable[..., Noise] = ControlNoise,
     start: ControlEstimate | None = None,
 ) -> tuple[ControlEstimate, Array]:
-    """IV of y on [X, C, Wy], and T such that its error is T' times the equation's.
+    """Fit y on [X, C, Wy] by IV, and return the estimate with its n by k matrix T.
 
-    `forms` are the moments for lambda. Given a `start`, the fit is weighted by the
-    inverse of its Pi. Without a `stage` there is no C, and this is spatial 2SLS.
+    The instruments are the exogenous regressors and `excluded`. `forms` gives the
+    moments for lambda, and `noise_of` builds the equation's `Noise`. Given a `start`,
+    the fit is weighted by the inverse of that fit's Pi. Without a `stage` there is no
+    C, and this is spatial 2SLS.
     """
     data.require_lag_to_differ()
     instruments = instrument_set([data.exogenous, *excluded], data)
@@ -65,12 +72,12 @@ def fit_controlled(
     blocks = Blocks(
         data.regressors.names, controls.names, data.wy.names, lam=data.error_lag
     )
-    system = _System(data, controls, instruments.basis.q)
+    system = _OutcomeEquation(data, controls, instruments.basis.q)
     # Pi^-1 would mix the demeaned time lags back into predetermined instruments.
     if start is not None and stage is not None and not data.needs_predetermined:
         system.weigh(ControlNoise(start.xi, stage.equation, control, start.delta))
 
-    def noise_at(step: Step) -> Noise:
+    def noise_at(step: FilteredFit) -> Noise:
         if stage is None:
             return OwnNoise(step.xi)
         return noise_of(step.xi, stage.equation, control, step.betas[blocks.controls])
@@ -83,7 +90,7 @@ def fit_controlled(
         noise: Noise = filtered
         betas = np.append(step.betas, step.lam)
         direct, through_lambda = filtered.with_lambda(step.influence)
-        sources = filtered.sources(direct, through_lambda)
+        sums = filtered.sums(direct, through_lambda)
         influence = direct - np.outer(filtered.linear, through_lambda)
     else:
         step = system.fit(0.0)
@@ -91,48 +98,54 @@ def fit_controlled(
         noise = noise_at(step)
         betas = step.betas
         influence = step.influence
-        sources = noise(influence)
-    # The first source is xi, which was fitted on the instrumented regressors.
-    sources[0] = replace(sources[0], basis=data.covariance.basis_of(step.influence))
-    spread = data.covariance.estimate(sources, data.df())
+        sums = noise(influence)
+    # The first sum is over xi, which was fitted on the instrumented regressors.
+    sums[0] = replace(sums[0], basis=data.covariance.basis_of(step.influence))
+    covariance = data.covariance.estimate(sums, data.df())
     if stage is not None and data.z_with_past:
-        stage = replace(stage, joint_vm=_with_gamma(data, stage, sources))
-    del sources
+        stage = replace(stage, joint_vm=_with_gamma(data, stage, sums))
+    del sums
 
     lags = blocks.places(data.instrumented_lags, blocks.psi).tolist()
     strength = strengths(data, step.design, lags, instruments.basis, lag=True)
     estimate = ControlEstimate(
         blocks=blocks,
         betas=betas,
-        vm=spread.vm,
-        df=spread.df,
-        effective_clusters=spread.effective_clusters,
+        vm=covariance.vm,
+        df=covariance.df,
+        effective_clusters=covariance.effective_clusters,
         u=step.u,
         xi=step.xi,
         psi_model=ConstantPsi(),
         converged=converged,
         stage=stage,
-        iv=Instrumented(instruments, step.design.values, noise, strength),
+        iv=IVDetails(instruments, step.design.values, noise, strength),
         control=control,
     )
     return estimate, influence
 
 
-def _with_gamma(data: Data, stage: Stage, sources: list[ResidualSum]) -> Array:
-    """The covariance of the coefficients and each Gamma. Source 1 is z's residual."""
+def _with_gamma(data: Data, stage: Stage, sums: list[ResidualSum]) -> Array:
+    """Return the joint covariance of the coefficients and each z's Gamma.
+
+    The list describes the coefficients' error. Its second entry must be the sum over
+    z's residuals.
+    """
     equation = stage.equation
     to_gamma = upper_inverse(equation.basis.r).T
     of_gamma = equation.noise([np.kron(unit, to_gamma) for unit in np.eye(data.z.k)])
     joint = []
-    for place, source in enumerate(sources):
+    for place, residual_sum in enumerate(sums):
         extra = [w if place == 1 else 0 * w for w in of_gamma.weights]
-        weights = [np.hstack(pair) for pair in zip(source.weights, extra, strict=False)]
-        joint.append(replace(source, weights=weights))
+        weights = [
+            np.hstack(pair) for pair in zip(residual_sum.weights, extra, strict=False)
+        ]
+        joint.append(replace(residual_sum, weights=weights))
     return data.covariance_of(joint)
 
 
-class _System:
-    """The outcome equation and its instruments, for any lambda."""
+class _OutcomeEquation:
+    """This is the outcome equation with its instruments, to be fitted at any lambda."""
 
     def __init__(self, data: Data, controls: Columns, q: Array) -> None:
         self.data = data
@@ -142,17 +155,17 @@ class _System:
         self.is_control = np.repeat(
             [False, True, False], [data.regressors.k, controls.k, data.wy.k]
         )
-        # Of q' times the error, once q is no longer orthonormal.
+        # The covariance of q' times the error, once q is no longer orthonormal.
         self.covariance: Array | None = None
 
     def weigh(self, pi: ControlNoise) -> None:
-        """From now on, fit by generalised IV under this Pi."""
+        """Make every later fit a generalised IV fit, for the error covariance Pi."""
         weighted = pi.solve(self.q)
         self.covariance = weighted.T @ self.q
         self.q = self.data.within(weighted)
 
-    def fit(self, lam: float) -> Step:
-        """The control terms are not filtered: they belong to the innovation."""
+    def fit(self, lam: float) -> FilteredFit:
+        """Fit by IV after filtering all but the control terms by I - lambda M."""
         data = self.data
         values = data.filter(lam, self.design.values)
         if lam:
@@ -161,10 +174,14 @@ class _System:
         y = data.filter(lam, data.y)
         betas, influence = fit_iv(design, y, self.q, self.covariance)
         u = data.y - self.design.values @ np.where(self.is_control, 0.0, betas)
-        return Step(lam, betas, influence, design, u, y - values @ betas)
+        return FilteredFit(lam, betas, influence, design, u, y - values @ betas)
 
     def first_lambda(self, stage: Stage | None, forms: QuadraticForms) -> float:
-        """A start. With no filter yet, two lags of eps stand in for its effect on C."""
+        """Return a starting value of lambda, by unweighted GM on unfiltered residuals.
+
+        The unfiltered equation holds (I - lambda M)^-1 C. Two lags of eps approximate
+        that.
+        """
         data = self.data
         parts = [data.regressors, data.wy]
         if stage is not None:
@@ -178,12 +195,12 @@ class _System:
 
 
 def _alternate(
-    system: _System,
+    system: _OutcomeEquation,
     forms: QuadraticForms,
-    noise_at: Callable[[Step], Noise],
+    noise_at: Callable[[FilteredFit], Noise],
     lam: float,
 ) -> tuple[FilteredNoise, bool]:
-    """IV and the moments in turn until lambda settles, and whether it did."""
+    """Alternate IV and GM until lambda settles. Also return whether it did."""
     data = system.data
     path: list[tuple[float, float]] = []
     for _ in range(_MOST_ROUNDS):
@@ -198,10 +215,11 @@ def _alternate(
 
 
 def _accelerated(path: list[tuple[float, float]], stride: float) -> float:
-    """The next lambda to try, from each earlier one and the move that it asked for.
+    """Return the next lambda to try.
 
-    Plain alternation crawls when the moments disagree, so this is the secant method,
-    kept within any bracket of the fixed point.
+    `path` holds each earlier lambda and the move that GM proposed from it. Plain
+    alternation is slow when the moments disagree, so this is the secant method. A step
+    is at most `stride` or the proposed move, and stays in any bracket of the solution.
     """
     lam, move = path[-1]
     previous_lam, previous_move = path[max(len(path) - 2, 0)]
@@ -212,6 +230,6 @@ def _accelerated(path: list[tuple[float, float]], stride: float) -> float:
     longest = max(stride, abs(move))
     step = float(np.clip(step, -longest, longest))
     # Earlier values that lie ahead and asked to come back bracket the fixed point.
-    gaps = [at - lam for at, asked in path if asked * move < 0 < (at - lam) * move]
-    nearest = min(gaps, key=abs, default=np.inf)
+    distances = [at - lam for at, asked in path if asked * move < 0 < (at - lam) * move]
+    nearest = min(distances, key=abs, default=np.inf)
     return lam + (nearest / 2 if abs(step) >= abs(nearest) else step)

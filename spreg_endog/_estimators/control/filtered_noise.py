@@ -1,11 +1,11 @@
-"""The moments for lambda in a filtered IV fit, and the error that their solution adds.
+"""This module estimates lambda from a filtered IV fit, and finds its sampling error.
 
-With g the two moments, J their slope in lambda and Psi their covariance,
+With g the two moments, J minus their derivative in lambda and Psi their covariance,
 
     estimated lambda - lambda = (J' Psi^-1 J)^-1 J' Psi^-1 g
 
-g is a quadratic form in xi, plus a term that is linear in the equation's error, because
-xi is a residual. The coefficients then move by -T'Mu times lambda's error.
+g is a quadratic form in xi. It also has a term that is linear in the equation's error,
+because xi is a residual. The coefficients then move by -T'Mu times lambda's error.
 """
 
 from dataclasses import dataclass
@@ -22,8 +22,13 @@ from ..lambda_moments import invert, minimise, moment_polynomials, projection_bi
 
 
 @dataclass(frozen=True)
-class Step:
-    """IV at one lambda. The betas' error is `influence`' times the equation's."""
+class FilteredFit:
+    """This is the IV fit at one lambda.
+
+    `design` holds the filtered regressors, and `influence` is their n by k matrix T.
+    `u` is the residual before the filter and the control terms, and `xi` is that after
+    them.
+    """
 
     lam: float
     betas: Array
@@ -34,11 +39,12 @@ class Step:
 
 
 def moments_at(
-    forms: QuadraticForms, step: Step, lagged_u: Array
+    forms: QuadraticForms, step: FilteredFit, lagged_u: Array
 ) -> tuple[Array, Array, Array]:
-    """The moments as polynomials in lambda, the columns A xi, and -d xi / d lambda.
+    """Return the moments as polynomials in lambda, the columns A xi, and xi's slope.
 
-    The coefficients follow lambda, so that slope is Mu net of the regressors.
+    That slope is -d xi / d lambda. The coefficients follow lambda, so it is Mu net of
+    its IV fit on the regressors.
     """
     xi_slope = lagged_u - step.design.values @ (step.influence.T @ lagged_u)
     moments = moment_polynomials(forms, step.xi + step.lam * xi_slope, xi_slope)
@@ -46,19 +52,28 @@ def moments_at(
     return moments, np.column_stack(forms.apply(step.xi)), xi_slope
 
 
-def linear_terms(step: Step, images: Array) -> Array:
-    """The weights by which the equation's error reaches the moments through the fit."""
+def linear_terms(step: FilteredFit, images: Array) -> Array:
+    """Return the n by 2 weights by which the equation's error enters the moments.
+
+    It enters through the coefficients. `images` holds the columns A xi.
+    """
     return step.influence @ (-2 * step.design.values.T @ images)
 
 
 class FilteredNoise:
-    """The error of the filtered equation, with what estimating lambda adds to it.
+    """This is the `Noise` of the filtered equation, with what estimating lambda adds.
 
-    lambda's error is `linear`' (the error at the true lambda) + `quadratic`' xi.
+    `next_lambda` is the GM estimate from this fit's residuals, and `j` is the minimum
+    of its criterion. With e the equation's error at the true lambda, the error in
+    lambda is `linear`'e + `quadratic`'xi.
     """
 
     def __init__(
-        self, data: Data, forms: QuadraticForms, step: Step, at_true_lambda: Noise
+        self,
+        data: Data,
+        forms: QuadraticForms,
+        step: FilteredFit,
+        at_true_lambda: Noise,
     ) -> None:
         self.step = step
         self.at_true_lambda = at_true_lambda
@@ -70,8 +85,8 @@ class FilteredNoise:
         # A kernel or a few clusters would make a poor weight, so it ignores them.
         kind = data.covariance
         working = kind if kind.independent else kind.white(data.n)
-        sources = [*at_true_lambda(linear), ResidualSum.single(quadratic, step.xi)]
-        weight = invert(working(sources, data.df()))
+        sums = [*at_true_lambda(linear), ResidualSum.single(quadratic, step.xi)]
+        weight = invert(working(sums, data.df()))
         self.next_lambda, self.j = minimise(moments, weight, data.m, step.lam)
 
         slope = 2 * images.T @ xi_slope
@@ -84,12 +99,15 @@ class FilteredNoise:
         self.quadratic = quadratic @ mix
 
     def with_lambda(self, influence: Array) -> tuple[Array, Array]:
-        """The arguments of `sources` for the coefficients' error, and lambda's."""
+        """Return the arguments of `sums` for the errors of all k + 1 estimates.
+
+        Those are the k coefficients, which have this `influence`, and then lambda.
+        """
         padded = np.column_stack([influence, np.zeros(len(influence))])
         return padded, np.append(self.lagged_u @ influence, -1.0)
 
-    def sources(self, t: Array, through_lambda: Array) -> list[ResidualSum]:
-        """Of t' times the error at the true lambda, less multiples of lambda's."""
+    def sums(self, t: Array, through_lambda: Array) -> list[ResidualSum]:
+        """Write t'e - `through_lambda` times lambda's error as sums of residuals."""
         linear = t - np.outer(self.linear, through_lambda)
         quadratic = -np.outer(self.quadratic, through_lambda)
         return [
@@ -98,4 +116,4 @@ class FilteredNoise:
         ]
 
     def __call__(self, t: Array) -> list[ResidualSum]:
-        return self.sources(t, self.lagged_u @ t)
+        return self.sums(t, self.lagged_u @ t)

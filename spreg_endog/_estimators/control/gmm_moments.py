@@ -1,4 +1,4 @@
-"""The moments g of qu_lee_gmm.py, with their slopes and their covariance."""
+"""This module gives the moments of qu_lee_gmm.py, their slopes and their covariance."""
 
 from dataclasses import replace
 
@@ -22,14 +22,18 @@ from .equations import Equations, Residuals
 
 
 def _outcome_mix(rho: Array) -> Array:
-    """What takes the columns [y, Wy] to [y - Wy rho, Wy]."""
+    """Return the matrix that takes the columns [y, Wy] to [y - Wy rho, Wy]."""
     mix = np.eye(1 + len(rho))
     mix[1:, 0] = -rho
     return mix
 
 
-class Moments:
-    """g as a function of the equations' inner parameters, followed by rho."""
+class GMMMoments:
+    """This class gives the moments g as a function of x = (inner parameters, rho).
+
+    The quadratic moments come first, then Q' xi, then X2' eps for each z. `start` is
+    the 2SIV fit, whose instruments are Q.
+    """
 
     def __init__(self, data: Data, start: ControlEstimate) -> None:
         assert start.iv is not None
@@ -45,7 +49,7 @@ class Moments:
         self.rows, self.removed = self.equations.centred(rows)
 
     def __call__(self, x: Array) -> tuple[Array, Array, Residuals]:
-        """g, minus its Jacobian, and the residuals."""
+        """Return g, minus its Jacobian (moments by parameters), and the residuals."""
         inner, rho = np.split(x, [self.equations.size])
         at = self.equations.residuals(self.rows.mixed(_outcome_mix(rho)), inner)
         images = np.empty((self.data.n, 0))
@@ -58,17 +62,17 @@ class Moments:
         return g, np.vstack(slopes), at
 
     def _eta(self, x: Array) -> Array:
-        """The innovations of z at x, in the search's units."""
+        """Return the n by h innovations of z at x, in the units of the search."""
         equation = self.z_equation
         assert equation is not None
         moved = equation.basis.q @ self.equations.moves(x)
         return equation.innovations(equation.eps / self.equations.scale - moved)
 
-    def _linear_sources(self, xi: Array, x: Array) -> list[ResidualSum]:
-        """Of Q' xi and X2' eps: each equation's instruments, in separate columns."""
+    def _linear_sums(self, xi: Array, x: Array) -> list[ResidualSum]:
+        """Write the linear moments Q' xi and X2' eps as weighted sums of residuals."""
         if self.z_equation is None:
             return [ResidualSum.single(self.q, xi)]
-        parts = [self.q, *self.z_equation.carriers]
+        parts = [self.q, *self.z_equation.innovation_weights]
         ends = np.cumsum([part.shape[1] for part in parts])
         weights = [np.zeros((self.data.n, ends[-1]), order="F") for _ in parts]
         for each, part, end in zip(weights, parts, ends, strict=True):
@@ -79,19 +83,19 @@ class Moments:
         ]
 
     def _omega(self, kind: Covariance, xi: Array, x: Array) -> Array:
-        """The covariance of g, if rows are independent."""
-        sources = self._linear_sources(xi, x)
-        linear = kind(sources, self.data.df())
+        """Return Omega, the covariance of g, for a `kind` with independent rows."""
+        sums = self._linear_sums(xi, x)
+        linear = kind(sums, self.data.df())
         if self.forms is None:
             return linear
         quadratic = self.forms.estimated_covariance(xi, kind.robust)
         if kind.robust:
             return linalg.block_diag(quadratic, linear)
-        skew = np.mean(xi**3) * self.forms.diagonal.T @ sources[0].weights[0]
+        skew = np.mean(xi**3) * self.forms.diagonal.T @ sums[0].weights[0]
         return np.block([[quadratic, skew], [skew.T, linear]])
 
     def weight(self, xi: Array, x: Array) -> Array:
-        """Omega^-1 at this xi, and at the eps of x."""
+        """Return the weight Omega^-1, at this xi and at the eps that x gives."""
         # A kernel or a few clusters would make a poor weight, so it ignores them.
         kind = self.data.covariance
         omega = self._omega(kind if kind.independent else kind.white(len(xi)), xi, x)
@@ -103,8 +107,8 @@ class Moments:
             weight = symmetric_inverse(omega + 1e-8 * np.diag(plain.diagonal()))
         return weight
 
-    def _tied_sources(self, xi: Array, x: Array, mix: Array) -> list[ResidualSum]:
-        """Of mix'g, under clusters or a kernel."""
+    def _correlated_sums(self, xi: Array, x: Array, mix: Array) -> list[ResidualSum]:
+        """Write mix'g as weighted sums of residuals, under clusters or a kernel."""
         assert self.start.iv is not None
         kind = self.data.covariance
         count = 0 if self.forms is None else self.forms.count
@@ -113,30 +117,34 @@ class Moments:
         if self.forms is not None:
             weights += self.forms.residual_weights(kind, xi) @ on_forms
         instrumented = self.q @ (self.q.T @ self.start.iv.design)
-        sources = [ResidualSum.single(weights, xi, kind.basis_of(instrumented))]
+        sums = [ResidualSum.single(weights, xi, kind.basis_of(instrumented))]
         if self.z_equation is not None:
             of_z = self.z_equation.noise(np.split(on_x2, self.data.z.k))
-            sources.append(replace(of_z, residuals=self._eta(x)))
-        return sources
+            sums.append(replace(of_z, residuals=self._eta(x)))
+        return sums
 
-    def _spread(
+    def _covariance(
         self, x: Array, slopes: Array, xi: Array, weight: Array, chain: Array
     ) -> CovarianceEstimate:
-        """Of chain times the estimate, where D is the slopes of g.
+        """Return the covariance of `chain` times the estimate.
 
-        With independent rows the variance is (D' Omega^-1 D)^-1. Otherwise it is a
-        sandwich: for the weight A, the estimate misses by (D'AD)^-1 D'A g.
+        Let D be the `slopes` of g. With independent rows the variance is (D' Omega^-1
+        D)^-1. Otherwise it is a sandwich, because with the weight A the estimate's
+        error is (D'AD)^-1 D'A g.
         """
         kind = self.data.covariance
         if kind.independent:
             vm = symmetric_inverse(slopes.T @ self.weight(xi, x) @ slopes)
             return CovarianceEstimate(chain @ vm @ chain.T)
         bread = symmetric_inverse(slopes.T @ weight @ slopes)
-        sources = self._tied_sources(xi, x, weight @ slopes @ bread @ chain.T)
-        return kind.estimate(sources, self.data.df())
+        sums = self._correlated_sums(xi, x, weight @ slopes @ bread @ chain.T)
+        return kind.estimate(sums, self.data.df())
 
     def correlated_j(self, x: Array, weight: Array) -> float:
-        """Hansen's J, from the combinations of g that the parameters do not move."""
+        """Return Hansen's J under clusters or a kernel, or NaN if clusters are few.
+
+        It uses the combinations of g that the parameters do not move.
+        """
         g, slopes, at = self(x)
         # The moments have different units, so each is standardised first.
         scale = np.sqrt(weight.diagonal())[:, None]
@@ -144,10 +152,10 @@ class Moments:
         free = scale * linalg.null_space((slopes / np.linalg.norm(slopes, axis=0)).T)
         if self.data.covariance.too_many(free.shape[1]):
             return np.nan
-        return hansen(self.data, free.T @ g, self._tied_sources(at.xi, x, free))
+        return hansen(self.data, free.T @ g, self._correlated_sums(at.xi, x, free))
 
     def initial(self) -> Array:
-        """The 2SIV estimate, in the coordinates of the search."""
+        """Return the 2SIV estimate, in the units of the search."""
         equations = self.equations
         start = self.start
         scales = start.control.terms(equations.scale, equations.scale)
@@ -160,26 +168,26 @@ class Moments:
     def estimate(
         self, x: Array, slopes: Array, at: Residuals, weight: Array
     ) -> ControlEstimate:
-        """The 2SIV fit, with its numbers replaced by those at x."""
+        """Return the 2SIV fit with its numbers replaced by those at x."""
         equations = self.equations
         data = self.data
         inner, rho = np.split(x, [equations.size])
         removed = self.removed @ _outcome_mix(rho)
         values, chain = equations.in_user_units(inner, rho, removed)
-        spread = self._spread(x, slopes, at.xi, weight, chain)
+        covariance = self._covariance(x, slopes, at.xi, weight, chain)
         reported = equations.reported(len(rho))
         mean = data.regressors.values @ values[equations.b] + data.wy.values @ rho
-        stage = equations.stage(inner, values, spread.vm)
-        if stage is not None and spread.df is not None:
-            table = replace(stage.table, df=equations.moves(spread.df))
+        stage = equations.stage(inner, values, covariance.vm)
+        if stage is not None and covariance.df is not None:
+            table = replace(stage.table, df=equations.moves(covariance.df))
             stage = replace(stage, table=table)
-        spread = spread.take(reported)
+        covariance = covariance.take(reported)
         return replace(
             self.start,
             betas=values[reported],
-            vm=spread.vm,
-            df=spread.df,
-            effective_clusters=spread.effective_clusters,
+            vm=covariance.vm,
+            df=covariance.df,
+            effective_clusters=covariance.effective_clusters,
             u=data.y - mean,
             xi=at.xi,
             stage=stage,
@@ -187,7 +195,10 @@ class Moments:
 
 
 def _forms(data: Data) -> QuadraticForms | None:
-    """Each W and its square, and the same in M if there is a lambda."""
+    """Return the forms in each W and its square, and in M and M^2 if there is a lambda.
+
+    The result is None if the clusters or the kernel leave no form.
+    """
     kind = data.covariance
     weights = [data.w, *data.further_w]
     if data.error_lag and data.m not in weights:

@@ -1,7 +1,10 @@
-"""The moments of the structural error v = eps delta + xi, from a fit's delta.
+"""This module finds the moments of the structural error v = eps delta + xi.
 
-Qu and Lee (2015), section 2.3: cov(v, eps) = Sigma delta, and
-sigma_v^2 = sigma_xi^2 + delta' Sigma delta. With a lambda, v is the filtered error.
+With Sigma the covariance of eps, Qu and Lee (2015), section 2.3, give
+
+    cov(v, eps) = Sigma delta,    sigma_v^2 = sigma_xi^2 + delta' Sigma delta
+
+If the model has a lambda, v is the filtered error.
 """
 
 from dataclasses import replace
@@ -25,10 +28,12 @@ def with_implied(
     kind: str = "cov",
     ranks: tuple[Array, Array] | None = None,
 ) -> Fit:
-    """Add cov(v, eps), or for "corr" that over sigma_v, and sigma_v.
+    """Return the fit with cov(v, eps) and sigma_v, and their standard errors.
 
-    Their standard errors are by the delta method. `ranks` holds each unit's effect,
-    through the ranks, on the coefficients and on Sigma delta.
+    With `kind` "corr", the covariances are divided by sigma_v. The standard errors are
+    by the delta method. For the copula, `ranks` holds each unit's effect through the
+    ranks on the coefficients (n by k) and on Sigma delta (n by h). The fit is returned
+    unchanged if it has fixed effects, or any control but one linear term for each z.
     """
     if fit.stage is None or len(fit.delta) != data.z.k or data.absorbed is not None:
         return fit
@@ -69,7 +74,7 @@ def with_implied(
 
 
 def _slopes(data: Data, fit: Estimate, eps: Array, covariance: Array) -> Array:
-    """Of Sigma delta, and in the last row of sigma_v^2, in the coefficients."""
+    """Return the Jacobian of (Sigma delta, sigma_v^2) in the k coefficients."""
     blocks = fit.blocks
     spatial = data.filter(fit.lam, fit.psi_jacobian(data.z.values) * data.wy.values)
     slopes = np.zeros((data.z.k + 1, len(fit.betas)))

@@ -1,8 +1,11 @@
-"""Lin and Song (2023), section 3: a control from ranks, with no instrument.
+"""This module is the copula estimator of Lin and Song (2023), section 3.
 
     y = rho W y + X beta + U gamma + xi,    z* = X* Gamma + U           (19), (22)
 
-A star marks normal scores. Dense twin: `fit` in tests/dense/lin_song.py.
+A star marks normal scores. The control U comes from the ranks of z and x, so no
+instrument for z is needed.
+
+Dense twin: `fit` in tests/dense/lin_song.py.
 """
 
 from dataclasses import dataclass, replace
@@ -44,7 +47,11 @@ class CopulaEstimate(ControlEstimate):
 def three_stage(
     data: Data, inside: Array, method: str, w_lags: int, corrected: bool, logdet: str
 ) -> CopulaEstimate:
-    """`inside` picks the columns of x that enter the copula."""
+    """Return the three-stage estimate, with "iv" or "ml" as the last stage's `method`.
+
+    `inside` picks the columns of x that enter the copula. With `corrected`, the
+    standard errors include the sampling error of the ranks.
+    """
     data.require_rows(data.regressors.k + data.z.k + 1)
     data.require_variation(data.z)
     # Stages 1 and 2: normal scores of z and x, and the residual U of their regression.
@@ -78,7 +85,7 @@ def three_stage(
     ranks = None
     if corrected:
         shares = copula.influence(control.carried(equation.eps, fit.delta, influence))
-        ranks = (shares, copula.spread_influence(fit.delta[: data.z.k]))
+        ranks = (shares, copula.covariance_influence(fit.delta[: data.z.k]))
         if method == "ml":
             fit = replace(
                 fit,
@@ -91,7 +98,7 @@ def three_stage(
 
 @dataclass(frozen=True)
 class _RankNoise:
-    """The error of equation (22): xi, plus (true U - estimated U) gamma."""
+    """This is the `Noise` of equation (22): xi + (true U - estimated U) gamma."""
 
     copula: Copula
     xi: Array
@@ -107,7 +114,7 @@ class _RankNoise:
 
 
 def _influence(data: Data, fit: ControlEstimate, controls: Columns) -> Array:
-    """T such that a change in the error moves the ML estimate by T' times it."""
+    """Return T (n by k). A change in xi moves the ML estimate by T' times it."""
     assert fit.ml is not None
     if fit.ml.robust is not None:
         return fit.ml.robust.influence
@@ -118,7 +125,12 @@ def _influence(data: Data, fit: ControlEstimate, controls: Columns) -> Array:
 
 
 def _identification(data: Data, controls: Columns) -> Array:
-    """n times the share of each regressor z that its control leaves unexplained."""
+    """Return for each regressor z the degrees of freedom times its unexplained share.
+
+    The share is that of z's variation, given the other regressors, which the control
+    terms do not explain. It is near zero if z is normal, and z's coefficient is then
+    not identified.
+    """
     out = []
     for j, z in enumerate(data.within(data.z.values).T if data.z_in_x else ()):
         others = join([data.exogenous, data.z.take(np.arange(data.z.k) != j)])

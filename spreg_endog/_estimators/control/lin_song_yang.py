@@ -1,8 +1,10 @@
-"""Lin, Song and Yang (2022), section 2.3: endogenous heterogeneity, by likelihood.
+"""This module is the likelihood of Lin, Song and Yang (2022), section 2.3.
 
     y = diag(psi) W y + X beta + (z - X2 Gamma) delta + xi              (5)
 
-with psi_i = rho F(z_i'a). Dense twin: `Model.loglik` in tests/dense/qu_lee.py.
+Each unit has its own coefficient psi_i = rho F(z_i'a), and z may be endogenous.
+
+Dense twin: `Model.loglik` in tests/dense/qu_lee.py.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +25,11 @@ from .implied import with_implied
 
 @dataclass(frozen=True)
 class Search:
-    """`starts` holds a custom psi's starting values, one row each."""
+    """These are the model of psi and the settings of the search for its parameters.
+
+    `names` are those of the parameters. `starts` holds the starting values of a user's
+    own psi, with one start in each row. An index has `n_starts` found for it.
+    """
 
     model: IndexPsi | CustomPsi
     names: tuple[str, ...]
@@ -36,7 +42,11 @@ class Search:
 def heterogeneous_ml(
     data: Data, plan: Search, degree: int | None, refit: Refit | None = None
 ) -> ControlEstimate:
-    """The control's `degree` is 0 for delta = 0; None leaves z's equation out."""
+    """Return the maximum likelihood estimate with a psi that depends on z.
+
+    `degree` is that of the control polynomial. With 0, delta is zero. With None, z's
+    equation is left out too.
+    """
     # The z equation by least squares starts Gamma.
     control = Control.of(data, degree or 0)
     equation = None if degree is None else z_equation(data, control)
@@ -62,7 +72,7 @@ def heterogeneous_ml(
 
 
 def _standardise(model: IndexPsi, z: Array) -> tuple[Array, Array]:
-    """z at unit scale, and the matrix that takes its parameters back to z's own."""
+    """Return z at unit scale, and the matrix that takes theta back to z's own units."""
     centre = z.mean(axis=0) * model.constant
     scale = np.sqrt(((z - centre) ** 2).mean(axis=0))
     back = linalg.block_diag(np.eye(int(model.constant)), np.diag(1 / scale), 1.0)
@@ -72,7 +82,7 @@ def _standardise(model: IndexPsi, z: Array) -> tuple[Array, Array]:
 
 
 def _rescaled(fit: ControlEstimate, back: Array) -> ControlEstimate:
-    """The fit with psi's parameters multiplied by `back`."""
+    """Return the fit with psi's parameters multiplied by `back` throughout."""
     assert fit.ml is not None
     det = fit.ml.determinant
     forth = np.linalg.inv(back)

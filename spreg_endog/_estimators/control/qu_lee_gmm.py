@@ -1,13 +1,17 @@
-"""Qu and Lee (2015), section 3.3: optimal GMM, joint with the z equation.
+"""This module is the optimal GMM estimator of Qu and Lee (2015), section 3.3.
+
+The outcome and z equations are estimated jointly, from the moments
 
     g = (xi' P_1 xi, xi' P_2 xi, Q' xi, X2' eps)
 
-P_1 and P_2 are W and W^2 less their mean diagonal, or less their whole diagonal
-under unequal variances (footnote 5). Q holds the instruments of 2SIV. With a
-lambda, the same forms in M and M^2 join them.
+P_1 and P_2 are W and W^2 less their mean diagonal, or less their whole diagonal under
+unequal variances (footnote 5). Here Q holds the instruments of 2SIV. With a lambda, the
+same forms in M and M^2 are added.
 
-Not in the paper: under clusters or a kernel the forms lose every pair that may be
-correlated. The weight ignores those ties, and the variance is a sandwich.
+Clusters and kernels are not in the paper. With them, the forms lose every pair of rows
+that may be correlated. The weight ignores that correlation, and the variance is a
+sandwich.
+
 Dense twin: `Model.gmm` in tests/dense/qu_lee.py.
 """
 
@@ -19,7 +23,7 @@ from ..estimate import Estimate, GMMDetails
 from ..solver import Point, maximise
 from .control_terms import ControlEstimate
 from .equations import Residuals
-from .gmm_moments import Moments
+from .gmm_moments import GMMMoments
 from .implied import with_implied
 from .qu_lee_iv import two_stage
 
@@ -44,10 +48,13 @@ class GMMEstimate(ControlEstimate):
 
 
 def optimal_gmm(data: Data, degree: int, w_lags: int) -> GMMEstimate:
-    """The two-step estimator of Theorem 4."""
+    """Return the two-step estimate of Theorem 4.
+
+    `degree` is that of the control polynomial. The instruments have `w_lags` lags.
+    """
     # Step 1: a consistent fit by 2SIV, and the moments' covariance Omega there.
     start = two_stage(data, degree, w_lags)
-    moments = Moments(data, start)
+    moments = GMMMoments(data, start)
     weight = moments.weight(start.xi, moments.initial())
 
     # Step 2: minimise g' Omega^-1 g.

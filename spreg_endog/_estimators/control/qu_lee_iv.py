@@ -1,9 +1,11 @@
-"""Qu and Lee (2015), section 3.1: two-stage IV, and its best generalised form.
+"""This module has the IV estimators of Qu and Lee (2015), section 3.1.
 
     y = rho W y + X beta + eps delta + (xi + P eps delta)               (3.2)
 
-eps is z's residual on X2 = [1, x, q], and P projects on X2. Without z, these are
-spatial 2SLS and its form with the best instruments.
+eps is the residual of z on X2 = [1, x, q], and P projects on X2. 2SIV is two-stage IV
+on this equation, and G2SIV is its best generalised form. Without z, they are spatial
+2SLS and its form with the best instruments.
+
 Dense twin: `Model.two_stage` and `Model.best` in tests/dense/qu_lee.py.
 """
 
@@ -18,25 +20,33 @@ from .implied import with_implied
 
 
 def two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:
-    """The 2SIV estimator."""
+    """Return the 2SIV estimate.
+
+    `degree` is that of the control polynomial. The instruments have `w_lags` lags.
+    """
     control = Control.of(data, degree if data.z.k else 0)
     forms = forms_for(data)
     # First stage: z on X2 by least squares, and any kappa from its residuals.
     stage = _first_stage(data, control, forms)
     # Second stage: IV on (3.2), with lags of X2 and z as instruments for Wy. Its
     # variance, in section 4.5, carries the first stage.
-    instruments = lagged_instruments(data, _sources(data, stage, control), w_lags)
+    instruments = lagged_instruments(
+        data, _columns_to_lag(data, stage, control), w_lags
+    )
     fit = fit_controlled(data, stage, control, instruments, forms)[0]
     return with_implied(data, fit)
 
 
 def best_two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:
-    """The feasible best G2SIV of Theorem 2."""
+    """Return the feasible best G2SIV estimate of Theorem 2."""
     # A consistent start gives rho for G = W (I - rho W)^-1, and the parts of Pi.
     start = two_stage(data, degree, w_lags)
     # The best instruments are X2, z, G X2 and G z.
-    sources = _sources(data, start.stage, start.control)
-    best = [sources, *_spilled(data, start, join([exogenous_to_lag(data), sources]))]
+    to_lag = _columns_to_lag(data, start.stage, start.control)
+    best = [
+        to_lag,
+        *_best_instruments(data, start, join([exogenous_to_lag(data), to_lag])),
+    ]
     # Generalised IV, weighted by the inverse of Pi.
     forms = forms_for(data) if data.error_lag else None
     fit = fit_controlled(data, start.stage, start.control, best, forms, start=start)[0]
@@ -44,13 +54,14 @@ def best_two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:
 
 
 def forms_for(data: Data) -> QuadraticForms | None:
-    """The moments for lambda and kappa, if the model has either."""
+    """Return the quadratic forms for lambda and kappa, if the model has either."""
     return robust_forms(data) if data.error_lag or data.z_lag else None
 
 
 def _first_stage(
     data: Data, control: Control, forms: QuadraticForms | None
 ) -> Stage | None:
+    """Fit z's equation and any kappa. The result is None if there is no z."""
     if not data.z.k:
         return None
     equation = z_equation(data, control)
@@ -61,8 +72,11 @@ def _first_stage(
     return Stage(equation, equation.table(data), z_strengths(data, equation))
 
 
-def _sources(data: Data, stage: Stage | None, control: Control) -> Columns:
-    """What is lagged besides x: q, z, its own terms and the control's higher powers."""
+def _columns_to_lag(data: Data, stage: Stage | None, control: Control) -> Columns:
+    """Return the columns, other than x, that are instruments along with their lags.
+
+    They are q, z, the other regressors made from z, and the control's higher powers.
+    """
     if stage is None:
         return data.excluded
     higher = slice(data.z.k, data.z.k * control.degree)
@@ -70,8 +84,14 @@ def _sources(data: Data, stage: Stage | None, control: Control) -> Columns:
     return join([data.excluded, data.split(data.z), data.wz, data.z_columns, powers])
 
 
-def _spilled(data: Data, start: ControlEstimate, base: Columns) -> list[Columns]:
-    """The parts of the mean of the filtered regressors, given x and z."""
+def _best_instruments(
+    data: Data, start: ControlEstimate, base: Columns
+) -> list[Columns]:
+    """Return the best instruments, which give the mean of the filtered regressors.
+
+    They are (I - lambda M) G times `base`, with G = W S^-1 at the `start`. With spatial
+    dependence, M times `base` is added.
+    """
     # Any rho gives valid instruments; one past the edge gives useless ones.
     spillover = start.spillover(data).inside()
     lam = data.m.inside(start.lam)

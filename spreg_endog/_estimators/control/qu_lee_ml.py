@@ -1,9 +1,10 @@
-"""Qu and Lee (2015), section 3.2: quasi-maximum likelihood.
+"""This module is the quasi-maximum likelihood of Qu and Lee (2015), section 3.2.
 
     y = rho W y + X beta + (z - X2 Gamma) delta + xi                    (2.3)
 
-likelihood/function.py has the function that is maximised, their equation (3.4).
-Without a z it is the conventional spatial lag likelihood.
+likelihood/function.py has the function that is maximised, their equation (3.4). Without
+a z it is the likelihood of the conventional spatial lag model.
+
 Dense twin: `Model.loglik` in tests/dense/qu_lee.py.
 """
 
@@ -19,7 +20,10 @@ from .implied import with_implied
 def quasi_ml(
     data: Data, degree: int, logdet: str, refit: Refit | None = None
 ) -> ControlEstimate:
-    """The joint estimate of the outcome and z equations."""
+    """Return the joint estimate of the outcome and z equations.
+
+    `degree` is that of the control polynomial. `logdet` is "auto", "exact" or "approx".
+    """
     # Equation (2.1) by least squares starts Gamma. With q, the peak lies elsewhere.
     control = Control.of(data, degree)
     equation = z_equation(data, control) if data.z.k else None
@@ -31,7 +35,7 @@ def quasi_ml(
 
 
 def plain_ml(data: Data, logdet: str, refit: Refit | None = None) -> ControlEstimate:
-    """The likelihood of y alone, with delta = 0."""
+    """Return the estimate from the likelihood of y alone, with delta = 0."""
     likelihood = Likelihood(data, data.regressors, None, Control())
     peak = peak_in_rho(likelihood, logdet, refit)
     return estimate_from(likelihood, peak, data.wy.names, logdet)

@@ -1,7 +1,8 @@
-"""Normal scores of ranks, their regression, and the noise that ranks add.
+"""This module computes normal scores, their regression, and the error that ranks add.
 
-Lin and Song (2023) leave that noise out of their variance. docs/models/copula.md
-gives its formula, in which `Ranks.noise` is r and `Copula.influence` is f.
+Ranks come from an estimated distribution function. Lin and Song (2023) leave that
+sampling error out of their variance. docs/models/copula.md gives its formula, in which
+`Ranks.noise` is r and `Copula.influence` is f.
 """
 
 import numpy as np
@@ -18,7 +19,11 @@ from ..z_equation import ZEquation
 
 
 class Ranks:
-    """Equation (18): normal scores of one variable's empirical distribution."""
+    """This class holds the normal scores of one variable, as in equation (18).
+
+    A score is the normal quantile of the share of values at or below this one. That
+    share is capped at 1 - 1/(2n).
+    """
 
     def __init__(self, v: Array) -> None:
         n = len(v)
@@ -31,10 +36,11 @@ class Ranks:
         self.scores = special.ndtri(np.minimum(at_most / n, 1 - 0.5 / n))
 
     def noise(self, a: Array) -> Array:
-        """Each unit's share of the sampling error in a' times the scores.
+        """Return each unit's part in the sampling error of a' times the scores.
 
-        Unit j raises the rank of each i at or above it, and so i's score s_i by
-        1 / (n phi(s_i)). Its share is the sum of a_i times those, less the mean.
+        `a` and the result are n by k. Unit j raises the rank of each i at or above it,
+        and so raises the score s_i by 1 / (n phi(s_i)). Its part is the sum of a_i
+        times those amounts, less the mean over the units.
         """
         ordered = self.scores[self.order]
         weights = np.sqrt(2 * np.pi) * np.exp(0.5 * ordered**2) / len(a)
@@ -46,10 +52,10 @@ class Ranks:
 
 
 class Copula:
-    """Equation (20): z's scores on x's, whose residual U is the control.
+    """This is equation (20), the regression of z's scores on x's. Its residual is U.
 
-    Any fixed effects are in this equation too: the ranks are of the whole variables,
-    and the effects then leave their scores.
+    Any fixed effects are in this equation too. The ranks are those of the whole
+    variables, and the effects are then removed from the scores.
     """
 
     # How well non-normality identifies each z that is a regressor. The fit sets it.
@@ -73,14 +79,20 @@ class Copula:
         self.effects = of_z - of_x[:, self.equation.basis.kept] @ self.equation.gamma
 
     def _through_u(self, a: Array) -> Array:
-        """Rank noise in a' times each column of U, Gamma fixed (units, a, z)."""
+        """Return each unit's part in the ranks' error in a'U, with Gamma held fixed.
+
+        `a` is n by k, and the result has shape (n, k, h).
+        """
         out = np.stack([ranks.noise(a) for ranks in self.z_ranks], axis=2)
         for ranks, row in zip(self.x_ranks, self.equation.gamma, strict=True):
             out -= ranks.noise(a)[:, :, None] * row
         return out
 
     def influence(self, carried: list[Array]) -> Array:
-        """Each unit's share of the sum over z of carried' (true U - estimated U)."""
+        """Return each unit's part in the sum over j of carried[j]' (true U_j - U_j).
+
+        Each of the h matrices in `carried` is n by k, as is the result.
+        """
         equation = self.equation
         basis = equation.basis
         # Through Gamma, U's own values matter; through the ranks, every variable's.
@@ -99,10 +111,15 @@ class Copula:
         return self._independent(projected, through_ranks)
 
     def _independent(self, weights: list[Array], through_ranks: Array) -> Array:
-        """Independent shares whose sum is that of weights' U and `through_ranks`."""
+        """Return uncorrelated n by k contributions to a sampling error.
+
+        The error is the sum over j of weights[j]'U_j, plus the column sums of
+        `through_ranks`. If U is spatially dependent, both parts are filtered first.
+        """
         equation = self.equation
         if equation.data is not None:
-            # What is linear in U has U's dependence. The rest gets one of its own.
+            # The part that is linear in U has U's dependence. The rest is filtered by
+            # an autoregression of its own.
             linear = np.linalg.lstsq(equation.eps, through_ranks, rcond=None)[0]
             nonlinear = through_ranks - equation.eps @ linear
             through_ranks = _prewhitened(equation.data.m, nonlinear)
@@ -113,13 +130,16 @@ class Copula:
         innovations = equation.innovations(equation.eps)
         return through_ranks + row_contributions([ResidualSum(weights, innovations)])
 
-    def spread_influence(self, gamma: Array) -> Array:
-        """Each unit's share, through the ranks, of the error in Xi gamma."""
+    def covariance_influence(self, gamma: Array) -> Array:
+        """Return each unit's part in the ranks' error in Xi gamma, n by h.
+
+        Xi is the covariance of U.
+        """
         noise = self._through_u(self.equation.eps)
         return (noise + noise.transpose(0, 2, 1)) @ gamma / len(noise)
 
     def table(self, data: Data) -> FirstStage:
-        """Gamma, with standard errors that carry the ranks."""
+        """Return Gamma, with standard errors that include the error of the ranks."""
         equation = self.equation
         inverse = upper_inverse(equation.basis.r)
         t = equation.basis.q @ inverse.T
@@ -128,23 +148,23 @@ class Copula:
             through_ranks += row[:, None] * ranks.noise(equation.eps)[:, None, :]
         if not t.size:
             return equation.table_of(equation.gamma, equation.gamma, equation.eps)
-        spreads = []
+        covariances = []
         for j in range(data.z.k):
             weights = [t if k == j else np.zeros_like(t) for k in range(data.z.k)]
             shares = self._independent(weights, through_ranks[:, :, j])
-            spreads.append(
+            covariances.append(
                 data.covariance.estimate(
                     [ResidualSum.of_contributions(shares)], data.df()
                 )
             )
-        return equation.table_from(spreads)
+        return equation.table_from(covariances)
 
 
 def _prewhitened(m: Operator, shares: Array) -> Array:
-    """The innovations of each column as an autoregression, scaled to keep its sum.
+    """Return the innovations of each column s in a spatial autoregression on M.
 
-    With e = s - r Ms, the coefficient r is the smaller root of
-    e'Me = a r^2 - b r + c = 0.
+    With e = s - r Ms, the coefficient r is the smaller root of e'Me = a r^2 - b r + c =
+    0. The innovations are scaled to keep the column's sum.
     """
     once = m.lag(shares)
     twice = m.lag(once)

@@ -1,7 +1,8 @@
-"""The two papers that take W as exogenous and filter a dependent error.
+"""This package has two papers on generalised spatial two-stage least squares (GS2SLS).
 
     y = rho W y + X beta + Y gamma + u,    u = lambda M u + e
 
-Kelejian and Prucha (2010) allow unequal variances, and Jin and Lee (2013) many
-instruments. Both papers swap the letters rho and lambda.
+Y holds the endogenous regressors, which the user calls yend. Kelejian and Prucha (2010)
+allow unequal variances, and Jin and Lee (2013) allow many instruments. Both papers use
+the letter lambda for our rho, and rho for our lambda.
 """

@@ -1,7 +1,8 @@
-"""Hansen's (1982) two-step GMM, with Windmeijer's (2005) finite-sample variance.
+"""This module has Hansen's (1982) two-step GMM, with Windmeijer's (2005) variance.
 
-The moments are B'e, for the instruments' basis B and the filtered error e. Their
-covariance S is of the model's kind, and is taken at the residuals of 2SLS.
+The moments are B'e, for the instruments' orthonormal basis B and the filtered error e.
+Their covariance S is estimated from the residuals of 2SLS, under the model's `robust`
+option.
 
 Dense twin: `two_step_gmm` in tests/dense/sarar.py.
 """
@@ -13,18 +14,20 @@ from ..._covariance.kinds import ResidualSum
 from ..._data.data import Data
 from ..._linalg.basis import combine, symmetric_inverse
 from ..iv import fit_iv
-from .steps import Step, System
+from .steps import GS2SLSStep, System
 
 # A moment has no variance when it has less than this share of the largest.
 _SINGULAR = 1e-11
 
 
-def two_step_gmm(system: System, basis: Array, first: Step, lam: float) -> Step:
-    """GMM on the data filtered by `lam`, after the 2SLS `first` on the same data.
+def two_step_gmm(
+    system: System, basis: Array, first: GS2SLSStep, lam: float
+) -> GS2SLSStep:
+    """Return the GMM fit of the data filtered by `lam`, given their 2SLS fit `first`.
 
-    S depends on the first step, so the second misses by (T_2 + T_1 D')'e, where D is
-    its slope in the first. The sandwich of that influence, at the first residuals, is
-    Windmeijer's V_2 + D V_2 + V_2 D' + D V_1 D'.
+    S depends on the first step, so the second step's error is (T_2 + T_1 D')'e, where D
+    is its derivative in the first. The sandwich of that matrix, at the first residuals,
+    is Windmeijer's V_2 + D V_2 + V_2 D' + D V_1 D'.
     """
     data = system.data
     design = first.design
@@ -45,7 +48,7 @@ def two_step_gmm(system: System, basis: Array, first: Step, lam: float) -> Step:
 
 
 def _moment_covariance(data: Data, basis: Array, e: Array) -> Array:
-    """S, or an error that says why it has no inverse."""
+    """Return S, or raise an error that says why it has no inverse."""
     count = basis.shape[1]
     clusters = data.covariance.clusters
     if clusters:
@@ -81,10 +84,11 @@ def _moment_covariance(data: Data, basis: Array, e: Array) -> Array:
 def _slope_in_first_step(
     data: Data, design: Array, influence: Array, weighted_moments: Array, e: Array
 ) -> Array:
-    """Windmeijer's D. Column j is -T_2' (d Omega / d delta_j) B S^-1 B'e_2.
+    """Return Windmeijer's k by k matrix D.
 
-    Omega = K∘(ee') is the errors' covariance at the first step, whose residuals e fall
-    by column j of the design as delta_j rises.
+    Column j is -T_2' (d Omega / d delta_j) B S^-1 B'e_2. Omega = K∘(ee') is the errors'
+    covariance at the first step, where K weights the pairs of rows that may be
+    correlated. The residuals e fall by column j of the design as delta_j rises.
     """
     k = design.shape[1]
     slope = np.empty((k, k))

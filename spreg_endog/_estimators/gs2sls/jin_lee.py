@@ -1,10 +1,10 @@
-"""Jin and Lee (2013), sections 2 and 3: GS2SLS with many instruments.
+"""This module is the many-instrument GS2SLS of Jin and Lee (2013), sections 2 and 3.
 
     y = Z delta + u,    u = lambda M u + e,    Z = [X, Y, Wy]            (1)
 
-P projects on the instruments, and R = I - lambda M. Fixed effects are removed from the
-instruments and from the filtered data by Q. As PQ = P, a trace that holds P keeps its
-form; any other gains a Q, and n becomes tr Q.
+P projects on the instruments, and R = I - lambda M. Q removes any fixed effects from
+the instruments and from the filtered data. As PQ = P, a trace that holds P keeps its
+form. Any other trace gains a Q, and n becomes tr Q.
 
 Dense twin: `JinLee` in tests/dense/sarar.py.
 """
@@ -60,7 +60,12 @@ def many_instruments(
     adjusted: bool,
     exact_traces: bool,
 ) -> ManyIVEstimate:
-    """`weights` combine the coefficients for the criterion of `select`."""
+    """Return the estimate with up to `w_lags` lags of the instruments.
+
+    With `select`, the instruments minimise the approximate mean squared error of
+    `weights` times the coefficients. With `bias_correct`, the leading bias is
+    subtracted. With `adjusted`, the covariance includes the next-order terms.
+    """
     # Equations (5) and (13): lambda and a preliminary delta, from few instruments.
     system = System(data, lag=True)
     preliminary = Preliminary(system, exact_traces)
@@ -101,7 +106,9 @@ def many_instruments(
     sig2 = data.variance(e)
     vm = sig2 * inverse_information
     if adjusted and terms is not None:
-        vm += added_covariance(terms, preliminary.noise.links, step.influence)
+        vm += added_covariance(
+            terms, preliminary.noise.error_covariances, step.influence
+        )
     if data.error_lag:
         between, of_lambda = preliminary.lambda_variance(step.influence)
         vm = joint_covariance(vm, np.sqrt(sig2) * between, of_lambda)

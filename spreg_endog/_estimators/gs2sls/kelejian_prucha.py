@@ -1,9 +1,11 @@
-"""Kelejian and Prucha (2010), section 4: GS2SLS under unknown heteroskedasticity.
+"""This module is the GS2SLS estimator of Kelejian and Prucha (2010), section 4.
 
     y = Z delta + u,    u = lambda M u + e,    Z = [X, Y, Wy]
 
-With w_iv, W may be endogenous (Kelejian and Piras 2014). Several lag matrices give
-Wy a column each, and their products lag the instruments.
+Each e_i has its own unknown variance. With w_iv, W may be endogenous (Kelejian and
+Piras 2014). With several matrices, Wy has a column for each, and the instruments are
+lagged by their products.
+
 Dense twin: `kelejian_prucha` in tests/dense/sarar.py.
 """
 
@@ -21,7 +23,7 @@ from ..lambda_moments import minimise, moment_polynomials, moment_weight, robust
 from .efficient import two_step_gmm
 from .steps import (
     GS2SLSEstimate,
-    Step,
+    GS2SLSStep,
     System,
     joint_covariance,
     with_exogenous_w,
@@ -41,7 +43,12 @@ def heteroskedastic_gs2sls(
     efficient: bool,
     further_w_iv: tuple[Operator, ...],
 ) -> GS2SLSEstimate:
-    """Without `lag`, Z has no Wy. `efficient` ends with two-step GMM for delta."""
+    """Return the GS2SLS estimate, by the paper's steps 1a to 2b.
+
+    Without `lag`, Z has no Wy. Step 2 is repeated up to `max_iter` times, until lambda
+    changes by less than `epsilon`. With `efficient`, delta is then estimated again by
+    two-step GMM.
+    """
     system = System(data, lag)
     instruments = _instruments(system, w_lags, lag_q, further_w_iv)
     basis = instruments.basis.q
@@ -51,9 +58,9 @@ def heteroskedastic_gs2sls(
     if not data.error_lag:
         last = two_step_gmm(system, basis, step, 0.0) if efficient else step
         fitted = data.covariance.basis_of(step.influence)
-        source = ResidualSum.single(last.influence, step.u, fitted)
-        spread = data.covariance.estimate([source], data.df())
-        estimate = system.estimate(last, 0.0, spread, instruments, step.u)
+        residual_sum = ResidualSum.single(last.influence, step.u, fitted)
+        covariance = data.covariance.estimate([residual_sum], data.df())
+        estimate = system.estimate(last, 0.0, covariance, instruments, step.u)
         return replace(estimate, further_w_iv=further_w_iv)
 
     # Step 1b: unweighted GM for lambda, on its residuals.
@@ -61,7 +68,7 @@ def heteroskedastic_gs2sls(
     moments = moment_polynomials(forms, step.u, step.lagged_u)
     lam = minimise(moments, np.eye(2), data.m)[0]
     if step1c:
-        # Step 1c: efficient GM on the same residuals. Unfiltered 2SLS misses by
+        # Step 1c: efficient GM on the same residuals. The error of unfiltered 2SLS is
         # T'u, which is T'(I - lambda M)^-1 e.
         influence = data.m.solver(lam).solve(step.influence, transpose=True)
         design = system.filtered(lam).values
@@ -91,8 +98,8 @@ def heteroskedastic_gs2sls(
         influence = step.influence
         e = final.innovations(lam)
     fitted = data.covariance.basis_of(final.influence)
-    spread = _joint_variance(data, influence, lambda_error, e, fitted)
-    estimate = system.estimate(step, lam, spread, instruments, e)
+    covariance = _joint_variance(data, influence, lambda_error, e, fitted)
+    estimate = system.estimate(step, lam, covariance, instruments, e)
     return replace(
         estimate, converged=settled or max_iter == 1, further_w_iv=further_w_iv
     )
@@ -101,7 +108,7 @@ def heteroskedastic_gs2sls(
 def _instruments(
     system: System, w_lags: int, lag_q: bool, further_w_iv: tuple[Operator, ...]
 ) -> Instruments:
-    """Section 4.1: X, q and their lags. w_iv does the lagging, if it is given."""
+    """Return section 4.1's instruments: X, q and their lags, by w_iv if it is given."""
     data = system.data
     parts = [data.exogenous_regressors, data.excluded, *x_lag_instruments(data)]
     exogenous = with_exogenous_w(data, further_w_iv)
@@ -114,20 +121,23 @@ def _instruments(
 
 @dataclass(frozen=True)
 class LambdaError:
-    """Theorem 2: lambda misses by the sum over r of mix[r] (e'A_r e + a_r'e)."""
+    """This is lambda's error in Theorem 2: the sum of mix[r] (e'A_r e + a_r'e)."""
 
     forms: QuadraticForms
-    # The a_r, which carry the sampling error of delta.
+    # The columns are the a_r, n by 2, which carry the sampling error of delta.
     linear: Array
     mix: Array
-    # Of that sum, if the e_i are independent.
+    # The variance of that sum, if the e_i are independent.
     variance: float
 
 
 def _lambda_error(
-    forms: QuadraticForms, moments: Array, lam: float, step: Step, e: Array
+    forms: QuadraticForms, moments: Array, lam: float, step: GS2SLSStep, e: Array
 ) -> LambdaError:
-    """mix = -Psi^-1 J / (J'Psi^-1 J), for the moments' slopes J and variance Psi."""
+    """Return lambda's error, with mix = -Psi^-1 J / (J'Psi^-1 J).
+
+    J is the derivative of the moments in lambda, and Psi is their covariance.
+    """
     weight, linear = moment_weight(forms, e, step.design.values, step.influence)
     slopes = moments @ [0, 1, 2 * lam]
     variance = 1 / float(slopes @ weight @ slopes)
@@ -137,13 +147,15 @@ def _lambda_error(
 def _joint_variance(
     data: Data, influence: Array, error: LambdaError, e: Array, fitted: Array | None
 ) -> CovarianceEstimate:
-    """Of delta, which misses by influence'e, and of lambda.
+    """Return the covariance of delta, whose error is influence'e, and of lambda.
 
-    `fitted` is a basis of the regressors behind e, for a kind that corrects leverage.
+    `fitted` is a basis of the regressors behind e, for a covariance that corrects the
+    residuals for leverage.
     """
     if data.covariance.independent:
-        # The paper's: independent errors leave a hollow form uncorrelated with any
-        # linear term, so only the a_r tie lambda to delta.
+        # This is the paper's case. With independent errors, a form with a zero diagonal
+        # is uncorrelated with any linear term, so only the a_r correlate lambda with
+        # delta.
         of_delta = data.covariance_of([ResidualSum.single(influence, e)])
         between = (influence.T * e**2) @ error.linear @ error.mix
         return CovarianceEstimate(joint_covariance(of_delta, between, error.variance))
@@ -152,5 +164,7 @@ def _joint_variance(
         data.covariance.form_weights(error.forms.hollow(r), e) for r in range(2)
     ]
     of_lambda = (error.linear + np.column_stack(quadratic)) @ error.mix
-    source = ResidualSum.single(np.column_stack([influence, of_lambda]), e, fitted)
-    return data.covariance.estimate([source], data.df())
+    residual_sum = ResidualSum.single(
+        np.column_stack([influence, of_lambda]), e, fitted
+    )
+    return data.covariance.estimate([residual_sum], data.df())

@@ -1,8 +1,9 @@
-"""The terms of Jin and Lee's (2013) Appendix A that depend on the instruments.
+"""This module has the terms of Jin and Lee's (2013) Appendix A that involve P.
 
-Each is a trace tr(PX) = tr(B'XB) over the instruments' basis B, times a small matrix
-that does not depend on them. So each X is compressed once onto the largest set.
-regressor_noise.py defines R, G, the A_j, the L_j and the D_g.
+P = BB' projects on the m instruments. Each term is a trace tr(PX) = tr(B'XB), times a k
+by k matrix that does not depend on the instruments. So each n by n matrix X is reduced
+once to B'XB for the largest set. regressor_noise.py defines R, G, the A_j, the L_j and
+the D_g.
 """
 
 from dataclasses import dataclass, replace
@@ -18,10 +19,12 @@ from .regressor_noise import RegressorNoise, column_blocks
 
 @dataclass(frozen=True)
 class NextOrder:
-    """The sum over i of tr(forms[i]) multipliers[i], and each B'A_j B.
+    """These are the next-order terms of the mean squared error, for one basis B.
 
-    Uncorrected, that sum is sigma^2 Omega_1. Corrected, it is Pi_2 + Pi_3 +
-    2 sigma^2 Omega_1: what it costs to estimate the bias and lambda.
+    Their sum is that over i of tr(forms[i]) multipliers[i], where each form is m by m
+    and each multiplier is k by k. Without bias correction it is sigma^2 Omega_1. With
+    it, it is Pi_2 + Pi_3 + 2 sigma^2 Omega_1, the cost of estimating the bias and
+    lambda. `operators[j]` is B'A_j B.
     """
 
     corrected: bool
@@ -31,11 +34,11 @@ class NextOrder:
 
     @property
     def projected_traces(self) -> Array:
-        """tr(P A_j)."""
+        """Return tr(P A_j) for each j."""
         return np.einsum("jaa->j", self.operators)
 
     def restricted(self, rotation: Array) -> "NextOrder":
-        """For a smaller set of instruments, whose basis is B times `rotation`."""
+        """Return the terms for a smaller set, whose basis is B times `rotation`."""
         return replace(
             self,
             operators=rotation.T @ self.operators @ rotation,
@@ -46,10 +49,10 @@ class NextOrder:
 def next_order_terms(
     preliminary: Preliminary, basis: Array, corrected: bool, *, whole: bool
 ) -> NextOrder:
-    """The terms for the instruments with this orthonormal basis.
+    """Return the terms for the instruments with this n by m orthonormal basis.
 
-    Only `whole` terms can be restricted. The others have their forms' traces alone,
-    which need no array as large as the instruments.
+    Only `whole` terms can be restricted to a smaller set. Otherwise only the traces of
+    the forms are right, which saves arrays as large as the instruments.
     """
     noise = preliminary.noise
     if corrected:
@@ -79,36 +82,42 @@ def next_order_terms(
 def _slope_forms(
     noise: RegressorNoise, basis: Array, images: list[Array]
 ) -> list[Array]:
-    """The X through which errors in lambda and in rho reach the estimate.
+    """Return B'XB for each X through which the errors in lambda and rho act.
 
-    For lambda they are each A_j R'^-1 M', and R G R^-1 M R^-1. For rho it is Upsilon's
-    slope, R G G (sigma^2 R^-1 + the sum over g of cov(e, v gamma) D_g).
+    For lambda, the X are each A_j R'^-1 M', and R G R^-1 M R^-1. For rho, X is the
+    slope of Upsilon: R G G (sigma^2 R^-1 + the sum over g of cov(e, v gamma) D_g).
+    `images` holds each A_j'B.
     """
     m = noise.data.m
     error_spill = noise.m_solver.spill(basis, transpose=True)
     forms = [image.T @ error_spill for image in images]
     through_g = slice(noise.n_regimes, 2 * noise.n_regimes)
-    links = noise.links[through_g, noise.rho_place]
+    error_covariances = noise.error_covariances[through_g, noise.rho_place]
     if noise.commute and noise.n_regimes == 1:
         spilled = noise.w_solver.solve(m.lag(basis))
         by_rg, by_rgr = (image.T @ spilled for image in images[1:])
-        return [*forms, error_spill.T @ spilled, noise.sig2 * by_rgr + links[0] * by_rg]
+        return [
+            *forms,
+            error_spill.T @ spilled,
+            noise.sig2 * by_rgr + error_covariances[0] * by_rg,
+        ]
     # These arrays may each be as large as the instruments, so few are held at once.
     del error_spill
     right = noise.m_solver.solve(basis)
     forms.append(images[-1].T @ (m.matrix @ right))
     right *= noise.sig2
-    for link, rows in zip(links, noise.by_regime(basis), strict=True):
-        right += link * rows
+    for with_error, rows in zip(error_covariances, noise.by_regime(basis), strict=True):
+        right += with_error * rows
     left = noise.w_solver.spill(reduce(np.add, images[through_g]), transpose=True)
     return [*forms, left.T @ right]
 
 
 def _estimation_multipliers(preliminary: Preliminary) -> list[Array]:
-    """The small matrices of equations (22) to (25), for the A_j and the slope forms.
+    """Return the k by k matrices of equations (22) to (25).
 
-    Each is the covariance of the leading error h = E(RZ)'e with an estimated
-    parameter, times the slope of the correction in that parameter.
+    There is one for each A_j, and then one for each result of `_slope_forms`. Each is
+    the covariance of the leading error h = E(RZ)'e with an estimated parameter, times
+    the derivative of the bias correction in that parameter.
     """
     # Equation (25) prints Pi_3 / n. At the scale of Proposition 6's proof, its
     # terms in tr(PM) and tr(PMG) cancel those of Pi_2.
@@ -122,15 +131,19 @@ def _estimation_multipliers(preliminary: Preliminary) -> list[Array]:
     # tr(P A_j) multiplies cov(e, s) L_j, and the L_j of each R G D_g holds gamma.
     halves = [with_covariances @ loading for loading in noise.loadings]
     for g in range(noise.n_regimes):
-        halves[noise.n_regimes + g] += np.outer(with_delta @ noise.links[g], rho)
-    halves += [np.outer(with_lambda, link) for link in noise.links]
+        halves[noise.n_regimes + g] += np.outer(
+            with_delta @ noise.error_covariances[g], rho
+        )
+    halves += [
+        np.outer(with_lambda, with_error) for with_error in noise.error_covariances
+    ]
     halves.append(noise.sig2 * np.outer(with_lambda, rho))
     halves.append(np.outer(with_delta @ rho, rho))
     return [-(half + half.T) for half in halves]
 
 
 def _with_shock_covariances(preliminary: Preliminary, with_lambda: Array) -> Array:
-    """The paper's V_3 and V_4: h's covariance with the estimates of cov(e, s).
+    """Return the paper's V_3 and V_4: the covariance of h with the estimated cov(e, s).
 
     Those estimates use residuals, which carry the errors of delta and of lambda.
     """
@@ -154,14 +167,17 @@ def _with_shock_covariances(preliminary: Preliminary, with_lambda: Array) -> Arr
     return np.column_stack([*columns, -2 * every / preliminary.data.df()])
 
 
-def added_covariance(terms: NextOrder, links: Array, influence: Array) -> Array:
-    """H^-1 (sigma^2 Omega_1 + Pi_1 + Pi_2 + Pi_3) H^-1, where H = Z'R'PRZ.
+def added_covariance(
+    terms: NextOrder, error_covariances: Array, influence: Array
+) -> Array:
+    """Return H^-1 (sigma^2 Omega_1 + Pi_1 + Pi_2 + Pi_3) H^-1, with H = Z'R'PRZ.
 
-    Row j of `links` is the covariance of s L_j with e.
+    Row j of `error_covariances` is the covariance of s L_j with e. `influence` is
+    the fit's n by k matrix T, for which T'T = H^-1.
     """
     products = np.einsum("iab,jba->ij", terms.operators, terms.operators)
     middle = np.tensordot(np.einsum("iaa->i", terms.forms), terms.multipliers, 1)
-    middle += links.T @ products @ links
+    middle += error_covariances.T @ products @ error_covariances
     # The estimate of these terms can be negative in some direction; it adds nothing
     # there. Whitening first keeps that choice free of units.
     root = r_factor(influence).T

@@ -1,7 +1,8 @@
-"""Jin and Lee's (2013) preliminary fit: lambda, its sampling error, and some traces.
+"""This module has Jin and Lee's (2013) preliminary fit, which uses few instruments.
 
-lambda comes from two moments e'F_r e = 0, where the F_r are M and M^2, centred so that
-their traces vanish. regressor_noise.py defines R, the A_j and the D_g.
+It gives lambda, lambda's sampling error, and the traces that the bias correction needs.
+lambda comes from two moments e'F_r e = 0. The F_r are M and M^2, centred so that their
+traces are zero. regressor_noise.py defines R, the A_j and the D_g.
 """
 
 from dataclasses import dataclass
@@ -25,21 +26,24 @@ _FEW_LAGS = 2
 
 
 def instruments_by_order(data: Data, w_lags: int, n_q: int) -> list[Columns]:
-    """[1, x, q] and then each lag of [x, q], for the first `n_q` columns of q."""
+    """Return [1, x, q], and then each spatial lag of [x, q], as one entry each.
+
+    Only the first `n_q` columns of q are used.
+    """
     q = data.q.take(slice(n_q))
     lags = zip(data.x_lags(w_lags), data.lags(q, w_lags), strict=True)
     return [join([data.exogenous, data.split(q)]), *(join(pair) for pair in lags)]
 
 
 def lagged_instruments(system: System, w_lags: int, n_q: int) -> Instruments:
-    """Those orders together, with M times them if M is not W."""
+    """Return all those orders as one set, with M times them if M is not W."""
     orders = instruments_by_order(system.data, w_lags, n_q)
     return instrument_set(system.with_error_lags(orders), system.data)
 
 
 @dataclass(frozen=True)
 class Traces:
-    """The traces that do not depend on the instruments."""
+    """These are the traces that do not depend on the instruments."""
 
     # tr(A_j'Q D_g), by regime and operator, and tr(D_g Q M R^-1), by regime.
     operators: Array
@@ -51,14 +55,18 @@ class Traces:
 
 @dataclass(frozen=True)
 class LambdaInfluence:
-    """Proposition 2: lambda misses by the sum of mix[r] e'F_r e, plus linear'e."""
+    """This is lambda's error in Proposition 2: linear'e + sum of mix[r] e'F_r e."""
 
     mix: Array
     linear: Array
 
 
 class Preliminary:
-    """The fit with two lags, at which the bias and the criterion are evaluated."""
+    """This is the fit with two lags, at which the bias and the criterion are evaluated.
+
+    Without `exact_traces`, a large model estimates its traces from probes, the random
+    vectors of stochastic trace estimation.
+    """
 
     def __init__(self, system: System, exact_traces: bool) -> None:
         data = system.data
@@ -88,13 +96,13 @@ class Preliminary:
 
     @cached_property
     def forms(self) -> QuadraticForms:
-        """The F_r."""
+        """Return the quadratic forms in the F_r."""
         m = self.data.m
         return self.data.forms([symmetric_part(m.matrix), square(m)], hollow=False)
 
     @cached_property
     def traces(self) -> Traces:
-        """From one pass over the columns of the identity, or over probes."""
+        """Compute the traces in one pass over the identity's columns, or probes."""
         data = self.data
         noise = self.noise
         operators = np.zeros((noise.n_regimes, len(noise.loadings)))
@@ -117,17 +125,19 @@ class Preliminary:
 
     @cached_property
     def lambda_influence(self) -> LambdaInfluence:
-        """The linear term carries the error of the 2SLS behind lambda's residuals."""
+        """Return lambda's error. Its linear term comes from the unfiltered 2SLS fit."""
         if not self.data.error_lag:
             return LambdaInfluence(np.zeros(2), np.zeros(self.data.n))
         slopes = 2 * self.traces.moments_by_error_lag
         mix = slopes / (self.noise.sig2 * slopes @ slopes)
-        slope_in_delta = -2 * mix @ self.traces.moments_by_operators @ self.noise.links
+        slope_in_delta = (
+            -2 * mix @ self.traces.moments_by_operators @ self.noise.error_covariances
+        )
         on_u = self.unfiltered.influence @ slope_in_delta
         return LambdaInfluence(mix, self.noise.m_solver.solve(on_u, transpose=True))
 
     def lambda_variance(self, influence: Array) -> tuple[Array, float]:
-        """lambda's covariance with influence'e / sigma, and its variance."""
+        """Return lambda's k covariances with influence'e / sigma, and its variance."""
         mix = self.lambda_influence.mix
         linear = self.lambda_influence.linear
         sig2 = self.noise.sig2

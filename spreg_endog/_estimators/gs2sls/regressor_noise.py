@@ -1,14 +1,17 @@
-"""The random part of the filtered regressors, which many instruments partly fit.
+"""This module describes the random part of the filtered regressors.
 
-With R = I - lambda M, G = W (I - rho W)^-1 and v the error of yend, it is
+Many instruments fit some of that part, which biases 2SLS. With R = I - lambda M, G = W
+(I - rho W)^-1 and v the first-stage error of yend, it is
 
     R v for yend,    and    R G v gamma + R G R^-1 e for Wy.
 
-This file writes that as the sum over j of A_j s L_j. The shocks are s = (v, e), the
-operators are A = (R, R G, R G R^-1), and each small L_j places shocks in columns of Z.
+This is written as the sum over j of A_j s L_j. The shocks s = (v, e) have n rows. The n
+by n operators are A = (R, R G, R G R^-1). Each L_j is shocks by k, and puts the shocks
+in the columns of Z.
 
-With regimes, yend has columns D_g Y, where D_g keeps regime g's rows. The first two
-operators then come once a regime, as R D_g and R G D_g, and v has a covariance in each.
+With regimes, yend has the columns D_g Y, where D_g keeps the rows of regime g. The
+first two operators then occur once for each regime, as R D_g and R G D_g, and v has its
+own covariance in each.
 """
 
 from collections.abc import Iterator
@@ -22,15 +25,16 @@ from ..._linalg.basis import Basis
 from ..._linalg.products import inner
 from .steps import System
 
-# A bound on a solve's error, beside probes. Its traces come out as good as theirs.
+# The relative error allowed in a solve when other traces come from probes. The traces
+# from such solves are about as accurate as those.
 _BESIDE_PROBES = 3e-3
 
 
 class RegressorNoise:
-    """The A_j and L_j, and the shocks' covariance, at one fit.
+    """This class holds the A_j, the L_j and the shocks' covariance, at one fit.
 
-    `e` holds that fit's innovations. v is the residual of yend from `first_stage`.
-    `probed` says that the fit's other traces come from probes.
+    `e` holds that fit's innovations, and v is the residual of yend on `first_stage`.
+    `probed` says that the fit's other traces are stochastic estimates.
     """
 
     def __init__(
@@ -67,12 +71,12 @@ class RegressorNoise:
         self.sig2 = float(data.variance(e))
         self.shock_covariance = self._shock_covariance(first_stage.residual(yend), e)
         # Row j is the covariance of s L_j with e.
-        self.links = self.shock_covariance[-1] @ self.loadings
+        self.error_covariances = self.shock_covariance[-1] @ self.loadings
         # Equation (14) takes that covariance from yend itself, not from v.
         self._with_e = np.append(e @ yend / self.yend_df, self.sig2)
 
     def _loadings(self, n_coefficients: int) -> Array:
-        """The L_j: by operator, shock and coefficient."""
+        """Return the L_j, with shape (operators, shocks, coefficients)."""
         n_yend = len(self.yend_places)
         loadings = np.zeros((2 * self.n_regimes + 1, n_yend + 1, n_coefficients))
         shocks = np.arange(n_yend)
@@ -83,13 +87,17 @@ class RegressorNoise:
         return loadings
 
     def _shock_covariance(self, v: Array, e: Array) -> Array:
-        """Of (v, e). Entries between regimes multiply traces that are zero."""
+        """Return the covariance of (v, e).
+
+        Its entries between regimes do not matter, as they multiply traces that are
+        zero.
+        """
         among_v = v.T @ v / np.sqrt(np.outer(self.yend_df, self.yend_df))
         with_e = e @ v / self.yend_df
         return np.block([[among_v, with_e[:, None]], [with_e, self.sig2]])
 
     def by_regime(self, columns: Array) -> list[Array]:
-        """D_g times the columns, for each regime."""
+        """Return D_g times the columns, for each regime."""
         regimes = self.data.regimes
         if regimes is None or self.n_regimes == 1:
             return [columns]
@@ -97,14 +105,14 @@ class RegressorNoise:
         return [np.where(codes == g, columns, 0.0) for g in range(self.n_regimes)]
 
     def _filter_transposed(self, columns: Array) -> Array:
-        """R' times the columns."""
+        """Return R' times the columns."""
         filtered = self.data.m.matrix.T @ columns
         filtered *= -self.lam
         filtered += columns
         return filtered
 
     def transposed(self, columns: Array) -> list[Array]:
-        """A_j' times the columns, for each operator."""
+        """Return A_j' times the columns, for each operator."""
         by_r = self._filter_transposed(columns)
         if self.commute:
             by_rgr = self.w_solver.spill(columns, transpose=True)
@@ -115,19 +123,22 @@ class RegressorNoise:
         return [*self.by_regime(by_r), *self.by_regime(by_rg), by_rgr]
 
     def projected_traces(self, basis: Array) -> Array:
-        """tr(P A_j), for the instruments with this orthonormal basis."""
+        """Return each tr(P A_j), for the instruments with this orthonormal basis."""
         traces = np.zeros(len(self.loadings))
         for _, block in column_blocks(basis):
             traces += [inner(image, block) for image in self.transposed(block)]
         return traces
 
     def upsilon(self, projected_traces: Array) -> Array:
-        """Equation (14)'s E(Z'R'Pe): the sum over j of tr(P A_j) cov(e, s L_j)."""
+        """Return Upsilon = E(Z'R'Pe) of equation (14), with shape (k,).
+
+        It is the sum over j of tr(P A_j) cov(e, s L_j).
+        """
         return projected_traces @ (self._with_e @ self.loadings)
 
 
 def column_blocks(columns: Array) -> Iterator[tuple[slice, Array]]:
-    """Some columns at a time, with their places, in the layout that W multiplies."""
+    """Yield a few columns at a time, with their positions, to limit the memory used."""
     width = max(4, thresholds().block_entries // len(columns))
     for start in range(0, columns.shape[1], width):
         places = slice(start, start + width)
@@ -135,7 +146,7 @@ def column_blocks(columns: Array) -> Iterator[tuple[slice, Array]]:
 
 
 def _regime_df(data: Data) -> Array:
-    """tr(Q D_g): each regime's rows, less its share of the fixed effects."""
+    """Return each tr(Q D_g): a regime's rows, less its share of the fixed effects."""
     if data.regimes is None:
         return np.array([float(data.df())])
     kept = data.effect_traces.kept(

@@ -1,6 +1,8 @@
-"""Jin and Lee (2013), section 3: approximate mean squared error, over a grid.
+"""This module chooses the instruments, as in Jin and Lee (2013), section 3.
 
-The grid works in the coordinates of the largest set, so it costs nothing in n.
+It evaluates their approximate mean squared error over a grid of sets of instruments.
+Each set is written in the coordinates of the largest set's orthonormal basis B, so the
+cost of a set does not grow with n.
 """
 
 from dataclasses import dataclass
@@ -19,9 +21,12 @@ Grid = dict[tuple[int, int], tuple[int, float]]
 
 
 class Criterion:
-    """Equation (18), or (19) when corrected, for one combination of coefficients.
+    """This is equation (18), or (19) with bias correction, for one linear combination.
 
-    With c = H^-1 weights, it is c'[sigma^2 Z'R'(I - P)RZ + next-order terms]c / n.
+    `weights` defines that combination of the coefficients. With H = Z'R'PRZ / n at the
+    preliminary fit and c = H^-1 weights, the criterion is
+
+        c'[sigma^2 Z'R'(I - P)RZ + next-order terms]c / n
     """
 
     def __init__(
@@ -37,11 +42,16 @@ class Criterion:
         self.sum_of_squares = float(regressor @ regressor)
         self.coordinates = basis.T @ regressor
         # The traces of these two are c'Upsilon, and the sum in `terms`.
-        self.bias_form = np.tensordot(preliminary.noise.links @ c, terms.operators, 1)
+        self.bias_form = np.tensordot(
+            preliminary.noise.error_covariances @ c, terms.operators, 1
+        )
         self.variance_form = np.tensordot(terms.multipliers @ c @ c, terms.forms, 1)
 
     def values(self, rotation: Array, sizes: list[int]) -> Array:
-        """For the sets spanned by B times the first `sizes` columns of `rotation`."""
+        """Return the criterion of nested sets of instruments, one for each of `sizes`.
+
+        The basis of a set is B times that many leading columns of `rotation`.
+        """
         explained = np.cumsum((self.coordinates @ rotation) ** 2)
         unexplained = self.sum_of_squares - explained
         variance = np.cumsum(_diagonal(self.variance_form, rotation))
@@ -58,13 +68,13 @@ class Criterion:
 
 
 def _diagonal(form: Array, rotation: Array) -> Array:
-    """Of rotation' form rotation."""
+    """Return the diagonal of rotation' form rotation."""
     return np.einsum("ij,ij->j", rotation, form @ rotation)
 
 
 @dataclass(frozen=True)
 class _Order:
-    """The instruments of one lag order, in the coordinates of the largest set."""
+    """These are the instruments of one lag order, in the coordinates of B."""
 
     coordinates: Array
     # The column of q that each is built on; -1 for the constant and x.
@@ -72,6 +82,7 @@ class _Order:
 
 
 def _orders(system: System, basis: Array, w_lags: int) -> list[_Order]:
+    """Return the instruments of each lag order from 0 to `w_lags`."""
     data = system.data
     orders = []
     for order, columns in enumerate(instruments_by_order(data, w_lags, data.q.k)):
@@ -93,7 +104,10 @@ def criterion_grid(
     w_lags: int,
     weights: Array,
 ) -> Grid:
-    """The criterion is NaN for a set that is too small to identify the model."""
+    """Return the size and the criterion of each set, keyed by (w_lags, n_q).
+
+    The criterion is NaN for a set that is too small to identify the model.
+    """
     system = preliminary.system
     criterion = Criterion(preliminary, terms, basis, weights)
     orders = _orders(system, basis, w_lags)
@@ -113,7 +127,7 @@ def criterion_grid(
 
 
 def best_choice(grid: Grid) -> tuple[int, int]:
-    """The (w_lags, n_q) with the least criterion, or the largest if none has one."""
+    """Return the (w_lags, n_q) of least criterion, or the largest if all are NaN."""
     values = np.array([value for _, value in grid.values()])
     if not np.isfinite(values).any():
         return max(grid)

@@ -1,4 +1,4 @@
-"""What both GS2SLS estimators share: 2SLS on data filtered by I - lambda M."""
+"""This module has the step that both GS2SLS estimators share: filtered 2SLS."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,7 @@ from ..._base.typing import Array
 from ..._covariance.kinds import CovarianceEstimate
 from ..._data.data import Columns, Data, join
 from ..._linalg.operator import Operator
-from ..estimate import Blocks, Estimate, Instrumented, Stage
+from ..estimate import Blocks, Estimate, IVDetails, Stage
 from ..iv import Instruments, OwnNoise, Strength, fit_iv, strengths
 from ..psi import ConstantPsi
 from ..z_equation import ZEquation
@@ -20,11 +20,11 @@ class GS2SLSEstimate(Estimate):
 
 
 @dataclass(frozen=True)
-class Step:
-    """An IV fit of the data filtered by one lambda."""
+class GS2SLSStep:
+    """This is an IV fit of the data filtered by one lambda."""
 
     betas: Array
-    # T, such that the coefficients miss their true values by T'e.
+    # This is the n by k matrix T. The coefficients have the error T'e.
     influence: Array
     # The filtered regressors, (I - lambda M) Z.
     design: Columns
@@ -33,15 +33,15 @@ class Step:
     lagged_u: Array
 
     def innovations(self, lam: float) -> Array:
-        """e = (I - lambda M) u."""
+        """Return e = (I - lambda M) u."""
         return self.u - lam * self.lagged_u
 
 
 class System:
-    """y = Z delta + u, u = lambda M u + e, with Z = [x, yend, Wy].
+    """This is the model y = Z delta + u, u = lambda M u + e, with Z = [x, yend, Wy].
 
-    Without `lag`, Z has no Wy. `raw` is Z as given. Every other column is net of any
-    fixed effects, which are removed after M has been applied.
+    Without `lag`, Z has no Wy. `raw` is Z as given, n by k. Every other column is net
+    of any fixed effects, which are removed after M has been applied.
     """
 
     def __init__(self, data: Data, lag: bool) -> None:
@@ -60,23 +60,23 @@ class System:
         self.lagged_z = np.asfortranarray(data.within(data.m.lag(self.raw.values)))
 
     def filtered(self, lam: float) -> Columns:
-        """(I - lambda M) Z."""
+        """Return (I - lambda M) Z."""
         return Columns(self.z.values - lam * self.lagged_z, self.z.names)
 
-    def at(self, betas: Array, influence: Array, design: Columns) -> Step:
-        """The step with these coefficients."""
+    def at(self, betas: Array, influence: Array, design: Columns) -> GS2SLSStep:
+        """Return the fit that has these coefficients, with its residuals."""
         u = self.y - self.z.values @ betas
         lagged_u = self.lagged_y - self.lagged_z @ betas
-        return Step(betas, influence, design, u, lagged_u)
+        return GS2SLSStep(betas, influence, design, u, lagged_u)
 
-    def fit(self, basis: Array, lam: float) -> Step:
-        """2SLS on the filtered data. `basis` spans the instruments, unfiltered."""
+    def fit(self, basis: Array, lam: float) -> GS2SLSStep:
+        """Fit the filtered data by 2SLS. `basis` spans the unfiltered instruments."""
         design = self.filtered(lam)
         betas, influence = fit_iv(design, self.y - lam * self.lagged_y, basis)
         return self.at(betas, influence, design)
 
     def with_error_lags(self, parts: list[Columns]) -> list[Columns]:
-        """Add M times the instruments, unless lags of W already are that."""
+        """Add M times the instruments, unless the lags by W already are those."""
         data = self.data
         if not data.error_lag or (self.lag and data.m is data.w_iv):
             return parts
@@ -84,18 +84,18 @@ class System:
 
     def estimate(
         self,
-        step: Step,
+        step: GS2SLSStep,
         lam: float,
-        spread: CovarianceEstimate,
+        covariance: CovarianceEstimate,
         instruments: Instruments,
         e: Array,
     ) -> GS2SLSEstimate:
-        """The estimate made of this step's coefficients and this lambda.
+        """Assemble the estimate from this step's coefficients and this lambda.
 
-        `e` holds the innovations behind `spread`, by which Hansen's J is weighted too.
+        `e` holds the innovations behind `covariance`. They also weight Hansen's J.
         """
         data = self.data
-        instrumented = Instrumented(
+        instrumented = IVDetails(
             instruments,
             self.filtered(lam).values,
             OwnNoise(e),
@@ -104,9 +104,9 @@ class System:
         return GS2SLSEstimate(
             blocks=self.blocks,
             betas=np.append(step.betas, lam) if data.error_lag else step.betas,
-            vm=spread.vm,
-            df=spread.df,
-            effective_clusters=spread.effective_clusters,
+            vm=covariance.vm,
+            df=covariance.df,
+            effective_clusters=covariance.effective_clusters,
             u=data.y - self.raw.values @ step.betas,
             xi=step.innovations(lam),
             psi_model=ConstantPsi() if self.lag else None,
@@ -115,14 +115,14 @@ class System:
         )
 
     def _first_stage(self, instruments: Instruments) -> Stage | None:
-        """The regression of yend on the instruments."""
+        """Regress yend on the instruments. The result is None if there is no yend."""
         if not self.data.z.k:
             return None
         equation = ZEquation(self.data.project(self.data.z), instruments)
         return Stage(equation, equation.table(self.data))
 
     def _strengths(self, instruments: Instruments) -> tuple[Strength, ...]:
-        """The first-stage F of each endogenous column of Z."""
+        """Return the first-stage F of each endogenous column of Z."""
         data = self.data
         basis = instruments.basis
         lags_of_x = [
@@ -136,7 +136,7 @@ class System:
 
 
 def with_exogenous_w(data: Data, further_w_iv: tuple[Operator, ...]) -> Data:
-    """Data whose `lags` are by products of w_iv and of these further matrices."""
+    """Return data whose instruments are lagged by w_iv and these further matrices."""
     if not further_w_iv:
         return data
     names = tuple(f"Wiv{j}" for j in range(1, len(further_w_iv) + 2))
@@ -144,12 +144,15 @@ def with_exogenous_w(data: Data, further_w_iv: tuple[Operator, ...]) -> Data:
 
 
 def x_lag_instruments(data: Data) -> list[Columns]:
-    """If x's lags among the regressors are by an endogenous W: the same by w_iv."""
+    """Return instruments for the spatially lagged regressors, if W is endogenous.
+
+    They are the same lags of x, taken by w_iv instead.
+    """
     if data.w_iv is data.w:
         return []
     return data.lags(data.x.take(data.lagged), data.slx_lags)
 
 
 def joint_covariance(of_delta: Array, between: Array, of_lambda: float) -> Array:
-    """The covariance of (delta, lambda), from its three blocks."""
+    """Assemble the covariance of (delta, lambda) from its three blocks."""
     return np.block([[of_delta, between[:, None]], [between[None, :], of_lambda]])

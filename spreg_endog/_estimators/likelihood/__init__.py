@@ -1,6 +1,11 @@
-"""The one likelihood of the control classes, from its peak to its standard errors.
+"""This package has the likelihood that all the control function estimators share.
 
-`fit.py` is the way through. `function.py` is the formula; `recentred.py` and
-`robust.py` correct its scores where their mean is not zero. The other files find the
-peak quickly, and change no answer.
+Read function.py for the formula, and then fit.py, which turns a maximum into an
+estimate with standard errors. Where the scores' mean is not zero, recentred.py and
+robust.py correct them, and root.py solves them. The other files find the maximum
+quickly.
+
+A "peak" is a local maximum. A "probe" is the random vector of stochastic trace
+estimation: if v has independent random signs, the mean of v'Av is tr A. Probes replace
+exact traces and log-determinants where those would cost too much.
 """

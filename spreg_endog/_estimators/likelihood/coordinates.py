@@ -1,4 +1,4 @@
-"""The likelihood in all its parameters at once, for searches that move them all."""
+"""This module treats all the parameters as one vector, for searches that move all."""
 
 import numpy as np
 
@@ -8,7 +8,11 @@ from .function import Evaluation, Likelihood
 
 
 class Coordinates:
-    """x holds the inner parameters and then theta. The user's are linear in it."""
+    """This class defines a vector x of all p parameters: the inner ones, then theta.
+
+    `origin` is x at the evaluation `start`. The parameters in the user's units are a
+    linear function of x, with the p by p Jacobian `to_user`.
+    """
 
     def __init__(self, likelihood: Likelihood, start: Evaluation) -> None:
         self.likelihood = likelihood
@@ -19,16 +23,17 @@ class Coordinates:
         )
 
     def in_user_units(self, x: Array) -> Array:
-        """All the parameters, for the user's columns."""
+        """Return all the parameters at x, in the user's units."""
         return self._at_origin + self.to_user @ (x - self.origin)
 
     def split(self, x: Array) -> tuple[Array, Array, Array]:
-        """The inner parameters, theta, and what is taken out of the outcome."""
+        """Return the inner parameters, theta, and what is `removed` from y."""
         inner, theta = np.split(x, [self.likelihood.equations.size])
-        # That must move linearly too.
+        # The removed coefficients follow theta, so that beta stays linear in x.
         removed = self.start.removed.copy()
         removed[:, 0] -= removed[:, 1:] @ (theta - self.start.theta)
         return inner, theta, removed
 
     def evaluate(self, x: Array, logdets: LogDeterminants) -> Evaluation | None:
+        """Evaluate the likelihood at x. The result is None where it is undefined."""
         return self.likelihood.evaluate(*self.split(x), logdets)

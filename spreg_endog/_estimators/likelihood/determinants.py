@@ -1,8 +1,9 @@
-"""The log-determinants of a likelihood: rough at first, and refined where it peaks.
+"""This module supplies the likelihood's log-determinants, more accurately as needed.
 
-Each is immutable. Asked whether a peak stands, it answers and returns the one to
-search with next. With fixed effects each is recentred, so that its slope is
--tr(Q A) in the place of -tr A.
+Each starts as a rough approximation, and none is ever changed in place. At a peak, its
+method `refined` says whether it is accurate enough, and returns the one to use next.
+With fixed effects each is "recentred": its derivative is -tr(Q A) instead of -tr A,
+which gives the score a mean of zero.
 """
 
 from abc import ABC, abstractmethod
@@ -20,20 +21,20 @@ from ..spillover import Spillover
 
 
 @dataclass(frozen=True)
-class Reached:
-    """Where a climb ended: what a log-determinant needs to judge itself there."""
+class ClimbEnd:
+    """This is where a climb ended, for judging a log-determinant's accuracy there."""
 
     spillover: Spillover
     # The log-likelihood's Hessian in theta, with the other parameters at their best.
     hessian: Array
     std_err: Array
     converged: bool
-    # How many log-determinants share the allowance for approximation.
+    # The number of log-determinants that share the allowed error.
     sharing: int
 
 
 class OfW(ABC):
-    """log det S as a function of theta."""
+    """This is log det S as a function of theta. Each subclass has its own method."""
 
     # Whether the score is the gradient of a likelihood, and whether the values are
     # close enough to its integral to judge a step by.
@@ -42,41 +43,45 @@ class OfW(ABC):
 
     @property
     def accuracy(self) -> Accuracy:
+        """Return the number of probes used, and the bound on their error."""
         return Accuracy()
 
     @property
     def effort(self) -> tuple[float, int]:
-        """The tolerance that a climb can reach, and the steps that it may take."""
+        """Return the tolerance that a climb can attain, and its limit on steps."""
         return 1e-7, 20
 
     @abstractmethod
     def __call__(self, spillover: Spillover) -> Determinant | None:
-        """None where it is undefined, or beyond this approximation's reach."""
+        """Return the value and derivatives at this S, or None if they are unknown."""
 
-    def refined(self, peak: Reached) -> tuple["OfW", bool]:
-        """One to search with next, and whether the peak stands as it is."""
+    def refined(self, peak: ClimbEnd) -> tuple["OfW", bool]:
+        """Return the log-determinant to use next, and whether this peak is final."""
         return self, True
 
     def completed(self, spillover: Spillover, found: Determinant) -> Determinant:
-        """With any second derivatives that the search did without."""
+        """Return `found` with accurate second derivatives in place of rough ones."""
         return found
 
     def confirmed(self, spillover: Spillover) -> tuple["OfW", bool]:
-        """As `refined`, for the value here relative to that at the peak."""
+        """Return the log-determinant to use next, and whether it is accurate here.
+
+        A profile likelihood asks this, of the value relative to that at the peak.
+        """
         return self, True
 
     def informed(self, refit: Refit) -> "OfW":
-        """With whatever it can use of what the first fit has measured."""
+        """Return a log-determinant that reuses what the first fit has measured."""
         return self
 
     def plain(self, spillover: Spillover, found: Determinant) -> Determinant | None:
-        """What it `found` here, less the effects' part, if that costs nothing."""
+        """Return `found` without the correction for fixed effects, if that is cheap."""
         return None
 
 
 @dataclass(frozen=True)
 class Known(OfW):
-    """For evaluating the likelihood at the one theta where this was measured."""
+    """This holds log det S at one theta, for evaluating the likelihood only there."""
 
     determinant: Determinant
 
@@ -86,18 +91,24 @@ class Known(OfW):
 
 @dataclass(frozen=True)
 class OneCoefficient:
-    """log det(I - t W) with its two derivatives, recentred for the effects."""
+    """This is log det(I - t W) with two derivatives, recentred for the fixed effects.
+
+    Its methods pass on to the `plain` log-determinant, and mean what those of `OfW` do.
+    """
 
     plain: LogDeterminant
     effects: EffectTraceSeries
 
     def __call__(self, t: float) -> Array | None:
         derivatives = self.plain(t)
-        if derivatives is None:
-            return None
+        return None if derivatives is None else self.recentred(derivatives, t)
+
+    def recentred(self, derivatives: Array, t: float) -> Array:
+        """Correct the `plain` value and derivatives at t for the fixed effects."""
         return self.effects.recentred(derivatives, t, rough=not self.plain.rounds)
 
     def anchored(self, t: float, known: Array | None) -> "OneCoefficient":
+        """Return it made accurate at t, from the `known` values there if given."""
         if known is not None:
             known = self.effects.undone(known, t)
         return replace(self, plain=self.plain.anchored(t, known))
@@ -109,23 +120,23 @@ class OneCoefficient:
     def refined(
         self, t: float, std_err: float, sharing: int
     ) -> tuple["OneCoefficient", bool]:
-        plain, stands = self.plain.refined(t, std_err, sharing)
-        return replace(self, plain=plain), stands
+        plain, is_final = self.plain.refined(t, std_err, sharing)
+        return replace(self, plain=plain), is_final
 
     def confirmed(self, t: float) -> tuple["OneCoefficient", bool]:
-        plain, stands = self.plain.confirmed(t)
-        return replace(self, plain=plain), stands
+        plain, is_final = self.plain.confirmed(t)
+        return replace(self, plain=plain), is_final
 
 
 @dataclass(frozen=True)
 class OneRho(OfW):
-    """For S = I - rho W."""
+    """This is log det S for S = I - rho W."""
 
     term: OneCoefficient
 
     @classmethod
     def near(cls, data: Data, rho: float, mode: str) -> "OneRho":
-        """Rough, with a series that reaches as far as rho."""
+        """Return a rough log-determinant, from a series long enough for this rho."""
         plain = LogDeterminant(RoughSeries(data.w, rho), mode)
         return cls(OneCoefficient(plain, data.effect_trace_series(data.w)))
 
@@ -141,14 +152,14 @@ class OneRho(OfW):
         derivatives = self.term(float(spillover.theta[0]))
         return None if derivatives is None else Determinant.scalar(derivatives)
 
-    def refined(self, peak: Reached) -> tuple[OfW, bool]:
+    def refined(self, peak: ClimbEnd) -> tuple[OfW, bool]:
         rho = float(peak.spillover.theta[0])
-        term, stands = self.term.refined(rho, peak.std_err[0], peak.sharing)
-        return OneRho(term), stands
+        term, is_final = self.term.refined(rho, peak.std_err[0], peak.sharing)
+        return OneRho(term), is_final
 
     def confirmed(self, spillover: Spillover) -> tuple[OfW, bool]:
-        term, stands = self.term.confirmed(float(spillover.theta[0]))
-        return OneRho(term), stands
+        term, is_final = self.term.confirmed(float(spillover.theta[0]))
+        return OneRho(term), is_final
 
     def informed(self, refit: Refit) -> OfW:
         known = refit.fitted.determinant
@@ -167,12 +178,16 @@ class OneRho(OfW):
 
 @dataclass(frozen=True)
 class Filters:
-    """log det(I - lambda M) and each log det(I - kappa M), of those the model has."""
+    """These are log det(I - lambda M) and each log det(I - kappa M), if there are any.
+
+    The methods apply those of `OneCoefficient` to each term.
+    """
 
     terms: tuple[OneCoefficient, ...]
 
     @classmethod
     def rough(cls, data: Data, count: int, mode: str) -> "Filters":
+        """Return `count` rough log-determinants, which share one series."""
         if not count:
             return cls(())
         plain = LogDeterminant(RoughSeries(data.m, 0.85 / data.m.spectrum.bound), mode)
@@ -180,17 +195,24 @@ class Filters:
 
     @property
     def tolerance(self) -> float:
-        """Differences of exact log-determinants are not smooth to more digits."""
+        """Return the finest tolerance that a search can attain with these terms.
+
+        Derivatives that are differences of exact log-determinants have few digits.
+        """
         return 1e-6 if any(term.plain.always_exact for term in self.terms) else 0.0
 
     def __call__(self, values: Array) -> Array | None:
-        """Each one's value and two derivatives, as rows."""
+        """Return each term's value and two derivatives as a row, or else None."""
         rows = []
-        for term, value in zip(self.terms, values, strict=True):
-            rows.append(term(float(value)))
-            if rows[-1] is None:
+        for term, t in zip(self.terms, values.tolist(), strict=True):
+            derivatives = term.plain(t)
+            if derivatives is None:
                 return None
-        return np.reshape(np.array(rows), (-1, 3))
+            rows.append((term, derivatives, t))
+        # Recentring may be costly, so it waits until all the values are in range.
+        return np.reshape(
+            [term.recentred(plain, t) for term, plain, t in rows], (-1, 3)
+        )
 
     def anchored(self, values: Array, known: Array) -> "Filters":
         places = zip(self.terms, values, known, strict=True)
@@ -213,37 +235,40 @@ class Filters:
 
 
 def _together(answers: list[tuple[OneCoefficient, bool]]) -> tuple[Filters, bool]:
+    """Combine the terms' answers. The whole is final only if every term is."""
     terms = tuple(term for term, _ in answers)
-    return Filters(terms), all(stands for _, stands in answers)
+    return Filters(terms), all(is_final for _, is_final in answers)
 
 
 @dataclass(frozen=True)
 class LogDeterminants:
-    """All of a likelihood's."""
+    """These are all the log-determinants of one likelihood."""
 
     of_w: OfW
     filters: Filters
 
     @property
     def accuracy(self) -> Accuracy:
+        """Return the accuracy of all the probes together."""
         of_filters = (term.plain.accuracy for term in self.filters.terms)
         return sum(of_filters, self.of_w.accuracy)
 
     @property
     def effort(self) -> tuple[float, int]:
+        """Return the tolerance that a climb can attain, and its limit on steps."""
         tolerance, steps = self.of_w.effort
         if self.filters.tolerance > tolerance:
             return self.filters.tolerance, max(steps, 60)
         return tolerance, steps
 
     def informed(self, refit: Refit) -> "LogDeterminants":
-        """Anchored where the first fit peaked, which is often near enough."""
+        """Return them corrected at the first fit's peak, which is often near enough."""
         return LogDeterminants(self.of_w.informed(refit), self.filters.informed(refit))
 
     def confirmed(
         self, spillover: Spillover, filters: Array
     ) -> tuple["LogDeterminants", bool]:
-        """Ones to go on with, and whether their values here can be relied on."""
+        """Return the ones to use next, and whether their values here are accurate."""
         of_w, w_holds = self.of_w.confirmed(spillover)
         of_filters, filters_hold = self.filters.confirmed(filters)
         return LogDeterminants(of_w, of_filters), w_holds and filters_hold
@@ -252,32 +277,33 @@ class LogDeterminants:
 def recentred(
     plain: Determinant, spillover: Spillover, *, with_cross: bool = True
 ) -> Determinant:
-    """tr(Q D_p S^-1) and its slopes, from the same without Q, for any S.
+    """Correct log det S and its derivatives for the fixed effects, for any S.
 
-    In general these are no function's derivatives. The value is their integral from
-    Phi = 0, by the trapezium rule, which is enough to rank peaks. Without `with_cross`
-    the second derivatives, which cost most, stay as they are.
+    The traces tr(D_p S^-1) become tr(Q D_p S^-1). In general these are the derivatives
+    of no function. The value is their integral from Phi = 0 by the trapezium rule,
+    which is enough to rank peaks. Without `with_cross`, the second derivatives, which
+    cost most, are left as they are.
     """
-    span = spillover.data.effect_traces
-    solver = spillover.solver(rough=span.is_large)
+    effects = spillover.data.effect_traces
+    solver = spillover.solver(rough=effects.is_large)
 
     def forms(v: Array) -> list[Array]:
         return spillover.slopes(solver.solve(v))
 
-    solved = solver.solve(span.v)
-    on_effects = span.diagonal(spillover.w.lag(solved))
-    at_zero = span.diagonal(spillover.w.lag(span.v))
+    solved = solver.solve(effects.v)
+    on_effects = effects.diagonal(spillover.w.lag(solved))
+    at_zero = effects.diagonal(spillover.w.lag(effects.v))
     integral = float(np.sum((at_zero + on_effects) / 2 * spillover.psi))
     diagonal = None
     if plain.diagonal is None:
-        traces = span.kept(plain.traces, span.traces(spillover.slopes(solved)))
+        traces = effects.kept(plain.traces, effects.traces(spillover.slopes(solved)))
     else:
-        diagonal = span.kept(plain.diagonal, on_effects)
+        diagonal = effects.kept(plain.diagonal, on_effects)
         traces = diagonal @ spillover.jacobian
     cross = plain.cross
     if with_cross:
-        mix = span.few_probes()
-        twice = span.traces_twice(forms, spillover.slopes(mix(solved)), mix)
-        cross = span.kept(cross, (twice + twice.T) / 2)
-    value = span.kept(plain.value, -integral)
+        mix = effects.few_probes()
+        twice = effects.traces_twice(forms, spillover.slopes(mix(solved)), mix)
+        cross = effects.kept(cross, (twice + twice.T) / 2)
+    value = effects.kept(plain.value, -integral)
     return Determinant(value, traces, cross, diagonal, plain.diagonal_slopes)

@@ -1,13 +1,13 @@
-"""From a likelihood's peak to an estimate and its covariance.
+"""This module turns the peak of a likelihood into an estimate and its covariance.
 
-The steps depend on what is assumed of the errors:
+The steps depend on what is assumed of the errors. H is the Hessian.
 
-    the errors are            the estimate is        and its covariance
-    normal and alike          the peak               -H^-1
-    alike ("qml")             the peak               a sandwich: quasi.py
-    alike, with time lags     a root: recentred.py   a sandwich
-      beside fixed effects
-    unequal or correlated     a root: robust.py      a sandwich
+    the errors are                  the estimate is        and its covariance
+    normal and i.i.d.               the peak               -H^-1
+    i.i.d. ("qml")                  the peak               a sandwich: quasi.py
+    i.i.d., with time lags          a root: recentred.py   a sandwich
+      and fixed effects
+    heteroskedastic or correlated   a root: robust.py      a sandwich
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..._base.typing import Array
 from ..._covariance.kinds import CovarianceEstimate
 from ..._linalg.basis import symmetric_inverse
 from ..control.control_terms import ControlEstimate
-from ..estimate import Blocks, Maximised, Robustified
+from ..estimate import Blocks, LikelihoodDetails, RobustDetails
 from ..psi import ConstantPsi
 from ..solver import bread, sandwich
 from .coordinates import Coordinates
@@ -30,7 +30,10 @@ from .search import Solution
 def estimate_from(
     likelihood: Likelihood, peak: Solution, names: tuple[str, ...], mode: str
 ) -> ControlEstimate:
-    """`names` are those of theta, and `mode` is the argument logdet."""
+    """Return the estimate that the model's assumptions call for, given the peak.
+
+    `names` are those of theta, and `mode` is the user's argument `logdet`.
+    """
     data = likelihood.data
     joint = likelihood.equations.h > 0
     if data.covariance.allows_unequal_variances:
@@ -38,12 +41,12 @@ def estimate_from(
         at, converged = root.at, root.converged
         to_user = Coordinates(likelihood, at).to_user
         covariance, influence = root.spread(to_user @ bread(root.jacobian))
-        robust = Robustified(
+        robust = RobustDetails(
             influence=influence[:, likelihood.equations.reported(len(names))],
             accuracy=root.accuracy,
             working_filters=has_working_filters(data),
         )
-        ml = Maximised(
+        ml = LikelihoodDetails(
             joint=joint, hessian_vm=_hessian_vm(likelihood, peak.at), robust=robust
         )
     elif data.lags_meet_effects:
@@ -52,7 +55,7 @@ def estimate_from(
         to_user = Coordinates(likelihood, at).to_user
         vm = sandwich(to_user @ bread(recentred.jacobian), recentred.variance())
         covariance = CovarianceEstimate(vm)
-        ml = Maximised(
+        ml = LikelihoodDetails(
             joint=joint,
             hessian_vm=_hessian_vm(likelihood, at),
             accuracy=recentred.logdets.accuracy,
@@ -66,7 +69,7 @@ def estimate_from(
             vm = sandwich(vm, quasi_score_variance(likelihood, at, probed))
         to_user = Coordinates(likelihood, at).to_user
         covariance = CovarianceEstimate(to_user @ vm @ to_user.T)
-        ml = Maximised(
+        ml = LikelihoodDetails(
             joint=joint,
             hessian_vm=_hessian_vm(likelihood, at),
             logll=peak.height if peak.logdets.of_w.is_likelihood else None,
@@ -79,7 +82,7 @@ def estimate_from(
 
 
 def _hessian_vm(likelihood: Likelihood, at: Evaluation) -> Array:
-    """Of the reported coefficients."""
+    """Return -H^-1 for the reported coefficients, in the user's units."""
     reported = likelihood.equations.reported(len(at.theta))
     to_user = Coordinates(likelihood, at).to_user[reported]
     return np.asarray(to_user @ symmetric_inverse(-at.hessian) @ to_user.T)
@@ -88,20 +91,24 @@ def _hessian_vm(likelihood: Likelihood, at: Evaluation) -> Array:
 def _estimate(
     likelihood: Likelihood,
     at: Evaluation,
-    spread: CovarianceEstimate,
+    covariance: CovarianceEstimate,
     names: tuple[str, ...],
-    maximised: Maximised,
+    ml: LikelihoodDetails,
     converged: bool,
 ) -> ControlEstimate:
-    """The coefficients at this point. `spread` is of all the user's parameters."""
+    """Assemble the estimate at this point.
+
+    `covariance` covers all the parameters, in the user's units. An estimate on the edge
+    of the stable range is marked as not converged.
+    """
     data = likelihood.data
     equations = likelihood.equations
     values = equations.in_user_units(at.inner, at.theta, at.removed)[0]
     reported = equations.reported(len(names))
     k = data.regressors.k
     radius = largest_radius(at.spillover, at.filters)
-    counts = spread.effective_clusters
-    df = spread.df
+    counts = covariance.effective_clusters
+    df = covariance.df
     return ControlEstimate(
         blocks=Blocks(
             equations.names[:k],
@@ -111,14 +118,14 @@ def _estimate(
             has_index=not isinstance(likelihood.model, ConstantPsi),
         ),
         betas=values[reported],
-        vm=spread.vm[np.ix_(reported, reported)],
+        vm=covariance.vm[np.ix_(reported, reported)],
         df=None if df is None else df[reported],
         effective_clusters=None if counts is None else counts[reported],
         u=data.y - at.spillover.lag_of_y - data.regressors.values @ values[:k],
         xi=at.xi,
         psi_model=likelihood.model,
         converged=converged and radius < 1 - 1e-7,
-        stage=equations.stage(at.inner, values, spread.vm, df),
-        ml=maximised,
+        stage=equations.stage(at.inner, values, covariance.vm, df),
+        ml=ml,
         control=equations.control,
     )

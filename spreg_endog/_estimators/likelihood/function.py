@@ -1,13 +1,17 @@
-"""The normal likelihood of S y = X beta + C delta + xi, and of z.
+"""This module evaluates the normal likelihood of S y = X beta + C delta + xi, and of z.
 
 With the variances concentrated out, Qu and Lee's (2015) equation (3.4) is
 
     log det S - n/2 log(xi'xi / n) - n/2 log det(eps'eps / n)
 
-plus a constant. Without a z equation the last term goes. Dependence in the error and
-in z adds log det(I - lambda M) and each log det(I - kappa M), and puts eta in eps's
-place. With fixed effects n is the degrees of freedom. The log-determinants are the
-costly terms, so the caller supplies them.
+plus a constant. Without an equation for z, the last term is dropped. Spatial dependence
+in the error adds log det(I - lambda M). Dependence in z adds each log det(I - kappa M),
+and replaces eps by eta. With fixed effects, n is the degrees of freedom. The
+log-determinants are the costly terms, so the caller supplies them.
+
+theta holds the parameters of S. All the others are the "inner" parameters, which are
+cheap to optimise for a given theta: see control/equations.py.
+
 Dense twins: `loglik` in tests/dense/qu_lee.py and in tests/dense/dependent.py.
 """
 
@@ -22,7 +26,7 @@ from ..._data.data import Columns, Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.logdet import Determinant
 from ..control.control_terms import Control
-from ..control.equations import Equation, Equations, Residuals, Rows
+from ..control.equations import Equation, EquationColumns, Equations, Residuals
 from ..psi import ConstantPsi, Psi
 from ..solver import Point, maximise
 from ..spillover import Spillover, spillover_at
@@ -32,7 +36,11 @@ from .rotation import Rotation
 
 
 def normal_density(equation: Equation, n: int, size: int) -> tuple[float, Array, Array]:
-    """-n/2 log det(r'r / n), with its gradient and its Hessian if r were linear."""
+    """Return -n/2 log det(R'R / n) for the residuals R, with its gradient and Hessian.
+
+    The derivatives are in all `size` parameters. The Hessian leaves out the second
+    derivatives of R, which `Equations.curvature` supplies.
+    """
     residuals = equation.residuals
     slopes = equation.slopes
     precision = np.linalg.inv(residuals.T @ residuals / n)
@@ -58,12 +66,13 @@ def largest_radius(spillover: Spillover, filters: Array) -> float:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The likelihood at one value of the equations' inner parameters and of theta."""
+    """This is the likelihood at one value of the inner parameters and of theta."""
 
     equations: Equations
     spillover: Spillover
-    # Every term but log det S, in all the parameters, as if psi were linear in theta.
-    # Its details are log det and two derivatives, for lambda and each kappa.
+    # This holds every term but log det S, with derivatives in all the parameters as if
+    # psi were linear in theta. Its `details` has a row for lambda and each kappa: the
+    # log-determinant and its first two derivatives.
     rest: Point[Array]
     determinant: Determinant
     # The coefficients on X that were taken out of the outcome, to save digits.
@@ -74,31 +83,34 @@ class Evaluation:
 
     @property
     def inner(self) -> Array:
+        """Return the inner parameters, in the units of `Equations`."""
         return self.rest.x
 
     @property
     def theta(self) -> Array:
+        """Return the parameters of S."""
         return self.spillover.theta
 
     @property
     def filters(self) -> Array:
-        """lambda and each kappa."""
+        """Return lambda and each kappa, as far as the model has them."""
         return self.inner[self.equations.filters]
 
     @property
     def lam(self) -> float:
+        """Return lambda, or zero if the error has no spatial lag."""
         return float(self.inner[self.equations.lam].sum())
 
     @cached_property
     def hessian(self) -> Array:
-        """The observed Hessian, in the inner parameters and then theta."""
+        """Return the observed Hessian, in the inner parameters and then theta."""
         hessian = self.rest.hessian.copy()
         of_theta = slice(self.equations.size, None)
         hessian[of_theta, of_theta] += self._psi_curvature() - self.determinant.cross
         return hessian
 
     def _psi_curvature(self) -> float | Array:
-        """The sum over rows of the score of psi_i, times psi_i's second derivative."""
+        """Return the sum over rows of the score of psi_i times its Hessian in theta."""
         data = self.equations.data
         model = self.spillover.model
         if model is None or isinstance(model, ConstantPsi):
@@ -112,7 +124,7 @@ class Evaluation:
         return model.curvature(self.theta, self.spillover.z, scores)
 
     def in_all(self) -> Point["Evaluation"]:
-        """The log-likelihood as a function of all the parameters."""
+        """Return the log-likelihood and its derivatives in all the parameters."""
         gradient = self.rest.gradient.copy()
         gradient[self.equations.size :] -= self.determinant.traces
         value = self.rest.value + self.determinant.value
@@ -120,7 +132,10 @@ class Evaluation:
         return Point(x, value, gradient, self.hessian, self)
 
     def concentrated(self) -> Point["Evaluation"]:
-        """As a function of theta alone, with the inner parameters at their best."""
+        """Return the concentrated log-likelihood and its derivatives in theta.
+
+        The inner parameters must be at their best values for this theta.
+        """
         size = self.equations.size
         full = self.in_all()
         scale = np.sqrt(np.abs(full.hessian.diagonal()[:size, None]))
@@ -132,18 +147,19 @@ class Evaluation:
 
     @cached_property
     def rough_std_err(self) -> Array:
-        """Of all the parameters, for judging an approximation."""
+        """Return rough standard errors of all parameters, to judge approximations."""
         std_err = np.sqrt(symmetric_inverse(-self.hessian).diagonal())
-        # Away from a peak there are none; these are too large, and so are safe.
+        # Away from a peak there are none. These are too large, which is the safe side.
         too_large = 10 / np.sqrt(abs(self.hessian.diagonal()))
         return np.where(np.isnan(std_err), too_large, std_err)
 
 
 class Likelihood:
-    """A function of the equations' inner parameters and of S's, theta.
+    """This is the log-likelihood, as a function of the inner parameters and of theta.
 
-    `regressors` are the model's, then any control terms that are taken as known.
-    theta is one rho a matrix, unless `with_psi` gives it another meaning.
+    `regressors` holds the model's regressors, and then any control terms that are taken
+    as known. Without an `equation`, it is the likelihood of y given z. theta holds one
+    rho for each matrix, unless `with_psi` gives it another meaning.
     """
 
     def __init__(
@@ -172,32 +188,39 @@ class Likelihood:
             )
 
     def with_psi(self, model: Psi, z: Array) -> "Likelihood":
-        """The same likelihood, in which each row's psi is this function of z."""
+        """Return the same likelihood, with psi given by this function of z."""
         twin = copy(self)
         twin.model = model
         twin.z = z
         return twin
 
     def spillover(self, theta: Array) -> Spillover:
+        """Return S at this theta."""
         return spillover_at(self.data, self.model, theta, self.z)
 
     def _unexplained(self, columns: Array) -> Array:
+        """Return the columns net of the effects and of both equations' regressors."""
         return self.rotation.outside(self.data.within(columns))
 
     def least_squares_rho(self, weights: float | Array = 1.0) -> Array:
-        """The coefficients on `weights` times Wy, ignoring its endogeneity: a start."""
+        """Return the least-squares coefficients on `weights` times Wy, as a start."""
         lags = self._unexplained(np.reshape(weights, (-1, 1)) * self.data.wy.values)
         return np.linalg.lstsq(lags.T @ lags, lags.T @ self.data.y, rcond=None)[0]
 
-    def rows(self, spillover: Spillover) -> Rows:
-        """The columns of both equations over all units, at this S."""
+    def rows(self, spillover: Spillover) -> EquationColumns:
+        """Return the columns of both equations over all n rows, at this S."""
         outcome = np.empty((self.data.n, 1 + len(spillover.theta)), order="F")
         outcome[:, 0] = self.data.y - spillover.lag_of_y
         outcome[:, 1:] = spillover.slopes_of_y
         return self.equations.with_outcome(outcome)
 
-    def _densities(self, rows: Rows, inner: Array) -> tuple[Point[Array], Residuals]:
-        """The density of y given z and that of z, without their log-determinants."""
+    def _densities(
+        self, rows: EquationColumns, inner: Array
+    ) -> tuple[Point[Array], Residuals]:
+        """Return the log densities of y given z and of z, summed, with the residuals.
+
+        The log-determinants are left out.
+        """
         equations = self.equations
         residuals = equations.residuals(rows, inner)
         size = residuals.slopes.shape[1]
@@ -212,8 +235,10 @@ class Likelihood:
         no_logdets = np.zeros((len(inner[equations.filters]), 3))
         return Point(inner, float(value), gradient, hessian, no_logdets), residuals
 
-    def _rest(self, rows: Rows, inner: Array, filters: Filters) -> Point[Array] | None:
-        """Equation (3.4) less log det S."""
+    def _rest(
+        self, rows: EquationColumns, inner: Array, filters: Filters
+    ) -> Point[Array] | None:
+        """Return equation (3.4) less log det S, or None where it is undefined."""
         logdets = filters(inner[self.equations.filters])
         if logdets is None:
             return None
@@ -226,7 +251,10 @@ class Likelihood:
     def densities(
         self, inner: Array, theta: Array, removed: Array
     ) -> tuple[Evaluation, Residuals] | None:
-        """With no log-determinant, and all units' residuals; None if not stable."""
+        """Evaluate with no log-determinants, and also return the residuals of all rows.
+
+        The robust scores start from this. The result is None outside the stable range.
+        """
         spillover = self.spillover(theta)
         if not largest_radius(spillover, inner[self.equations.filters]) < 1:
             return None
@@ -238,7 +266,10 @@ class Likelihood:
     def evaluate(
         self, inner: Array, theta: Array, removed: Array, logdets: LogDeterminants
     ) -> Evaluation | None:
-        """None where the likelihood is undefined."""
+        """Evaluate at these parameters. The result is None where that is undefined.
+
+        `removed` holds the coefficients on X that `inner` assumes were taken out of y.
+        """
         spillover = self.spillover(theta)
         determinant = logdets.of_w(spillover)
         if determinant is None:
@@ -258,7 +289,11 @@ class Likelihood:
         filters: Array,
         tolerance: float = 1e-8,
     ) -> Evaluation | None:
-        """At theta's best inner parameters. lambda and kappa start at `filters`."""
+        """Evaluate at theta, with the inner parameters at their best values for it.
+
+        The search for lambda and kappa starts at `filters`. The result is None where
+        log det S is undefined.
+        """
         spillover = self.spillover(theta)
         determinant = logdets.of_w(spillover)
         if determinant is None:

@@ -1,7 +1,8 @@
-"""The log-determinant when each unit has its own psi: a stand-in, probed, or exact.
+"""This module gives log det(I - diag(psi) W) when each unit has its own psi.
 
-A search climbs under the stand-in, which is cheap. It then goes on with exact values
-or, if that costs less, with the stand-in corrected by probes.
+The search first climbs under a cheap surrogate. It then goes on with exact values or,
+if that costs less, with the surrogate corrected by probes. With G = W S^-1, the
+derivative of the log-determinant in psi_i is -G_ii.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from ..._linalg.probes import probe, unit_moves
 from ..._linalg.traces import Accuracy
 from ..._projection.effect_traces import EffectTraceSeries
 from ..spillover import Spillover
-from .determinants import OfW, Reached, recentred
+from .determinants import ClimbEnd, OfW, recentred
 
 _MOST_ROUNDS = 8
 
@@ -26,7 +27,11 @@ _MOST_ROUNDS = 8
 def exact_determinant(
     spillover: Spillover, known: Determinant | None = None
 ) -> Determinant:
-    """With the second derivatives, which cost a selected inversion a parameter."""
+    """Return the exact log-determinant, with its first and second derivatives.
+
+    The second derivatives cost one selected inversion for each parameter. The value and
+    the diagonal of G are taken from `known`, if it has them.
+    """
     w = spillover.w
     psi = spillover.psi
     if known is None or known.diagonal is None:
@@ -41,7 +46,11 @@ def exact_determinant(
 def probed_determinant(
     spillover: Spillover, vm: Array, mode: str
 ) -> tuple[Determinant, Accuracy] | None:
-    """As accurate as theta's covariance `vm` asks; None if exact work is the better."""
+    """Estimate the log-determinant and its derivatives by probes, with their accuracy.
+
+    The covariance `vm` of theta sets the accuracy. The result is None if exact work is
+    the better choice.
+    """
     jacobian = spillover.jacobian
     count = jacobian.shape[1]
     axes, to_theta = unit_moves(jacobian, vm)
@@ -61,6 +70,7 @@ def probed_determinant(
 def _assembled(
     value: float, diagonal: Array, slopes: Array, jacobian: Array
 ) -> Determinant:
+    """Find the derivatives in theta from diag G and its n by p `slopes` in theta."""
     cross = jacobian.T @ slopes
     return Determinant(
         value, diagonal @ jacobian, (cross + cross.T) / 2, diagonal, slopes
@@ -70,27 +80,30 @@ def _assembled(
 def with_effects(
     plain: Determinant, spillover: Spillover, *, with_cross: bool = True
 ) -> Determinant:
-    """Recentred, if the model has fixed effects."""
+    """Return the log-determinant recentred for the fixed effects, if there are any."""
     if spillover.data.logdet_effect_traces.is_empty:
         return plain
     return recentred(plain, spillover, with_cross=with_cross)
 
 
 @dataclass(frozen=True)
-class StandIn(OfW):
-    """The log-determinant at the one rho that has the same second-order term:
+class Surrogate(OfW):
+    """This approximates the log-determinant by that of one equivalent rho.
 
-    rho^2 tr(W^2) = tr((diag(psi) W)^2) = psi' (W∘W') psi
+    That rho gives the power series of the log-determinant the same second-order term:
+
+        rho^2 tr(W^2) = tr((diag(psi) W)^2) = psi' (W∘W') psi
     """
 
     series: RoughSeries
     trace_of_square: float
-    # Without it, the fixed effects are left out.
+    # If this is None, there is no correction for fixed effects.
     effects: EffectTraceSeries | None
     mode: str
 
     @classmethod
-    def near(cls, data: Data, rho: float, mode: str) -> "StandIn":
+    def near(cls, data: Data, rho: float, mode: str) -> "Surrogate":
+        """Return a surrogate whose series has enough terms for this rho."""
         effects = (
             None
             if data.logdet_effect_traces.is_empty
@@ -125,52 +138,61 @@ class StandIn(OfW):
         cross += (slope / rho - curvature) * np.outer(rho_gradient, rho_gradient)
         return Determinant(value, diagonal @ jacobian, cross, diagonal)
 
-    def refined(self, peak: Reached) -> tuple[OfW, bool]:
+    def refined(self, peak: ClimbEnd) -> tuple[OfW, bool]:
         return _probed_or_exact(self, peak, rounds=0), False
 
 
 @dataclass(frozen=True)
 class Anchored:
-    """A stand-in, corrected to agree with a `known` determinant at one psi."""
+    """This is a surrogate that agrees with a `known` determinant at `centre`."""
 
-    stand_in: StandIn
+    surrogate: Surrogate
     centre: Spillover
     known: Determinant
-    # The stand-in there; None if that is beyond its reach.
+    # The surrogate at the centre, or None if it is undefined there.
     base: Determinant | None
 
     @classmethod
-    def at(cls, stand_in: StandIn, centre: Spillover, known: Determinant) -> "Anchored":
-        plain = replace(stand_in, effects=None)
+    def at(
+        cls, surrogate: Surrogate, centre: Spillover, known: Determinant
+    ) -> "Anchored":
+        """Correct this surrogate, leaving out the fixed effects."""
+        plain = replace(surrogate, effects=None)
         return cls(plain, centre, known, plain(centre))
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
-        """None beyond the stand-in's reach. `cross` is right near the centre only."""
+        """Return the corrected values, or None where the surrogate is undefined.
+
+        The second derivatives are right only near the centre.
+        """
         known = self.known
         base = self.base
-        rough = self.stand_in(spillover)
+        rough = self.surrogate(spillover)
         if base is None or rough is None:
             return None
         assert known.diagonal is not None
-        gap = known.diagonal - base.diagonal
-        moved = gap @ (spillover.psi - self.centre.psi)
+        correction = known.diagonal - base.diagonal
+        moved = correction @ (spillover.psi - self.centre.psi)
         return replace(
             known,
             value=rough.value + known.value - base.value - moved,
-            traces=rough.traces + gap @ spillover.jacobian,
+            traces=rough.traces + correction @ spillover.jacobian,
             cross=rough.cross + known.cross - base.cross,
-            diagonal=rough.diagonal + gap,
+            diagonal=rough.diagonal + correction,
         )
 
 
 class _Accurate(OfW):
-    """What the two accurate paths share."""
+    """This is the base of the probed and the exact log-determinant.
 
-    stand_in: StandIn
+    With fixed effects, their recentred score is not the gradient of a likelihood.
+    """
+
+    surrogate: Surrogate
 
     @property
     def is_likelihood(self) -> bool:  # type: ignore[override]
-        effects = self.stand_in.effects
+        effects = self.surrogate.effects
         return effects is None or not effects.effect_traces.v.size
 
     @property
@@ -180,9 +202,9 @@ class _Accurate(OfW):
 
 @dataclass(frozen=True)
 class Probed(_Accurate):
-    """The stand-in, corrected by probes at the last peak."""
+    """This is the surrogate, corrected by probes at the last peak."""
 
-    stand_in: StandIn
+    surrogate: Surrogate
     anchor: Anchored
     measured: Accuracy
     rounds: int
@@ -199,21 +221,23 @@ class Probed(_Accurate):
         plain = self.anchor(spillover) if spillover.spectral_radius < 1 else None
         return None if plain is None else with_effects(plain, spillover)
 
-    def refined(self, peak: Reached) -> tuple[OfW, bool]:
+    def refined(self, peak: ClimbEnd) -> tuple[OfW, bool]:
         anchor = self.anchor
         assert anchor.base is not None
         step = peak.spillover.theta - anchor.centre.theta
-        # Over a step, the stand-in's error in the curvature is one in the score.
+        # Over a step, the surrogate's error in curvature shifts the score.
         score = (anchor.known.cross - anchor.base.cross) @ step
         moved = np.sqrt(abs(step @ peak.hessian @ step))
-        missed = np.sqrt(abs(score @ symmetric_inverse(-peak.hessian) @ score))
-        settled = moved < 3 and not missed > 0.004
+        shift = np.sqrt(abs(score @ symmetric_inverse(-peak.hessian) @ score))
+        settled = moved < 3 and not shift > 0.004
         if not settled and self.rounds < min(_MOST_ROUNDS, thresholds().most_rounds):
-            return _probed_or_exact(self.stand_in, peak, self.rounds), False
-        may_be_exact = self.stand_in.mode == "auto" and peak.spillover.w.cost.can_factor
+            return _probed_or_exact(self.surrogate, peak, self.rounds), False
+        may_be_exact = (
+            self.surrogate.mode == "auto" and peak.spillover.w.cost.can_factor
+        )
         if not peak.converged and may_be_exact:
-            # The peak may lie beyond the stand-in's reach.
-            return Exact(self.stand_in), False
+            # The peak may lie where the surrogate is undefined.
+            return Exact(self.surrogate), False
         if not settled:
             return replace(self, measured=self.measured + Accuracy(bound=moved)), True
         return self, True
@@ -221,14 +245,18 @@ class Probed(_Accurate):
 
 @dataclass(frozen=True)
 class Exact(_Accurate):
-    """The stand-in supplies the second derivatives, until a climb stalls."""
+    """This has exact values and first derivatives.
 
-    stand_in: StandIn
+    The surrogate supplies the second derivatives until a climb fails to converge. Then
+    `exact_cross` is set, and they are exact too.
+    """
+
+    surrogate: Surrogate
     exact_cross: bool = False
 
     @property
     def effort(self) -> tuple[float, int]:
-        tolerance = 1e-6 if thresholds().is_small(self.stand_in.series.w.n) else 1e-3
+        tolerance = 1e-6 if thresholds().is_small(self.surrogate.series.w.n) else 1e-3
         return tolerance, 1_000 if self.exact_cross else 10
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
@@ -236,14 +264,14 @@ class Exact(_Accurate):
             return None
         # A dense inverse holds the second derivatives too.
         is_exact = self.exact_cross or spillover.w.is_dense
-        rough = None if is_exact else self.stand_in(spillover)
+        rough = None if is_exact else self.surrogate(spillover)
         if rough is None:
             return with_effects(exact_determinant(spillover), spillover)
         value, diagonal = spillover.w.logdet_and_diagonal(spillover.psi)
         plain = Determinant(value, diagonal @ spillover.jacobian, rough.cross, diagonal)
         return with_effects(plain, spillover, with_cross=False)
 
-    def refined(self, peak: Reached) -> tuple[OfW, bool]:
+    def refined(self, peak: ClimbEnd) -> tuple[OfW, bool]:
         if peak.converged or self.exact_cross:
             return self, True
         return replace(self, exact_cross=True), False
@@ -255,18 +283,22 @@ class Exact(_Accurate):
         return with_effects(exact_determinant(spillover, known), spillover)
 
 
-def _probed_or_exact(stand_in: StandIn, peak: Reached, rounds: int) -> OfW:
+def _probed_or_exact(surrogate: Surrogate, peak: ClimbEnd, rounds: int) -> OfW:
+    """Return the cheaper accurate log-determinant, measured at this peak."""
     vm = symmetric_inverse(-peak.hessian)
-    probed = probed_determinant(peak.spillover, vm, stand_in.mode)
+    probed = probed_determinant(peak.spillover, vm, surrogate.mode)
     if probed is None:
-        return Exact(stand_in)
-    anchor = Anchored.at(stand_in, peak.spillover, probed[0])
-    return Probed(stand_in, anchor, probed[1], rounds + 1)
+        return Exact(surrogate)
+    anchor = Anchored.at(surrogate, peak.spillover, probed[0])
+    return Probed(surrogate, anchor, probed[1], rounds + 1)
 
 
 @dataclass(frozen=True)
 class AroundPeak(OfW):
-    """For a profile: the stand-in, corrected at the peak and then at each end."""
+    """This is the log-determinant for a profile likelihood.
+
+    It is the surrogate, corrected at the peak and then at each end of the interval.
+    """
 
     anchor: Anchored
     vm: Array
@@ -275,28 +307,29 @@ class AroundPeak(OfW):
     def at(
         cls, peak: Spillover, known: Determinant | None, vm: Array, mode: str
     ) -> "AroundPeak":
+        """Start at the peak, from the `known` determinant if that has diag G."""
         typical_psi = float(np.sqrt(np.mean(peak.psi**2)))
-        stand_in = StandIn.near(peak.data, 1.3 * typical_psi, mode)
+        surrogate = Surrogate.near(peak.data, 1.3 * typical_psi, mode)
         if known is None or known.diagonal is None:
-            known = _measured(stand_in, peak, vm)
-        return cls(Anchored.at(stand_in, peak, known), vm)
+            known = _measured(surrogate, peak, vm)
+        return cls(Anchored.at(surrogate, peak, known), vm)
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
         if not spillover.spectral_radius < 1:
             return None
         found = self.anchor(spillover)
-        if found is None and self.anchor.stand_in.mode == "exact":
+        if found is None and self.anchor.surrogate.mode == "exact":
             return exact_determinant(spillover)
         return found
 
     def confirmed(self, spillover: Spillover) -> tuple[OfW, bool]:
-        stand_in = self.anchor.stand_in
+        surrogate = self.anchor.surrogate
         guess = self.anchor(spillover)
         if guess is None:
             return self, True
-        found = _measured(stand_in, spillover, self.vm)
+        found = _measured(surrogate, spillover, self.vm)
         allowed = 1e-3
-        if stand_in.mode == "approx":
+        if surrogate.mode == "approx":
             # A probed value is far noisier than its slope, so the slope carries it on.
             assert found.diagonal is not None
             step = spillover.psi - self.anchor.centre.psi
@@ -305,15 +338,15 @@ class AroundPeak(OfW):
             allowed = 2e-2
         if abs(guess.value - found.value) < allowed:
             return self, True
-        return replace(self, anchor=Anchored.at(stand_in, spillover, found)), False
+        return replace(self, anchor=Anchored.at(surrogate, spillover, found)), False
 
 
-def _measured(stand_in: StandIn, spillover: Spillover, vm: Array) -> Determinant:
-    """An accurate value and gradient, with whatever curvature comes cheaply."""
-    probed = probed_determinant(spillover, vm, stand_in.mode)
+def _measured(surrogate: Surrogate, spillover: Spillover, vm: Array) -> Determinant:
+    """Return an accurate value and gradient, with cheap second derivatives."""
+    probed = probed_determinant(spillover, vm, surrogate.mode)
     if probed is not None:
         return probed[0]
-    rough = stand_in(spillover)
+    rough = surrogate(spillover)
     if rough is None:
         return exact_determinant(spillover)
     value, diagonal = spillover.w.logdet_and_diagonal(spillover.psi)

@@ -1,10 +1,12 @@
-"""The variance of the likelihood's score for errors that are alike but not normal.
+"""This module gives the variance of the scores for i.i.d. errors that are not normal.
 
-This is the middle term of Qu and Lee's (2015) Theorem 3. With s_i each unit's terms,
+It is the middle term of the sandwich in Qu and Lee's (2015) Theorem 3. The score of a
+spatial parameter p holds a quadratic form in the matrix A_p of feedback.py. With s_i
+the contribution of unit i to the scores,
 
     V = sum of s_i s_i' + tr(A_p A_q) - sum of A_p,ii A_q,ii
 
-The last two are the covariance between units that the quadratic forms create.
+The last two terms are the covariance that the quadratic forms create between units.
 """
 
 import numpy as np
@@ -20,7 +22,10 @@ from .function import Evaluation, Likelihood
 
 
 def _diagonal(w: Operator, psi: float | Array, probed: bool) -> Array:
-    """Of G. The variance is linear in it, so the noise of a few probes averages out."""
+    """Return the diagonal of G = W (I - psi W)^-1, by probes if they are allowed.
+
+    The variance is linear in it, so the noise of a few probes averages out.
+    """
     mode = "auto" if probed else "exact"
     no_results = np.empty((0, 1, 1))
     probes = probe(w, psi, np.empty((w.n, 0)), lambda _: no_results, mode, INVERSION)
@@ -30,7 +35,10 @@ def _diagonal(w: Operator, psi: float | Array, probed: bool) -> Array:
 
 
 def _diagonals_of_theta(at: Evaluation, probed: bool) -> tuple[Array, Array]:
-    """The diagonal of each theta's A, and tr(A_theta A_lambda) if there is a lambda."""
+    """Return the diagonal of each A of theta as a column, and each tr(A A_lambda).
+
+    Those traces are zero if there is no lambda.
+    """
     data = at.equations.data
     spillover = at.spillover
     with_lambda = np.zeros(len(at.theta))
@@ -55,9 +63,11 @@ def _diagonals_of_theta(at: Evaluation, probed: bool) -> tuple[Array, Array]:
 def quasi_score_variance(
     likelihood: Likelihood, at: Evaluation, probed: bool, added: Array | None = None
 ) -> Array:
-    """V, for all the parameters. It is `probed` if the log-determinants were.
+    """Return V, the p by p variance of the scores of all the parameters.
 
-    `added` is what recentres each score for time lags, a row for xi and for each eta.
+    `probed` says whether the log-determinants came from probes, so that V may too.
+    `added` is the recentring for time lags, with shape (1 + h, p): a row for xi and a
+    row for each eta.
     """
     data = likelihood.data
     equations = likelihood.equations
@@ -85,7 +95,7 @@ def quasi_score_variance(
     if data.error_lag:
         cross[0, n_filters:] = cross[n_filters:, 0] = with_lambda
     if data.projection.rank:
-        # The effects take their share of each diagonal, evenly.
+        # The fixed effects reduce each trace. That loss is shared equally by the rows.
         diagonals += (traces - diagonals.sum(axis=0)) / data.n
 
     # The variances are concentrated out, which takes this from each score.

@@ -1,9 +1,14 @@
-"""Time lags beside fixed effects: the root of the recentred score.
+"""This module corrects the scores when a model has both time lags and fixed effects.
 
-With P the projection on the effects, the likelihood's score for the parameter p has
-the mean -sum over the errors e of tr(P F_pe), which is added back. responses.py has
-each F_pe. For one equation, S = I - rho W - gamma L - theta L W and a shift L by one
-period, F is A S^-1 for the coefficient of A.
+Removing the effects correlates the time lags with the errors, which is Nickell's bias.
+Let P = I - Q project on the effects. The score for the parameter p then has the mean
+
+    -sum over the errors e of tr(P F_pe)
+
+Subtracting that mean "recentres" the score. responses.py gives each F_pe. For one
+equation, let L shift the data by one period and S = I - rho W - gamma L - theta L W.
+Then F = A S^-1 for the coefficient of each matrix A.
+
 Dense twins: tests/dense/panel.py and tests/dense/system.py.
 """
 
@@ -27,23 +32,24 @@ from .search import Solution
 
 @dataclass(frozen=True)
 class Recentring:
-    """What is added to the scores at x, in the `coordinates` of a likelihood.
+    """This is what is added to the scores at x, in the `coordinates` of a likelihood.
 
-    It is zero unless time lags meet effects. A few probes of the effects' span steer
-    the search; `gap` is what the whole span added to them where it was last measured.
+    It is zero unless the model has time lags and fixed effects. During the search its
+    traces come from a few coarse probes. `coarse_error` is the accurate traces less the
+    coarse ones, where that was last measured.
     """
 
     coordinates: Coordinates
     x: Array
-    # Whether the scores deal with the response within a period in their own way.
+    # Whether to leave out the response within a period, as the robust scores remove it.
     past_only: bool
-    # None where there is nothing to add.
+    # This is None if there is nothing to add.
     responses: Responses | None
     coarse_error: float | Array = 0.0
 
     @classmethod
     def of(cls, coordinates: Coordinates, *, past_only: bool) -> "Recentring":
-        """At the origin of the coordinates."""
+        """Return the recentring at the origin of the coordinates."""
         likelihood, start = coordinates.likelihood, coordinates.start
         data, equations = likelihood.data, likelihood.equations
         x = coordinates.origin
@@ -57,6 +63,7 @@ class Recentring:
         return cls(coordinates, x, past_only, responses)
 
     def at(self, x: Array) -> "Recentring":
+        """Return the recentring at another x, with the same `coarse_error`."""
         if self.responses is None:
             return replace(self, x=x)
         responses = self.responses.at(self.coordinates.in_user_units(x))
@@ -64,18 +71,20 @@ class Recentring:
 
     @property
     def coarse_suffices(self) -> bool:
+        """Return whether the coarse traces are already as accurate as any."""
         data = self.coordinates.likelihood.data
         return (
             self.responses is None or data.coarse_probes is data.dynamic_effect_traces.v
         )
 
     def _coarse_traces(self, responses: Responses) -> Array:
+        """Return the traces from the coarse probes, in the user's units."""
         probes = responses.data.coarse_probes
         return responses.traces(probes, past_only=self.past_only)
 
     @cached_property
     def by_error(self) -> Array:
-        """A row for xi and for each eta, and a column a parameter."""
+        """Return the traces, 1 + h by p, with a row for xi and one for each eta."""
         if self.responses is None:
             return np.zeros((1 + self.coordinates.likelihood.equations.h, len(self.x)))
         traces = self._coarse_traces(self.responses) + self.coarse_error
@@ -83,16 +92,18 @@ class Recentring:
 
     @property
     def total(self) -> Array:
+        """Return what is added to each of the p scores."""
         return np.asarray(self.by_error.sum(axis=0))
 
     def measured(self) -> "Recentring":
-        """With the gap here."""
+        """Return the recentring with `coarse_error` measured at this x."""
         if self.responses is None or self.coarse_suffices:
             return self
         data = self.responses.data
         v = data.dynamic_effect_traces.v
         if data.z_with_past and data.dynamic_effect_traces.is_large:
-            # Each runs through two equations. A quarter leave 0.05 standard errors.
+            # Each probe runs through two equations, so only a quarter of them are used.
+            # That leaves an error of about 0.05 standard errors.
             v = data.dynamic_effect_traces.some_probes(max(v.shape[1] // 4, 16))
         width = max(thresholds().block_entries // 2 // len(v), 4)
         coarse_error = -self._coarse_traces(self.responses)
@@ -103,7 +114,7 @@ class Recentring:
 
     @cached_property
     def jacobian(self) -> Array:
-        """Of the total, by differences."""
+        """Return the p by p Jacobian of `total`, by forward differences."""
         responses, to_user = self.responses, self.coordinates.to_user
         jacobian = np.zeros(to_user.shape)
         if responses is None:
@@ -122,7 +133,7 @@ class Recentring:
         return np.asarray(to_user.T @ jacobian @ to_user)
 
     def traces_twice(self) -> Array:
-        """tr(P F_p Q F_q), summed over the pairs of errors."""
+        """Return tr(P F_p Q F_q), p by p, summed over the pairs of errors."""
         responses, to_user = self.responses, self.coordinates.to_user
         assert responses is not None
         twice = responses.traces_twice(responses.data.coarse_probes)
@@ -152,7 +163,9 @@ class RecentredScores(CorrectedScores):
 
     def moved(self, x: Array) -> Self | None:
         at = self.recentring.coordinates.evaluate(x, self.logdets)
-        return at and replace(self, x=x, at=at, recentring=self.recentring.at(x))
+        if at is None:
+            return None
+        return replace(self, x=x, at=at, recentring=self.recentring.at(x))
 
     def measured(self, vm: Array) -> Self:
         # The log-determinants may have been refined since the last evaluation.

@@ -1,17 +1,19 @@
-"""How the columns in each score respond to the errors, along the system's recursion.
+"""This module finds how the regressors in each score respond to the errors over time.
 
-The score of parameter p is the sum over the errors e (xi, and each z's eta) of
-r_pe'Q e / sigma_e^2, where r_pe is minus the residual's slope in p. With time lags
-r_pe holds earlier errors. Its response to shocks in all the errors is F_pe times them:
+The errors e are xi and each z's eta. The score of the parameter p is the sum over them
+of r_pe'Q e / sigma_e^2, where r_pe is minus the derivative of that residual in p. With
+time lags, r_pe depends on earlier errors. F_pe is the matrix that takes shocks in the
+errors to the change in r_pe. With B = I - lambda M and a time lag l,
 
-    beta of a lag l     r = B l                         e = xi      B = I - lambda M
-    Gamma_j of a lag    r = -(delta_j + delta_Mj M) l   e = xi
+    beta of l           r = B l                         e = xi
+    Gamma_j of l        r = -(delta_j + delta_Mj M) l   e = xi
                         r = (I - kappa_j M) l           e = eta_j
     theta_p             r = B D_p y                     e = xi
     lambda              r = M u                         e = xi
     kappa_j             r = M eps_j                     e = eta_j
 
-z as a regressor, and the control terms, respond in the same way.
+Regressors that are made from z, and the control terms, respond in the same way. No F is
+ever formed: shocks are sent through the recursion of process.py instead.
 """
 
 from dataclasses import dataclass, replace
@@ -29,9 +31,10 @@ from .function import Likelihood
 
 
 def slopes_through_w(data: Data, eta: Array) -> Array:
-    """How z moves each Wy by moving W: matrices by z.
+    """Estimate how z moves each Wy by changing W, with shape (matrices, h).
 
-    It is the slope, on z's innovation, of (W - equal weights on the same links) y.
+    It is the slope of (W - W_0) y on z's innovations `eta`, where W_0 has equal weights
+    on the links of W.
     """
     moved = []
     for w, lag in zip(data.ws, data.wy.values.T, strict=True):
@@ -44,17 +47,17 @@ def slopes_through_w(data: Data, eta: Array) -> Array:
 
 @dataclass(frozen=True)
 class Response:
-    """To some shocks. Each array has a column a shock."""
+    """This is the response to s shocks. The last two axes of each array are (n, s)."""
 
-    # The structural error u, and each z's residual eps.
+    # The structural error u, and the residual eps of each z.
     u: Array
     eps: Array
-    # y, each Wy, and each z that has a past.
+    # The first axis runs over y, each Wy, and each z of a system.
     state: Array
 
 
 class Filtering:
-    """The solvers at one value of the spatial parameters, which cost most to make."""
+    """These are the solvers at one value of the spatial parameters. They are costly."""
 
     def __init__(self, spillover: Spillover, filters: Array) -> None:
         rough = spillover.data.dynamic_effect_traces.is_large
@@ -64,7 +67,10 @@ class Filtering:
 
 
 class Responses:
-    """At the parameters `values`, in the user's units. Errors count from xi, as 0."""
+    """This class applies the matrices F_pe at the parameters `values`, in user's units.
+
+    The errors are numbered: 0 is xi, and 1 + j is the eta of z_j.
+    """
 
     def __init__(
         self,
@@ -85,6 +91,7 @@ class Responses:
         self.kappa = values[equations.kappa]
 
     def at(self, values: Array) -> "Responses":
+        """Return the responses at other values, reusing the solvers if possible."""
         spatial = slice(self.equations.filters.start, None)
         same_solvers = np.array_equal(values[spatial], self.values[spatial])
         filtering = self.filtering if same_solvers else None
@@ -92,7 +99,7 @@ class Responses:
 
     @cached_property
     def _control_slopes(self) -> tuple[Array, Array]:
-        """The mean slope of C delta in each eps, and its coefficient on M eps."""
+        """Return the mean derivative of C delta in each eps, and each delta_M."""
         equations, control = self.equations, self.equations.control
         assert equations.equation is not None
         delta = self.values[equations.delta]
@@ -101,17 +108,18 @@ class Responses:
         return slopes, control.on_lag(delta, equations.h)
 
     def _through_control(self, j: int, eps: Array) -> Array:
-        """What a change in eps_j adds to C delta."""
+        """Return what a change in eps_j adds to C delta."""
         slopes, on_lag = self._control_slopes
         change = slopes[j] * eps
         return change + on_lag[j] * self.data.m.lag(eps) if on_lag[j] else change
 
     def _filtered(self, coefficient: float, v: Array) -> Array:
+        """Return (I - coefficient M) v."""
         return v - coefficient * self.data.m.lag(v) if coefficient else v
 
     @cached_property
     def _psi_slopes(self) -> list[tuple[Array, Array]]:
-        """For each z, the slopes in it of Phi y and of each D_p y, with Wy held."""
+        """Return for each z the derivatives of Phi y and each D_p y in it, given Wy."""
         data, spillover = self.data, self.spillover
         if not np.ndim(spillover.psi):
             return []
@@ -129,6 +137,7 @@ class Responses:
 
     @cached_property
     def _process(self) -> Process:
+        """Return the recursion, with every way in which z affects y made linear."""
         data, equations = self.data, self.equations
         gamma = None
         if equations.equation is not None:
@@ -150,7 +159,10 @@ class Responses:
         return Process(data, self.filtering.periods, dynamics, self.through_w)
 
     def to(self, shocks: dict[int, Array], *, at_once: bool = False) -> Response:
-        """To these shocks, by error. `at_once` keeps only that in the same period."""
+        """Return the response to n by s shocks, keyed by the number of their error.
+
+        With `at_once`, only the response within the same period is kept.
+        """
         data = self.data
         shape = next(iter(shocks.values())).shape
         u = shocks.get(0, np.zeros(shape))
@@ -173,7 +185,10 @@ class Responses:
         return Response(u, eps, process.respond(u, eps))
 
     def columns(self, response: Response, error: int) -> dict[int, Array]:
-        """F_pe times the shocks, by the place of each p that has a response."""
+        """Return F_pe times the shocks for one error e, keyed by the position of p.
+
+        Parameters whose regressor does not respond are left out.
+        """
         assert self.data.past is not None
         lags = list(map(self.data.past.shift, response.state))
         if not error:
@@ -189,11 +204,12 @@ class Responses:
         return columns
 
     def _gamma_places(self, j: int) -> Array:
-        """Of z_j's coefficients on the time lags, if it has any."""
+        """Return the positions of any coefficients of z_j on the time lags."""
         places = self.equations.moves(np.arange(self.equations.size))
         return places[self.data.time_places_of_z, j]
 
     def _in_outcome(self, response: Response, lags: list[Array]) -> dict[int, Array]:
+        """Return the result of `columns` for the error xi."""
         data, equations = self.data, self.equations
         columns = dict(enumerate(lags, data.time_places.start))
         columns |= self.spatial_columns(response)
@@ -215,7 +231,7 @@ class Responses:
         return columns
 
     def spatial_columns(self, response: Response) -> dict[int, Array]:
-        """The response of each D_p y."""
+        """Return the response of each D_p y, keyed by the position of theta_p."""
         data, first = self.data, self.equations.size
         if not np.ndim(self.spillover.psi):
             return dict(enumerate(response.state[1 : 1 + len(data.ws)], first))
@@ -225,9 +241,9 @@ class Responses:
         return dict(enumerate(columns, first))
 
     def traces(self, v: Array, *, past_only: bool) -> Array:
-        """tr(V'F_pe V) for shocks in e itself: errors by parameters.
+        """Return tr(V'F_pe V) for shocks V in e itself, with shape (1 + h, parameters).
 
-        With `past_only`, what comes back within a period is left out.
+        With `past_only`, the response within the same period is left out.
         """
         equations = self.equations
         traces = np.zeros((1 + equations.h, len(self.values)))
@@ -243,12 +259,12 @@ class Responses:
 
     @property
     def errors(self) -> range:
-        """Those that come back in their own equation's scores."""
+        """Return the numbers of the errors that feed back into their own regressors."""
         z_responds = self.data.z_with_past or self.data.z_lag
         return range(1 + self.equations.h if z_responds else 1)
 
     def traces_twice(self, v: Array) -> Array:
-        """The sum over errors e and f of tr(V' F_pe[f] Q F_qf[e] V), p by q.
+        """Return the sum over errors e and f of tr(V' F_pe[f] Q F_qf[e] V), p by q.
 
         F_pe[f] is the response to shocks in f alone.
         """
@@ -268,7 +284,10 @@ class Responses:
 
     @cached_property
     def places(self) -> list[int]:
-        """The parameters that have a response. The traces depend on these alone."""
+        """Return the positions of the parameters whose regressors respond to errors.
+
+        The traces depend on these parameters alone.
+        """
         data = self.data
         zeros = np.zeros((data.time_lags.k, data.n, 0))
         none = Response(zeros[0], zeros[[0] * data.z.k], zeros)

@@ -1,15 +1,17 @@
-"""Scores that hold under any covariance, their root, and its sandwich.
+"""This module has scores that stay valid for heteroskedastic or correlated errors.
 
-The likelihood's score for a spatial parameter has a quadratic form, whose mean the
-log-determinant's slope cancels only if errors are independent with equal variances.
-Here the pairs that may be correlated are taken out of the form instead. For rho,
+The likelihood's score for a spatial parameter holds a quadratic form. The slope of the
+log-determinant cancels its mean only if the errors are independent with equal
+variances. Here the pairs of rows that may be correlated are taken out of the form
+instead. With K_ij = 1 for such a pair and ∘ the elementwise product, rho has
 
     score = ((Wy)'xi - xi'(A∘K)xi) / sigma^2,      A = Q G
 
-and likewise for psi's index, lambda and kappa, with the matrices of feedback.py. The
-other scores are the likelihood's. With time lags A is the response within a period, and
-every score is also recentred for what comes from earlier ones: see recentred.py.
-The root is no peak, so no likelihood goes with it.
+The same is done for psi's index, lambda and kappa, with the matrices of feedback.py.
+The other scores are those of the likelihood. With time lags, A is the response within a
+period, and recentred.py corrects every score for what comes from earlier periods. The
+root of these scores maximises nothing, so the fit has no log-likelihood.
+
 Dense twin: tests/dense/robust.py.
 """
 
@@ -41,12 +43,16 @@ OUTCOME, FIRST_STAGE = 0, 1
 
 
 def needs_robust_scores(data: Data) -> bool:
-    """Every robust kind changes the scores, but for "qml", which is only a sandwich."""
+    """Return whether the covariance changes the scores, which "qml" does not."""
     return data.covariance.allows_unequal_variances
 
 
 def has_working_filters(data: Data) -> bool:
-    """Whether the ties cover M's links, which would leave lambda and kappa no score."""
+    """Return whether the clusters or the kernel cover the links of M.
+
+    Removing the correlated pairs would then leave lambda and kappa no score. They are
+    estimated as if the rows were independent, and serve only to filter the data.
+    """
     if data.covariance.independent or not (data.error_lag or data.z_lag):
         return False
     return data.covariance.without_correlated_pairs_or_none(data.m.sparse) is None
@@ -187,8 +193,8 @@ class RobustPoint(CorrectedScores):
 
     @property
     def coarse_suffices(self) -> bool:
-        corrections = (form.correction for form in self.model.forms)
-        return all(each.coarse_suffices for each in (self.recentring, *corrections))
+        of_forms = (form.correction.coarse_suffices for form in self.model.forms)
+        return self.recentring.coarse_suffices and all(of_forms)
 
     @property
     def accuracy(self) -> Accuracy:

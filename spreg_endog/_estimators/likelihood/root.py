@@ -115,8 +115,8 @@ class CorrectedScores(ABC):
             if better is not None:
                 step = better.x - scores.x
                 metric = scores.at.hessian @ step
-                surprise = better.correction - scores.correction - slopes @ step
-                slopes = slopes + np.outer(surprise, metric) / (metric @ step)
+                mismatch = better.correction - scores.correction - slopes @ step
+                slopes = slopes + np.outer(mismatch, metric) / (metric @ step)
                 scores = better
             elif distance < 1e-3:
                 # Rounding in the scores hides so small a gain.

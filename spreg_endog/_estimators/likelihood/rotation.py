@@ -1,7 +1,9 @@
-"""For speed: a linear control needs only cross-products, which a few rows keep.
+"""This module speeds up the likelihood by replacing the n rows with a few.
 
-The fixed columns are rotated once. Each value of psi then costs one pass over the
-units, however many steps the inner parameters take.
+With a linear control, the likelihood depends on the data only through cross-products.
+An orthogonal rotation keeps those, and leaves only about as many nonzero rows as there
+are columns. The columns that depend on no parameter are rotated once. Each value of
+theta then costs one pass over the data, however many steps the inner parameters take.
 """
 
 from dataclasses import dataclass
@@ -10,25 +12,25 @@ import numpy as np
 
 from ..._base.typing import Array
 from ..._linalg.basis import combine, orthonormal, r_factor
-from ..control.equations import Equations, Rows
+from ..control.equations import EquationColumns, Equations
 
 
-def _levels(rows: Rows) -> list[Rows]:
-    """The rows, and their lags by M if they have any."""
+def _levels(rows: EquationColumns) -> list[EquationColumns]:
+    """Return the columns, followed by their lags by M if they have any."""
     return [rows] if rows.lagged is None else [rows, rows.lagged]
 
 
 @dataclass(frozen=True)
 class Rotated:
-    """`rows` stand for all units, and are those themselves if there is no `basis`."""
+    """These are the rotated columns. Without a `basis`, they are the original ones."""
 
-    rows: Rows
+    rows: EquationColumns
     basis: Array | None = None
-    # What the basis does not span of S y and of its lag by M.
+    # The parts of S y, and of its lag by M, that are orthogonal to the basis.
     outside: Array | None = None
 
-    def xi(self, equations: Equations, rows: Rows, inner: Array) -> Array:
-        """Over all units, from these rows or from them less some X."""
+    def xi(self, equations: Equations, rows: EquationColumns, inner: Array) -> Array:
+        """Return xi over all n rows, from the rotated columns, perhaps net of X."""
         xi = equations.residuals(rows, inner).xi
         if self.basis is None or self.outside is None:
             return xi
@@ -38,9 +40,9 @@ class Rotated:
 
 
 class Rotation:
-    """Onto a basis of the fixed columns, and of what the outcome adds to them."""
+    """This rotates onto a basis of the fixed columns and of what the outcome adds."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: EquationColumns) -> None:
         fixed = [(level.x, level.x2, level.eps) for level in _levels(rows)]
         self.basis = rows.x
         if rows.eps.size or rows.lagged is not None:
@@ -49,11 +51,11 @@ class Rotation:
         self.fixed = [[self.basis.T @ part for part in level] for level in fixed]
 
     def outside(self, v: Array) -> Array:
-        """The part of v that the fixed columns do not span."""
+        """Return the residual of v on the fixed columns."""
         return v - combine(self.basis, self.basis.T @ v)
 
-    def of(self, rows: Rows, is_linear: bool) -> Rotated:
-        """A few rows with the same cross-products, if those are all that is needed."""
+    def of(self, rows: EquationColumns, is_linear: bool) -> Rotated:
+        """Return a few rows with the same cross-products, or all if not `is_linear`."""
         if not is_linear:
             return Rotated(rows)
         outcome = np.concatenate([level.outcome for level in _levels(rows)], axis=1)
@@ -67,6 +69,6 @@ class Rotation:
                 np.vstack([part, np.zeros((len(beyond), part.shape[1]))])
                 for part in level
             )
-            few = Rows(x, x2, eps, its_outcome, lagged=few)
+            few = EquationColumns(x, x2, eps, its_outcome, lagged=few)
         assert few is not None
         return Rotated(few, self.basis, outcome[:, :: rows.outcome.shape[1]])

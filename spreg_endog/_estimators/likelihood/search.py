@@ -1,4 +1,8 @@
-"""The search for a peak: climb, refine the log-determinants there, and climb again."""
+"""This module searches for one peak of the likelihood.
+
+It climbs under approximate log-determinants, makes them more accurate where it has
+ended, and climbs again until the peak no longer moves.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -9,13 +13,13 @@ from ..._base.typing import Array
 from ..._linalg.logdet import Determinant
 from ..estimate import LocalMaximum, Refit
 from ..solver import Point, climb
-from .determinants import LogDeterminants, Reached
+from .determinants import ClimbEnd, LogDeterminants
 from .function import Evaluation, Likelihood
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Where a search ended, with the log-determinants that it ended under."""
+    """This is where a search ended, with the log-determinants that it last used."""
 
     at: Evaluation
     logdets: LogDeterminants
@@ -25,14 +29,17 @@ class Solution:
 
     @property
     def height(self) -> float:
+        """Return the log-likelihood here."""
         return self.at.rest.value + self.at.determinant.value
 
     def plain_determinant(self) -> Determinant | None:
+        """Return log det S uncorrected for fixed effects, if that is at hand."""
         return self.logdets.of_w.plain(self.at.spillover, self.at.determinant)
 
-    def reached(self) -> Reached:
+    def reached(self) -> ClimbEnd:
+        """Return what a log-determinant needs to judge its accuracy here."""
         at = self.at
-        return Reached(
+        return ClimbEnd(
             spillover=at.spillover,
             hessian=at.concentrated().hessian,
             std_err=at.rough_std_err[at.equations.size :],
@@ -41,14 +48,14 @@ class Solution:
         )
 
     def refined(self) -> tuple[LogDeterminants, bool]:
-        """Log-determinants to search with next, and whether this solution stands."""
+        """Return the log-determinants to use next, and whether this is final."""
         at = self.at
         peak = self.reached()
-        of_w, w_stands = self.logdets.of_w.refined(peak)
-        filters, filters_stand = self.logdets.filters.refined(
+        of_w, w_is_final = self.logdets.of_w.refined(peak)
+        filters, filters_are_final = self.logdets.filters.refined(
             at.filters, at.rough_std_err[at.equations.filters], peak.sharing
         )
-        return LogDeterminants(of_w, filters), w_stands and filters_stand
+        return LogDeterminants(of_w, filters), w_is_final and filters_are_final
 
 
 def ascend(
@@ -59,9 +66,10 @@ def ascend(
     effort: tuple[float, int],
     inner_tolerance: float = 1e-8,
 ) -> Solution:
-    """Newton's method in theta, from there, with the inner parameters at their best.
+    """Maximise the concentrated likelihood by Newton's method, starting from theta.
 
-    `filters` start lambda and kappa. `effort` is the tolerance and the most steps.
+    lambda and kappa start at `filters`. `effort` holds the tolerance, in standard
+    errors, and the largest number of steps.
     """
 
     def at(x: Array, filters: Array) -> Point[Evaluation] | None:
@@ -83,7 +91,7 @@ def polish(
     max_iter: int = 60,
     refit: Refit | None = None,
 ) -> Solution:
-    """From a rough peak to one under log-determinants that can be relied on."""
+    """Go on from a rough peak to the peak under accurate log-determinants."""
     # A Newton step of so many standard errors would gain half the slack.
     loosest = 0.0
     if refit is not None:
@@ -96,8 +104,8 @@ def polish(
         effort = (max(tolerance, loosest), min(steps, max_iter))
         at = solution.at
         solution = ascend(likelihood, logdets, at.theta, at.filters, effort)
-        logdets, stands = solution.refined()
-        if stands:
+        logdets, is_final = solution.refined()
+        if is_final:
             break
     determinant = logdets.of_w.completed(solution.at.spillover, solution.at.determinant)
     at = replace(solution.at, determinant=determinant)
@@ -105,7 +113,7 @@ def polish(
 
 
 def highest(solutions: Iterable[Solution]) -> Solution:
-    """The highest peak, with a record of all the distinct ones."""
+    """Return the highest of these peaks, with a record of all the distinct ones."""
     ranked = sorted(solutions, key=lambda solution: -solution.height)
     drops = -np.diff([np.inf, *(solution.height for solution in ranked)])
     maxima = tuple(

@@ -1,7 +1,8 @@
-"""The log-determinant for several matrices: a quadratic around where it was measured.
+"""This module gives log det(I - sum of rho_j W_j) for several matrices.
 
-The first measurements are rough and only steer. The peak that stands is a root of the
-score, whether or not the effects leave that score a gradient.
+It is approximated by a quadratic around the point where it was last measured, and
+measured again as the search moves. The first measurements are rough. The final estimate
+is a root of the score, even if fixed effects make that score no gradient.
 """
 
 from dataclasses import dataclass, replace
@@ -14,24 +15,28 @@ from ..._linalg.basis import symmetric_inverse
 from ..._linalg.logdet import Determinant
 from ..._linalg.traces import Accuracy
 from ..spillover import Spillover
-from .determinants import OfW, Reached, recentred
+from .determinants import ClimbEnd, OfW, recentred
 
 _MOST_ROUNDS = 40
 
 
 @dataclass(frozen=True)
 class SeveralRho(OfW):
-    """`mode` is "auto", "exact" or "approx"; None if only rough values are wanted."""
+    """This is the quadratic that agrees with the `known` determinant at `centre`.
+
+    `mode` is "auto", "exact" or "approx", or None if only rough values are wanted.
+    """
 
     centre: Spillover
     known: Determinant
     mode: str | None
-    # None until it has been measured in that mode.
+    # This is None until the determinant has been measured in that mode.
     measured: Accuracy | None = None
     rounds: int = 0
 
     @classmethod
     def rough(cls, spillover: Spillover) -> "SeveralRho":
+        """Return the quadratic from a rough measurement at this S."""
         plain = spillover.data.mixture.rough(spillover.theta)
         return cls(spillover, _recentred(plain, spillover), None)
 
@@ -39,7 +44,7 @@ class SeveralRho(OfW):
     def measured_at(
         cls, spillover: Spillover, vm: Array, mode: str, rounds: int = 0
     ) -> "SeveralRho":
-        """As accurately as rho's covariance `vm` asks."""
+        """Return the quadratic, measured as accurately as the covariance `vm` asks."""
         plain, accuracy = spillover.data.mixture.measured(spillover.theta, vm, mode)
         # Once the exact path is the better one, it is kept to.
         mode = mode if accuracy.probes else "exact"
@@ -55,19 +60,19 @@ class SeveralRho(OfW):
 
     @property
     def is_likelihood(self) -> bool:  # type: ignore[override]
-        """Whether the effects' traces have symmetric slopes, as a gradient's are."""
+        """Return whether the recentred score's Jacobian is symmetric, as a Hessian."""
         data = self.centre.data
         spillover = self.centre
         if not data.logdet_effect_traces.v.size:
             return True
-        span = data.effect_traces
+        effects = data.effect_traces
         solver = spillover.solver(rough=data.effect_traces.is_large)
 
         def forms(v: Array) -> list[Array]:
             return spillover.slopes(solver.solve(v))
 
-        mix = span.few_probes()
-        twice = span.traces_twice(forms, forms(mix(span.v)), mix)
+        mix = effects.few_probes()
+        twice = effects.traces_twice(forms, forms(mix(effects.v)), mix)
         return bool(np.abs(twice - twice.T).max() <= 1e-6 * np.abs(twice).max())
 
     def __call__(self, spillover: Spillover) -> Determinant | None:
@@ -76,12 +81,12 @@ class SeveralRho(OfW):
             return None
         step = spillover.theta - self.centre.theta
         known = self.known
-        rise = known.cross @ step
-        value = known.value - step @ (known.traces + rise / 2)
-        return Determinant(value, known.traces + rise, known.cross)
+        change = known.cross @ step
+        value = known.value - step @ (known.traces + change / 2)
+        return Determinant(value, known.traces + change, known.cross)
 
     def _distance(self, spillover: Spillover) -> float:
-        """From the centre, as a share of the room left to the edge."""
+        """Return the distance from the centre, as a share of the way to instability."""
         step = spillover.theta - self.centre.theta
         return spillover.data.mixture.size(step) / (1 - self.centre.spectral_radius)
 
@@ -89,7 +94,7 @@ class SeveralRho(OfW):
         assert self.mode is not None
         return self.measured_at(spillover, vm, self.mode, self.rounds)
 
-    def refined(self, peak: Reached) -> tuple[OfW, bool]:
+    def refined(self, peak: ClimbEnd) -> tuple[OfW, bool]:
         step = peak.spillover.theta - self.centre.theta
         moved = float(np.sqrt(abs(step @ peak.hessian @ step)))
         # The curvature changes by about this share between the centre and the peak.
@@ -126,7 +131,7 @@ class SeveralRho(OfW):
 
 
 def _recentred(plain: Determinant, spillover: Spillover) -> Determinant:
-    """With the value's integral taken precisely, for it may be a log-likelihood's."""
+    """Recentre for the fixed effects, with a value accurate enough to report."""
     data = spillover.data
     if data.logdet_effect_traces.is_empty:
         return plain

@@ -1,7 +1,8 @@
-"""Where the search starts, and which of its rough peaks are worth polishing.
+"""This module chooses starting values, and finds the highest peak that they lead to.
 
-A likelihood may have several peaks: rho and lambda can trade places, and so can rho
-and psi's index.
+A likelihood may have several peaks, because rho and lambda can trade places, and so can
+rho and psi's index. Each start is climbed under rough log-determinants. Only the peaks
+that may be the highest are then found accurately.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from ..estimate import Refit
 from ..psi import IndexPsi
 from .determinants import Filters, LogDeterminants, OneRho
 from .function import Likelihood
-from .many_psi import StandIn
+from .many_psi import Surrogate
 from .search import Solution, ascend, highest, polish
 from .several_rho import SeveralRho
 
@@ -24,13 +25,13 @@ _ROUGH_RHO = (1e-2, 12)
 
 
 def _rough_filters(likelihood: Likelihood, mode: str) -> tuple[Filters, Array]:
-    """Their log-determinants, and the values that lambda and kappa start from."""
+    """Return rough log-determinants for lambda and kappa, and zeros as their starts."""
     zeros = np.zeros(likelihood.equations.size)[likelihood.equations.filters]
     return Filters.rough(likelihood.data, len(zeros), mode), zeros
 
 
-def _contenders(rough: list[Solution], noise: float) -> Iterator[Solution]:
-    """The distinct rough peaks that may be the highest, given the noise in a height."""
+def _candidates(rough: list[Solution], noise: float) -> Iterator[Solution]:
+    """Yield the distinct rough peaks that may be the highest, given the `noise`."""
     ranked = sorted(rough, key=lambda solution: -solution.height)
     heights: list[float] = []
     for solution in ranked:
@@ -47,17 +48,21 @@ def _best(
     refit: Refit | None,
     max_iter: int = 60,
 ) -> Solution:
-    contenders = list(_contenders(rough, noise))
-    if len(contenders) == 1 and likelihood.data.covariance.allows_unequal_variances:
+    """Return the highest peak, after making each candidate accurate."""
+    candidates = list(_candidates(rough, noise))
+    if len(candidates) == 1 and likelihood.data.covariance.allows_unequal_variances:
         # The peak only starts the search for a root, so a rough one will do.
-        return contenders[0]
-    return highest(polish(likelihood, near, max_iter, refit) for near in contenders)
+        return candidates[0]
+    return highest(polish(likelihood, near, max_iter, refit) for near in candidates)
 
 
 def peak_in_rho(
     likelihood: Likelihood, mode: str, refit: Refit | None = None
 ) -> Solution:
-    """The highest peak, with one rho a matrix. `mode` is the argument logdet."""
+    """Return the highest peak, for a model with one rho for each matrix.
+
+    `mode` is the user's argument `logdet`.
+    """
     data = likelihood.data
     data.require_lag_to_differ()
     climbs = _several_rho if data.further_w else _one_rho
@@ -67,12 +72,13 @@ def peak_in_rho(
 
 
 def _one_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
+    """Return the rough peaks for one matrix. With a lambda there may be several."""
     data = likelihood.data
     filters, zeros = _rough_filters(likelihood, mode)
     bound = data.w.spectrum.bound
     if data.error_lag:
         logdets = LogDeterminants(OneRho.near(data, 0.85 / bound, mode), filters)
-        starts = _hills(likelihood, logdets, zeros)
+        starts = _grid_starts(likelihood, logdets, zeros)
     else:
         rho = likelihood.least_squares_rho().clip(-0.97 / bound, 0.97 / bound)
         logdets = LogDeterminants(OneRho.near(data, rho[0], mode), filters)
@@ -80,10 +86,10 @@ def _one_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
     return [ascend(likelihood, logdets, *start, _ROUGH_RHO) for start in starts]
 
 
-def _hills(
+def _grid_starts(
     likelihood: Likelihood, logdets: LogDeterminants, filters: Array
 ) -> list[tuple[Array, Array]]:
-    """rho, and lambda and kappa, on each hill that a grid over rho reveals."""
+    """Return a start (rho, filters) near each local maximum on a grid over rho."""
     grid = np.array([0.9, 0.7, 0.5, 0.25, 0.0, -0.3, -0.6, -0.9])
     heights = []
     slopes = []
@@ -96,7 +102,7 @@ def _hills(
         heights.append(point.value)
         slopes.append(point.gradient[-1])
         starts.append((at.theta, filters))
-    # A wall at each end makes a hill of a slope that rises to it.
+    # Padding each end makes a likelihood that still rises there count as a maximum.
     heights = [-np.inf, *heights, -np.inf]
     slopes = [-1.0, *slopes, 1.0]
     starts = [starts[0], *starts, starts[-1]]
@@ -108,6 +114,7 @@ def _hills(
 
 
 def _several_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
+    """Return the rough peaks for several matrices. A lambda needs three starts."""
     data = likelihood.data
     filters, zeros = _rough_filters(likelihood, mode)
     least_squares = likelihood.least_squares_rho()
@@ -126,9 +133,9 @@ def _several_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
             theta = solution.at.theta
             values = solution.at.filters
             # Only W's log-determinant is refined, and only roughly.
-            of_w, stands = logdets.of_w.refined(solution.reached())
+            of_w, is_final = logdets.of_w.refined(solution.reached())
             logdets = replace(logdets, of_w=of_w)
-            if stands:
+            if is_final:
                 break
         assert isinstance(of_w, SeveralRho)
         accurate = replace(logdets, of_w=replace(of_w, mode=mode, rounds=0))
@@ -144,11 +151,14 @@ def peak_in_psi(
     max_iter: int,
     refit: Refit | None = None,
 ) -> Solution:
-    """The highest peak reached from the `count` best of the starts, which are rows."""
+    """Return the highest peak, for a model in which each unit has its own psi.
+
+    Each row of `starts` is a value of theta. The best `count` of them are climbed.
+    """
     data = likelihood.data
     filters, zeros = _rough_filters(likelihood, mode)
-    stand_in = StandIn.near(data, 1.3 * likelihood.least_squares_rho()[0], mode)
-    logdets = LogDeterminants(stand_in, filters)
+    surrogate = Surrogate.near(data, 1.3 * likelihood.least_squares_rho()[0], mode)
+    logdets = LogDeterminants(surrogate, filters)
     heights = []
     values = zeros
     for start in starts:
@@ -173,13 +183,13 @@ def peak_in_psi(
     for start in starts:
         solution = ascend(likelihood, logdets, start, values, effort, 3e-3)
         rough.append(_stable(likelihood, solution, start))
-    # The stand-in ranks peaks to within a few units of log-likelihood.
+    # The surrogate ranks peaks to within a few units of log-likelihood.
     noise = 0.25 * np.sqrt(data.n) if data.error_lag else 0.0
     return _best(likelihood, rough, noise, refit, max_iter)
 
 
 def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
-    """The rough peak, pulled back towards its start if the process is not stable."""
+    """Return the rough peak, pulled back towards its start if it is not stable."""
     if rough.at.spillover.spectral_radius < 1:
         return rough
 
@@ -195,7 +205,11 @@ def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
 
 
 def index_starts(likelihood: Likelihood, count: int) -> Array:
-    """Gentle and steep slopes in each direction; the most promising come first."""
+    """Return starting values of theta for an index model, one in each row.
+
+    The indexes have gentle and steep slopes along each z, and then random ones up to
+    `count`. Each gets the least-squares rho, kept inside the stable range.
+    """
     model = likelihood.model
     z = likelihood.z
     assert isinstance(model, IndexPsi)
