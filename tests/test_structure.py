@@ -47,3 +47,19 @@ def test_each_estimator_cites_its_paper_and_its_dense_twin():
             opening = ast.get_docstring(TREES[PACKAGE / "_estimators" / name])
             assert re.search(r"\(20\d\d\), section", opening), name
             assert (ROOT / re.search(r"tests/dense/\w+\.py", opening)[0]).exists()
+
+
+def test_every_path_in_the_guide_exists():
+    for name in re.findall(r"`([\w/]+\.py)`", GUIDE):
+        assert (ROOT / name).exists() or any(PACKAGE.rglob(name)), name
+
+
+def test_every_diagnostic_is_in_the_catalogue():
+    catalogue = (PACKAGE / "_diagnostics/catalogue.py").read_text("utf-8")
+    records = [
+        f"{path.stem}.{name},"
+        for path in (PACKAGE / "_diagnostics").glob("*.py")
+        for name in re.findall(r"^(\w+) = Diagnostic\(", path.read_text("utf-8"), re.M)
+    ]
+    assert len(records) > 10
+    assert [name for name in records if name not in catalogue] == []
