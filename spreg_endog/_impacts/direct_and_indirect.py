@@ -139,6 +139,7 @@ def unit_impacts(
     total = row_sums(data, fit)
 
     def table(name: str) -> pd.DataFrame:
+        """Return the impacts of one variable, with a row for each unit."""
         frame = pd.DataFrame(variables[name].table(direct, total), index.copy())
         return with_intervals(frame, level, variables[name].df)
 

@@ -23,7 +23,7 @@ from .shared import KINDS, coefficient_places, delta_method, require_stable
 # These bound the rows times the columns of the vectors behind a path's direct impacts.
 _PATH_ENTRIES = 100_000
 # The derivatives solve the path twice for every parameter. They are exact up to the
-# first size, and beyond it they take only as many probes as fit in the second.
+# first size. Beyond it they use stochastic trace estimation, within the second.
 _EXACT_SLOPE_ENTRIES = 30_000
 _SLOPE_ENTRIES = 4_000
 
@@ -102,14 +102,17 @@ class _LongRunPsi:
     model: Psi
 
     def values(self, theta: Array, z: Array) -> float | Array:
+        """Return each unit's long-run psi."""
         return theta[-2] * self.model.values(theta[:-2], z) + theta[-1]
 
     def jacobian(self, theta: Array, z: Array) -> Array:
+        """Return its derivatives in the parameters, with a row for each unit."""
         of_psi = theta[-2] * self.model.jacobian(theta[:-2], z)
         psi = self.model.values(theta[:-2], z)
         return np.column_stack([of_psi, psi, np.ones(len(z))])
 
     def curvature(self, theta: Array, z: Array, weights: Array) -> Array:
+        """Refuse to give second derivatives, which only a likelihood needs."""
         raise TypeError("The long run has no likelihood.")
 
 

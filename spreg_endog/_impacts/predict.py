@@ -54,10 +54,11 @@ def _clues(
         extents["regimes"] = Extent(len(regimes), index_of(regimes))
     extent = shared_extent(extents) if extents else Extent(n_fitted, None)
     tables = [each.table for each in arguments.values() if each.is_shared]
-    if tables:
+    for other in tables[1:]:
         # The first table that holds a name gives its column.
-        table = pd.concat([each.set_axis(tables[0].index) for each in tables], axis=1)
-        ids = InFrame(ids, table.loc[:, ~table.columns.duplicated()])
+        added = other.loc[:, ~other.columns.isin(tables[0].columns)]
+        tables[0] = pd.concat([tables[0], added.set_axis(tables[0].index)], axis=1)
+    ids = InFrame(ids, tables[0]) if tables else ids
     return read_ids(ids, extent.index, extent.n), extent.n
 
 

@@ -189,7 +189,9 @@ def _description(
     if data.z_with_past:
         lines.append("z follows the path given, and does not respond to x or y.")
     if fitted.fault:
-        lines.append(f"The fit is {fitted.fault}, so do not rely on these numbers.")
+        lines.append(
+            f"Do not rely on these numbers. The fit has a fault: {fitted.fault}."
+        )
     return lines
 
 

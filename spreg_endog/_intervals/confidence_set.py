@@ -92,6 +92,7 @@ class ConfidenceSet:
         return frame
 
     def _line(self, name: str) -> str:
+        """Return the printed line of one coefficient."""
         text = " and ".join(f"({a:.4g}, {b:.4g})" for a, b in self.intervals[name])
         remarks = ", ".join(self._remarks(name))
         return f"{name}: {text}" + (f"  [{remarks}]" if remarks else "")

@@ -35,6 +35,8 @@ def overlaid(new: pd.Series, old: Any, rows: Array) -> pd.Series:
 
     `new` is indexed by places, and `old` has one entry for each of the `rows`.
     """
+    if np.array_equal(new.index, rows):
+        return new
     positions = positions_in(new.index.to_numpy(), rows)
     passed = new.iloc[positions[positions >= 0]]
     if len(passed) == len(rows):
@@ -116,7 +118,7 @@ class NewValues:
         return self.fitted.prepared.rows if is_fit else np.arange(len(self.index))
 
     def _by_place(self, role: str, values: Any) -> pd.Series:
-        """Index a column of this role's table by places, less a first period's gaps."""
+        """Index a column by places, and drop its missing values in a first period."""
         column = pd.Series(values).set_axis(self.places[role])
         is_kept = column.notna().to_numpy()
         if is_kept.all():
@@ -222,6 +224,9 @@ class NewValues:
             if own is not None and list(own.table) == labels:
                 column = self._by_place(role, own.table.iloc[:, j])
             elif own is None or label in own.table:
+                refuse_repeats(
+                    pd.DataFrame(columns=labels), [label], f"The fit's {role}"
+                )
                 column = next(iter(self.copies(label, role)), column)
             parts.append(self.numbers(column, role, levels))
         return np.hstack(parts)

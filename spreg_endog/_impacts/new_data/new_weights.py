@@ -84,6 +84,7 @@ def matrices_of_other_units(
 
 
 def _is_same(a: Matrix, b: Matrix, tolerance: float = 1e-8) -> bool:
+    """Say whether two matrices are equal, relative to the largest weight of b."""
     return bool(abs(a - b).max() <= tolerance * abs(b).max())
 
 
