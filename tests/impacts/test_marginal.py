@@ -116,3 +116,19 @@ def test_a_step_has_no_row_and_warns(term):
         found = model.marginal_impacts()
     assert name not in found.index
     assert "b" in found.index
+
+
+@pytest.mark.parametrize("several", [False, True])
+def test_regimes_with_two_orders_of_lags_equal_the_dense_impacts(several):
+    ws = [W, lattice(9)] if several else [W]
+    model = se.GM_Endog_W.from_formula(
+        "y ~ a + b", DATA, ws, regimes="r", slx_lags=2, method="2siv"
+    )
+    matrices = [each.full()[0] for each in ws]
+    s = np.eye(81) - np.tensordot(np.atleast_1d(model.rho), matrices, 1)
+    slopes_of_a = model.params[model.params.index.str.endswith("_a")].to_numpy()
+    by_row = slopes_of_a.reshape(2, 3)[DATA["r"]]
+    powers = [np.linalg.matrix_power(matrices[0], order) for order in range(3)]
+    effects = np.linalg.solve(s, np.einsum("is,sij->ij", by_row, powers))
+    found = model.marginal_impacts().loc["a", ["direct", "total"]]
+    np.testing.assert_allclose(found, [effects.trace() / 81, effects.sum() / 81])
