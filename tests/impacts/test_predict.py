@@ -288,6 +288,16 @@ def test_period_dummies_survive_the_loss_of_their_base(in_index):
     assert rows == ["a", "period[T.2]", "period[T.3]", "period[T.4]"]
 
 
+def test_the_dummy_that_became_the_base_cannot_be_changed_alone():
+    data = PANEL.set_index(["unit", "period"])
+    periods = pd.get_dummies(PANEL.period, prefix="in", drop_first=True, dtype=float)
+    x = periods.set_axis(data.index).assign(a=data.a)
+    model = se.GM_Endog_W(data.y, x, None, PANEL_W, time_lag=True)
+    assert_allclose(model.predict(x), model.predy_e)
+    with pytest.raises(ValueError, match=r"'in_1'.*not identified"):
+        model.predict(x.assign(in_1=0.0))
+
+
 def test_later_periods_are_refused_for_what_they_are():
     past = PANEL[PANEL.period < 4].set_index(["unit", "period"])
     w = se.panel_weights(lattice(6), past.index)

@@ -263,7 +263,8 @@ class NewValues:
             dropped.require_unchanged(x)
         except ValueError as error:
             # In an array that is shifted as a whole, a column of ones moves too.
-            if self.fitted.design or np.ptp(x[:, ~dropped.kept], axis=0).any():
+            varies = dropped.relation[1:].any() or np.ptp(x[:, ~dropped.kept], 0).any()
+            if self.fitted.design or varies:
                 raise
             warn([(ConstantWarning, f"{error} The change was ignored.")])
         return passed[:, dropped.kept]
