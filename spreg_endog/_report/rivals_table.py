@@ -119,6 +119,16 @@ def _survival(name: str, rows: pd.DataFrame, refits: Sequence[RivalFit]) -> str:
     return " ".join(sentences)
 
 
+class _ByHeading(dict[str, Any]):
+    """This dictionary also finds a fit by its heading without the fault in brackets."""
+
+    def __missing__(self, label: str) -> Any:
+        for heading, model in self.items():
+            if heading.startswith(f"{label} ("):
+                return model
+        raise KeyError(label)
+
+
 class Rivals(Comparison):
     """This is the :class:`Comparison` that a model's ``rivals()`` returns.
 
@@ -131,7 +141,9 @@ class Rivals(Comparison):
         It says under which explanations the spillover's interval excludes zero. A fit
         that is unstable, did not converge or is not identified does not count.
     models : dict
-        The fits by heading, without those that failed.
+        The fits by heading, without those that failed. The heading of a fit that does
+        not count ends with the reason, as in "Exogenous W (unstable)". That fit is also
+        found by "Exogenous W".
     failures : dict
         For each refit that failed, the reason.
     level : float
@@ -152,7 +164,9 @@ class Rivals(Comparison):
         self._refits = list(refits)
         self._untried = list(untried)
         self.level = level
-        self.models = {r.heading: r.model for r in refits if r.model is not None}
+        self.models = _ByHeading(
+            {r.heading: r.model for r in refits if r.model is not None}
+        )
         self.failures = {r.heading: r.failure for r in refits if r.model is None}
         super().__init__(self.models)
         blank = self._tables[refits[0].heading] * np.nan

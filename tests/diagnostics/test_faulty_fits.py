@@ -49,5 +49,19 @@ def test_a_fit_with_a_fault_is_flagged_and_gives_no_advice(make, fault):
 def test_a_model_that_has_a_fault_survives_no_rival():
     found = explosive_in_space().rivals(progress=False)
     assert "As fitted (unstable)" in found.models
+    assert found.models["As fitted"] is found.models["As fitted (unstable)"]
     assert "does not count" in found.verdict
     assert "survives" not in found.verdict
+
+
+def test_a_rival_whose_lambda_is_unstable_does_not_count():
+    w, rng = lattice(), np.random.default_rng(0)
+    x, e = rng.normal(size=(2, 144))
+    u = np.linalg.solve(np.eye(144) - 1.5 * full(w), e)
+    y = np.linalg.solve(np.eye(144) - 0.4 * full(w), 50 * x + u)
+    found = se.GS2SLS_Het(y, x, w=w, error_lag=False).rivals(progress=False)
+    rival = found.models["Shared shocks"]
+    assert abs(rival.rho) < 1
+    assert rival.lam > 0.999
+    assert "no sound fit under shared shocks" in found.verdict
+    assert "shared shocks" not in found.verdict.split("no sound fit")[0]
