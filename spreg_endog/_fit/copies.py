@@ -14,7 +14,7 @@ from joblib import wrap_non_picklable_objects
 from .._base.typing import Matrix
 from .._inputs.prepare import Prepared
 from .._inputs.rows.read_columns import to_pandas
-from .._inputs.weights.lazy import LazyW, doubts_about
+from .._inputs.weights.lazy import LazyW, notes_from_building
 from .._inputs.weights.read_weights import are_several, read_weights
 from .._inputs.weights.recipe import ATTRIBUTE
 from .family import Arguments
@@ -41,7 +41,7 @@ def _like(given: Any, matrix: Matrix, ids: pd.Index) -> LazyW:
     if isinstance(ids, pd.MultiIndex) and list(ids.names) == [None, None]:
         # The advice to cluster by unit needs a name for the units.
         ids = ids.set_names(["unit", "period"])
-    weights = LazyW(matrix, ids, doubts_about(given))
+    weights = LazyW(matrix, ids, notes_from_building(given))
     setattr(weights, ATTRIBUTE, getattr(given, ATTRIBUTE, None))
     return weights
 

@@ -12,8 +12,7 @@ import pandas as pd
 
 from .._data.columns import Columns, join
 from .._inputs.prepare import Prepared
-from .._inputs.rows.read_columns import _names as column_names
-from .._inputs.rows.read_columns import as_frame, read_table, to_pandas
+from .._inputs.rows.read_columns import as_frame, column_names, read_table, to_pandas
 from .._inputs.weights.read_weights import arranged, named_weights, read_weights
 from .._linalg.operator import Operator
 from .family import RefusedError

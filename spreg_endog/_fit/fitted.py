@@ -13,7 +13,7 @@ from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._estimators.factor_iteration import fit_given_factors, with_factors
 from .._estimators.process import persistence
-from .._inputs.formula.design import Design
+from .._inputs.formula.design import FormulaDesign
 from .._inputs.panel.factor_grid import check_factors, read_count, read_grid
 from .._inputs.panel.timeline import Timeline
 from .._inputs.prepare import Prepared
@@ -73,7 +73,7 @@ class Fitted:
         return self.specification.family
 
     @property
-    def design(self) -> Design | None:
+    def design(self) -> FormulaDesign | None:
         """Return the terms of the formula, or None for a model without one."""
         formula = self.specification.formula
         return None if formula is None else formula.design

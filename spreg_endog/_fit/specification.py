@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._inputs.formula.design import Design
+from .._inputs.formula.design import FormulaDesign
 from .._inputs.formula.read_formula import read_formula
 from .._inputs.prepare import Prepared
 from .._inputs.rows.matching import InFrame
@@ -21,7 +21,7 @@ class Formula:
     """This holds the user's whole table, and the terms that were built from it."""
 
     table: pd.DataFrame
-    design: Design
+    design: FormulaDesign
 
     @classmethod
     def read(

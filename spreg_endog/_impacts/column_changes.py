@@ -1,7 +1,7 @@
 """This module finds how the columns of x and z change when one variable does.
 
 It evaluates the formula again with other values of that variable, through the same
-`Design` that predictions and scenarios use.
+`FormulaDesign` that predictions and scenarios use.
 """
 
 import re
@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.coefficients import unique_names
 from .._base.typing import Array
-from .._inputs.formula.design import Design
+from .._inputs.formula.design import FormulaDesign
 from .._inputs.prepare import Prepared
 
 
@@ -38,21 +38,21 @@ class ColumnChanges:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def _columns(design: Design, role: str, name: str, values: Any) -> Array:
+def _columns(design: FormulaDesign, role: str, name: str, values: Any) -> Array:
     """Return one part's columns, with other values of one variable."""
     data = design.fitted[role].data.copy()
     data[name] = values
     return design.columns(role, data).to_numpy(float)
 
 
-def _is_category(design: Design, role: str, name: str) -> bool:
+def _is_category(design: FormulaDesign, role: str, name: str) -> bool:
     """Say whether the formula treats this variable as categories."""
     coded = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", design.parts[role])
     return bool(coded) or design.fitted[role].data[name].dtype.kind not in "iuf"
 
 
 def _switches(
-    design: Design, role: str, name: str, rows: Array
+    design: FormulaDesign, role: str, name: str, rows: Array
 ) -> Iterator[tuple[str, Array]]:
     """Yield the change in the columns from the first category to each of the others.
 
@@ -67,7 +67,9 @@ def _switches(
         yield f"{name}[T.{label}]", _columns(design, role, name, level) - base
 
 
-def _difference(design: Design, role: str, name: str, relative_step: float) -> Array:
+def _difference(
+    design: FormulaDesign, role: str, name: str, relative_step: float
+) -> Array:
     """Return the derivative of each column in a variable, by finite differences.
 
     The steps stay within the variable's range, beyond which a term may be undefined.
@@ -80,7 +82,7 @@ def _difference(design: Design, role: str, name: str, relative_step: float) -> A
     return rise / (up - down)[:, None]
 
 
-def _slopes(design: Design, role: str, name: str) -> Array:
+def _slopes(design: FormulaDesign, role: str, name: str) -> Array:
     """Return the derivative of each column in a variable, or raise if one has none.
 
     A term with a step, such as I(age > 65), shows as two differences that disagree, or
@@ -103,7 +105,7 @@ def _slopes(design: Design, role: str, name: str) -> Array:
     return slopes
 
 
-def _require_by_row(design: Design, role: str, name: str) -> None:
+def _require_by_row(design: FormulaDesign, role: str, name: str) -> None:
     """Refuse a variable that is in a term which reads other rows, such as a rank."""
     for code, names in design.across_rows(role).items():
         if name in names:
@@ -113,7 +115,7 @@ def _require_by_row(design: Design, role: str, name: str) -> None:
             )
 
 
-def _variables(design: Design, role: str) -> list[str]:
+def _variables(design: FormulaDesign, role: str) -> list[str]:
     """List the variables of a part of the formula that vary, in the order written."""
     words = re.findall(r"\w+", design.parts[role])
     data = design.fitted[role].data
@@ -125,7 +127,7 @@ def _variables(design: Design, role: str) -> list[str]:
 
 
 def _add_formula(
-    out: ColumnChanges, prepared: Prepared, design: Design, role: str
+    out: ColumnChanges, prepared: Prepared, design: FormulaDesign, role: str
 ) -> None:
     """Add to `out` what each variable of one part does to that part's columns."""
     data = prepared.data
@@ -152,7 +154,7 @@ def _add_formula(
 
 
 def column_changes(
-    prepared: Prepared, design: Design | None, uses_z: bool
+    prepared: Prepared, design: FormulaDesign | None, uses_z: bool
 ) -> ColumnChanges:
     """Return what each variable does to the columns of x, and of z if it `uses_z`.
 

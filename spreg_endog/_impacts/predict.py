@@ -17,9 +17,9 @@ from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
 from .._fit.fitted import Fitted
+from .._inputs.rows.data_arguments import Extent, shared_extent
 from .._inputs.rows.matching import Clues, InFrame, read_ids, read_labels
 from .._inputs.rows.read_columns import index_of, to_pandas
-from .._inputs.rows.variables import Extent, shared_extent
 from ..exceptions import FormulaWarning
 from .new_data.arguments import ONLY_IN_W, Argument, read_argument, roles_of
 from .new_data.new_groups import (

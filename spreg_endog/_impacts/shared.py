@@ -8,11 +8,7 @@ from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._fit.fitted import Fitted
-from ..exceptions import (
-    ConvergenceWarning,
-    IdentificationWarning,
-    StabilityWarning,
-)
+from ..exceptions import ConvergenceWarning, IdentificationWarning, StabilityWarning
 
 KINDS = ("direct", "indirect", "total")
 _FAULTS = {

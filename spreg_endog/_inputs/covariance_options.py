@@ -13,7 +13,7 @@ from .._covariance.kinds import Covariance, EqualVariances, Robust
 from .._covariance.nested_effects import nested_groups, with_nested_effects
 from .._data.panel import Absorbed
 from ..exceptions import FewClustersWarning, KernelWarning
-from .rows.groups import factors_in, read_groups
+from .rows.groups import groupings_in, read_groups
 from .rows.matching import Clues, Units
 from .weights.read_weights import read_beside
 
@@ -106,7 +106,7 @@ class Errors:
         """
         if self.clusters is None:
             return [], []
-        columns = factors_in(self.clusters, len(units.index))
+        columns = groupings_in(self.clusters, len(units.index))
         if not 1 <= len(columns) <= 2:
             raise ValueError(
                 f"clusters has {len(columns)} columns; it takes one, or two for "

@@ -18,11 +18,12 @@ from .option_limits import limited_count, require_room_for_columns
 from .panel.factor_grid import with_unit_and_period
 from .panel.timeline import Timeline, read_time_lag
 from .rank import Dropped, check_rank, drop_columns, undo_rounding
+from .rows.data_arguments import DataArguments
 from .rows.groups import (
     Groups,
     absorbing,
     columns_among,
-    factors_in,
+    groupings_in,
     read_effects,
     read_regimes,
     setting_aside,
@@ -32,9 +33,8 @@ from .rows.labels import category_notes
 from .rows.matching import Clues, Units, match, read_ids
 from .rows.panel_evidence import index_the_rows, stacked_the_other_way
 from .rows.read_columns import EncodedColumns, Encoding
-from .rows.variables import DataArguments
 from .weights.error_weights import Dependence, read_others
-from .weights.lazy import doubts_about
+from .weights.lazy import notes_from_building
 from .weights.read_weights import (
     Named,
     Placed,
@@ -141,7 +141,7 @@ def prepare(
     units = given if fitted is None else given.only(fitted)
 
     # Absorbed effects hold the constant.
-    absorbs = two_way or bool(factors_in(absorb, arguments.extent.n))
+    absorbs = two_way or bool(groupings_in(absorb, arguments.extent.n))
     has_constant = constant or absorbs
     tables = arguments.read(has_constant, units.rows)
     past = None
@@ -314,7 +314,7 @@ def _lag_matrices(
     for source, weights in zip(named, placed, strict=True):
         lag = Operator(weights.matrix, like=lags[0] if lags else None)
         recipe = recipe_for(source.weights, weights.ids, z.values)
-        notes += weights.notes + doubts_about(source.weights)
+        notes += weights.notes + notes_from_building(source.weights)
         if recipe is not None and not weights.notes:
             notes += recipe.stale([z, *exogenous])
         notes += island_notes(lag, units.index, source.role)

@@ -15,10 +15,7 @@ from .._base.typing import Array
 from .._covariance.kinds import EqualVariances, ResidualSum
 from .._data.data import Columns, Data, join
 from .._estimators.estimate import Estimate
-from .._estimators.gs2sls.steps import (
-    with_exogenous_w,
-    x_lag_instruments,
-)
+from .._estimators.gs2sls.steps import with_exogenous_w, x_lag_instruments
 from .._estimators.lambda_moments import minimise, robust_forms
 from .._estimators.psi import ConstantPsi
 from .._hypotheses.restrictions import parse

@@ -7,12 +7,7 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.gs2sls.kelejian_prucha import heteroskedastic_gs2sls
-from .._fit.family import (
-    Arguments,
-    Family,
-    Method,
-    prepare_from,
-)
+from .._fit.family import Arguments, Family, Method, prepare_from
 from .._fit.fitted import Fitted
 from .._inputs.covariance_options import IV_KINDS, Errors
 from .._inputs.panel.timeline import read_time_lag

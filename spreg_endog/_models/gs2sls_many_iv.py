@@ -13,12 +13,7 @@ from .._base.typing import Array, Names
 from .._data.data import Data
 from .._estimators.gs2sls.jin_lee import many_instruments
 from .._estimators.gs2sls.selection import Grid
-from .._fit.family import (
-    Arguments,
-    Family,
-    Method,
-    prepare_from,
-)
+from .._fit.family import Arguments, Family, Method, prepare_from
 from .._fit.fitted import Fitted
 from .._inputs.covariance_options import Errors
 from .._inputs.prepare import Prepared

@@ -14,12 +14,7 @@ from .._base.typing import Array, Names
 from .._diagnostics.heterogeneity import heterogeneity_test
 from .._estimators.control.lin_song_yang import Search, heterogeneous_ml
 from .._estimators.psi import CustomPsi, IndexPsi
-from .._fit.family import (
-    Arguments,
-    Family,
-    Method,
-    prepare_from,
-)
+from .._fit.family import Arguments, Family, Method, prepare_from
 from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest
 from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors

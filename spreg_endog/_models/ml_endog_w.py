@@ -7,12 +7,7 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.control.qu_lee_ml import quasi_ml
-from .._fit.family import (
-    Arguments,
-    Family,
-    Method,
-    prepare_from,
-)
+from .._fit.family import Arguments, Family, Method, prepare_from
 from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
 from .._inputs.model_options import ZOptions
 from .._inputs.prepare import Prepared

@@ -16,7 +16,7 @@ from .._data.data import Data
 from .._data.panel import WITHOUT_LAGS
 from .._estimators.estimate import Estimate
 from .._fit.fitted import Fitted
-from .._inputs.formula.design import Design
+from .._inputs.formula.design import FormulaDesign
 from .._inputs.prepare import Prepared
 from .methods import diagnostic_tests, hypotheses, intervals
 from .methods import impacts as impact_methods
@@ -134,7 +134,7 @@ class SpatialResults:
         return self._fitted.prepared
 
     @property
-    def _design(self) -> Design | None:
+    def _design(self) -> FormulaDesign | None:
         return self._fitted.design
 
     @property

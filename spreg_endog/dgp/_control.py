@@ -8,7 +8,7 @@ from scipy import special, stats
 from .._base import options
 from .._base.typing import Array, Matrix
 from .._estimators.control.ranks import Ranks
-from .._inputs.link import read_link
+from .._inputs.model_options import read_link
 from .._inputs.weights.economic import weights_from
 from .._inputs.weights.lazy import to_w
 from .._inputs.weights.recipe import Recipe, normalised

@@ -11,15 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .case import Case
-from .choices import (
-    OPTIONS,
-    SPELLINGS,
-    UNIT_NAMES,
-    ehsar,
-    gs2sls,
-    many_iv,
-    panel,
-)
+from .choices import OPTIONS, SPELLINGS, UNIT_NAMES, ehsar, gs2sls, many_iv, panel
 from .draw import pick, with_options
 
 

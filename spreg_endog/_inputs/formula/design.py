@@ -69,7 +69,7 @@ class _Held:
     across_rows: dict[str, list[str]]
 
 
-class Design:
+class FormulaDesign:
     """A design makes a model's columns from a formula and a table.
 
     `parts` maps each role (y, x, z or yend, and q) to its text. `context` holds the

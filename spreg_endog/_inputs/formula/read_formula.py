@@ -12,12 +12,12 @@ import pandas as pd
 from ..._base.notes import warn
 from ...exceptions import FormulaWarning
 from ..option_limits import require_short
-from ..rows.groups import factors_in
+from ..rows.groups import groupings_in
 from ..rows.labels import category_notes
 from ..rows.matching import Clues, InFrame, match
 from ..rows.read_columns import refuse_repeats, to_pandas, with_index_levels
 from ..weights.read_weights import named_weights, read_weights
-from .design import Design
+from .design import FormulaDesign
 from .formula_text import (
     columns_in,
     crossed_in,
@@ -50,7 +50,7 @@ def _unused(
     )
     values = [to_pandas(given.get(role)) for role in ("z", "yend", "q")]
     for role in ("ids", "absorb", "clusters", "regimes"):
-        values += factors_in(given.get(role), len(data))
+        values += groupings_in(given.get(role), len(data))
     for value in values:
         if isinstance(value, pd.DataFrame):
             taken |= set(value.columns)
@@ -70,7 +70,9 @@ def _unused(
     ]
 
 
-def _build_with_missing(design: Design, role: str, data: pd.DataFrame) -> pd.DataFrame:
+def _build_with_missing(
+    design: FormulaDesign, role: str, data: pd.DataFrame
+) -> pd.DataFrame:
     """Return a part's columns, with NaN where a variable is missing.
 
     With time lags the first period is not fitted and may have missing values, so
@@ -110,7 +112,7 @@ def _build_with_missing(design: Design, role: str, data: pd.DataFrame) -> pd.Dat
     return built[1]
 
 
-def _warn_of_hidden_constants(design: Design, levels: pd.Index) -> None:
+def _warn_of_hidden_constants(design: FormulaDesign, levels: pd.Index) -> None:
     """Warn if a term such as I(built - year) could mean an index level or a number."""
     constants = {k for k, v in design.context.items() if isinstance(v, Number)}
     for name in constants.intersection(levels):
@@ -123,7 +125,7 @@ def _warn_of_hidden_constants(design: Design, levels: pd.Index) -> None:
             warn([(FormulaWarning, text)])
 
 
-def _warn_of_categories(design: Design) -> None:
+def _warn_of_categories(design: FormulaDesign) -> None:
     """Warn about categories that are spelled alike.
 
     The constructor sees only their dummies, so it cannot do this itself.
@@ -141,7 +143,7 @@ def read_formula(
     z_role: str,
     given: dict[str, Any],
     context: Mapping[str, Any],
-) -> tuple[Design, dict[str, Any]]:
+) -> tuple[FormulaDesign, dict[str, Any]]:
     """Return a formula's design, and the constructor's arguments.
 
     Those are the arguments `given`, with the formula's variables added. `z_role` is the
@@ -172,7 +174,7 @@ def read_formula(
             parts[role] = f"`{value}`" if value in names else value
     if has_dot(parts["x"]):
         parts["x"] = without_dot(parts["x"], _unused(data, parts, given))
-    design = Design(parts, context)
+    design = FormulaDesign(parts, context)
     table = with_index_levels(data, " ".join(parts.values()))
     for role in parts:
         may_be_missing = given.get("time_lag") and role != "y"
@@ -188,7 +190,7 @@ def read_formula(
     return design, given | {"ids": InFrame(given.get("ids"), data)}
 
 
-def through(design: Design | None, role: str, value: Any) -> Any:
+def through(design: FormulaDesign | None, role: str, value: Any) -> Any:
     """Pass new values of x or z through the formula that made the fit's, if any."""
     if design is None or role not in design.fitted or value is None:
         return value

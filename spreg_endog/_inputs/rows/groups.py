@@ -63,7 +63,7 @@ def read_groups(
     return Groups(codes, levels, notes)
 
 
-def factors_in(absorb: Any, n: int) -> list[Any]:
+def groupings_in(absorb: Any, n: int) -> list[Any]:
     """Split an argument such as `absorb` into its groupings of the n rows.
 
     Each entry of the list is a column of labels, or the name of one.
@@ -87,9 +87,9 @@ def columns_among(arguments: list[Any], n: int) -> tuple[pd.Series, ...]:
     """Return the columns of labels that these arguments hold, and do not name."""
     found = []
     for argument in arguments:
-        for value in map(to_pandas, factors_in(argument, n)):
+        for value in map(to_pandas, groupings_in(argument, n)):
             if getattr(value, "ndim", 1) == 2:
-                found += factors_in(value, n)
+                found += groupings_in(value, n)
             elif isinstance(value, pd.Series | pd.Index | np.ndarray | list):
                 found.append(value)
     flat = [v for v in found if getattr(v, "ndim", 1) == 1 and len(v) == n]
@@ -108,7 +108,7 @@ def read_effects(
     absorb: Any, units: Units, clues: Clues, timeline: Timeline | None
 ) -> list[Groups]:
     """Return the groups of each set of fixed effects, under distinct names."""
-    given = factors_in(absorb, len(units.ids))
+    given = groupings_in(absorb, len(units.ids))
     period = timeline.period if timeline and timeline.is_ordered else None
     factors = [read_groups(value, "absorb", units, clues, period) for value in given]
     names = unique_names(

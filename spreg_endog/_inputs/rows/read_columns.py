@@ -194,7 +194,7 @@ def as_frame(value: Any, role: str) -> pd.DataFrame:
     return pd.DataFrame(array, copy=False)
 
 
-def _names(value: Any, k: int, given: Any, role: str, default: str) -> list[str]:
+def column_names(value: Any, k: int, given: Any, role: str, default: str) -> list[str]:
     """Return the names of k columns: those given, their own, or numbered ones."""
     if given is not None:
         names = [given] if isinstance(given, str) else [str(v) for v in given]
@@ -367,7 +367,7 @@ def read_table(
     out_names: list[str] = []
     levels: list[Any] = []
     rounding: list[float] = []
-    for j, name in enumerate(_names(value, frame.shape[1], names, role, default)):
+    for j, name in enumerate(column_names(value, frame.shape[1], names, role, default)):
         column, where = frame.iloc[:, j], f"Column {name!r} of {role}"
         known = None if like is None else like.levels[j]
         if known is not None or is_categorical(column, where):

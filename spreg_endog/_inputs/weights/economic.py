@@ -17,7 +17,7 @@ from ..panel.block_weights import panel_weights, read_panel_index, swap_notes
 from ..panel.timeline import History
 from ..rows.matching import Clues, lookup, match, read_ids
 from ..rows.read_columns import preview, read_table
-from .lazy import doubts_about, rows_of, to_w
+from .lazy import notes_from_building, rows_of, to_w
 from .links import distance_notes, every_pair, only_links, read_links
 from .read_weights import count_advice, read_weights
 from .recipe import ATTRIBUTE, NORMALISATIONS, Built, Recipe, normalised
@@ -145,7 +145,7 @@ def economic_weights(
     if is_repeated:
         repeated = panel_weights(to_w(base, units), _labels(clues))
         base, units = read_links(repeated)
-        notes += doubts_about(repeated)
+        notes += notes_from_building(repeated)
     is_aligned = w is None or is_repeated
     if k is not None and k > most_links:
         raise ValueError(
@@ -174,7 +174,7 @@ def economic_weights(
     )
     built = recipe.build()
     warn(_notes_on(built))
-    return weights_from(built.matrix, recipe, doubts_about(w) + notes)
+    return weights_from(built.matrix, recipe, notes_from_building(w) + notes)
 
 
 def _labels(clues: Clues) -> pd.Index | None:
@@ -309,7 +309,7 @@ def normalize_weights(w: Any, method: str | None = "row") -> W:
     matrix = normalised(matrix, method)
     recipe: Recipe | None = getattr(w, ATTRIBUTE, None)
     if recipe is None or not recipe.links_from_z or not recipe.ids.equals(ids):
-        return to_w(matrix, ids, doubts_about(w))
+        return to_w(matrix, ids, notes_from_building(w))
     # A model must still know that z chose these links.
     recipe = replace(recipe, normalize=method or recipe.normalize)
-    return weights_from(matrix, recipe, doubts_about(w))
+    return weights_from(matrix, recipe, notes_from_building(w))

@@ -73,7 +73,7 @@ class LazyW(W):
         return self.sparse, ids
 
 
-def doubts_about(w: Any) -> list[Note]:
+def notes_from_building(w: Any) -> list[Note]:
     """Return the warnings that were raised when these weights were built."""
     return list(getattr(w, "_spreg_endog_doubts", ()))
 

@@ -7,10 +7,7 @@ from ..._hypotheses import lagrange
 from ..._hypotheses.comfac import comfac
 from ..._hypotheses.likelihood_ratio import likelihood_ratio
 from ..._hypotheses.mundlak import mundlak
-from ..._hypotheses.wald import (
-    HypothesisTest,
-    restriction_test,
-)
+from ..._hypotheses.wald import HypothesisTest, restriction_test
 from .model import FittedModel, watched_method
 
 

@@ -1,5 +1,0 @@
-"""This module has moved."""
-
-from .model_options import pick
-
-__all__ = ["pick"]

@@ -1,5 +1,0 @@
-"""This module has moved."""
-
-from .model_options import ZOptions
-
-__all__ = ["ZOptions"]
