@@ -120,11 +120,6 @@ class Fitted:
         return "psi" if self.estimate.psi_varies else "rho"
 
     @property
-    def allows_unequal_variances(self) -> bool:
-        """Tell whether the standard errors hold under heteroskedasticity."""
-        return self.data.covariance.name in ("white", "cluster", "hac")
-
-    @property
     def least_df(self) -> float | None:
         """Return Student's degrees of freedom for a statistic without its own."""
         return None if self.estimate.df is None else float(self.estimate.df.min())

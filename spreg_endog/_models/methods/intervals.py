@@ -175,7 +175,7 @@ def bootstrap(
     draws = options.count("draws", draws, 2)
     require_at_most("draws", draws, MOST_DRAWS)
     if wild is None:
-        wild = self._fitted.allows_unequal_variances
+        wild = self._fitted.data.covariance.allows_unequal_variances
     return resampling.bootstrap(
         self._fitted,
         draws=draws,

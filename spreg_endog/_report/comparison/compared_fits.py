@@ -147,7 +147,7 @@ def _read_our_fit(model: Any) -> ComparedFit:
     if fitted.logll is not None:
         likelihood = _likelihood(fitted, fitted.logll)
     elif fitted.estimate.ml is not None:
-        is_robust = fitted.allows_unequal_variances
+        is_robust = fitted.data.covariance.allows_unequal_variances
         purpose = "to hold under robust errors" if is_robust else "for the effects"
         reason = (
             f"the likelihood's scores were corrected {purpose}, so the estimate is not "
