@@ -14,17 +14,8 @@ from ..._base.typing import Array
 from ..._covariance.kinds import ResidualSum
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import orthonormal
-from ..estimate import Estimate
 from ..iv import Strength, instrument_set, strengths
-from ..z_equation import Control as Control
-from ..z_equation import ZEquation
-
-
-@dataclass(frozen=True, kw_only=True)
-class ControlEstimate(Estimate):
-    """This is an estimate whose `control` is set."""
-
-    control: Control
+from ..z_equation import Control, ZEquation
 
 
 def z_equation(data: Data, control: Control) -> ZEquation:

@@ -20,11 +20,11 @@ from ..._covariance.kinds import ResidualSum
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import spanning, upper_inverse
-from ..estimate import Blocks, IVDetails, Stage
+from ..estimate import Blocks, Estimate, IVDetails, Stage
 from ..iv import Noise, OwnNoise, exogenous_to_lag, fit_iv, instrument_set, strengths
 from ..lambda_moments import minimise, moment_polynomials
 from ..psi import ConstantPsi
-from .control_terms import Control, ControlEstimate, ControlNoise
+from .control_terms import Control, ControlNoise
 from .filtered_noise import FilteredFit, FilteredNoise
 
 _MOST_ROUNDS = 50
@@ -55,8 +55,8 @@ def fit_controlled(
     excluded: list[Columns],
     forms: QuadraticForms | None,
     noise_of: Callable[..., Noise] = ControlNoise,
-    start: ControlEstimate | None = None,
-) -> tuple[ControlEstimate, Array]:
+    start: Estimate | None = None,
+) -> tuple[Estimate, Array]:
     """Fit y on [X, C, Wy] by IV, and return the estimate with its n by k matrix T.
 
     The instruments are the exogenous regressors and `excluded`. `forms` gives the
@@ -108,7 +108,7 @@ def fit_controlled(
 
     lags = blocks.places(data.instrumented_lags, blocks.psi).tolist()
     strength = strengths(data, step.design, lags, instruments.basis, lag=True)
-    estimate = ControlEstimate(
+    estimate = Estimate(
         blocks=blocks,
         betas=betas,
         vm=covariance.vm,

@@ -16,8 +16,8 @@ from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
 from ..._linalg.basis import symmetric_inverse
 from ..._linalg.square import square, symmetric_part
+from ..estimate import Estimate
 from ..iv import hansen
-from .control_terms import ControlEstimate
 from .equations import Equations, Residuals
 
 
@@ -35,8 +35,9 @@ class GMMMoments:
     the 2SIV fit, whose instruments are Q.
     """
 
-    def __init__(self, data: Data, start: ControlEstimate) -> None:
+    def __init__(self, data: Data, start: Estimate) -> None:
         assert start.iv is not None
+        assert start.control is not None
         self.data = data
         self.start = start
         self.q = start.iv.instruments.basis.q
@@ -158,7 +159,7 @@ class GMMMoments:
         """Return the 2SIV estimate, in the units of the search."""
         equations = self.equations
         start = self.start
-        scales = start.control.terms(equations.scale, equations.scale)
+        scales = equations.control.terms(equations.scale, equations.scale)
         inner = np.zeros(equations.size)
         inner[equations.b] = -self.rows.x.T @ start.u
         inner[equations.delta] = start.delta * scales
@@ -167,7 +168,7 @@ class GMMMoments:
 
     def estimate(
         self, x: Array, slopes: Array, at: Residuals, weight: Array
-    ) -> ControlEstimate:
+    ) -> Estimate:
         """Return the 2SIV fit with its numbers replaced by those at x."""
         equations = self.equations
         data = self.data

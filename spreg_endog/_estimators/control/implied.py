@@ -8,7 +8,6 @@ If the model has a lambda, v is the filtered error.
 """
 
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -19,15 +18,13 @@ from ..._data.data import Data
 from ..estimate import Estimate
 from ..estimate import Implied as Implied
 
-Fit = TypeVar("Fit", bound=Estimate)
-
 
 def with_implied(
     data: Data,
-    fit: Fit,
+    fit: Estimate,
     kind: str = "cov",
     ranks: tuple[Array, Array] | None = None,
-) -> Fit:
+) -> Estimate:
     """Return the fit with cov(v, eps) and sigma_v, and their standard errors.
 
     With `kind` "corr", the covariances are divided by sigma_v. The standard errors are

@@ -17,36 +17,21 @@ from ..._base.typing import Array
 from ..._covariance.kinds import ResidualSum
 from ..._data.data import Columns, Data, join
 from ..._linalg.basis import orthonormal
-from ..estimate import Stage
+from ..estimate import Estimate, Stage
 from ..likelihood.fit import estimate_from
 from ..likelihood.function import Likelihood
 from ..likelihood.starts import peak_in_rho
 from ..z_equation import ZEquation
-from .control_terms import Control, ControlEstimate, ControlNoise
+from .control_terms import Control, ControlNoise
 from .filtered_iv import fit_controlled, lagged_instruments
 from .implied import with_implied
 from .qu_lee_iv import forms_for
 from .ranks import Copula
 
 
-@dataclass(frozen=True, kw_only=True)
-class CopulaEstimate(ControlEstimate):
-    """This is an estimate whose `copula` is set."""
-
-    copula: Copula
-
-    @property
-    def inside(self) -> Array:
-        return self.copula.inside
-
-    @property
-    def identification(self) -> Array:
-        return self.copula.identification
-
-
 def three_stage(
     data: Data, inside: Array, method: str, w_lags: int, corrected: bool, logdet: str
-) -> CopulaEstimate:
+) -> Estimate:
     """Return the three-stage estimate, with "iv" or "ml" as the last stage's `method`.
 
     `inside` picks the columns of x that enter the copula. With `corrected`, the
@@ -92,8 +77,7 @@ def three_stage(
                 vm=fit.vm + data.covariance_of([ResidualSum.of_contributions(shares)]),
             )
     copula.identification = _identification(data, controls)
-    fit = with_implied(data, replace(fit, stage=stage, copula=copula), "corr", ranks)
-    return CopulaEstimate(**vars(fit))
+    return with_implied(data, replace(fit, stage=stage, copula=copula), "corr", ranks)
 
 
 @dataclass(frozen=True)
@@ -113,7 +97,7 @@ class _RankNoise:
         return [ResidualSum.single(t, self.xi), ResidualSum.of_contributions(shares)]
 
 
-def _influence(data: Data, fit: ControlEstimate, controls: Columns) -> Array:
+def _influence(data: Data, fit: Estimate, controls: Columns) -> Array:
     """Return T (n by k). A change in xi moves the ML estimate by T' times it."""
     assert fit.ml is not None
     if fit.ml.robust is not None:

@@ -14,12 +14,12 @@ from scipy import linalg
 
 from ..._base.typing import Array
 from ..._data.data import Data
-from ..estimate import Refit
+from ..estimate import Estimate, Refit
 from ..likelihood.fit import estimate_from
 from ..likelihood.function import Likelihood
 from ..likelihood.starts import index_starts, peak_in_psi
 from ..psi import CustomPsi, IndexPsi
-from .control_terms import Control, ControlEstimate, z_equation
+from .control_terms import Control, z_equation
 from .implied import with_implied
 
 
@@ -41,7 +41,7 @@ class Search:
 
 def heterogeneous_ml(
     data: Data, plan: Search, degree: int | None, refit: Refit | None = None
-) -> ControlEstimate:
+) -> Estimate:
     """Return the maximum likelihood estimate with a psi that depends on z.
 
     `degree` is that of the control polynomial. With 0, delta is zero. With None, z's
@@ -81,7 +81,7 @@ def _standardise(model: IndexPsi, z: Array) -> tuple[Array, Array]:
     return (z - centre) / scale, back
 
 
-def _rescaled(fit: ControlEstimate, back: Array) -> ControlEstimate:
+def _rescaled(fit: Estimate, back: Array) -> Estimate:
     """Return the fit with psi's parameters multiplied by `back` throughout."""
     assert fit.ml is not None
     det = fit.ml.determinant

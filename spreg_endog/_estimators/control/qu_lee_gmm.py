@@ -15,39 +15,19 @@ sandwich.
 Dense twin: `Model.gmm` in tests/dense/qu_lee.py.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ..._base.typing import Array
 from ..._data.data import Data
 from ..estimate import Estimate, GMMDetails
 from ..solver import Point, maximise
-from .control_terms import ControlEstimate
 from .equations import Residuals
 from .gmm_moments import GMMMoments
 from .implied import with_implied
 from .qu_lee_iv import two_stage
 
 
-@dataclass(frozen=True, kw_only=True)
-class GMMEstimate(ControlEstimate):
-    """This is an estimate whose `gmm` is set."""
-
-    gmm: GMMDetails
-
-    @property
-    def start(self) -> Estimate:
-        return self.gmm.start
-
-    @property
-    def j(self) -> float:
-        return self.gmm.j
-
-    @property
-    def j_df(self) -> int:
-        return self.gmm.j_df
-
-
-def optimal_gmm(data: Data, degree: int, w_lags: int) -> GMMEstimate:
+def optimal_gmm(data: Data, degree: int, w_lags: int) -> Estimate:
     """Return the two-step estimate of Theorem 4.
 
     `degree` is that of the control polynomial. The instruments have `w_lags` lags.
@@ -73,4 +53,4 @@ def optimal_gmm(data: Data, degree: int, w_lags: int) -> GMMEstimate:
     if not data.covariance.independent:
         j = moments.correlated_j(best.x, weight)
     gmm = GMMDetails(start=start, j=j, j_df=len(slopes) - len(best.x))
-    return with_implied(data, GMMEstimate(**vars(replace(fit, gmm=gmm))))
+    return with_implied(data, replace(fit, gmm=gmm))

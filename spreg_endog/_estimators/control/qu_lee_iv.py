@@ -11,15 +11,15 @@ Dense twin: `Model.two_stage` and `Model.best` in tests/dense/qu_lee.py.
 
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Columns, Data, join
-from ..estimate import Stage
+from ..estimate import Estimate, Stage
 from ..iv import exogenous_to_lag, instrument_set
 from ..lambda_moments import robust_forms
-from .control_terms import Control, ControlEstimate, z_equation, z_strengths
+from .control_terms import Control, z_equation, z_strengths
 from .filtered_iv import fit_controlled, lagged_instruments
 from .implied import with_implied
 
 
-def two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:
+def two_stage(data: Data, degree: int, w_lags: int) -> Estimate:
     """Return the 2SIV estimate.
 
     `degree` is that of the control polynomial. The instruments have `w_lags` lags.
@@ -37,10 +37,11 @@ def two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:
     return with_implied(data, fit)
 
 
-def best_two_stage(data: Data, degree: int, w_lags: int) -> ControlEstimate:
+def best_two_stage(data: Data, degree: int, w_lags: int) -> Estimate:
     """Return the feasible best G2SIV estimate of Theorem 2."""
     # A consistent start gives rho for G = W (I - rho W)^-1, and the parts of Pi.
     start = two_stage(data, degree, w_lags)
+    assert start.control is not None
     # The best instruments are X2, z, G X2 and G z.
     to_lag = _columns_to_lag(data, start.stage, start.control)
     best = [
@@ -84,9 +85,7 @@ def _columns_to_lag(data: Data, stage: Stage | None, control: Control) -> Column
     return join([data.excluded, data.split(data.z), data.wz, data.z_columns, powers])
 
 
-def _best_instruments(
-    data: Data, start: ControlEstimate, base: Columns
-) -> list[Columns]:
+def _best_instruments(data: Data, start: Estimate, base: Columns) -> list[Columns]:
     """Return the best instruments, which give the mean of the filtered regressors.
 
     They are (I - lambda M) G times `base`, with G = W S^-1 at the `start`. With spatial

@@ -9,45 +9,18 @@ form. Any other trace gains a Q, and n becomes tr Q.
 Dense twin: `JinLee` in tests/dense/sarar.py.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..._base.typing import Array
 from ..._covariance.kinds import CovarianceEstimate
 from ..._data.data import Data
-from ..estimate import ManyIVDetails
+from ..estimate import Estimate, ManyIVDetails
 from .next_order import added_covariance, next_order_terms
 from .preliminary import Preliminary, lagged_instruments
-from .selection import Grid, best_choice, criterion_grid
-from .steps import GS2SLSEstimate, System, joint_covariance
-
-
-@dataclass(frozen=True, kw_only=True)
-class ManyIVEstimate(GS2SLSEstimate):
-    """This is an estimate whose `many_iv` is set."""
-
-    many_iv: ManyIVDetails
-
-    @property
-    def selected(self) -> tuple[int, int]:
-        return self.many_iv.selected
-
-    @property
-    def grid(self) -> Grid | None:
-        return self.many_iv.grid
-
-    @property
-    def correction(self) -> Array:
-        return self.many_iv.correction
-
-    @property
-    def first_rho(self) -> float:
-        return self.many_iv.first_rho
-
-    @property
-    def probes(self) -> int:
-        return self.many_iv.probes
+from .selection import best_choice, criterion_grid
+from .steps import System, joint_covariance
 
 
 def many_instruments(
@@ -59,7 +32,7 @@ def many_instruments(
     weights: Array,
     adjusted: bool,
     exact_traces: bool,
-) -> ManyIVEstimate:
+) -> Estimate:
     """Return the estimate with up to `w_lags` lags of the instruments.
 
     With `select`, the instruments minimise the approximate mean squared error of
@@ -120,4 +93,4 @@ def many_instruments(
         first_rho=preliminary.rho,
         probes=preliminary.probes,
     )
-    return ManyIVEstimate(**vars(replace(estimate, many_iv=details)))
+    return replace(estimate, many_iv=details)

@@ -18,11 +18,11 @@ from ..._covariance.kinds import CovarianceEstimate, ResidualSum
 from ..._covariance.quadratic import QuadraticForms
 from ..._data.data import Data
 from ..._linalg.operator import Operator
+from ..estimate import Estimate
 from ..iv import Instruments, instrument_set
 from ..lambda_moments import minimise, moment_polynomials, moment_weight, robust_forms
 from .efficient import two_step_gmm
 from .steps import (
-    GS2SLSEstimate,
     GS2SLSStep,
     System,
     joint_covariance,
@@ -42,7 +42,7 @@ def heteroskedastic_gs2sls(
     epsilon: float,
     efficient: bool,
     further_w_iv: tuple[Operator, ...],
-) -> GS2SLSEstimate:
+) -> Estimate:
     """Return the GS2SLS estimate, by the paper's steps 1a to 2b.
 
     Without `lag`, Z has no Wy. Step 2 is repeated up to `max_iter` times, until lambda

@@ -14,11 +14,6 @@ from ..psi import ConstantPsi
 from ..z_equation import ZEquation
 
 
-@dataclass(frozen=True, kw_only=True)
-class GS2SLSEstimate(Estimate):
-    """This is an estimate of the GS2SLS family."""
-
-
 @dataclass(frozen=True)
 class GS2SLSStep:
     """This is an IV fit of the data filtered by one lambda."""
@@ -89,7 +84,7 @@ class System:
         covariance: CovarianceEstimate,
         instruments: Instruments,
         e: Array,
-    ) -> GS2SLSEstimate:
+    ) -> Estimate:
         """Assemble the estimate from this step's coefficients and this lambda.
 
         `e` holds the innovations behind `covariance`. They also weight Hansen's J.
@@ -101,7 +96,7 @@ class System:
             OwnNoise(e),
             self._strengths(instruments),
         )
-        return GS2SLSEstimate(
+        return Estimate(
             blocks=self.blocks,
             betas=np.append(step.betas, lam) if data.error_lag else step.betas,
             vm=covariance.vm,

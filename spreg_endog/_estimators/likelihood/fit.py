@@ -15,8 +15,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..._covariance.kinds import CovarianceEstimate
 from ..._linalg.basis import symmetric_inverse
-from ..control.control_terms import ControlEstimate
-from ..estimate import Blocks, LikelihoodDetails, RobustDetails
+from ..estimate import Blocks, Estimate, LikelihoodDetails, RobustDetails
 from ..psi import ConstantPsi
 from ..solver import bread, sandwich
 from .coordinates import Coordinates
@@ -29,7 +28,7 @@ from .search import Solution
 
 def estimate_from(
     likelihood: Likelihood, peak: Solution, names: tuple[str, ...], mode: str
-) -> ControlEstimate:
+) -> Estimate:
     """Return the estimate that the model's assumptions call for, given the peak.
 
     `names` are those of theta, and `mode` is the user's argument `logdet`.
@@ -95,7 +94,7 @@ def _estimate(
     names: tuple[str, ...],
     ml: LikelihoodDetails,
     converged: bool,
-) -> ControlEstimate:
+) -> Estimate:
     """Assemble the estimate at this point.
 
     `covariance` covers all the parameters, in the user's units. An estimate on the edge
@@ -109,7 +108,7 @@ def _estimate(
     radius = largest_radius(at.spillover, at.filters)
     counts = covariance.effective_clusters
     df = covariance.df
-    return ControlEstimate(
+    return Estimate(
         blocks=Blocks(
             equations.names[:k],
             equations.names[k:],
