@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 
 import spreg_endog as se
 
-from .choices import ehsar, gs2sls
+from .choices import always, ehsar, gs2sls, likelihood, panel
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,15 @@ class Call:
     """One use of a method or a plot, made in this share of the draws.
 
     The first word of `name` is the method's name. If `compared`, the result must be the
-    same when the data are written in another way.
+    same when the data are written in another way. Where `usually` fails for the draw,
+    the call should be refused, so it is made ten times less often.
     """
 
     name: str
     run: Callable
     share: float = 1
     compared: bool = True
+    usually: Callable = always
 
     @property
     def method(self):
@@ -41,13 +43,15 @@ class Call:
         return self.name.split()[0]
 
 
-def plain(method, /, share=1, compared=True, **arguments):
+def plain(method, /, share=1, compared=True, usually=always, **arguments):
     """Return the call of a method with fixed arguments."""
     name = " ".join([method, *(f"{k}={v}" for k, v in arguments.items())])
-    return Call(name, lambda m, c: getattr(m, method)(**arguments), share, compared)
+    return Call(
+        name, lambda m, c: getattr(m, method)(**arguments), share, compared, usually
+    )
 
 
-def plot(name, arguments, share=0.03):
+def plot(name, arguments, share=0.03, usually=always):
     """Return the call of a plot, whose positional arguments come from a function."""
 
     def run(m, c):
@@ -55,7 +59,7 @@ def plot(name, arguments, share=0.03):
         getattr(se.plots, name)(*arguments(m, c), ax=axes)
         axes.figure.draw_without_rendering()
 
-    return Call(f"plots.{name}", run, share, compared=False)
+    return Call(f"plots.{name}", run, share, False, usually)
 
 
 def _alone(m, c):
@@ -67,11 +71,23 @@ def _slope(m):
     return next(name for name in m.name_x if "x1" in name)
 
 
-def _shapes(c):
-    """Return a small square for each row, on the index of the case's table."""
-    x, y = c.sample.points[c.sample.table.unit.to_numpy()[c.rows]].T
+def _squares(points, index):
+    """Return a small square at each point, as a map."""
+    x, y = points.T
     squares = shapely.box(x, y, x + 0.05, y + 0.05)
-    return geopandas.GeoDataFrame(geometry=squares, index=c.table.index)
+    return geopandas.GeoDataFrame(geometry=squares, index=index)
+
+
+def _with_map(m, c):
+    """Return the model, and a map that has a square for each of its rows."""
+    units = c.sample.table.unit.to_numpy()[c.rows_of(m.y)]
+    return [m, _squares(c.sample.points[units], m.index)]
+
+
+def _scenario_with_map(m, c):
+    if panel(c.draw):
+        return [_scenario(m, c), _squares(c.sample.points, c.unit_labels)]
+    return [_scenario(m, c), _with_map(m, c)[1]]
 
 
 def _in_first_units(c, predicted):
@@ -97,13 +113,17 @@ def _scenario(m, c):
     """Return the scenario in which x1, and z1 if there is one, rise in some units."""
     names = ["x1", "z1"] if c.draw.n_z else ["x1"]
     table, is_moved = c.moved(names)
+    # Weights that were not built from z cannot be rebuilt, so they are held.
+    w = c.w if c.draw.kernel is None else None
     if c.draw.route == "formula":
         keys = list(table.index.names) if c.draw.keys_in_columns else []
         new = c.as_data(table)[keys + names][is_moved]
-        return m.scenario(c.watched("data", new))
+        return m.scenario(c.watched("data", new), w=w)
     rows = slice(None) if c.draw.route == "numpy" else is_moved
     new = {"x": c.regressors(table)} | ({"z": table[c.z_names]} if c.draw.n_z else {})
-    return m.scenario(**{k: c.as_given(k, frame[rows]) for k, frame in new.items()})
+    return m.scenario(
+        w=w, **{k: c.as_given(k, frame[rows]) for k, frame in new.items()}
+    )
 
 
 def _scenario_numbers(m, c):
@@ -137,6 +157,10 @@ def _likelihood_ratio(m, c):
     return m.refit(slx_lags=1).lr_test(m)
 
 
+def _has_logll(d):
+    return likelihood(d) and d.robust in (None, "qml") and not d.factors
+
+
 def _profile(m, c):
     name = _slope(m) if ehsar(c.draw) or c.draw.several else "rho"
     ends = m.profile_interval(name)
@@ -145,7 +169,8 @@ def _profile(m, c):
 
 
 def _bootstrap(m, c):
-    return m.bootstrap(3, seed=c.draw.number, impacts=True, progress=False)
+    rebuild = False if c.draw.kernel is None else None
+    return m.bootstrap(3, rebuild_w=rebuild, impacts=True, progress=False)
 
 
 def _compare(m, c):
@@ -160,7 +185,7 @@ CALLS = (
     plain("diagnostics"),
     # diagnostics() runs these on every draw, so few draws call them again.
     plain("endogeneity_test", 0.3),
-    plain("endogeneity_test", 0.1, kind="lr"),
+    plain("endogeneity_test", 0.3, usually=_has_logll, kind="lr"),
     plain("chow_test", 0.3),
     plain("overidentification_test", 0.2),
     plain("heteroskedasticity_test", 0.2),
@@ -184,12 +209,12 @@ CALLS = (
     plain("instrument_strength"),
     Call("wald_test of a name", lambda m, c: m.wald_test(f"`{_slope(m)}` = 0")),
     Call("wald_test of a ratio", _nonlinear_wald),
-    Call("lr_test", _likelihood_ratio, 0.2),
+    Call("lr_test", _likelihood_ratio, 0.4, usually=_has_logll),
     Call("anderson_rubin_test", _anderson_rubin),
     plain("impacts", level=0.9),
     plain("impacts", horizon="long"),
     plain("impacts", 0.1, compared=False, method="approx"),
-    plain("marginal_impacts", level=0.9),
+    plain("marginal_impacts", 0.5, level=0.9),
     plain("marginal_impacts", 0.5, horizon="long"),
     plain("impact_path", 0.5, periods=3),
     Call("unit_impacts", _unit_impacts, 0.5),
@@ -205,21 +230,21 @@ CALLS = (
     Call("refit", lambda m, c: m.refit(z=None).to_frame(), 0.1),
     plain("rivals", 0.06, progress=False),
     Call("bootstrap", _bootstrap, 0.1, compared=False),
-    Call("profile_interval", _profile, 0.06),
-    plain("anderson_rubin_set", 0.03, compared=False),
+    Call("profile_interval", _profile, 0.2, usually=_has_logll),
+    plain("anderson_rubin_set", 0.04, compared=False),
     plot("anderson_rubin", _alone, 0.01),
     plot("coefficients", _alone),
-    plot("factors", _alone, 0.2),
-    plot("impact_path", _alone, 0.1),
+    plot("factors", _alone, 0.3, lambda d: d.factors),
+    plot("impact_path", _alone, 0.15, lambda d: d.time_lag),
     plot("moran_scatter", _alone),
-    plot("psi", _alone, 0.1),
-    plot("selection", _alone, 0.2),
-    plot("z_curve", _alone, 0.1),
+    plot("psi", _alone, 0.2, ehsar),
+    plot("selection", _alone, 0.3, lambda d: d.select),
+    plot("z_curve", _alone, 0.2, lambda d: d.z_spline),
     plot("rivals", lambda m, c: [m.rivals(progress=False)], 0.01),
-    plot("impacts_map", lambda m, c: [m, _shapes(c), m.impacts().index[0]]),
-    plot("psi_map", lambda m, c: [m, _shapes(c)], 0.1),
-    plot("residual_clusters", lambda m, c: [m, _shapes(c)], 0.02),
-    plot("scenario_map", lambda m, c: [_scenario(m, c), _shapes(c)], 0.02),
+    plot("impacts_map", lambda m, c: [*_with_map(m, c), m.impacts().index[0]]),
+    plot("psi_map", _with_map, 0.15, ehsar),
+    plot("residual_clusters", _with_map, 0.02),
+    plot("scenario_map", _scenario_with_map, 0.02),
 )
 
 # These methods of a table need a file name. They are slow, so few draws call them.
@@ -232,7 +257,8 @@ def calls_of(draw, calls=CALLS):
     return [
         call
         for call in calls
-        if draw.rng(call.name).random() < call.share
+        if draw.rng(call.name).random()
+        < call.share * (1 if call.usually(draw) else 0.1)
         and (hasattr(draw.estimator, call.method) or not is_method(call))
     ]
 

@@ -226,6 +226,7 @@ OPTIONS = (
     Choice("time_lag", 0.25, [True], usually=panel),
     Choice("time_lag", 0.2, ["system"], panel, lambda d: not (copula(d) or het(d))),
     Choice("factors", 0.15, [1, 1, "auto"], usually=takes_factors),
+    Choice("factors", 0.1, [1, 2], takes_factors),
     Choice("regimes", 0.12, ["side"]),
     Choice("constant", 0.08, [False], usually=no_effects),
     Choice("slx_lags", 0.3, [1, 1, 1, 2]),

@@ -20,8 +20,9 @@ DOCUMENTED = (
     ("instrument_strength", r"(_y|W_.*) pvalue", None, "A lag's errors are dependent."),
     (r"(compare|rivals).*\.(to_frame|statistics)", "", None, "Fits differ in rows."),
     ("rivals.*spillovers", "failed", None, "The row's name says that it failed."),
+    ("impacts_table", "'Indirect', 'p'", lambda d: d.lag_y is False, "It is zero."),
     ("selection", "criterion", None, "That set does not identify the model."),
-    ("corr|sigma_v", "", lambda d: d.m, "With z_lag there is no one correlation."),
+    ("corr|sigma_v", "", lambda d: d.m or d.absorb or d.factors, "No one correlation."),
     ("lm_tests", "error", lambda d: d.clusters or d.gwk, "They may cover the links."),
 )
 

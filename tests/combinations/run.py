@@ -17,7 +17,7 @@ from .invariances import REWRITINGS, exceptions_for, is_excused, twins_of
 from .sample import add_spillovers, simulate
 
 # A share of the draws checks a second invariance.
-SECOND_TWIN_SHARE = 0.3
+SECOND_TWIN_SHARE = 0.25
 # A fit with one of these warnings has no one answer, so two such fits may differ.
 _NO_ONE_ANSWER = {"ConvergenceWarning", "IdentificationWarning"}
 # These warnings are about how the data were written, so they may differ between twins.
@@ -105,6 +105,15 @@ def _kinds_of_warning(model):
     return {text.split(":")[0] for text in model.warnings} - _ABOUT_THE_WRITING
 
 
+def _has_no_one_answer(first, second):
+    """Say whether two fits' kinds of warning show that they need not agree.
+
+    A search that ends at the edge of the stable range may stop just before it or on it,
+    so the second fit may warn only of that edge.
+    """
+    return first & _NO_ONE_ANSWER and second & {*_NO_ONE_ANSWER, "StabilityWarning"}
+
+
 def _check_twin(report, twin, fit, outcomes, calls):
     """Fit a twin, and report each result that differs from the first fit's."""
 
@@ -122,7 +131,7 @@ def _check_twin(report, twin, fit, outcomes, calls):
     if not (fit.succeeded and other.succeeded):
         return
     kinds = [_kinds_of_warning(each.value) for each in (fit, other)]
-    if all(kind & _NO_ONE_ANSWER for kind in kinds):
+    if _has_no_one_answer(*kinds) or _has_no_one_answer(*reversed(kinds)):
         return
     report.compared.append(twin.kind)
     if kinds[0] != kinds[1]:
