@@ -8,7 +8,7 @@ import numpy as np
 from .._covariance.kinds import EqualVariances, ResidualSum
 from .._data.columns import Columns
 from .._data.data import Data
-from .._estimators.estimate import Estimate, Refit
+from .._estimators.estimate import Estimate, NestedRefit
 from .._estimators.iv import fit_iv
 from .._fit.fitted import Fitted
 from .._hypotheses.likelihood_ratio import noise_of_probes
@@ -69,7 +69,7 @@ def _gain(
     assert fit.ml.logll is not None
     refit = None
     if fit.ml.accuracy.probes and guess > 0:
-        refit = Refit(fit.ml, _SLACK * guess**0.5)
+        refit = NestedRefit(fit.ml, _SLACK * guess**0.5)
     null = restricted(data, refit=refit)
     assert null.ml is not None
     assert null.ml.logll is not None

@@ -27,7 +27,6 @@ from .._estimators.likelihood.many_psi import (
 from .._estimators.likelihood.quasi import quasi_score_variance
 from .._estimators.likelihood.robust import (
     RobustScores,
-    needs_robust_scores,
     robust_root,
     rough_covariance,
 )
@@ -113,7 +112,7 @@ def _score_test(data: Data, fit: Estimate) -> HypothesisTest:
     It needs no link function, so it is valid whatever form the model gives to psi.
     """
     assert fit.ml is not None
-    if data.lags_meet_effects and not needs_robust_scores(data):
+    if data.lags_meet_effects and not data.covariance.allows_unequal_variances:
         raise NotApplicableError(
             "With time lags and effects the test needs robust='white' or 'cluster', "
             "since there is no likelihood."
@@ -123,7 +122,11 @@ def _score_test(data: Data, fit: Estimate) -> HypothesisTest:
     z = data.z.values
     linear = constant.with_psi(LinearPsi(), (z - z.mean(axis=0)) / z.std(axis=0))
     tested = linear.equations.size + np.arange(data.z.k)
-    scores = _robust_scores if needs_robust_scores(data) else _likelihood_scores
+    scores = (
+        _robust_scores
+        if data.covariance.allows_unequal_variances
+        else _likelihood_scores
+    )
     score, covariance = scores(constant, linear, tested, mode)
     name = "Heterogeneity (score)"
     return zero_test(name, "psi is constant", score, covariance.vm, covariance.df)
@@ -169,7 +172,7 @@ def _robust_scores(
     rough_vm = rough_covariance(found[0].hessian)
     scores = RobustScores(coordinates, exact=False).at(coordinates.origin, rough_vm)
     net = _net_of_others(scores.jacobian, tested)
-    return net @ scores.values, scores.spread(net)[0]
+    return net @ scores.values, scores.covariance(net)[0]
 
 
 def _net_of_others(jacobian: Array, tested: Array) -> Array:

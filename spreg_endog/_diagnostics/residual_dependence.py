@@ -13,7 +13,7 @@ from .._covariance.quadratic import QuadraticForms
 from .._data.data import Data
 from .._estimators.control.filtered_noise import FilteredNoise, linear_terms, moments_at
 from .._estimators.estimate import Estimate
-from .._estimators.gs2sls.steps import System
+from .._estimators.gs2sls.steps import SARARModel
 from .._estimators.lambda_moments import (
     invert,
     minimise,
@@ -21,7 +21,7 @@ from .._estimators.lambda_moments import (
     moment_weight,
     projection_bias,
     robust_forms,
-    untied_forms,
+    uncorrelated_forms,
 )
 from .._estimators.z_equation import ZEquation
 from .._hypotheses.wald import HypothesisTest, NotApplicableError
@@ -62,7 +62,7 @@ def _uncorrelated_forms(data: Data) -> QuadraticForms | None:
     """Return the two quadratic moments of lambda without those pairs, or None."""
     if data.covariance.independent:
         return None
-    forms = untied_forms(data)
+    forms = uncorrelated_forms(data)
     if forms is None:
         _require_independence_as_null(data)
     return forms
@@ -127,7 +127,7 @@ def _after_lambda(data: Data, fit: Estimate) -> HypothesisTest:
         statistic = _beyond_filtered(data, fit.iv.noise)
     else:
         # Coefficients from an earlier lambda would make the test reject too often.
-        system = System(data, fit.psi_model is not None)
+        system = SARARModel(data, fit.psi_model is not None)
         step = system.fit(fit.iv.instruments.basis.q, fit.lam)
         u = fit.u
         if fit.many_iv is None:

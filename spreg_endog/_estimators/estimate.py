@@ -118,6 +118,7 @@ class LikelihoodDetails:
     # Whether the likelihood is that of y and z, rather than that of y given z.
     joint: bool
     # The inverse of minus the Hessian, whichever standard errors were asked for.
+    # For robust scores it is the symmetric part of minus their inverse Jacobian.
     hessian_vm: Array
     # This is None if the estimate is the root of a score that no likelihood has.
     logll: float | None = None
@@ -133,7 +134,7 @@ class LikelihoodDetails:
 
 
 @dataclass(frozen=True)
-class Refit:
+class NestedRefit:
     """This asks for only the maximum of a likelihood that is nested in a `fitted` one.
 
     A likelihood-ratio test needs no more, so the search may reuse the first fit's

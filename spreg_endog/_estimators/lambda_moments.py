@@ -40,7 +40,7 @@ def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
     return data.forms(forms, hollow=True, spanned=spanned)
 
 
-def untied_forms(data: Data) -> QuadraticForms | None:
+def uncorrelated_forms(data: Data) -> QuadraticForms | None:
     """Return the forms in M'M and M without any pair of rows that may be correlated.
 
     The result is None if that leaves next to nothing of either matrix.

@@ -19,7 +19,7 @@ import numpy as np
 
 from .._base.typing import Array
 from .._data.data import Columns, Data
-from .._estimators.control.filtered_iv import _with_gamma
+from .._estimators.control.filtered_iv import covariance_with_gamma
 from .._estimators.estimate import Estimate
 from .._estimators.iv import fit_iv
 
@@ -90,7 +90,7 @@ def _joint_vm(data: Data, fit: Estimate) -> Array:
     count = fit.iv.design.shape[1]
     design = Columns(fit.iv.design, fit.blocks.names[:count])
     influence = fit_iv(design, data.y, fit.iv.instruments.basis.q)[1]
-    found = _with_gamma(data, stage, fit.iv.noise(influence))
+    found = covariance_with_gamma(data, stage, fit.iv.noise(influence))
     across = np.zeros((len(fit.betas), stage.table.betas.size))
     across[:count] = found[:count, count:]
     return np.block([[fit.vm, across], [across.T, found[count:, count:]]])

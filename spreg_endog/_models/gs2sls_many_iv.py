@@ -12,7 +12,7 @@ from .._base.coefficients import number, unique_names
 from .._base.typing import Array, Names
 from .._data.data import Data
 from .._estimators.gs2sls.jin_lee import many_instruments
-from .._estimators.gs2sls.selection import Grid
+from .._estimators.gs2sls.selection import SelectionGrid
 from .._fit.family import Arguments, Family, Method, prepare_from
 from .._fit.fitted import Fitted
 from .._inputs.covariance_options import Errors
@@ -51,7 +51,7 @@ def _criterion_weights(data: Data, given: Any) -> Array:
     return weights
 
 
-def _frame(grid: Grid) -> pd.DataFrame:
+def _frame(grid: SelectionGrid) -> pd.DataFrame:
     index = pd.MultiIndex.from_tuples(list(grid), names=["w_lags", "n_q"])
     return pd.DataFrame(list(grid.values()), index, ["n_instruments", "criterion"])
 

@@ -12,7 +12,7 @@ from .._base import options
 from .._base.coefficients import coefficient_frame
 from .._base.typing import Array, Names
 from .._diagnostics.heterogeneity import heterogeneity_test
-from .._estimators.control.lin_song_yang import Search, heterogeneous_ml
+from .._estimators.control.lin_song_yang import PsiSearch, heterogeneous_ml
 from .._estimators.psi import CustomPsi, IndexPsi
 from .._fit.family import Arguments, Family, Method, prepare_from
 from .._fit.fitted import Fitted
@@ -38,7 +38,7 @@ def _custom_starts(psi: Any, psi_start: Any) -> Array:
     return starts
 
 
-def _search(given: Arguments, name_z: tuple[str, ...]) -> Search:
+def _search(given: Arguments, name_z: tuple[str, ...]) -> PsiSearch:
     """Read the form of psi, and the options of the search for its parameters."""
     psi, link = given["psi"], given["link"]
     model: IndexPsi | CustomPsi
@@ -55,7 +55,7 @@ def _search(given: Arguments, name_z: tuple[str, ...]) -> Search:
         model = CustomPsi(wrap_non_picklable_objects(psi))
         names = [f"theta_{j}" for j in range(starts.shape[1] - 1)]
     n_starts = 6 * len(name_z) - 2 if given["n_starts"] is None else given["n_starts"]
-    return Search(
+    return PsiSearch(
         model,
         (*names, "rho"),
         starts,

@@ -12,8 +12,7 @@ from .._data.data import Data
 from .._data.panel import WITHOUT_LAGS
 from .._diagnostics.record import Advice
 from .._diagnostics.unobserved_factors import RotationTest
-from .._estimators.control.implied import Implied
-from .._estimators.estimate import Estimate
+from .._estimators.estimate import Estimate, Implied
 from .._estimators.iv import Strength
 from .._estimators.process import persistence
 from .._hypotheses.wald import HypothesisTest

@@ -105,3 +105,14 @@ def test_more_instruments_than_rows_are_refused_however_collinear(seed):
     options = {"m": m, "regimes": points[:, 0] < 0.5, "slx_lags": 2}
     with pytest.raises(ValueError, match="176 instruments for 150 observations"):
         se.GS2SLS_ManyIV(x.sum(axis=1) + e.sum(axis=0), x, z, q, w, **options)
+
+
+def test_residual_dependence_after_robust_scores_is_free_of_the_order_of_rows():
+    frame, w = table(lattice(8)), lattice(8).sparse.toarray()
+    statistics = []
+    for rows in (np.arange(64), np.random.default_rng(0).permutation(64)):
+        shuffled = frame.iloc[rows].reset_index(drop=True)
+        its_w = se.normalize_weights(sparse.csr_array(w[np.ix_(rows, rows)]))
+        model = run(FITS["ml"], shuffled, its_w, robust="white")
+        statistics.append(model.spatial_dependence_test().statistic)
+    assert statistics[0] == pytest.approx(statistics[1], rel=1e-5)

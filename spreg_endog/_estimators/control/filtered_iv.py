@@ -103,7 +103,7 @@ def fit_controlled(
     sums[0] = replace(sums[0], basis=data.covariance.basis_of(step.influence))
     covariance = data.covariance.estimate(sums, data.df())
     if stage is not None and data.z_with_past:
-        stage = replace(stage, joint_vm=_with_gamma(data, stage, sums))
+        stage = replace(stage, joint_vm=covariance_with_gamma(data, stage, sums))
     del sums
 
     lags = blocks.places(data.instrumented_lags, blocks.psi).tolist()
@@ -125,7 +125,7 @@ def fit_controlled(
     return estimate, influence
 
 
-def _with_gamma(data: Data, stage: Stage, sums: list[ResidualSum]) -> Array:
+def covariance_with_gamma(data: Data, stage: Stage, sums: list[ResidualSum]) -> Array:
     """Return the joint covariance of the coefficients and each z's Gamma.
 
     The list describes the coefficients' error. Its second entry must be the sum over

@@ -15,8 +15,7 @@ from ..._base.coefficients import standard_errors
 from ..._base.typing import Array
 from ..._covariance.kinds import ResidualSum
 from ..._data.data import Data
-from ..estimate import Estimate
-from ..estimate import Implied as Implied
+from ..estimate import Estimate, Implied
 
 
 def with_implied(

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from ..._base.typing import Array
 from ..._data.data import Data
-from ..estimate import Estimate, Refit
+from ..estimate import Estimate, NestedRefit
 from ..likelihood.fit import estimate_from
 from ..likelihood.function import Likelihood
 from ..likelihood.starts import index_starts, peak_in_psi
@@ -24,7 +24,7 @@ from .implied import with_implied
 
 
 @dataclass(frozen=True)
-class Search:
+class PsiSearch:
     """These are the model of psi and the settings of the search for its parameters.
 
     `names` are those of the parameters. `starts` holds the starting values of a user's
@@ -40,7 +40,7 @@ class Search:
 
 
 def heterogeneous_ml(
-    data: Data, plan: Search, degree: int | None, refit: Refit | None = None
+    data: Data, plan: PsiSearch, degree: int | None, refit: NestedRefit | None = None
 ) -> Estimate:
     """Return the maximum likelihood estimate with a psi that depends on z.
 

@@ -9,7 +9,7 @@ Dense twin: `Model.loglik` in tests/dense/qu_lee.py.
 """
 
 from ..._data.data import Data
-from ..estimate import Estimate, Refit
+from ..estimate import Estimate, NestedRefit
 from ..likelihood.fit import estimate_from
 from ..likelihood.function import Likelihood
 from ..likelihood.starts import peak_in_rho
@@ -18,7 +18,7 @@ from .implied import with_implied
 
 
 def quasi_ml(
-    data: Data, degree: int, logdet: str, refit: Refit | None = None
+    data: Data, degree: int, logdet: str, refit: NestedRefit | None = None
 ) -> Estimate:
     """Return the joint estimate of the outcome and z equations.
 
@@ -34,7 +34,7 @@ def quasi_ml(
     return with_implied(data, estimate_from(likelihood, peak, data.wy.names, logdet))
 
 
-def plain_ml(data: Data, logdet: str, refit: Refit | None = None) -> Estimate:
+def plain_ml(data: Data, logdet: str, refit: NestedRefit | None = None) -> Estimate:
     """Return the estimate from the likelihood of y alone, with delta = 0."""
     likelihood = Likelihood(data, data.regressors, None, Control())
     peak = peak_in_rho(likelihood, logdet, refit)

@@ -14,14 +14,14 @@ from ..._covariance.kinds import ResidualSum
 from ..._data.data import Data
 from ..._linalg.basis import combine, symmetric_inverse
 from ..iv import fit_iv
-from .steps import GS2SLSStep, System
+from .steps import GS2SLSStep, SARARModel
 
 # A moment has no variance when it has less than this share of the largest.
 _SINGULAR = 1e-11
 
 
 def two_step_gmm(
-    system: System, basis: Array, first: GS2SLSStep, lam: float
+    system: SARARModel, basis: Array, first: GS2SLSStep, lam: float
 ) -> GS2SLSStep:
     """Return the GMM fit of the data filtered by `lam`, given their 2SLS fit `first`.
 

@@ -20,7 +20,7 @@ from ..estimate import Estimate, ManyIVDetails
 from .next_order import added_covariance, next_order_terms
 from .preliminary import Preliminary, lagged_instruments
 from .selection import best_choice, criterion_grid
-from .steps import System, joint_covariance
+from .steps import SARARModel, joint_covariance
 
 
 def many_instruments(
@@ -40,7 +40,7 @@ def many_instruments(
     subtracted. With `adjusted`, the covariance includes the next-order terms.
     """
     # Equations (5) and (13): lambda and a preliminary delta, from few instruments.
-    system = System(data, lag=True)
+    system = SARARModel(data, lag=True)
     preliminary = Preliminary(system, exact_traces)
     lam = preliminary.lam
 

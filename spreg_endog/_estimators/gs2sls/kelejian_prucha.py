@@ -24,7 +24,7 @@ from ..lambda_moments import minimise, moment_polynomials, moment_weight, robust
 from .efficient import two_step_gmm
 from .steps import (
     GS2SLSStep,
-    System,
+    SARARModel,
     joint_covariance,
     with_exogenous_w,
     x_lag_instruments,
@@ -49,7 +49,7 @@ def heteroskedastic_gs2sls(
     changes by less than `epsilon`. With `efficient`, delta is then estimated again by
     two-step GMM.
     """
-    system = System(data, lag)
+    system = SARARModel(data, lag)
     instruments = _instruments(system, w_lags, lag_q, further_w_iv)
     basis = instruments.basis.q
 
@@ -106,7 +106,7 @@ def heteroskedastic_gs2sls(
 
 
 def _instruments(
-    system: System, w_lags: int, lag_q: bool, further_w_iv: tuple[Operator, ...]
+    system: SARARModel, w_lags: int, lag_q: bool, further_w_iv: tuple[Operator, ...]
 ) -> Instruments:
     """Return section 4.1's instruments: X, q and their lags, by w_iv if it is given."""
     data = system.data

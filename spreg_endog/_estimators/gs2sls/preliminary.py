@@ -19,7 +19,7 @@ from ..._linalg.traces import probe_count, trace_blocks
 from ..iv import Instruments, instrument_set
 from ..lambda_moments import minimise, moment_polynomials
 from .regressor_noise import RegressorNoise
-from .steps import System
+from .steps import SARARModel
 
 # The lags among the "few" instruments of the preliminary fit.
 _FEW_LAGS = 2
@@ -35,7 +35,7 @@ def instruments_by_order(data: Data, w_lags: int, n_q: int) -> list[Columns]:
     return [join([data.exogenous, data.split(q)]), *(join(pair) for pair in lags)]
 
 
-def lagged_instruments(system: System, w_lags: int, n_q: int) -> Instruments:
+def lagged_instruments(system: SARARModel, w_lags: int, n_q: int) -> Instruments:
     """Return all those orders as one set, with M times them if M is not W."""
     orders = instruments_by_order(system.data, w_lags, n_q)
     return instrument_set(system.with_error_lags(orders), system.data)
@@ -68,7 +68,7 @@ class Preliminary:
     vectors of stochastic trace estimation.
     """
 
-    def __init__(self, system: System, exact_traces: bool) -> None:
+    def __init__(self, system: SARARModel, exact_traces: bool) -> None:
         data = system.data
         self.system = system
         self.data = data

@@ -23,7 +23,7 @@ from ..._base.typing import Array
 from ..._data.data import Data
 from ..._linalg.basis import Basis
 from ..._linalg.products import inner
-from .steps import System
+from .steps import SARARModel
 
 # The relative error allowed in a solve when other traces come from probes. The traces
 # from such solves are about as accurate as those.
@@ -39,7 +39,7 @@ class RegressorNoise:
 
     def __init__(
         self,
-        system: System,
+        system: SARARModel,
         betas: Array,
         lam: float,
         e: Array,

@@ -14,10 +14,10 @@ from ..._data.data import join
 from ..._linalg.basis import independent_columns
 from .next_order import NextOrder
 from .preliminary import Preliminary, instruments_by_order
-from .steps import System
+from .steps import SARARModel
 
 # For each (w_lags, n_q): the number of instruments, and the criterion.
-Grid = dict[tuple[int, int], tuple[int, float]]
+SelectionGrid = dict[tuple[int, int], tuple[int, float]]
 
 
 class Criterion:
@@ -81,7 +81,7 @@ class _Order:
     q_column: Array
 
 
-def _orders(system: System, basis: Array, w_lags: int) -> list[_Order]:
+def _orders(system: SARARModel, basis: Array, w_lags: int) -> list[_Order]:
     """Return the instruments of each lag order from 0 to `w_lags`."""
     data = system.data
     orders = []
@@ -103,7 +103,7 @@ def criterion_grid(
     basis: Array,
     w_lags: int,
     weights: Array,
-) -> Grid:
+) -> SelectionGrid:
     """Return the size and the criterion of each set, keyed by (w_lags, n_q).
 
     The criterion is NaN for a set that is too small to identify the model.
@@ -126,7 +126,7 @@ def criterion_grid(
     return dict(sorted(grid.items()))
 
 
-def best_choice(grid: Grid) -> tuple[int, int]:
+def best_choice(grid: SelectionGrid) -> tuple[int, int]:
     """Return the (w_lags, n_q) of least criterion, or the largest if all are NaN."""
     values = np.array([value for _, value in grid.values()])
     if not np.isfinite(values).any():

@@ -32,7 +32,7 @@ class GS2SLSStep:
         return self.u - lam * self.lagged_u
 
 
-class System:
+class SARARModel:
     """This is the model y = Z delta + u, u = lambda M u + e, with Z = [x, yend, Wy].
 
     Without `lag`, Z has no Wy. `raw` is Z as given, n by k. Every other column is net

@@ -16,7 +16,7 @@ from ..._data.data import Data
 from ..._linalg.logdet import Determinant, LogDeterminant, RoughSeries
 from ..._linalg.traces import Accuracy
 from ..._projection.effect_traces import EffectTraceSeries
-from ..estimate import Refit
+from ..estimate import NestedRefit
 from ..spillover import Spillover
 
 
@@ -70,7 +70,7 @@ class OfW(ABC):
         """
         return self, True
 
-    def informed(self, refit: Refit) -> "OfW":
+    def informed(self, refit: NestedRefit) -> "OfW":
         """Return a log-determinant that reuses what the first fit has measured."""
         return self
 
@@ -113,7 +113,7 @@ class OneCoefficient:
             known = self.effects.undone(known, t)
         return replace(self, plain=self.plain.anchored(t, known))
 
-    def informed(self, t: float, known: Array, refit: Refit) -> "OneCoefficient":
+    def informed(self, t: float, known: Array, refit: NestedRefit) -> "OneCoefficient":
         plain = replace(self.plain, accuracy=refit.fitted.accuracy, slack=refit.slack)
         return replace(self, plain=plain).anchored(t, known)
 
@@ -161,7 +161,7 @@ class OneRho(OfW):
         term, is_final = self.term.confirmed(float(spillover.theta[0]))
         return OneRho(term), is_final
 
-    def informed(self, refit: Refit) -> OfW:
+    def informed(self, refit: NestedRefit) -> OfW:
         known = refit.fitted.determinant
         assert known is not None
         rho = float(refit.fitted.maxima[0].theta[0])
@@ -218,7 +218,7 @@ class Filters:
         places = zip(self.terms, values, known, strict=True)
         return Filters(tuple(term.anchored(t, row) for term, t, row in places))
 
-    def informed(self, refit: Refit) -> "Filters":
+    def informed(self, refit: NestedRefit) -> "Filters":
         peak = refit.fitted.maxima[0]
         places = zip(self.terms, peak.filters, peak.logdets, strict=True)
         return Filters(tuple(term.informed(t, row, refit) for term, t, row in places))
@@ -261,7 +261,7 @@ class LogDeterminants:
             return self.filters.tolerance, max(steps, 60)
         return tolerance, steps
 
-    def informed(self, refit: Refit) -> "LogDeterminants":
+    def informed(self, refit: NestedRefit) -> "LogDeterminants":
         """Return them corrected at the first fit's peak, which is often near enough."""
         return LogDeterminants(self.of_w.informed(refit), self.filters.informed(refit))
 

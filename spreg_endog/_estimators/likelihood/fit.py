@@ -39,14 +39,18 @@ def estimate_from(
         root = robust_root(likelihood, peak.at, exact=mode == "exact")
         at, converged = root.at, root.converged
         to_user = Coordinates(likelihood, at).to_user
-        covariance, influence = root.spread(to_user @ bread(root.jacobian))
+        response = to_user @ bread(root.jacobian)
+        covariance, influence = root.covariance(response)
+        reported = likelihood.equations.reported(len(names))
+        # The peak was found only roughly, so the scores' Jacobian stands in for H.
+        inverse = (response @ to_user.T)[np.ix_(reported, reported)]
         robust = RobustDetails(
-            influence=influence[:, likelihood.equations.reported(len(names))],
+            influence=influence[:, reported],
             accuracy=root.accuracy,
             working_filters=has_working_filters(data),
         )
         ml = LikelihoodDetails(
-            joint=joint, hessian_vm=_hessian_vm(likelihood, peak.at), robust=robust
+            joint=joint, hessian_vm=(inverse + inverse.T) / 2, robust=robust
         )
     elif data.lags_meet_effects:
         recentred = recentred_root(likelihood, peak)

@@ -42,11 +42,6 @@ from .root import CorrectedScores
 OUTCOME, FIRST_STAGE = 0, 1
 
 
-def needs_robust_scores(data: Data) -> bool:
-    """Return whether the covariance changes the scores, which "qml" does not."""
-    return data.covariance.allows_unequal_variances
-
-
 def has_working_filters(data: Data) -> bool:
     """Return whether the clusters or the kernel cover the links of M.
 
@@ -310,7 +305,7 @@ class RobustPoint(CorrectedScores):
             jacobian[:, places] -= weights.T @ equation.slopes[j]
         return jacobian
 
-    def spread(self, rows: Array) -> tuple[CovarianceEstimate, Array]:
+    def covariance(self, rows: Array) -> tuple[CovarianceEstimate, Array]:
         """Return the covariance of `rows` (r by p) times the scores.
 
         The second result holds the n by r weights that those combinations put on xi.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.typing import Array
 from ..._linalg.logdet import Determinant
-from ..estimate import LocalMaximum, Refit
+from ..estimate import LocalMaximum, NestedRefit
 from ..solver import Point, climb
 from .determinants import ClimbEnd, LogDeterminants
 from .function import Evaluation, Likelihood
@@ -89,7 +89,7 @@ def polish(
     likelihood: Likelihood,
     rough: Solution,
     max_iter: int = 60,
-    refit: Refit | None = None,
+    refit: NestedRefit | None = None,
 ) -> Solution:
     """Go on from a rough peak to the peak under accurate log-determinants."""
     # A Newton step of so many standard errors would gain half the slack.

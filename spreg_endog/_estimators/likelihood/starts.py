@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._base.typing import Array
-from ..estimate import Refit
+from ..estimate import NestedRefit
 from ..psi import IndexPsi
 from .determinants import Filters, LogDeterminants, OneRho
 from .function import Likelihood
@@ -45,7 +45,7 @@ def _best(
     likelihood: Likelihood,
     rough: list[Solution],
     noise: float,
-    refit: Refit | None,
+    refit: NestedRefit | None,
     max_iter: int = 60,
 ) -> Solution:
     """Return the highest peak, after making each candidate accurate."""
@@ -57,7 +57,7 @@ def _best(
 
 
 def peak_in_rho(
-    likelihood: Likelihood, mode: str, refit: Refit | None = None
+    likelihood: Likelihood, mode: str, refit: NestedRefit | None = None
 ) -> Solution:
     """Return the highest peak, for a model with one rho for each matrix.
 
@@ -149,7 +149,7 @@ def peak_in_psi(
     starts: Array,
     count: int,
     max_iter: int,
-    refit: Refit | None = None,
+    refit: NestedRefit | None = None,
 ) -> Solution:
     """Return the highest peak, for a model in which each unit has its own psi.
 
