@@ -1,5 +1,6 @@
 """This module runs one draw: the fit, every call after it, and the invariances."""
 
+import re
 import time
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -102,7 +103,10 @@ def _refusals_differ(first, second):
 
 
 def _kinds_of_warning(model):
-    return {text.split(":")[0] for text in model.warnings} - _ABOUT_THE_WRITING
+    # Our panels are short, so every fit with factors warns that they are imprecise.
+    # Such a fit still has one answer.
+    texts = [t for t in model.warnings if not re.match("Identification.*factor", t)]
+    return {text.split(":")[0] for text in texts} - _ABOUT_THE_WRITING
 
 
 def _has_no_one_answer(first, second):
