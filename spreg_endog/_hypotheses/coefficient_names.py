@@ -1,9 +1,8 @@
 """This module finds the coefficient that a user means by a name.
 
 A formula respells its terms: ``I(a**2)`` gives a coefficient named ``I(a ** 2)``. So a
-name that is not found as it stands is compared in a standard form. That form ignores
-the spacing and quoting of Python code, the order of an interaction's factors, a plain
-``C()`` round a category, and the ``T.`` before a level.
+name that is not found as it stands is compared in a standard form, which
+`standard_factors` gives. A comparison of models matches its rows by the same form.
 """
 
 import ast
@@ -29,42 +28,66 @@ TERM = re.compile(rf"{_FACTOR.pattern}(?:\s*:\s*{_FACTOR.pattern})*+")
 _Factors = tuple[tuple[str, str], ...]
 
 
-def _standard_code(code: str) -> str:
-    """Return Python code in one spelling. Other text is returned as it is."""
+def _multiplicands(node: ast.expr) -> list[str]:
+    """Return the text of each factor of a product, without any I() or Q() round it."""
+    match node:
+        case ast.Call(func=ast.Name(id="I"), args=[inner], keywords=[]):
+            return _multiplicands(inner)
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return [name]
+        case ast.BinOp(op=ast.Mult()):
+            return _multiplicands(node.left) + _multiplicands(node.right)
+    return [ast.unparse(node)]
 
-    def as_identifier(quoted: re.Match[str]) -> str:
-        name = quoted[1]
-        return name if name.isidentifier() else f"_{name.encode().hex()}"
 
-    try:
-        return ast.unparse(ast.parse(re.sub("`([^`]*)`", as_identifier, code).strip()))
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        return code
+def _as_identifier(found: re.Match[str]) -> str:
+    """Return a Python identifier that stands for the matched text alone."""
+    name = found[0].strip("`")
+    return name if name.isidentifier() else f"_{name.encode().hex()}"
 
 
-def _standard_variable(text: str, has_level: bool) -> str:
-    """Return a factor's variable in one spelling, without quotes or a plain C()."""
+def _standard_variables(text: str, has_level: bool) -> list[str]:
+    """Return a variable in one spelling or, if it is a product, each of its factors."""
     plain = re.fullmatch(r"(\w+_)?C\(\s*([\w.]+|`[^`]*`)\s*\)", text)
     if plain and has_level:
         text = (plain[1] or "") + plain[2]
     if quoted := re.fullmatch(rf"(\w*)({QUOTED})", text):
         text = quoted[1] + quoted[2][1:-1]
-    # What comes before a function's name, such as a regime's label, need not be code.
-    if call := re.fullmatch(r"([\w.]+)(\(.*)", text):
-        return call[1] + _standard_code(f"f{call[2]}")[1:]
-    return _standard_code(text)
+    # Only code is parsed, since Python would read the name 2010_11 as 201011.
+    if re.fullmatch(r"[\w. ]*", text) or "\\" in text:
+        return [text]
+    # Neither a name in backticks nor a regime's number, as in 0_log(a), is Python.
+    code = re.sub(r"`[^`]*`|^\d[\w.]*_", _as_identifier, text)
+    try:
+        # In brackets, the name "firm #2" is a syntax error, and not firm and a comment.
+        return _multiplicands(ast.parse(f"({code})", mode="eval").body)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return [text]
 
 
-def _factors(name: str) -> _Factors:
-    """Return the factors of a name in standard form."""
+def standard_factors(term: str) -> _Factors:
+    """Return the factors of a term, in a form that all its spellings share.
+
+    The form ignores the spacing and quoting of Python code, the order of the factors,
+    and a plain C() round a category.
+
+    Examples
+    --------
+    >>> standard_factors("I(b*a):C(g)[T.1]")
+    (('a', ''), ('b', ''), ('g', 'T.1]'))
+    """
     found = []
-    for piece in re.findall(rf"(?:{QUOTED}|{_brackets(10)}|{_LEVEL}|[^:])++", name):
+    for piece in re.findall(rf"(?:{QUOTED}|{_brackets(10)}|{_LEVEL}|[^:])++", term):
         variable, _, level = piece.strip().partition("[")
         if factor := _FACTOR.fullmatch(piece.strip()):
             variable, level = factor[1], factor[2][1:]
-        variable = _standard_variable(variable, bool(level))
-        found.append((variable, level.removeprefix("T.")))
+        found += [(each, level) for each in _standard_variables(variable, bool(level))]
     return tuple(sorted(found))
+
+
+def _factors(name: str) -> _Factors:
+    """Return `standard_factors` without a level's "T.", which need not be typed."""
+    return standard_factors(name.replace("[T.", "["))
 
 
 class CoefficientNames:

@@ -210,6 +210,7 @@ TERMS = with_terms()
         ("I((a*0.50)*b**2)", "I(a * 0.5 * b ** 2)"),
         ("b:a", "a:b"),
         ("b : a", "a:b"),
+        ("I(b*a)", "a:b"),
         ("W_b:a", "W_a:b"),
         ("g[east]", "C(g)[T.east]"),
         ("W_g[T.n w]", "W_C(g)[T.n w]"),
@@ -249,6 +250,27 @@ def test_a_spelling_that_fits_two_terms_is_refused():
     assert_allclose(parse("a:g[u]", places, 2)[0], [[0, 1]])
     with pytest.raises(ValueError, match="Cannot read"):
         parse("g[u]:a", places, 2)
+
+
+@pytest.mark.parametrize(("name", "typed"), [("f #1", "f #2"), ("2010_11", "201011")])
+def test_a_name_that_python_would_read_alike_is_another_name(name, typed):
+    model = run(FITS["2siv"], table(), name_x=[name, "b"])
+    with pytest.raises(ValueError, match="Cannot read"):
+        model.wald_test(f"`{typed}` = 0")
+
+
+def test_a_regimes_term_is_found_as_it_was_typed():
+    options = {"regimes": np.arange(144) % 2}
+    model = se.ML_Endog_W.from_formula("y ~ I(a**2)", table(), lattice(), **options)
+    expected = model.to_frame().loc["1_I(a ** 2)", "z"] ** 2
+    assert_allclose(model.wald_test("1_I(a**2)").statistic, expected)
+
+
+def test_a_bare_log_is_algebra_beside_a_term_of_numpys_log():
+    data = table().assign(a=lambda frame: frame.a + 9)
+    model = quietly(se.ML_Endog_W.from_formula, "y ~ a + np.log(a)", data, lattice())
+    expected = model.wald_test(lambda b: np.log(b["a"])).statistic
+    assert_allclose(model.wald_test("log(a)").statistic, expected)
 
 
 def test_a_bare_power_is_algebra_even_if_a_term_is_spelt_so():

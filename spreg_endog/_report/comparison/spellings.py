@@ -4,57 +4,15 @@ For example, a:b, b:a and I(a * b) are one term, and so are g[T.1] and C(g)[T.1]
 comparison shows such a term in one row, under the first spelling that it meets.
 """
 
-import ast
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 
+from ..._hypotheses.coefficient_names import standard_factors
 from .fit_record import ComparedFit
 
 # Other programs, and other classes of spreg's, use these names.
 _SYNONYMS = {"Intercept": "CONSTANT", "sig2_u": "sigma2_u"}
-
-
-def _split_interaction(term: str) -> list[str]:
-    """Split a term at each colon that is outside all brackets."""
-    factors = [""]
-    depth = 0
-    for character in term:
-        depth += (character in "([{") - (character in ")]}")
-        if character == ":" and not depth:
-            factors.append("")
-        else:
-            factors[-1] += character
-    return factors
-
-
-def _multiplicands(node: ast.expr) -> list[str]:
-    """Return the text of each factor of a product, without any I() or Q() round it."""
-    match node:
-        case ast.Call(func=ast.Name(id="I"), args=[inner], keywords=[]):
-            return _multiplicands(inner)
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-            return [name]
-        case ast.BinOp(op=ast.Mult()):
-            return _multiplicands(node.left) + _multiplicands(node.right)
-    return [re.sub(r"(?<![\w.])(np|numpy)\.(?=\w+\()", "", ast.unparse(node))]
-
-
-def _standard_factors(factor: str) -> list[str]:
-    """Return one factor of an interaction, or its own factors, in a standard form."""
-    factor = factor.strip()
-    if factor.endswith("]"):
-        # This is a category's dummy, which C() does not change unless it has options.
-        return [re.sub(r"^C\((\w+)\)\[", r"\1[", factor)]
-    # Only code is parsed. A name such as "2020" or "a b" is compared as it is.
-    if not re.fullmatch(r"[\w\s.,*/+()'\"=-]{1,200}", factor) or not (
-        {"(", "*"} & set(factor)
-    ):
-        return [_SYNONYMS.get(factor, factor)]
-    try:
-        return _multiplicands(ast.parse(factor, mode="eval").body)
-    except (SyntaxError, ValueError):
-        return [factor]
 
 
 def _meaning(name: str, fit: ComparedFit) -> Hashable:
@@ -62,12 +20,12 @@ def _meaning(name: str, fit: ComparedFit) -> Hashable:
     # A spatial lag, a regime or a control term puts a prefix before a regressor's name.
     matches = [v for v in fit.regressors if name == v or name.endswith(f"_{v}")]
     term = max(matches, key=len, default=name)
-    parts = _split_interaction(term)
     # Without a formula, male:female might be a ratio, unless both are regressors too.
-    if len(parts) > 1 and not (fit.has_formula or set(parts) <= set(fit.regressors)):
+    if ":" in term and not (fit.has_formula or {*term.split(":")} <= {*fit.regressors}):
         return name
-    factors = [factor for part in parts for factor in _standard_factors(part)]
-    return name.removesuffix(term), *sorted(factors)
+    # A Wald test does not drop "np.", since there log(a) may be the log of a slope.
+    bare = re.sub(r"(?<![\w.])(np|numpy)\.(?=\w+\()", "", _SYNONYMS.get(term, term))
+    return name.removesuffix(term), standard_factors(bare)
 
 
 def common_spellings(

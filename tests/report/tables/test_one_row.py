@@ -46,6 +46,7 @@ def test_two_spellings_of_one_model_fill_the_same_rows(one, other, options):
         ("I(a * (b + p))", "I(a * b + p)"),
         ("a + g", "a + C(g, contr.treatment(2))"),
         ("q1 + W_a:b", "q1 + W_b:a"),
+        ("a + g", "a + g - 1"),
     ],
 )
 def test_different_terms_keep_their_rows(one, other):
