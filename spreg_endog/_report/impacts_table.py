@@ -13,7 +13,7 @@ from .._base.coefficients import coefficient_frame
 from .._fit.fitted import Fitted
 from .._impacts.direct_and_indirect import KINDS
 from ..exceptions import FormulaWarning
-from .comparison.compared_fits import coefficients_of, effects_of, is_ours
+from .comparison.compared_fits import effects_of, is_ours
 from .comparison.fit_record import ComparedFit, Term
 from .comparison.spreg_fits import spreg_class
 from .tables.export import COLUMNS, Table
@@ -184,7 +184,7 @@ def _spreg_impacts(model: Any, fit: ComparedFit) -> ComparedImpacts:
         for name, term in fit.terms.items()
         if term is Term.REGRESSOR and not re.fullmatch(no_variable, name)
     ]
-    slopes = coefficients_of(model).loc[variables, COLUMNS]
+    slopes = fit.coefficients.loc[variables, COLUMNS]
     zeros = slopes.assign(estimate=0.0, std_err=np.nan, p=np.nan)
     return ComparedImpacts({"direct": slopes, "indirect": zeros, "total": slopes})
 

@@ -10,7 +10,7 @@ from .._models.base import Model
 from .._models.gs2sls_many_iv import GS2SLS_ManyIV
 from .._models.results import SpatialResults
 from .._report.comparison.compare import labelled
-from .._report.comparison.compared_fits import coefficients_of, read_fit
+from .._report.comparison.compared_fits import read_fit
 from .._report.comparison.spellings import common_spellings
 from .._report.rivals_table import Rivals
 from ._shared import finish, literal, new_axes, require, short
@@ -86,16 +86,14 @@ def coefficients(
     >>> fits = [kind(s.y, s.x, s.z, s.w) for kind in (GM_Endog_W, ML_Endog_W)]
     >>> ax = plots.coefficients(fits)
     """
-    by_heading = labelled(models, names)
-    tables = {k: coefficients_of(model, level) for k, model in by_heading.items()}
-    fits = {k: read_fit(model) for k, model in by_heading.items()}
+    fits = {k: read_fit(model, level) for k, model in labelled(models, names).items()}
+    terms = {heading: fit.terms for heading, fit in fits.items()}
+    tables = []
     spellings: dict[str, str] = {}
-    for k, changes in common_spellings(
-        {k: v.index for k, v in tables.items()}, fits
-    ).items():
-        tables[k] = tables[k].rename(changes)
+    for heading, changes in common_spellings(terms, fits).items():
+        tables.append(fits[heading].coefficients.rename(changes))
         spellings |= changes
-    known = list(dict.fromkeys(v for table in tables.values() for v in table.index))
+    known = list(dict.fromkeys(v for table in tables for v in table.index))
     if variables is None:
         variables = [v for v in known if v != "CONSTANT"]
     shown = [v if v in known else spellings.get(v, v) for v in variables]
@@ -105,7 +103,7 @@ def coefficients(
     legend = [short(k) + (f" ({v.fault})" if v.fault else "") for k, v in fits.items()]
     ax = _rows_axes(ax, shown, 0.25 + 0.12 * len(tables), legend)
     bars = []
-    for j, table in enumerate(tables.values()):
+    for j, table in enumerate(tables):
         rows = table.reindex(shown)
         at = np.arange(len(shown)) + 0.6 * (j + 0.5) / len(tables) - 0.3
         half = rows["upper"] - rows["estimate"]

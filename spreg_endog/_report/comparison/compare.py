@@ -1,7 +1,6 @@
 """This module sets fitted models side by side, from this package and from spreg."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from ..._base.notes import Note, warn
 from ..._base.typing import Array
 from ...exceptions import ApproximationWarning, SpregEndogWarning
 from ..impacts_table import LONG_RUN, PARTS, impacts_of
-from ..tables.export import COLUMNS, Table, by_row, headings_by_text
+from ..tables.export import COLUMNS, Table, by_row, shared_notes
 from ..tables.layout import Row
-from .compared_fits import coefficients_of, read_fit
+from .compared_fits import read_fit
 from .fit_record import ComparedFit, Likelihood, Term
 from .spellings import common_spellings
 
@@ -83,6 +82,9 @@ def _all_alike(sums: list[tuple[float, ...]]) -> bool:
 
 def _weight_warnings(likelihoods: list[Likelihood]) -> list[Note]:
     """Return what may mislead in the Akaike weights of comparable likelihoods."""
+    if len(likelihoods) < 2:
+        text = "Akaike weights need at least two fits that have no such fault."
+        return [(SpregEndogWarning, text)]
     notes: list[Note] = []
     if not _all_alike([each.excluded for each in likelihoods]):
         text = (
@@ -101,22 +103,6 @@ def _weight_warnings(likelihoods: list[Likelihood]) -> list[Note]:
         )
         notes.append((ApproximationWarning, text))
     return notes
-
-
-def _renamed(values: Mapping[str, Any], changes: Mapping[str, str]) -> dict[str, Any]:
-    """Return the same values, with some of their keys changed."""
-    return {changes.get(name, name): value for name, value in values.items()}
-
-
-def _shared_notes(
-    notes: Mapping[str, Sequence[str]], label: Callable[[str], str]
-) -> list[str]:
-    """Return each distinct note once, with {models} replaced by those that have it."""
-    texts = dict.fromkeys(text for own in notes.values() for text in own)
-    return [
-        text.replace("{models}", ", ".join(label(k) for k in notes if text in notes[k]))
-        for text in texts
-    ]
 
 
 def _effect_rows(fits: Mapping[str, ComparedFit]) -> list[Row]:
@@ -198,34 +184,29 @@ class Comparison(Table):
     """
 
     def __init__(self, models: Mapping[str, Any], *, impacts: bool = False) -> None:
-        super().__init__({k: coefficients_of(model) for k, model in models.items()}, [])
         self._fits = {name: read_fit(model) for name, model in models.items()}
-        self._faults = {name: v.fault for name, v in self._fits.items() if v.fault}
-        self._likelihoods = {
-            name: fit.likelihood
-            for name, fit in self._fits.items()
-            if fit.likelihood is not None
-        }
-        likelihoods = list(self._likelihoods.values())
-        self._obstacle = _obstacle(likelihoods)
         self._impacts = {}
         if impacts:
             self._impacts = {k: impacts_of(models[k], v) for k, v in self._fits.items()}
         # Each spelling of a term that was replaced maps to the name of the term's row.
         self._spellings: dict[str, str] = {}
         self._unify_spellings()
+        super().__init__({name: v.coefficients for name, v in self._fits.items()}, [])
+        self._faults = {name: v.fault for name, v in self._fits.items() if v.fault}
+        self._likelihoods = {
+            name: fit.likelihood for name, fit in self._fits.items() if fit.likelihood
+        }
+        self._obstacle = _obstacle(list(self._likelihoods.values()))
+        # Only a fit that has no fault gets an Akaike weight.
+        self._sound = {
+            name: v for name, v in self._likelihoods.items() if name not in self._faults
+        }
 
     def _unify_spellings(self) -> None:
         """Rename the coefficients and impacts, so that each term has one row."""
         names = {heading: fit.terms for heading, fit in self._fits.items()}
         for heading, changes in common_spellings(names, self._fits).items():
-            fit = self._fits[heading]
-            self._tables[heading] = self._tables[heading].rename(changes)
-            self._fits[heading] = replace(
-                fit,
-                terms=_renamed(fit.terms, changes),
-                first_stage_f=_renamed(fit.first_stage_f, changes),
-            )
+            self._fits[heading] = self._fits[heading].renamed(changes)
             if heading in self._impacts:
                 self._impacts[heading].rename(changes)
             self._spellings |= changes
@@ -282,33 +263,23 @@ class Comparison(Table):
         warn(self._cautions(str))
         return self._weights()
 
-    def _sound_likelihoods(self) -> dict[str, Likelihood]:
-        """Return the likelihoods of the fits that have no fault."""
-        return {k: v for k, v in self._likelihoods.items() if k not in self._faults}
-
     def _weights(self) -> pd.Series:
         """Return exp(-AIC / 2) as shares of the sound fits, if two or more are."""
         weights = pd.Series(np.nan, list(self._likelihoods), name="akaike_weight")
-        sound = self._sound_likelihoods()
-        if len(sound) > 1:
-            aic = np.array([each.aic for each in sound.values()])
-            weights.loc[list(sound)] = special.softmax(-aic / 2)
+        if len(self._sound) > 1:
+            aic = np.array([each.aic for each in self._sound.values()])
+            weights.loc[list(self._sound)] = special.softmax(-aic / 2)
         return weights
 
     def _cautions(self, label: Callable[[str], str]) -> list[Note]:
-        """Return the warnings about the Akaike weights, if there are such weights."""
-        if self._obstacle:
-            return []
-        faults = {k: v for k, v in self._faults.items() if k in self._likelihoods}
-        notes: list[Note] = [
-            (SpregEndogWarning, f"No Akaike weight for {names}: the fit is {fault}.")
-            for fault, names in headings_by_text(faults, label).items()
+        """Return the warnings about the Akaike weights of comparable likelihoods."""
+        faults = [
+            (name, f"No Akaike weight for {{models}}: the fit is {fault}.")
+            for name, fault in self._faults.items()
+            if name in self._likelihoods
         ]
-        sound = list(self._sound_likelihoods().values())
-        if len(sound) < 2:
-            text = "Akaike weights need at least two fits that have no such fault."
-            return [*notes, (SpregEndogWarning, text)]
-        return notes + _weight_warnings(sound)
+        notes = [(SpregEndogWarning, text) for text in shared_notes(faults, label)]
+        return [*notes, *_weight_warnings(list(self._sound.values()))]
 
     def statistics(self) -> pd.DataFrame:
         """Return each model's n, log-likelihood, AIC and, if valid, Akaike weight."""
@@ -373,25 +344,27 @@ class Comparison(Table):
 
     def _without_likelihood(self, label: Callable[[str], str]) -> list[str]:
         """Return a note for each reason why some models show no log-likelihood."""
-        reasons = {name: fit.no_likelihood for name, fit in self._fits.items()}
-        return [
-            f"No log-likelihood or Akaike weight for {names}: {reason}."
-            for reason, names in headings_by_text(reasons, label).items()
+        reasons = [
+            (name, f"No log-likelihood or Akaike weight for {{models}}: {reason}.")
+            for name, fit in self._fits.items()
+            if (reason := fit.no_likelihood)
         ]
-
-    def _standard_error_notes(self, label: Callable[[str], str]) -> list[str]:
-        """Return a note for each kind of standard errors, with its models."""
-        kinds = {name: fit.standard_errors.phrase for name, fit in self._fits.items()}
-        by_kind = headings_by_text(kinds, label)
-        if len(by_kind) == 1:
-            return [f"Standard errors: {kind}." for kind in by_kind]
-        return [f"Standard errors of {v}: {kind}." for kind, v in by_kind.items()]
+        return shared_notes(reasons, label)
 
     def _footnotes(self, label: Callable[[str], str], rows: list[Row]) -> list[str]:
         """Return the notes that these rows need."""
-        notes = self._standard_error_notes(label)
-        notes += _shared_notes({k: v.remarks for k, v in self._fits.items()}, label)
+        kinds = {name: fit.standard_errors.phrase for name, fit in self._fits.items()}
+        whose = " of {models}" if len(set(kinds.values())) > 1 else ""
+        texts = [(name, f"Standard errors{whose}: {v}.") for name, v in kinds.items()]
+        texts += [(name, v) for name, fit in self._fits.items() for v in fit.remarks]
+        notes = shared_notes(texts, label)
         parts = {row.part for row in rows}
+        if parts & set(PARTS):
+            notes.append(
+                "Impacts are averages over the units with W and the spatial "
+                "coefficients held fixed, and their standard errors are by the delta "
+                "method."
+            )
         # If no model has impacts there are no such rows, and the notes say why.
         if parts & set(PARTS) or not self._impact_rows():
             notes += self._impact_notes(label, parts)
@@ -401,10 +374,10 @@ class Comparison(Table):
 
     def _impact_notes(self, label: Callable[[str], str], parts: set[str]) -> list[str]:
         """Return the notes on impacts, given the parts of the table that are shown."""
-        by_model = {}
+        by_model = []
         has_long_run = any(part.startswith(LONG_RUN) for part in parts)
         for name, impacts in self._impacts.items():
-            texts = by_model[name] = list(impacts.notes)
+            texts = list(impacts.notes)
             if impacts.followed:
                 variables = ", ".join(map(label, impacts.followed))
                 text = f"In {{models}}, impacts add up all the terms of {variables}"
@@ -414,15 +387,8 @@ class Comparison(Table):
             is_static = Term.TIME_LAG not in self._fits[name].terms.values()
             if has_long_run and is_static and impacts.frames:
                 texts.append("No long-run impacts for {models}: there is no time lag.")
-        notes = _shared_notes(by_model, label)
-        if parts & set(PARTS):
-            notes.insert(
-                0,
-                "Impacts are averages over the units with W and the spatial "
-                "coefficients held fixed, and their standard errors are by the delta "
-                "method.",
-            )
-        return notes
+            by_model += [(name, text) for text in texts]
+        return shared_notes(by_model, label)
 
     def _likelihood_notes(self, label: Callable[[str], str]) -> list[str]:
         """Return the notes on the log-likelihoods and the Akaike weights."""
@@ -433,13 +399,12 @@ class Comparison(Table):
                 f"The log-likelihood of {', '.join(corrected)} is the full Gaussian "
                 "one, so it differs from the value that spreg prints."
             )
-        notes += [text for _, text in self._cautions(label)]
         likelihoods = list(self._likelihoods.values())
-        if self._obstacle and len(likelihoods) > 1:
-            notes.append(self._obstacle)
+        if self._obstacle:
+            return [*notes, self._obstacle] if len(likelihoods) > 1 else notes
+        notes += [text for _, text in self._cautions(label)]
         same_q = _all_alike([each.excluded for each in likelihoods])
-        same_x = _all_alike([each.included for each in likelihoods])
-        if not self._obstacle and same_q and not same_x:
+        if same_q and not _all_alike([each.included for each in likelihoods]):
             notes.append(
                 "The equation of z differs between the models too, and its fit counts "
                 "in the Akaike weights."

@@ -139,8 +139,11 @@ def _within_r2(model: Any) -> float:
     return squared_correlation(*both.T)
 
 
-def _read_our_fit(model: Any) -> ComparedFit:
-    """Describe one of this package's fitted models for a comparison."""
+def read_fit(model: Any, level: float = 0.95) -> ComparedFit:
+    """Describe a fitted model, of this package or of spreg, for a comparison."""
+    coefficients = coefficients_of(model, level)
+    if not is_ours(model):
+        return read_spreg_fit(model, coefficients)
     fitted: Fitted = model._fitted
     likelihood = None
     reason = ""
@@ -155,15 +158,11 @@ def _read_our_fit(model: Any) -> ComparedFit:
         )
     common = fitted.estimate.common
     timeline = fitted.prepared.timeline
-    panel: dict[str, Any] = {}
+    panel = {}
     if timeline is not None:
-        names = {"unit": timeline.units.name, "period": timeline.periods.name}
-        panel = {
-            "units": len(timeline.units),
-            "periods": len(timeline.periods),
-            "panel_names": {kind: str(name) for kind, name in names.items()},
-        }
+        panel = {"unit": timeline.units, "period": timeline.periods}
     return ComparedFit(
+        coefficients=coefficients,
         n=model.n,
         terms=_kinds_of_terms(fitted),
         regressors=(*fitted.data.x.names, *fitted.data.z.names),
@@ -181,12 +180,7 @@ def _read_our_fit(model: Any) -> ComparedFit:
         first_stage_f={each.name: each.f for each in fitted.estimate.strength},
         fault=fitted.fault,
         has_formula=fitted.design is not None,
-        **panel,
+        units=len(panel["unit"]) if panel else np.nan,
+        periods=len(panel["period"]) if panel else np.nan,
+        panel_names={kind: str(labels.name) for kind, labels in panel.items()},
     )
-
-
-def read_fit(model: Any) -> ComparedFit:
-    """Describe a fitted model, of this package or of spreg, for a comparison."""
-    if is_ours(model):
-        return _read_our_fit(model)
-    return read_spreg_fit(model, coefficients_of(model)["estimate"])

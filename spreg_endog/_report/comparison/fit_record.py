@@ -4,11 +4,13 @@
 spreg's.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._base.typing import Array
 
@@ -71,8 +73,10 @@ class Likelihood:
 
 @dataclass(frozen=True)
 class ComparedFit:
-    """This record holds one column of a comparison, apart from its coefficients."""
+    """This record holds one column of a comparison."""
 
+    # This is the model's `to_frame()`.
+    coefficients: pd.DataFrame
     n: float
     # The kind of each coefficient, by name.
     terms: dict[str, Term]
@@ -102,6 +106,15 @@ class ComparedFit:
     panel_names: dict[str, str] = field(default_factory=dict)
     # The first-stage F statistic of each endogenous variable.
     first_stage_f: dict[str, float] = field(default_factory=dict)
+
+    def renamed(self, changes: Mapping[str, str]) -> "ComparedFit":
+        """Return the same record, with some of the coefficients' names changed."""
+        return replace(
+            self,
+            coefficients=self.coefficients.rename(changes),
+            terms={changes.get(k, k): v for k, v in self.terms.items()},
+            first_stage_f={changes.get(k, k): v for k, v in self.first_stage_f.items()},
+        )
 
 
 def given_name_w(model: Any) -> str:

@@ -101,17 +101,15 @@ def spreg_coefficients(model: Any, level: float = 0.95) -> pd.DataFrame:
         names, betas, errors = _system_coefficients(model)
     elif hasattr(model, "betas") and hasattr(model, "output"):
         output = model.output.sort_index()
-        names = list(output["var_names"])
-        betas = np.asarray(model.betas, float).ravel()
+        names, betas = output["var_names"], model.betas
         errors = output.get("std_err", getattr(model, "std_err", []))
     elif all(hasattr(model, name) for name in ("betas", "name_x", "std_err")):
-        names = list(model.name_x)
-        betas = np.asarray(model.betas, float).ravel()
-        errors = model.std_err
+        names, betas, errors = model.name_x, model.betas, model.std_err
     else:
         raise TypeError(
             f"Expected a fitted spreg or spreg_endog model, not {type(model).__name__}."
         )
+    betas = np.asarray(betas, float).ravel()
     # Some of spreg's models give their last parameters no standard error.
     padded = np.full(len(betas), np.nan)
     padded[: np.size(errors)] = np.asarray(errors, float).ravel()
@@ -133,14 +131,11 @@ def _terms(model: Any, names: list[str]) -> dict[str, Term]:
     }
     if "RE" in spreg_class(model):
         patterns[Term.ERROR] += "|phi|sigma2_u|sig2_u"
-
-    def term(name: str) -> Term:
-        matches = (
-            k for k, v in patterns.items() if re.fullmatch(f"{prefix}({v})", name)
-        )
-        return next(matches, Term.REGRESSOR)
-
-    return {name: term(name) for name in names}
+    terms = {}
+    for name in names:
+        found = [k for k, v in patterns.items() if re.fullmatch(f"{prefix}({v})", name)]
+        terms[name] = max(found, default=Term.REGRESSOR)
+    return terms
 
 
 def _effects(model: Any) -> list[str]:
@@ -256,9 +251,9 @@ def _remarks(model: Any, estimates: pd.Series, terms: dict[str, Term]) -> list[s
     return remarks
 
 
-def read_spreg_fit(model: Any, estimates: pd.Series) -> ComparedFit:
-    """Describe one of spreg's fitted models, given its coefficients by name."""
-    terms = _terms(model, list(estimates.index))
+def read_spreg_fit(model: Any, coefficients: pd.DataFrame) -> ComparedFit:
+    """Describe one of spreg's fitted models, given its coefficient table."""
+    terms = _terms(model, list(coefficients.index))
     # Under regimes, spreg keeps the names without their prefixes as name_x_r.
     names = _terms(model, list(map(str, getattr(model, "name_x_r", terms))))
     effects = _effects(model)
@@ -268,6 +263,7 @@ def read_spreg_fit(model: Any, estimates: pd.Series) -> ComparedFit:
     # Only spreg's probit model says whether it converged.
     has_failed = spreg_class(model) == "Probit" and model.warning is True
     return ComparedFit(
+        coefficients=coefficients,
         n=n,
         terms=terms,
         regressors=tuple(k for k, term in names.items() if term is Term.REGRESSOR),
@@ -280,7 +276,7 @@ def read_spreg_fit(model: Any, estimates: pd.Series) -> ComparedFit:
         likelihood=_likelihood(model),
         no_likelihood=_no_likelihood(model),
         fault="not converged" if has_failed else "",
-        remarks=tuple(_remarks(model, estimates, terms)),
+        remarks=tuple(_remarks(model, coefficients["estimate"], terms)),
         units=n / periods,
         periods=periods,
     )

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import IO
@@ -38,15 +38,17 @@ def by_row(columns: Mapping[str, pd.DataFrame]) -> dict[str, dict[str, Estimated
     return rows
 
 
-def headings_by_text(
-    texts: Mapping[str, str], label: Callable[[str], str]
-) -> dict[str, str]:
-    """Return, for each distinct text, a list in words of the columns that have it."""
-    return {
-        text: ", ".join(label(name) for name in texts if texts[name] == text)
-        for text in texts.values()
-        if text
-    }
+def shared_notes(
+    notes: Iterable[tuple[str, str]], label: Callable[[str], str]
+) -> list[str]:
+    """Return each distinct note once, with {models} replaced by those that have it.
+
+    `notes` pairs a column's heading with a note, and `label` renames the headings.
+    """
+    models: dict[str, dict[str, str]] = {}
+    for heading, text in notes:
+        models.setdefault(text, {})[heading] = label(heading)
+    return [k.replace("{models}", ", ".join(v.values())) for k, v in models.items()]
 
 
 def _require(module: str, package: str, method: str) -> None:
@@ -144,13 +146,6 @@ class Table:
             return label(name)
         return f"{label(name)} ({fault})"
 
-    def _fault_notes(self, label: Callable[[str], str]) -> list[str]:
-        """Return a note for each kind of fault that a column's fit has."""
-        return [
-            f"{fault.capitalize()}: {names}. Do not rely on these numbers."
-            for fault, names in headings_by_text(self._faults, label).items()
-        ]
-
     def _rows(self) -> list[Row]:
         """Return every row that can be shown, in the default order."""
         return [
@@ -188,7 +183,11 @@ class Table:
         def name_of(row: Row) -> str:
             return one_line(row.name) if as_named else label.of_row(row)
 
-        notes = [_STARS, *self._fault_notes(label), *self._footnotes(label, shown)]
+        faults = [
+            (name, f"{fault.capitalize()}: {{models}}. Do not rely on these numbers.")
+            for name, fault in self._faults.items()
+        ]
+        notes = [_STARS, *shared_notes(faults, label), *self._footnotes(label, shown)]
         return Layout(
             [self._heading(name, label) for name in headings],
             parts_of(shown, headings, digits, name_of, label),
