@@ -11,7 +11,9 @@ import pandas as pd
 
 from .._base.coefficients import coefficient_frame
 from .._fit.fitted import Fitted
-from .._impacts.direct_and_indirect import KINDS
+from .._impacts import impact_frames
+from .._impacts.shared import KINDS
+from .._progress.line import watched
 from ..exceptions import FormulaWarning
 from .comparison.compared_fits import effects_of, is_ours
 from .comparison.fit_record import ComparedFit, Term
@@ -76,77 +78,59 @@ def _linked_columns(fitted: Fitted) -> dict[str, set[str]]:
     return {name: variables for name, variables in behind.items() if variables & linked}
 
 
-def _with_df(frame: pd.DataFrame) -> pd.DataFrame:
-    """Move the degrees of freedom into a column, where infinity means the normal."""
-    df = frame.attrs["df"]
-    frame = frame.assign(df=np.inf if df is None else df)
-    frame.attrs = {}
-    return frame
-
-
-def _average_impacts(model: Any, horizon: str, out: ComparedImpacts) -> pd.DataFrame:
-    """Return a row for each term, but one row for a variable in several terms.
-
-    What the footnotes must say of them is added to `out`.
-    """
-    fitted: Fitted = model._fitted
-    by_term = _with_df(model.impacts(horizon=horizon))
-    columns = _linked_columns(fitted)
-    if not columns:
-        return by_term
-    with warnings.catch_warnings():
-        # A note names what is left out, if the table would have shown it.
-        warnings.simplefilter("ignore", FormulaWarning)
-        by_variable = model.marginal_impacts(horizon=horizon)
-    variables = set().union(*columns.values())
-    out.notes += [
-        f"No impacts of {name} for {{models}}: {why}."
-        for name, why in by_variable.attrs["left_out"].items()
-        if name.split("[T.")[0] in variables
-    ]
-    is_followed = [name.split("[T.")[0] in variables for name in by_variable.index]
-    by_variable = _with_df(by_variable).loc[is_followed]
-    out.followed = list(by_variable.index)
-    out.through_psi = fitted.estimate.psi_varies
-    regimes = fitted.data.regimes
-    terms = tuple(columns) if regimes is None else regimes.names(tuple(columns))
-    return pd.concat([by_variable, by_term.drop(list(terms), errors="ignore")])
-
-
 def _by_kind(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Split the impacts into a direct, an indirect and a total table of estimates."""
-    df = frame["df"].to_numpy(float)
-    return {
-        kind: coefficient_frame(
-            frame[kind].to_numpy(),
-            frame[f"{kind}_se"].to_numpy(),
-            frame.index,
-            0.95,
-            df,
-        )
-        for kind in KINDS
-    }
+    df = None if frame.attrs["df"] is None else np.array(frame.attrs["df"], float)
+    tables = {}
+    for kind in KINDS:
+        values, errors = frame[[kind, f"{kind}_se"]].to_numpy().T
+        tables[kind] = coefficient_frame(values, errors, frame.index, 0.95, df)
+    return tables
 
 
-def _parts(frame: pd.DataFrame, prefix: str) -> dict[str, pd.DataFrame]:
-    """Return the impacts as parts of a comparison, whose names have this prefix."""
-    parts = {}
-    for kind, table in _by_kind(frame).items():
+def _add_impacts(fitted: Fitted, horizon: str, out: ComparedImpacts) -> None:
+    """Add one horizon's impacts to `out`, with what the footnotes must say of them.
+
+    There is a row for each term, but one row for a variable in several terms.
+    """
+    tables = _by_kind(impact_frames.average(fitted, None, "auto", horizon))
+    if columns := _linked_columns(fitted):
+        with warnings.catch_warnings():
+            # A note names what is left out, if the table would have shown it.
+            warnings.simplefilter("ignore", FormulaWarning)
+            marginal = impact_frames.marginal(fitted, None, "auto", horizon)
+        variables = set().union(*columns.values())
+        out.notes += [
+            f"No impacts of {name} for {{models}}: {why}."
+            for name, why in marginal.attrs["left_out"].items()
+            if name.split("[T.")[0] in variables
+        ]
+        is_followed = [name.split("[T.")[0] in variables for name in marginal.index]
+        out.followed = list(marginal.index[is_followed])
+        out.through_psi = fitted.estimate.psi_varies
+        regimes = fitted.data.regimes
+        terms = tuple(columns) if regimes is None else regimes.names(tuple(columns))
+        for kind, by_variable in _by_kind(marginal).items():
+            by_term = tables[kind].drop(list(terms), errors="ignore")
+            tables[kind] = pd.concat([by_variable.loc[is_followed], by_term])
+    for kind, table in tables.items():
         # An impact that the model sets to zero has no standard error.
         is_zero = (table["estimate"] == 0) & (table["std_err"] == 0)
-        parts[prefix + kind] = table.assign(std_err=table["std_err"].mask(is_zero))
-    return parts
+        part = kind if horizon == "short" else LONG_RUN + kind
+        out.frames[part] = table.assign(std_err=table["std_err"].mask(is_zero))
 
 
-def _our_impacts(model: Any) -> ComparedImpacts:
-    """Return the impacts of one of this package's models, in the short and long run."""
-    fitted: Fitted = model._fitted
+def _our_impacts(fitted: Fitted) -> ComparedImpacts:
+    """Return the impacts of one of this package's fits, in the short and long run.
+
+    A fault of the fit gives no warning here, because the table shows it.
+    """
     data = fitted.data
     out = ComparedImpacts()
     if not fitted.is_stable:
         out.notes.append("No impacts for {models}: the estimate is not stable.")
         return out
-    out.frames = _parts(_average_impacts(model, "short", out), "")
+    _add_impacts(fitted, "short", out)
     if data.regimes is not None:
         out.notes.append(
             "In {models}, a regime's impacts are those if all units had its slopes."
@@ -154,7 +138,7 @@ def _our_impacts(model: Any) -> ComparedImpacts:
     if data.past is None:
         return out
     try:
-        out.frames |= _parts(_average_impacts(model, "long", out), LONG_RUN)
+        _add_impacts(fitted, "long", out)
     except ValueError as error:
         out.notes.append(f"No long-run impacts for {{models}}. {error}")
         return out
@@ -191,12 +175,14 @@ def _spreg_impacts(model: Any, fit: ComparedFit) -> ComparedImpacts:
 
 def impacts_of(model: Any, fit: ComparedFit) -> ComparedImpacts:
     """Return a model's impacts for a comparison. `fit` is its description."""
-    return _our_impacts(model) if is_ours(model) else _spreg_impacts(model, fit)
+    if not is_ours(model):
+        return _spreg_impacts(model, fit)
+    with watched(f"{type(model).__name__}.impacts", model._progress):
+        return _our_impacts(model._fitted)
 
 
 def as_table(fitted: Fitted, frame: pd.DataFrame, standard_errors: str) -> Table:
     """Return the table of a frame of average impacts, with a column for each kind."""
-    by_kind = _by_kind(_with_df(frame))
     notes = [frame.attrs["note"], f"Standard errors: {standard_errors}."]
     if (frame["indirect_se"] == 0).any():
         notes.append(
@@ -205,7 +191,7 @@ def as_table(fitted: Fitted, frame: pd.DataFrame, standard_errors: str) -> Table
         )
     if effects := effects_of(fitted.data):
         notes.append(f"Absorbed effects: {', '.join(effects)}.")
-    table = Table({kind.capitalize(): v for kind, v in by_kind.items()}, notes)
+    table = Table({k.capitalize(): v for k, v in _by_kind(frame).items()}, notes)
     if fitted.fault:
         table._faults = dict.fromkeys(table._tables, fitted.fault)
     return table

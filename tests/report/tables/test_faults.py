@@ -1,5 +1,7 @@
 """A fit that is unstable is marked in every table, and gets no Akaike weight."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -56,4 +58,20 @@ def test_an_explosive_panel_gets_no_akaike_weight_and_its_impacts_are_marked():
     with pytest.warns(se.SpregEndogWarning) as said:
         assert se.compare(models["A"], models["C"]).akaike_weights().isna().all()
     assert "at least two" in str(said[-1].message)
-    assert "Total (unstable)" in quietly(models["C"].impacts_table).to_markdown()
+    # A table shows the fault itself, so it gives no warning too.
+    with warnings.catch_warnings(action="error"):
+        alone = models["C"].impacts_table().to_markdown()
+        beside = se.compare(models, impacts=True).to_markdown()
+    assert "Total (unstable)" in alone
+    assert "C (unstable)" in beside
+    assert alone.count("Do not rely") == beside.count("Do not rely") == 1
+
+
+def test_an_error_models_indirect_impacts_say_why_they_have_no_p_value():
+    model = run(FITS["ml"], table(rho=0), lag_y=False)
+    shown = model.impacts_table()
+    frame = shown.to_frame()
+    assert frame.columns[frame.isna().any()].tolist() == [("Indirect", "p")]
+    assert not frame["Indirect"][["estimate", "std_err"]].to_numpy().any()
+    assert "zero by the model's form, so it has no p-value" in shown.to_markdown()
+    assert "nan" not in shown.to_text().lower()
