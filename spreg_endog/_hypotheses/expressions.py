@@ -6,8 +6,7 @@ the algebra. The text is never executed, and its evaluation does not use recursi
 
 import ast
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -26,7 +25,7 @@ _TOO_DEEP = (
     f"{_MOST_DEPTH:,} operations in a row and 200 nested brackets, but a matrix or a "
     "function has none"
 )
-# An expression with more parts than this is not written out in the null hypothesis.
+# An equation with more parts than this is not written out in the null hypothesis.
 _MOST_SHOWN = 200
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -43,36 +42,35 @@ _OPERATIONS: dict[type[ast.AST], np.ufunc] = {
     ast.Pow: np.power,
 }
 _TYPED_TERMS = (re.compile(f"`{TERM.pattern}`"), TERM)
+_Step = float | int | np.ufunc
 
 
 class NotLinearError(ValueError):
     """The expression is valid, but it is not a weighted sum of the coefficients."""
 
 
-@dataclass(frozen=True)
-class Expression:
-    """An expression is a function of the k coefficients, with one value.
+class Equation:
+    """An equation in the k coefficients is a function: its left side less its right.
 
-    `steps` lists its parts in postfix order. A float is a number, an integer is the
-    position of a coefficient, and a ufunc acts on the latest results.
+    `sides` holds the syntax trees, which may have only arithmetic. A bare expression
+    has no right side. `steps` lists the function's parts in postfix order. A float is a
+    number, an integer is a coefficient's position, and a ufunc acts on the latest
+    results.
     """
 
-    tree: ast.expr
-    steps: list[float | int | np.ufunc]
-
-    @classmethod
-    def of(cls, tree: ast.expr) -> "Expression":
-        """Return the expression of a syntax tree, which may hold only arithmetic."""
-        steps: list[float | int | np.ufunc] = []
-        waiting = [(tree, 0)]
+    def __init__(self, sides: Sequence[ast.expr]) -> None:
+        self.sides = sides
+        self.has_right_side = len(sides) == 2
+        self.steps: list[_Step] = [np.subtract] if self.has_right_side else []
+        waiting = [(side, 0) for side in sides]
         while waiting:
             node, depth = waiting.pop()
             if depth > _MOST_DEPTH:
                 raise ValueError(_TOO_DEEP)
             step, operands = _step(node)
-            steps.append(step)
+            self.steps.append(step)
             waiting += [(operand, depth + 1) for operand in operands]
-        return cls(tree, steps[::-1])
+        self.steps.reverse()
 
     def _evaluate(self, leaf: Callable[..., Any], apply: Callable[..., Any]) -> Any:
         """Return the result, given a rule for the leaves and one for the operations."""
@@ -103,19 +101,16 @@ class Expression:
 
         return np.asarray(self._evaluate(leaf, _apply_to_linear_forms))
 
-    def in_words(self, names: CoefficientNames) -> str:
-        """Return the expression as text, with the coefficients' exact names."""
-        if len(self.steps) > _MOST_SHOWN:
-            return "g(b)"
-        text = re.sub(r"(?<=\d)\.0\b", "", ast.unparse(self.tree))
+    def in_words(self, names: CoefficientNames, value: float) -> str:
+        """Return the equation with exact names. A bare expression equals `value`."""
+        sides = ["g(b)"]
+        if len(self.steps) <= _MOST_SHOWN:
+            sides = [re.sub(r"(?<=\d)\.0\b", "", ast.unparse(v)) for v in self.sides]
+        text = " = ".join(sides) if len(sides) == 2 else f"{sides[0]} = {value:.15g}"
         return re.sub(r"b_(\d+)", lambda found: names.by_place[int(found[1])], text)
 
 
-# These are the two sides of a restriction. A bare expression has no right side.
-Equation = tuple[Expression, Expression | None]
-
-
-def _step(node: ast.expr) -> tuple[float | int | np.ufunc, list[ast.expr]]:
+def _step(node: ast.expr) -> tuple[_Step, list[ast.expr]]:
     """Return what one node of a syntax tree does, and its operands."""
     match node:
         case ast.Constant(value=float(number)):
@@ -250,11 +245,9 @@ def read_equations(text: str, names: CoefficientNames) -> list[Equation]:
         tree = _parse(words)
         for part in tree.elts if isinstance(tree, ast.Tuple) and tree.elts else [tree]:
             if isinstance(part, ast.Compare):
-                equations += pairwise(
-                    map(Expression.of, [part.left, *part.comparators])
-                )
+                equations += map(Equation, pairwise([part.left, *part.comparators]))
             else:
-                equations.append((Expression.of(part), None))
+                equations.append(Equation([part]))
     except ValueError as error:
         shown = text if len(text) <= 200 else f"{text[:200]} ..."
         raise ValueError(

@@ -1,8 +1,7 @@
 """This module reads a Wald test's restrictions: equations, a matrix or a function."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,21 +18,29 @@ _TWICE = (
 )
 
 
-@dataclass(frozen=True)
-class LinearRestrictions:
-    """These q restrictions are R b = r, where R is (q, k). `null` says so in words."""
+class Restrictions(NamedTuple):
+    """These q restrictions are g(b) = 0, and `null` says so in words.
 
-    matrix: Array
-    target: Array
-    null: str
-
-
-@dataclass(frozen=True)
-class NonlinearRestrictions:
-    """These restrictions are g(b) = 0. `null` says so in words."""
+    If g(b) is known to be R b - r, `matrix` is R, of shape (q, k).
+    """
 
     function: Function
     null: str
+    matrix: Array | None = None
+
+
+def _linear(matrix: Array, target: Array, null: str) -> Restrictions:
+    """Return the restrictions R b = r, if they are finite and independent."""
+    with np.errstate(over="ignore"):
+        squares = np.append(matrix, target) ** 2
+    if not np.isfinite(squares).all():
+        raise ValueError(
+            "The restrictions hold NaN or infinity, or a number above 1e154."
+        )
+    count, k = matrix.shape
+    if not 0 < count <= k or orthonormal(matrix.T).rank < count:
+        raise ValueError(REDUNDANT)
+    return Restrictions(lambda betas: matrix @ betas - target, null, matrix)
 
 
 def _right_sides(values: Any, count: int) -> Array:
@@ -46,10 +53,7 @@ def _right_sides(values: Any, count: int) -> Array:
 
 def _linear_system(equations: list[Equation], k: int) -> tuple[Array, Array]:
     """Return R and r, or raise NotLinearError."""
-    forms = np.array([left.linear_form(k) for left, _ in equations])
-    for form, (_, right) in zip(forms, equations, strict=True):
-        if right is not None:
-            form -= right.linear_form(k)
+    forms = np.array([equation.linear_form(k) for equation in equations])
     return forms[:, :k], 0.0 - forms[:, k]
 
 
@@ -70,42 +74,29 @@ def _row_in_words(weights: Array, value: float, names: CoefficientNames) -> str:
 
 def _from_texts(
     texts: Sequence[str], values: Any, names: CoefficientNames, k: int
-) -> LinearRestrictions | NonlinearRestrictions:
+) -> Restrictions:
     """Return the restrictions that some texts state, as linear ones if all are."""
     equations = [each for text in texts for each in read_equations(text, names)]
     if len(equations) > k:
         raise ValueError(REDUNDANT)
     added = _right_sides(values, len(equations))
-    has_right_side = np.array([right is not None for _, right in equations])
+    has_right_side = np.array([each.has_right_side for each in equations])
     try:
         matrix, target = _linear_system(equations, k)
     except NotLinearError:
         if added[has_right_side].any():
             raise ValueError(_TWICE) from None
-        return _from_nonlinear_equations(equations, added, names)
+        words = [v.in_words(names, r) for v, r in zip(equations, added, strict=True)]
+        return Restrictions(
+            lambda betas: np.array([each(betas) for each in equations]) - added,
+            ", ".join(words),
+        )
     if added[has_right_side & (target != 0)].any():
         raise ValueError(_TWICE)
     target = target + added
     if not has_right_side.all() or added.any():
         texts = [_row_in_words(*row, names) for row in zip(matrix, target, strict=True)]
-    return LinearRestrictions(matrix, target, ", ".join(texts))
-
-
-def _from_nonlinear_equations(
-    equations: list[Equation], added: Array, names: CoefficientNames
-) -> NonlinearRestrictions:
-    """Return g as left minus right. `added` is the right side of a bare expression."""
-
-    def function(betas: Array) -> Array:
-        return (
-            np.array([a(betas) - (b(betas) if b else 0) for a, b in equations]) - added
-        )
-
-    words = []
-    for (left, right), value in zip(equations, added, strict=True):
-        target = right.in_words(names) if right else f"{value:.15g}"
-        words.append(f"{left.in_words(names)} = {target}")
-    return NonlinearRestrictions(function, ", ".join(words))
+    return _linear(matrix, target, ", ".join(texts))
 
 
 class _NamedCoefficients(pd.Series):
@@ -122,7 +113,7 @@ class _NamedCoefficients(pd.Series):
 
 def _from_function(
     given: Callable[[pd.Series], Any], values: Any, names: CoefficientNames
-) -> NonlinearRestrictions:
+) -> Restrictions:
     """Return the restrictions of a user's function of the named coefficients."""
     index = pd.Index(list(names.places))
     positions = list(names.places.values())
@@ -138,7 +129,7 @@ def _from_function(
             )
         return found.astype(float).ravel() - _right_sides(values, found.size)
 
-    return NonlinearRestrictions(function, f"g(b) = {0 if values is None else 'r'}")
+    return Restrictions(function, f"g(b) = {0 if values is None else 'r'}")
 
 
 def _matrix(restrictions: Any, names: CoefficientNames, k: int) -> Array:
@@ -172,7 +163,7 @@ def _matrix(restrictions: Any, names: CoefficientNames, k: int) -> Array:
 
 def read_restrictions(
     restrictions: Any, values: Any, places: Mapping[str, int], k: int
-) -> LinearRestrictions | NonlinearRestrictions:
+) -> Restrictions:
     """Return the restrictions that the arguments of `wald_test` state.
 
     `places` gives the position of each name among the k coefficients.
@@ -184,19 +175,6 @@ def read_restrictions(
         restrictions = [restrictions]
     listed = list(restrictions) if isinstance(restrictions, Sequence) else []
     if listed and all(isinstance(text, str) for text in listed):
-        found = _from_texts(listed, values, names, k)
-        if isinstance(found, NonlinearRestrictions):
-            return found
-    else:
-        matrix = _matrix(restrictions, names, k)
-        found = LinearRestrictions(matrix, _right_sides(values, len(matrix)), "R b = r")
-    with np.errstate(over="ignore"):
-        squares = np.append(found.matrix, found.target) ** 2
-    if not np.isfinite(squares).all():
-        raise ValueError(
-            "The restrictions hold NaN or infinity, or a number above 1e154."
-        )
-    count = len(found.matrix)
-    if not 0 < count <= k or orthonormal(found.matrix.T).rank < count:
-        raise ValueError(REDUNDANT)
-    return found
+        return _from_texts(listed, values, names, k)
+    matrix = _matrix(restrictions, names, k)
+    return _linear(matrix, _right_sides(values, len(matrix)), "R b = r")

@@ -13,7 +13,7 @@ from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._linalg.basis import orthonormal, symmetric_inverse
 from .nonlinear import linearised
-from .restrictions import NonlinearRestrictions, read_restrictions
+from .restrictions import read_restrictions
 
 
 class NotApplicableError(ValueError):
@@ -138,14 +138,11 @@ def restriction_test(
     df: Array | None = None,
 ) -> HypothesisTest:
     """Test R b = r or g(b) = r, as the user wrote it for `wald_test`."""
-    read = read_restrictions(restrictions, values, places, len(betas))
-    if isinstance(read, NonlinearRestrictions):
-        distances, jacobian = linearised(read.function, betas, vm)
-        return delta_test(
-            "Wald test (delta method)", read.null, distances, jacobian, vm, df
-        )
-    distances = read.matrix @ betas - read.target
-    return delta_test("Wald test", read.null, distances, read.matrix, vm, df)
+    function, null, matrix = read_restrictions(restrictions, values, places, len(betas))
+    if matrix is not None:
+        return delta_test("Wald test", null, function(betas), matrix, vm, df)
+    distances, jacobian = linearised(function, betas, vm)
+    return delta_test("Wald test (delta method)", null, distances, jacobian, vm, df)
 
 
 def block_test(name: str, null: str, fit: Estimate, *blocks: slice) -> HypothesisTest:
