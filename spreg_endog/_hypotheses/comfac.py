@@ -17,6 +17,7 @@ from .._estimators.estimate import Estimate
 from .._fit.fitted import Fitted
 from .._linalg.basis import orthonormal
 from ..exceptions import SpecificationWarning
+from .lagrange import covers_links
 from .wald import HypothesisTest, NotApplicableError, joint_df, zero_test
 
 
@@ -43,17 +44,12 @@ def _require_quadratic_moments(fitted: Fitted) -> None:
 
     In an error model E[Wy] = W X beta, so only the errors' correlation identifies rho.
     """
-    data = fitted.data
-    kind = data.covariance
     if not fitted.method.has_quadratic_moments:
         raise NotApplicableError(
             "In an error model the lags of x are no instruments for Wy, so an IV fit "
             "has no rho to test with. Use a likelihood, or GM_Endog_W(method='gmm')."
         )
-    if (
-        not kind.independent
-        and kind.without_correlated_pairs_or_none(data.w.matrix) is None
-    ):
+    if covers_links(fitted.data, fitted.data.w):
         raise NotApplicableError(
             "The clusters or the kernel already allow for correlation between nearly "
             "all linked units, so an error model leaves nothing to identify rho. "
@@ -80,7 +76,7 @@ def _require_exact_lags(data: Data, lag_places: list[Array]) -> None:
         misses = data.within(lags - regressors.values[:, places[1:]])
         if np.linalg.norm(misses) <= 1e-8 * np.linalg.norm(lags):
             continue
-        cause = "W links units of different regimes, whose jacobian differ"
+        cause = "W links units of different regimes, whose slopes differ"
         if places[0] == data.time_places.start:
             cause = "W changes over time, and the time lag is by last period's"
         name, lag = (regressors.names[place] for place in places[:2])

@@ -26,7 +26,8 @@ from .._data.data import Data
 from .._estimators.control.control_terms import ControlNoise
 from .._estimators.estimate import Estimate
 from .._fit.fitted import Fitted
-from .._linalg.basis import Basis, symmetric_inverse
+from .._linalg.basis import symmetric_inverse
+from .._linalg.operator import Operator
 from .._linalg.square import symmetric_part
 from .._linalg.traces import probe_count, trace_blocks
 from ..exceptions import IdentificationWarning
@@ -36,35 +37,27 @@ from .wald import HypothesisTest, NotApplicableError, zero_test
 _LEAST_OWN_VARIANCE = 1e-9
 
 
-@dataclass(frozen=True)
 class _NullRegression:
     """This is the least-squares fit of y without Wy and without lambda.
 
-    It has the model's regressors, control terms and effects. `basis` is an orthonormal
-    basis of the first two, net of the effects. `e` is the residual, of shape (n,), and
-    `delta` holds the coefficients on the control terms.
+    It has the model's regressors, control terms and effects, and the fit's equation for
+    z. `basis` is an orthonormal basis of the first two, net of the effects. `e` is the
+    residual, of shape (n,), and `delta` holds the coefficients on the control terms.
     """
 
-    data: Data
-    fit: Estimate
-    basis: Basis
-    e: Array
-    delta: Array
-    # This is C delta, net of the effects.
-    shift: Array
-
-    @classmethod
-    def of(cls, data: Data, fit: Estimate) -> "_NullRegression":
-        """Return the regression for these data, with the fit's equation for z."""
+    def __init__(self, data: Data, fit: Estimate) -> None:
+        self.data = data
+        self.fit = fit
         columns = data.regressors
         if fit.control is not None and fit.stage is not None:
             columns = join([columns, fit.control.columns(fit.stage.equation)])
         columns = data.project(columns)
-        basis = columns.full_rank("regressors")
+        self.basis = columns.full_rank("regressors")
         y = data.within(data.y)
-        delta = basis.coefficients(y)[data.regressors.k :]
-        shift = columns.values[:, data.regressors.k :] @ delta
-        return cls(data, fit, basis, basis.residual(y), delta, shift)
+        self.e = self.basis.residual(y)
+        self.delta = self.basis.coefficients(y)[data.regressors.k :]
+        # This is C delta, net of the effects.
+        self.shift = columns.values[:, data.regressors.k :] @ self.delta
 
     def residual(self, v: Array) -> Array:
         """Return v net of the regressors, the control terms and the effects."""
@@ -187,6 +180,14 @@ def _mean_from_effects(null: _NullRegression, forms: QuadraticForms) -> Array:
     return means / data.df(null.basis.rank)
 
 
+def covers_links(data: Data, weights: Operator) -> bool:
+    """Return whether the clusters or the kernel cover nearly all the weights' links."""
+    kind = data.covariance
+    if kind.independent:
+        return False
+    return kind.without_correlated_pairs_or_none(weights.matrix) is None
+
+
 def _form(data: Data, weights: Matrix) -> Matrix:
     """Return the weights' symmetric part, less the pairs that may be correlated."""
     a = symmetric_part(weights)
@@ -267,11 +268,11 @@ def lm_tests(fitted: Fitted) -> dict[str, HypothesisTest]:
     """
     _require_least_squares(fitted)
     data = fitted.data
-    scores = _scores(_NullRegression.of(data, fitted.estimate))
+    scores = _scores(_NullRegression(data, fitted.estimate))
     rho = np.arange(len(data.ws))
     lam = np.array([len(data.ws)])
     neither = rho[:0]
-    covers_m = _covariance_covers_m(data)
+    covers_m = covers_links(data, data.m)
     tests = {
         "lag": _test("LM lag", "rho = 0", scores, rho, neither),
         "error": _test("LM error", "lambda = 0", scores, lam, neither),
@@ -295,12 +296,3 @@ def lm_tests(fitted: Fitted) -> dict[str, HypothesisTest]:
     if undefined:
         warn([(IdentificationWarning, f"The LM tests {undefined} are NaN: {cause}.")])
     return tests
-
-
-def _covariance_covers_m(data: Data) -> bool:
-    """Return whether the clusters or the kernel cover nearly all of M's links."""
-    kind = data.covariance
-    return (
-        not kind.independent
-        and kind.without_correlated_pairs_or_none(data.m.matrix) is None
-    )

@@ -200,16 +200,13 @@ def _statistic(larger: Fitted, smaller: Fitted) -> float:
     assert smaller.logll is not None
     gain = larger.logll - smaller.logll
     noise = 2 * float(np.hypot(large.ml.accuracy.noise, small.ml.accuracy.noise))
-    determinants = [
-        (
-            each.data.w_names,
-            len(each.estimate.theta),
-            each.data.error_lag,
-            each.data.z_lag,
-        )
-        for each in (larger, smaller)
-    ]
-    if determinants[0] == determinants[1] and not larger.data.further_w:
+    has_same_determinants = (
+        larger.data.w_names == smaller.data.w_names
+        and len(large.theta) == len(small.theta)
+        and larger.data.error_lag == smaller.data.error_lag
+        and larger.data.z_lag == smaller.data.z_lag
+    )
+    if has_same_determinants and not larger.data.further_w:
         gain -= noise_of_probes(larger.data, large, small)
     elif noise > _HARMLESS_NOISE:
         text = (

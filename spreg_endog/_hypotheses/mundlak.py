@@ -13,6 +13,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from .._base.typing import Array
 from .._covariance.kinds import Robust
@@ -86,11 +87,9 @@ def _clustered(data: Data, unit: Array, absorbed: Absorbed | None) -> Robust:
         corrected=True,
         singletons=0 if absorbed is None else int(absorbed.singletons.sum()),
     )
-    return (
-        clustered
-        if absorbed is None
-        else with_nested_effects(clustered, absorbed.own.factors)
-    )
+    if absorbed is None:
+        return clustered
+    return with_nested_effects(clustered, absorbed.own.factors)
 
 
 def _pooled(data: Data, unit: Array) -> Data:
@@ -107,9 +106,7 @@ def _pooled(data: Data, unit: Array) -> Data:
 
 def _means(columns: Columns, unit: Array) -> Columns:
     """Return the columns with each value replaced by its unit's mean."""
-    values = np.empty(columns.values.shape)
-    for j, column in enumerate(columns.values.T):
-        values[:, j] = (np.bincount(unit, column) / np.bincount(unit))[unit]
+    values = pd.DataFrame(columns.values).groupby(unit).transform("mean").to_numpy()
     return Columns(values, tuple(f"mean_{name}" for name in columns.names))
 
 

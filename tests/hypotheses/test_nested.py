@@ -193,6 +193,15 @@ def test_a_trend_needs_no_lag():
     assert call(ML, s, slx_lags=1, slx_vars=["x"], absorb="unit").comfac_test().df == 1
 
 
+@pytest.mark.parametrize("terms", ["year", "C(year)"])
+def test_a_term_of_time_is_not_restricted(terms):
+    data = PANEL.x.assign(y=PANEL.y, year=PANEL.y.index.get_level_values("period"))
+    formula = f"y ~ x + {terms} | unit"
+    model = se.ML_Endog_W.from_formula(formula, data, FIXED_W.w, slx_lags=1)
+    assert [name for name in model.name_x if name.startswith("W_")] == ["W_x", "W_y"]
+    assert_same_test(model.comfac_test(), model.wald_test("W_x = -rho * x"))
+
+
 def test_a_w_that_changes_over_time_is_pointed_out():
     with pytest.warns(se.SpecificationWarning, match="spill over with the error"):
         call(ML, PANEL, slx_lags=1, absorb="unit").comfac_test()
