@@ -27,9 +27,8 @@ def _rows_axes(
     ticks = list(map(short, names))
     lines = max((tick.count("\n") + 1 for tick in ticks), default=1)
     height = 1.3 + len(ticks) * max(row_height, 0.19 * lines)
-    height += (
-        0.2 * sum(text.count("\n") + 1 for text in legend) / _legend_columns(legend)
-    )
+    legend_lines = sum(text.count("\n") + 1 for text in legend)
+    height += 0.2 * legend_lines / _legend_columns(legend)
     ax = new_axes(ax, (6.4, height))
     ax.set_yticks(range(len(ticks)), ticks)
     ax.set_ylim(len(ticks) - 0.5, -0.5)
@@ -257,10 +256,8 @@ def anderson_rubin(
     axes = [_window(found, str(name), *row[:2]) for name, *row in table.itertuples()]
     points = np.stack(np.meshgrid(*axes), axis=-1)
     p = np.apply_along_axis(lambda values: test(values).pvalue, -1, points)
-    centre, half = (
-        table["estimate"].to_numpy(),
-        (table["upper"] - table["estimate"]).to_numpy(),
-    )
+    centre = table["estimate"].to_numpy()
+    half = table["upper"].to_numpy() - centre
     usual = {"fmt": "ko", "capsize": 3, "label": "Estimate and usual interval"}
     if len(axes) == 1:
         ax.plot(axes[0], p)

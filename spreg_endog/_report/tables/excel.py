@@ -118,12 +118,9 @@ def as_xlsx(layout: Layout) -> bytes:
             row += 1
             _write_text(sheet.cell(row, 1), title)
             sheet.cell(row, 1).font = Font("Calibri", 11, italic=True)
-        for line in lines:
+        for name, cells in (each for line in lines for each in line.rows()):
             row += 1
-            _write_row(sheet, row, line.name, line.cells)
-            if line.below:
-                row += 1
-                _write_row(sheet, row, "", line.below)
+            _write_row(sheet, row, name, cells)
         ruled_below.append(row)
     rule = Side("thin")
     for ruled in ruled_below:

@@ -65,6 +65,11 @@ class Line(NamedTuple):
         """Return the cell in column j and then, if there is one, the cell below it."""
         return [self.cells[j], *self.below[j : j + 1]]
 
+    def rows(self) -> list[tuple[str, list[Cell]]]:
+        """Return the name with the cells, and then any standard errors with no name."""
+        below = [("", self.below)] if self.below else []
+        return [(self.name, self.cells), *below]
+
 
 class Part(NamedTuple):
     """A part is a run of lines under one rule, such as the total impacts."""
@@ -169,10 +174,10 @@ class Labels:
                 "labels must map names to their labels, as in {'x': 'Income'}; got "
                 f"{given!r}."
             ) from None
-        self._given = {str(name): text for name, text in texts.items()}
-        for name in [name for name in self._given if name not in map(str, headings)]:
-            text = self._given.pop(name)
-            self._given.setdefault(row_name(name), text)
+        self._given: dict[str, str] = {}
+        for key, text in texts.items():
+            name = str(key) if str(key) in map(str, headings) else row_name(str(key))
+            self._given.setdefault(name, text)
         known = [name for row in rows for name in (row.name, row.variable or row.name)]
         known += [row.part for row in rows if row.part_title]
         known += map(str, headings)
@@ -218,33 +223,27 @@ def _rounded(value: float, std_err: float, digits: int) -> str:
     return number(value, "", digits)
 
 
-def _cell(value: Estimated | float | str, digits: int) -> Cell:
-    """Return the cell of a value. An estimate gets stars at 10%, 5% and 1%."""
+def _cells(value: Estimated | float | str, digits: int) -> tuple[Cell, Cell]:
+    """Return the cell of a value, and the cell below it.
+
+    An estimate gets stars at 10%, 5% and 1%, and its standard error goes below it.
+    """
     if isinstance(value, str):
-        return Cell(one_line(value))
+        return Cell(one_line(value)), Cell()
     if not isinstance(value, Estimated):
-        return _number_cell(f"{value:.{digits}f}", value)
+        return _number_cell(f"{value:.{digits}f}", value), Cell()
     estimate, std_err, p = value
     stars = "*" * sum(p < cut for cut in (0.1, 0.05, 0.01))
-    return _number_cell(_rounded(estimate, std_err, digits), estimate, stars)
-
-
-def _below(value: Estimated | float | str, digits: int) -> Cell:
-    """Return the cell of an estimate's standard error, in brackets."""
-    if not isinstance(value, Estimated):
-        return Cell()
-    std_err = value.std_err
-    return _number_cell(f"({_rounded(std_err, std_err, digits)})", std_err)
+    above = _number_cell(_rounded(estimate, std_err, digits), estimate, stars)
+    return above, _number_cell(f"({_rounded(std_err, std_err, digits)})", std_err)
 
 
 def _line(row: Row, name: str, headings: list[str], digits: int) -> Line:
     """Round one row. A statistic has no standard errors below it."""
-    values = [row.values.get(heading, "") for heading in headings]
     digits = digits if row.digits is None else row.digits
-    cells = [_cell(value, digits) for value in values]
-    if row.part == STATISTICS:
-        return Line(name, cells, [])
-    return Line(name, cells, [_below(value, digits) for value in values])
+    pairs = [_cells(row.values.get(heading, ""), digits) for heading in headings]
+    below = [] if row.part == STATISTICS else [cell for _, cell in pairs]
+    return Line(name, [cell for cell, _ in pairs], below)
 
 
 def _filled(row: Row) -> dict[str, Estimated | float | str]:

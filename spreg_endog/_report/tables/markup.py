@@ -12,12 +12,8 @@ _NOTE_WIDTH = 84
 
 def _grid(lines: Sequence[Line], write: Callable[[Cell], str]) -> list[list[str]]:
     """Return the names and cells, with the standard errors on lines of their own."""
-    grid = []
-    for name, cells, below in lines:
-        grid.append([name, *map(write, cells)])
-        if below:
-            grid.append(["", *map(write, below)])
-    return grid
+    rows = [row for line in lines for row in line.rows()]
+    return [[name, *map(write, cells)] for name, cells in rows]
 
 
 def _padded(cell: Cell) -> str:
@@ -74,10 +70,9 @@ def as_markdown(layout: Layout) -> str:
 def _html_row(line: Line) -> str:
     """Return one row, in which each standard error shares its estimate's cell."""
     text = f'<tr><th style="text-align: left">{html.escape(line.name)}</th>'
-    for j, cell in enumerate(line.cells):
-        content = html.escape(cell.text) + cell.stars
-        if line.below and line.below[j].text:
-            content += f"<br>{line.below[j].text}"
+    for j in range(len(line.cells)):
+        cells = [cell for cell in line.column(j) if cell.text]
+        content = "<br>".join(html.escape(cell.text) + cell.stars for cell in cells)
         text += f'<td style="text-align: center">{content}</td>'
     return f"{text}</tr>"
 

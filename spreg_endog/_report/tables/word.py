@@ -6,6 +6,7 @@ size.
 
 from collections.abc import Iterable
 from io import BytesIO
+from itertools import product
 from math import ceil
 from typing import NamedTuple
 
@@ -26,14 +27,7 @@ _MARGIN = 72
 _UPRIGHT = 451
 _SIDEWAYS = 648
 # The pages and font sizes to try, best first.
-_PAGES = [
-    (_UPRIGHT, 10),
-    (_UPRIGHT, 9),
-    (_UPRIGHT, 8),
-    (_SIDEWAYS, 10),
-    (_SIDEWAYS, 9),
-    (_SIDEWAYS, 8),
-]
+_PAGES = list(product((_UPRIGHT, _SIDEWAYS), (10, 9, 8)))
 # This is the sum of Word's left and right margins in a cell.
 _PADDING = 11
 # Longer names of rows wrap, and so do longer words in a column.
