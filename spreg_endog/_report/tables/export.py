@@ -128,7 +128,8 @@ class Table:
         """Return the estimate, standard error and p-value under each column's name.
 
         ``attrs["faults"]`` maps each column whose fit is unstable, not converged or not
-        identified to those words.
+        identified to those words. An impact that the model sets to zero, such as the
+        indirect one under ``lag_y=False``, has no test, so its p-value is NaN.
         """
         tables = {heading: table[COLUMNS] for heading, table in self._tables.items()}
         frame = pd.concat(tables, axis=1, sort=False)

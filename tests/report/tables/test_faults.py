@@ -68,7 +68,7 @@ def test_an_explosive_panel_gets_no_akaike_weight_and_its_impacts_are_marked():
 
 
 def test_an_error_models_indirect_impacts_say_why_they_have_no_p_value():
-    model = run(FITS["ml"], table(rho=0), lag_y=False)
+    model = run(FITS["het"], table(rho=0), lag_y=False)
     shown = model.impacts_table()
     frame = shown.to_frame()
     assert frame.columns[frame.isna().any()].tolist() == [("Indirect", "p")]
