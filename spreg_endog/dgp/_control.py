@@ -147,7 +147,7 @@ def endog_w(
         truth = {name: truth[name] for name in ("CONSTANT", "x", "z", "W_y")}
     else:
         truth |= _dependence_truth(truth, lam, kappa)
-    return assemble(y, {"x": x[:, None], "z": z[:, None], "q": q}, weights, truth)
+    return assemble(y, weights, truth, x=x, z=z, q=q)
 
 
 _COPULA_ERRORS = (
@@ -274,7 +274,7 @@ def copula(
         for name, gamma in zip(names("z", n_z), gammas, strict=True):
             truth |= {f"control_{name}": gamma, f"corr_{name}": corr, "sigma_v": 1}
     truth |= _dependence_truth(truth, lam, kappa)
-    return assemble(y, {"x": x, "z": z}, weights, truth)
+    return assemble(y, weights, truth, x=x, z=z)
 
 
 def ehsar(
@@ -364,5 +364,4 @@ def ehsar(
         if errors in ("normal", "skewed"):
             truth |= {f"control_{name}": delta, f"cov_{name}": corr, "sigma_v": 1}
     truth |= _dependence_truth(truth, lam, kappa)
-    columns = {"x": exogenous[:, :1], "z": z, "q": exogenous[:, 1:]}
-    return assemble(y, columns, weights, truth)
+    return assemble(y, weights, truth, x=exogenous[:, 0], z=z, q=exogenous[:, 1:])

@@ -13,7 +13,7 @@ from .._inputs.weights.economic import weights_from
 from .._inputs.weights.lazy import to_w
 from .._inputs.weights.read_weights import read_weights
 from .._inputs.weights.recipe import Recipe
-from ._sample import Sample, Seed, geography, on_links, propagate
+from ._sample import Sample, Seed, assemble, geography, on_links, propagate
 
 
 def panel(
@@ -132,9 +132,6 @@ def panel(
         ids=index[kept].remove_unused_levels(),
         z=z[kept, None],
     )
-    frame = (
-        pd.DataFrame({"y": y, "x": x, "z": z, "q": q}).iloc[kept].set_axis(recipe.ids)
-    )
     truth = {
         "x": 1,
         "L_y": gamma,
@@ -146,13 +143,8 @@ def panel(
     if z_past or feedback:
         truth["L_z"] = 0.0
     weights = weights_from(recipe.build().matrix, recipe)
-    return Sample(
-        frame["y"],
-        frame[["x"]],
-        frame[["z"]],
-        frame[["q"]],
-        weights,
-        pd.Series(truth, dtype=float),
+    return assemble(
+        y[kept], weights, truth, recipe.ids, x=x[kept], z=z[kept], q=q[kept]
     )
 
 

@@ -72,14 +72,15 @@ def names(letter: str, count: int) -> list[str]:
 
 
 def assemble(
-    y: Array, columns: dict[str, Array | None], w: W, truth: dict[str, float]
+    y: Array, w: W, truth: dict[str, float], index: Any = None, **columns: Array | None
 ) -> Sample:
-    """Return a sample from y, (n,), and the arrays "x", "z" and "q", each (n, k)."""
-    index = pd.Index(w.id_order)
+    """Return a sample from y, (n,), and any `columns` x, z and q, (n,) or (n, k).
+
+    The `index` of the rows is by default the ids of `w`.
+    """
+    index = pd.Index(w.id_order) if index is None else index
     x, z, q = (
-        None
-        if v is None or not v.size
-        else pd.DataFrame(v, index, names(k, v.shape[1]))
+        None if v is None or not v.size else pd.DataFrame(v, index, names(k, v[0].size))
         for k, v in ((k, columns.get(k)) for k in "xzq")
     )
     return Sample(
@@ -96,6 +97,14 @@ def geography(n: int, w: Any) -> tuple[Matrix, pd.Index]:
         raise ValueError(f"n must be a square, such as {side**2}, unless you pass w.")
     line = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(side, side))
     return read_weights(sparse.kron(line, line) - sparse.identity(n))
+
+
+def ring(each_side: Array) -> Matrix:
+    """Return a ring's links, where unit i has `each_side[i]` of them to each side."""
+    steps = np.r_[-each_side.max() : 0, 1 : each_side.max() + 1]
+    rows, which = np.nonzero(np.abs(steps) <= each_side[:, None])
+    columns = (rows + steps[which]) % len(each_side)
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)))
 
 
 def propagate(w: Matrix, psi: float | Array, shock: Array) -> Array:

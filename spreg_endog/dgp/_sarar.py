@@ -14,15 +14,13 @@ from .._base.typing import Matrix
 from .._inputs.weights.lazy import to_w
 from .._inputs.weights.read_weights import read_weights
 from .._inputs.weights.recipe import normalised
-from ._sample import Sample, Seed, assemble, geography, normal, propagate
+from ._sample import Sample, Seed, assemble, geography, normal, propagate, ring
 
 
 def _ring(n: int) -> Matrix:
     """Return a ring with five links to each side, but one in its middle third."""
-    units, steps = np.arange(options.count("n", n, 12)), np.r_[-5:0, 1:6]
-    middle = (units >= n // 3) & (units < n - n // 3)
-    rows, which = np.nonzero(~middle[:, None] | (np.abs(steps) == 1))
-    return sparse.coo_array((np.ones(len(rows)), (rows, (rows + steps[which]) % n)))
+    units = np.arange(options.count("n", n, 12))
+    return ring(np.where((units >= n // 3) & (units < n - n // 3), 1, 5))
 
 
 @cache
@@ -90,10 +88,8 @@ def heteroskedastic(
     [2, 10]
     """
     errors = options.choice("errors", errors, ("heteroskedastic", "homoskedastic"))
-    rng, (matrix, ids) = (
-        np.random.default_rng(seed),
-        _row_standardised(_ring(n) if w is None else w),
-    )
+    rng = np.random.default_rng(seed)
+    matrix, ids = _row_standardised(_ring(n) if w is None else w)
     n = len(ids)
     x, (e, v) = rng.standard_normal((n, 2)), normal(rng, n, [[1, corr], [corr, 1]]).T
     if x_rho:
@@ -104,10 +100,10 @@ def heteroskedastic(
     truth = {"CONSTANT": 0, "x1": 1, "x2": 1, "W_y": rho, "lambda": lam}
     if yend_coef is not None:
         q = rng.standard_normal((n, 2))
-        z = (q.sum(axis=1) + v)[:, None]
-        shock, truth["z"] = shock + yend_coef * z[:, 0], yend_coef
+        z = q.sum(axis=1) + v
+        shock, truth["z"] = shock + yend_coef * z, yend_coef
     y = propagate(matrix, rho, shock)
-    return assemble(y, {"x": x, "z": z, "q": q}, to_w(matrix, ids), truth)
+    return assemble(y, to_w(matrix, ids), truth, x=x, z=z, q=q)
 
 
 def many_iv(
@@ -165,7 +161,7 @@ def many_iv(
     z = q @ b + v
     y = propagate(matrix, rho, z + propagate(matrix, lam, e))
     truth = {"CONSTANT": 0, "z": 1, "W_y": rho, "lambda": lam}
-    return assemble(y, {"z": z[:, None], "q": q}, to_w(matrix, ids), truth)
+    return assemble(y, to_w(matrix, ids), truth, z=z, q=q)
 
 
 def flows(
@@ -212,4 +208,4 @@ def flows(
     x, matrix = x / x.std(axis=0), normalised(flow, "row")
     y = propagate(matrix, rho, 1 + x.sum(axis=1) + propagate(m, lam, e))
     truth = {"CONSTANT": 1, "x1": 1, "x2": 1, "W_y": rho, "lambda": lam}
-    return replace(assemble(y, {"x": x}, to_w(matrix, ids), truth), w_iv=to_w(m, ids))
+    return replace(assemble(y, to_w(matrix, ids), truth, x=x), w_iv=to_w(m, ids))

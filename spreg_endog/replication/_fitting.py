@@ -1,18 +1,19 @@
 """This module holds the studies' shared ways to fit a sample and to record the fit."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import ML_EHSAR, Copula_SAR, GM_Endog_W, GS2SLS_Het, GS2SLS_ManyIV
+from .. import ML_EHSAR, Copula_SAR, GM_Endog_W, GS2SLS_Het, GS2SLS_ManyIV, ML_Endog_W
 from .._base.typing import Array
 from ..dgp import Sample
 
-Fit = Callable[[Sample], Any]
+# A record turns a fitted model and its sample into a frame of estimates.
+Record = Callable[[Any, Sample], pd.DataFrame]
 
 # These are the levels of a panel's index, and so the names of its two-way effects.
 TWO_WAY = ["unit", "period"]
@@ -20,27 +21,48 @@ BY_UNIT: dict[str, Any] = {"robust": "cluster", "clusters": "unit"}
 # This pattern matches the names of the tests that were taken from spreg.
 BORROWED = "Breusch-Pagan|White|Anselin-Kelejian|Chow"
 
-_LATEST_MULTIPLIERS: dict[tuple[bytes, bytes], Array] = {}
+
+@dataclass(frozen=True)
+class Estimator:
+    """An estimator is a class with its options. Call it with a sample to fit that.
+
+    An option such as ``z=None`` replaces that variable of the sample. The call returns
+    the model or, if there is a `record`, ``record(model, sample)``.
+    """
+
+    kind: type
+    options: dict[str, Any] = field(default_factory=dict)
+    record: Record | None = None
+
+    def using(self, **options: Any) -> "Estimator":
+        """Return the same estimator with some more options."""
+        return replace(self, options=self.options | options)
+
+    def then(self, record: Record) -> "Estimator":
+        """Return the same estimator with this record."""
+        return replace(self, record=record)
+
+    def __call__(self, s: Sample, **options: Any) -> Any:
+        variables = {"y": s.y, "x": s.x, "w": s.w}
+        variables["yend" if self.kind in (GS2SLS_Het, GS2SLS_ManyIV) else "z"] = s.z
+        if self.kind is not Copula_SAR:
+            variables["q"] = s.q
+        model = self.kind(**(variables | self.options | options), progress=False)
+        return model if self.record is None else self.record(model, s)
 
 
-def fit_sample(kind: type, s: Sample, **options: Any) -> Any:
-    """Fit a class to a sample. An option such as ``z=None`` replaces that variable."""
-    variables = {"y": s.y, "x": s.x, "w": s.w}
-    variables["yend" if kind in (GS2SLS_Het, GS2SLS_ManyIV) else "z"] = s.z
-    if kind is not Copula_SAR:
-        variables["q"] = s.q
-    return kind(**(variables | options), progress=False)
+ML = Estimator(ML_Endog_W)
+GM = Estimator(GM_Endog_W)
+COPULA = Estimator(Copula_SAR)
+EHSAR = Estimator(ML_EHSAR)
+HET = Estimator(GS2SLS_Het)
+MANY_IV = Estimator(GS2SLS_ManyIV)
+Fits = dict[str, Estimator]
 
 
-def fitting(kind: type, **options: Any) -> Fit:
-    """Return the function that fits this class, with these options, to a sample."""
-    return partial(fit_sample, kind, **options)
-
-
-def gm_methods(**options: Any) -> dict[str, Fit]:
-    """Return such a function for each method of GM_Endog_W."""
-    methods = ("2siv", "g2siv", "gmm")
-    return {name: fitting(GM_Endog_W, method=name, **options) for name in methods}
+def gm_methods(**options: Any) -> Fits:
+    """Return an estimator with these options for each method of GM_Endog_W."""
+    return {m: GM.using(method=m, **options) for m in ("2siv", "g2siv", "gmm")}
 
 
 def converged(model: Any) -> Any:
@@ -50,20 +72,19 @@ def converged(model: Any) -> Any:
     return model
 
 
-def _record(record: Callable[[Any, Sample], Any], fit: Fit, s: Sample) -> Any:
-    return record(fit(s), s)
-
-
-def recording(
-    record: Callable[[Any, Sample], Any], fits: Mapping[str, Fit]
-) -> dict[str, Fit]:
-    """Return estimators that fit a sample and then call ``record(model, sample)``."""
-    return {name: partial(_record, record, fit) for name, fit in fits.items()}
+def recording(record: Record, fits: Fits) -> Fits:
+    """Return these estimators, each with the same record."""
+    return {name: fit.then(record) for name, fit in fits.items()}
 
 
 def as_estimates(values: Mapping[str, Any] | pd.Series) -> pd.DataFrame:
     """Return named numbers as estimates. The mean of an event is then its rate."""
     return pd.Series(values, dtype=float).to_frame("estimate")
+
+
+def rejects(label: str, test: str, model: Any, s: Sample) -> pd.DataFrame:
+    """Record, under this label, whether the model's method `test` rejects at 5%."""
+    return as_estimates({label: getattr(model, test)().pvalue < 0.05})
 
 
 def rejections(model: Any, s: Sample, skip: tuple[str, ...]) -> pd.DataFrame:
@@ -88,27 +109,11 @@ def true_psi(truth: pd.Series, z: pd.DataFrame | None) -> Array:
     return np.asarray(truth["rho"] * special.expit(truth["index_z"] * z["z"]))
 
 
-def dense_multiplier(w: Any, psi: float | Array) -> Array:
-    """Return (I - diag(psi) W)^-1, of shape (n, n)."""
-    return np.linalg.inv(np.eye(w.n) - np.reshape(psi, (-1, 1)) * w.sparse.toarray())
+def panel_index(units: int, periods: int) -> pd.MultiIndex:
+    """Return the index of a balanced panel whose rows come unit by unit."""
+    return pd.MultiIndex.from_product([range(units), range(periods)], names=TWO_WAY)
 
 
-def beside_true_impacts(row: pd.Series, direct: float, total: float) -> pd.DataFrame:
-    """Return a variable's three impacts with their standard errors and true values."""
-    values = row.to_numpy()
-    truth = [direct, total - direct, total]
-    columns = {"estimate": values[:3], "std_err": values[3:], "truth": truth}
-    return pd.DataFrame(columns, row.index[:3])
-
-
-def last_impacts(model: Any, s: Sample) -> pd.DataFrame:
-    """Record the last variable's impacts, with true values from a dense inverse."""
-    psi = true_psi(s.truth, s.z)
-    key = (s.w.sparse.data.tobytes(), psi.tobytes())
-    # Several estimators share each sample, so its inverse is taken only once.
-    if key not in _LATEST_MULTIPLIERS:
-        inverse = dense_multiplier(s.w, psi)
-        _LATEST_MULTIPLIERS.clear()
-        _LATEST_MULTIPLIERS[key] = np.array([inverse.trace(), inverse.sum()]) / s.w.n
-    row = model.impacts().iloc[-1]
-    return beside_true_impacts(row, *_LATEST_MULTIPLIERS[key] * s.truth[row.name])
+def with_truth(s: Sample, more: dict[str, float]) -> Sample:
+    """Return the sample with some more true values."""
+    return replace(s, truth=pd.concat([s.truth, pd.Series(more)]))

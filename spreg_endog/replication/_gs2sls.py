@@ -10,14 +10,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from .. import GS2SLS_Het, GS2SLS_ManyIV, MonteCarloResult, dgp, normalize_weights
+from .. import MonteCarloResult, dgp, normalize_weights
 from .._base.typing import Array, Matrix
 from ..dgp import Sample
+from ..dgp._monte_carlo import with_df
 from ..dgp._sample import assemble, autoregressive, geography, propagate
-from ._fitting import as_estimates, fit_sample
-from ._study import Estimators, Figures, Study, TableRow, bold_coverage, size_table
-
-_COVERS = "covers "
+from ._fitting import HET, MANY_IV, as_estimates, with_truth
+from ._study import Figures, Study, TableRow, bold_coverage, size_table
 
 
 @cache
@@ -58,12 +57,6 @@ def _kernel(n: int, periods: int = 1) -> Matrix:
     return _stacked(sparse.csr_array(weights), periods)
 
 
-def _sample(
-    y: Array, columns: dict[str, Array | None], w: Matrix, truth: dict[str, float]
-) -> Sample:
-    return assemble(y, columns, normalize_weights(w), truth)
-
-
 def _panel(
     n: int, periods: int, *, lam: float, strength: float, seed: np.random.Generator
 ) -> Sample:
@@ -74,8 +67,9 @@ def _panel(
     z = strength * (q1 + q2) + v
     e = (0.5 * v + xi) * (0.2 + np.abs(q1))
     y = propagate(w, 0.3, 2 * x + z + propagate(w, lam, e))
-    columns = {"x": x[:, None], "z": z[:, None], "q": np.column_stack([q1, q2])}
-    return _sample(y, dict(columns), w, {"x": 2, "z": 1, "W_y": 0.3, "lambda": lam})
+    truth = {"x": 2, "z": 1, "W_y": 0.3, "lambda": lam}
+    q = np.column_stack([q1, q2])
+    return assemble(y, normalize_weights(w), truth, x=x, z=z, q=q)
 
 
 def _durbin_flows(lam: float, seed: np.random.Generator) -> Sample:
@@ -84,8 +78,7 @@ def _durbin_flows(lam: float, seed: np.random.Generator) -> Sample:
     assert s.x is not None
     w = sparse.csr_array(s.w.sparse)
     added = propagate(w, 0.3, -0.5 * (w @ s.x["x1"].to_numpy()))
-    truth = pd.concat([s.truth, pd.Series({"W_x1": -0.5, "total x1": 0.5 / 0.7})])
-    return replace(s, y=s.y + added, truth=truth)
+    return with_truth(replace(s, y=s.y + added), {"W_x1": -0.5, "total x1": 0.5 / 0.7})
 
 
 def _two_matrices(seed: np.random.Generator) -> Sample:
@@ -115,102 +108,68 @@ def _many(
     z = 0.4 * q.sum(axis=1) + effects + v
     shock = np.where(second, 2.0, 1.0) * z + effects + propagate(w, lam, e)
     truth = {"z": 1, "False_z": 1, "True_z": 2, "W_y": 0.3, "lambda": lam}
-    return _sample(propagate(w, 0.3, shock), {"z": z[:, None], "q": q}, w, truth)
+    return assemble(propagate(w, 0.3, shock), normalize_weights(w), truth, z=z, q=q)
 
 
-def _covered(model: Any, s: Sample) -> pd.DataFrame:
-    """Record each estimate that has a true value, and whether its interval covers."""
-    table = model.to_frame()
-    for name in s.truth.index[s.truth.index.str.startswith("total ")]:
-        impact = model.impacts(0.95).loc[name.removeprefix("total ")]
-        columns = ["total", "total_se", "total_lower", "total_upper"]
-        table.loc[name, ["estimate", "std_err", "lower", "upper"]] = list(
-            impact[columns]
-        )
-    table = table.assign(truth=s.truth).dropna(subset="truth")
-    table = table.drop(index="CONSTANT", errors="ignore")
-    covers = (table["lower"] <= table["truth"]) & (table["truth"] <= table["upper"])
-    flags = as_estimates(covers)
-    return pd.concat([table, flags.rename(index=lambda name: _COVERS + name)])
+def _with_total(model: Any, s: Sample) -> pd.DataFrame:
+    """Record the coefficients, and the total impact of x1."""
+    table = with_df(model)
+    total = model.impacts().loc["x1", ["total", "total_se"]]
+    table.loc["total x1", ["estimate", "std_err"]] = list(total)
+    return table
 
 
-def _het(s: Sample, **options: Any) -> pd.DataFrame:
-    """Fit GS2SLS_Het, and record its coverage."""
-    return _covered(fit_sample(GS2SLS_Het, s, **options), s)
-
-
-def _instrumented(s: Sample, **options: Any) -> pd.DataFrame:
-    """Do the same with the sample's exogenous weights as w_iv."""
-    return _het(s, w_iv=s.w_iv, **options)
+def _instrumented(s: Sample) -> pd.DataFrame:
+    """Fit a lag of x1, with the sample's exogenous weights as w_iv."""
+    return _with_total(HET(s, w_iv=s.w_iv, slx_lags=1, slx_vars="x1"), s)
 
 
 def _with_ring(s: Sample) -> pd.DataFrame:
-    """Do the same with the ring as a second lag matrix."""
+    """Fit the ring as a second lag matrix, which is its own instrument."""
     ring = normalize_weights(_ring(len(s.y)))
-    return _het(s, w=[s.w, ring], w_iv=[s.w_iv, ring])
+    return _with_total(HET(s, w=[s.w, ring], w_iv=[s.w_iv, ring]), s)
 
 
-def _many_iv(s: Sample, **options: Any) -> pd.DataFrame:
-    """Fit GS2SLS_ManyIV, and record its coverage."""
-    return _covered(fit_sample(GS2SLS_ManyIV, s, w_lags=2, **options), s)
-
-
-def _anderson_rubin(s: Sample, **options: Any) -> pd.DataFrame:
+def _anderson_rubin(model: Any, s: Sample) -> pd.DataFrame:
     """Record whether the Anderson-Rubin test rejects the true values at 5%."""
-    model = fit_sample(GS2SLS_Het, s, **options)
     endogenous = model.instrument_strength().index
     test = model.anderson_rubin_test(s.truth[endogenous].to_dict())
     return as_estimates({"Anderson-Rubin": test.pvalue < 0.05})
 
 
 def _coverage(result: MonteCarloResult, _: Figures) -> Iterable[TableRow]:
-    """Yield each estimate's moments, and the coverage of the model's own interval."""
-    frame = result.to_frame()
-    for (estimator, name), r in frame.iterrows():
-        if name.startswith(_COVERS):
-            continue
-        yield {
-            "Estimator": estimator,
-            "Parameter": name,
-            "True": f"{r['truth']:.3g}",
-            "Mean": f"{r['mean']:.3f}",
-            "SD": f"{r['sd']:.4f}",
-            "Mean standard error": f"{r['mean_se']:.4f}",
-            "Coverage": bold_coverage(frame.loc[(estimator, _COVERS + name), "mean"]),
-        }
+    """Yield the moments and coverage of each slope that has a true value."""
+    for (estimator, name), r in result.to_frame().dropna(subset="truth").iterrows():
+        if name != "CONSTANT":
+            yield {
+                "Estimator": estimator,
+                "Parameter": name,
+                "True": f"{r['truth']:.3g}",
+                "Mean": f"{r['mean']:.3f}",
+                "SD": f"{r['sd']:.4f}",
+                "Mean standard error": f"{r['mean_se']:.4f}",
+                "Coverage": bold_coverage(r["coverage"]),
+            }
 
 
 def _two_step_gmm() -> Iterator[Study]:
     """Yield the studies that compare GS2SLS with efficient two-step GMM."""
-
-    def both(**options: Any) -> Estimators:
-        return {
-            "GS2SLS": partial(_het, **options),
-            "efficient": partial(_het, efficient=True, **options),
-        }
-
-    simulate = partial(_panel, 400, 1, lam=0.4, strength=1.0)
-    yield Study("Two-step GMM: 400 units, White", simulate, both(), _coverage)
-    simulate = partial(_panel, 46, 10, lam=0.4, strength=1.0)
     effects = [_units(46, 10), _periods(46, 10)]
-    estimators = both(robust="cluster", clusters=effects[0], absorb=effects)
-    title = "Two-step GMM: 46 clusters of 10 periods, both effects"
-    yield Study(title, simulate, estimators, _coverage)
-    simulate = partial(_panel, 46, 10, lam=0.0, strength=1.0)
-    estimators = both(
-        robust="cluster", clusters=effects[0], absorb=effects, error_lag=False
-    )
-    yield Study(
-        "Two-step GMM: the same, no lambda", simulate, estimators, _coverage, 0.5
-    )
+    clustered = HET.using(robust="cluster", clusters=effects[0], absorb=effects)
+    for title, size, lam, fit, share in (
+        ("400 units, White", (400, 1), 0.4, HET, 1.0),
+        ("46 clusters of 10 periods, both effects", (46, 10), 0.4, clustered, 1.0),
+        ("the same, no lambda", (46, 10), 0.0, clustered.using(error_lag=False), 0.5),
+    ):
+        simulate = partial(_panel, *size, lam=lam, strength=1.0)
+        both = {"GS2SLS": fit, "efficient": fit.using(efficient=True)}
+        yield Study(f"Two-step GMM: {title}", simulate, both, _coverage, share)
 
 
 def _instrumented_w() -> Iterator[Study]:
     """Yield the studies of w_iv with a lag of x, and with a second matrix."""
-    options: dict[str, Any] = {"slx_lags": 1, "slx_vars": "x1"}
-    estimators: Estimators = {"w_iv": partial(_instrumented, **options)}
     title = "W from flows, with a lag of x"
-    yield Study(title, partial(_durbin_flows, 0.4), estimators, _coverage)
+    yield Study(title, partial(_durbin_flows, 0.4), {"w_iv": _instrumented}, _coverage)
     title = "W from flows, beside an exogenous matrix"
     yield Study(title, _two_matrices, {"w_iv for each": _with_ring}, _coverage, 0.5)
 
@@ -224,37 +183,27 @@ def _many_instruments() -> Iterator[Study]:
     }
     for title, (n, periods, lam, options) in designs.items():
         simulate = partial(_many, n, periods, lam=lam, regimes="regimes" in options)
-        estimators: Estimators = {
-            "uncorrected": partial(_many_iv, bias_correct=False, **options),
-            "corrected": partial(_many_iv, **options),
-        }
+        fit = MANY_IV.using(w_lags=2, **options)
+        estimators = {"uncorrected": fit.using(bias_correct=False), "corrected": fit}
         yield Study(f"Many instruments: {title}", simulate, estimators, _coverage, 0.5)
 
 
 def _sizes() -> Iterator[Study]:
     """Yield the studies of the Anderson-Rubin test's size with weak instruments."""
+    fit = HET.then(_anderson_rubin)
     for n, periods in ((30, 30), (49, 10)):
-        units = _units(n, periods)
-        effects = [units, _periods(n, periods)]
-        kinds: dict[str, dict[str, Any]] = {
-            "unit clusters": {"robust": "cluster", "clusters": units},
-        }
+        effects = [_units(n, periods), _periods(n, periods)]
+        by_unit = fit.using(absorb=effects, robust="cluster", clusters=effects[0])
+        estimators = {"unit clusters": by_unit}
         if periods >= 30:
-            kinds["two-way clusters"] = {"robust": "cluster", "clusters": effects}
+            estimators["two-way clusters"] = by_unit.using(clusters=effects)
         else:
             kernel = _kernel(n, periods)
-            kinds["with a kernel"] = {"robust": "hac", "gwk": kernel, "clusters": units}
-        estimators = {
-            name: partial(_anderson_rubin, absorb=effects, **options)
-            for name, options in kinds.items()
-        }
+            estimators["with a kernel"] = by_unit.using(robust="hac", gwk=kernel)
         simulate = partial(_panel, n, periods, lam=0.4, strength=0.05)
         title = f"Weak instruments: {n} units, {periods} periods"
         yield Study(title, simulate, estimators, size_table, 0.5)
-    estimators = {
-        "White": partial(_anderson_rubin),
-        "HAC": partial(_anderson_rubin, robust="hac", gwk=_kernel(400)),
-    }
+    estimators = {"White": fit, "HAC": fit.using(robust="hac", gwk=_kernel(400))}
     simulate = partial(_panel, 400, 1, lam=0.4, strength=0.05)
     yield Study("Weak instruments: 400 units", simulate, estimators, size_table, 0.5)
 

@@ -3,21 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import (
-    GM_Endog_W,
-    ML_Endog_W,
-    SpecificationWarning,
-    dgp,
-    normalize_weights,
-    panel_weights,
-)
+from .. import SpecificationWarning, dgp, normalize_weights, panel_weights
 from ..dgp import Sample
-from ..dgp._sample import geography
-from ._fitting import TWO_WAY, as_estimates, fit_sample
+from ..dgp._sample import assemble, geography
+from ._fitting import GM, ML, TWO_WAY, as_estimates, rejects
 from ._study import Study, event_rates, size_table
 
 _SHARES = partial(event_rates, "Event", "Share")
@@ -51,7 +45,7 @@ class Panel:
         unit_effects = seed.standard_normal((2, self.n)) * float(self.effects)
         unit_scale = np.exp(0.5 * seed.standard_normal(self.n))
         x, z, y, xi = np.zeros((4, self.n))
-        values = {}
+        values = []
         pairs = []
         for period in range(-10, self.periods):
             shocks = seed.standard_normal((3, self.n))
@@ -72,28 +66,22 @@ class Panel:
                 np.eye(len(among)) - 0.3 * among, shock[present]
             )
             if period >= 0:
-                values[period] = np.column_stack([y, x, z])[present]
+                values.append(np.column_stack([y, x, z])[present])
                 pairs += [(unit, period) for unit in present]
         index = pd.MultiIndex.from_tuples(pairs, names=TWO_WAY)
-        frame = pd.DataFrame(np.vstack(list(values.values())), index, ["y", "x", "z"])
-        w = panel_weights(normalize_weights(links), frame.index)
-        return Sample(frame["y"], frame[["x"]], frame[["z"]], None, w, pd.Series())
+        y, x, z = np.vstack(values).T
+        w = panel_weights(normalize_weights(links), index)
+        return assemble(y, w, {}, index, x=x, z=z)
 
 
-def _warns(model: GM_Endog_W | ML_Endog_W) -> bool:
+def _warns(model: Any) -> bool:
     """Return whether the fit gave a SpecificationWarning."""
     return any(t.startswith(SpecificationWarning.__name__) for t in model.warnings)
 
 
-def _serial(absorb: list[str] | None, s: Sample) -> pd.DataFrame:
-    """Record whether the test of serial correlation rejects."""
-    model = fit_sample(GM_Endog_W, s, method="2siv", absorb=absorb)
-    return as_estimates({"Serial correlation": model.serial_test().pvalue < 0.05})
-
-
 def _time_lags(s: Sample) -> pd.DataFrame:
     """Record whether the tests of a dynamic fit reject, and whether it warns."""
-    model = fit_sample(ML_Endog_W, s, absorb=TWO_WAY, time_lag=True)
+    model = ML(s, absorb=TWO_WAY, time_lag=True)
     pvalues = model.diagnostics()["pvalue"]
     tests = ("Serial correlation", "Own past: z", "Response to past y: z")
     rejected = {f"{name}, at 5%": pvalues[name] < 0.05 for name in tests}
@@ -110,17 +98,19 @@ def _outcome(noise: float | None, s: Sample) -> pd.DataFrame:
         assert s.z is not None
         error = noise * s.y.std() * s.z["z"].to_numpy()[::-1] / s.z["z"].std()
         s = replace(s, z=np.exp(s.y + error).to_frame("z"))
-    model = fit_sample(GM_Endog_W, s, method="2siv")
+    model = GM(s, method="2siv")
     return as_estimates({"The fit warns that z is made from y": _warns(model)})
 
 
 def over_time() -> Iterator[Study]:
     """Yield the studies of serial correlation, of lagged z, and of a z made from y."""
-    absorbed = {"2siv": partial(_serial, TWO_WAY)}
+    record = partial(rejects, "Serial correlation", "serial_test")
+    serial = GM.using(method="2siv").then(record)
+    absorbed = {"2siv": serial.using(absorb=TWO_WAY)}
     for periods in (3, 5, 10, 30):
         simulate = Panel(49, periods, missing=0.1, unequal=True)
         yield Study(f"Serial test: {periods} periods", simulate, absorbed, size_table)
-    pooled = {"2siv": partial(_serial, None)}
+    pooled = {"2siv": serial}
     simulate = Panel(49, 3, missing=0.1, unequal=True, effects=False)
     yield Study("Serial test: 3 periods, no effects", simulate, pooled, size_table)
     simulate = Panel(49, 5, serial=0.5, missing=0.1, unequal=True)

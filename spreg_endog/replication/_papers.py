@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 from typing import Any
@@ -13,9 +13,9 @@ import spreg
 from libpysal.weights import hexLat2W
 from scipy import stats
 
-from .. import ML_EHSAR, Copula_SAR, GS2SLS_Het, GS2SLS_ManyIV, ML_Endog_W, dgp
+from .. import dgp
 from ..dgp import Sample
-from ._fitting import fitting, gm_methods, recording
+from ._fitting import COPULA, EHSAR, HET, MANY_IV, ML, gm_methods
 from ._study import Study, quantiles
 
 
@@ -36,7 +36,7 @@ def _conventional(kind: type, s: Sample) -> Any:
 
 def endog_w() -> Iterator[Study]:
     """Yield the studies of Qu and Lee (2015), and some with other errors."""
-    ours = gm_methods() | {"ml": fitting(ML_Endog_W)}
+    ours = gm_methods() | {"ml": ML}
     peers = {
         f"spreg {k.__name__}": partial(_conventional, k)
         for k in (spreg.GM_Lag, spreg.ML_Lag)
@@ -55,12 +55,12 @@ def endog_w() -> Iterator[Study]:
         yield Study(title, partial(printed, corr=corr, rho=rho), theirs)
     small = partial(printed, w=hexLat2W(7, 7).sparse)
     yield Study("Qu and Lee, Table 5: 49 units", small, theirs)
-    sandwich = {"ml qml": fitting(ML_Endog_W, robust="qml")}
+    sandwich = {"ml qml": ML.using(robust="qml")}
     yield Study("Skewed errors", partial(dgp.endog_w, errors="skewed"), ours | sandwich)
     robust = {f"{name} white": fit for name, fit in gm_methods(robust="white").items()}
     simulate = partial(dgp.endog_w, errors="heteroskedastic")
     yield Study("Heteroskedastic errors", simulate, robust | {"2siv": ours["2siv"]})
-    both = gm_methods(z_in_x=True) | {"ml": fitting(ML_Endog_W, z_in_x=True)}
+    both = gm_methods(z_in_x=True) | {"ml": ML.using(z_in_x=True)}
     yield Study("z as a regressor", partial(dgp.endog_w, n_q=2, z_in_x=True), both)
 
 
@@ -86,19 +86,12 @@ def copula() -> Iterator[Study]:
         # With one z, the paper's copula holds only the x that is related to it. It
         # does not say how many lags its IV has; one lag gives its standard deviations.
         inside = None if "n_z" in design else ["x2"]
-        fit = partial(
-            fitting,
-            Copula_SAR,
-            z_in_x=design.get("z_in_x", False),
-            copula_x=inside,
-            w_lags=1,
-        )
-        estimators = {m: fit(method=m) for m in ("iv", "ml")}
+        plain = COPULA.using(z_in_x=design.get("z_in_x", False))
+        fit = plain.using(copula_x=inside, w_lags=1)
+        estimators = {m: fit.using(method=m) for m in ("iv", "ml")}
         if title in ("1: 361 units", "4: z a regressor, gamma x"):
-            estimators |= {
-                f"{m}, se=paper": fit(method=m, se="paper") for m in ("iv", "ml")
-            }
-            plain = fitting(Copula_SAR, z_in_x=design.get("z_in_x", False))
+            for m in ("iv", "ml"):
+                estimators[f"{m}, se=paper"] = fit.using(method=m, se="paper")
             estimators["iv, defaults"] = plain
         yield Study(
             f"Lin and Song, Table {title}",
@@ -110,12 +103,12 @@ def copula() -> Iterator[Study]:
 
 def ehsar() -> Iterator[Study]:
     """Yield the studies of Lin, Song and Yang (2022)."""
-    plain = {"ml": fitting(ML_EHSAR)}
-    both = plain | {"exogenous": fitting(ML_EHSAR, endogenous=False)}
-    sandwich = {"ml qml": fitting(ML_EHSAR, robust="qml")}
+    plain = {"ml": EHSAR}
+    both = plain | {"exogenous": EHSAR.using(endogenous=False)}
+    sandwich = {"ml qml": EHSAR.using(robust="qml")}
     regressor = {
-        "ml": fitting(ML_EHSAR, z_in_x=True),
-        "exogenous": fitting(ML_EHSAR, z_in_x=True, endogenous=False),
+        "ml": EHSAR.using(z_in_x=True),
+        "exogenous": EHSAR.using(z_in_x=True, endogenous=False),
     }
     designs: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
         "1: 400 units": ({}, plain),
@@ -128,7 +121,7 @@ def ehsar() -> Iterator[Study]:
         "4: normal link, fitted as logistic": ({"link": "normal"}, plain),
         "4: t(2) link": (
             {"link": stats.t(2)},
-            {"ml": fitting(ML_EHSAR, link=stats.t(2))},
+            {"ml": EHSAR.using(link=stats.t(2))},
         ),
         "5: no heterogeneity": ({"rho": 1.6, "a": 0.0}, both),
         "6: z a regressor": ({"z_in_x": True}, regressor),
@@ -145,7 +138,7 @@ def ehsar() -> Iterator[Study]:
 
 def heteroskedastic() -> Iterator[Study]:
     """Yield the studies of Kelejian and Prucha (2010)."""
-    estimators = {"step1c": fitting(GS2SLS_Het, constant=False, step1c=True)}
+    estimators = {"step1c": HET.using(constant=False, step1c=True)}
     for errors, n in product(
         ("heteroskedastic", "homoskedastic"), (250, 500, 1000, 2000)
     ):
@@ -160,7 +153,7 @@ def heteroskedastic() -> Iterator[Study]:
     yield Study(
         "rho of 0.97 and an endogenous regressor",
         simulate,
-        {"default": fitting(GS2SLS_Het)},
+        {"default": HET},
     )
 
 
@@ -172,20 +165,26 @@ def _with_choice(model: Any, s: Sample) -> pd.DataFrame:
     return table
 
 
+def jin_lee_designs() -> Iterator[tuple[int, str, Callable[..., Sample], int]]:
+    """Yield each design's table, its case in words, its simulator and its `w_lags`."""
+    for table, n, n_q, w_lags in ((2, 98, 5, 4), (4, 490, 10, 10)):
+        for lam, corr in product((0.1, 0.5), (0.1, 0.5, 0.9)):
+            simulate = partial(dgp.many_iv, n, lam=lam, corr=corr, n_q=n_q)
+            yield table, f"lambda {lam}, correlation {corr}", simulate, w_lags
+
+
 def many_iv() -> Iterator[Study]:
     """Yield the studies of Jin and Lee (2013)."""
-    for table, n, n_q, w_lags in ((2, 98, 5, 4), (4, 490, 10, 10)):
-        fit = partial(fitting, GS2SLS_ManyIV, constant=False, w_lags=w_lags)
-        estimators: dict[str, Any] = {}
+    for table, case, simulate, w_lags in jin_lee_designs():
+        fit = MANY_IV.using(constant=False, w_lags=w_lags, se="paper")
+        estimators = {}
         for name, correct in (("GS2SLS", False), ("CGS2SLS", True)):
-            estimators[f"{name}-max"] = fit(bias_correct=correct, se="paper")
-            selected = fit(bias_correct=correct, select=True, se="paper")
-            estimators |= recording(_with_choice, {f"{name}-op": selected})
-        estimators["CGS2SLS-max, se=adjusted"] = fit(se="adjusted")
-        for lam, corr in product((0.1, 0.5), (0.1, 0.5, 0.9)):
-            title = f"Jin and Lee, Table {table}: lambda {lam}, correlation {corr}"
-            simulate = partial(dgp.many_iv, n, lam=lam, corr=corr, n_q=n_q)
-            yield Study(title, simulate, estimators, quantiles, 1 if n < 100 else 0.5)
+            most = fit.using(bias_correct=correct)
+            estimators[f"{name}-max"] = most
+            estimators[f"{name}-op"] = most.using(select=True).then(_with_choice)
+        estimators["CGS2SLS-max, se=adjusted"] = fit.using(se="adjusted")
+        title = f"Jin and Lee, Table {table}: {case}"
+        yield Study(title, simulate, estimators, quantiles, 1 if table == 2 else 0.5)
     simulate = partial(dgp.many_iv, r2=0.7, n_q=5, lam=0.5)
-    both = {f"se={se}": fitting(GS2SLS_ManyIV, se=se) for se in ("paper", "adjusted")}
+    both = {f"se={se}": MANY_IV.using(se=se) for se in ("paper", "adjusted")}
     yield Study("Strong instruments", simulate, both)

@@ -3,7 +3,6 @@
 They are the LM, likelihood-ratio, common factor, Wald and Mundlak tests.
 """
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
@@ -15,19 +14,11 @@ from libpysal.weights import KNN
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from .. import (
-    GM_Endog_W,
-    HypothesisTest,
-    ML_Endog_W,
-    MonteCarloResult,
-    economic_weights,
-    panel_weights,
-)
+from .. import HypothesisTest, MonteCarloResult, economic_weights, panel_weights
 from .._base.typing import Array
 from ..dgp import Sample
 from ..dgp._sample import autoregressive, propagate
-from ..exceptions import SpregEndogWarning
-from ._fitting import TWO_WAY, as_estimates, converged, fit_sample
+from ._fitting import GM, ML, TWO_WAY, Estimator, as_estimates, converged, panel_index
 from ._study import Figures, Study, TableRow, bold_size
 
 _PERSISTENCE = 0.7
@@ -76,7 +67,7 @@ class _Draw(Sample):
         """Return (I - 0.2 W)^-1 times the shock."""
         return propagate(self.w.sparse, _SPATIAL, shock)
 
-    def fit(self, kind: type, y: Array, **options: Any) -> Any:
+    def fit(self, estimator: Estimator, y: Array, **options: Any) -> Any:
         """Fit the outcome y with the design's effects and kind of standard errors."""
         design = self.design
         defaults = {
@@ -86,11 +77,11 @@ class _Draw(Sample):
             "clusters": _clusters(design),
         }
         outcome = pd.Series(y, self.y.index, name="y")
-        return converged(fit_sample(kind, self, y=outcome, **(defaults | options)))
+        return converged(estimator(self, y=outcome, **(defaults | options)))
 
     def lm_tests(self, y: Array, **options: Any) -> Tests:
         """Return the LM tests for the outcome y. The quickest estimator serves."""
-        return dict(self.fit(GM_Endog_W, y, method="2siv", **options).lm_tests())
+        return dict(self.fit(GM, y, method="2siv", **options).lm_tests())
 
 
 def _points(design: _TestDesign, of_links: bool) -> Array:
@@ -103,8 +94,7 @@ def _rows(design: _TestDesign) -> pd.Index:
     """Return the index of the rows."""
     if design.periods == 1:
         return pd.RangeIndex(design.units)
-    levels = [range(design.units), range(design.periods)]
-    return pd.MultiIndex.from_product(levels, names=TWO_WAY)
+    return panel_index(design.units, design.periods)
 
 
 @cache
@@ -188,12 +178,12 @@ def _draw(design: _TestDesign, seed: np.random.Generator) -> _Draw:
     )
 
 
-def _neither(s: _Draw) -> Tests:
-    """Return the LM tests where rho and lambda are zero.
+def _lm(has_lag: bool, s: _Draw) -> Tests:
+    """Return the LM tests where lambda is zero, and so is rho unless `has_lag`.
 
     A kernel that covers the links leaves only the test of the lag.
     """
-    tests = s.lm_tests(s.y.to_numpy())
+    tests = s.lm_tests(s.propagate(s.y.to_numpy()) if has_lag else s.y.to_numpy())
     return {"lag": tests["lag"]} if s.design.one_map else tests
 
 
@@ -201,12 +191,6 @@ def _with_default_errors(s: _Draw) -> Tests:
     """Return the LM tests that a user gets who leaves out `robust`."""
     tests = s.lm_tests(s.y.to_numpy(), robust=None, clusters=None)
     return {name: tests[name] for name in ("lag", "error")}
-
-
-def _lag(s: _Draw) -> Tests:
-    """Return the LM tests where the lag model is true."""
-    tests = s.lm_tests(s.propagate(s.y.to_numpy()))
-    return {"lag": tests["lag"]} if s.design.one_map else tests
 
 
 def _error(s: _Draw) -> Tests:
@@ -219,13 +203,13 @@ def _durbin(s: _Draw, y: Array, with_ratio: bool) -> Tests:
 
     The Wald test is that x's total impact is one, as it is in the error model.
     """
-    durbin = s.fit(ML_Endog_W, y, slx_lags=1)
+    durbin = s.fit(ML, y, slx_lags=1)
     tests = {
         "comfac": durbin.comfac_test(),
         "Wald": durbin.wald_test("(x + W_x) / (1 - rho) = 1"),
     }
     if with_ratio and not s.design.robust:
-        tests["LR"] = durbin.lr_test(s.fit(ML_Endog_W, y))
+        tests["LR"] = durbin.lr_test(s.fit(ML, y))
     return tests
 
 
@@ -249,15 +233,13 @@ def _mundlak(slope: float, likelihood: bool, s: _Draw) -> Tests:
     assert s.x is not None
     means = s.x["x"].groupby("unit").transform("mean")
     y = s.propagate((s.y + slope * means).to_numpy())
-    model = s.fit(ML_Endog_W, y) if likelihood else s.fit(GM_Endog_W, y, method="2siv")
+    model = s.fit(ML, y) if likelihood else s.fit(GM, y, method="2siv")
     return {"Mundlak": model.mundlak_test()}
 
 
 def _pvalues(run: Callable[[_Draw], Tests], s: Any) -> pd.DataFrame:
     """Record the p-values of a run's tests. A NaN counts as a failed fit."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SpregEndogWarning)
-        pvalues = {name: test.pvalue for name, test in run(s).items()}
+    pvalues = {name: test.pvalue for name, test in run(s).items()}
     if np.isnan(list(pvalues.values())).any():
         raise ValueError("A test has no value.")
     return as_estimates(pvalues)
@@ -307,12 +289,12 @@ _DESIGNS = {
 
 def _runs(design: _TestDesign) -> tuple[Runs, Runs]:
     """Return the runs that give a size, and those that give only powers."""
-    sizes: Runs = {"Neither, OLS": _neither}
+    sizes: Runs = {"Neither, OLS": partial(_lm, False)}
     powers: Runs = {}
     if design.one_map:
-        powers["Lag, OLS"] = _lag
+        powers["Lag, OLS"] = partial(_lm, True)
     else:
-        sizes["Lag, OLS"] = _lag
+        sizes["Lag, OLS"] = partial(_lm, True)
         sizes["Error, OLS"] = _error
     if design.durbin:
         sizes["Error, ML"] = partial(_durbin_of_error, False)

@@ -1,27 +1,35 @@
-"""This module studies two rivals to a spillover: a curve in z, and common factors."""
+"""This module studies what can pass for a spillover.
+
+That is a curve in z, a control term of the wrong form, or unobserved common factors.
+"""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from libpysal.weights import W, lat2W
-from scipy import special
+from scipy import special, stats
 
-from .. import (
-    ML_EHSAR,
-    GM_Endog_W,
-    ML_Endog_W,
-    dgp,
-    economic_weights,
-    normalize_weights,
-    panel_weights,
-)
+from .. import dgp, economic_weights, normalize_weights, panel_weights
 from .._base.typing import Array
 from .._diagnostics.heterogeneity import guarded_score_test
 from ..dgp import Sample
-from ._fitting import TWO_WAY, as_estimates, fit_sample, fitting, recording
+from ..dgp._sample import assemble
+from ._fitting import (
+    COPULA,
+    EHSAR,
+    GM,
+    HET,
+    ML,
+    TWO_WAY,
+    Fits,
+    as_estimates,
+    recording,
+    rejects,
+)
 from ._study import Study, event_rates, size_table
 
 _RATES = partial(event_rates, "Test", "Rate")
@@ -39,15 +47,11 @@ def _queen(side: int) -> W:
     return normalize_weights(lat2W(side, side, rook=False))
 
 
-def _sample(
-    w: W, psi: Any, shock: Array, x: Array, z: Array, index: Any = None
-) -> Sample:
+def _sample(w: W, psi: Any, shock: Array, x: Array, z: Array) -> Sample:
     """Return the sample in which y = diag(psi) W y + shock."""
     lagged = np.reshape(psi, (-1, 1)) * w.sparse.toarray()
-    y = pd.Series(np.linalg.solve(np.eye(len(x)) - lagged, shock), index, name="y")
-    frame = pd.DataFrame({"x": x, "z": z}, index)
-    truth = pd.Series({"W_y": np.mean(psi)})
-    return Sample(y, frame[["x"]], frame[["z"]], None, w, truth)
+    y = np.linalg.solve(np.eye(len(x)) - lagged, shock)
+    return assemble(y, w, {"W_y": np.mean(psi)}, x=x, z=z)
 
 
 def _curved(
@@ -108,13 +112,12 @@ def _factor_panel(
     w = panel_weights(_queen(side), index)
     shock = x + common + 0.5 * eps + xi
     y = np.linalg.solve(np.eye(n) - 0.3 * _queen(side).sparse.toarray(), shock.T).T
-    frame = pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "z": z.ravel()}, index)
-    return Sample(frame.y, frame[["x"]], frame[["z"]], None, w, pd.Series({"W_y": 0.3}))
+    return assemble(y.ravel(), w, {"W_y": 0.3}, index, x=x.ravel(), z=z.ravel())
 
 
-def _rejects(test: str, model: Any, s: Sample) -> pd.DataFrame:
-    """Record whether the model's test of this name rejects at 5%."""
-    return as_estimates({test: getattr(model, test)().pvalue < 0.05})
+def _tested(test: str, fits: Fits) -> Fits:
+    """Return estimators that record whether the method `test` rejects at 5%."""
+    return recording(partial(rejects, test, test), fits)
 
 
 def _guarded_test(s: Sample) -> pd.DataFrame:
@@ -122,14 +125,14 @@ def _guarded_test(s: Sample) -> pd.DataFrame:
 
     It is a score test, so it needs only the fit with one psi, which is much quicker.
     """
-    model = fit_sample(ML_Endog_W, s)
+    model = ML(s)
     test = guarded_score_test(model._data, model._fit)
     return as_estimates({"guarded": test.pvalue < 0.05})
 
 
 def _warns(s: Sample) -> pd.DataFrame:
     """Record whether the fit warns that Wy is nearly a function of z."""
-    texts = fit_sample(ML_Endog_W, s).warnings
+    texts = ML(s).warnings
     return as_estimates(
         {"warning": any("nearly a function of" in text for text in texts)}
     )
@@ -138,8 +141,8 @@ def _warns(s: Sample) -> pd.DataFrame:
 def _spline() -> Iterator[Study]:
     """Yield the studies that compare a linear control with a spline in z."""
     fits = {
-        "linear": fitting(ML_Endog_W),
-        "z_spline=4": fitting(ML_Endog_W, z_spline=4),
+        "linear": ML,
+        "z_spline=4": ML.using(z_spline=4),
     }
     for curve in list(_CURVES)[1:]:
         yield Study(f"z's effect is {curve}", partial(_curved, curve), fits)
@@ -147,18 +150,18 @@ def _spline() -> Iterator[Study]:
 
 def _curvature() -> Iterator[Study]:
     """Yield the studies of the size and power of curvature_test."""
-    tests = partial(recording, partial(_rejects, "curvature_test"))
-    ml = {"ml": fitting(ML_Endog_W)}
-    both = ml | {"g2siv": fitting(GM_Endog_W)}
+    tests = partial(_tested, "curvature_test")
+    ml = {"ml": ML}
+    both = ml | {"g2siv": GM}
     title = "Size of curvature_test"
     yield Study(title, partial(_curved, "no curve"), tests(both), size_table)
-    white = {"g2siv, white": fitting(GM_Endog_W, robust="white")}
+    white = {"g2siv, white": GM.using(robust="white")}
     simulate = partial(_curved, "no curve", unequal=True)
     yield Study(f"{title}: z moves the variance", simulate, tests(white), size_table)
     simulate = partial(dgp.endog_w, n_q=2, lam=0.4, kappa=0.4)
-    with_m = {"ml": fitting(ML_Endog_W, m="links")}
+    with_m = {"ml": ML.using(m="links")}
     yield Study(f"{title}: with q and m", simulate, tests(with_m), size_table)
-    clustered = fitting(GM_Endog_W, absorb=TWO_WAY, robust="cluster", clusters="unit")
+    clustered = GM.using(absorb=TWO_WAY, robust="cluster", clusters="unit")
     simulate = partial(_factor_panel, 7, 6, ar=0.6)
     title += ": 49 units, 6 periods, serial errors"
     yield Study(title, simulate, tests({"g2siv, clustered": clustered}), size_table)
@@ -176,9 +179,7 @@ def _function_of_z() -> Iterator[Study]:
 
 def _guarded() -> Iterator[Study]:
     """Yield the studies that compare the plain and guarded tests of heterogeneity."""
-    plain = recording(
-        partial(_rejects, "heterogeneity_test"), {"ml": fitting(ML_EHSAR)}
-    )
+    plain = _tested("heterogeneity_test", {"ml": EHSAR})
     rivals = ("a curve", "a slope that moves", "a variance that moves")
     for truth in (*rivals, "heterogeneity"):
         simulate = partial(_one_psi, truth)
@@ -190,8 +191,8 @@ def _guarded() -> Iterator[Study]:
 
 def _factors() -> Iterator[Study]:
     """Yield the studies of the size and power of factor_test."""
-    fit = fitting(GM_Endog_W, method="2siv", absorb=TWO_WAY)
-    tests = recording(partial(_rejects, "factor_test"), {"2siv": fit})
+    fit = GM.using(method="2siv", absorb=TWO_WAY)
+    tests = _tested("factor_test", {"2siv": fit})
     designs = {
         "49 units, 20 periods": partial(_factor_panel, 7, 20),
         "serial errors": partial(_factor_panel, 7, 20, ar=0.6),
@@ -205,6 +206,52 @@ def _factors() -> Iterator[Study]:
 
 
 def rivals() -> Iterator[Study]:
-    """Yield all the studies of this module."""
+    """Yield the studies of a curve in z and of the tests for these rivals."""
     for studies in (_spline, _curvature, _function_of_z, _guarded, _factors):
         yield from studies()
+
+
+def _curve_in_residual(seed: np.random.Generator) -> Sample:
+    """Draw 324 units for which E(v | eps) = 0.8 eps + 0.5 eps^2."""
+    x, eps, xi = seed.standard_normal((3, 324))
+    z = 0.5 * x + eps
+    w = economic_weights(_queen(18), z, floor=0.1)
+    return _sample(w, 0.3, 1 + x + 0.8 * eps + 0.5 * eps**2 + 0.6 * xi, x, z)
+
+
+def _copula_regressor(is_skewed: bool, seed: np.random.Generator) -> Sample:
+    """Draw 400 units whose exponential z shares a Gaussian copula with the error."""
+    x, eps, xi = seed.standard_normal((3, 400))
+    z = stats.expon.ppf(stats.norm.cdf(0.5 * x + np.sqrt(0.75) * eps))
+    error = 0.6 * eps + 0.8 * xi
+    if is_skewed:
+        error = stats.expon.ppf(stats.norm.cdf(error)) - 1
+    sample = _sample(_queen(20), 0.3, 1 + x + z + error, x, z)
+    return replace(sample, truth=pd.Series({"z": 1.0, "W_y": 0.3}))
+
+
+def _varying_covariance(seed: np.random.Generator) -> Sample:
+    """Draw an endogenous z, and an error whose variance grows with a unit's links."""
+    sample = dgp.heteroskedastic(500, yend_coef=1, seed=seed)
+    return replace(sample, truth=sample.truth[["z", "W_y", "lambda"]])
+
+
+def control_form() -> Iterator[Study]:
+    """Yield the studies in which the error's mean is not linear in z's residual."""
+    fits = {
+        "linear": ML,
+        "control_degree=2": ML.using(control_degree=2),
+    }
+    yield Study("A curve in z's residual", _curve_in_residual, fits, share=0.3)
+    yield Study("A kink in z's effect", partial(_curved, "a kink"), fits, share=0.3)
+    copula = {"iv": COPULA.using(method="iv", z_in_x=True)}
+    for error, is_skewed in (("a normal", False), ("an exponential", True)):
+        simulate = partial(_copula_regressor, is_skewed)
+        yield Study(f"The copula, with {error} error", simulate, copula, share=0.3)
+    system = {"z_in_x": True, "m": "links", "z_lag": False, "robust": "white"}
+    fits = {
+        "ml, white": ML.using(**system),
+        "g2siv, white": GM.using(**system),
+        "GS2SLS_Het": HET,
+    }
+    yield Study("A covariance that varies", _varying_covariance, fits, share=0.2)

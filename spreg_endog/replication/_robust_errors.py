@@ -3,7 +3,7 @@
 It also studies several lag matrices, and models without z.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,10 +13,8 @@ import pandas as pd
 from scipy import sparse, special
 
 from .. import (
-    ML_EHSAR,
     Copula_SAR,
     GM_Endog_W,
-    ML_Endog_W,
     dgp,
     economic_weights,
     normalize_weights,
@@ -25,22 +23,26 @@ from .. import (
 from .._base.typing import Matrix
 from ..dgp import Sample
 from ..dgp._monte_carlo import with_df
-from ..dgp._sample import autoregressive, propagate
-from ._fitting import BY_UNIT, TWO_WAY, as_estimates, converged, fit_sample, fitting
-from ._study import Estimators, Study, size_table
+from ..dgp._sample import assemble, autoregressive, propagate, ring
+from ._fitting import (
+    BY_UNIT,
+    EHSAR,
+    GM,
+    ML,
+    TWO_WAY,
+    as_estimates,
+    converged,
+    panel_index,
+)
+from ._study import Study, size_table
 
 _RHO = 0.3
 
 
 def _ring(units: int) -> Matrix:
     """Return a ring in which a third of the units have ten neighbours, the rest two."""
-    rows, columns = [], []
-    for unit in range(units):
-        each_side = 5 if units // 3 <= unit < 2 * units // 3 else 1
-        steps = np.r_[-each_side:0, 1 : each_side + 1]
-        rows += [unit] * len(steps)
-        columns += list((unit + steps) % units)
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+    unit = np.arange(units)
+    return ring(np.where((units // 3 <= unit) & (unit < 2 * units // 3), 5, 1))
 
 
 @dataclass(frozen=True)
@@ -64,15 +66,14 @@ class _RingPanel:
     index: float = 0.0
 
     def __call__(self, seed: np.random.Generator) -> Sample:
-        ring = _ring(self.units)
-        levels = [range(self.units), range(self.periods)]
-        rows = pd.MultiIndex.from_product(levels, names=TWO_WAY)
+        around = _ring(self.units)
+        rows = panel_index(self.units, self.periods)
         unit, period = rows.codes
-        links = panel_weights(normalize_weights(ring), rows)
+        links = panel_weights(normalize_weights(around), rows)
         draws = seed.standard_normal((3, self.units, self.periods))
         x, eps, xi = autoregressive(draws, self.persistence).reshape(3, -1)
         if self.unequal:
-            size = ring.sum(axis=1) ** 1.5
+            size = around.sum(axis=1) ** 1.5
             xi *= (size / np.sqrt(np.mean(size**2)))[unit]
         effects = np.zeros((len(rows), 2))
         if self.periods > 1:
@@ -87,17 +88,10 @@ class _RingPanel:
         truth = {"x": 1.0, "W_y": _RHO, "total": 1 / (1 - _RHO)}
         if self.index:
             truth = {"x": 1.0, "rho": 2 * _RHO, "index_z": self.index}
-        return Sample(
-            pd.Series(y, rows, name="y"),
-            pd.DataFrame({"x": x}, rows),
-            z.to_frame(),
-            None,
-            w,
-            pd.Series(truth),
-        )
+        return assemble(y, w, truth, rows, x=x, z=z.to_numpy())
 
 
-def _with_total(model: Any) -> pd.DataFrame:
+def _with_total(model: Any, s: Sample) -> pd.DataFrame:
     """Record the coefficients, and x's total impact, which here is beta / (1 - rho)."""
     table = with_df(converged(model))
     places = [model.name_x.index(name) for name in ("x", "W_y")]
@@ -108,23 +102,13 @@ def _with_total(model: Any) -> pd.DataFrame:
     return pd.concat([table, pd.DataFrame(row, ["total"])])
 
 
-def _fit(kind: type, s: Sample, **options: Any) -> Any:
-    """Fit a sample, with two-way effects if it has several periods, and record it."""
-    if len(s.y.index.levels[1]) > 1:
-        options["absorb"] = TWO_WAY
-    model = fit_sample(kind, s, **options)
-    return model if kind is ML_EHSAR else _with_total(model)
+_CROSS_SECTION = ML.then(_with_total)
+_PANEL = _CROSS_SECTION.using(absorb=TWO_WAY)
+_CLUSTERED = _PANEL.using(**BY_UNIT)
 
 
-def _likelihood(**options: Any) -> Callable[[Sample], Any]:
-    """Return that function for ML_Endog_W with these options."""
-    return partial(_fit, ML_Endog_W, **options)
-
-
-def _rejections(s: Sample, **options: Any) -> pd.DataFrame:
+def _rejections(model: Any, s: Sample) -> pd.DataFrame:
     """Record whether two true null hypotheses are rejected at 5%."""
-    absorb = TWO_WAY if len(s.y.index.levels[1]) > 1 else None
-    model = fit_sample(ML_Endog_W, s, absorb=absorb, **options)
     tests = {
         "Wald, of rho and the slope": model.wald_test(f"rho = {_RHO}, x = 1"),
         "Residual dependence": model.spatial_dependence_test(),
@@ -134,8 +118,8 @@ def _rejections(s: Sample, **options: Any) -> pd.DataFrame:
 
 def robust() -> Iterator[Study]:
     """Yield the studies that compare the plain likelihood with the robust one."""
-    by_unit: Estimators = {"plain": _likelihood(), "cluster": _likelihood(**BY_UNIT)}
-    white: Estimators = {"plain": _likelihood(), "white": _likelihood(robust="white")}
+    by_unit = {"plain": _PANEL, "cluster": _CLUSTERED}
+    white = {"plain": _CROSS_SECTION, "white": _CROSS_SECTION.using(robust="white")}
     yield Study("Unequal variances: 240 units", _RingPanel(240, 1, unequal=True), white)
     designs = {
         "AR(0.8) errors: 30 units, 10 periods": _RingPanel(30, 10, persistence=0.8),
@@ -146,7 +130,7 @@ def robust() -> Iterator[Study]:
     }
     for title, design in designs.items():
         yield Study(title, design, by_unit)
-    with_m = {"cluster": _likelihood(m="links", z_lag=False, **BY_UNIT)}
+    with_m = {"cluster": _CLUSTERED.using(m="links", z_lag=False)}
     dependent = _RingPanel(60, 6, True, 0.8, lam=0.4)
     yield Study("Both, and lambda 0.4: 60 units, 6 periods", dependent, with_m)
 
@@ -154,39 +138,38 @@ def robust() -> Iterator[Study]:
 def robust_others() -> Iterator[Study]:
     """Yield the studies of the other robust estimators, and of their tests."""
     both = _RingPanel(60, 6, True, 0.8)
-    others: Estimators = {
-        "Copula ML": partial(_fit, Copula_SAR, method="ml", **BY_UNIT),
-        "Copula IV": partial(_fit, Copula_SAR, **BY_UNIT),
-        "gmm": partial(_fit, GM_Endog_W, method="gmm", **BY_UNIT),
-        "g2siv": partial(_fit, GM_Endog_W, **BY_UNIT),
+    copula = replace(_CLUSTERED, kind=Copula_SAR)
+    gm = replace(_CLUSTERED, kind=GM_Endog_W)
+    others = {
+        "Copula ML": copula.using(method="ml"),
+        "Copula IV": copula,
+        "gmm": gm.using(method="gmm"),
+        "g2siv": gm,
     }
     yield Study("Both, by unit: 60 units, 6 periods", both, others, share=0.5)
-    varying = {"ML_EHSAR": partial(_fit, ML_EHSAR, **BY_UNIT)}
+    varying = {"ML_EHSAR": EHSAR.using(absorb=TWO_WAY, **BY_UNIT)}
     design = _RingPanel(60, 6, True, 0.8, index=0.7)
     yield Study("The same with a varying psi", design, varying, share=0.3)
-    curved = {"ML_Endog_W": _likelihood(control_degree=2, **BY_UNIT)}
+    curved = {"ML_Endog_W": _CLUSTERED.using(control_degree=2)}
     design = _RingPanel(60, 6, curve=0.4)
     yield Study("A polynomial control: 60 units, 6 periods", design, curved, share=0.5)
 
     kernel = sparse.identity(49) + 0.5 * (_ring(49) + _ring(49).T).sign()
-    rows = pd.MultiIndex.from_product([range(49), range(8)], names=TWO_WAY)
-    gwk = panel_weights(sparse.csr_array(kernel), rows)
-    kinds: Estimators = {
-        "plain": _likelihood(),
-        "white": _likelihood(robust="white"),
-        "cluster by unit": _likelihood(**BY_UNIT),
-        "hac, with clusters by unit": _likelihood(
-            robust="hac", gwk=gwk, clusters="unit"
-        ),
+    gwk = panel_weights(sparse.csr_array(kernel), panel_index(49, 8))
+    kinds = {
+        "plain": _PANEL,
+        "white": _PANEL.using(robust="white"),
+        "cluster by unit": _CLUSTERED,
+        "hac, with clusters by unit": _CLUSTERED.using(robust="hac", gwk=gwk),
     }
     title = "What each kind costs when errors are well behaved: 49 units, 8 periods"
     yield Study(title, _RingPanel(49, 8), kinds, share=0.3)
 
-    sizes = {"cluster": partial(_rejections, **BY_UNIT)}
+    sizes = {"cluster": _CLUSTERED.then(_rejections)}
     yield Study(
         "Test sizes, both: 60 units, 6 periods", both, sizes, size_table, share=0.5
     )
-    sizes = {"white": partial(_rejections, robust="white")}
+    sizes = {"white": ML.using(robust="white").then(_rejections)}
     title = "Test sizes, unequal variances: 240 units"
     yield Study(title, _RingPanel(240, 1, unequal=True), sizes, size_table, share=0.5)
 
@@ -207,14 +190,8 @@ def _two_matrices(seed: np.random.Generator) -> Sample:
 
 def several() -> Iterator[Study]:
     """Yield a study of two lag matrices, and one of a model without z."""
-
-    def fits(**options: Any) -> Estimators:
-        return {
-            "ml": fitting(ML_Endog_W, **options),
-            "g2siv": fitting(GM_Endog_W, **options),
-            "gmm": fitting(GM_Endog_W, method="gmm", **options),
-        }
-
-    yield Study("Two matrices, one endogenous: 225 units", _two_matrices, fits())
+    fits = {"ml": ML, "g2siv": GM, "gmm": GM.using(method="gmm")}
+    yield Study("Two matrices, one endogenous: 225 units", _two_matrices, fits)
     exogenous = partial(dgp.endog_w, 225, rho=0.3, corr=0.0)
-    yield Study("No z, and an exogenous W: 225 units", exogenous, fits(z=None))
+    without_z = {name: fit.using(z=None) for name, fit in fits.items()}
+    yield Study("No z, and an exogenous W: 225 units", exogenous, without_z)

@@ -7,7 +7,7 @@ true coefficients and the same shocks.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -16,12 +16,12 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from .. import ML_EHSAR, GM_Endog_W, ML_Endog_W, MonteCarloResult, dgp, economic_weights
+from .. import MonteCarloResult, dgp, economic_weights
 from .._base.coefficients import critical_value
 from .._base.typing import Array, Matrix
 from ..dgp import Sample
 from ..dgp._sample import Seed, geography
-from ._fitting import TWO_WAY, Fit, as_estimates, fitting, true_psi
+from ._fitting import EHSAR, GM, ML, TWO_WAY, as_estimates, true_psi
 from ._study import Estimators, Figures, Study, TableRow, bold_coverage
 
 _FIRST_TREATED_PERIOD = 2
@@ -85,23 +85,14 @@ def _simulate(
         _system(s.truth, w, s.z), np.column_stack([before, after])
     ).T
     new_y = spsolve(_system(s.truth, weights(new_z), new_z), after)
-    return _Policy(
-        pd.Series(y, index, name="y"),
-        s.x,
-        s.z,
-        s.q,
-        w,
-        s.truth,
-        new_x=new_x,
-        new_z=new_z,
-        change=new_y - y,
-        through_w=new_y - with_old_w,
-    )
+    solved = replace(s, y=pd.Series(y, index, name="y"), w=w)
+    changes = {"change": new_y - y, "through_w": new_y - with_old_w}
+    return _Policy(**vars(solved), new_x=new_x, new_z=new_z, **changes)
 
 
-def _covered(fit: Fit, if_direct: bool, s: Any) -> pd.DataFrame:
+def _covered(model: Any, s: Any, if_direct: bool = False) -> pd.DataFrame:
     """Record the share of each kind of interval that covers, in the last period."""
-    result = fit(s).scenario(x=s.new_x, z=s.new_z)
+    result = model.scenario(x=s.new_x, z=s.new_z)
     if if_direct:
         result = result.if_direct
     units = result.to_frame()
@@ -155,11 +146,6 @@ def _every_pair(z: pd.DataFrame) -> Any:
     return economic_weights(None, z, floor=0.01)
 
 
-def _estimator(kind: type, *, if_direct: bool = False, **options: Any) -> Fit:
-    """Return the function that fits this class, and records the coverage."""
-    return partial(_covered, fitting(kind, **options), if_direct)
-
-
 def _study(
     title: str,
     draw: Callable[..., Sample],
@@ -175,48 +161,32 @@ def scenarios() -> Iterator[Study]:
     """Yield the studies of scenarios, the last two with a broken assumption."""
     qu_lee = partial(dgp.endog_w, 225, rho=0.4, corr=0.5)
     panel = partial(dgp.panel, 100, 4)
-    ml = partial(_estimator, ML_Endog_W)
-    iv = partial(_estimator, GM_Endog_W, method="2siv")
+    ml = ML.then(_covered)
+    iv = GM.using(method="2siv").then(_covered)
+    if_direct = iv.then(partial(_covered, if_direct=True))
 
-    yield _study(
-        "Qu and Lee's design, 225 units", qu_lee, {"ML": ml(), "2SIV": iv()}, share=1
-    )
-    yield _study(
-        "z acts directly, and there is a q",
-        partial(qu_lee, z_in_x=True, n_q=1),
-        {"2SIV, z_in_x": iv(z_in_x=True)},
-        share=1,
-    )
-    yield _study(
-        "z is exogenous and acts directly, and there is no q",
-        partial(qu_lee, z_in_x=True, corr=0.0),
-        {"2SIV, if_direct": iv(if_direct=True)},
-        share=1,
-    )
-    yield _study(
-        "psi and W follow z", partial(dgp.ehsar, 225), {"EHSAR": _estimator(ML_EHSAR)}
-    )
-    yield _study("The five nearest in z", qu_lee, {"ML": ml()}, _nearest)
-    yield _study("Every pair", qu_lee, {"ML": ml()}, _every_pair)
-    yield _study(
-        "A dynamic panel, 100 units in 4 periods",
-        partial(panel, gamma=0.4),
-        {"ML": ml(absorb=TWO_WAY, time_lag=True)},
-    )
+    title = "Qu and Lee's design, 225 units"
+    yield _study(title, qu_lee, {"ML": ml, "2SIV": iv}, share=1)
+    title = "z acts directly, and there is a q"
+    draw = partial(qu_lee, z_in_x=True, n_q=1)
+    yield _study(title, draw, {"2SIV, z_in_x": iv.using(z_in_x=True)}, share=1)
+    title = "z is exogenous and acts directly, and there is no q"
+    draw = partial(qu_lee, z_in_x=True, corr=0.0)
+    yield _study(title, draw, {"2SIV, if_direct": if_direct}, share=1)
+    varying = {"EHSAR": EHSAR.then(_covered)}
+    yield _study("psi and W follow z", partial(dgp.ehsar, 225), varying)
+    yield _study("The five nearest in z", qu_lee, {"ML": ml}, _nearest)
+    yield _study("Every pair", qu_lee, {"ML": ml}, _every_pair)
+    title = "A dynamic panel, 100 units in 4 periods"
+    dynamic = {"ML": ml.using(absorb=TWO_WAY, time_lag=True)}
+    yield _study(title, partial(panel, gamma=0.4), dynamic)
+    without_z = {"2SIV, z=None": iv.using(z=None, q=None, absorb=TWO_WAY)}
     for kind in ("mean", "previous"):
-        yield _study(
-            f"A static panel, with W from z's {kind} value",
-            panel,
-            {"2SIV, z=None": iv(z=None, q=None, absorb=TWO_WAY)},
-            partial(_neighbours, over_time=kind),
-        )
-    yield _study(
-        "Broken: heteroskedastic errors",
-        partial(qu_lee, errors="heteroskedastic"),
-        {"2SIV": iv(), "2SIV, White": iv(robust="white")},
-    )
-    yield _study(
-        "Broken: neighbours share shocks",
-        partial(qu_lee, lam=0.5, kappa=0.5),
-        {"ML": ml(), "ML, m='links'": ml(m="links")},
-    )
+        title = f"A static panel, with W from z's {kind} value"
+        yield _study(title, panel, without_z, partial(_neighbours, over_time=kind))
+    draw = partial(qu_lee, errors="heteroskedastic")
+    fits = {"2SIV": iv, "2SIV, White": iv.using(robust="white")}
+    yield _study("Broken: heteroskedastic errors", draw, fits)
+    draw = partial(qu_lee, lam=0.5, kappa=0.5)
+    fits = {"ML": ml, "ML, m='links'": ml.using(m="links")}
+    yield _study("Broken: neighbours share shocks", draw, fits)

@@ -3,18 +3,17 @@
 import sys
 import tomllib
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import resources
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import MonteCarloResult, monte_carlo
 from ..dgp import Sample
+from ..dgp._monte_carlo import Estimators
 
-Estimators = Mapping[str, Callable[[Sample], Any]]
 # A row of a table maps the columns' titles to the cells' texts.
 TableRow = dict[str, str]
 # A paper's published figures are listed by estimator, and then by parameter.
