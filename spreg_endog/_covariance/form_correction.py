@@ -208,44 +208,71 @@ class FormCorrection:
         added until they move the estimates by less than `TOLERANCE` standard errors.
         """
         forms = self._forward(matrices)
-        count = len(std_err)
         scaled = self.scale * e
-        scaled_left = self.scale * left
         probed = self.final.probed
         exact = tuple(term for term in self.kind.terms if term not in probed)
-        images = np.zeros((self.n, count))
+        images = np.zeros((self.n, len(std_err)))
         images += CorrelatedPairs(exact, self.n, self.exact_limit, 0).product(
             forms, scaled
         )
-        remaining_means = np.zeros(count)
-        draws: list[Callable[[np.random.Generator, int], _Draws]] = []
-        if probed:
-            approximations = _approximations(matrices, forms, self.n)
-            images += np.column_stack(
-                [a.product_over(probed, scaled) for a in approximations]
-            )
-            draws.append(
-                lambda rng, width: _remainder_draws(
-                    forms, approximations, probed, scaled_left, scaled, rng, width
-                )
-            )
-        if self.has_remaining_mean and self.n <= self.exact_limit:
-            remaining_means += self._exact_remaining_means(matrices)
-        elif self.has_remaining_mean:
-            draws.append(
-                lambda rng, width: self._remaining_mean_draws(forms, rng, width)
-            )
+        means = np.zeros(len(std_err))
         accuracy = Accuracy()
-        if draws:
-            cost = matrices.leading_terms()[0][2].cost
-            seconds_each = 60 * cost.lag * len(self.kind.terms) * len(draws)
-            most = int(affordable_probes(cost, seconds_each))
-            mean, accuracy = _average(draws, self.n, std_err, most)
-            images += mean.images
-            remaining_means += mean.remaining_means
-        return AccurateCorrection(
-            self.scale[:, None] * images, remaining_means, accuracy
-        )
+        if probed or self._probes_means:
+            rest, means, accuracy = self._by_probes(
+                matrices, self.scale * left, scaled, std_err
+            )
+            images += rest
+        if self.has_remaining_mean and not self._probes_means:
+            means = self._exact_remaining_means(matrices)
+        return AccurateCorrection(self.scale[:, None] * images, means, accuracy)
+
+    @property
+    def _probes_means(self) -> bool:
+        """Return whether there are remaining means, and too many rows to be exact."""
+        return self.has_remaining_mean and self.n > self.exact_limit
+
+    def _by_probes(
+        self, matrices: Matrices, left: Array, e: Array, std_err: Array
+    ) -> tuple[Array, Array, Accuracy]:
+        """Estimate the images over K's probed terms, and any probed remaining means.
+
+        `left` and `e` are already scaled by D. The accuracy of both is returned too.
+        """
+        forms = self._forward(matrices)
+        probed = self.final.probed
+        approximations = _approximations(matrices, forms, self.n) if probed else []
+        cost = matrices.leading_terms()[0][2].cost
+        estimates = bool(probed) + self._probes_means
+        most = affordable_probes(cost, 60 * cost.lag * len(self.kind.terms) * estimates)
+        loop = ProbingLoop(TOLERANCE, least=8, most=int(most))
+        rng = np.random.default_rng(SEED + 2)
+        width = min(block_width(self.n), 32)
+        images = np.zeros((self.n, len(std_err)))
+        means = np.zeros(len(std_err))
+        # This has a row for each probe, with its effect on the scores.
+        scores = np.empty((0, len(std_err)))
+        while loop.continues():
+            block = np.zeros((width, len(std_err)))
+            for term in probed:
+                # These probes estimate (R∘K)e, where R is A less its approximation.
+                left_signs, right_signs = random_columns(term, rng, width)
+                v = right_signs * e[:, None]
+                for p, image in enumerate(forms(v)):
+                    draws = left_signs * (image - approximations[p] @ v)
+                    images[:, p] += draws.sum(axis=1)
+                    block[:, p] += left @ draws
+            if self._probes_means:
+                draws = self._remaining_mean_draws(forms, rng, width)
+                means += draws.sum(axis=0)
+                block += draws
+            scores = np.vstack([scores, block])
+            noise = scores.std(axis=0, ddof=1) / np.sqrt(len(scores))
+            move = float(np.linalg.norm(np.nan_to_num(noise * std_err)))
+            loop.record(width, CONFIDENCE * move)
+        images /= loop.count
+        for p, approximation in enumerate(approximations):
+            images[:, p] += approximation.product_over(probed, e)
+        return images, means / loop.count, loop.accuracy
 
     def _unexplained_by_scale(self, v: Array) -> Array:
         """Return (I - DQD) v."""
@@ -293,12 +320,9 @@ class FormCorrection:
         return np.asarray(np.sum(sums, axis=0))
 
     def _remaining_mean_draws(
-        self,
-        forms: Forms,
-        rng: np.random.Generator,
-        width: int,
-    ) -> "_Draws":
-        """Draw `width` unbiased estimates of each form's remaining mean."""
+        self, forms: Forms, rng: np.random.Generator, width: int
+    ) -> Array:
+        """Draw unbiased estimates of the remaining means, as a `width` x p array."""
         noise = signs(rng, self.n, width)
         weights = self._unexplained_by_scale(noise)
         scores: float | Array = 0.0
@@ -306,7 +330,7 @@ class FormCorrection:
             left, right = random_columns(term, rng, width)
             images = np.array(forms(right * noise))
             scores = scores + np.einsum("ij,pij->jp", left * weights, images)
-        return _Draws(0.0, np.sum(scores, axis=0), np.asarray(scores))
+        return np.asarray(scores)
 
     def between_clusters(
         self, matrices: Matrices, left: Array, e: Array, images: Array
@@ -374,63 +398,3 @@ def _approximations(
         )
         for parts, image in zip(matrices.leading_terms(), forms(v), strict=True)
     ]
-
-
-@dataclass(frozen=True)
-class _Draws:
-    """This record holds the sums of the corrections over some probes.
-
-    `scores` holds each probe's effect on the scores, with a row for each probe.
-    """
-
-    images: float | Array
-    remaining_means: float | Array
-    scores: Array
-
-
-def _remainder_draws(
-    forms: Forms,
-    approximations: list[SparseApproximation],
-    terms: Sequence[Term],
-    left: Array,
-    e: Array,
-    rng: np.random.Generator,
-    width: int,
-) -> _Draws:
-    """Draw `width` estimates of (R∘K)e, where R is each A less its approximation."""
-    images = np.zeros((len(e), len(approximations)))
-    scores = np.zeros((width, len(approximations)))
-    for term in terms:
-        left_signs, right_signs = random_columns(term, rng, width)
-        v = right_signs * e[:, None]
-        for p, image in enumerate(forms(v)):
-            draws = left_signs * (image - approximations[p] @ v)
-            images[:, p] += draws.sum(axis=1)
-            scores[:, p] += left @ draws
-    return _Draws(images, 0.0, scores)
-
-
-def _average(
-    draws: Sequence[Callable[[np.random.Generator, int], _Draws]],
-    n: int,
-    std_err: Array,
-    most: int,
-) -> tuple[_Draws, Accuracy]:
-    """Return the mean of the draws' total, over enough probes for the tolerance."""
-    rng = np.random.default_rng(SEED + 2)
-    width = min(block_width(n), 32)
-    images: float | Array = 0.0
-    remaining_means: float | Array = 0.0
-    scores = np.empty((0, len(std_err)))
-    loop = ProbingLoop(TOLERANCE, least=8, most=most)
-    while loop.continues():
-        batch = [draw(rng, width) for draw in draws]
-        images = images + sum(part.images for part in batch)
-        remaining_means = remaining_means + sum(part.remaining_means for part in batch)
-        scores = np.vstack([scores, sum(part.scores for part in batch)])
-        noise = scores.std(axis=0, ddof=1) / np.sqrt(len(scores))
-        move = float(np.linalg.norm(np.nan_to_num(noise * std_err)))
-        loop.record(width, CONFIDENCE * move)
-    return _Draws(
-        images / loop.count, remaining_means / loop.count, scores
-    ), loop.accuracy
