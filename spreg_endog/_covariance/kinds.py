@@ -209,15 +209,6 @@ class Covariance(ABC):
         """Return an orthonormal basis of the columns, or None if it would go unused."""
         return orthonormal(columns).q if self.corrected else None
 
-    def leverage_corrected(self, residual: Array, basis: Array | None) -> Array:
-        """Return the residual corrected for leverage, if this covariance corrects it.
-
-        The clusters of the correction are those of K's first term.
-        """
-        if basis is None or not self.corrected:
-            return residual
-        return leverage_corrected(self.terms[0], residual, basis)
-
     def may_correlate(self, rows: Array, columns: Array) -> Array:
         """Return whether K_ij != 0 for each pair (rows[m], columns[m])."""
         weights = sum(
@@ -350,7 +341,7 @@ class Robust(Covariance):
             label=" and ".join(labels) or "White's, for unequal variances",
             terms=tuple(
                 replace(term, n_nested_effects=singletons)
-                for term in terms or [Partition.of_rows(n)]
+                for term in terms or [Partition(np.arange(n))]
             ),
             clusters=ways,
             kernel=pairs,
@@ -381,8 +372,7 @@ class Robust(Covariance):
         """Return s, from residuals corrected for leverage in this term's clusters."""
         corrected = [
             ResidualSum(
-                each.weights,
-                leverage_corrected(term, each.residuals, each.basis),
+                each.weights, leverage_corrected(term, each.residuals, each.basis)
             )
             if self.corrected and each.basis is not None
             else each

@@ -13,7 +13,6 @@ matrix that is dense already. The sign ∘ means the product entry by entry.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -39,11 +38,6 @@ class Partition:
     codes: Array
     sign: int = 1
     n_nested_effects: float = 0
-
-    @classmethod
-    def of_rows(cls, n: int) -> "Partition":
-        """Return the partition in which each of n rows is a cluster of its own."""
-        return cls(np.arange(n))
 
     @cached_property
     def count(self) -> int:
@@ -170,17 +164,13 @@ Term = Partition | KernelTerm
 def union_of(ways: Sequence[Partition]) -> tuple[Partition, ...]:
     """Return terms whose sum is one for the pairs that share any cluster.
 
-    They follow from the principle of inclusion and exclusion.
+    There are at most two `ways`. With two, the pairs that share both are subtracted.
     """
-    terms = list(ways)
-    for size in range(2, len(ways) + 1):
-        for first, *others in combinations(ways, size):
-            codes = first.codes
-            for other in others:
-                cells = codes.astype(np.int64) * other.count + other.codes
-                codes = pd.factorize(cells)[0]
-            terms.append(Partition(codes, sign=(-1) ** (size + 1)))
-    return tuple(terms)
+    if len(ways) < 2:
+        return tuple(ways)
+    first, second = ways
+    cells = first.codes.astype(np.int64) * second.count + second.codes
+    return first, second, Partition(pd.factorize(cells)[0], sign=-1)
 
 
 def is_nearly_empty(rest: Matrix, a: Matrix) -> bool:

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from spreg_endog._covariance.kinds import ResidualSum, Robust
+from spreg_endog._covariance.pairs import Partition
+from spreg_endog._covariance.small_samples import leverage_corrected
 from spreg_endog._linalg.square import Square
 
 N = 60
@@ -128,8 +130,6 @@ def test_the_series_for_small_leverage_is_close_to_the_inverse_root():
     for rows in np.split(np.arange(3000), np.arange(300, 3000, 3)):
         block = np.eye(len(rows)) - basis[rows] @ basis[rows].T
         right[rows] = inverse_root(block) @ e[rows]
-    found = Robust.of(3000, "cluster", [codes], corrected=True).leverage_corrected(
-        e, basis
-    )
+    found = leverage_corrected(Partition(codes), e, basis)
     assert_allclose(found, right, atol=3e-5)
     assert abs(e - right)[300:].max() > 1e-3
