@@ -38,7 +38,8 @@ def _warnings(fitted: Fitted) -> list[Note]:
     mean_score = traces(anywhere) - traces(inside)
     vm = fit.vm_of(fit.blocks.psi)
     mean_slopes = spillover.jacobian.mean(axis=0)
-    bias = mean_slopes @ vm @ mean_score / np.sqrt(mean_slopes @ vm @ mean_slopes)
+    variance = mean_slopes @ vm @ mean_slopes
+    bias = mean_slopes @ vm @ mean_score / np.sqrt(variance) if variance > 0 else 0.0
     if not abs(bias) > 0.75:
         return []
     text = (
