@@ -59,7 +59,7 @@ DIAGNOSTICS = (
     few_clusters.DIAGNOSTIC,
     approximation.DIAGNOSTIC,
 )
-_NO_VALUE = "these data leave it no positive variance, or a fit that it needs failed."
+NO_VALUE = "these data leave it no positive variance, or a fit that it needs failed."
 
 
 def warnings_of(fitted: Fitted) -> list[Note]:
@@ -111,7 +111,7 @@ class Findings:
             if objection:
                 result = replace(result, statistic=np.nan)
             if not np.isfinite(result.statistic):
-                self.left_out[result.name] = objection or _NO_VALUE
+                self.left_out[result.name] = objection or NO_VALUE
             self.results.append((result, check))
 
     def advised(self) -> list[tuple[HypothesisTest, Advice | None]]:

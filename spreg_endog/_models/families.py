@@ -10,6 +10,7 @@ from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest
 from .._report import summary_blocks
 from .base import Model
+from .methods.model import hypothesis_test
 
 _NO_CONTROL = "yend is instrumented, so there is no control term"
 _NO_Z_TERMS = "yend is a regressor already. Add other terms in it to yend and to q"
@@ -42,6 +43,7 @@ class ControlModel(Model):
         """Return the names of the endogenous variables."""
         return list(self._data.z.names)
 
+    @hypothesis_test
     def kappa_test(self) -> dict[str, HypothesisTest]:
         """Test kappa = 0 for each z: that its residual is spatially independent."""
         return error_dependence.kappa_test(self._fitted)
@@ -114,6 +116,7 @@ class ErrorModel(Model):
         """Return `xi`, under the name that spreg gives it."""
         return self.xi
 
+    @hypothesis_test
     def joint_test(self) -> HypothesisTest:
         """Test rho = lambda = 0, or the one of them that the model has (Wald)."""
         return error_dependence.joint_test(self._fitted)

@@ -26,7 +26,7 @@ from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
 from .base import fitting
 from .families import ControlModel
-from .results import watched_method
+from .methods.model import hypothesis_test
 
 
 def _custom_starts(psi: Any, psi_start: Any) -> Array:
@@ -248,7 +248,7 @@ class ML_EHSAR(ControlModel):
         frame = coefficient_frame(*self._psi_at(values), index.copy(), level)
         return frame.drop(columns=["z", "p"]).rename(columns={"estimate": "psi"})
 
-    @watched_method
+    @hypothesis_test
     def heterogeneity_test(self, kind: str = "auto") -> HypothesisTest:
         """Test that psi is the same for all units.
 

@@ -89,11 +89,26 @@ def _shown(pair):
     return f"{pair[0]:.6g}" + ("" if pair[1] is None else f" ({pair[1]:.6g})")
 
 
+def _without_one_answer(value):
+    """Name the rivals that are labelled as not converged or not identified.
+
+    Like any fit with such a warning, they need not agree. They also decide what the
+    last rival puts together.
+    """
+    headings = value.models if isinstance(value, se.Rivals) else ()
+    found = (re.fullmatch(r"(.*) \(not (converged|identified)\)", v) for v in headings)
+    names = {each[1] for each in found if each}
+    return names | {"Together"} if names else names
+
+
 def differences(first, second, scale=1, tolerance=TOLERANCE):
     """Return, by label, a description of each number in which two results differ."""
+    skipped = _without_one_answer(first) | _without_one_answer(second)
     first, second = numbers(first), numbers(second)
     found = {}
     for label in first | second:
+        if any(name in label for name in skipped):
+            continue
         a, b = first.get(label), second.get(label)
         if a is None or b is None:
             agree = False

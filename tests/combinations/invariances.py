@@ -239,18 +239,6 @@ EXCEPTIONS = (
         "Stochastic trace estimation gives each row its own random numbers.",
         tolerance=0.1,
     ),
-    TrueException(
-        "row order, names, route",
-        lambda d, t: panel(d),
-        "The factor test's p-value is simulated, and it decides what is put together.",
-        numbers="^rivals.*Together",
-    ),
-    TrueException(
-        "row order, names, spelling, units, origin, route, library, refit",
-        lambda d, t: True,
-        "A rival labelled as not converged or not identified has no one answer.",
-        numbers=r"^rivals.*\(not (converged|identified)\)",
-    ),
 )
 
 

@@ -22,7 +22,7 @@ from ..._diagnostics.catalogue import Findings
 from ..._hypotheses.wald import HypothesisTest
 from ...exceptions import SpecificationWarning
 from ..spreg_view import spreg_view
-from .model import FittedModel, watched_method
+from .model import FittedModel, hypothesis_test, watched_method
 
 
 def _warn_of(objection: str) -> None:
@@ -30,6 +30,7 @@ def _warn_of(objection: str) -> None:
         warn([(SpecificationWarning, f"Do not rely on this test: {objection}")])
 
 
+@hypothesis_test
 def heteroskedasticity_test(self: FittedModel, kind: str = "koenker") -> HypothesisTest:
     """Test that `xi` has the same variance in every unit.
 
@@ -75,13 +76,14 @@ def as_spreg(self: FittedModel) -> SimpleNamespace:
     return spreg_view(self._data, self._fit, self._fitted.logll, self._fitted.n_params)
 
 
+@hypothesis_test
 def normality_test(self: FittedModel) -> HypothesisTest:
     """Test that `xi` is normal (Jarque and Bera). The test warns under clusters."""
     _warn_of(normality.needs_independence(self._fitted))
     return normality.normality_test(self._fitted)
 
 
-@watched_method
+@hypothesis_test
 def spatial_dependence_test(self: FittedModel, exact: bool = False) -> HypothesisTest:
     """Test for spatial dependence left in `xi`, allowing for the estimation.
 
@@ -98,6 +100,7 @@ def spatial_dependence_test(self: FittedModel, exact: bool = False) -> Hypothesi
     return error_dependence.spatial_dependence_test(self._fitted, exact)
 
 
+@hypothesis_test
 def serial_test(self: FittedModel) -> HypothesisTest:
     """Test that a panel's `xi` is uncorrelated from one period to the next.
 
@@ -123,6 +126,7 @@ def serial_test(self: FittedModel) -> HypothesisTest:
     return serial_correlation.serial_test(self._fitted)
 
 
+@hypothesis_test
 def factor_test(self: FittedModel, seed: int = 0) -> HypothesisTest:
     """Test that a panel's `xi` has no common factor, beyond any that was fitted.
 
@@ -154,6 +158,7 @@ def factor_test(self: FittedModel, seed: int = 0) -> HypothesisTest:
     return unobserved_factors.factor_test(self._fitted, seed)
 
 
+@hypothesis_test
 def curvature_test(self: FittedModel) -> HypothesisTest:
     """Test that z has no curve of its own in y's equation, beyond its line.
 
@@ -176,6 +181,7 @@ def curvature_test(self: FittedModel) -> HypothesisTest:
     return curvature.curvature_test(self._fitted)
 
 
+@hypothesis_test
 def first_stage_dependence_test(self: FittedModel) -> dict[str, HypothesisTest]:
     """Test the residual of each z for spatial dependence, on the links of W or M."""
     return z_dependence.first_stage_dependence_test(self._fitted)
@@ -196,7 +202,7 @@ def diagnostics(self: FittedModel) -> pd.DataFrame:
     return Findings.of(self._fitted).to_frame()
 
 
-@watched_method
+@hypothesis_test
 def endogeneity_test(self: FittedModel, kind: str = "wald") -> HypothesisTest:
     """Test that z (or yend) is exogenous, and with it a W built from z.
 
@@ -216,11 +222,13 @@ def endogeneity_test(self: FittedModel, kind: str = "wald") -> HypothesisTest:
     return endogeneity.likelihood_ratio_test(self._fitted)
 
 
+@hypothesis_test
 def lambda_test(self: FittedModel) -> HypothesisTest:
     """Test lambda = 0: that the error is spatially independent (Wald)."""
     return error_dependence.lambda_test(self._fitted)
 
 
+@hypothesis_test
 def chow_test(self: FittedModel, variable: str | None = None) -> HypothesisTest:
     """Test that the regimes have the same coefficients (Wald).
 
@@ -248,6 +256,7 @@ def instrument_strength(self: FittedModel) -> pd.DataFrame:
     return instruments.instrument_strength(self._fit)
 
 
+@hypothesis_test
 def overidentification_test(self: FittedModel) -> HypothesisTest:
     """Test that the instruments are valid, by Hansen's J."""
     return instruments.overidentification_test(self._fitted)

@@ -8,9 +8,10 @@ from ..._hypotheses.comfac import comfac
 from ..._hypotheses.likelihood_ratio import likelihood_ratio
 from ..._hypotheses.mundlak import mundlak
 from ..._hypotheses.wald import HypothesisTest, restriction_test
-from .model import FittedModel, watched_method
+from .model import FittedModel, hypothesis_test
 
 
+@hypothesis_test
 def wald_test(
     self: FittedModel, restrictions: Any, values: Any = None
 ) -> HypothesisTest:
@@ -55,7 +56,7 @@ def wald_test(
     )
 
 
-@watched_method
+@hypothesis_test
 def lm_tests(self: FittedModel) -> dict[str, HypothesisTest]:
     """Return the Lagrange multiplier tests for a lag of y and for a lag of the error.
 
@@ -80,6 +81,7 @@ def lm_tests(self: FittedModel) -> dict[str, HypothesisTest]:
     return lagrange.lm_tests(self._fitted)
 
 
+@hypothesis_test
 def lr_test(self: FittedModel, smaller: Any) -> HypothesisTest:
     """Test a model that is nested in this one, by the likelihood ratio.
 
@@ -113,6 +115,7 @@ def lr_test(self: FittedModel, smaller: Any) -> HypothesisTest:
     return likelihood_ratio(self._fitted, nested)
 
 
+@hypothesis_test
 def comfac_test(self: FittedModel) -> HypothesisTest:
     """Test the common factor restriction of a Durbin model: theta = -rho beta.
 
@@ -138,7 +141,7 @@ def comfac_test(self: FittedModel) -> HypothesisTest:
     return comfac(self._fitted)
 
 
-@watched_method
+@hypothesis_test
 def mundlak_test(self: FittedModel) -> HypothesisTest:
     """Test random against fixed unit effects, in a panel fitted with or without them.
 

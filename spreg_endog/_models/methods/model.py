@@ -4,11 +4,16 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, Protocol, TypeVar, cast
 
+import numpy as np
+
+from ..._base.notes import warn
 from ..._base.typing import Array
 from ..._data.data import Data
+from ..._diagnostics.catalogue import NO_VALUE
 from ..._estimators.estimate import Estimate
 from ..._fit.fitted import Fitted
 from ..._progress.line import watched
+from ...exceptions import IdentificationWarning
 
 Call = TypeVar("Call", bound=Callable[..., Any])
 
@@ -37,5 +42,22 @@ def watched_method(method: Call) -> Call:
     def call(self: FittedModel, *arguments: Any, **named: Any) -> Any:
         with watched(f"{type(self).__name__}.{method.__name__}", self._progress):
             return method(self, *arguments, **named)
+
+    return cast(Call, call)
+
+
+def hypothesis_test(method: Call) -> Call:
+    """Make a model's test show its progress, and warn of a result that has no value."""
+
+    @watched_method
+    @wraps(method)
+    def call(self: FittedModel, *arguments: Any, **named: Any) -> Any:
+        result = method(self, *arguments, **named)
+        warn(
+            (IdentificationWarning, f"The test {test.name!r} has no value: {NO_VALUE}")
+            for test in (result.values() if isinstance(result, dict) else [result])
+            if np.isnan(test.statistic)
+        )
+        return result
 
     return cast(Call, call)
