@@ -144,6 +144,9 @@ def _add_formula(
             )
             for label, in_all_rows in found:
                 change = in_all_rows[np.ix_(prepared.rows, kept)]
+                if not change.any() and in_all_rows[np.ix_(prepared.rows, ~kept)].any():
+                    # Only dropped columns move, and they have no coefficient.
+                    continue
                 moves = out.moves.setdefault(label, {})
                 for j in np.flatnonzero(change.any(axis=0)).tolist():
                     moves[first + j] = change[:, j].copy()

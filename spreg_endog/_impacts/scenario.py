@@ -229,7 +229,7 @@ def _read(
             )
         if name != "data" and not roles[name].columns.k:
             raise ValueError(
-                f"This model has no {name}. ChangeInY its own variables, or pass new "
+                f"This model has no {name}. Change its own variables, or pass new "
                 "weights as w=."
             )
         each = read_argument(fitted, roles, name, keyword, value, partial=True)

@@ -298,6 +298,26 @@ def test_the_dummy_that_became_the_base_cannot_be_changed_alone():
         model.predict(x.assign(in_1=0.0))
 
 
+@pytest.mark.parametrize("kind", [float, bool])
+def test_the_dummy_that_became_the_base_has_no_marginal_impact(kind):
+    periods = pd.get_dummies(PANEL.period, prefix="in", drop_first=True, dtype=kind)
+    data = PANEL.join(periods).set_index(["unit", "period"])
+    formula = "y ~ a + in_1 + in_2 + in_3 + in_4"
+    model = se.GM_Endog_W.from_formula(formula, data, PANEL_W, time_lag=True)
+    marginal = model.marginal_impacts()
+    assert [name[:4] for name in marginal.index] == ["a", "in_2", "in_3", "in_4"]
+    assert_allclose(marginal.total, model.impacts().total, rtol=1e-6)
+    with pytest.raises(ValueError, match=r"'in_1'.*not identified"):
+        model.predict(data=data.assign(in_1=kind(0)))
+
+
+def test_a_scenario_for_a_missing_z_says_what_to_change():
+    data = PANEL.set_index(["unit", "period"])
+    model = se.GM_Endog_W(data.y, data[["a"]], None, PANEL_W)
+    with pytest.raises(ValueError, match=r"no z\. Change its own variables"):
+        model.scenario(z=data.a, w=PANEL_W)
+
+
 def test_later_periods_are_refused_for_what_they_are():
     past = PANEL[PANEL.period < 4].set_index(["unit", "period"])
     w = se.panel_weights(lattice(6), past.index)
