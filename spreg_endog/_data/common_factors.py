@@ -68,12 +68,8 @@ class CommonFactors:
         """Return the loadings as a frame with a row for each unit."""
         return self._labelled(self.over_units, self.grid.units)
 
-    def component(self) -> Array:
-        """Return each row's loadings times its period's factors."""
-        return self.grid.column(self.over_time @ self.over_units.T)
-
     def in_groups(self, fitted: list[Array], new: list[Array]) -> Array:
-        """Return `component` for new rows, given their groups.
+        """Return each new row's loadings times its period's factors.
 
         `fitted` and `new` hold the rows' codes in each set of fixed effects. One of the
         sets is the periods, and one the units.

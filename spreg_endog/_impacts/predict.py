@@ -42,7 +42,7 @@ from .new_data.rebuilding import (
     with_matrices,
     with_variables,
 )
-from .new_data.row_places import covers_the_fit, places_of_all, positions_in
+from .new_data.row_places import places_of_all, positions_in
 
 
 def _clues(
@@ -70,7 +70,7 @@ def _are_other_units(
     That needs new values of everything, since none can stay as fitted.
     """
     prepared, data = new.fitted.prepared, new.fitted.data
-    covers = covers_the_fit(prepared, n)
+    covers = n in (data.n, len(prepared.given.ids))
 
     def is_passed(role: str) -> bool:
         variables = list(new.roles[role].variables)

@@ -1,7 +1,5 @@
 """This module finds the regime and the fixed effects of each row of new data."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -14,11 +12,6 @@ from ..._inputs.rows.read_columns import preview
 from ..._projection.effects import Projection
 from ...exceptions import AlignmentWarning
 from .new_values import NewValues, overlaid
-
-
-def _columns_of(levels: pd.Index) -> tuple[Any, ...]:
-    """Return the column that names the groups, or the several that they cross."""
-    return levels.name.columns if isinstance(levels.name, Crossed) else (levels.name,)
 
 
 def _effects(data: Data) -> list[tuple[pd.Index, Array, bool]]:
@@ -52,7 +45,7 @@ def groups_left_out(data: Data, clues: Clues, has_regimes: bool) -> list[str]:
     }
     if data.regimes is not None and not has_regimes:
         needed = {"regimes": data.regimes.levels} | needed
-    return [k for k, v in needed.items() if not all(map(clues.has, _columns_of(v)))]
+    return [k for k, v in needed.items() if not clues.has(v.name)]
 
 
 def codes_of(labels: pd.Index, levels: pd.Index, kind: str) -> Array:
@@ -71,7 +64,8 @@ def _new_codes(new: NewValues, levels: pd.Index, fitted: Array, kind: str) -> Ar
 
     `fitted` holds the codes of the fitted rows, which stay where nothing was passed.
     """
-    passed = {column: new.copies(column) for column in _columns_of(levels)}
+    columns = levels.name.columns if isinstance(levels.name, Crossed) else [levels.name]
+    passed = {column: new.copies(column) for column in columns}
     for column, copies in () if new.partial else passed.items():
         copies += new.index_levels(column)
     if not any(passed.values()):

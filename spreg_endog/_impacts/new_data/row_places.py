@@ -42,11 +42,6 @@ def places_of(labels: pd.Index, known: pd.Index, role: str) -> Array:
     return places
 
 
-def covers_the_fit(prepared: Prepared, n: int) -> bool:
-    """Say whether the fit has n rows, with or without any first period."""
-    return n in (prepared.data.n, len(prepared.given.ids))
-
-
 def places_of_all(prepared: Prepared, clues: Clues, n: int) -> Array:
     """Return the places of n rows that cover the fit, in any order."""
     are_fitted = n == prepared.data.n

@@ -239,7 +239,6 @@ class FormulaDesign:
     def columns(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
         """Return a part's columns for other data, by the fit's transforms."""
         held = self._held(role)
-        data = with_index_levels(data, self.parts[role])
         plain = self._as_fitted(role, data)
         matrix = self._evaluate(role, held.spec, plain, data.columns, held.summaries)
         return self._frame(role, matrix, data)

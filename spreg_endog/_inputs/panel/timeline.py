@@ -118,20 +118,14 @@ class Timeline:
         """Say whether the labels of the periods tell their order in time."""
         return self._periods[2] is not None
 
-    def why_unordered(self, user: str) -> str:
-        """Return the reason why `user` cannot order the periods, or "" if it can."""
-        if self.is_ordered:
-            return ""
-        return (
-            f"{user} cannot tell the order of the periods {preview(self.periods)}. Use "
-            "numbers, dates, text such as '2003Q1' or '2003-01-31', or an ordered "
-            "categorical."
-        )
-
     def require_order(self, user: str) -> None:
         """Raise a ValueError that names `user` if the periods have no known order."""
         if not self.is_ordered:
-            raise ValueError(self.why_unordered(user))
+            raise ValueError(
+                f"{user} cannot tell the order of the periods {preview(self.periods)}. "
+                "Use numbers, dates, text such as '2003Q1' or '2003-01-31', or an "
+                "ordered categorical."
+            )
 
     @cached_property
     def continues(self) -> Array:
