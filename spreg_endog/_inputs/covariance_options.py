@@ -15,7 +15,7 @@ from .._data.panel import Absorbed
 from ..exceptions import FewClustersWarning, KernelWarning
 from .rows.groups import groupings_in, read_groups
 from .rows.matching import Clues, Units
-from .weights.read_weights import read_beside
+from .weights.read_weights import place_beside
 
 IV_KINDS = (None, "white", "hac", "cluster")
 LIKELIHOOD_KINDS = (*IV_KINDS, "qml")
@@ -88,7 +88,7 @@ class Errors:
         """Return the HAC kernel in the rows' order, and any warnings."""
         if self.gwk is None:
             return None, []
-        kernel, notes = read_beside(self.gwk, units, "gwk", diagonal=1.0)
+        kernel, _, notes = place_beside(self.gwk, units, "gwk", diagonal=1.0)
         if np.abs(kernel.data).max() > 1 + 1e-6:
             raise ValueError(
                 "gwk has weights above one, so it is no kernel. Build it with "

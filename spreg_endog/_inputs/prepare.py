@@ -30,19 +30,18 @@ from .rows.groups import (
     with_regimes,
 )
 from .rows.labels import category_notes
-from .rows.matching import Clues, Units, match, read_ids
+from .rows.matching import Units, read_ids
 from .rows.panel_evidence import index_the_rows, stacked_the_other_way
 from .rows.read_columns import EncodedColumns, Encoding
 from .weights.error_weights import Dependence, read_others
-from .weights.lazy import notes_from_building
+from .weights.lazy import notes_from_building, submatrix
 from .weights.read_weights import (
     Named,
     Placed,
-    arranged,
     island_notes,
+    match_rows,
     named_weights,
     place_beside,
-    read_for,
     require_distinct,
 )
 from .weights.recipe import Recipe, recipe_for
@@ -132,16 +131,17 @@ def prepare(
     named = named_weights(w, several_w)
 
     # The first matrix settles which unit each row is, and a time lag which are fitted.
-    clues = read_ids(ids, arguments.extent.index, arguments.extent.n)
-    labels = columns_among([absorb, errors.clusters, regimes], arguments.extent.n)
+    n = arguments.extent.n
+    clues = read_ids(ids, arguments.extent.index, n)
+    labels = columns_among([absorb, errors.clusters, regimes], n)
     clues = replace(clues, groups=labels)
-    given, first_matrix = _match_rows(named[0], clues, arguments.extent.n)
+    given, first_matrix = match_rows(named[0].weights, clues, n, named[0].role)
     timeline = _timeline(given.ids, first_matrix, bool(time_lag), two_way)
     fitted = None if timeline is None else timeline.rows
     units = given if fitted is None else given.only(fitted)
 
     # Absorbed effects hold the constant.
-    absorbs = two_way or bool(groupings_in(absorb, arguments.extent.n))
+    absorbs = two_way or bool(groupings_in(absorb, n))
     has_constant = constant or absorbs
     tables = arguments.read(has_constant, units.rows)
     past = None
@@ -163,7 +163,9 @@ def prepare(
     z_terms = z_terms or ZOptions()
     z_in_x = z_in_x or z_terms.need_line(q)
 
-    placed = [Placed(units.cut(first_matrix), units.ids, given.matched.notes("w"))]
+    placed = [
+        Placed(submatrix(first_matrix, fitted), units.ids, given.matched.notes("w"))
+    ]
     placed += [place_beside(each.weights, units, each.role) for each in named[1:]]
     lags, recipes, notes = _lag_matrices(named, placed, units, z, [x, q])
     w_iv, m, m_recipe, new_notes = read_others(
@@ -268,15 +270,6 @@ def _check_without_z(allowed: bool, has_q: bool, z_in_x: bool) -> None:
         raise ValueError(
             "z_in_x=True makes z a regressor, but z is None. Leave z_in_x out."
         )
-
-
-def _match_rows(first: Named, clues: Clues, n: int) -> tuple[Units, Matrix]:
-    """Return each row's unit in these weights, and the weights in row order."""
-    matrix, labels = read_for(first.weights, n, first.role)
-    matched = match(clues, labels, first.role)
-    labels = matched.arrange(labels)
-    index = labels if clues.index is None else clues.index
-    return Units(index, labels, matched), arranged(matrix, matched)
 
 
 def _timeline(

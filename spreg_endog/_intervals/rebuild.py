@@ -15,7 +15,7 @@ from .._impacts.new_data.new_weights import require_reproduced
 from .._impacts.new_data.rebuilding import with_matrices
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import follows
-from .._inputs.weights.read_weights import are_several, read_beside
+from .._inputs.weights.read_weights import are_several, place_beside
 from .._inputs.weights.recipe import Recipe
 from .._linalg.operator import Operator
 
@@ -90,7 +90,7 @@ def _by_function(
             f"{list(data.w_names)}, in a list or a dict."
         )
     # The result is checked against the fitted W, so its order needs no warning.
-    return [read_beside(each, prepared.units, "rebuild_w(z)")[0] for each in built]
+    return [place_beside(each, prepared.units, "rebuild_w(z)").matrix for each in built]
 
 
 def _by_recipes(recipes: list[Recipe | None], z: Array) -> list[Matrix | None]:

@@ -15,16 +15,16 @@ from ..._base.notes import warn
 from ..._base.typing import Array, Matrix
 from ..._data.data import Columns
 from ..._inputs.prepare import Prepared
-from ..._inputs.rows.matching import Clues, match
+from ..._inputs.rows.matching import Clues
 from ..._inputs.weights.economic import _notes_on
 from ..._inputs.weights.error_weights import follows
+from ..._inputs.weights.lazy import are_equal
 from ..._inputs.weights.read_weights import (
     Named,
     are_several,
-    arranged,
+    match_rows,
     named_weights,
-    read_beside,
-    read_for,
+    place_beside,
 )
 from ..._inputs.weights.recipe import Built, Recipe
 from ..._linalg.operator import Operator
@@ -63,7 +63,7 @@ def passed_matrices(prepared: Prepared, w: Any) -> list[Operator]:
     """Return the matrices of `w` on the fitted rows. An unchanged one is the fit's."""
     operators = []
     for each, fitted in zip(named_matrices(prepared, w), prepared.data.ws, strict=True):
-        matrix, notes = read_beside(each.weights, prepared.units, each.role)
+        matrix, _, notes = place_beside(each.weights, prepared.units, each.role)
         warn(notes)
         is_as_fitted = (matrix != fitted.sparse).nnz == 0
         operators.append(fitted if is_as_fitted else Operator(matrix, like=fitted))
@@ -74,23 +74,18 @@ def matrices_of_other_units(
     prepared: Prepared, w: Any, clues: Clues, n: int
 ) -> list[Operator]:
     """Return the matrices of `w`, in the order of n rows that are not the fit's."""
+    clues = prepared.units.with_column(clues)
     operators = []
     for each in named_matrices(prepared, w):
-        matrix, labels = read_for(each.weights, n, each.role)
-        matched = match(prepared.units.with_column(clues), labels, each.role)
-        warn(matched.notes(each.role))
-        operators.append(Operator(arranged(matrix, matched)))
+        units, matrix = match_rows(each.weights, clues, n, each.role)
+        warn(units.matched.notes(each.role))
+        operators.append(Operator(matrix))
     return operators
-
-
-def _is_same(a: Matrix, b: Matrix, tolerance: float = 1e-8) -> bool:
-    """Say whether two matrices are equal, relative to the largest weight of b."""
-    return bool(abs(a - b).max() <= tolerance * abs(b).max())
 
 
 def require_reproduced(rebuilt: Matrix, fitted: Operator, remedy: str) -> None:
     """Refuse a way to build W that does not give the fitted W at the fitted values."""
-    if not _is_same(rebuilt, fitted.sparse):
+    if not are_equal(rebuilt, fitted.sparse, 1e-8):
         raise ValueError(
             "Rebuilding W from the fitted values does not give the fitted W; was it "
             f"transformed afterwards? {remedy}"
@@ -238,7 +233,7 @@ class WeightSources:
         if recipe is None or not any(j >= 0 and is_moved[j] for j in recipe.sources):
             return fitted
         before, after = recipe.build(), self._built(recipe)
-        if _is_same(after.matrix, before.matrix):
+        if are_equal(after.matrix, before.matrix, 1e-8):
             return fitted
         require_reproduced(before.matrix, fitted, _REMEDY)
         news = after._replace(
@@ -258,9 +253,10 @@ class WeightSources:
     def _would_move(self, recipe: Recipe) -> bool:
         """Say whether a recipe gives other weights at the new values, or none."""
         try:
-            return not _is_same(self._built(recipe).matrix, recipe.build().matrix, 1e-6)
+            before, after = recipe.build(), self._built(recipe)
         except ValueError:
             return True
+        return not are_equal(after.matrix, before.matrix, 1e-6)
 
     def behind_w(self) -> list[str]:
         """Return the names of the changed variables that move W, or that may."""

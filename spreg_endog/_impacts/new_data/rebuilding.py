@@ -16,7 +16,7 @@ from ..._base.typing import Array
 from ..._data.data import Columns, Data, join
 from ..._inputs.prepare import Prepared
 from ..._inputs.rows.read_columns import read_table
-from ..._inputs.weights.read_weights import read_beside, read_weights
+from ..._inputs.weights.read_weights import place_beside, read_weights
 from ..._linalg.operator import Operator
 from ...exceptions import FormulaWarning
 from .new_values import ChangedColumns, NewValues
@@ -99,7 +99,7 @@ def with_lagged_y(new: NewValues, data: Data, w: Any) -> Data:
     for j, each in enumerate(old if w is None else named_matrices(prepared, w)):
         has_first_period = len(read_weights(each.weights, each.role)[1]) > data.n
         weights = each.weights if has_first_period else old[j].weights
-        first[:, 1 + j] = read_beside(weights, prepared.given, each.role)[0] @ y
+        first[:, 1 + j] = place_beside(weights, prepared.given, each.role).matrix @ y
     return _with_first_period(prepared, replace(data, y=y[prepared.rows]), first)
 
 

@@ -16,7 +16,7 @@ from ...exceptions import AlignmentWarning
 from ..rows.labels import factorize, positions
 from ..rows.matching import lookup
 from ..rows.read_columns import preview, to_pandas
-from ..weights.lazy import LazyW
+from ..weights.lazy import LazyW, submatrix
 from ..weights.links import read_links
 from ..weights.recipe import normalised
 
@@ -177,6 +177,5 @@ def panel_weights(w: Any, index: pd.MultiIndex) -> W:
     notes += swap_notes(index, ids)
     warn(notes)
     back = np.argsort(np.concatenate(places))
-    matrix = sparse.csr_array(sparse.block_diag(blocks, "csr"))[back][:, back]
-    matrix.sort_indices()
-    return LazyW(matrix, index, notes)
+    matrix = sparse.csr_array(sparse.block_diag(blocks, "csr"))
+    return LazyW(submatrix(matrix, back), index, notes)

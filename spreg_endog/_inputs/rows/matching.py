@@ -14,7 +14,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from ..._base.notes import Note
-from ..._base.typing import Array, Matrix
+from ..._base.typing import Array
 from ...exceptions import AlignmentWarning
 from ..formula.formula_text import crossed_in
 from .labels import Crossed, meaning, positions, positions_crossed
@@ -396,10 +396,6 @@ class Units:
     def only(self, rows: Array) -> "Units":
         """Keep these rows. Arguments that cover all the rows are still accepted."""
         return Units(self.index[rows], self.ids[rows], self.matched, self, rows)
-
-    def cut(self, matrix: Matrix) -> Matrix:
-        """Cut weights on all the given rows down to the fitted rows."""
-        return matrix if self.rows is None else matrix[self.rows][:, self.rows]
 
     def with_column(self, clues: Clues) -> Clues:
         """Take the ids of new data from the column that gave the fit its ids."""

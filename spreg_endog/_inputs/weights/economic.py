@@ -19,7 +19,7 @@ from ..rows.matching import Clues, lookup, match, read_ids
 from ..rows.read_columns import preview, read_table
 from .lazy import notes_from_building, rows_of, to_w
 from .links import distance_notes, every_pair, only_links, read_links
-from .read_weights import count_advice, read_weights
+from .read_weights import read_weights, require_count
 from .recipe import ATTRIBUTE, NORMALISATIONS, Built, Recipe, normalised
 
 
@@ -216,11 +216,7 @@ def _units_of(clues: Clues, n: int) -> tuple[pd.Index, Array, list[Note]]:
 
 def _in_order_of(units: pd.Index, z: Array, clues: Clues) -> Array:
     """Return z's rows in the order of these ids of w."""
-    if len(z) != len(units):
-        raise ValueError(
-            f"w has {len(units)} units but z has {len(z)} rows."
-            + count_advice(units, len(z), "w")
-        )
+    require_count(units, len(z), "w", "z has")
     matched = match(clues, units, "w")
     warn(matched.notes("w"))
     return z if matched.order is None else z[np.argsort(matched.order)]

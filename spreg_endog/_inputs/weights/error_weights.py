@@ -14,7 +14,7 @@ from ..._data.data import Columns
 from ..._linalg.operator import Operator
 from ...exceptions import SpecificationWarning
 from ..rows.matching import Units
-from .lazy import rows_of
+from .lazy import are_equal, rows_of
 from .read_weights import Placed, island_notes, place_beside
 from .recipe import Recipe, recipe_for
 
@@ -119,17 +119,12 @@ def _read(
         placed = Placed(links_of(w.sparse), units.ids, [])
     else:
         placed = place_beside(value, units, role)
-    if _equal(placed.matrix, w.sparse):
+    if are_equal(placed.matrix, w.sparse):
         return w, placed.ids, placed.notes
     other = Operator(placed.matrix, like=w)
     if isinstance(value, str):
         return other, placed.ids, []
     return other, placed.ids, placed.notes + island_notes(other, units.index, role)
-
-
-def _equal(a: Matrix, b: Matrix) -> bool:
-    """Say whether two sparse matrices are equal up to rounding."""
-    return bool(abs(a - b).max() <= 1e-14 * abs(b).max())
 
 
 def read_others(
@@ -167,7 +162,7 @@ def read_others(
         raise ValueError(
             "w_iv says that w is endogenous, so w cannot be m. Leave m out."
         )
-    if w_iv is not w and _equal(m.sparse, w_iv.sparse):
+    if w_iv is not w and are_equal(m.sparse, w_iv.sparse):
         m = w_iv
     recipe = recipe_for(asked.m, m_ids, z.values)
     if recipe is not None and max(recipe.sources) < 0:

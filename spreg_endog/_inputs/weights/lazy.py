@@ -1,4 +1,4 @@
-"""This module presents a sparse matrix as libpysal weights."""
+"""This module holds small tools for sparse weights, and presents them as a W."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +14,19 @@ from ..._base.typing import Array, Matrix
 def rows_of(matrix: Matrix) -> Array:
     """Return the row of each stored entry of a CSR matrix, in the order of storage."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def submatrix(matrix: Matrix, rows: Array | None) -> Matrix:
+    """Return the weights among these rows, in their order. None keeps them all."""
+    if rows is not None:
+        matrix = matrix[rows][:, rows]
+        matrix.sort_indices()
+    return matrix
+
+
+def are_equal(a: Matrix, b: Matrix, tolerance: float = 1e-14) -> bool:
+    """Say whether two matrices are equal, relative to the largest weight of b."""
+    return bool(abs(a - b).max() <= tolerance * abs(b).max())
 
 
 def _arguments(matrix: Matrix, ids: pd.Index) -> dict[str, Any]:
@@ -42,7 +55,7 @@ class LazyW(W):
         self.__dict__.update(
             _spreg_endog_matrix=matrix,
             _spreg_endog_ids=ids,
-            _spreg_endog_doubts=list(notes),
+            _spreg_endog_notes=list(notes),
         )
 
     def _build(self, name: str) -> bool:
@@ -75,7 +88,7 @@ class LazyW(W):
 
 def notes_from_building(w: Any) -> list[Note]:
     """Return the warnings that were raised when these weights were built."""
-    return list(getattr(w, "_spreg_endog_doubts", ()))
+    return list(getattr(w, "_spreg_endog_notes", ()))
 
 
 def to_w(matrix: Matrix, ids: pd.Index, notes: Sequence[Note] = ()) -> W:

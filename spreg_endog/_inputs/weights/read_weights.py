@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,10 @@ from ..._base.thresholds import thresholds
 from ..._base.typing import Array, Matrix
 from ..._linalg.operator import Operator
 from ...exceptions import IslandWarning, SizeLimitError
-from ..rows.matching import Match, Units, lookup
+from ..rows.matching import Clues, Match, Units, lookup, match
 from ..rows.read_columns import preview
 from .kernel import diagonal_advice, filled_notes, set_diagonal
-from .lazy import LazyW
+from .lazy import LazyW, submatrix
 
 
 def _from_dictionaries(w: W) -> Matrix:
@@ -202,49 +202,48 @@ def _labels(ids: Any, n: int) -> pd.Index:
     return pd.Index(ids, tupleize_cols=False)
 
 
-def read_for(
-    w: Any, n: int, role: str, diagonal: float = 0.0
-) -> tuple[Matrix, pd.Index]:
-    """Read weights that must have links, and one unit for each of n rows."""
-    matrix, ids = read_weights(w, role, diagonal)
-    _require_suited(matrix, ids, n, role)
-    return matrix, ids
+def require_count(ids: pd.Index, n: int, role: str, rows: str) -> None:
+    """Refuse weights whose ids are not n, with advice if a panel explains that.
 
-
-def count_advice(ids: pd.Index, n: int, role: str) -> str:
-    """Return advice for weights whose ids are not n, if a panel explains that."""
+    `rows` says what has the n rows, as in "z has".
+    """
+    if len(ids) == n:
+        return
+    text = f"{role} has {len(ids)} units but {rows} {n} rows."
     if isinstance(ids, pd.MultiIndex):
-        return " Build a panel's weights from the index of exactly these rows."
-    if n < 1.5 * len(ids):
-        return ""
-    return (
-        f" For a panel in long form, pass panel_weights({role}, index), with each "
-        "row's (unit, period) as the index."
-    )
+        text += " Build a panel's weights from the index of exactly these rows."
+    elif n >= 1.5 * len(ids):
+        text += (
+            f" For a panel in long form, pass panel_weights({role}, index), with each "
+            "row's (unit, period) as the index."
+        )
+    raise ValueError(text)
 
 
 def _require_suited(matrix: Matrix, ids: pd.Index, n: int, role: str) -> None:
     """Refuse weights that have no links, or another number of units than n."""
-    if len(ids) != n:
-        raise ValueError(
-            f"{role} has {len(ids)} units but the data have {n} rows."
-            + count_advice(ids, n, role)
-        )
+    require_count(ids, n, role, "the data have")
     if not matrix.nnz:
         raise ValueError(f"{role} has no links: every unit is an island.")
 
 
 def arranged(matrix: Matrix, matched: Match) -> Matrix:
     """Return the weights with their rows and columns in the data's order."""
-    if matched.order is not None:
-        matrix = matrix[matched.order][:, matched.order]
-        matrix.sort_indices()
-    return matrix
+    return submatrix(matrix, matched.order)
 
 
-@dataclass(frozen=True)
-class Placed:
-    """This class holds weights and their ids in a fit's row order, with warnings."""
+def match_rows(w: Any, clues: Clues, n: int, role: str) -> tuple[Units, Matrix]:
+    """Return the unit in `w` of each of n rows, and the weights in the rows' order."""
+    matrix, ids = read_weights(w, role)
+    _require_suited(matrix, ids, n, role)
+    matched = match(clues, ids, role)
+    ids = matched.arrange(ids)
+    index = ids if clues.index is None else clues.index
+    return Units(index, ids, matched), arranged(matrix, matched)
+
+
+class Placed(NamedTuple):
+    """This tuple holds weights and their ids in a fit's row order, with warnings."""
 
     matrix: Matrix
     ids: pd.Index
@@ -265,21 +264,13 @@ def place_beside(w: Any, units: Units, role: str, diagonal: float = 0.0) -> Plac
     matrix = arranged(matrix, matched)
     ids = matched.arrange(ids)
     if covered is not units:
-        matrix = units.cut(matrix)
+        matrix = submatrix(matrix, units.rows)
         ids = ids[units.rows]
     # If the rows' own order is suspect, that has had its warning already.
     notes = [] if units.matched.suspicion else matched.notes(role)
     if diagonal:
         notes += filled_notes(w, matrix, role)
     return Placed(matrix, ids, notes)
-
-
-def read_beside(
-    w: Any, units: Units, role: str, diagonal: float = 0.0
-) -> tuple[Matrix, list[Note]]:
-    """Return the matrix and the warnings of `place_beside`."""
-    placed = place_beside(w, units, role, diagonal)
-    return placed.matrix, placed.notes
 
 
 def island_notes(w: Operator, index: pd.Index, role: str) -> list[Note]:

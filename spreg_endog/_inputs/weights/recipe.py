@@ -18,7 +18,7 @@ from ..._linalg.solve import scale_rows
 from ..._linalg.spectrum import Spectrum
 from ...exceptions import AlignmentWarning
 from ..panel.timeline import History
-from .lazy import rows_of
+from .lazy import rows_of, submatrix
 from .links import nearest, nearest_among
 
 ATTRIBUTE = "_spreg_endog_recipe"
@@ -148,19 +148,11 @@ class Recipe:
         assert self.periods is not None
         return nearest(self.z, self.periods, self.k)
 
-    def _for_fit(self, matrix: Matrix) -> Matrix:
-        """Cut a matrix on the rows of the weights down to the fit's rows."""
-        if self.rows is None:
-            return matrix
-        matrix = matrix[self.rows][:, self.rows]
-        matrix.sort_indices()
-        return matrix
-
     def build(self) -> Built:
         """Build the weights from the recipe's own z."""
         if self.whole is not None:
             built = self.whole.build()
-            return built._replace(matrix=self._for_fit(built.matrix))
+            return built._replace(matrix=submatrix(built.matrix, self.rows))
         base, undecided = self._links()
         rows = rows_of(base)
         floor = self.floor or 0.0
@@ -227,7 +219,7 @@ class Recipe:
             else:
                 values[rows, j] = z[:, source]
         built = replace(whole, z=values).build()
-        return built._replace(matrix=self._for_fit(built.matrix))
+        return built._replace(matrix=submatrix(built.matrix, self.rows))
 
     def drawing_on(self, variables: Array) -> "Recipe":
         """Return the recipe with its `sources` found among these columns.
