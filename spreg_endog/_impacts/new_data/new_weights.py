@@ -16,7 +16,6 @@ from ..._base.typing import Array, Matrix
 from ..._data.data import Columns
 from ..._inputs.prepare import Prepared
 from ..._inputs.rows.matching import Clues
-from ..._inputs.weights.economic import _notes_on
 from ..._inputs.weights.error_weights import follows
 from ..._inputs.weights.lazy import are_equal
 from ..._inputs.weights.read_weights import (
@@ -94,9 +93,6 @@ def require_reproduced(rebuilt: Matrix, fitted: Operator, remedy: str) -> None:
 
 def _is_function_of(column: Array, variable: Array) -> bool:
     """Say whether one rises or falls with the other, as its logarithm would."""
-    step = -(-len(column) // _MOST_ROWS)
-    column = column[::step]
-    variable = variable[::step]
     if not (np.ptp(column) and np.ptp(variable)):
         return False
     return bool(abs(stats.spearmanr(column, variable).statistic) > 0.9999)
@@ -107,9 +103,8 @@ def _is_sum_with(column: Array, variables: Array, j: int) -> bool:
 
     The logarithm of capital per worker is an example.
     """
-    step = -(-len(column) // _MOST_ROWS)
-    column = column[::step] - column[::step].mean()
-    variables = variables[::step] - variables[::step].mean(axis=0)
+    column = column - column.mean()
+    variables = variables - variables.mean(axis=0)
 
     def is_spanned(by: Array) -> bool:
         rest = column - by @ np.linalg.lstsq(by, column, rcond=None)[0]
@@ -124,7 +119,9 @@ def _seems_built_from(
     """Say whether W depends on the j-th variable in a way that no recipe records."""
     if recipe is None:
         return follows(w.sparse, variables[:, [j]])
-    unknown = recipe.as_given[:, np.array(recipe.sources) < 0]
+    step = -(-len(variables) // _MOST_ROWS)
+    variables = variables[::step]
+    unknown = recipe.as_given[::step, np.array(recipe.sources) < 0]
     return any(
         _is_function_of(column, variables[:, j]) or _is_sum_with(column, variables, j)
         for column in unknown.T
@@ -236,12 +233,7 @@ class WeightSources:
         if are_equal(after.matrix, before.matrix, 1e-8):
             return fitted
         require_reproduced(before.matrix, fitted, _REMEDY)
-        news = after._replace(
-            floored=after.floored if after.floored > before.floored else 0,
-            undecided=after.undecided if after.undecided > before.undecided else 0,
-            cut_off=after.cut_off if after.cut_off > before.cut_off else 0,
-        )
-        warn((kind, f"In the scenario: {text}") for kind, text in _notes_on(news))
+        warn((kind, f"In the scenario: {text}") for kind, text in after.notes(before))
         return Operator(after.matrix, like=fitted)
 
     def rebuilt_matrices(self) -> list[Operator]:

@@ -12,7 +12,6 @@ from libpysal.weights import W
 from ..._base import options
 from ..._base.notes import Note, warn
 from ..._base.typing import Array, Matrix
-from ...exceptions import IslandWarning, TiesWarning
 from ..panel.block_weights import panel_weights, read_panel_index, swap_notes
 from ..panel.timeline import History
 from ..rows.matching import Clues, lookup, match, read_ids
@@ -20,7 +19,7 @@ from ..rows.read_columns import preview, read_table
 from .lazy import notes_from_building, rows_of, to_w
 from .links import distance_notes, every_pair, only_links, read_links
 from .read_weights import read_weights, require_count
-from .recipe import ATTRIBUTE, NORMALISATIONS, Built, Recipe, normalised
+from .recipe import ATTRIBUTE, NORMALISATIONS, Recipe, normalised
 
 
 def weights_from(matrix: Matrix, recipe: Recipe, notes: Sequence[Note] = ()) -> W:
@@ -173,7 +172,7 @@ def economic_weights(
         names=table.columns.names,
     )
     built = recipe.build()
-    warn(_notes_on(built))
+    warn(built.notes())
     return weights_from(built.matrix, recipe, notes_from_building(w) + notes)
 
 
@@ -246,32 +245,6 @@ def _history(
     if (rows < 0).any():
         raise ValueError(f"z lacks these rows of w: {preview(units[rows < 0])}.")
     return History.of(kind, z, labels, rows)
-
-
-def _notes_on(built: Built) -> list[Note]:
-    """Return warnings about the choices that building the weights had to make."""
-    notes: list[Note] = []
-    if built.floored:
-        text = (
-            f"{built.floored} links join units with the same z. They got the "
-            f"smallest non-zero linked distance, {built.floor:.4g}; set floor to "
-            "choose another."
-        )
-        notes.append((TiesWarning, text))
-    if built.undecided:
-        text = (
-            f"For {built.undecided} units, several others tie for the k-th place, and "
-            "the order of the rows chose among them. Add a column to z that breaks the "
-            "ties, or leave k out."
-        )
-        notes.append((TiesWarning, text))
-    if built.cut_off:
-        text = (
-            f"The kernel is zero on every link of {built.cut_off} units, which are now "
-            "islands. Is it on the scale of z?"
-        )
-        notes.append((IslandWarning, text))
-    return notes
 
 
 def normalize_weights(w: Any, method: str | None = "row") -> W:

@@ -16,7 +16,7 @@ from ..._base.typing import Array, Matrix
 from ..._data.data import Columns
 from ..._linalg.solve import scale_rows
 from ..._linalg.spectrum import Spectrum
-from ...exceptions import AlignmentWarning
+from ...exceptions import AlignmentWarning, IslandWarning, TiesWarning
 from ..panel.timeline import History
 from .lazy import rows_of, submatrix
 from .links import nearest, nearest_among
@@ -62,6 +62,34 @@ class Built(NamedTuple):
     undecided: int
     # The units with links on all of which the kernel is zero.
     cut_off: int
+
+    def notes(self, before: "Built | None" = None) -> list[Note]:
+        """Return warnings about the choices that building the weights had to make.
+
+        A choice that the weights `before` had to make as often gets no warning.
+        """
+        notes: list[Note] = []
+        if self.floored > (before.floored if before else 0):
+            text = (
+                f"{self.floored} links join units with the same z. They got the "
+                f"smallest non-zero linked distance, {self.floor:.4g}; set floor to "
+                "choose another."
+            )
+            notes.append((TiesWarning, text))
+        if self.undecided > (before.undecided if before else 0):
+            text = (
+                f"For {self.undecided} units, several others tie for the k-th place, "
+                "and the order of the rows chose among them. Add a column to z that "
+                "breaks the ties, or leave k out."
+            )
+            notes.append((TiesWarning, text))
+        if self.cut_off > (before.cut_off if before else 0):
+            text = (
+                f"The kernel is zero on every link of {self.cut_off} units, which are "
+                "now islands. Is it on the scale of z?"
+            )
+            notes.append((IslandWarning, text))
+        return notes
 
 
 @dataclass(frozen=True)
