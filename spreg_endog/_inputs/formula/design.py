@@ -27,6 +27,7 @@ from ...exceptions import FormulaWarning
 from ..option_limits import too_deep
 from ..rows.read_columns import (
     as_floats,
+    category_codes,
     is_categorical,
     preview,
     refuse_missing,
@@ -367,12 +368,7 @@ def _plain(data: pd.DataFrame, names: list[str], text: str) -> pd.DataFrame:
 def _in_type(column: pd.Series, dtype: Any, where: str) -> pd.Series:
     """Return new values in the fit's type, which decides how they are coded."""
     if isinstance(dtype, pd.CategoricalDtype):
-        levels, values = (pd.Index(v, dtype=object) for v in (dtype.categories, column))
-        if (unseen := (codes := levels.get_indexer(values)) < 0).any():
-            raise ValueError(
-                f"{where} has categories the fit did not see: "
-                f"{preview(values[unseen].unique())}. It saw {preview(levels, 10)}."
-            )
+        codes = category_codes(column, dtype.categories, where)
         return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = pd.Series(column.tolist())

@@ -58,7 +58,12 @@ class Clues:
         """Say whether the data hold the column or columns that a name means."""
         return all(column in self.names for column in self.columns_of(name))
 
-    def labels(self, name: Any, role: str) -> pd.Index:
+    def labels(self, names: list[Any], role: str) -> pd.Index:
+        """Return the labels in one column or index level, or the tuples in several."""
+        labels = [self._column(name, role) for name in names]
+        return pd.MultiIndex.from_arrays(labels) if labels[1:] else labels[0]
+
+    def _column(self, name: Any, role: str) -> pd.Index:
         """Return the values of the column or index level of this name."""
         if self.frame is not None and name in self.frame:
             refuse_repeats(self.frame, [name], "data")
@@ -182,18 +187,6 @@ def _mismatch(labels: pd.Index, units: pd.Index, order: Array, role: str) -> str
         f"Not in {role}: {preview(labels[order < 0])}; repeated: "
         f"{preview(labels[labels.duplicated()])}; not in the data: "
         f"{preview(units[absent])}."
-    )
-
-
-def _labels_in(frame: pd.DataFrame | None, column: Any) -> pd.Index | None:
-    """Return the labels in a column or a tuple of columns; None if absent."""
-    names = list(column) if isinstance(column, tuple) else [column]
-    if frame is None or not all(name in frame for name in names):
-        return None
-    return (
-        pd.MultiIndex.from_frame(frame[names])
-        if len(names) > 1
-        else pd.Index(frame[column])
     )
 
 
@@ -399,9 +392,12 @@ class Units:
 
     def with_column(self, clues: Clues) -> Clues:
         """Take the ids of new data from the column that gave the fit its ids."""
-        if clues.ids is not None:
+        column = self.matched.column
+        names = list(column) if isinstance(column, tuple) else [column]
+        has_column = clues.frame is not None and all(v in clues.frame for v in names)
+        if clues.ids is not None or not has_column:
             return clues
-        return replace(clues, ids=_labels_in(clues.frame, self.matched.column))
+        return replace(clues, ids=clues.labels(names, "ids"))
 
     def find(self, clues: Clues) -> Match:
         """Match new data on the same units to these rows."""
@@ -461,8 +457,7 @@ def read_labels(value: Any, name: str, clues: Clues, n: int) -> pd.Index:
         named = all(np.isscalar(column) and column in clues.names for column in value)
         columns = list(value) if named else []
     if columns:
-        labels = [clues.labels(column, name) for column in columns]
-        return pd.MultiIndex.from_arrays(labels) if labels[1:] else labels[0]
+        return clues.labels(columns, name)
     value = to_pandas(value)
     if isinstance(value, pd.DataFrame) and value.shape[1] > 1 and len(value) == n:
         value = pd.MultiIndex.from_frame(value)

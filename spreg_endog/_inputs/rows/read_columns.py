@@ -296,6 +296,22 @@ def rounding_of(column: pd.Series, numbers: Array, needed: Array) -> float:
     return float(np.finfo(dtype).eps) if narrow and (numbers[needed] % 1).any() else 0.0
 
 
+def category_codes(
+    column: pd.Series, levels: Any, where: str, needed: Array | bool = True
+) -> Array:
+    """Return each row's position among the fit's `levels`, or -1 if it is not there.
+
+    An unknown category in one of the `needed` rows is refused.
+    """
+    codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(column, dtype=object))
+    if (unknown := (codes < 0) & needed).any():
+        raise ValueError(
+            f"{where} has categories the fit did not see: "
+            f"{preview(column[unknown].unique())}. It saw {preview(levels, 10)}."
+        )
+    return codes
+
+
 def _dummies(
     column: pd.Series, where: str, known: Any, keep_all: bool, needed: Array
 ) -> tuple[Array, tuple[list[Any], list[Any]]]:
@@ -314,14 +330,7 @@ def _dummies(
                 "id. Drop it, or make it the index."
             )
         known = (levels, levels if keep_all or len(levels) == 1 else levels[1:])
-    codes = pd.Index(known[0], dtype=object).get_indexer(pd.Index(column, dtype=object))
-    unknown = (codes < 0) & needed
-    if unknown.any():
-        unseen = preview(column[unknown].unique())
-        raise ValueError(
-            f"{where} has categories the fit did not see: {unseen}. It saw "
-            f"{preview(known[0], 10)}."
-        )
+    codes = category_codes(column, known[0], where, needed)
     first = len(known[0]) - len(known[1])
     return codes[:, None] == np.arange(first, len(known[0])), known
 
