@@ -157,6 +157,11 @@ class Data:
         """Count the regimes. A model without any has one."""
         return 1 if self.regimes is None else len(self.regimes.levels)
 
+    @property
+    def regime_codes(self) -> Array:
+        """Return each row's regime, which is 0 in a model without regimes."""
+        return np.zeros(self.n, int) if self.regimes is None else self.regimes.codes
+
     def split(self, columns: Columns) -> Columns:
         """Return the columns split by regime, if there are regimes."""
         return columns if self.regimes is None else self.regimes.split(columns)
@@ -253,15 +258,13 @@ class Data:
 
         Each dict maps a regressor's place to its derivative, of shape (n,).
         """
-        regimes = np.zeros(self.n, int) if self.regimes is None else self.regimes.codes
         out = []
         for j in range(self.z_with_past):
             terms = self.z_terms.derivatives(self.x.values, self.z.values, self.x.k + j)
             slopes = {self.z_term_places.start + at: v for at, v in terms.items()}
             for regime in range(self.n_regimes if self.z_in_x else 0):
-                slopes[self.exogenous.k + regime * self.z.k + j] = 1.0 * (
-                    regimes == regime
-                )
+                place = self.exogenous.k + regime * self.z.k + j
+                slopes[place] = 1.0 * (self.regime_codes == regime)
             out.append(slopes)
         return out
 

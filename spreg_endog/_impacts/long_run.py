@@ -18,7 +18,13 @@ from .._estimators.estimate import Estimate
 from .._estimators.process import Dynamics, persistence
 from .._estimators.psi import Psi
 from .._linalg.solve import Solver
-from .shared import KINDS, coefficient_places, delta_method, require_stable
+from .shared import (
+    KINDS,
+    central_differences,
+    coefficient_places,
+    delta_method,
+    require_stable,
+)
 
 # These bound the rows times the columns of the vectors behind a path's direct impacts.
 _PATH_ENTRIES = 100_000
@@ -85,11 +91,7 @@ class _DynamicParameters:
         """Return the Jacobian of a function of `values`, by central differences."""
         scale = np.sqrt(np.abs(np.nan_to_num(self.vm.diagonal())))
         steps = 1e-4 * np.minimum(scale, np.abs(self.values) + 1).clip(1e-100)
-        changes = [
-            function(self.values + step) - function(self.values - step)
-            for step in np.diag(steps)
-        ]
-        return np.asarray(np.stack(changes, axis=-1) / (2 * steps))
+        return central_differences(lambda step: function(self.values + step), steps)
 
 
 @dataclass(frozen=True)

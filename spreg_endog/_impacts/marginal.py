@@ -26,12 +26,7 @@ from .multipliers import (
     probed_diagonals,
     unit_diagonals,
 )
-from .shared import delta_method, require_stable
-
-
-def _regime_codes(data: Data) -> Array:
-    """Return each row's regime, which is 0 in a model without regimes."""
-    return data.regimes.codes if data.regimes else np.zeros(data.n, int)
+from .shared import central_differences, delta_method, require_stable
 
 
 def _slope_places(data: Data) -> Array:
@@ -49,14 +44,9 @@ def _psi_slopes(spillover: Spillover) -> Array:
     """Return the derivative of each unit's psi in each z, by central differences."""
     model = spillover.model
     assert model is not None
-    z = spillover.z
-    steps = np.diag(1e-4 * z.std(axis=0))
-    rises = [
-        model.values(spillover.theta, z + step)
-        - model.values(spillover.theta, z - step)
-        for step in steps
-    ]
-    return np.column_stack(rises) / (2 * steps.diagonal())
+    theta, z = spillover.theta, spillover.z
+    steps = 1e-4 * z.std(axis=0)
+    return central_differences(lambda step: model.values(theta, z + step), steps)
 
 
 def _multipliers(
@@ -71,7 +61,6 @@ def _multipliers(
     data = spillover.data
     solver = spillover.solver()
     column_sums = solver.solve(np.ones(data.n), transpose=True)
-    codes = _regime_codes(data)
     places = _slope_places(data)
     shape = (len(changes.moves), len(fit.beta) + 1)
     direct = np.zeros(shape)
@@ -79,7 +68,7 @@ def _multipliers(
 
     for regime, order in np.ndindex(data.n_regimes, 1 + data.slx_lags):
         # These are the effects of a rise in one unit's column, on it and on all units.
-        in_regime = codes == regime
+        in_regime = data.regime_codes == regime
         on_itself = diagonals[:, 0] * in_regime
         if order:
             on_itself = diagonals[:, 1 + (order - 1) * data.n_regimes + regime]
@@ -139,9 +128,9 @@ def _impacts_and_gradient(
     multipliers = _multipliers(fit, spillover, changes, diagonals.values)
     gradient = np.zeros((*multipliers.shape[:2], len(fit.betas)))
     gradient[..., fit.blocks.regressors] = multipliers[..., :-1]
-    steps = np.diag(spillover.steps(1e-4))
-    for place, step in zip(fit.blocks.places(fit.blocks.psi), steps, strict=True):
-        gradient[..., place] = (shifted(step) - shifted(-step)) / (2 * step.sum())
+    if len(fit.theta):
+        steps = spillover.steps(1e-4)
+        gradient[..., fit.blocks.psi] = central_differences(shifted, steps)
     return multipliers @ beta_and_one, gradient
 
 
@@ -157,7 +146,6 @@ def _direct_weights(data: Data, fit: Estimate, changes: ColumnChanges) -> Array:
     The shape is (variables, n, 1 + slx_lags). The weights only decide how accurately
     the diagonals must be estimated.
     """
-    codes = _regime_codes(data)
     places = _slope_places(data)
     betas = np.where(places >= 0, fit.beta[places], 0.0)
     through_psi = None
@@ -166,7 +154,7 @@ def _direct_weights(data: Data, fit: Estimate, changes: ColumnChanges) -> Array:
     weights = np.zeros((len(changes.moves), data.n, 1 + data.slx_lags))
     for of_variable, moves in zip(weights, changes.moves.values(), strict=True):
         for column, change in moves.items():
-            of_variable += betas[codes, column] * change[:, None]
+            of_variable += betas[data.regime_codes, column] * change[:, None]
             if through_psi is not None and column >= data.x.k:
                 of_variable[:, 0] += through_psi[:, column - data.x.k] * change
     return weights / data.n

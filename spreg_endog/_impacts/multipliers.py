@@ -23,6 +23,7 @@ from .._linalg.operator import Diagonals
 from .._linalg.probes import Probes, probe, unit_moves
 from .._linalg.traces import CONFIDENCE, TOLERANCE
 from ..exceptions import ApproximationWarning
+from .shared import central_differences
 
 # This goes into the attrs of a frame: the number of probes and the error that they add.
 ProbeReport = dict[str, float]
@@ -109,19 +110,15 @@ def _of_several(spillover: Spillover, groups: Array | None) -> Diagonals:
     data = spillover.data
     powers = data.w.powers(data.slx_lags, groups)
 
-    def diagonals(theta: Array) -> Array:
-        at = spillover.moved(theta)
+    def diagonals(step: Array | float) -> Array:
+        at = spillover.moved(spillover.theta + step)
         read = at.w.inverse_reader(powers, new_links=data.slx_lags > 1)
         values = read(at.psi)[1]
         values[:, 0] = 1 + at.psi * values[:, 0]
         return values
 
-    theta = spillover.theta
-    slopes = [
-        (diagonals(theta + step) - diagonals(theta - step)) / (2 * step.sum())
-        for step in np.diag(spillover.steps(1e-4))
-    ]
-    return Diagonals(diagonals(theta), np.stack(slopes, axis=-1))
+    slopes = central_differences(diagonals, spillover.steps(1e-4))
+    return Diagonals(diagonals(0.0), slopes)
 
 
 def _with_inverse(of_g: Diagonals, spillover: Spillover) -> Diagonals:

@@ -1,5 +1,8 @@
 """This module holds the steps that every kind of impact, and a scenario, share."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from .._base.coefficients import standard_errors, unique_names
@@ -43,6 +46,15 @@ def delta_method(gradients: Array, vm: Array) -> Array:
     variances = np.einsum("...p,...p->...", gradients @ vm, gradients)
     rounding = 1e-12 * gradients**2 @ abs(vm.diagonal())
     return standard_errors(np.where(variances < -rounding, variances, abs(variances)))
+
+
+def central_differences(function: Callable[[Array], Any], steps: Array) -> Array:
+    """Return the derivatives of a function at zero, along a new last axis.
+
+    The function takes a move of p parameters, and `steps` has the step for each.
+    """
+    rises = [function(step) - function(-step) for step in np.diag(steps)]
+    return np.asarray(np.stack(rises, axis=-1) / (2 * steps))
 
 
 def coefficient_places(data: Data) -> dict[str, Array]:
