@@ -37,6 +37,12 @@ class ColumnChanges:
     switches: set[str] = field(default_factory=set)
     left_out: dict[str, str] = field(default_factory=dict)
 
+    def __iter__(self) -> Iterator[tuple[int, int, Array]]:
+        """Yield a variable's position, a column that it moves, and that change."""
+        for variable, moves in enumerate(self.moves.values()):
+            for column, change in moves.items():
+                yield variable, column, change
+
 
 def _columns(design: FormulaDesign, role: str, name: str, values: Any) -> Array:
     """Return one part's columns, with other values of one variable."""

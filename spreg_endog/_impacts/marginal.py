@@ -75,23 +75,19 @@ def _multipliers(
         on_all = column_sums * in_regime
         for _ in range(order):
             on_all = data.w.matrix.T @ on_all
-        for variable, moves in enumerate(changes.moves.values()):
-            for column, change in moves.items():
-                # A z that is no regressor has no place, and some columns have no lag.
-                place = places[regime, column, order]
-                if place >= 0:
-                    direct[variable, place] = on_itself @ change
-                    total[variable, place] = on_all @ change
+        for variable, column, change in changes:
+            # A z that is no regressor has no place, and some columns have no lag.
+            place = places[regime, column, order]
+            if place >= 0:
+                direct[variable, place] = on_itself @ change
+                total[variable, place] = on_all @ change
 
-    first_term = data.z_term_places.start
-    for variable, moves in enumerate(changes.moves.values()):
-        for column, change in moves.items():
-            of_terms = data.z_terms.derivatives(data.x.values, data.z.values, column)
-            for term, slope in of_terms.items():
-                direct[variable, first_term + term] += diagonals[:, 0] @ (
-                    slope * change
-                )
-                total[variable, first_term + term] += column_sums @ (slope * change)
+    for variable, column, change in changes:
+        of_terms = data.z_terms.derivatives(data.x.values, data.z.values, column)
+        for term, slope in of_terms.items():
+            place = data.z_term_places.start + term
+            direct[variable, place] += diagonals[:, 0] @ (slope * change)
+            total[variable, place] += column_sums @ (slope * change)
 
     if fit.psi_varies:
         psi_slopes = _psi_slopes(spillover)
@@ -99,12 +95,11 @@ def _multipliers(
         effects = fit.u - data.net_of_effects(fit.u)
         mean = np.column_stack([data.regressors.values, effects])
         lag_of_y = solver.spill(mean)
-        for variable, moves in enumerate(changes.moves.values()):
-            for column, change in moves.items():
-                if column >= data.x.k:
-                    psi_change = psi_slopes[:, column - data.x.k] * change
-                    direct[variable] += (diagonals[:, 0] * psi_change) @ lag_of_y
-                    total[variable] += (column_sums * psi_change) @ lag_of_y
+        for variable, column, change in changes:
+            if column >= data.x.k:
+                psi_change = psi_slopes[:, column - data.x.k] * change
+                direct[variable] += (diagonals[:, 0] * psi_change) @ lag_of_y
+                total[variable] += (column_sums * psi_change) @ lag_of_y
     return np.stack([direct, total - direct, total], axis=1) / data.n
 
 
@@ -152,11 +147,10 @@ def _direct_weights(data: Data, fit: Estimate, changes: ColumnChanges) -> Array:
     if fit.psi_varies:
         through_psi = _psi_slopes(fit.spillover(data)) * data.wy.values
     weights = np.zeros((len(changes.moves), data.n, 1 + data.slx_lags))
-    for of_variable, moves in zip(weights, changes.moves.values(), strict=True):
-        for column, change in moves.items():
-            of_variable += betas[data.regime_codes, column] * change[:, None]
-            if through_psi is not None and column >= data.x.k:
-                of_variable[:, 0] += through_psi[:, column - data.x.k] * change
+    for variable, column, change in changes:
+        weights[variable] += betas[data.regime_codes, column] * change[:, None]
+        if through_psi is not None and column >= data.x.k:
+            weights[variable, :, 0] += through_psi[:, column - data.x.k] * change
     return weights / data.n
 
 
