@@ -523,15 +523,16 @@ class Data:
                 "columns (each category counts as one)."
             )
 
-    def require_variation(self, columns: Columns) -> None:
+    def require_variation(
+        self, columns: Columns, remedy: str = "Drop the variable or the effect."
+    ) -> None:
         """Refuse a variable that the fixed effects leave nothing of."""
-        if (
-            self.absorbed is not None
-            and not (left := self.within(columns.values).any(axis=0)).all()
-        ):
+        if self.absorbed is None:
+            return
+        if (is_absorbed := ~self.within(columns.values).any(axis=0)).any():
             effects = " and ".join(str(levels.name) for levels in self.absorbed.levels)
             raise ValueError(
                 f"The effects of {effects} absorb "
-                f"{list(columns.take(np.flatnonzero(~left)).names)}: nothing varies "
-                "within their groups. Drop the variable or the effect."
+                f"{list(columns.take(is_absorbed).names)}: nothing varies within their "
+                f"groups. {remedy}"
             )

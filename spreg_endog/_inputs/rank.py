@@ -210,20 +210,15 @@ def _nearly_absorbed(parts: list[Columns], projected: Columns) -> list[Note]:
 
 def _require_z_to_vary(data: Data, optional_z: bool) -> None:
     """Refuse a column of z that the fixed effects absorb."""
-    if data.absorbed is None:
+    if (varies := data.within(data.z.values).any(axis=0)).all():
         return
-    fixed = np.asarray(~data.within(data.z.values).any(axis=0))
-    if not fixed.any():
-        return
-    effects = " and ".join(str(levels.name) for levels in data.absorbed.levels)
     remedy = "pass z=None" if optional_z else "use ML_Endog_W with z=None"
-    if not fixed.all():
+    if varies.any():
         remedy = "leave those columns out of z"
-    raise ValueError(
-        f"The effects of {effects} absorb {list(data.z.take(fixed).names)}: nothing "
-        "varies within their groups. A W that is fixed over time is exogenous under "
-        f"unit effects, so it needs no control: {remedy}. If W changes over time, pass "
-        "each period's own z."
+    data.require_variation(
+        data.z,
+        "A W that is fixed over time is exogenous under unit effects, so it needs no "
+        f"control: {remedy}. If W changes over time, pass each period's own z.",
     )
 
 
