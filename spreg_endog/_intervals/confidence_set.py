@@ -104,24 +104,6 @@ class ConfidenceSet:
         return "\n".join([title, *(self._line(name) for name in self.intervals)])
 
 
-def invert_test(
-    test: Callable[[Array], HypothesisTest],
-    limits: dict[str, Piece],
-    estimates: Array,
-    errors: Array,
-    level: float,
-) -> ConfidenceSet:
-    """Return the set of values that an F test does not reject at this level.
-
-    The estimates and their standard errors only guide the search.
-    """
-    scale = np.where(errors > 0, 3 * errors, np.abs(estimates) + 1)
-    search = _SetSearch(test, estimates, scale, np.array(list(limits.values())), level)
-    best = search.least_rejected()
-    intervals = {name: search.pieces(j, best) for j, name in enumerate(limits)}
-    return ConfidenceSet(intervals, limits, level)
-
-
 @dataclass(frozen=True)
 class _Hypothesis:
     """A hypothesis holds the coefficients as angles, and the test's `excess` there."""
@@ -130,27 +112,28 @@ class _Hypothesis:
     excess: float
 
 
-class _SetSearch:
-    """This class searches for the edges of a confidence set.
+class SetSearch:
+    """This class searches for the values that an F test does not reject at `level`.
 
     It writes each coefficient as estimate + scale tan(angle), so that a finite range of
-    angles covers the whole line.
+    angles covers the whole line. The estimates and their standard `errors` only guide
+    the search, and `limits` has the range of each coefficient, by name.
     """
 
     def __init__(
         self,
         test: Callable[[Array], HypothesisTest],
+        limits: dict[str, Piece],
         estimates: Array,
-        scale: Array,
-        limits: Array,
+        errors: Array,
         level: float,
     ) -> None:
         self.test = test
         self.estimates = estimates
-        self.scale = scale
+        self.scale = np.where(errors > 0, 3 * errors, np.abs(estimates) + 1)
         self.limits = limits
         self.level = level
-        tangents = (limits - estimates[:, None]) / scale[:, None]
+        tangents = (list(limits.values()) - estimates[:, None]) / self.scale[:, None]
         self.bounds = np.arctan(tangents).clip(-_LARGEST_ANGLE, _LARGEST_ANGLE)
         count = _GRID_POINTS.get(len(estimates), 5)
         self.axes = [np.linspace(low, high, count) for low, high in self.bounds]
@@ -211,8 +194,15 @@ class _SetSearch:
         starts = [np.where(free, each, angle) for each in (neighbour.angles, on_grid)]
         return self.minimise(min(starts, key=self.excess), free)
 
-    def pieces(self, j: int, best: _Hypothesis) -> list[Piece]:
-        """Return the values of coefficient j at which its profile is negative."""
+    def confidence_set(self) -> ConfidenceSet:
+        """Return the values that each coefficient takes somewhere in the set."""
+        best = self.least_rejected()
+        intervals = {name: self.pieces(name, best) for name in self.limits}
+        return ConfidenceSet(intervals, self.limits, self.level)
+
+    def pieces(self, name: str, best: _Hypothesis) -> list[Piece]:
+        """Return the values of a coefficient at which its profile is negative."""
+        j = list(self.limits).index(name)
         solved = {best.angles[j]: best}
 
         def profile(angle: float) -> float:
@@ -227,11 +217,11 @@ class _SetSearch:
         nodes = sorted(solved)
         ends = []
         if profile(nodes[0]) < 0:
-            ends.append(float(self.limits[j, 0]))
+            ends.append(float(self.limits[name][0]))
         for left, right in pairwise(nodes):
             if (profile(left) < 0) != (profile(right) < 0):
                 angle = optimize.brentq(profile, left, right, xtol=1e-6)
                 ends.append(float(self.estimates[j] + self.scale[j] * np.tan(angle)))
         if profile(nodes[-1]) < 0:
-            ends.append(float(self.limits[j, 1]))
+            ends.append(float(self.limits[name][1]))
         return list(zip(ends[::2], ends[1::2], strict=True))

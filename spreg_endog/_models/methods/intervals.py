@@ -14,7 +14,7 @@ from ..._intervals import bootstrap as resampling
 from ..._intervals import profile
 from ..._intervals.anderson_rubin import AndersonRubin
 from ..._intervals.bootstrap import BootstrapResult
-from ..._intervals.confidence_set import ConfidenceSet, invert_test
+from ..._intervals.confidence_set import ConfidenceSet, SetSearch
 from .model import FittedModel, watched_method
 
 # The largest number of draws that the bootstrap takes.
@@ -131,7 +131,8 @@ def anderson_rubin_set(
             np.inf if np.isnan(high) else high,
         )
     estimates = self._fit.betas[places]
-    return invert_test(test, limits, estimates, self.std_err[places], level)
+    search = SetSearch(test, limits, estimates, self.std_err[places], level)
+    return search.confidence_set()
 
 
 def bootstrap(
