@@ -17,6 +17,7 @@ from .._base.coefficients import critical_value
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
+from .._fit.fitted import Fitted
 from .._linalg.operator import Diagonals
 from .multipliers import (
     EXACT,
@@ -124,14 +125,14 @@ def average_impacts(
     return with_intervals(frame, level, None if df is None else np.array(df))
 
 
-def unit_impacts(
-    data: Data,
-    fit: Estimate,
-    index: pd.Index,
-    variable: str | None,
-    level: float | None,
+def by_unit(
+    fitted: Fitted, fit: Estimate, variable: str | None, level: float | None
 ) -> pd.DataFrame:
-    """Return each unit's exact impacts, of one `variable` or else of them all."""
+    """Return each unit's exact impacts, of one `variable` or else of them all.
+
+    `fit` is the estimate, or its long-run counterpart.
+    """
+    data, index = fitted.data, fitted.prepared.units.index
     variables = _variables(data, fit)
     if variable is not None and variable not in variables:
         raise ValueError(f"{variable!r} is not among the variables {list(variables)}.")

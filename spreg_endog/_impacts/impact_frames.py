@@ -19,7 +19,7 @@ from .marginal import marginal_impacts
 _METHODS = ("auto", "exact", "approx")
 
 
-def _at_horizon(fitted: Fitted, horizon: str) -> Estimate:
+def at_horizon(fitted: Fitted, horizon: str) -> Estimate:
     """Return the estimate itself for the short run, or its long-run counterpart."""
     if options.choice("horizon", horizon, ("short", "long")) == "short":
         return fitted.estimate
@@ -58,7 +58,7 @@ def average(
 ) -> pd.DataFrame:
     """Return the average impacts of each regressor."""
     method = options.choice("method", method, _METHODS)
-    fit = _at_horizon(fitted, horizon)
+    fit = at_horizon(fitted, horizon)
     table = impacts.average_impacts(fitted.data, fit, method, level)
     table.attrs["note"] = _held_fixed(fitted)
     if horizon == "long" and fitted.data.z_with_past:
@@ -73,7 +73,7 @@ def marginal(
 ) -> pd.DataFrame:
     """Return the average impacts of each variable, through all its terms."""
     data = fitted.data
-    fit = _at_horizon(fitted, horizon)
+    fit = at_horizon(fitted, horizon)
     uses_z = bool(data.linear_z.any()) or fit.psi_varies
     moves = column_changes(fitted.prepared, fitted.design, uses_z)
     method = options.choice("method", method, _METHODS)
@@ -89,12 +89,3 @@ def marginal(
     )
     table.attrs["note"] = " ".join([note, *missing])
     return table
-
-
-def by_unit(
-    fitted: Fitted, variable: str | None, level: float | None, horizon: str
-) -> pd.DataFrame:
-    """Return each unit's impacts, on the index of the data."""
-    fit = _at_horizon(fitted, horizon)
-    index = fitted.prepared.units.index
-    return impacts.unit_impacts(fitted.data, fit, index, variable, level)

@@ -9,6 +9,7 @@ from ..._base.typing import Array
 from ..._impacts import impact_frames as effects
 from ..._impacts import long_run as over_time
 from ..._impacts import predict as prediction
+from ..._impacts.direct_and_indirect import by_unit
 from ..._impacts.shared import warn_of_fault
 from ..._inputs.formula.read_formula import read_frame
 from ..._inputs.option_limits import require_at_most
@@ -187,7 +188,8 @@ def unit_impacts(
     DataFrame
         It has the columns of :meth:`impacts`.
     """
-    return _flagged(self, effects.by_unit(self._fitted, variable, level, horizon))
+    fit = effects.at_horizon(self._fitted, horizon)
+    return _flagged(self, by_unit(self._fitted, fit, variable, level))
 
 
 @watched_method
