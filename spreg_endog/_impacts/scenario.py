@@ -289,6 +289,7 @@ def scenario(
         warn([(SpecificationWarning, text)])
 
     warn_of_fault(fitted, "this scenario")
+    fault = fitted.fault
     described = ChangedColumns.joined([z, x, *only_in_w])
     description = _description(fitted, described, after, w is not None)
 
@@ -299,7 +300,7 @@ def scenario(
         change = whole(interpretation)
         fixed_w = change if held is whole else held(interpretation)
         return Scenario(
-            fitted, interpretation, change, fixed_w, description, note, other
+            prepared, fault, interpretation, change, fixed_w, description, note, other
         )
 
     if not has_two_interpretations(data, fit):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._base.coefficients import critical_value
 from .._base.typing import Array, Matrix
-from .._fit.fitted import Fitted
+from .._inputs.prepare import Prepared
 from .averages import averaging
 from .interpretation import Interpretation
 from .shared import delta_method
@@ -88,6 +88,7 @@ def _as_text(table: pd.DataFrame) -> str:
     return str(table.to_string(float_format=lambda value: f"{value:z.{decimals}f}"))
 
 
+@dataclass(eq=False, repr=False)
 class Scenario:
     """A scenario says how y would differ. A model's ``scenario`` method returns one.
 
@@ -113,29 +114,22 @@ class Scenario:
     [False, True]
     """
 
-    def __init__(
-        self,
-        fitted: Fitted,
-        interpretation: Interpretation,
-        change: ChangeInY,
-        fixed_w: ChangeInY,
-        description: list[str],
-        note: str,
-        if_direct: "Scenario | None",
-    ) -> None:
-        self._prepared = fitted.prepared
-        self._fault = fitted.fault
-        self._interpretation = interpretation
-        self._change = change
-        self._fixed_w = fixed_w
-        self._description = description
-        self._note = note
-        self.if_direct = if_direct
-        self.df_t = None
-        if interpretation.df is not None:
-            self.df_t = float(
-                interpretation.df[change.places].min(initial=interpretation.df.max())
-            )
+    _prepared: Prepared
+    _fault: str
+    _interpretation: Interpretation
+    _change: ChangeInY
+    _fixed_w: ChangeInY
+    _description: list[str]
+    _note: str
+    if_direct: "Scenario | None"
+
+    @property
+    def df_t(self) -> float | None:
+        """Return the intervals' degrees of freedom, or None for normal intervals."""
+        df = self._interpretation.df
+        if df is None:
+            return None
+        return float(df[self._change.places].min(initial=df.max()))
 
     def _table(self, shares: Matrix, index: pd.Index, level: float) -> pd.DataFrame:
         """Return the frame of the averages in `shares`, which has one in each row."""
