@@ -75,3 +75,23 @@ def test_a_level_that_hides_a_number_gets_a_warning():
     with pytest.warns(FormulaWarning, match="The formula took the level"):
         model = fit("y ~ I(a - g)", data, W, ids=range(64), context={"g": 5})
     assert_allclose(model.betas, fit("y ~ I(a - g)", DATA, W).betas)
+
+
+@pytest.mark.parametrize("value", [3, "text", [1, 2], np.eye(3)])
+def test_a_callers_variable_does_not_hide_a_function(value):
+    formula = "y ~ C(g) + I(a ** 2) + scale(Q('my b')) + np.sqrt(c)"
+    data = DATA.rename(columns={"b": "my b"})
+    context = dict.fromkeys(["C", "I", "Q", "scale", "np"], value)
+    model = fit(formula, data, W, context=context)
+    expected = fit(formula, data, W, context={})
+    assert model.params.equals(expected.params)
+    new = data.assign(**{"my b": 2 * DATA.b})
+    assert_allclose(model.predict(data=new), expected.predict(data=new))
+    assert model.marginal_impacts().equals(expected.marginal_impacts())
+
+
+def test_a_constant_named_like_a_function_is_still_a_constant():
+    model = fit("y ~ C(g) + I(C * a)", DATA, W, context={"C": 3})
+    assert_allclose(model.betas, fit("y ~ C(g) + I(3 * a)", DATA, W).betas)
+    with pytest.raises(se.SizeLimitError, match="degree of poly"):
+        fit("y ~ poly(a, 500)", DATA, W, context={"poly": 3})

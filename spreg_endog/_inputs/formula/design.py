@@ -79,7 +79,7 @@ class FormulaDesign:
 
     def __init__(self, parts: dict[str, str], context: Mapping[str, Any]) -> None:
         self.parts = parts
-        # The aliased names of functions that a column of the same name would hide.
+        # The functions that a column or a constant of the same name would hide.
         self._hidden: set[str] = set()
         self.fitted: dict[str, _Part] = {}
         self._held_parts: dict[str, _Held] = {}
@@ -106,15 +106,15 @@ class FormulaDesign:
     def _function(self, name: str) -> Any:
         """Return the caller's or formulaic's function or module, or None."""
         own = dict(self.context.items()).get(name)
-        is_code = callable(own) or isinstance(own, ModuleType)
-        return own if is_code else TRANSFORMS.get(name)
+        return own if _is_code(own) else TRANSFORMS.get(name)
 
     def _code(self, role: str, columns: pd.Index) -> str:
         """Return a part's text for formulaic, once its size has been checked."""
         text = self.parts[role].strip()
         used = columns_in(text, columns)
         check_size(text, {k: v for k, v in self.context.items() if k not in used})
-        hidden = {k: v for k in used if (v := self._function(k)) is not None}
+        names = [*used, *(k for k, v in self.context.items() if not _is_code(v))]
+        hidden = {k: v for k in names if (v := self._function(k)) is not None}
         self._hidden |= hidden.keys()
         return with_aliases(text, hidden) if hidden else text
 
@@ -155,7 +155,7 @@ class FormulaDesign:
     def build(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
         """Return a part's columns for the fitted data, and keep its transforms."""
         text = self._code(role, data.columns)
-        plain = _plain(data, columns_in(text, data.columns), text)
+        plain = _plain(data, columns_in(self.parts[role], data.columns), text)
         # Integers overflow, so the numbers come from floats. But they name categories
         # (k[T.2], not k[T.2.0]), and a few operations need them.
         forms, tried = [plain], []
@@ -194,7 +194,7 @@ class FormulaDesign:
             held_code = expression.with_summaries_held(summaries)
             factors[code] = Factor(held_code, eval_method="python")
             if self._reads_other_rows(role, factors[code], summaries):
-                across_rows[code] = columns_in(code, part.dtypes)
+                across_rows[code] = columns_in(as_typed(code), part.dtypes)
         if not summaries:
             return _Held(part.spec, summaries, across_rows)
         terms = [Term([factors[f.expr] for f in t.factors]) for t in part.spec.formula]
@@ -298,7 +298,9 @@ class FormulaDesign:
             texts = [factor.expr for factor in term.factors]
             bare = [text for text in texts if text in part.dtypes]
             inside = " ".join(text for text in texts if text not in bare)
-            out[str(term)] = frozenset([*bare, *columns_in(inside, part.dtypes)])
+            out[str(term)] = frozenset(
+                [*bare, *columns_in(as_typed(inside), part.dtypes)]
+            )
         return out
 
     def is_plain(self, role: str) -> bool:
@@ -327,6 +329,11 @@ class FormulaDesign:
             for term, names in self.variables(role).items()
             if behind and behind <= names and term != own
         ]
+
+
+def _is_code(value: Any) -> bool:
+    """Say whether a caller's variable is a function or a module, and no constant."""
+    return callable(value) or isinstance(value, ModuleType)
 
 
 def _has_intercept(spec: ModelSpec) -> bool:

@@ -104,7 +104,7 @@ def _check_code(code: str, context: Mapping[str, Any]) -> None:
         if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
             continue
         name = node.func.id
-        if name in context or name not in _PARAMETERS:
+        if callable(context.get(name)) or name not in _PARAMETERS:
             continue
         arguments = dict(zip(_PARAMETERS[name], node.args, strict=False))
         arguments |= {str(each.arg): each.value for each in node.keywords}

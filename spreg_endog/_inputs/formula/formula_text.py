@@ -12,7 +12,7 @@ _WORD = re.compile(
     r"`([^`]+)`|Q\(['\"]([^'\"]+)|([^\W\d][\w.]*)(?=(\s*(?:\(|=(?!=)))?)"
 )
 _CALLED = re.compile(r"(?<![\w.])([^\W\d]\w*)(?=\s*\(|\.(\w+)(\(\))?)")
-# This ends the name of a function that a column of the same name would hide.
+# This ends the name of a function that a variable of the same name would hide.
 ALIAS_SUFFIX = "__function"
 
 

@@ -15,8 +15,9 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from ..._base.typing import Array
+from .formula_text import ALIAS_SUFFIX
 
-_QUOTED_COLUMN = re.compile(r"`([^`]+)`|\bQ\(['\"]([^'\"]+)['\"]\)")
+_QUOTED_COLUMN = re.compile(rf"`([^`]+)`|\bQ(?:{ALIAS_SUFFIX})?\(['\"]([^'\"]+)['\"]\)")
 _ALIAS = re.compile(r"\b_column_(\d+)\b")
 # These keep what they learn from the fit's rows, or learn nothing.
 _BY_ROW = ("C", "I", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
