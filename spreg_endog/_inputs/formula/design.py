@@ -173,13 +173,12 @@ class FormulaDesign:
         return self._frame(role, matrix, data)
 
     def _held(self, role: str) -> _Held:
-        """Return the part as new data need it, which is found at first use."""
-        if role not in self._held_parts:
-            self._held_parts[role] = self._hold(role)
-        return self._held_parts[role]
+        """Fix a part's summaries, and find the factors that read other rows.
 
-    def _hold(self, role: str) -> _Held:
-        """Fix a part's summaries, and find the factors that read other rows."""
+        Only new data need this, so it is done at first use.
+        """
+        if role in self._held_parts:
+            return self._held_parts[role]
         part = self.fitted[role]
         context = self._scope()
         factors = {f.expr: f for term in part.spec.formula for f in term.factors}
@@ -195,10 +194,10 @@ class FormulaDesign:
             factors[code] = Factor(held_code, eval_method="python")
             if self._reads_other_rows(role, factors[code], summaries):
                 across_rows[code] = columns_in(as_typed(code), part.dtypes)
-        if not summaries:
-            return _Held(part.spec, summaries, across_rows)
         terms = [Term([factors[f.expr] for f in t.factors]) for t in part.spec.formula]
-        return _Held(self._spec_of(role, terms, summaries), summaries, across_rows)
+        spec = self._spec_of(role, terms, summaries) if summaries else part.spec
+        self._held_parts[role] = _Held(spec, summaries, across_rows)
+        return self._held_parts[role]
 
     def _spec_of(
         self, role: str, terms: list[Term], summaries: Mapping[str, Any]

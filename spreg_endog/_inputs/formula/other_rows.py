@@ -6,7 +6,7 @@ as center() does. A rank, a group's mean or a lag cannot be held in that way.
 
 import ast
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from numbers import Number
 from typing import Any
 
@@ -104,22 +104,18 @@ class FactorCode:
         return _ALIAS.sub(lambda alias: f"`{self._names[int(alias[1])]}`", code)
 
 
-def _disturbances(n: int) -> Iterator[tuple[Array, Array]]:
-    """Yield some rows to keep, and for every row the one whose values it takes."""
-    shuffled = np.random.default_rng(0).permutation(n)
-    for kept in (shuffled[: n // 2], shuffled[n // 2 :], shuffled[:1]):
-        sources = np.full(n, kept[0])
-        sources[kept] = kept
-        yield kept, sources
-
-
 def reads_other_rows(
     evaluate: Callable[[pd.DataFrame], Array], data: pd.DataFrame
 ) -> bool:
     """Say whether a row's result changes when only other rows' values do."""
     fitted = evaluate(data)
     rounding = 1e-10 * np.abs(fitted).max(axis=0)
-    for kept, sources in _disturbances(len(data)):
+    n = len(data)
+    shuffled = np.random.default_rng(0).permutation(n)
+    for kept in (shuffled[: n // 2], shuffled[n // 2 :], shuffled[:1]):
+        # Every other row takes the values of one row that is kept.
+        sources = np.full(n, kept[0])
+        sources[kept] = kept
         try:
             moved = evaluate(data.iloc[sources].reset_index(drop=True))
         except ValueError:
