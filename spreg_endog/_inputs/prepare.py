@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._base import options
 from .._base.notes import Note
-from .._base.typing import Array, Matrix, Names
+from .._base.typing import Array, Names
 from .._data.data import Columns, Data
 from .._linalg.operator import Operator
 from ..exceptions import AlignmentWarning
@@ -136,7 +135,10 @@ def prepare(
     labels = columns_among([absorb, errors.clusters, regimes], n)
     clues = replace(clues, groups=labels)
     given, first_matrix = match_rows(named[0].weights, clues, n, named[0].role)
-    timeline = _timeline(given.ids, first_matrix, bool(time_lag), two_way)
+    needed_by = "time_lag" if time_lag else "factors" if two_way else ""
+    timeline = Timeline.of(given.ids, first_matrix, needed_by)
+    if timeline is not None and time_lag:
+        timeline = timeline.after_first_period()
     fitted = None if timeline is None else timeline.rows
     units = given if fitted is None else given.only(fitted)
 
@@ -270,15 +272,6 @@ def _check_without_z(allowed: bool, has_q: bool, z_in_x: bool) -> None:
         raise ValueError(
             "z_in_x=True makes z a regressor, but z is None. Leave z_in_x out."
         )
-
-
-def _timeline(
-    ids: pd.Index, w: Matrix, time_lag: bool, factors: bool
-) -> Timeline | None:
-    """Return the timeline of the fitted rows. Time lags and factors require one."""
-    if time_lag:
-        return Timeline.required(ids, "time_lag").after_first_period()
-    return Timeline.required(ids, "factors") if factors else Timeline.if_panel(ids, w)
 
 
 def _columns(tables: dict[str, EncodedColumns], role: str) -> Columns:

@@ -127,26 +127,19 @@ def _clocks(periods: pd.Index) -> list[_Clock]:
     return []
 
 
-@dataclass(frozen=True)
-class Calendar:
-    """A calendar holds the order in time of T distinct labels, and the gaps in it."""
+def read_calendar(periods: pd.Index) -> tuple[Array, Array] | None:
+    """Order these T distinct labels in time, or return None if they do not tell how.
 
-    # The T labels' positions, from the earliest to the latest.
-    order: Array
-    # For each of the T - 1 steps in that order, whether it skips a period.
-    gaps: Array
-
-
-def read_calendar(periods: pd.Index) -> Calendar | None:
-    """Order these distinct labels in time, or return None if they do not tell how.
+    The first result has their positions, from the earliest to the latest. The second
+    marks the gaps: those of the T - 1 steps in that order which skip a period.
 
     The gaps are those of the clock that finds the fewest. So 200312 is followed by
     200401 without a gap, since the labels can be read as months.
     """
     if len(periods) == 1:
-        return Calendar(np.zeros(1, int), np.zeros(0, bool))
+        return np.zeros(1, int), np.zeros(0, bool)
     clocks = _clocks(periods)
     if not clocks or len(np.unique(clocks[0].ticks)) < len(periods):
         return None
     order = np.argsort(clocks[0].ticks)
-    return Calendar(order, min((clock.gaps(order) for clock in clocks), key=np.sum))
+    return order, min((clock.gaps(order) for clock in clocks), key=np.sum)

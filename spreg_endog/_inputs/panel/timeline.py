@@ -16,7 +16,7 @@ from ..._base.typing import Array, Matrix
 from ..._data.panel import Past
 from ..rows.labels import sorted_codes
 from ..rows.read_columns import preview
-from .periods import Calendar, read_calendar
+from .periods import read_calendar
 
 
 @dataclass(frozen=True)
@@ -42,27 +42,26 @@ class Timeline:
     rows: Array | None = None
 
     @classmethod
-    def required(cls, ids: pd.Index, option: str) -> "Timeline":
-        """Return the timeline of these ids, which the named option needs."""
-        if not _are_pairs(ids):
-            raise ValueError(
-                f"{option} needs weights from panel_weights, which know the units and "
-                "the periods."
-            )
-        return cls(ids)
-
-    @classmethod
-    def if_panel(cls, ids: pd.Index, w: Matrix) -> "Timeline | None":
+    def of(cls, ids: pd.Index, w: Matrix, needed_by: str) -> "Timeline | None":
         """Return the timeline of these ids, or None if the data are not a panel.
 
         In a panel the ids are pairs, some unit has several rows, and the weights `w`
-        link only rows of the same period.
+        link only rows of the same period. If `needed_by` names an option, any pairs
+        count as a panel, and other ids are refused.
         """
-        if not _are_pairs(ids) or np.bincount(ids.codes[0]).max() < 2:
+        is_paired = isinstance(ids, pd.MultiIndex) and ids.nlevels == 2
+        if not (is_paired and all(codes.min() >= 0 for codes in ids.codes)):
+            if needed_by:
+                raise ValueError(
+                    f"{needed_by} needs weights from panel_weights, which know the "
+                    "units and the periods."
+                )
             return None
+        if needed_by:
+            return cls(ids)
         period = np.asarray(ids.codes[1])
         within = np.array_equal(np.repeat(period, np.diff(w.indptr)), period[w.indices])
-        return cls(ids) if within else None
+        return cls(ids) if within and np.bincount(ids.codes[0]).max() > 1 else None
 
     def _level(self, level: int) -> tuple[Array, pd.Index]:
         """Return each row's code in one level of the ids, and the labels in use."""
@@ -77,12 +76,14 @@ class Timeline:
         return self._level(0)
 
     @cached_property
-    def _periods(self) -> tuple[Array, pd.Index, Calendar | None]:
+    def _periods(self) -> tuple[Array, pd.Index, Array | None]:
+        """Return `period`, `periods` and their gaps, or None if they have no order."""
         codes, labels = self._level(1)
         calendar = read_calendar(labels)
         if calendar is None:
             return codes, labels, None
-        return np.argsort(calendar.order)[codes], labels[calendar.order], calendar
+        order, gaps = calendar
+        return np.argsort(order)[codes], labels[order], gaps
 
     @property
     def unit(self) -> Array:
@@ -134,10 +135,9 @@ class Timeline:
         The first period does not, nor does one after a gap, nor any if the order of the
         periods is unknown.
         """
-        calendar = self._periods[2]
-        if calendar is None:
+        if (gaps := self._periods[2]) is None:
             return np.zeros(len(self.periods), bool)
-        return np.append(False, ~calendar.gaps)
+        return np.append(False, ~gaps)
 
     @cached_property
     def order(self) -> Array:
@@ -214,13 +214,6 @@ class Timeline:
             lacks_lags=lacks_lags,
             system=z.shape[1] > 0,
         )
-
-
-def _are_pairs(ids: pd.Index) -> bool:
-    """Say whether every id is a pair of labels, neither of them missing."""
-    if not isinstance(ids, pd.MultiIndex) or ids.nlevels != 2:
-        return False
-    return all(codes.min() >= 0 for codes in ids.codes)
 
 
 def read_time_lag(value: Any) -> bool | str:

@@ -1,7 +1,7 @@
 """This module finds the columns of long data that hold the units and the periods."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, islice, permutations, product
 from typing import Any
 
@@ -22,22 +22,13 @@ class Candidate:
     name: Any
     values: Any
     is_column: bool
-
-
-@dataclass(frozen=True)
-class _Holder:
-    """A holder is a candidate that has the labels of one level of W's ids.
-
-    `in_step` says whether it has them in the same order as W.
-    """
-
-    candidate: Candidate
-    in_step: bool
+    # Whether it was found to hold a level of W's ids in the same order as W.
+    in_step: bool = False
 
 
 def _holders(
     candidates: Sequence[Candidate], ids: pd.MultiIndex, level: int
-) -> Iterator[_Holder]:
+) -> Iterator[Candidate]:
     """Yield the candidates that have each label of a level as often as W's ids."""
     known = ids.levels[level]
     expected = np.asarray(ids.codes[level])
@@ -52,7 +43,7 @@ def _holders(
         codes, labels = pd.factorize(values, use_na_sentinel=False)
         found = positions(labels, known)[codes]
         if found.min() >= 0 and np.array_equal(np.bincount(found), counts):
-            yield _Holder(candidate, np.array_equal(found, expected))
+            yield replace(candidate, in_step=np.array_equal(found, expected))
 
 
 class PanelEvidence:
@@ -67,14 +58,13 @@ class PanelEvidence:
             found = list(islice(_holders(named, ids, level), 1))
             self.holders.append(found or list(_holders(candidates, ids, level)))
 
-    def orders(self) -> Iterator[tuple[list[Candidate], Array]]:
+    def orders(self) -> Iterator[tuple[Sequence[Candidate], Array]]:
         """Yield each choice of one holder for each level, with its match.
 
         The match is each row's position among the ids, or -1.
         """
-        for holders in islice(product(*self.holders), _MOST_PAIRS):
-            chosen = [holder.candidate for holder in holders]
-            if all(holder.in_step for holder in holders):
+        for chosen in islice(product(*self.holders), _MOST_PAIRS):
+            if all(each.in_step for each in chosen):
                 yield chosen, np.arange(len(self.ids))
             else:
                 labels = pd.MultiIndex.from_arrays([each.values for each in chosen])
@@ -85,7 +75,7 @@ class PanelEvidence:
         for level, holders in enumerate(self.holders):
             if not holders or any(holder.in_step for holder in holders):
                 continue
-            name = holders[0].candidate.name
+            name = holders[0].name
             # Groups that are numbered like the periods need not be the periods.
             counts = self.ids.levels[level].min() in (0, 1) if level else False
             if not counts or (name is not None and name == self.ids.names[level]):
