@@ -14,7 +14,7 @@ from .._data.data import Columns, Data, join
 from .._linalg.basis import independent_columns, orthonormal, r_factor, spanning
 from .._projection.effects import Projection
 from ..exceptions import ConstantWarning, IdentificationWarning
-from .rows.read_columns import EncodedColumns, preview
+from .rows.read_columns import EncodedColumns
 
 # Rounding to six or seven digits leaves about this share of a standard deviation.
 NEARLY_ABSORBED = 1e-5
@@ -74,17 +74,12 @@ class Dropped:
     kept: Array
     relation: Array
 
-    def require_unchanged(self, x: Array) -> None:
-        """Refuse new rows of x, with all k columns, that break the fit's relation."""
+    def broken_by(self, x: Array) -> Array:
+        """Return the names of those whose relation fails in new rows of the whole x."""
         others = np.column_stack([np.ones(len(x)), x[:, self.kept]])
         error = np.abs(x[:, ~self.kept] - others @ self.relation)
         rounding = 1e-6 * np.abs(others).max(axis=0) @ np.abs(self.relation)
-        if (moved := (error > rounding).any(axis=0)).any():
-            raise ValueError(
-                f"The columns {preview(np.array(self.names, object)[moved])} of x were "
-                "constant in the fit, or fixed by its other columns, so the effect of "
-                "changing them is not identified."
-            )
+        return np.array(self.names, object)[(error > rounding).any(axis=0)]
 
 
 def drop_columns(

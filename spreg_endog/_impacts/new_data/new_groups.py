@@ -21,19 +21,16 @@ def _effects(data: Data) -> list[tuple[pd.Index, Array, bool]]:
     """
     if data.absorbed is None:
         return []
-    regimes = data.regimes
-    return [
-        (
-            levels,
-            codes,
+    found = []
+    regimes, absorbed = data.regimes, data.absorbed
+    for levels, codes in zip(absorbed.levels, absorbed.own.factors, strict=True):
+        is_regimes = (
             regimes is not None
             and levels.name == (regimes.levels.name or "regimes")
-            and np.array_equal(codes, regimes.codes),
+            and np.array_equal(codes, regimes.codes)
         )
-        for levels, codes in zip(
-            data.absorbed.levels, data.absorbed.own.factors, strict=True
-        )
-    ]
+        found.append((levels, codes, is_regimes))
+    return found
 
 
 def groups_left_out(data: Data, clues: Clues, has_regimes: bool) -> list[str]:

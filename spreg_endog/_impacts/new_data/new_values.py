@@ -259,14 +259,17 @@ class NewValues:
             fitted[:, dropped.kept] = old
             fitted[:, ~dropped.kept] = dropped.relation[0] + old @ dropped.relation[1:]
             x = np.where(np.isnan(x), fitted, x)
-        try:
-            dropped.require_unchanged(x)
-        except ValueError as error:
+        if len(moved := dropped.broken_by(x)):
+            text = (
+                f"The columns {preview(moved)} of x were constant in the fit, or fixed "
+                "by its other columns, so the effect of changing them is not "
+                "identified."
+            )
             # In an array that is shifted as a whole, a column of ones moves too.
             varies = dropped.relation[1:].any() or np.ptp(x[:, ~dropped.kept], 0).any()
             if self.fitted.design or varies:
-                raise
-            warn([(ConstantWarning, f"{error} The change was ignored.")])
+                raise ValueError(text)
+            warn([(ConstantWarning, f"{text} The change was ignored.")])
         return passed[:, dropped.kept]
 
     def _check_untransformed(self, role: str) -> None:
