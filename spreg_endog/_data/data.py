@@ -529,7 +529,8 @@ class Data:
         """Refuse a variable that the fixed effects leave nothing of."""
         if self.absorbed is None:
             return
-        if (is_absorbed := ~self.within(columns.values).any(axis=0)).any():
+        is_absorbed = np.asarray(~self.within(columns.values).any(axis=0))
+        if is_absorbed.any():
             effects = " and ".join(str(levels.name) for levels in self.absorbed.levels)
             raise ValueError(
                 f"The effects of {effects} absorb "

@@ -155,7 +155,7 @@ class FormulaDesign:
     def build(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
         """Return a part's columns for the fitted data, and keep its transforms."""
         text = self._code(role, data.columns)
-        plain = _plain(data, columns_in(self.parts[role], data.columns), text)
+        plain = _plain(data, columns_in(text, data.columns), text)
         # Integers overflow, so the numbers come from floats. But they name categories
         # (k[T.2], not k[T.2.0]), and a few operations need them.
         forms, tried = [plain], []
@@ -193,7 +193,7 @@ class FormulaDesign:
             held_code = expression.with_summaries_held(summaries)
             factors[code] = Factor(held_code, eval_method="python")
             if self._reads_other_rows(role, factors[code], summaries):
-                across_rows[code] = columns_in(as_typed(code), part.dtypes)
+                across_rows[code] = columns_in(code, part.dtypes)
         terms = [Term([factors[f.expr] for f in t.factors]) for t in part.spec.formula]
         spec = self._spec_of(role, terms, summaries) if summaries else part.spec
         self._held_parts[role] = _Held(spec, summaries, across_rows)
@@ -297,9 +297,7 @@ class FormulaDesign:
             texts = [factor.expr for factor in term.factors]
             bare = [text for text in texts if text in part.dtypes]
             inside = " ".join(text for text in texts if text not in bare)
-            out[str(term)] = frozenset(
-                [*bare, *columns_in(as_typed(inside), part.dtypes)]
-            )
+            out[str(term)] = frozenset([*bare, *columns_in(inside, part.dtypes)])
         return out
 
     def is_plain(self, role: str) -> bool:

@@ -5,15 +5,16 @@ from collections.abc import Iterable, Mapping
 from types import ModuleType
 from typing import Any
 
+# This ends the name of a function that a variable of the same name would hide.
+ALIAS_SUFFIX = "__function"
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _BRACKET = re.compile(r"\[((?:[^\[\]~]|\[[^\[\]~]*\])+)~((?:[^\[\]]|\[[^\[\]]*\])*)\]")
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
 _WORD = re.compile(
-    r"`([^`]+)`|Q\(['\"]([^'\"]+)|([^\W\d][\w.]*)(?=(\s*(?:\(|=(?!=)))?)"
+    rf"`([^`]+)`|Q(?:{ALIAS_SUFFIX})?\(['\"]([^'\"]+)"
+    r"|([^\W\d][\w.]*)(?=(\s*(?:\(|=(?!=)))?)"
 )
 _CALLED = re.compile(r"(?<![\w.])([^\W\d]\w*)(?=\s*\(|\.(\w+)(\(\))?)")
-# This ends the name of a function that a variable of the same name would hide.
-ALIAS_SUFFIX = "__function"
 
 
 def _masked(text: str) -> str:
