@@ -79,7 +79,7 @@ def test_a_level_that_hides_a_number_gets_a_warning():
 
 @pytest.mark.parametrize("value", [3, "text", [1, 2], np.eye(3)])
 def test_a_callers_variable_does_not_hide_a_function(value):
-    formula = "y ~ C(g) + I(a ** 2) + scale(Q('my b')) + np.sqrt(c)"
+    formula = "y ~ C(g) + I(a ** 2) + scale(q2) + Q('my b') + np.sqrt(c)"
     data = DATA.rename(columns={"b": "my b"})
     context = dict.fromkeys(["C", "I", "Q", "scale", "np"], value)
     model = fit(formula, data, W, context=context)

@@ -211,6 +211,8 @@ def hac(kernel):
     return run(FITS["2siv"], table(), robust="hac", gwk=kernel)
 
 
+# A Gaussian kernel that is cut at its bandwidth is not positive definite.
+@pytest.mark.filterwarnings("ignore:The first-stage F of W_y has no value")
 @pytest.mark.parametrize("filled", [False, True])
 @pytest.mark.parametrize(
     ("function", "shape"),
