@@ -151,7 +151,9 @@ def test_slx_vars_lags_only_those(chosen):
     x = DATA[["a", "b", "g"]]
     options = {"method": "ml", "copula_x": ["a", "b"]}
     model = se.Copula_SAR(DATA.y, x, DATA.z, W, slx_lags=1, slx_vars=chosen, **options)
-    by_hand = se.Copula_SAR(DATA.y, x.assign(W_b=W.sparse @ x.b), DATA.z, W, **options)
+    with_lag = x.assign(W_b=W.sparse @ x.b)
+    with pytest.warns(se.SpecificationWarning, match="W_b in x is a spatial lag"):
+        by_hand = se.Copula_SAR(DATA.y, with_lag, DATA.z, W, **options)
     assert model.name_x == by_hand.name_x
     assert_same(model, by_hand)
     np.testing.assert_allclose(model.predict(), by_hand.predict(), atol=1e-6)
