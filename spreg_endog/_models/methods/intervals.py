@@ -15,7 +15,7 @@ from ..._intervals import profile
 from ..._intervals.anderson_rubin import AndersonRubin
 from ..._intervals.bootstrap import BootstrapResult
 from ..._intervals.confidence_set import ConfidenceSet, SetSearch
-from .model import FittedModel, watched_method
+from .model import FittedModel, hypothesis_test, watched_method
 
 # The largest number of draws that the bootstrap takes.
 MOST_DRAWS = 1_000_000
@@ -67,6 +67,7 @@ def anderson_rubin(self: FittedModel, robust: bool | None) -> AndersonRubin:
     return AndersonRubin(self._data, self._fit, robust)
 
 
+@hypothesis_test
 def anderson_rubin_test(
     self: FittedModel,
     hypothesis: str | Mapping[str, float],
