@@ -120,10 +120,9 @@ class NewValues:
     def _by_place(self, role: str, values: Any) -> pd.Series:
         """Index a column by places, and drop its missing values in a first period."""
         column = pd.Series(values).set_axis(self.places[role])
-        is_kept = column.notna().to_numpy()
-        if is_kept.all():
+        if len(self.rows) == len(self.index):
             return column
-        return column[is_kept | np.isin(self.places[role], self.rows)]
+        return column[column.notna().to_numpy() | np.isin(self.places[role], self.rows)]
 
     def copies(self, name: Any, role: str = "") -> list[pd.Series]:
         """Return each table's column of this name, indexed by places.

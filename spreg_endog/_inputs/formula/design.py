@@ -280,11 +280,15 @@ class FormulaDesign:
     def _frame(self, role: str, matrix: Any, data: pd.DataFrame) -> pd.DataFrame:
         """Return a model matrix as a labelled frame, without its intercept."""
         part = self.fitted[role]
-        frame = pd.DataFrame(np.asarray(matrix, float), data.index, part.names)
-        frame = frame.iloc[:, 1:] if _has_intercept(part.spec) else frame
+        first = int(_has_intercept(part.spec))
+        values = np.array(matrix, float)[:, first:]
+        frame = pd.DataFrame(values, data.index, part.names[first:], copy=False)
         # An untouched narrow column stays narrow, so that its rounding is allowed for.
         untouched = {k: data[k].dtype for k in part.dtypes if k in part.names}
-        frame = frame.astype({k: v for k, v in untouched.items() if v.kind == "f"})
+        narrow = {
+            k: v for k, v in untouched.items() if v.kind == "f" and v != "float64"
+        }
+        frame = frame.astype(narrow) if narrow else frame
         frame.attrs = dict(data.attrs)
         return frame
 

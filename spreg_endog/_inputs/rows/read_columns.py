@@ -272,6 +272,8 @@ def is_categorical(column: pd.Series, where: str) -> bool:
 
 def refuse_repeats(frame: pd.DataFrame, used: Iterable[Any], role: str) -> None:
     """Refuse a table in which a name that is `used` belongs to two columns."""
+    if frame.columns.is_unique:
+        return
     repeated = frame.columns[frame.columns.duplicated()]
     if names := [name for name in dict.fromkeys(used) if name in repeated]:
         raise ValueError(
