@@ -1,4 +1,4 @@
-"""Spatial regression with endogenous weights, spillovers and regressors.
+"""This package fits spatial models with endogenous weights and regressors.
 
 The classes follow spreg: the constructor fits and adds the constant, rho is the
 coefficient on Wy, and lambda is the error parameter.

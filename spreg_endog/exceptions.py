@@ -68,7 +68,7 @@ class KernelWarning(SpregEndogWarning):
 
 
 class FixedEffectsWarning(SpregEndogWarning):
-    """There are so many dummies that they bias a spatial coefficient."""
+    """Many dummies, or small absorbed groups, may bias a spatial coefficient."""
 
 
 class FormulaWarning(SpregEndogWarning):
@@ -84,7 +84,7 @@ class IslandWarning(SpregEndogWarning):
 
 
 class LabelWarning(SpregEndogWarning):
-    """A group's label is written in two ways, or looks like a missing one."""
+    """A label is written in two ways, looks missing, or gives no order in time."""
 
 
 class ManyInstrumentsWarning(SpregEndogWarning):
@@ -96,7 +96,7 @@ class SpecificationWarning(SpregEndogWarning):
 
 
 class StabilityWarning(SpregEndogWarning):
-    """A spatial coefficient lies on or past the edge of its stable range."""
+    """The estimate is unstable or nearly so, either in space or over time."""
 
 
 class TiesWarning(SpregEndogWarning):

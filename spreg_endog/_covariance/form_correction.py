@@ -308,7 +308,7 @@ class FormCorrection:
 
     @cached_property
     def _held_weights(self) -> list[tuple[Array, Array]]:
-        """Keep those blocks, which depend on no parameter, if they are small."""
+        """Keep the blocks of V and C, which depend on no parameter, if they are few."""
         fits = self.n * (self._places.max() + 1) <= thresholds().exact_entries
         return list(self._remaining_mean_weights()) if fits else []
 
@@ -361,7 +361,7 @@ class FormCorrection:
         return (total + total.T) / 2 / (probes if pairs.probed else 1)
 
     def _between_by_entries(self, matrices: Matrices, left: Array, e: Array) -> Array:
-        """Return the same for any K, from the entries of A or of its approximation."""
+        """Return tr(C_j K C_k K) for any K, from A's entries or approximate ones."""
         forms = self._forward(matrices)
         if self.n**2 <= thresholds().exact_entries:
             entries: Sequence[Matrix] = forms(np.eye(self.n))

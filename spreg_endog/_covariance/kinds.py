@@ -179,7 +179,7 @@ class Covariance(ABC):
         """Return the k x k covariance matrix of the total of the sums."""
 
     def estimate(self, sums: Sequence[ResidualSum], df: int) -> CovarianceEstimate:
-        """Return that matrix with its effective clusters and degrees of freedom."""
+        """Return the covariance with its effective clusters and degrees of freedom."""
         vm = self(sums, df)
         if self.independent and not self.corrected:
             return CovarianceEstimate(vm)

@@ -1,1 +1,1 @@
-"""This package looks for faults in a fitted model, with one file for each fault."""
+"""This package looks for faults in a fitted model. `catalogue.py` lists them."""

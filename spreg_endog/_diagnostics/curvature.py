@@ -69,7 +69,7 @@ def _estimated_directions(data: Data, fit: Estimate) -> Array:
     if data.error_lag:
         unfiltered.append(data.m.lag(error_mean)[:, None])
     if fit.stage is not None:
-        # The slopes in Gamma. Without q or a filter they repeat the regressors.
+        # These are the slopes in Gamma. Without q or a filter they repeat regressors.
         exogenous = fit.stage.equation.basis.q
         if data.q.k or data.error_lag:
             unfiltered.append(exogenous)
@@ -92,7 +92,7 @@ def curvature_test(fitted: Fitted) -> HypothesisTest:
         raise NotApplicableError("The test is for a control class with a z.")
     if fitted.family.control == "copula":
         raise NotApplicableError(
-            "The copula's control is itself a curve in z, which a spline would span."
+            "The copula's control is itself a curve in z, so a spline would repeat it."
         )
     if data.z_terms.splines:
         first = data.z_term_places.start
@@ -170,7 +170,7 @@ def _warn_of_functional_form(fitted: Fitted) -> list[Note]:
                 f"{name} is nearly a function of {', '.join(data.z.names)} (R-squared "
                 f"{share:.2f}), as it is when W links every pair by z. "
                 f"{fitted.lag_coefficient} then rests on the functional form: any "
-                "curve in z's own effect passes for a spillover. Try "
+                "curve in z's own effect is mistaken for a spillover. Try "
                 f"z_spline=4{where}, or link only neighbours."
             )
             notes.append((IdentificationWarning, text))
@@ -223,9 +223,9 @@ def _advise(fitted: Fitted) -> Advice:
 def _rival(fitted: Fitted) -> Rival:
     untried = ""
     if fitted.family.control == "copula":
-        untried = "z's curve, which the copula's control would span"
+        untried = "a curve in z, which would repeat the copula's control"
     elif fitted.family.control and fitted.data.z.k and not _has_spline(fitted):
-        untried = "z's curve, which needs more instruments or more values of z"
+        untried = "a curve in z, which needs more instruments or more values of z"
     return Rival(
         "z's curve",
         spline_remedy(fitted),

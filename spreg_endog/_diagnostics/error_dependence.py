@@ -91,7 +91,7 @@ def anselin_kelejian_test(fitted: Fitted) -> HypothesisTest:
     assert fit.iv is not None
     w = sparse.csr_matrix(data.w.sparse)
     q = orthonormal(data.exogenous.values).q
-    # The statistic's mean, in standard deviations. At 0.4 its size is about 7%.
+    # If the statistic's mean is 0.4 standard deviations, the test's size is about 7%.
     if abs(np.vdot(q, w @ q)) > 0.4 * np.sqrt((w + w.T).power(2).sum() / 2):
         raise NotApplicableError(
             "Anselin and Kelejian's test would reject too often with so many smooth "
@@ -166,7 +166,8 @@ def _working_filter(fitted: Fitted) -> str:
     allow = "kernel allows" if fitted.data.covariance.has_kernel else "clusters allow"
     return (
         f"The {allow} any dependence on M's links, so M only serves as a working "
-        "filter. It sharpens the other estimates, but its own coefficients need not "
+        "filter. It makes the other estimates more precise, but its own "
+        "coefficients need not "
         "describe that dependence."
     )
 

@@ -1,4 +1,4 @@
-"""This module warns of estimates and tests that rest on too few clusters."""
+"""This module warns of too few clusters, and of other unreliable robust variances."""
 
 import numpy as np
 from scipy import special
@@ -78,7 +78,7 @@ def _coefficients(data: Data, fit: Estimate) -> list[str]:
         f"The standard errors of {preview(np.array(names, object)[few])} rest on one "
         f"or a few {what}: as few as {fit.effective_clusters[few].min():.1f} of equal "
         "weight. They may be far too small, as for a dummy that is one in a single "
-        "cluster, whose shock it soaks up."
+        "cluster, and so absorbs that cluster's error."
     ]
 
 

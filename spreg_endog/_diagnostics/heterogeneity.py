@@ -157,7 +157,7 @@ def _likelihood_scores(
 def _robust_scores(
     constant: Likelihood, linear: Likelihood, tested: Array, mode: str
 ) -> tuple[Array, CovarianceEstimate]:
-    """Return the same two for robust scores, at their root for a `constant` psi."""
+    """Return the robust scores and their covariance, at the root for a constant psi."""
     peak = peak_in_rho(constant, mode)
     root = robust_root(constant, peak.at, exact=False)
     if not root.converged:
@@ -210,7 +210,7 @@ def _weak_index(fitted: Fitted) -> list[Note]:
         )
     elif not texts and _index_is_imprecise(fitted, 10):
         texts.append(
-            "The index has run off: the link is saturated (at 0 or 1) for some values "
+            "The index diverges: the link is saturated (at 0 or 1) for some values "
             "of z, so any steeper index fits as well. Read psi_frame(), not the index "
             f"coefficients{intercept}."
         )
@@ -228,7 +228,7 @@ def _advise_if_fragile(fitted: Fitted) -> Advice:
         "may be a curve in the effect of z, or a slope or a variance that changes with "
         "z.",
         together(fitted, remedies),
-        fault="The heterogeneity may be z's curve, slopes or variance",
+        fault="The heterogeneity may be a curve, slope or variance that depends on z",
         rank=3,
     )
 

@@ -126,8 +126,7 @@ def _copula(data: Data, fit: Estimate) -> list[str]:
             texts.append(
                 f"The data are too close to normal to tell {name} from its control "
                 f"(identification {fit.copula.identification[j]:.1f}, below {WEAK:g}). "
-                "Its "
-                "coefficient is unreliable; an instrument is needed."
+                "Its coefficient is unreliable; an instrument is needed."
             )
     return texts
 

@@ -100,7 +100,7 @@ def _remedy(fitted: Fitted) -> Changes:
 
 def _advise(fitted: Fitted) -> Advice:
     if fitted.family.control is None:
-        return Advice("The estimates hold, since q instruments yend whatever its past.")
+        return Advice("The estimates hold, since q instruments yend.")
     changes = _remedy(fitted)
     verdict = "time_lag=True leaves lagged z out, so the estimates may be badly biased."
     if not changes:

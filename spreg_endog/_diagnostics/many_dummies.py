@@ -30,7 +30,7 @@ def _warnings(fitted: Fitted) -> list[Note]:
         images = spillover.slopes(solver.solve(probes))
         return np.array([np.vdot(probes, image) for image in images]) / probes.shape[1]
 
-    # Probes inside the regressors' span, less as many from anywhere.
+    # Probes in the column space of the regressors give tr(P G); the others give tr(G).
     rng = np.random.default_rng(0)
     basis = orthonormal(data.within(data.regressors.values)).q
     inside = basis @ rng.choice([-1.0, 1.0], (k, 4))

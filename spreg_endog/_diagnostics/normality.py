@@ -63,7 +63,7 @@ def _advise(fitted: Fitted) -> Advice:
         return Advice(
             "The copula assumes normal errors and may be biased.",
             others=["a transformed y"],
-            fault="The errors are not normal, as the copula assumes",
+            fault="The errors are not normal, but the copula assumes that they are",
             biases=False,
             rank=3,
         )

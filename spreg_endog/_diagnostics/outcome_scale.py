@@ -40,8 +40,7 @@ def _discreteness(fitted: Fitted) -> str:
     return (
         f"{name} holds small whole numbers, such as counts, of which "
         f"{np.mean(y == 0):.0%} are zero. The model is linear, not a Poisson model. "
-        "Its "
-        "predictions may be negative, and its errors are likely to have unequal "
+        "Its predictions may be negative, and its errors are likely to have unequal "
         "variances."
     )
 
@@ -69,8 +68,8 @@ def _dependence_on_levels(fitted: Fitted) -> str:
     what = "psi" if fitted.estimate.psi_varies else "W"
     return (
         f"{what} changes over time, so the unit effects do not remove each unit's "
-        "level "
-        f"of y from its neighbours' lags. {fitted.lag_coefficient} depends on those "
+        "level of y from its neighbours' lags. "
+        f"{fitted.lag_coefficient} depends on those "
         "levels, which must be comparable between units: an index with a base year "
         "is not."
     )

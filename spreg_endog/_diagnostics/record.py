@@ -40,7 +40,8 @@ class Advice:
     """Advice says what the result of a test means for this fit, and what to try.
 
     The summary prints it under the test, and builds its last block from the same
-    record. A remedy is offered only if the model lacks it and would accept it.
+    record. A diagnostic must offer a remedy only if the model lacks it and would
+    accept it. Nothing else checks that the model lacks it.
     """
 
     verdict: str
@@ -50,7 +51,8 @@ class Advice:
     # The fault in a few words, if the model does not allow for it.
     fault: str = ""
     # A fault that biases the estimates comes before one that only affects their
-    # standard errors. Among faults of one kind, a lower rank comes first.
+    # standard errors. Among faults of one kind, a lower rank comes first. Of those
+    # that do not bias the estimates, the summary's last block shows only the first.
     biases: bool = True
     rank: int = 0
 
@@ -93,7 +95,7 @@ class Check:
     advise: Callable[[Fitted], Advice]
     # This tells whether the summary and diagnostics() run the test.
     is_run: Callable[[Fitted], bool] = always
-    # A free test needs no computation, so it is shown even with spat_diag=False.
+    # A free test is shown even with spat_diag=False: it is cheap, or was asked for.
     is_free: Callable[[Fitted], bool] = never
     # This returns the reason why the test does not hold for a fit, or "".
     objection: Callable[[Fitted], str] | None = None

@@ -59,7 +59,7 @@ def _uncorrelated(data: Data, a: Matrix) -> Matrix | None:
 
 
 def _uncorrelated_forms(data: Data) -> QuadraticForms | None:
-    """Return the two quadratic moments of lambda without those pairs, or None."""
+    """Return lambda's two quadratic moments without the correlated pairs, or None."""
     if data.covariance.independent:
         return None
     forms = uncorrelated_forms(data)

@@ -42,7 +42,7 @@ from .record import (
     pvalues,
 )
 
-# The correction for fitting is exact if a basis of what was fitted has so few entries.
+# The correction for fitting is exact if its basis has at most this many entries.
 _EXACT_ENTRIES = 100_000
 _MOST_PROBES = 64
 
@@ -82,7 +82,7 @@ class SerialForm:
     diagonal: Array
     # The groups whose means Q removes, if the model has unit effects.
     groups: Array | None
-    # Each row's unit's weight in the sum.
+    # Each row has the weight of its unit in the sum.
     weights: Array
 
     @classmethod
@@ -238,7 +238,7 @@ def _through_time_lags(
 
 
 def _through_instruments(fit: Estimate, panel: Timeline, image: Array) -> Array:
-    """Return the same for IV, where unit u moves the estimates by T_u'e_u."""
+    """Return what each unit u adds to the form by moving IV estimates by T_u'e_u."""
     assert fit.iv is not None
     design = Columns(fit.iv.design, fit.blocks.names[: fit.blocks.lam.start])
     _, t = fit_iv(design, fit.xi, fit.iv.instruments.basis.q)

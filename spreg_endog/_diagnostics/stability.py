@@ -14,7 +14,7 @@ from .._linalg.operator import Operator
 from ..exceptions import ConvergenceWarning, StabilityWarning
 from .record import Diagnostic
 
-# The process is near a unit root if the periods times (1 - persistence) are fewer.
+# With T periods, the process is near a unit root if T (1 - persistence) is below this.
 _LEAST_TURNOVER = 1.0
 # A search that fails at a higher persistence is taken to have met a unit root.
 _NEARLY_ONE = 0.8
@@ -87,8 +87,7 @@ def _of_preliminary_fit(data: Data, fit: Estimate) -> list[str]:
         return []
     return [
         f"The preliminary rho, {fit.many_iv.first_rho:.4g}, is on or past the edge of "
-        "the "
-        "stable range, so the bias correction is unreliable."
+        "the stable range, so the bias correction is unreliable."
     ]
 
 
@@ -114,7 +113,8 @@ def _no_convergence(fitted: Fitted) -> list[Note]:
         text += (
             " The recentred scores have no root: the data persist as much as a unit "
             "root would make them, or more, as trends and serially correlated errors "
-            "do. The fit stopped where the scores are shortest, and there its standard "
+            "do. The fit stopped where the scores are nearest to zero, and there its "
+            "standard "
             "errors mean nothing. Fit the changes in y, x and z instead of their "
             "levels."
         )

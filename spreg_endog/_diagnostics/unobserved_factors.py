@@ -44,7 +44,7 @@ class RotationTest(HypothesisTest):
 
     @property
     def pvalue(self) -> float:
-        """Return the share of the rotations and the sample that are as large."""
+        """Return the share of all the statistics that are as large as the sample's."""
         return self.rank / (ROTATIONS + 1)
 
     def __repr__(self) -> str:
@@ -99,7 +99,7 @@ class _Innovations:
     """
 
     values: Array
-    # s_t, and each unit's effect: 1 / s_t where it is present, at length one.
+    # `scales` holds s_t. A unit's effect is 1 / s_t where present, at length one.
     scales: Array
     effects: Array
 
@@ -197,7 +197,7 @@ def factor_test(fitted: Fitted, seed: int = 0) -> HypothesisTest:
     if observed.sum() < 3:
         raise NotApplicableError("Too few of the units' periods follow one another.")
     innovations = standardised.values[observed]
-    # The residuals have nothing along what was fitted, so nor may a rotation.
+    # The residuals are orthogonal to what was fitted, so a rotation must be too.
     known = np.ones((len(observed), 1))
     if fit.common is not None:
         factors = fit.common.over_time[-len(table) :]

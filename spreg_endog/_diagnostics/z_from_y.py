@@ -20,7 +20,8 @@ from .._projection.effects import Projection
 from ..exceptions import SpecificationWarning
 from .record import Diagnostic
 
-# An endogenous z may reach 0.9. A regressor also acts on y, so it may come closer.
+# An endogenous z may have a correlation of 0.9 with y. A z that is a regressor also
+# affects y directly, so its correlation may be higher.
 _BEYOND_ENDOGENOUS = 0.95
 _BEYOND_REGRESSOR = 0.995
 
@@ -140,7 +141,7 @@ def _copies_of_y(fitted: Fitted) -> list[_CopyOfY]:
     for name, z, built_w in candidates:
         is_regressor = data.z_in_x and not built_w
         limit = _BEYOND_REGRESSOR if is_regressor else _BEYOND_ENDOGENOUS
-        # Two standard errors beyond the limit, on Fisher's scale.
+        # The limit is raised by two standard errors, on Fisher's scale.
         limit = np.tanh(np.arctanh(limit) + 2 / np.sqrt(partialling.df - 2))
         closeness = _closeness(data.y[rows], z[rows], partialling)
         if closeness > limit and not _is_closer_to_last_period(

@@ -11,7 +11,7 @@ from .._base.typing import Array
 
 @dataclass(frozen=True, repr=False)
 class FirstStage:
-    """The regression of z (or yend) on the exogenous variables.
+    """This is the regression of z (or yend) on the exogenous variables.
 
     For :class:`Copula_SAR` both sides are normal scores.
 

@@ -1,4 +1,4 @@
-"""This module fits the first stage of both families, and makes control terms from it.
+"""This module fits every estimator's first stage, and makes control terms from it.
 
     z = X2 Gamma + eps,    eps = kappa M eps + eta
 

@@ -1,6 +1,6 @@
 """This module copies the arguments of a model, so that it can be fitted again.
 
-Nothing that the caller does later can reach a copy. Weights keep their own order and
+Nothing that the caller does later can change a copy. Weights keep their own order and
 ids, so a refit matches the rows to them exactly as the first fit did.
 """
 

@@ -98,7 +98,7 @@ def _with_more_x(specification: Specification, added: pd.DataFrame) -> Specifica
     joined = pd.concat([x, added.set_axis(x.index)], axis=1)
     joined.attrs = dict(getattr(given, "attrs", {}))
     if not isinstance(given, pd.DataFrame | pd.Series):
-        # An array has no labels, and its row count must not pass for them.
+        # An array has no labels, so the result must not gain row numbers as labels.
         joined = joined.to_numpy()
     arguments |= {"x": joined, "name_x": names + list(added)}
     return replace(specification, arguments=arguments)

@@ -52,7 +52,7 @@ class Family:
     option is available, so they cannot disagree.
     """
 
-    # The name of the public class.
+    # This is the name of the public class.
     name: str
     # What the control function is made from: the residual of z, or that of z's normal
     # scores. It is None where the endogenous variables are instrumented instead.
@@ -95,7 +95,7 @@ def factors_beside_time_lags(arguments: Arguments) -> str:
         return ""
     return (
         "With time_lag and factors no instrument is valid: removing a factor mixes "
-        "every period's error into every other's. The likelihood corrects for that, "
+        "the errors of all the periods. The likelihood corrects for that, "
         "so use ML_Endog_W."
     )
 

@@ -23,7 +23,7 @@ from .exogenous_z import without_z
 from .family import Family, Method
 from .specification import Specification
 
-# From this share of its stable range, a spatial coefficient counts as on the edge.
+# A spatial coefficient is on the edge if its spectral radius is at least this.
 EDGE = 0.999
 
 

@@ -64,7 +64,7 @@ class Specification:
         return self.family.read({**self.arguments, "ids": ids})
 
     def copied(self, prepared: Prepared) -> "Specification":
-        """Return a copy that shares nothing with the caller. It gave `prepared`."""
+        """Return a copy that shares nothing with the caller, given `prepared`."""
         formula = self.formula
         if formula is not None:
             formula = replace(formula, table=copy_of_table(formula.table))

@@ -247,7 +247,7 @@ class DenseWeights:
     def slopes(
         self, psi: float | Array, matrices: list[Array], directions: Array
     ) -> Array:
-        """Return the derivatives of those diagonals as psi moves along the directions.
+        """Return the derivatives of `diagonals` as psi moves along the directions.
 
         The shape is units by diagonals by directions. Along d, the derivative of S^-1 A
         is S^-1 diag(d) G A.

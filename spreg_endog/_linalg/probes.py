@@ -33,7 +33,7 @@ def regress(image: Array, controls: Sequence[Array]) -> Array:
 
 
 def _less(image: Array, mix: Array, controls: Sequence[Array]) -> Array:
-    """Return the image less the controls, each weighted by its entry of `mix`."""
+    """Return the image less the control variates, each weighted by its `mix`."""
     out = image.copy("K")
     for weight, control in zip(mix, controls, strict=True):
         out -= weight * control

@@ -55,14 +55,14 @@ def _conflict(given: Arguments) -> str:
     if options.count("z_spline", given["z_spline"], 0):
         return (
             "The copula's control is itself a curve in z, which a spline would "
-            "span, so z_spline is refused. Use ML_Endog_W or GM_Endog_W with it."
+            "repeat, so z_spline is refused. Use ML_Endog_W or GM_Endog_W with it."
         )
     if read_time_lag(given["time_lag"]) == "system":
         return (
             "The copula relates z's rank to the error, and a rank has no linear "
-            "recursion: where z has a past, its rank holds that past as well as "
+            "recursion: if z depends on lagged z, its rank holds that lag as well as "
             "its innovation. Use time_lag='system' in ML_Endog_W or GM_Endog_W, "
-            "or time_lag=True if z has no past."
+            "or time_lag=True if z does not depend on earlier periods."
         )
     return "" if _is_likelihood(given) else factors_beside_time_lags(given)
 

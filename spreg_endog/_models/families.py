@@ -1,4 +1,4 @@
-"""This module holds what the control function classes share, and the GS2SLS classes."""
+"""This module holds the bases of the control function and the GS2SLS classes."""
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ _NO_CONTROL = "yend is instrumented, so there is no control term"
 _NO_Z_TERMS = "yend is a regressor already. Add other terms in it to yend and to q"
 # These options of the control function classes have no place in the GS2SLS classes.
 WITHOUT_CONTROL = {
-    "z_lag": f"{_NO_CONTROL} to filter. Its first stage may be dependent as it is",
+    "z_lag": f"{_NO_CONTROL} to filter. IV allows a dependent first stage",
     "control_degree": f"{_NO_CONTROL}. Add powers of the instruments to q instead",
     "z_spline": _NO_Z_TERMS,
     "z_slopes": _NO_Z_TERMS,

@@ -24,7 +24,7 @@ def _conflict(given: Arguments) -> str:
     if read_time_lag(given["time_lag"]) == "system":
         return (
             "time_lag='system' models z's equation, and here yend has none: q "
-            "instruments it, whatever its past. Use time_lag=True."
+            "instruments it, even if it depends on earlier periods. Use time_lag=True."
         )
     if str(given["robust"]).lower() == "qml":
         return (

@@ -140,11 +140,12 @@ class GS2SLS_ManyIV(ErrorModel):
     w_lags : int
         Spatial lags of x and q among the instruments.
     select : bool
-        Search lag orders 1..`w_lags` by the first 1..all columns of q.
+        Choose how many spatial lags, up to `w_lags`, and how many of the first columns
+        of q to use as instruments.
     bias_correct : bool
         Subtract the estimated many-instrument bias.
     se : {"adjusted", "paper"}, optional
-        The paper's standard errors run small. "adjusted" adds the noise of the
+        The paper's standard errors are too small. "adjusted" adds the noise of the
         many instruments and of the correction. It needs `bias_correct`, and is
         the default with it.
     mse_weights : array_like or mapping, optional
@@ -152,8 +153,8 @@ class GS2SLS_ManyIV(ErrorModel):
         minimises; ones by default, so the choice depends on their units.
     exact_traces : bool
         Past 2,000 units (1,400 on a network), some traces in the standard errors and
-        criterion come from seeded probes. True turns that off, at a cost that grows
-        as n squared.
+        criterion come from seeded stochastic trace estimation. True turns that off, at
+        a cost that grows as n squared.
     error_lag : bool
         False leaves lambda out, and `lam` is then None.
     {absorb}

@@ -43,9 +43,9 @@ def read_further_w_iv(
     for value, given, w in zip(listed[1:], named[1:], data.further_w, strict=False):
         recipe = recipe_for(given.weights, units.ids, data.z.values)
         asked = Dependence(None, False, False, value)
-        stand_in, _, _, doubts = read_others(asked, w, recipe, units, data.z)
+        stand_in, _, _, new_notes = read_others(asked, w, recipe, units, data.z)
         stand_ins.append(stand_in)
-        notes += doubts
+        notes += new_notes
     if tuple(stand_ins) == data.ws:
         return prepared, ()
 
@@ -57,8 +57,8 @@ def read_further_w_iv(
                 "m out."
             )
     if data.w_iv is data.w:
-        # The first matrix is exogenous, but another is not. Data tell that some W is
-        # endogenous by a w_iv that is not w itself.
+        # The first matrix is exogenous, but another is not. `Data` marks an endogenous
+        # W by a w_iv that is not the same object as w.
         twin = Operator(data.w.sparse, like=data.w)
         data = replace(data, w_iv=twin, m=twin if data.m is data.w else data.m)
     further = [

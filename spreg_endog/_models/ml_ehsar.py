@@ -130,10 +130,10 @@ class ML_EHSAR(ControlModel):
     psi_start : array_like, optional
         Starting theta for `psi`, or several as rows. Each must be stable.
     n_starts : int, optional
-        Starting values to climb from, for a link: by default four, and six more
+        The number of starting values, for a link: by default four, and six more
         for each further z.
     max_iter : int
-        Newton steps allowed to each climb.
+        The largest number of Newton steps from each starting value.
     {logdet}
     {m}
     {z_terms}

@@ -54,7 +54,8 @@ class SpatialResults:
         The numbers of rows and of coefficients. `n` includes `n_without_lags` rows that
         count in no statistic.
     sig2, pr2 : float
-        The mean square of `xi`, and the squared correlation of `y` and `predy`.
+        The sum of squares of `xi` over n, where n is less the degrees of freedom of any
+        fixed effects; and the squared correlation of `y` and `predy`.
     logll, aic, schwarz, n_params : float or None
         For likelihoods. As in spreg, the variance of `xi` is not counted.
     first_stage : FirstStage or None
@@ -141,11 +142,11 @@ class SpatialResults:
     def _joint_with(self) -> Array:
         return self._fitted.joint_with
 
-    # spreg's and statsmodels' attributes.
+    # These attributes have the names that spreg and statsmodels give them.
 
     @property
     def x(self) -> Array:
-        """Return the constant, x and the lags of x, as columns."""
+        """Return the constant, x, the spatial lags of x and any time lags."""
         return self._data.exogenous.values.copy()
 
     @property

@@ -52,7 +52,7 @@ def next_steps(
     if fitted.fault:
         lines.append(
             f"This fit is flagged as {fitted.fault}, so its estimates and its tests "
-            "are no guide. Go back to a simpler model, rather than add to this one."
+            "are unreliable. Go back to a simpler model, rather than add to this one."
         )
     steps = biases[: _MOST - len(lines) - len(errors)] + errors
     call = together(fitted, [step.changes for step in steps])

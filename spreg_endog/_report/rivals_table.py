@@ -40,7 +40,7 @@ class RivalFit:
 
     @property
     def heading(self) -> str:
-        """Return its key, followed by its fault if it has one."""
+        """Return the label of this fit, followed by its fault if it has one."""
         return f"{self.label} ({self.fault})" if self.fault else self.label
 
     @property
@@ -147,7 +147,7 @@ class Rivals(Comparison):
     failures : dict
         For each refit that failed, the reason.
     level : float
-        Of the intervals.
+        The confidence level of the intervals.
 
     Examples
     --------

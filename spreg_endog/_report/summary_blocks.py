@@ -274,7 +274,7 @@ def moment_names(data: Data, implied: Implied) -> list[str]:
 
 
 def structural_error(data: Data, fit: Estimate, df: float | None) -> str:
-    """Lay out those moments with their standard errors."""
+    """Lay out the moments of the structural error, with their standard errors."""
     if fit.control is None or fit.implied is None:
         return ""
     title = "STRUCTURAL ERROR, FILTERED" if data.error_lag else "STRUCTURAL ERROR"

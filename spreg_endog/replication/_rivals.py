@@ -1,4 +1,4 @@
-"""This module studies what can pass for a spillover.
+"""This module studies what can be mistaken for a spillover.
 
 That is a curve in z, a control term of the wrong form, or unobserved common factors.
 """

@@ -88,7 +88,7 @@ def test_an_index_that_runs_off_warns_and_keeps_a_valid_test():
     z, x = np.arange(400) % 3 == 0, rng.normal(size=400)
     psi = np.where(z, 0.7, 0.15)[:, None]
     y = np.linalg.solve(np.eye(400) - psi * full(w), 1 + 2 * x + rng.normal(size=400))
-    with pytest.warns(se.IdentificationWarning, match="run off"):
+    with pytest.warns(se.IdentificationWarning, match="diverges"):
         model = se.ML_EHSAR(y, x, z, w, endogenous=False)
     assert model.heterogeneity_test("wald").pvalue > 0.5
     assert model.heterogeneity_test().pvalue < 1e-6

@@ -229,7 +229,7 @@ def _accelerated(path: list[tuple[float, float]], stride: float) -> float:
         step = move * min(len(path), 4)
     longest = max(stride, abs(move))
     step = float(np.clip(step, -longest, longest))
-    # Earlier values that lie ahead and asked to come back bracket the fixed point.
+    # An earlier value that lies ahead, and whose step pointed back, is a bracket.
     distances = [at - lam for at, asked in path if asked * move < 0 < (at - lam) * move]
     nearest = min(distances, key=abs, default=np.inf)
     return lam + (nearest / 2 if abs(step) >= abs(nearest) else step)

@@ -99,7 +99,7 @@ def _best_instruments(data: Data, start: Estimate, base: Columns) -> list[Column
     if data.error_lag or data.z_lag:
         lags = base.lags(data.m, 1, "M")
         if data.m is not data.w and start.stage is not None:
-            # The control terms reach y through the filter's inverse.
+            # The control terms affect y through the filter's inverse.
             mean = data.m.solver(lam).solve(start.control_terms() @ start.delta)
             base = join([base, Columns(mean[:, None], ("controls",))])
     spilled = spillover.slopes(spillover.solver(rough=True).solve(base.values))

@@ -108,7 +108,7 @@ class OneCoefficient:
         return self.effects.recentred(derivatives, t, rough=not self.plain.rounds)
 
     def anchored(self, t: float, known: Array | None) -> "OneCoefficient":
-        """Return it made accurate at t, from the `known` values there if given."""
+        """Return a copy that is accurate at t, from any `known` values there."""
         if known is not None:
             known = self.effects.undone(known, t)
         return replace(self, plain=self.plain.anchored(t, known))
@@ -262,13 +262,13 @@ class LogDeterminants:
         return tolerance, steps
 
     def informed(self, refit: NestedRefit) -> "LogDeterminants":
-        """Return them corrected at the first fit's peak, which is often near enough."""
+        """Return the log-determinants corrected at the first fit's peak."""
         return LogDeterminants(self.of_w.informed(refit), self.filters.informed(refit))
 
     def confirmed(
         self, spillover: Spillover, filters: Array
     ) -> tuple["LogDeterminants", bool]:
-        """Return the ones to use next, and whether their values here are accurate."""
+        """Return the next log-determinants, and whether they are accurate here."""
         of_w, w_holds = self.of_w.confirmed(spillover)
         of_filters, filters_hold = self.filters.confirmed(filters)
         return LogDeterminants(of_w, of_filters), w_holds and filters_hold

@@ -245,7 +245,7 @@ class Probed(_Accurate):
 
 @dataclass(frozen=True)
 class Exact(_Accurate):
-    """This has exact values and first derivatives.
+    """This log-determinant has exact values and first derivatives.
 
     The surrogate supplies the second derivatives until a climb fails to converge. Then
     `exact_cross` is set, and they are exact too.

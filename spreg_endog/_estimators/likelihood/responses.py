@@ -144,7 +144,7 @@ class Responses:
             gamma = equations.equation.gamma + equations.moves(self.values)
         beta = self.values[: data.regressors.k]
         dynamics = Dynamics.of(data, beta, gamma)
-        # z also reaches y through W, through its own terms and through psi.
+        # z also affects y through W, through its own terms and through psi.
         rho = self.spillover.theta if data.further_w else self.spillover.psi
         on_z = dynamics.on_z + np.reshape(rho, (-1, len(data.ws))) @ self.through_w
         if data.z_terms.k or self._psi_slopes:

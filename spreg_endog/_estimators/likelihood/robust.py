@@ -197,7 +197,7 @@ class RobustPoint(CorrectedScores):
         return sum((error.accuracy for error in self.errors), Accuracy())
 
     def _sides(self, form: QuadraticScore) -> tuple[Array, Array]:
-        """Return the vectors in left'Ae: a column of R Sigma^-1, and the same of R."""
+        """Return the vectors in left'Ae: a column of R Sigma^-1, and that of R."""
         residuals = self.equations[form.equation].residuals
         left = residuals @ self.precisions[form.equation][form.column]
         return left, residuals[:, form.column]

@@ -104,8 +104,8 @@ def spatial_dependence_test(self: FittedModel, exact: bool = False) -> Hypothesi
 def serial_test(self: FittedModel) -> HypothesisTest:
     """Test that a panel's `xi` is uncorrelated from one period to the next.
 
-    It allows for the correlation that absorbing creates, for gaps, for time lags
-    and for unequal variances. With unit effects it needs three periods, and four
+    It allows for the correlation that absorbing creates, for missing periods, for time
+    lags and for unequal variances. With unit effects it needs three periods, and four
     if a unit's variance changes over time. It takes the units to be independent, so it
     rejects too often beside period effects for regions of only a few units.
 
@@ -162,7 +162,7 @@ def factor_test(self: FittedModel, seed: int = 0) -> HypothesisTest:
 def curvature_test(self: FittedModel) -> HypothesisTest:
     """Test that z has no curve of its own in y's equation, beyond its line.
 
-    Where W links units alike in z, such a curve passes for a spillover. This is the
+    Where W links units alike in z, such a curve looks like a spillover. This is the
     score test of four spline terms for each z, with the model's effects, filter
     and kind of standard errors. With `z_spline` it is the fitted terms' Wald test.
 

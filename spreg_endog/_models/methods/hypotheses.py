@@ -1,4 +1,4 @@
-"""This module holds a fitted model's tests of its coefficients and instruments."""
+"""This module holds a fitted model's public tests of its coefficients."""
 
 from typing import Any
 

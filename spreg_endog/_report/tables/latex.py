@@ -43,7 +43,7 @@ _OTHER_EMS = 1.03
 
 
 class _Font(NamedTuple):
-    """A size of type: its command, its em, and the space on each side of a column."""
+    """A font size has a command, an em, and a space on each side of a column."""
 
     command: str
     em: float
@@ -60,7 +60,7 @@ _NOTE_EM = _FONTS[-1].em
 
 
 class _Design(NamedTuple):
-    """How a table is set: its font, its columns' widths, and where it is split.
+    """A design gives a table's font, its columns' widths, and where it is split.
 
     The widths are in ems and leave out the padding. `runs` holds the columns of each
     table that results from the split.
