@@ -6,12 +6,9 @@ from typing import Any, Literal
 
 from .._data.data import Data
 from .._estimators.estimate import Estimate
-from .._inputs.covariance_options import Errors
-from .._inputs.option_limits import check_orders
 from .._inputs.panel.factor_grid import read_count
 from .._inputs.panel.timeline import read_time_lag
-from .._inputs.prepare import Prepared, prepare
-from .._inputs.weights.error_weights import Dependence
+from .._inputs.prepare import Prepared
 
 # The arguments of a constructor, by name.
 Arguments = Mapping[str, Any]
@@ -98,25 +95,3 @@ def factors_beside_time_lags(arguments: Arguments) -> str:
         "the errors of all the periods. The likelihood corrects for that, "
         "so use ML_Endog_W."
     )
-
-
-def prepare_from(
-    arguments: Arguments, errors: Errors, dependence: Dependence, **particular: Any
-) -> Prepared:
-    """Call `prepare` with the arguments that have one meaning in every class."""
-    roles = [role for role in ("y", "x", "z", "yend", "q") if role in arguments]
-    shared = ("ids", "constant", "slx_lags", "slx_vars", "regimes", "absorb")
-    prepared = prepare(
-        {role: (arguments[role], arguments[f"name_{role}"]) for role in roles},
-        arguments["w"],
-        dependence,
-        errors=errors,
-        z_in_x=arguments.get("z_in_x", True),
-        time_lag=arguments.get("time_lag", False),
-        two_way=read_count(arguments.get("factors", 0)) != 0,
-        **{name: arguments[name] for name in shared},
-        **particular,
-    )
-    orders = [name for name in ("w_lags", "control_degree") if name in arguments]
-    check_orders(prepared.data, **{name: arguments[name] for name in orders})
-    return prepared

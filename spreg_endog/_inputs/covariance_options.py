@@ -1,5 +1,6 @@
 """This module reads the arguments that choose the kind of standard errors."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,15 +41,14 @@ class Errors:
     @classmethod
     def asked(
         cls,
-        robust: Any,
+        given: Mapping[str, Any],
         allowed: tuple[str | None, ...],
-        gwk: Any = None,
-        clusters: Any = None,
         *,
         corrected: bool = False,
     ) -> "Errors":
         """Check that `robust` is `allowed`, and fits `gwk` and `clusters`."""
-        robust = options.choice("robust", robust, allowed)
+        robust = options.choice("robust", given["robust"], allowed)
+        gwk, clusters = given["gwk"], given["clusters"]
         if (robust == "hac") != (gwk is not None):
             raise ValueError("robust='hac' and gwk= go together: pass both or neither.")
         if robust != "hac" and (robust == "cluster") != (clusters is not None):

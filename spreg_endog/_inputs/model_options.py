@@ -4,7 +4,7 @@ They are `slx_vars` and `copula_x`, which pick columns of x; `z_spline` and `z_s
 which add terms in z; and the `link` of the heterogeneous model.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from .._data.data import Data
 from .._data.z_terms import ZTerms
 from .._estimators.psi import LINKS
 from .._linalg.basis import spanning
-from .option_limits import limited_count, require_room_for_columns
+from .option_limits import require_room_for_columns
 from .rows.read_columns import Encoding
 
 
@@ -146,44 +146,16 @@ def without_redundant_lags(data: Data) -> Data:
     return replace(data, slx_vars=remaining)
 
 
-@dataclass(frozen=True)
-class ZOptions:
-    """This class holds the arguments `z_spline` and `z_slopes`.
-
-    `linear_control` says whether z's first-stage residual is among the regressors.
-    """
-
-    spline: int = 0
-    slopes: bool = False
-    linear_control: bool = True
-
-    @classmethod
-    def asked(
-        cls, z_spline: int, z_slopes: bool, *, linear_control: bool = True
-    ) -> "ZOptions":
-        """Check the two arguments, before any data are read."""
-        spline = limited_count("z_spline", z_spline, 0)
-        return cls(spline, options.flag("z_slopes", z_slopes), linear_control)
-
-    def need_line(self, q: Columns) -> bool:
-        """Say whether z itself must be a regressor beside its other terms.
-
-        Without instruments q, z is a linear combination of x and its first-stage
-        residual, so a linear control term already stands for it.
-        """
-        has_terms = self.spline > 0 or self.slopes
-        return has_terms and (q.k > 0 or not self.linear_control)
-
-    def read(self, x: Columns, z: Columns) -> ZTerms:
-        """Return the terms in z, with their knots and means from these data."""
-        if not (self.spline or self.slopes):
-            return ZTerms()
-        if not z.k:
-            raise ValueError("z_spline and z_slopes are terms in z, but z is None.")
-        if self.slopes and not x.varies.any():
-            raise ValueError("z_slopes multiplies x by z, but the model has no x.")
-        require_room_for_columns(len(z.values), self.spline * z.k, "z_spline")
-        return ZTerms.of(x, z, self.spline, self.slopes)
+def read_z_terms(x: Columns, z: Columns, spline: int, slopes: bool) -> ZTerms:
+    """Return the terms of `z_spline` and `z_slopes`, with these knots and means."""
+    if not (spline or slopes):
+        return ZTerms()
+    if not z.k:
+        raise ValueError("z_spline and z_slopes are terms in z, but z is None.")
+    if slopes and not x.varies.any():
+        raise ValueError("z_slopes multiplies x by z, but the model has no x.")
+    require_room_for_columns(len(z.values), spline * z.k, "z_spline")
+    return ZTerms.of(x, z, spline, slopes)
 
 
 def read_link(link: Any) -> tuple[Any, str]:

@@ -68,7 +68,7 @@ def require_room_for_links(count: int, how: str, remedy: str) -> None:
     require_memory(_BYTES_A_LINK * count, f"Linking all {count:,} pairs", remedy)
 
 
-def check_orders(data: Data, *, w_lags: Any = 1, control_degree: Any = 1) -> None:
+def check_orders(data: Data, w_lags: Any, control_degree: Any) -> None:
     """Refuse a `w_lags` or `control_degree` that is invalid or too large.
 
     With m lag matrices, `w_lags` = p makes m + m^2 + ... + m^p lags of each column.

@@ -1,5 +1,6 @@
 """This module checks a model's arguments together and assembles its data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,14 +8,14 @@ import numpy as np
 
 from .._base import options
 from .._base.notes import Note
-from .._base.typing import Array, Names
+from .._base.typing import Array
 from .._data.data import Columns, Data
 from .._linalg.operator import Operator
 from ..exceptions import AlignmentWarning
 from .covariance_options import Errors
-from .model_options import ZOptions, check_wz, read_slx_vars, without_redundant_lags
-from .option_limits import limited_count, require_room_for_columns
-from .panel.factor_grid import with_unit_and_period
+from .model_options import check_wz, read_slx_vars, read_z_terms, without_redundant_lags
+from .option_limits import check_orders, limited_count, require_room_for_columns
+from .panel.factor_grid import read_count, with_unit_and_period
 from .panel.timeline import Timeline, read_time_lag
 from .rank import Dropped, check_rank, drop_columns, undo_rounding
 from .rows.data_arguments import DataArguments
@@ -91,47 +92,41 @@ class Prepared:
 
 
 def prepare(
-    variables: dict[str, tuple[Any, Names]],
-    w: Any,
+    arguments: Mapping[str, Any],
+    errors: Errors,
     dependence: Dependence,
     *,
-    ids: Any,
-    constant: bool,
-    slx_lags: int,
-    z_in_x: bool,
-    errors: Errors,
-    absorb: Any = None,
-    time_lag: Any = False,
-    two_way: bool = False,
-    regimes: Any = None,
-    slx_vars: Any = None,
     optional_z: bool = False,
     several_w: bool = False,
-    z_terms: ZOptions | None = None,
+    linear_control: bool = True,
 ) -> Prepared:
     """Check a model's variables, and put its weights in the order of the rows.
 
-    `variables` maps each of y, x, z (or yend) and q to its values and its names.
-    `optional_z` lets z be None, and `several_w` lets `w` be a list or a dict. `two_way`
-    adds the unit and period effects that unobserved common factors need. The other
-    arguments are the constructor's.
+    `arguments` are the constructor's, by name. `optional_z` lets z be None, and
+    `several_w` lets `w` be a list or a dict. `linear_control` says whether z's
+    first-stage residual is among the regressors.
 
     Warnings are not raised here. They are returned in `Prepared.notes`.
     """
-    constant = options.flag("constant", constant)
-    z_in_x = options.flag("z_in_x", z_in_x)
-    slx_lags = limited_count("slx_lags", slx_lags, 0)
-    time_lag = read_time_lag(time_lag)
-    z_role = "z" if "z" in variables else "yend"
-    arguments = DataArguments(variables)
-    if z_role == "z" and not arguments.has("z"):
-        _check_without_z(optional_z, arguments.has("q"), z_in_x)
+    z_spline = limited_count("z_spline", arguments.get("z_spline", 0), 0)
+    z_slopes = options.flag("z_slopes", arguments.get("z_slopes", False))
+    # Unobserved common factors need unit and period effects.
+    two_way = read_count(arguments.get("factors", 0)) != 0
+    constant = options.flag("constant", arguments["constant"])
+    z_in_x = options.flag("z_in_x", arguments.get("z_in_x", True))
+    slx_lags = limited_count("slx_lags", arguments["slx_lags"], 0)
+    time_lag = read_time_lag(arguments.get("time_lag", False))
+    absorb, regimes = arguments["absorb"], arguments["regimes"]
+    z_role = "z" if "z" in arguments else "yend"
+    variables = DataArguments(arguments, ("y", "x", z_role, "q"))
+    if z_role == "z" and not variables.has("z"):
+        _check_without_z(optional_z, variables.has("q"), z_in_x)
         dependence = dependence.without_z()
-    named = named_weights(w, several_w)
+    named = named_weights(arguments["w"], several_w)
 
     # The first matrix settles which unit each row is, and a time lag which are fitted.
-    n = arguments.extent.n
-    clues = read_ids(ids, arguments.extent.index, n)
+    n = variables.extent.n
+    clues = read_ids(arguments["ids"], variables.extent.index, n)
     labels = columns_among([absorb, errors.clusters, regimes], n)
     clues = replace(clues, groups=labels)
     given, first_matrix = match_rows(named[0].weights, clues, n, named[0].role)
@@ -145,15 +140,13 @@ def prepare(
     # Absorbed effects hold the constant.
     absorbs = two_way or bool(groupings_in(absorb, n))
     has_constant = constant or absorbs
-    tables = arguments.read(has_constant, units.rows)
+    tables = variables.read(has_constant, units.rows)
     past = None
     if timeline is not None and fitted is not None:
         further = [place_beside(v.weights, given, v.role).matrix for v in named[1:]]
         whole = {"y": tables["y"]}
-        if time_lag == "system" and arguments.has("z"):
-            whole = DataArguments({role: variables[role] for role in "yz"}).read(
-                True, None
-            )
+        if time_lag == "system" and variables.has("z"):
+            whole = DataArguments(arguments, ("y", "z")).read(True, None)
         whole_y, whole_z = (_columns(whole, role).values for role in "yz")
         past = timeline.past(whole_y[:, 0], [first_matrix, *further], whole_z)
         tables["y"] = tables["y"].only(fitted)
@@ -162,8 +155,10 @@ def prepare(
     tables = undo_rounding(tables, has_constant)
     y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
 
-    z_terms = z_terms or ZOptions()
-    z_in_x = z_in_x or z_terms.need_line(q)
+    # z is a regressor beside its other terms. But without q it is a combination of x
+    # and its first-stage residual, so a linear control term already stands for it.
+    if (z_spline or z_slopes) and (q.k or not linear_control):
+        z_in_x = True
 
     placed = [
         Placed(submatrix(first_matrix, fitted), units.ids, given.matched.notes("w"))
@@ -207,7 +202,9 @@ def prepare(
 
     encodings = {role: table.encoding for role, table in tables.items()}
     notes += _category_notes(encodings)
-    slx_x, slx_z = read_slx_vars(slx_vars, slx_lags, x, z, encodings.get("x"), kept_x)
+    slx_x, slx_z = read_slx_vars(
+        arguments["slx_vars"], slx_lags, x, z, encodings.get("x"), kept_x
+    )
     data = Data(
         y=y.values[:, 0],
         x=x.take(kept_x),
@@ -230,7 +227,7 @@ def prepare(
         slx_z=slx_z,
         further_w=tuple(lags[1:]),
         w_names=tuple(each.name for each in named),
-        z_terms=z_terms.read(x.take(kept_x), z),
+        z_terms=read_z_terms(x.take(kept_x), z, z_spline, z_slopes),
     )
     check_wz(data, z_role)
     lag_count = slx_lags * (data.lagged.sum() + len(slx_z)) * data.n_regimes
@@ -243,6 +240,7 @@ def prepare(
             raise
         data = without_redundant_lags(data)
         notes += check_rank(data, y, z_role, optional_z)
+    check_orders(data, arguments.get("w_lags", 1), arguments.get("control_degree", 1))
     return Prepared(
         data=data,
         units=units,

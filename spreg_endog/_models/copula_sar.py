@@ -16,13 +16,12 @@ from .._fit.family import (
     Family,
     Method,
     factors_beside_time_lags,
-    prepare_from,
 )
 from .._fit.fitted import Fitted
 from .._inputs.covariance_options import IV_KINDS, LIKELIHOOD_KINDS, Errors
-from .._inputs.model_options import ZOptions, pick
+from .._inputs.model_options import pick
 from .._inputs.panel.timeline import read_time_lag
-from .._inputs.prepare import Prepared
+from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
 from .base import fitting
@@ -70,17 +69,11 @@ def _conflict(given: Arguments) -> str:
 def _read(given: Arguments) -> tuple[Prepared, Method]:
     is_likelihood = _is_likelihood(given)
     kinds = LIKELIHOOD_KINDS if is_likelihood else IV_KINDS
-    prepared = prepare_from(
+    prepared = prepare(
         given,
-        Errors.asked(
-            given["robust"],
-            kinds,
-            given["gwk"],
-            given["clusters"],
-            corrected=is_likelihood,
-        ),
+        Errors.asked(given, kinds, corrected=is_likelihood),
         Dependence.asked(given["m"], given["error_lag"], given["z_lag"]),
-        z_terms=ZOptions.asked(0, given["z_slopes"], linear_control=False),
+        linear_control=False,
         several_w=True,
     )
     method = given["method"].lower()

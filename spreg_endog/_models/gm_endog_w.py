@@ -13,11 +13,9 @@ from .._fit.family import (
     Family,
     Method,
     factors_beside_time_lags,
-    prepare_from,
 )
 from .._inputs.covariance_options import IV_KINDS, Errors
-from .._inputs.model_options import ZOptions
-from .._inputs.prepare import Prepared
+from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .base import fitting
 from .families import ControlModel, title
@@ -28,17 +26,10 @@ _METHODS = {"2siv": two_stage, "g2siv": best_two_stage, "gmm": optimal_gmm}
 def _read(given: Arguments) -> tuple[Prepared, Method]:
     method = options.choice("method", given["method"], tuple(_METHODS))
     corrected = method == "gmm" and given["gwk"] is not None
-    prepared = prepare_from(
+    prepared = prepare(
         given,
-        Errors.asked(
-            given["robust"],
-            IV_KINDS,
-            given["gwk"],
-            given["clusters"],
-            corrected=corrected,
-        ),
+        Errors.asked(given, IV_KINDS, corrected=corrected),
         Dependence.asked(given["m"], given["error_lag"], given["z_lag"]),
-        z_terms=ZOptions.asked(given["z_spline"], given["z_slopes"]),
         optional_z=True,
         several_w=True,
     )

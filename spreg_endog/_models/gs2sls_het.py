@@ -7,11 +7,11 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.gs2sls.kelejian_prucha import heteroskedastic_gs2sls
-from .._fit.family import Arguments, Family, Method, prepare_from
+from .._fit.family import Arguments, Family, Method
 from .._fit.fitted import Fitted
 from .._inputs.covariance_options import IV_KINDS, Errors
 from .._inputs.panel.timeline import read_time_lag
-from .._inputs.prepare import Prepared
+from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .._inputs.weights.read_weights import named_weights
 from .._linalg.operator import Operator
@@ -61,11 +61,9 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
             "one w, or one m."
         )
     each_w_iv = listed_w_iv(given["w_iv"], named)
-    prepared = prepare_from(
+    prepared = prepare(
         given,
-        Errors.asked(
-            given["robust"] or "white", IV_KINDS[1:], given["gwk"], given["clusters"]
-        ),
+        Errors.asked({**given, "robust": given["robust"] or "white"}, IV_KINDS[1:]),
         Dependence(given["m"] if error_lag else None, error_lag, False, each_w_iv[0]),
         several_w=True,
     )

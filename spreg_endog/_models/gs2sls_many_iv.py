@@ -13,10 +13,10 @@ from .._base.typing import Array, Names
 from .._data.data import Data
 from .._estimators.gs2sls.jin_lee import many_instruments
 from .._estimators.gs2sls.selection import SelectionGrid
-from .._fit.family import Arguments, Family, Method, prepare_from
+from .._fit.family import Arguments, Family, Method
 from .._fit.fitted import Fitted
 from .._inputs.covariance_options import Errors
-from .._inputs.prepare import Prepared
+from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
 from .base import fitting
@@ -78,7 +78,7 @@ def _correction(given: Arguments) -> tuple[bool, str]:
 def _read(given: Arguments) -> tuple[Prepared, Method]:
     error_lag = options.flag("error_lag", given["error_lag"])
     dependence = Dependence(given["m"] if error_lag else None, error_lag, z_lag=False)
-    prepared = prepare_from(given, Errors(), dependence)
+    prepared = prepare(given, Errors(), dependence)
     bias_correct, se = _correction(given)
     if given["mse_weights"] is not None and not given["select"]:
         raise ValueError("mse_weights applies only with select=True.")

@@ -14,13 +14,13 @@ from .._base.typing import Array, Names
 from .._diagnostics.heterogeneity import heterogeneity_test
 from .._estimators.control.lin_song_yang import PsiSearch, heterogeneous_ml
 from .._estimators.psi import CustomPsi, IndexPsi
-from .._fit.family import Arguments, Family, Method, prepare_from
+from .._fit.family import Arguments, Family, Method
 from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest
 from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
 from .._inputs.formula.read_formula import through
-from .._inputs.model_options import ZOptions, read_link
-from .._inputs.prepare import Prepared
+from .._inputs.model_options import read_link
+from .._inputs.prepare import Prepared, prepare
 from .._inputs.rows.read_columns import read_table
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
@@ -67,19 +67,11 @@ def _search(given: Arguments, name_z: tuple[str, ...]) -> PsiSearch:
 
 def _read(given: Arguments) -> tuple[Prepared, Method]:
     endogenous = options.flag("endogenous", given["endogenous"])
-    prepared = prepare_from(
+    prepared = prepare(
         given,
-        Errors.asked(
-            given["robust"],
-            LIKELIHOOD_KINDS,
-            given["gwk"],
-            given["clusters"],
-            corrected=True,
-        ),
+        Errors.asked(given, LIKELIHOOD_KINDS, corrected=True),
         Dependence.asked(given["m"], given["error_lag"], given["z_lag"] and endogenous),
-        z_terms=ZOptions.asked(
-            given["z_spline"], given["z_slopes"], linear_control=endogenous
-        ),
+        linear_control=endogenous,
     )
     degree = int(given["control_degree"])
     if degree > 1 and not endogenous:

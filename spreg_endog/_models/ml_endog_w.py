@@ -7,27 +7,19 @@ from typing import Any
 from .._base import options
 from .._base.typing import Names
 from .._estimators.control.qu_lee_ml import quasi_ml
-from .._fit.family import Arguments, Family, Method, prepare_from
+from .._fit.family import Arguments, Family, Method
 from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
-from .._inputs.model_options import ZOptions
-from .._inputs.prepare import Prepared
+from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .base import fitting
 from .families import ControlModel, title
 
 
 def _read(given: Arguments) -> tuple[Prepared, Method]:
-    prepared = prepare_from(
+    prepared = prepare(
         given,
-        Errors.asked(
-            given["robust"],
-            LIKELIHOOD_KINDS,
-            given["gwk"],
-            given["clusters"],
-            corrected=True,
-        ),
+        Errors.asked(given, LIKELIHOOD_KINDS, corrected=True),
         Dependence.asked(given["m"], given["error_lag"], given["z_lag"]),
-        z_terms=ZOptions.asked(given["z_spline"], given["z_slopes"]),
         optional_z=True,
         several_w=True,
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._base.typing import Array, Names
+from ..._base.typing import Array
 from .read_columns import (
     EncodedColumns,
     as_frame,
@@ -56,17 +56,16 @@ def shared_extent(extents: Mapping[str, Extent]) -> Extent:
 class DataArguments:
     """This class holds the arguments that are data, with their names, by role."""
 
-    def __init__(self, given: Mapping[str, tuple[Any, Names]]) -> None:
-        if given["y"][0] is None:
+    def __init__(self, given: Mapping[str, Any], roles: tuple[str, ...]) -> None:
+        if given["y"] is None:
             raise ValueError("y is required.")
-        self._names = {role: names for role, (_, names) in given.items()}
+        self._names = {role: given.get(f"name_{role}") for role in roles}
         self._values = {}
         self._widths = {}
         extents = {}
-        for role, (value, _) in given.items():
-            if value is None:
+        for role in roles:
+            if (value := to_pandas(given.get(role))) is None:
                 continue
-            value = to_pandas(value)
             frame = as_frame(value, role)
             # Anything but pandas is turned into an array only once.
             self._values[role] = value if hasattr(value, "isna") else frame.to_numpy()
