@@ -141,17 +141,17 @@ class AbsorbedForms(QuadraticForms):
         effects: EffectTraces,
         *,
         hollow: bool,
-        spanned: Array | None,
+        traces_on_effects: Array | None,
     ) -> None:
         given = np.column_stack([a.diagonal() for a in matrices])
         super().__init__(matrices, hollow=hollow)
         self.projection = projection
         self.df = len(effects.v) - projection.rank
         effects_diagonal = effects.diagonal(effects.v)
-        if spanned is None:
+        if traces_on_effects is None:
             on_effects = effects.traces([off @ effects.v for off in self._off])
         else:
-            on_effects = spanned - effects_diagonal @ given
+            on_effects = traces_on_effects - effects_diagonal @ given
         on_effects += effects_diagonal @ self.diagonal
         # The centred A has no trace, so c = tr(QA) / df.
         self.diagonal = (

@@ -173,7 +173,7 @@ class Data:
         They are the constant and x, and the time lags if time_lag="system".
         """
         columns = self.split(join([self.intercept, self.x]))
-        return join([columns, self.time_lags]) if self.z_with_past else columns
+        return join([columns, self.time_lags]) if self.n_time_lagged_z else columns
 
     @property
     def excluded(self) -> Columns:
@@ -181,7 +181,7 @@ class Data:
         return self.split(self.q)
 
     @property
-    def z_with_past(self) -> int:
+    def n_time_lagged_z(self) -> int:
         """Count the z that have time lags: all in a system, and else none."""
         return self.z.k if self.past is not None and self.past.system else 0
 
@@ -190,7 +190,7 @@ class Data:
         """Return last period's y, each Wy and, in a system, each z."""
         if self.past is None:
             return Columns(np.empty((self.n, 0)), ())
-        z = self.z.take(slice(self.z_with_past))
+        z = self.z.take(slice(self.n_time_lagged_z))
         values = self.past.shift(np.column_stack([self.y, self.wy.values, z.values]))
         names = [f"L_{self.name_y}", *(f"L{name}" for name in self.wy.names)]
         names += [f"L_{name}" for name in z.names]
@@ -203,7 +203,7 @@ class Data:
         The slice is empty unless time_lag="system".
         """
         start = (self.intercept.k + self.x.k) * self.n_regimes
-        return slice(start, start + (self.time_lags.k if self.z_with_past else 0))
+        return slice(start, start + (self.time_lags.k if self.n_time_lagged_z else 0))
 
     @property
     def lags_meet_effects(self) -> bool:
@@ -259,7 +259,7 @@ class Data:
         Each dict maps a regressor's place to its derivative, of shape (n,).
         """
         out = []
-        for j in range(self.z_with_past):
+        for j in range(self.n_time_lagged_z):
             terms = self.z_terms.derivatives(self.x.values, self.z.values, self.x.k + j)
             slopes = {self.z_term_places.start + at: v for at, v in terms.items()}
             for regime in range(self.n_regimes if self.z_in_x else 0):
@@ -353,7 +353,7 @@ class Data:
         mean of v'Av. These few suffice to guide a search, and to estimate a variance.
         """
         # A system, or robust scores, send them through the process far more often.
-        few_passes = not (self.z_with_past or self.covariance.robust)
+        few_passes = not (self.n_time_lagged_z or self.covariance.robust)
         is_cheap = few_passes and not self.dynamic_effect_traces.is_large
         entries = 500_000 if is_cheap else 50_000
         if self.dynamic_effect_traces.v.size <= entries:
@@ -405,7 +405,7 @@ class Data:
         if self.past is None or not self.needs_predetermined:
             return self.project(columns)
         strict = [self.included.take(slice(self.time_places_of_z.start)), self.excluded]
-        if not self.z_with_past:
+        if not self.n_time_lagged_z:
             # W then does not depend on earlier y, so the lags of x are exogenous too.
             strict += self.lags(self.x, self.slx_lags + 1)
         names = tuple(f"forward_{name}" for name in columns.names)
@@ -413,7 +413,11 @@ class Data:
         return self.project(join([*strict, forward]))
 
     def forms(
-        self, matrices: list[Matrix], *, hollow: bool, spanned: Array | None = None
+        self,
+        matrices: list[Matrix],
+        *,
+        hollow: bool,
+        traces_on_effects: Array | None = None,
     ) -> QuadraticForms:
         """Return the quadratic moments e'Ae of these matrices A.
 
@@ -426,7 +430,7 @@ class Data:
             self.absorbed.full,
             self.effect_traces,
             hollow=hollow,
-            spanned=spanned,
+            traces_on_effects=traces_on_effects,
         )
 
     def form_correction(self, kind: Covariance, *, exact: bool) -> FormCorrection:

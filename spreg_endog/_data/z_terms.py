@@ -35,7 +35,7 @@ class Spline:
         """Return `count` terms, with knots at evenly spaced quantiles of z."""
         knots = np.quantile(z, np.linspace(0, 1, count + 2))
         if not np.diff(knots).all():
-            # Many units share a value, so the knots are spread over the distinct ones.
+            # Many units share a value, so the knots are set among the distinct ones.
             distinct = np.unique(z)
             if len(distinct) < count + 2:
                 raise ValueError(

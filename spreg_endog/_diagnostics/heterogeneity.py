@@ -18,18 +18,14 @@ from .._data.z_terms import ZTerms
 from .._estimators.estimate import Estimate
 from .._estimators.likelihood.coordinates import Coordinates
 from .._estimators.likelihood.determinants import Known, LogDeterminants
-from .._estimators.likelihood.function import Likelihood
+from .._estimators.likelihood.function import NormalLikelihood
 from .._estimators.likelihood.many_psi import (
     exact_determinant,
     probed_determinant,
     with_effects,
 )
 from .._estimators.likelihood.quasi import quasi_score_variance
-from .._estimators.likelihood.robust import (
-    RobustScores,
-    robust_root,
-    rough_covariance,
-)
+from .._estimators.likelihood.robust import RobustScores, robust_root, rough_covariance
 from .._estimators.likelihood.starts import peak_in_rho
 from .._estimators.psi import IndexPsi, LinearPsi
 from .._estimators.solver import bread, sandwich
@@ -133,7 +129,7 @@ def _score_test(data: Data, fit: Estimate) -> HypothesisTest:
 
 
 def _likelihood_scores(
-    constant: Likelihood, linear: Likelihood, tested: Array, mode: str
+    constant: NormalLikelihood, linear: NormalLikelihood, tested: Array, mode: str
 ) -> tuple[Array, CovarianceEstimate]:
     """Return the scores of the `linear` psi's slopes, and their covariance.
 
@@ -155,7 +151,7 @@ def _likelihood_scores(
 
 
 def _robust_scores(
-    constant: Likelihood, linear: Likelihood, tested: Array, mode: str
+    constant: NormalLikelihood, linear: NormalLikelihood, tested: Array, mode: str
 ) -> tuple[Array, CovarianceEstimate]:
     """Return the robust scores and their covariance, at the root for a constant psi."""
     peak = peak_in_rho(constant, mode)

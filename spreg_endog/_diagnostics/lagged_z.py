@@ -81,7 +81,7 @@ def response_test(fitted: Fitted) -> dict[str, HypothesisTest]:
 
 
 def _lacks_lagged_z(fitted: Fitted) -> bool:
-    return fitted.data.past is not None and not fitted.data.z_with_past
+    return fitted.data.past is not None and not fitted.data.n_time_lagged_z
 
 
 def _remedy(fitted: Fitted) -> Changes:

@@ -393,7 +393,7 @@ def _advise(fitted: Fitted) -> Advice:
 
 def _warnings(fitted: Fitted) -> list[Note]:
     """Warn of serial correlation in a model that has the time lags of y and of z."""
-    if not fitted.data.z_with_past:
+    if not fitted.data.n_time_lagged_z:
         return []
     return [
         (

@@ -30,14 +30,14 @@ def robust_forms(data: Data, *, every_pair: bool = False) -> QuadraticForms:
         return data.forms(
             [data.covariance.across_clusters(a) for a in forms], hollow=True
         )
-    spanned = None
+    traces_on_effects = None
     if not data.effect_traces.is_empty:
         # tr(V'M'MV) and tr(V'MV) both come from one product.
         lagged = data.m.matrix @ data.effect_traces.v
-        spanned = np.append(
+        traces_on_effects = np.append(
             np.vdot(lagged, lagged), data.effect_traces.traces([lagged])
         )
-    return data.forms(forms, hollow=True, spanned=spanned)
+    return data.forms(forms, hollow=True, traces_on_effects=traces_on_effects)
 
 
 def uncorrelated_forms(data: Data) -> QuadraticForms | None:

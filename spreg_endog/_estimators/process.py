@@ -42,11 +42,11 @@ class Dynamics:
     @classmethod
     def of(cls, data: Data, beta: Array, gamma: Array | None) -> "Dynamics":
         """Pick the coefficients out of beta, and out of Gamma if z has an equation."""
-        z_on_lags = np.zeros((data.time_lags.k, data.z_with_past))
-        if data.z_with_past and gamma is not None:
+        z_on_lags = np.zeros((data.time_lags.k, data.n_time_lagged_z))
+        if data.n_time_lagged_z and gamma is not None:
             z_on_lags = gamma[data.time_places_of_z]
-        on_z = np.zeros((1, data.z_with_past))
-        if data.z_with_past and data.z_in_x:
+        on_z = np.zeros((1, data.n_time_lagged_z))
+        if data.n_time_lagged_z and data.z_in_x:
             on_z = beta[data.effects()[1][:, -data.z.k :, 0]]
             on_z = on_z if data.regimes is None else on_z[data.regimes.codes]
         return cls(beta[data.time_places], z_on_lags, on_z)
@@ -151,7 +151,7 @@ class Process:
         assert data.past is not None
         first_z = 1 + len(data.ws)
         on_lags = np.column_stack([dynamics.on_lags, dynamics.z_on_lags]).T
-        on_z = np.broadcast_to(dynamics.on_z, (data.n, data.z_with_past))
+        on_z = np.broadcast_to(dynamics.on_z, (data.n, data.n_time_lagged_z))
         # The last row stays zero, for the rows that have no previous one.
         state = np.zeros((len(dynamics.on_lags), data.n + 1, of_y.shape[1]))
         periods = zip(data.past.periods, data.periods, self.solvers, strict=True)

@@ -61,7 +61,7 @@ def average(
     fit = at_horizon(fitted, horizon)
     table = impacts.average_impacts(fitted.data, fit, method, level)
     table.attrs["note"] = _held_fixed(fitted)
-    if horizon == "long" and fitted.data.z_with_past:
+    if horizon == "long" and fitted.data.n_time_lagged_z:
         table.attrs["note"] += " In the long run x also acts through z's equation."
         if fitted.data.z_in_x:
             table.attrs["note"] += " z's row is a lasting unit shock to that equation."

@@ -108,7 +108,7 @@ def as_direct(data: Data, fit: Estimate) -> Interpretation:
     delta_places = fit.blocks.controls.start + np.arange(n_z)
     # These are the places among the regressors of X2's columns, apart from q.
     places = data.effects()[1][:, : data.intercept.k + data.x.k, 0].ravel()
-    if data.z_with_past:
+    if data.n_time_lagged_z:
         places = np.append(places, np.arange(n_regressors)[data.time_places])
     gamma = fit.stage.table.betas
 

@@ -44,7 +44,7 @@ class _DynamicParameters:
     def __init__(self, data: Data, fit: Estimate) -> None:
         if data.past is None:
             raise ValueError("Only a model with time_lag has a path or a long run.")
-        if data.z_with_past and data.z_in_x and data.regimes is not None:
+        if data.n_time_lagged_z and data.z_in_x and data.regimes is not None:
             raise ValueError(
                 "z's slope differs by regime, so each regime passes a change through z "
                 "at its own rate, and there is no one long run."
@@ -53,7 +53,7 @@ class _DynamicParameters:
         self.fit = fit
         self.values = fit.betas
         self.vm = fit.vm
-        self.has_gamma = bool(data.z_with_past) and fit.stage is not None
+        self.has_gamma = bool(data.n_time_lagged_z) and fit.stage is not None
         if fit.stage is not None and self.has_gamma:
             assert fit.stage.joint_vm is not None
             self.values = np.append(fit.betas, fit.stage.table.betas.T)
@@ -64,7 +64,7 @@ class _DynamicParameters:
 
         The second array has a row for each regressor and a column for each lagged z.
         """
-        data, n_z = self.data, self.data.z_with_past
+        data, n_z = self.data, self.data.n_time_lagged_z
         beta = values[self.fit.blocks.regressors]
         on_z_equation = np.zeros((len(beta), n_z))
         gamma = None
@@ -83,7 +83,7 @@ class _DynamicParameters:
         equation.
         """
         beta = values[self.fit.blocks.regressors].copy()
-        if self.data.z_with_past and self.data.z_in_x:
+        if self.data.n_time_lagged_z and self.data.z_in_x:
             beta[self.data.effects()[1][0, -self.data.z.k :, 0]] = 0.0
         return beta
 
@@ -195,7 +195,7 @@ class _ShockResponses:
             lags.append(data.w.lag(lags[-1]))
         for centred in data.z_terms.centred_z(data.z.values).T:
             lags.append(centred[:, None] * self.v)
-        n_z = data.z_with_past
+        n_z = data.n_time_lagged_z
         self.count = len(lags) + n_z
         self.of_y = np.hstack([*lags, np.zeros((data.n, n_z * self.v.shape[1]))])
         self.of_z = np.array(
@@ -231,7 +231,9 @@ def impact_path(
     paths = _ShockResponses(
         data, periods, _path_probes(data, _EXACT_SLOPE_ENTRIES, _SLOPE_ENTRIES, 1)
     )
-    places = np.reshape(list(variables.values()), (-1, paths.count - data.z_with_past))
+    places = np.reshape(
+        list(variables.values()), (-1, paths.count - data.n_time_lagged_z)
+    )
     places = places.astype(int)
     solver = spillover.solver()
     fitted = parameters.dynamics(parameters.values)[0]

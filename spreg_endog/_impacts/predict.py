@@ -153,7 +153,7 @@ def predict(
     `values` maps data, x, z and yend to what was passed for each, or to None.
     """
     prepared, data, fit = fitted.prepared, fitted.data, fitted.estimate
-    uses_z = data.uses_z or fit.psi_varies or data.z_with_past > 0
+    uses_z = data.uses_z or fit.psi_varies or data.n_time_lagged_z > 0
     used = ["x", prepared.z_role] if uses_z else ["x"]
     values = {name: value for name, value in values.items() if value is not None}
     for name in values.keys() - {"data"}:

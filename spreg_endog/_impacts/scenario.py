@@ -186,7 +186,7 @@ def _description(
     if not data.in_use.all():
         count = np.count_nonzero(~data.in_use)
         lines.append(f"Means leave out the {count} rows that lack their time lags.")
-    if data.z_with_past:
+    if data.n_time_lagged_z:
         lines.append("z follows the path given, and does not respond to x or y.")
     if fitted.fault:
         lines.append(

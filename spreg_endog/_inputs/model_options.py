@@ -109,7 +109,7 @@ def check_wz(data: Data, z_role: str) -> None:
             "Pass that lag as another column of yend, or use a control class such as "
             "ML_Endog_W with z_in_x=True."
         )
-    if data.z_with_past:
+    if data.n_time_lagged_z:
         raise ValueError(
             f"With time_lag='system', W_{name} would carry each shock to {name} on to "
             "the y of nearby units, which the correction for the time lags and the "
@@ -119,7 +119,7 @@ def check_wz(data: Data, z_role: str) -> None:
 
 
 def without_redundant_lags(data: Data) -> Data:
-    """Return the data without the spatial lags of x that the other regressors span.
+    """Return the data without the spatial lags of x that repeat other regressors.
 
     The lag of a trend or of a year dummy is usually the column itself. Such a lag is
     left out by default, and refused if `slx_vars` asks for it.

@@ -16,7 +16,7 @@ from .._data.data import Data, join
 from .._estimators.estimate import Estimate, LocalMaximum
 from .._estimators.likelihood.coordinates import Coordinates
 from .._estimators.likelihood.determinants import Filters, LogDeterminants, OfW, OneRho
-from .._estimators.likelihood.function import Evaluation, Likelihood
+from .._estimators.likelihood.function import Evaluation, NormalLikelihood
 from .._estimators.likelihood.many_psi import AroundPeak
 from .._estimators.likelihood.several_rho import SeveralRho
 from .._estimators.solver import Point, maximise
@@ -29,7 +29,7 @@ _FAR = 1e3
 
 
 def _logdets_at(
-    likelihood: Likelihood, fit: Estimate, peak: LocalMaximum
+    likelihood: NormalLikelihood, fit: Estimate, peak: LocalMaximum
 ) -> LogDeterminants:
     """Return log-determinants that are accurate around this peak of the likelihood.
 
@@ -61,7 +61,11 @@ class _ProfileLikelihood:
     """This is the likelihood around one of its peaks, with one coefficient held."""
 
     def __init__(
-        self, likelihood: Likelihood, fit: Estimate, peak: LocalMaximum, place: int
+        self,
+        likelihood: NormalLikelihood,
+        fit: Estimate,
+        peak: LocalMaximum,
+        place: int,
     ) -> None:
         self.logdets_at_peak = _logdets_at(likelihood, fit, peak)
         at = likelihood.profile(peak.theta, self.logdets_at_peak, peak.filters)
@@ -157,15 +161,17 @@ class _ProfileLikelihood:
         return self.estimate + float(self.weights @ (near.x - self.top.x)), True
 
 
-def likelihood_of(data: Data, fit: Estimate) -> Likelihood:
+def likelihood_of(data: Data, fit: Estimate) -> NormalLikelihood:
     """Return the function that this fit maximised, with one rho for each matrix."""
     assert fit.ml is not None
     if fit.stage is None or fit.control is None:
-        return Likelihood(data, data.regressors, None, Control(0))
+        return NormalLikelihood(data, data.regressors, None, Control(0))
     if fit.ml.joint:
-        return Likelihood(data, data.regressors, fit.stage.equation, fit.control)
+        return NormalLikelihood(data, data.regressors, fit.stage.equation, fit.control)
     known_controls = fit.control.columns(fit.stage.equation)
-    return Likelihood(data, join([data.regressors, known_controls]), None, Control(0))
+    return NormalLikelihood(
+        data, join([data.regressors, known_controls]), None, Control(0)
+    )
 
 
 def profile_interval(

@@ -11,12 +11,7 @@ from .._base import options
 from .._base.typing import Array, Names
 from .._estimators.control.lin_song import three_stage
 from .._estimators.control.qu_lee_ml import plain_ml
-from .._fit.family import (
-    Arguments,
-    Family,
-    Method,
-    factors_beside_time_lags,
-)
+from .._fit.family import Arguments, Family, Method, factors_beside_time_lags
 from .._fit.fitted import Fitted
 from .._inputs.covariance_options import IV_KINDS, LIKELIHOOD_KINDS, Errors
 from .._inputs.model_options import pick
@@ -25,7 +20,7 @@ from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
 from .base import fitting
-from .families import ControlModel
+from .control_and_gs2sls import ControlModel
 from .gm_endog_w import MOMENTS
 from .ml_endog_w import LIKELIHOOD
 

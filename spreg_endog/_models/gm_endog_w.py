@@ -8,17 +8,12 @@ from .._base import options
 from .._base.typing import Names
 from .._estimators.control.qu_lee_gmm import optimal_gmm
 from .._estimators.control.qu_lee_iv import best_two_stage, two_stage
-from .._fit.family import (
-    Arguments,
-    Family,
-    Method,
-    factors_beside_time_lags,
-)
+from .._fit.family import Arguments, Family, Method, factors_beside_time_lags
 from .._inputs.covariance_options import IV_KINDS, Errors
 from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .base import fitting
-from .families import ControlModel, title
+from .control_and_gs2sls import ControlModel, title
 
 _METHODS = {"2siv": two_stage, "g2siv": best_two_stage, "gmm": optimal_gmm}
 

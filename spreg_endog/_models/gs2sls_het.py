@@ -16,7 +16,7 @@ from .._inputs.weights.error_weights import Dependence
 from .._inputs.weights.read_weights import named_weights
 from .._linalg.operator import Operator
 from .base import fitting
-from .families import WITHOUT_CONTROL, ErrorModel
+from .control_and_gs2sls import WITHOUT_CONTROL, GS2SLSModel
 from .gs2sls_w_iv import listed_w_iv, read_further_w_iv
 
 
@@ -93,7 +93,7 @@ _LACKS = WITHOUT_CONTROL | {
 HETEROSKEDASTIC = Family("GS2SLS_Het", None, _read, _LACKS, _conflict)
 
 
-class GS2SLS_Het(ErrorModel):
+class GS2SLS_Het(GS2SLSModel):
     """Fit a spatial lag and error model under heteroskedasticity of unknown form.
 
     ``y = rho W y + X beta + u`` with ``u = lambda M u + e`` (Kelejian and Prucha

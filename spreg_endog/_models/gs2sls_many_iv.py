@@ -20,7 +20,7 @@ from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
 from .base import fitting
-from .families import WITHOUT_CONTROL, ErrorModel
+from .control_and_gs2sls import WITHOUT_CONTROL, GS2SLSModel
 
 
 def _criterion_weights(data: Data, given: Any) -> Array:
@@ -119,7 +119,7 @@ _LACKS = WITHOUT_CONTROL | {
 MANY_INSTRUMENTS = Family("GS2SLS_ManyIV", None, _read, _LACKS)
 
 
-class GS2SLS_ManyIV(ErrorModel):
+class GS2SLS_ManyIV(GS2SLSModel):
     """Fit a spatial lag and error model with many instruments, correcting their bias.
 
     It can also choose the instruments by approximate mean squared error (Jin and

@@ -25,7 +25,7 @@ from .._inputs.rows.read_columns import read_table
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
 from .base import fitting
-from .families import ControlModel
+from .control_and_gs2sls import ControlModel
 from .methods.model import hypothesis_test
 
 

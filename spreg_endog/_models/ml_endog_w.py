@@ -12,7 +12,7 @@ from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
 from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .base import fitting
-from .families import ControlModel, title
+from .control_and_gs2sls import ControlModel, title
 
 
 def _read(given: Arguments) -> tuple[Prepared, Method]:

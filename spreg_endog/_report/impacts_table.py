@@ -142,7 +142,7 @@ def _our_impacts(fitted: Fitted) -> ComparedImpacts:
     except ValueError as error:
         out.notes.append(f"No long-run impacts for {{models}}. {error}")
         return out
-    if data.z_with_past:
+    if data.n_time_lagged_z:
         text = "In the long run of {models}, x also acts through z's equation"
         if data.z_in_x:
             text += ", and z's impact is that of a lasting unit rise in its error"

@@ -102,7 +102,7 @@ def fit_controlled(
     # The first sum is over xi, which was fitted on the instrumented regressors.
     sums[0] = replace(sums[0], basis=data.covariance.basis_of(step.influence))
     covariance = data.covariance.estimate(sums, data.df())
-    if stage is not None and data.z_with_past:
+    if stage is not None and data.n_time_lagged_z:
         stage = replace(stage, joint_vm=covariance_with_gamma(data, stage, sums))
     del sums
 

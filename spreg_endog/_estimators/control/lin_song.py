@@ -19,7 +19,7 @@ from ..._data.data import Columns, Data, join
 from ..._linalg.basis import orthonormal
 from ..estimate import Estimate, Stage
 from ..likelihood.fit import estimate_from
-from ..likelihood.function import Likelihood
+from ..likelihood.function import NormalLikelihood
 from ..likelihood.starts import peak_in_rho
 from ..z_equation import ZEquation
 from .control_terms import Control, ControlNoise
@@ -60,7 +60,7 @@ def three_stage(
         # Stage 3, section 3.3.1: the likelihood of y, with U as a known regressor.
         del forms
         regressors = join([data.regressors, controls])
-        likelihood = Likelihood(data, regressors, None, Control(0))
+        likelihood = NormalLikelihood(data, regressors, None, Control(0))
         peak = peak_in_rho(likelihood, logdet)
         fit = estimate_from(likelihood, peak, data.wy.names, logdet)
         fit = replace(fit, control=control)

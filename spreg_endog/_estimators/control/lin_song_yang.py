@@ -16,7 +16,7 @@ from ..._base.typing import Array
 from ..._data.data import Data
 from ..estimate import Estimate, NestedRefit
 from ..likelihood.fit import estimate_from
-from ..likelihood.function import Likelihood
+from ..likelihood.function import NormalLikelihood
 from ..likelihood.starts import index_starts, peak_in_psi
 from ..psi import CustomPsi, IndexPsi
 from .control_terms import Control, z_equation
@@ -52,7 +52,7 @@ def heterogeneous_ml(
     equation = None if degree is None else z_equation(data, control)
     data.require_rows(data.regressors.k + data.z.k * control.degree + len(plan.names))
     # Equation (8) is Qu and Lee's likelihood, with psi_i in the place of rho.
-    likelihood = Likelihood(data, data.regressors, equation, control)
+    likelihood = NormalLikelihood(data, data.regressors, equation, control)
     # It may have several peaks, so climb from several starts, with z at unit scale.
     if isinstance(plan.model, IndexPsi):
         z, back = _standardise(plan.model, data.z.values)

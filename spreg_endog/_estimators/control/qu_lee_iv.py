@@ -66,7 +66,7 @@ def _first_stage(
     if not data.z.k:
         return None
     equation = z_equation(data, control)
-    if data.z_with_past and data.needs_predetermined:
+    if data.n_time_lagged_z and data.needs_predetermined:
         equation = equation.instrumented(instrument_set([data.included], data))
     if forms is not None and data.z_lag:
         equation = equation.with_gm_kappa(data, forms)

@@ -11,7 +11,7 @@ Dense twin: `Model.loglik` in tests/dense/qu_lee.py.
 from ..._data.data import Data
 from ..estimate import Estimate, NestedRefit
 from ..likelihood.fit import estimate_from
-from ..likelihood.function import Likelihood
+from ..likelihood.function import NormalLikelihood
 from ..likelihood.starts import peak_in_rho
 from .control_terms import Control, z_equation
 from .implied import with_implied
@@ -28,7 +28,7 @@ def quasi_ml(
     control = Control.of(data, degree)
     equation = z_equation(data, control) if data.z.k else None
     # Equation (3.4): the density of y given z, times that of z.
-    likelihood = Likelihood(data, data.regressors, equation, control)
+    likelihood = NormalLikelihood(data, data.regressors, equation, control)
     # Its peak, with the inverse Hessian or Theorem 3's sandwich as the variance.
     peak = peak_in_rho(likelihood, logdet, refit)
     return with_implied(data, estimate_from(likelihood, peak, data.wy.names, logdet))
@@ -36,6 +36,6 @@ def quasi_ml(
 
 def plain_ml(data: Data, logdet: str, refit: NestedRefit | None = None) -> Estimate:
     """Return the estimate from the likelihood of y alone, with delta = 0."""
-    likelihood = Likelihood(data, data.regressors, None, Control())
+    likelihood = NormalLikelihood(data, data.regressors, None, Control())
     peak = peak_in_rho(likelihood, logdet, refit)
     return estimate_from(likelihood, peak, data.wy.names, logdet)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._base.typing import Array
 from .determinants import LogDeterminants
-from .function import Evaluation, Likelihood
+from .function import Evaluation, NormalLikelihood
 
 
 class Coordinates:
@@ -14,7 +14,7 @@ class Coordinates:
     linear function of x, with the p by p Jacobian `to_user`.
     """
 
-    def __init__(self, likelihood: Likelihood, start: Evaluation) -> None:
+    def __init__(self, likelihood: NormalLikelihood, start: Evaluation) -> None:
         self.likelihood = likelihood
         self.start = start
         self.origin = np.append(start.inner, start.theta)

@@ -19,7 +19,7 @@ from ..estimate import Blocks, Estimate, LikelihoodDetails, RobustDetails
 from ..psi import ConstantPsi
 from ..solver import bread, sandwich
 from .coordinates import Coordinates
-from .function import Evaluation, Likelihood, largest_radius
+from .function import Evaluation, NormalLikelihood, largest_radius
 from .quasi import quasi_score_variance
 from .recentred import recentred_root
 from .robust import has_working_filters, robust_root
@@ -27,7 +27,7 @@ from .search import Solution
 
 
 def estimate_from(
-    likelihood: Likelihood, peak: Solution, names: tuple[str, ...], mode: str
+    likelihood: NormalLikelihood, peak: Solution, names: tuple[str, ...], mode: str
 ) -> Estimate:
     """Return the estimate that the model's assumptions call for, given the peak.
 
@@ -84,7 +84,7 @@ def estimate_from(
     return _estimate(likelihood, at, covariance, names, ml, converged)
 
 
-def _hessian_vm(likelihood: Likelihood, at: Evaluation) -> Array:
+def _hessian_vm(likelihood: NormalLikelihood, at: Evaluation) -> Array:
     """Return -H^-1 for the reported coefficients, in the user's units."""
     reported = likelihood.equations.reported(len(at.theta))
     to_user = Coordinates(likelihood, at).to_user[reported]
@@ -92,7 +92,7 @@ def _hessian_vm(likelihood: Likelihood, at: Evaluation) -> Array:
 
 
 def _estimate(
-    likelihood: Likelihood,
+    likelihood: NormalLikelihood,
     at: Evaluation,
     covariance: CovarianceEstimate,
     names: tuple[str, ...],

@@ -154,7 +154,7 @@ class Evaluation:
         return np.where(np.isnan(std_err), too_large, std_err)
 
 
-class Likelihood:
+class NormalLikelihood:
     """This is the log-likelihood, as a function of the inner parameters and of theta.
 
     `regressors` holds the model's regressors, and then any control terms that are taken
@@ -187,7 +187,7 @@ class Likelihood:
                 "Wy is a combination of the other variables, so rho is not identified."
             )
 
-    def with_psi(self, model: Psi, z: Array) -> "Likelihood":
+    def with_psi(self, model: Psi, z: Array) -> "NormalLikelihood":
         """Return the same likelihood, with psi given by this function of z."""
         twin = copy(self)
         twin.model = model

@@ -18,7 +18,7 @@ from ..._linalg.operator import Operator
 from ..._linalg.probes import probe
 from ..._linalg.traces import probe_count, trace_blocks
 from .feedback import Feedback
-from .function import Evaluation, Likelihood
+from .function import Evaluation, NormalLikelihood
 
 
 def _diagonal(w: Operator, psi: float | Array, probed: bool) -> Array:
@@ -61,7 +61,10 @@ def _diagonals_of_theta(at: Evaluation, probed: bool) -> tuple[Array, Array]:
 
 
 def quasi_score_variance(
-    likelihood: Likelihood, at: Evaluation, probed: bool, added: Array | None = None
+    likelihood: NormalLikelihood,
+    at: Evaluation,
+    probed: bool,
+    added: Array | None = None,
 ) -> Array:
     """Return V, the p by p variance of the scores of all the parameters.
 

@@ -23,7 +23,7 @@ from ..._base.typing import Array
 from ..solver import bread
 from .coordinates import Coordinates
 from .determinants import LogDeterminants
-from .function import Likelihood
+from .function import NormalLikelihood
 from .quasi import quasi_score_variance
 from .responses import Responses, slopes_through_w
 from .root import CorrectedScores
@@ -55,8 +55,8 @@ class Recentring:
         x = coordinates.origin
         if not data.lags_meet_effects:
             return cls(coordinates, x, past_only, None)
-        through_w = np.zeros((len(data.ws), data.z_with_past))
-        if data.z_with_past and equations.h:
+        through_w = np.zeros((len(data.ws), data.n_time_lagged_z))
+        if data.n_time_lagged_z and equations.h:
             eta = equations.residuals(likelihood.rows(start.spillover), start.inner).eta
             through_w = slopes_through_w(data, eta * equations.scale)
         responses = Responses(likelihood, coordinates.in_user_units(x), through_w)
@@ -101,7 +101,7 @@ class Recentring:
             return self
         data = self.responses.data
         v = data.dynamic_effect_traces.v
-        if data.z_with_past and data.dynamic_effect_traces.is_large:
+        if data.n_time_lagged_z and data.dynamic_effect_traces.is_large:
             # Each probe runs through two equations, so only a quarter of them are used.
             # That leaves an error of about 0.05 standard errors.
             v = data.dynamic_effect_traces.some_probes(max(v.shape[1] // 4, 16))
@@ -199,7 +199,7 @@ class RecentredScores(CorrectedScores):
         return variance - added.jacobian - added.traces_twice().T
 
 
-def recentred_root(likelihood: Likelihood, peak: Solution) -> RecentredScores:
+def recentred_root(likelihood: NormalLikelihood, peak: Solution) -> RecentredScores:
     """Search for the root of the recentred scores, from the uncorrected peak."""
     n = likelihood.data.n
     tolerance = 1e-6 if n <= 2_000 else 3e-4 if thresholds().is_small(n) else 0.01

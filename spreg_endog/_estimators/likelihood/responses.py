@@ -27,7 +27,7 @@ from ..._data.data import Data
 from ..._linalg.solve import Solver, scale_rows
 from ..process import Dynamics, Process, period_solvers
 from ..spillover import Spillover, spillover_at
-from .function import Likelihood
+from .function import NormalLikelihood
 
 
 def slopes_through_w(data: Data, eta: Array) -> Array:
@@ -74,7 +74,7 @@ class Responses:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: NormalLikelihood,
         values: Array,
         through_w: Array,
         filtering: Filtering | None = None,
@@ -124,7 +124,7 @@ class Responses:
         if not np.ndim(spillover.psi):
             return []
         slopes = []
-        for j in range(data.z_with_past):
+        for j in range(data.n_time_lagged_z):
             # The likelihood may hold z at another scale than the data's.
             step = 1e-6 * spillover.z[:, j].std() * np.eye(data.z.k)[j]
             at = spillover_at(
@@ -166,7 +166,7 @@ class Responses:
         data = self.data
         shape = next(iter(shocks.values())).shape
         u = shocks.get(0, np.zeros(shape))
-        eps = np.zeros((max(self.equations.h, data.z_with_past), *shape))
+        eps = np.zeros((max(self.equations.h, data.n_time_lagged_z), *shape))
         solvers: list[Solver] = self.filtering.of_filters
         for j in range(self.equations.h):
             if 1 + j in shocks:
@@ -220,7 +220,7 @@ class Responses:
         columns = {p: self._filtered(self.lam, each) for p, each in columns.items()}
         if data.error_lag:
             columns[equations.lam.start] = data.m.lag(response.u)
-        for j in range(equations.h if data.z_with_past else 0):
+        for j in range(equations.h if data.n_time_lagged_z else 0):
             for place, lag in zip(self._gamma_places(j), lags, strict=True):
                 columns[place] = -self._through_control(j, lag)
             eps = response.eps[j]
@@ -260,7 +260,7 @@ class Responses:
     @property
     def errors(self) -> range:
         """Return the numbers of the errors that feed back into their own regressors."""
-        z_responds = self.data.z_with_past or self.data.z_lag
+        z_responds = self.data.n_time_lagged_z or self.data.z_lag
         return range(1 + self.equations.h if z_responds else 1)
 
     def traces_twice(self, v: Array) -> Array:

@@ -34,7 +34,7 @@ from ..control.equations import Equation
 from ..solver import sandwich
 from .coordinates import Coordinates
 from .feedback import Feedback, FilterFeedback
-from .function import Evaluation, Likelihood
+from .function import Evaluation, NormalLikelihood
 from .recentred import Recentring
 from .root import CorrectedScores
 
@@ -86,7 +86,7 @@ class RobustScores:
     def __init__(self, coordinates: Coordinates, exact: bool) -> None:
         self.coordinates = coordinates
         self.recentring = Recentring.of(coordinates, past_only=True)
-        self.likelihood: Likelihood = coordinates.likelihood
+        self.likelihood: NormalLikelihood = coordinates.likelihood
         self.data = self.likelihood.data
         self.is_large = not thresholds().is_small(self.data.n)
         self.forms = self._every_form(exact)
@@ -376,7 +376,9 @@ class RobustPoint(CorrectedScores):
         return between
 
 
-def robust_root(likelihood: Likelihood, peak: Evaluation, exact: bool) -> RobustPoint:
+def robust_root(
+    likelihood: NormalLikelihood, peak: Evaluation, exact: bool
+) -> RobustPoint:
     """Search for the root of the robust scores, from the likelihood's peak."""
     coordinates = Coordinates(likelihood, peak)
     scores = RobustScores(coordinates, exact)

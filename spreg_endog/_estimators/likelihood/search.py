@@ -14,7 +14,7 @@ from ..._linalg.logdet import Determinant
 from ..estimate import LocalMaximum, NestedRefit
 from ..solver import Point, climb
 from .determinants import ClimbEnd, LogDeterminants
-from .function import Evaluation, Likelihood
+from .function import Evaluation, NormalLikelihood
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Solution:
 
 
 def ascend(
-    likelihood: Likelihood,
+    likelihood: NormalLikelihood,
     logdets: LogDeterminants,
     theta: Array,
     filters: Array,
@@ -86,7 +86,7 @@ def ascend(
 
 
 def polish(
-    likelihood: Likelihood,
+    likelihood: NormalLikelihood,
     rough: Solution,
     max_iter: int = 60,
     refit: NestedRefit | None = None,

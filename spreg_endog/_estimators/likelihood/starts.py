@@ -15,7 +15,7 @@ from ..._base.typing import Array
 from ..estimate import NestedRefit
 from ..psi import IndexPsi
 from .determinants import Filters, LogDeterminants, OneRho
-from .function import Likelihood
+from .function import NormalLikelihood
 from .many_psi import Surrogate
 from .search import Solution, ascend, highest, polish
 from .several_rho import SeveralRho
@@ -24,7 +24,7 @@ from .several_rho import SeveralRho
 _ROUGH_RHO = (1e-2, 12)
 
 
-def _rough_filters(likelihood: Likelihood, mode: str) -> tuple[Filters, Array]:
+def _rough_filters(likelihood: NormalLikelihood, mode: str) -> tuple[Filters, Array]:
     """Return rough log-determinants for lambda and kappa, and zeros as their starts."""
     zeros = np.zeros(likelihood.equations.size)[likelihood.equations.filters]
     return Filters.rough(likelihood.data, len(zeros), mode), zeros
@@ -42,7 +42,7 @@ def _candidates(rough: list[Solution], noise: float) -> Iterator[Solution]:
 
 
 def _best(
-    likelihood: Likelihood,
+    likelihood: NormalLikelihood,
     rough: list[Solution],
     noise: float,
     refit: NestedRefit | None,
@@ -57,7 +57,7 @@ def _best(
 
 
 def peak_in_rho(
-    likelihood: Likelihood, mode: str, refit: NestedRefit | None = None
+    likelihood: NormalLikelihood, mode: str, refit: NestedRefit | None = None
 ) -> Solution:
     """Return the highest peak, for a model with one rho for each matrix.
 
@@ -71,7 +71,7 @@ def peak_in_rho(
     return _best(likelihood, climbs(likelihood, mode), noise, refit)
 
 
-def _one_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
+def _one_rho(likelihood: NormalLikelihood, mode: str) -> list[Solution]:
     """Return the rough peaks for one matrix. With a lambda there may be several."""
     data = likelihood.data
     filters, zeros = _rough_filters(likelihood, mode)
@@ -87,7 +87,7 @@ def _one_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
 
 
 def _grid_starts(
-    likelihood: Likelihood, logdets: LogDeterminants, filters: Array
+    likelihood: NormalLikelihood, logdets: LogDeterminants, filters: Array
 ) -> list[tuple[Array, Array]]:
     """Return a start (rho, filters) near each local maximum on a grid over rho."""
     grid = np.array([0.9, 0.7, 0.5, 0.25, 0.0, -0.3, -0.6, -0.9])
@@ -113,7 +113,7 @@ def _grid_starts(
     ]
 
 
-def _several_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
+def _several_rho(likelihood: NormalLikelihood, mode: str) -> list[Solution]:
     """Return the rough peaks for several matrices. A lambda needs three starts."""
     data = likelihood.data
     filters, zeros = _rough_filters(likelihood, mode)
@@ -144,7 +144,7 @@ def _several_rho(likelihood: Likelihood, mode: str) -> list[Solution]:
 
 
 def peak_in_psi(
-    likelihood: Likelihood,
+    likelihood: NormalLikelihood,
     mode: str,
     starts: Array,
     count: int,
@@ -188,7 +188,7 @@ def peak_in_psi(
     return _best(likelihood, rough, noise, refit, max_iter)
 
 
-def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
+def _stable(likelihood: NormalLikelihood, rough: Solution, start: Array) -> Solution:
     """Return the rough peak, pulled back towards its start if it is not stable."""
     if rough.at.spillover.spectral_radius < 1:
         return rough
@@ -204,7 +204,7 @@ def _stable(likelihood: Likelihood, rough: Solution, start: Array) -> Solution:
     return ascend(likelihood, rough.logdets, theta, rough.at.filters, (np.inf, 0))
 
 
-def index_starts(likelihood: Likelihood, count: int) -> Array:
+def index_starts(likelihood: NormalLikelihood, count: int) -> Array:
     """Return starting values of theta for an index model, one in each row.
 
     The indexes have gentle and steep slopes along each z, and then random ones up to

@@ -46,7 +46,7 @@ def with_variables(prepared: Prepared, x: ChangedColumns, z: ChangedColumns) -> 
         # A column of x that is now constant keeps its spatial lag.
         slx_vars=data.lagged,
     )
-    if not data.z_with_past:
+    if not data.n_time_lagged_z:
         return data
     first = np.full((len(prepared.given.ids), data.time_lags.k), np.nan)
     first[np.delete(np.arange(len(first)), prepared.rows), -data.z.k :] = z.earlier

@@ -94,7 +94,7 @@ class ControlModel(Model):
         )
 
 
-class ErrorModel(Model):
+class GS2SLSModel(Model):
     """This is the base of the two GS2SLS classes, which instrument their regressors."""
 
     def _store(self, fitted: Fitted) -> None:
