@@ -5,16 +5,29 @@ term in z that the equation of y had stays there, as one more column of x.
 """
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import chain
+from keyword import iskeyword
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._base.typing import Array
 from .._data.columns import Columns, join
+from .._data.z_terms import ZTerms
+from .._inputs.formula.design import FormulaDesign
 from .._inputs.prepare import Prepared
-from .._inputs.rows.read_columns import as_frame, column_names, read_table, to_pandas
+from .._inputs.rows.read_columns import (
+    as_frame,
+    column_names,
+    preview,
+    read_table,
+    to_pandas,
+)
 from .._inputs.weights.read_weights import arranged, named_weights, read_weights
 from .._linalg.operator import Operator
+from ..exceptions import FormulaWarning
 from .family import RefusedError
 from .specification import Formula, Specification
 
@@ -35,25 +48,38 @@ def without_z(specification: Specification, name_z: tuple[str, ...]) -> Specific
         )
     lagged = np.atleast_1d(np.array(arguments["slx_vars"], object)).tolist()
     is_regressor = arguments["z_in_x"] or arguments["z_spline"] or arguments["z_slopes"]
-    added, z_formula = pd.DataFrame(), ""
+    prepared = None
     if name_z and (is_regressor or any(name in lagged for name in name_z)):
         prepared = specification.read()[0]
-        added = _terms_in_z(specification, prepared)
         if arguments["slx_lags"]:
             data = prepared.data
             names = data.x.take(data.lagged).names
             if is_regressor:
                 names += tuple(data.z.names[j] for j in data.slx_z)
             arguments = {**arguments, "slx_vars": list(names)}
-        if is_regressor and specification.formula and arguments["name_z"] is None:
-            z_formula = specification.formula.design.parts.get("z", "")
     changed = replace(specification, arguments={**arguments, **_NO_Z})
     if specification.family.without_z is not None:
         family, arguments = specification.family.without_z(changed.arguments)
         changed = replace(changed, family=family, arguments=arguments)
-    if changed.formula is None:
+    formula = changed.formula
+    if prepared is None:
+        return changed if formula is None else _with_more_terms(changed, {}, {})
+    if is_regressor and formula is not None and "z" in formula.design.parts:
+        return _with_terms_of_formula(changed, prepared)
+    added = _terms_in_z(specification, prepared)
+    fixed = [name for name in added if name not in name_z]
+    if fixed:
+        text = (
+            f"The terms {preview(fixed)} are now plain columns of x, so "
+            f"marginal_impacts, predict and scenario hold them fixed when "
+            f"{', '.join(name_z)} changes. Use the model with z for those."
+        )
+        changed = replace(changed, notes=(*changed.notes, (FormulaWarning, text)))
+    if formula is None:
         return _with_more_x(changed, added)
-    return _with_more_terms(changed, added, z_formula, len(name_z) if z_formula else 0)
+    table = formula.table.assign(**{name: added[name].to_numpy() for name in added})
+    changed = replace(changed, formula=replace(formula, table=table))
+    return _with_more_terms(changed, {f"`{name}`": [name] for name in added}, {})
 
 
 def _terms_in_z(specification: Specification, prepared: Prepared) -> pd.DataFrame:
@@ -87,8 +113,6 @@ def _terms_in_z(specification: Specification, prepared: Prepared) -> pd.DataFram
 
 def _with_more_x(specification: Specification, added: pd.DataFrame) -> Specification:
     """Add columns to an x that was given as an array or a table."""
-    if added.empty:
-        return specification
     arguments = dict(specification.arguments)
     given = to_pandas(arguments["x"])
     x = added[[]] if given is None else as_frame(given, "x")
@@ -104,27 +128,71 @@ def _with_more_x(specification: Specification, added: pd.DataFrame) -> Specifica
     return replace(specification, arguments=arguments)
 
 
-def _with_more_terms(
-    specification: Specification, added: pd.DataFrame, z_formula: str, n_z: int
-) -> Specification:
-    """Evaluate the formula again without z and q, and with the added columns in x.
+@dataclass(frozen=True)
+class _TermsInZ:
+    """This function of a formula computes the spline in z and the products x times z.
 
-    The first `n_z` of those columns come from `z_formula`, which keeps its transforms.
+    It takes the table's `variables`, so that the terms follow any new values of them.
+    """
+
+    design: FormulaDesign
+    terms: ZTerms
+    kept_x: Array
+    variables: tuple[str, ...]
+
+    def __call__(self, *values: pd.Series) -> dict[str, Array]:
+        table = pd.DataFrame(dict(zip(self.variables, values, strict=True)))
+        z = self.design.columns("z", table).to_numpy(float)
+        x = z[:, :0]
+        if self.terms.sloped:
+            x = self.design.columns("x", table).to_numpy(float)[:, self.kept_x]
+        columns = self.terms.columns(x, z)
+        return dict(zip(columns.names, columns.values.T, strict=True))
+
+
+def _with_terms_of_formula(
+    specification: Specification, prepared: Prepared
+) -> Specification:
+    """Move the formula of z among the regressors, together with the terms in z."""
+    assert specification.formula is not None
+    design, data = specification.formula.design, prepared.data
+    terms = {f"({design.parts['z']})": list(data.z.names)}
+    if not data.z_terms.k:
+        return _with_more_terms(specification, terms, {})
+    roles = ["z", "x"] if data.z_terms.sloped else ["z"]
+    variables = tuple(dict.fromkeys(v for r in roles for v in design.fitted[r].dtypes))
+    # Inside a call, formulaic can garble a plain name that stands in backticks.
+    quoted = [
+        v if v.isidentifier() and not iskeyword(v) else f"`{v}`" for v in variables
+    ]
+    call = f"_terms_in_z({', '.join(quoted)})"
+    function = _TermsInZ(design, data.z_terms, prepared.kept_x, variables)
+    terms[call] = list(data.z_terms.names)
+    return _with_more_terms(specification, terms, {"_terms_in_z": function})
+
+
+def _with_more_terms(
+    specification: Specification, terms: dict[str, list[str]], functions: dict[str, Any]
+) -> Specification:
+    """Evaluate the formula again without z and q, and with more terms in x.
+
+    `terms` maps the text of each new term to the names that its columns are to have.
     """
     assert specification.formula is not None
-    design = specification.formula.design
+    design, table = specification.formula.design, specification.formula.table
     arguments = dict(specification.arguments)
-    table = specification.formula.table.copy(deep=False)
-    terms = [design.parts["x"], *([f"({z_formula})"] if z_formula else [])]
-    for name in added.columns[n_z:]:
-        table[name] = added[name].to_numpy()
-        terms.append(f"`{name}`")
-    text = f"{design.parts['y']} ~ {' + '.join(terms)}"
+    text = f"{design.parts['y']} ~ {' + '.join([design.parts['x'], *terms])}"
     asked = {name: arguments[name] for name in ("w", "ids", "time_lag")}
-    context = dict(design.context.items())
+    context = dict(design.context.items()) | functions
     formula, given = Formula.read(text, table, specification.family, asked, context)
-    if arguments["name_x"] is not None:
-        names = np.atleast_1d(arguments["name_x"]).tolist()
-        renamed = dict(zip(arguments["x"], names, strict=True))
-        arguments["name_x"] = [renamed.get(name, name) for name in given["x"]]
-    return Specification(specification.family, arguments | {"x": given["x"]}, formula)
+    old = list(arguments["x"])
+    name_x = old if arguments["name_x"] is None else np.atleast_1d(arguments["name_x"])
+    names = dict(zip(old, map(str, name_x), strict=True))
+    new = [label for label in given["x"] if label not in names]
+    # formulaic puts interactions last, so the function's columns may precede z's own.
+    new.sort(key=lambda label: label.startswith("_terms_in_z("))
+    names |= dict(zip(new, chain(*terms.values()), strict=False))
+    arguments |= {"x": given["x"], "name_x": [names[label] for label in given["x"]]}
+    if arguments["name_x"] == list(given["x"]):
+        arguments["name_x"] = None
+    return replace(specification, arguments=arguments, formula=formula)

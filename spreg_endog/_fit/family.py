@@ -46,7 +46,7 @@ class Family:
     """A family holds all that the rest of the package needs to know of a public class.
 
     The constructor, the summary's advice and the rivals ask the same record whether an
-    option is available, so they cannot disagree.
+    option is available.
     """
 
     # This is the name of the public class.

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._base.notes import Note
 from .._inputs.formula.design import FormulaDesign
 from .._inputs.formula.read_formula import read_formula
 from .._inputs.prepare import Prepared
@@ -52,6 +53,8 @@ class Specification:
     family: Family
     arguments: Arguments
     formula: Formula | None = None
+    # Every fit of this specification gives these warnings.
+    notes: tuple[Note, ...] = ()
 
     def read(self) -> tuple[Prepared, Method]:
         """Check the arguments, and return the data and the way to fit them."""
@@ -68,9 +71,8 @@ class Specification:
         formula = self.formula
         if formula is not None:
             formula = replace(formula, table=copy_of_table(formula.table))
-        return Specification(
-            self.family, copy_of_arguments(self.arguments, prepared), formula
-        )
+        arguments = copy_of_arguments(self.arguments, prepared)
+        return replace(self, arguments=arguments, formula=formula)
 
     def refusal(self, changes: Arguments) -> str:
         """Return the reason why the class would refuse these changes, or "" if not."""

@@ -60,7 +60,7 @@ class Model(SpatialResults):
         with watched(type(self).__name__, self._progress):
             fitted = Fitted.of(specification)
             self._store(fitted)
-            notes = fitted.prepared.notes + warnings_of(fitted)
+            notes = [*specification.notes, *fitted.prepared.notes, *warnings_of(fitted)]
         if fitted.design is not None:
             notes += fitted.design.notes(fitted.family.z_role)
         self.warnings = [f"{kind.__name__}: {text}" for kind, text in notes]
@@ -111,7 +111,7 @@ class Model(SpatialResults):
         **changes
             Any of the constructor's options, or ``z=None`` to take W as exogenous.
             Any term in z that the equation of y had then stays, as a column of x.
-            Labels such as `clusters` may name any column of a formula's data.
+            `clusters`, `absorb` and `regimes` may name any column of a formula's data.
 
         Returns
         -------

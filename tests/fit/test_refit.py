@@ -177,3 +177,44 @@ def test_only_a_fit_with_a_z_is_titled_endogenous(kind):
     assert "ENDOGENOUS WEIGHTS" in model.title
     assert "ENDOGENOUS" not in model.refit(z=None).title
     assert model.refit(z=None, m="links").title.startswith("SPATIAL LAG AND ERROR")
+
+
+@pytest.mark.parametrize("terms", [{"z_spline": 3}, {"z_slopes": True}])
+@pytest.mark.parametrize("names", [{}, {"name_z": ["size"]}])
+def test_the_terms_in_z_still_follow_the_variables_of_a_formula(terms, names):
+    options = {"z": "np.exp(z / 4)", "q": "q1"} | terms | names
+    formula = "y ~ a + a:b + kind"
+    model = se.ML_Endog_W.from_formula(formula, DATA, W_LATTICE, **options)
+    refit = pickle.loads(pickle.dumps(model.refit(z=None)))
+    assert set(refit.name_x) == {v for v in model.name_x if "control" not in v}
+    assert not refit.warnings
+    # The model with z builds the same regressors, so it must agree at these estimates.
+    b = refit.params
+    new = DATA.assign(z=DATA.z + 1, a=DATA.a - 1)
+    z_terms = model._data.z_terms
+
+    def structural(data):
+        x = pd.get_dummies(data.kind, prefix="kind", dtype=float).iloc[:, 1:]
+        x = np.column_stack([data.a, x, data.a * data.b])
+        z = np.exp(data[["z"]].to_numpy() / 4)
+        columns = np.hstack([x, z, z_terms.columns(x, z).values])
+        return columns @ b[[v for v in model.name_x[1:-1] if "control" not in v]]
+
+    s = np.eye(144) - refit.rho * W_LATTICE.sparse.toarray()
+    change = np.linalg.solve(s, structural(new) - structural(DATA))
+    np.testing.assert_allclose(
+        (refit.predict(data=new) - refit.predict())[:, 0], change, atol=1e-8
+    )
+    np.testing.assert_allclose(refit.scenario(new).to_frame().change, change, atol=1e-8)
+    step = structural(DATA.assign(z=DATA.z + 1e-6)) - structural(DATA)
+    total = np.linalg.solve(s, step / 1e-6).mean()
+    impacts = refit.marginal_impacts()
+    assert impacts.total["z"] == pytest.approx(total, rel=1e-3)
+    assert set(impacts.index) == {"a", "b", "z", "kind[T.b]", "kind[T.c]"}
+
+
+def test_terms_in_z_that_become_plain_columns_are_named():
+    model = run(FITS["ml"], DATA, z_spline=2)
+    with pytest.warns(se.FormulaWarning, match="'spline1_z', 'spline2_z'.* plain col"):
+        refit = model.refit(z=None)
+    assert refit.refit(robust="white").warnings == refit.warnings
