@@ -50,7 +50,7 @@ def _lags_of_regressors(fitted: Fitted) -> Iterator[str]:
     """Find the regressors that are W, or W squared, times a column of x or of z."""
     data, regressors = fitted.data, _regressors(fitted)
     rows = _some(np.arange(data.n))
-    sources = join([data.x, data.z]) if fitted.family.control and data.z.k else data.x
+    sources = join([data.x, data.z])
     if regressors.k + sources.k < 3 or not sources.k:
         return
     given, lag = regressors.values[rows], sources.values
@@ -63,6 +63,13 @@ def _lags_of_regressors(fitted: Fitted) -> Iterator[str]:
                 continue
             name, of = regressors.names[j], sources.names[source]
             role = "x" if j < data.x.k else "yend"
+            if source >= data.x.k and fitted.family.control is None:
+                if role == "x":
+                    yield (
+                        f"{name} in x is a spatial lag of {of}, so it is endogenous "
+                        "too, and the estimates are biased. Move it to yend."
+                    )
+                continue
             harm = f"the impacts of {of} leave it out, and it gets a row of its own"
             if source >= data.x.k:
                 harm = f"it is endogenous, and scenarios for {of} leave it out"

@@ -64,8 +64,7 @@ def _advise(fitted: Fitted) -> Advice:
             "The copula assumes normal errors and may be biased.",
             others=["a transformed y"],
             fault="The errors are not normal, but the copula assumes that they are",
-            biases=False,
-            rank=3,
+            rank=9,
         )
     if not relies_on_normality(fitted):
         return Advice(

@@ -20,6 +20,8 @@ from .serial_correlation import unit_effects
 _SMALL_COUNT = 10
 # Values agree if their standard deviation is below this share of the usual one.
 _AGREE = 1e-3
+# Missing rows draw a warning if the levels give more of the variation in Wy than this.
+_MOST_FROM_LEVELS = 0.25
 # Fewer units than this can agree by chance.
 _LEAST_UNITS = 5
 
@@ -62,17 +64,54 @@ def _depends_on_levels(fitted: Fitted) -> bool:
     return bool(np.linalg.norm(data.net_of_effects(lags)) > 1e-6 * np.linalg.norm(lags))
 
 
+def _share_from_levels(fitted: Fitted, panel: Timeline) -> float:
+    """Return how much of the variation in Wy comes from the units' means c of y.
+
+    With Q removing the effects, that is a / (a + b), for a = |Q W c|^2 and
+    b = |Q W (y - c)|^2. With several lag matrices it is the largest such share.
+    """
+    data = fitted.data
+    means = (np.bincount(panel.unit, data.y) / np.bincount(panel.unit))[panel.unit]
+    parts = np.column_stack([means, data.y - means])
+    sums = [(data.within(w.lag(parts)) ** 2).sum(axis=0) for w in data.ws]
+    return max(float(each[0] / each.sum()) for each in sums)
+
+
+def _has_holes(panel: Timeline) -> bool:
+    return len(panel.unit) < len(panel.units) * len(panel.periods)
+
+
 def _dependence_on_levels(fitted: Fitted) -> str:
-    if not _depends_on_levels(fitted):
+    panel = fitted.prepared.timeline
+    if panel is None or not _depends_on_levels(fitted):
         return ""
     what = "psi" if fitted.estimate.psi_varies else "W"
+    cause = " (missing rows change it too)" if _has_holes(panel) else ""
     return (
-        f"{what} changes over time, so the unit effects do not remove each unit's "
-        "level of y from its neighbours' lags. "
-        f"{fitted.lag_coefficient} depends on those "
-        "levels, which must be comparable between units: an index with a base year "
-        "is not."
+        f"{what} changes over time{cause}, so the unit effects do not remove each "
+        f"unit's level of y from its neighbours' lags. {fitted.lag_coefficient} "
+        "depends on those levels, which must be comparable between units. Those of an "
+        "index are not."
     )
+
+
+def _warn_of_holes(fitted: Fitted) -> list[Note]:
+    """Warn where missing rows let the levels of y dominate its spatial lag."""
+    panel = fitted.prepared.timeline
+    if panel is None or not _has_holes(panel) or not _depends_on_levels(fitted):
+        return []
+    share = _share_from_levels(fitted, panel)
+    if not share > _MOST_FROM_LEVELS:
+        return []
+    text = (
+        "Some units lack some periods, so the spatial lag of y jumps whenever a "
+        "neighbour leaves or enters. The unit effects do not remove that. Here "
+        f"{share:.0%} of the variation in the lag comes from the levels of y, not from "
+        "its changes. If those neighbours existed and only their data are missing, "
+        f"{fitted.lag_coefficient} is biased towards zero. Keep the units or the "
+        "periods that are complete, or fit the growth rate of y."
+    )
+    return [(SpecificationWarning, text)]
 
 
 def _common_base(y: Array, panel: Timeline) -> str:
@@ -117,4 +156,4 @@ def _remark(fitted: Fitted) -> str:
     return f"{_discreteness(fitted)} {_dependence_on_levels(fitted)}".strip()
 
 
-DIAGNOSTIC = Diagnostic(warnings=[_warn_of_an_index], remark=_remark)
+DIAGNOSTIC = Diagnostic(warnings=[_warn_of_an_index, _warn_of_holes], remark=_remark)

@@ -231,7 +231,7 @@ def _one_more(fitted: Fitted) -> tuple[Changes, str]:
         return {}, str(error)
     needed = _PERIODS_A_FACTOR * (count + 1)
     if min(grid.rows.shape) < needed:
-        return {}, f"factors={count} needs about {needed} periods and as many units."
+        return {}, f"factors={count} needs about {needed} periods and {needed} units."
     for column in np.hstack([data.x.values, data.z.values, data.q.values]).T:
         table = column[grid.rows] - column[grid.rows].mean(axis=0)
         if (table - table.mean(axis=1, keepdims=True)).std() <= 1e-9 * column.std():

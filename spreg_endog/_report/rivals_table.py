@@ -47,7 +47,7 @@ class RivalFit:
     def phrase(self) -> str:
         """Return its name as it stands within a sentence."""
         if self.label == TOGETHER:
-            return "all that the data call for, together"
+            return "the combined model"
         article = {"Exogenous": "an ", "Common": "a "}.get(self.label.split()[0], "")
         return article + self.label[0].lower() + self.label[1:]
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._base import options
 from .._diagnostics.catalogue import Findings, remarks_on
 from .._diagnostics.record import FAILURES
@@ -65,6 +67,8 @@ class SummaryWriter:
         data, fit = self.fitted.data, self.fitted.estimate
         findings = Findings.of(self.fitted, only_free=not self.display.diagnostics)
         advised = findings.advised()
+        prepared = self.fitted.prepared
+        dropped = np.array(prepared.name_x, object)[~prepared.kept_x]
         parts = [
             *map(blocks.paragraph, warnings),
             _attempt("the stable range", self._weights),
@@ -73,6 +77,7 @@ class SummaryWriter:
             blocks.degrees_of_freedom(model.name_x, fit.df),
             *map(blocks.paragraph, remarks_on(self.fitted)),
             blocks.panel(data, fit),
+            blocks.listing("Left out of x, as the other columns imply it", dropped),
             blocks.approximations(data, fit),
             self._instruments(),
             blocks.first_stages(fit),

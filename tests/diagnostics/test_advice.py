@@ -50,6 +50,7 @@ OPTIONS = {
 WORDS = {
     "a kernel as gwk": {"gwk": KERNEL},
     "the absorbed groups as clusters": {"clusters": CELLS // 2},
+    "each row's unit as clusters": {"clusters": "unit"},
     "not built from z": {"m": lattice()},
     "weights as m": {"m": lattice()},
 }

@@ -75,3 +75,12 @@ def test_a_column_that_is_its_own_lag_is_no_lag_of_another(terms):
     assert not said(
         se.ML_Endog_W.from_formula(formula, PANEL.to_frame(), PANEL.w, z="z")
     )
+
+
+@among("het", "many_iv")
+def test_a_spatial_lag_of_yend_belongs_in_yend(fit):
+    near = {"near": W @ DATA.z}
+    (text,) = said(run(fit, DATA, x=DATA[["a", "b"]].assign(**near)))
+    assert "Move it to yend" in text
+    moved = run(fit, DATA, z=DATA[["z"]].assign(**near))
+    assert not any("spatial lag of" in text for text in moved.warnings)

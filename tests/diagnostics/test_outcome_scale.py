@@ -67,3 +67,18 @@ def test_other_outcomes_do_not_look_like_an_index():
     events = PANEL.y.clip(lower=PANEL.y.median()) * 1.0
     events[PANEL.y.index.codes[1] == 0] = PANEL.y.median()
     assert not warns_of_an_index(fit_of(events))
+
+
+@pytest.mark.parametrize(("spread", "warns"), [(0, False), (30, True)])
+def test_missing_rows_warn_where_the_levels_of_y_bias_rho(spread, warns):
+    s = dgp.panel(100, 8, seed=0)
+    rng = np.random.default_rng(0)
+    x, e = s.x["x"].to_numpy(), rng.normal(size=800)
+    shock = x + 0.5 * e + rng.normal(0, spread, 100)[s.y.index.codes[0]]
+    w = se.panel_weights(lattice(10), s.y.index).sparse.toarray()
+    data = s.x.assign(y=np.linalg.solve(np.eye(800) - 0.4 * w, shock))
+    data = data[rng.random(800) > 0.02]
+    w = se.panel_weights(lattice(10), data.index)
+    model = se.ML_Endog_W.from_formula("y ~ x | unit + period", data, w)
+    assert (model.rho < 0.3) == warns
+    assert any("Some units lack" in text for text in model.warnings) == warns

@@ -178,6 +178,8 @@ def with_periods(labels):
     "labels",
     [
         pd.date_range("2003-01-01", periods=8, freq="MS").strftime("%b %Y"),
+        [97, 98, 99, 0, 1, 2, 3, 4],
+        [f"FY{year % 100:02}" for year in range(1997, 2005)],
         [1990, 1991, 1993, 1997, 2000, 2001, 2005, 2010],
     ],
 )

@@ -72,6 +72,16 @@ def _date_clocks(dates: pd.DatetimeIndex) -> Iterator[_Clock]:
             yield _Clock(dates.tz_localize(None).to_period(calendar).asi8)
 
 
+def _wraps_at_100(numbers: Array) -> bool:
+    """Say whether whole numbers run up to 99, and then on from 0, without a gap."""
+    steps = np.diff(np.sort(numbers))
+    return (
+        numbers.min() == 0
+        and numbers.max() == 99
+        and (steps > 10).sum() == (steps > 1).sum() == 1
+    )
+
+
 def _number_clocks(numbers: Array) -> Iterator[_Clock]:
     """Yield the clocks of numbers: their values, and any dates they encode."""
     if (numbers % 1).any():
@@ -82,6 +92,10 @@ def _number_clocks(numbers: Array) -> Iterator[_Clock]:
         for shifted in (10 * numbers, 100 * numbers):
             if np.allclose(shifted, shifted.round(), rtol=0, atol=0.02):
                 yield from _coded_clocks(shifted.round().astype(np.int64))
+    elif _wraps_at_100(numbers):
+        # These are years with two digits, which start after the longest step.
+        years = np.sort(numbers)
+        yield _Clock((numbers - years[np.argmax(np.diff(years)) + 1]) % 100)
     else:
         yield _Clock(numbers)
         yield from _coded_clocks(numbers.astype(np.int64))

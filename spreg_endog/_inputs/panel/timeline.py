@@ -184,8 +184,9 @@ class Timeline:
             raise ValueError(
                 "time_lag needs evenly spaced periods, but there is a gap between "
                 f"{self.periods[at]} and {self.periods[at + 1]}. Fit an unbroken "
-                "stretch, or renumber the periods if they do follow one another, as "
-                "across a holiday: pandas.factorize(period, sort=True)[0]."
+                "stretch. If the periods do follow one another, as across a holiday, "
+                "make them an ordered categorical, or number them. For numbers and "
+                "dates, pandas.factorize(period, sort=True)[0] does that."
             )
         if len(self.periods) < 3:
             raise ValueError(

@@ -149,7 +149,9 @@ def economic_weights(
     if k is not None and k > most_links:
         raise ValueError(
             f"k={k} is too many: no unit has more than {most_links} links. Lower "
-            "k or leave it out. For the nearest among all units, pass w=None."
+            "k or leave it out."
+            + " For the nearest among all units, pass w=None."
+            * (w is not None)
         )
 
     history = None

@@ -169,7 +169,8 @@ def read_weights(
         raise ValueError(
             f"{role} has non-finite weights (NaN or infinity) for units "
             f"{preview(labels[rows])}. Inverse distances of zero are the usual cause; "
-            "economic_weights handles those."
+            "economic_weights handles those. If blank cells of a table stand for no "
+            "link, use .fillna(0)."
         )
     if diagonal is None:
         return matrix, labels
