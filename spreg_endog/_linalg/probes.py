@@ -352,6 +352,9 @@ def probe(
                 plan = _Plan.after(probes, weights, width)
             if probes.bound > TOLERANCE and exact(plan.seconds_in_all):
                 return None
+        # Even "approx" gives way where it needs many more probes than there are rows.
+        if loop.count > 30 * w.n and cost.can_factor:
+            return None
         loop.record(block.v.shape[1], probes.bound)
         loop.limit_time(cost, plan.seconds_each * (1 + plan.with_slopes * sides))
         del block

@@ -19,7 +19,7 @@ _STATISTICS = ("statistic", "df", "df_resid")
 
 def _label(name):
     """Return a row's or a column's name, spelled alike for a formula and for arrays."""
-    return re.sub(r"\[(?:T\.)?(\w+)\]", r"_\1", str(name))
+    return re.sub(r"\[(?:T\.)?(\w+)\]", r"_\1", re.sub(r"C\((\w+)\)", r"\1", str(name)))
 
 
 def numbers(value):

@@ -223,9 +223,9 @@ EXCEPTIONS = (
         "An unnormalised kernel is in z's units, as a floor and a bandwidth are.",
     ),
     TrueException(
-        "units",
+        "units, origin",
         lambda d, t: many_iv(d) and d.select and not d.mse_weights,
-        "The default criterion is the error of the sum of coefficients, in any units.",
+        "The default criterion is the error of the sum of the constant and the slopes.",
     ),
     TrueException(
         "route",

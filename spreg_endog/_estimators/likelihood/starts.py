@@ -124,9 +124,12 @@ def _several_rho(likelihood: NormalLikelihood, mode: str) -> list[Solution]:
     )
     solutions = []
     for share in (1.0, 0.0, -0.5) if data.error_lag else (1.0,):
-        rough = SeveralRho.rough(likelihood.spillover(share * start))
+        # The stable region may be much narrower on the opposite side of zero.
+        theta = (
+            share * start / max(data.mixture.spectral_radius(share * start) / 0.95, 1)
+        )
+        rough = SeveralRho.rough(likelihood.spillover(theta))
         logdets = LogDeterminants(rough, filters)
-        theta = share * start
         values = zeros
         while True:
             solution = ascend(likelihood, logdets, theta, values, (1e-2, 4))
