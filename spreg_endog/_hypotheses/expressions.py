@@ -49,7 +49,7 @@ class NotLinearError(ValueError):
     """The expression is valid, but it is not a weighted sum of the coefficients."""
 
 
-class Equation:
+class RestrictionEquation:
     """An equation in the k coefficients is a function: its left side less its right.
 
     `sides` holds the syntax trees, which may have only arithmetic. A bare expression
@@ -234,20 +234,22 @@ def _ambiguities(
         )
 
 
-def read_equations(text: str, names: CoefficientNames) -> list[Equation]:
+def read_equations(text: str, names: CoefficientNames) -> list[RestrictionEquation]:
     """Return the equations of a text, in which commas separate them.
 
     Each side of a chain is equal to the next, so "a = b = 0" gives two equations.
     """
-    equations: list[Equation] = []
+    equations: list[RestrictionEquation] = []
     try:
         words = list(_words(text, names))
         tree = _parse(words)
         for part in tree.elts if isinstance(tree, ast.Tuple) and tree.elts else [tree]:
             if isinstance(part, ast.Compare):
-                equations += map(Equation, pairwise([part.left, *part.comparators]))
+                equations += map(
+                    RestrictionEquation, pairwise([part.left, *part.comparators])
+                )
             else:
-                equations.append(Equation([part]))
+                equations.append(RestrictionEquation([part]))
     except ValueError as error:
         shown = text if len(text) <= 200 else f"{text[:200]} ..."
         raise ValueError(

@@ -9,7 +9,7 @@ import pandas as pd
 from .._base.typing import Array
 from .._linalg.basis import orthonormal
 from .coefficient_names import CoefficientNames
-from .expressions import Equation, NotLinearError, read_equations
+from .expressions import NotLinearError, RestrictionEquation, read_equations
 from .nonlinear import REDUNDANT, Function
 
 _TWICE = (
@@ -51,7 +51,7 @@ def _right_sides(values: Any, count: int) -> Array:
     return np.broadcast_to(values, count)
 
 
-def _linear_system(equations: list[Equation], k: int) -> tuple[Array, Array]:
+def _linear_system(equations: list[RestrictionEquation], k: int) -> tuple[Array, Array]:
     """Return R and r, or raise NotLinearError."""
     forms = np.array([equation.linear_form(k) for equation in equations])
     return forms[:, :k], 0.0 - forms[:, k]

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._inputs.prepare import Prepared
 from .._inputs.weights.error_weights import Dependence, read_others
+from .._inputs.weights.lazy import are_equal
 from .._inputs.weights.read_weights import Named, are_several
 from .._inputs.weights.recipe import recipe_for
 from .._linalg.operator import Operator
@@ -50,8 +51,10 @@ def read_further_w_iv(
         return prepared, ()
 
     for given, w in zip(named[1:], data.further_w, strict=True):
-        endogenous = not any(_equal(w, stand_in) for stand_in in stand_ins)
-        if endogenous and data.error_lag and _equal(w, data.m):
+        endogenous = not any(
+            are_equal(w.sparse, stand_in.sparse) for stand_in in stand_ins
+        )
+        if endogenous and data.error_lag and are_equal(w.sparse, data.m.sparse):
             raise ValueError(
                 f"w_iv says that {given.role} is endogenous, so it cannot be m. Leave "
                 "m out."
@@ -64,10 +67,7 @@ def read_further_w_iv(
     further = [
         each
         for j, each in enumerate(stand_ins)
-        if j and not any(_equal(each, earlier) for earlier in stand_ins[:j])
+        if j
+        and not any(are_equal(each.sparse, earlier.sparse) for earlier in stand_ins[:j])
     ]
     return replace(prepared, data=data, notes=notes), tuple(further)
-
-
-def _equal(a: Operator, b: Operator) -> bool:
-    return bool(abs(a.sparse - b.sparse).max() <= 1e-14 * abs(b.sparse).max())

@@ -237,7 +237,8 @@ class ML_EHSAR(ControlModel):
             table = read_table(z, "z", "z_{}", like=self._prepared.encodings["z"])
             values = table.columns.values
             index = pd.RangeIndex(len(values)) if table.index is None else table.index
-        frame = coefficient_frame(*self._psi_at(values), index.copy(), level)
+        df = None if self.df_t is None else self.df_t[self._fit.blocks.psi].min()
+        frame = coefficient_frame(*self._psi_at(values), index.copy(), level, df)
         return frame.drop(columns=["z", "p"]).rename(columns={"estimate": "psi"})
 
     @hypothesis_test

@@ -164,3 +164,14 @@ def test_wald_heterogeneity_is_refused_where_it_is_invalid():
     assert "score" in model.heterogeneity_test().name
     with pytest.raises(ValueError, match="not valid"):
         model.heterogeneity_test("wald")
+
+
+@pytest.mark.filterwarnings("ignore::spreg_endog.FewClustersWarning")
+def test_the_intervals_of_psi_use_the_degrees_of_freedom_of_the_clusters():
+    s = dgp.ehsar(196, seed=0)
+    model = ML_EHSAR(
+        s.y, s.x, s.z, s.w, robust="cluster", clusters=np.arange(196) // 14
+    )
+    frame = model.psi_frame()
+    critical = stats.t.ppf(0.975, model.df_t[-2:].min())
+    np.testing.assert_allclose((frame.upper - frame.psi) / frame.std_err, critical)

@@ -668,3 +668,11 @@ def test_a_column_that_was_constant_cannot_be_changed():
     model = se.ML_Endog_W(frame["y"], frame[["a", "policy"]], None, LINKS)
     with pytest.raises(ValueError, match=r"'policy'.* of x were constant"):
         model.scenario(x=frame[["policy"]] + (frame[["a"]].to_numpy() > 0))
+
+
+def test_a_misspelt_key_of_a_dict_is_named():
+    s = se.dgp.endog_w(100, seed=0)
+    data = s.to_frame().assign(other=1.0)
+    model = se.ML_Endog_W.from_formula("y ~ x", data, s.w)
+    with pytest.warns(se.FormulaWarning, match=r"keys \['X2'\]"):
+        model.scenario({"x": data.x + 1, "other": 2.0, "X2": data.x})

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._base.notes import warn
 from ..._base.typing import Array
 from ..._data.data import Columns
 from ..._fit.fitted import Fitted
@@ -25,6 +26,7 @@ from ..._inputs.rows.read_columns import (
     to_pandas,
     with_index_levels,
 )
+from ...exceptions import FormulaWarning
 
 # The role of the variables from which W was built, but which are in no term.
 ONLY_IN_W = "the variables behind w"
@@ -180,6 +182,22 @@ def _as_pandas(value: Any, n: int) -> tuple[Any, pd.Index | None]:
     return table, table.index if has_labels else None
 
 
+def _warn_of_unknown_keys(
+    fitted: Fitted, roles: dict[str, Role], keyword: str, keys: list[Any]
+) -> None:
+    """Warn of the keys of a dict that name nothing, as they may be misspelt."""
+    formula, ids = fitted.specification.formula, fitted.prepared.given.ids
+    known = [*ids.names, *(v for role in roles.values() for v in role.labels)]
+    known += [] if formula is None else [*formula.table, *formula.table.index.names]
+    unknown = [key for key in keys if key not in known and str(key) not in known]
+    if unknown:
+        text = (
+            f"{keyword} has the keys {preview(unknown)}, which name no variable of the "
+            "fit or of its data. They were ignored."
+        )
+        warn([(FormulaWarning, text)])
+
+
 def read_argument(
     fitted: Fitted,
     roles: dict[str, Role],
@@ -194,6 +212,7 @@ def read_argument(
     If it is `partial`, as in a scenario, it needs only one column that the model
     knows. Otherwise `NewValues` asks later for every column of the role.
     """
+    keys = list(value) if isinstance(value, Mapping) else []
     value, index = _as_pandas(value, len(fitted.prepared.given.ids))
     table = value.to_frame() if isinstance(value, pd.Series) else as_frame(value, name)
     table = pd.DataFrame(table)
@@ -230,6 +249,7 @@ def read_argument(
             f"{preview(list(dict.fromkeys(known)), 30)}. Name the ones that change, as "
             "in a DataFrame."
         )
+    _warn_of_unknown_keys(fitted, roles, keyword, keys)
     if is_shared and not partial:
         # A formula may name a level of the index, which must then be a column too.
         variables = [v for role in roles.values() for v in role.variables]
