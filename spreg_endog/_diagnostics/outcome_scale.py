@@ -9,9 +9,11 @@ import numpy as np
 
 from .._base.notes import Note
 from .._base.typing import Array
+from .._data.data import Data
 from .._fit.fitted import Fitted
 from .._inputs.panel.timeline import Timeline
 from .._inputs.rows.read_columns import as_frame
+from .._inputs.weights.error_weights import links_of
 from ..exceptions import SpecificationWarning
 from .record import Diagnostic
 from .serial_correlation import unit_effects
@@ -21,7 +23,7 @@ _SMALL_COUNT = 10
 # Values agree if their standard deviation is below this share of the usual one.
 _AGREE = 1e-3
 # Missing rows draw a warning if the levels give more of the variation in Wy than this.
-_MOST_FROM_LEVELS = 0.25
+_MOST_FROM_LEVELS = 0.6
 # Fewer units than this can agree by chance.
 _LEAST_UNITS = 5
 
@@ -64,17 +66,17 @@ def _depends_on_levels(fitted: Fitted) -> bool:
     return bool(np.linalg.norm(data.net_of_effects(lags)) > 1e-6 * np.linalg.norm(lags))
 
 
-def _share_from_levels(fitted: Fitted, panel: Timeline) -> float:
-    """Return how much of the variation in Wy comes from the units' means c of y.
+def _share_from_levels(data: Data, panel: Timeline) -> float:
+    """Return how much of the variation in the lag of y comes from missing neighbours.
 
-    With Q removing the effects, that is a / (a + b), for a = |Q W c|^2 and
-    b = |Q W (y - c)|^2. With several lag matrices it is the largest such share.
+    Let L weight the links of W equally, so that only missing rows change it. With c the
+    units' means of y and Q removing the effects, the share is a / (a + b), for
+    a = |Q L c|^2 and b = |Q L (y - c)|^2.
     """
-    data = fitted.data
     means = (np.bincount(panel.unit, data.y) / np.bincount(panel.unit))[panel.unit]
-    parts = np.column_stack([means, data.y - means])
-    sums = [(data.within(w.lag(parts)) ** 2).sum(axis=0) for w in data.ws]
-    return max(float(each[0] / each.sum()) for each in sums)
+    lags = links_of(data.w.sparse) @ np.column_stack([means, data.y - means])
+    of_levels, of_changes = (data.within(lags) ** 2).sum(axis=0)
+    return float(of_levels / (of_levels + of_changes))
 
 
 def _has_holes(panel: Timeline) -> bool:
@@ -100,7 +102,7 @@ def _warn_of_holes(fitted: Fitted) -> list[Note]:
     panel = fitted.prepared.timeline
     if panel is None or not _has_holes(panel) or not _depends_on_levels(fitted):
         return []
-    share = _share_from_levels(fitted, panel)
+    share = _share_from_levels(fitted.data, panel)
     if not share > _MOST_FROM_LEVELS:
         return []
     text = (

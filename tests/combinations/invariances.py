@@ -234,6 +234,12 @@ EXCEPTIONS = (
         numbers="^marginal_impacts",
     ),
     TrueException(
+        "route",
+        lambda d, t: d.constant is False,
+        "Without a constant each category has a column, and a formula compares them.",
+        numbers="^marginal_impacts.* (kind|year)_",
+    ),
+    TrueException(
         "row order, names, route",
         lambda d, t: d.logdet == "approx",
         "Stochastic trace estimation gives each row its own random numbers.",

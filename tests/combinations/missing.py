@@ -13,16 +13,26 @@ _EXPLAINS = re.compile(
     r"|negative variance|variance is negative|has no value"
 )
 
+
+def _has_no_one_correlation(draw):
+    return draw.m or draw.absorb or draw.factors or (draw.time_lag and draw.holes)
+
+
 # The manual gives the reason for these. Each line has a pattern for the call, one for
 # the place in its result, a condition on the draw, and the reason.
 DOCUMENTED = (
     ("diagnostics", "df_resid", None, "Only an F test has a second df."),
-    ("instrument_strength", r"(_y|W_.*) pvalue", None, "A lag's errors are dependent."),
+    (
+        "instrument_strength",
+        r"(_y|W\d*_.*) pvalue",
+        None,
+        "A lag's errors are dependent.",
+    ),
     (r"(compare|rivals).*\.(to_frame|statistics)", "", None, "Fits differ in rows."),
     ("rivals.*spillovers", "failed", None, "The row's name says that it failed."),
     ("impacts_table", "'Indirect', 'p'", lambda d: d.lag_y is False, "It is zero."),
     ("selection", "criterion", None, "That set does not identify the model."),
-    ("corr|sigma_v", "", lambda d: d.m or d.absorb or d.factors, "No one correlation."),
+    ("corr|sigma_v", "", _has_no_one_correlation, "No one correlation describes it."),
     ("lm_tests", "error", lambda d: d.clusters or d.gwk, "They may cover the links."),
 )
 
