@@ -10,7 +10,7 @@ from .._data.columns import Columns
 from .._data.data import Data
 from .._estimators.estimate import Estimate, NestedRefit
 from .._estimators.iv import fit_iv
-from .._fit.fitted import Fitted
+from .._fit.fitted import EDGE, Fitted
 from .._hypotheses.likelihood_ratio import noise_of_probes
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._linalg.basis import orthonormal, symmetric_inverse
@@ -72,12 +72,13 @@ def _gain(
         refit = NestedRefit(fit.ml, _SLACK * guess**0.5)
     null = restricted(data, refit=refit)
     assert null.ml is not None
-    assert null.ml.logll is not None
+    radii = [null.spillover(data).spectral_radius, data.m.spectral_radius(null.lam)]
+    if null.ml.logll is None or not (null.converged and max(radii) < EDGE):
+        return np.nan
     gain = fit.ml.logll - null.ml.logll - noise_of_probes(data, fit, null)
     if refit is not None and not 2 * gain > guess / 4:
         return _gain(data, fit, restricted, guess=0.0)
-    usable = null.converged and fit.converged and gain > -1e-2
-    return max(gain, 0.0) if usable else np.nan
+    return max(gain, 0.0) if fit.converged and gain > -1e-2 else np.nan
 
 
 def likelihood_ratio_test(fitted: Fitted) -> HypothesisTest:

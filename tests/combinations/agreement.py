@@ -13,6 +13,7 @@ import spreg_endog as se
 TOLERANCE = 0.01
 # A prediction has no standard error. This is about that of a mean of y in our samples.
 _PREDICTION_SE = 0.1
+_LR = "Endogeneity (LR)"
 _ESTIMATES = ("estimate", "psi", "change", "fixed_w", "through_w")
 _STATISTICS = ("statistic", "df", "df_resid")
 
@@ -90,11 +91,18 @@ def _shown(pair):
 
 
 def _without_one_answer(value):
-    """Name the rivals that are labelled as not converged or not identified.
+    """Name the parts of a result that say that their own search failed.
 
-    Like any fit with such a warning, they need not agree. They also decide what the
-    last rival puts together.
+    Like any fit that did not converge or is not identified, they need not agree. They
+    are the likelihood-ratio test of endogeneity, which fits a second model, and rivals.
+    Those also decide what the last rival puts together.
     """
+    if isinstance(value, se.HypothesisTest):
+        return (
+            {"statistic"} if value.name == _LR and np.isnan(value.statistic) else set()
+        )
+    if _LR in getattr(value, "attrs", {}).get("left_out", ()):
+        return {_LR}
     headings = value.models if isinstance(value, se.Rivals) else ()
     found = (re.fullmatch(r"(.*) \(not (converged|identified)\)", v) for v in headings)
     names = {each[1] for each in found if each}
