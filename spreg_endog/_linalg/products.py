@@ -26,8 +26,9 @@ def by_columns(a: Matrix, v: Array) -> Array:
 def product(w: Matrix, v: Array) -> Array:
     """Return w @ v, in the same memory layout as v."""
     if v.ndim == 2 and v.flags.f_contiguous and v.size and sparse.issparse(w):
-        # scipy would first copy the columns into rows.
-        return by_columns(w, v)
+        # scipy would first copy the columns into rows. That is cheaper than a call for
+        # each column only if the columns are short.
+        return by_columns(w, v) if len(v) > 1_000 else np.asfortranarray(w @ v)
     return w @ v
 
 
