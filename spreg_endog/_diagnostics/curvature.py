@@ -4,6 +4,8 @@ When W links units that are alike in z, Wy is close to a smooth function of z. A
 that the model leaves out is then mistaken for a spillover.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._base.notes import Note
@@ -38,14 +40,12 @@ def spline_terms(data: Data, most: int = TERMS) -> int:
     return max(0, min(most, min(distinct, default=0) - 2))
 
 
-def _splines(z: Array, most: int) -> Array:
-    """Return the spline terms of each z, up to `most` as its distinct values allow."""
-    parts = [z[:, :0]]
+def _splines(z: Array, most: int) -> Iterator[tuple[Spline, Array]]:
+    """Yield each z's spline with its column. It has up to `most` terms."""
     for column in z.T:
         count = min(most, len(np.unique(_sample_of_rows(column))) - 2)
         if count > 0:
-            parts.append(Spline.of(column, count, "z")(column))
-    return np.hstack(parts)
+            yield Spline.of(column, count, "z"), column
 
 
 def _estimated_directions(data: Data, fit: Estimate) -> Array:
@@ -98,7 +98,8 @@ def curvature_test(fitted: Fitted) -> HypothesisTest:
         first = data.z_term_places.start
         places = slice(first, first + data.z_terms.n_spline_terms)
         return block_test(f"{_NAME} (Wald)", _NULL, fit, places)
-    terms = data.filter(fit.lam, _splines(data.z.values, TERMS))
+    curves = [spline(z) for spline, z in _splines(data.z.values, TERMS)]
+    terms = data.filter(fit.lam, np.hstack([np.empty((data.n, 0)), *curves]))
     known = _estimated_directions(data, fit)
     basis = orthonormal(np.hstack([known, terms]), overwrite=True)
     n_known = int((basis.kept < known.shape[1]).sum())
@@ -148,7 +149,8 @@ def _share_of_wy_from_z(data: Data) -> Array:
     else:
         z = data.z.values
         wy = data.within(data.wy.values)
-    curve = np.column_stack([np.ones(len(z)), z, _splines(z, 2 * TERMS)])
+    terms = [spline.cardinal(v) for spline, v in _splines(z, 2 * TERMS)]
+    curve = np.column_stack([np.ones(len(z)), z, *terms])
     basis = orthonormal(data.within(curve))
     unexplained = (basis.residual(wy) ** 2).sum(axis=0) / wy.var(axis=0) / len(z)
     rows = len(z) - data.projection.rank

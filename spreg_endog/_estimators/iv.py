@@ -208,9 +208,12 @@ def _robust_f(
     """
     kind = data.covariance
     q = len(score)
-    # A dummy that fits its one unit exactly has a robust variance of zero.
-    invert = np.linalg.pinv if kind.independent else symmetric_inverse
-    wald = float(score @ invert(data.covariance_of([residual_sum])) @ score)
+    # A dummy that fits its one unit exactly has a robust variance of zero, and so has
+    # an instrument of another regime. All the entries of the score are in one unit.
+    variances, axes = np.linalg.eigh(data.covariance_of([residual_sum]))
+    is_live = np.abs(variances) > 1e-13 * variances[-1]
+    wald = float((score @ axes[:, is_live]) ** 2 @ (1 / variances[is_live]))
+    wald = wald if (variances[is_live] > 0).all() else np.nan
     reason = ""
     if np.isnan(wald):
         reason = f"the covariance of its {q} restrictions is not positive definite"

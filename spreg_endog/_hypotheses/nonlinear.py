@@ -75,8 +75,8 @@ def linearised(function: Function, betas: Array, vm: Array) -> tuple[Array, Arra
         jacobian = _jacobian(function, betas, _STEP * scale)
         if not np.isfinite(np.append(values, jacobian * scale) ** 2).all():
             raise ValueError(
-                "The restrictions or their derivatives hold NaN or infinity at this "
-                "fit. Look for a division by zero, a log or root of a negative number, "
+                "The restrictions or their derivatives are not finite at this "
+                "fit. Look for a zero denominator, a log or root of a negative number, "
                 "or a power above 1e154."
             )
         # A derivative as small as the rounding error counts as zero, as in "a / a".

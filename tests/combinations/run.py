@@ -106,7 +106,11 @@ def _kinds_of_warning(model):
     # Our panels are short, so every fit with factors warns that they are imprecise.
     # Such a fit still has one answer.
     texts = [t for t in model.warnings if not re.match("Identification.*factor", t)]
-    return {text.split(":")[0] for text in texts} - _ABOUT_THE_WRITING
+    kinds = {text.split(":")[0] for text in texts} - _ABOUT_THE_WRITING
+    # A search that runs into the edge of the stable range ends anywhere close to it.
+    if any(re.search(r"= -?(0\.999\d*|1) is on or past the edge", t) for t in texts):
+        kinds.add("ConvergenceWarning")
+    return kinds
 
 
 def _has_no_one_answer(first, second):

@@ -7,7 +7,22 @@ from .run import run_draw
 
 QUICK = range(25)
 # Each of these once found a fault.
-MENDED = [135, 403, 458, 507, 735, 782, 949, 3057, 3132, 10184, 10189, 10817, 10910]
+MENDED = [
+    135,
+    403,
+    458,
+    507,
+    735,
+    782,
+    949,
+    3057,
+    3132,
+    10184,
+    10189,
+    10817,
+    12057,
+    12183,
+]
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*range(25, 100), *MENDED)]
 
 

@@ -12,6 +12,7 @@ The steps depend on what is assumed of the errors. H is the Hessian.
 
 import numpy as np
 
+from ..._base.thresholds import thresholds
 from ..._base.typing import Array
 from ..._covariance.kinds import CovarianceEstimate
 from ..._linalg.basis import symmetric_inverse
@@ -23,7 +24,7 @@ from .function import Evaluation, NormalLikelihood, largest_radius
 from .quasi import quasi_score_variance
 from .recentred import recentred_root
 from .robust import has_working_filters, robust_root
-from .search import Solution
+from .search import Solution, polish
 
 
 def estimate_from(
@@ -37,6 +38,10 @@ def estimate_from(
     joint = likelihood.equations.h > 0
     if data.covariance.allows_unequal_variances:
         root = robust_root(likelihood, peak.at, exact=mode == "exact")
+        if not root.converged and thresholds().is_small(data.n):
+            # The peak may be a rough one, which depends on the order of the rows.
+            start = polish(likelihood, peak).at
+            root = robust_root(likelihood, start, exact=mode == "exact")
         at, converged = root.at, root.converged
         to_user = Coordinates(likelihood, at).to_user
         response = to_user @ bread(root.jacobian)
