@@ -75,7 +75,7 @@ def linearised(function: Function, betas: Array, vm: Array) -> tuple[Array, Arra
         jacobian = _jacobian(function, betas, _STEP * scale)
         if not np.isfinite(np.append(values, jacobian * scale) ** 2).all():
             raise ValueError(
-                "The restrictions or their derivatives are not finite at this "
+                "The restrictions or their derivatives hold NaN or infinity at this "
                 "fit. Look for a zero denominator, a log or root of a negative number, "
                 "or a power above 1e154."
             )
