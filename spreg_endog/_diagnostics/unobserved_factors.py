@@ -219,6 +219,9 @@ def _one_more(fitted: Fitted) -> tuple[Changes, str]:
         return {}, reason
     timeline = fitted.prepared.timeline
     assert timeline is not None
+    needed = _PERIODS_A_FACTOR * (count + 1)
+    if min(len(timeline.periods), len(timeline.units)) < needed:
+        return {}, f"factors={count} needs about {needed} periods and {needed} units."
     effects = []
     if data.absorbed is not None:
         pairs = zip(data.absorbed.own.factors, data.absorbed.levels, strict=False)
@@ -229,9 +232,6 @@ def _one_more(fitted: Fitted) -> tuple[Changes, str]:
         with_unit_and_period(effects, timeline)
     except ValueError as error:
         return {}, str(error)
-    needed = _PERIODS_A_FACTOR * (count + 1)
-    if min(grid.rows.shape) < needed:
-        return {}, f"factors={count} needs about {needed} periods and {needed} units."
     for column in np.hstack([data.x.values, data.z.values, data.q.values]).T:
         table = column[grid.rows] - column[grid.rows].mean(axis=0)
         if (table - table.mean(axis=1, keepdims=True)).std() <= 1e-9 * column.std():

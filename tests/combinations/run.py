@@ -104,8 +104,8 @@ def _refusals_differ(first, second):
 
 def _kinds_of_warning(model):
     # Our panels are short, so every fit with factors warns that they are imprecise.
-    # Such a fit still has one answer.
-    texts = [t for t in model.warnings if not re.match("Identification.*factor", t)]
+    # With one factor it still has one answer. With more it may have several.
+    texts = [t for t in model.warnings if not re.match("Identification.*factors=1", t)]
     kinds = {text.split(":")[0] for text in texts} - _ABOUT_THE_WRITING
     # A search that runs into the edge of the stable range ends anywhere close to it.
     if any(re.search(r"= -?(0\.999\d*|1) is on or past the edge", t) for t in texts):
