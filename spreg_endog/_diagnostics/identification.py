@@ -101,7 +101,10 @@ def _alike_matrices(data: Data, fit: Estimate) -> list[str]:
 
 
 def _no_standard_errors(data: Data, fit: Estimate) -> list[str]:
-    if np.isfinite(fit.vm).all():
+    kind = data.covariance
+    # A kernel or two-way clusters give a negative variance for another reason.
+    is_explained = kind.has_kernel or len(kind.clusters) > 1
+    if np.isfinite(fit.vm).all() and (is_explained or (fit.vm.diagonal() >= 0).all()):
         return []
     return ["Some parameter is not identified, so there are no standard errors."]
 

@@ -22,6 +22,7 @@ MENDED = [
     10817,
     12057,
     12183,
+    14072,
 ]
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*range(25, 100), *MENDED)]
 
