@@ -135,6 +135,12 @@ def _regression_f(data: Data, basis: _Exclusion, e: Array) -> _FStatistic:
     r2 = min(scores @ symmetric_inverse(variance) @ scores / data.df(), 1 - 1e-15)
     df = len(scores)
     df_resid = data.df(basis.held.shape[1] + df)
+    if df_resid < 1:
+        raise ValueError(
+            "The Anderson-Rubin test has as many instruments as there are "
+            "observations, "
+            "so they would fit anything. Use fewer regressors or lags."
+        )
     return _FStatistic(float(r2 / (1 - r2) * df_resid / df), df, df_resid)
 
 

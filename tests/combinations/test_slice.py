@@ -23,6 +23,8 @@ MENDED = [
     12057,
     12183,
     14072,
+    14718,
+    14863,
 ]
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*range(25, 100), *MENDED)]
 

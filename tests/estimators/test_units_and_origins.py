@@ -116,3 +116,13 @@ def test_residual_dependence_after_robust_scores_is_free_of_the_order_of_rows():
         model = run(FITS["ml"], shuffled, its_w, robust="white")
         statistics.append(model.spatial_dependence_test().statistic)
     assert statistics[0] == pytest.approx(statistics[1], rel=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"m": "links", "z_lag": False}])
+def test_the_standard_error_of_sigma_v_is_free_of_the_origin_of_y(options):
+    frame = table()
+    a, b = (
+        run(FITS["gmm"], frame.assign(y=frame.y + c), **options).error_moments()
+        for c in (0, 2000)
+    )
+    np.testing.assert_allclose(a.std_err, b.std_err, rtol=1e-3)

@@ -76,6 +76,9 @@ def _slopes(data: Data, fit: Estimate, eps: Array, covariance: Array) -> Array:
     slopes = np.zeros((data.z.k + 1, len(fit.betas)))
     slopes[:-1, blocks.controls] = data.variance(eps)
     slopes[-1, blocks.controls] = 2 * covariance
+    # GMM leaves xi correlated with the regressors, even with the constant.
+    regressors = data.filter(fit.lam, data.regressors.values)
+    slopes[-1, blocks.regressors] = -2 * (fit.xi @ regressors) / data.df()
     slopes[-1, blocks.psi] = -2 * (fit.xi @ spatial) / data.df()
     if data.error_lag:
         slopes[-1, blocks.lam] = -2 * (fit.xi @ data.m.lag(fit.u)) / data.df()
