@@ -74,6 +74,9 @@ def _estimates_agree(first, second, scale, tolerance):
     both multiplied by one whole power of `scale`, which is divided out here.
     """
     (a, a_se), (b, b_se) = first, second
+    if np.all(np.abs([a, a_se, b, b_se]) < 1e-14):
+        # All four are rounding errors in a number that is exactly zero.
+        return True
     if scale != 1:
         sizes = (a_se, b_se) if a_se > 0 and b_se > 0 else (abs(a), abs(b))
         if all(0 < size < np.inf for size in sizes):

@@ -8,7 +8,7 @@ from ..._hypotheses.comfac import comfac
 from ..._hypotheses.likelihood_ratio import likelihood_ratio
 from ..._hypotheses.mundlak import mundlak
 from ..._hypotheses.wald import HypothesisTest, restriction_test
-from .model import FittedModel, hypothesis_test
+from .model import FittedModel, hypothesis_test, watched_method
 
 
 @hypothesis_test
@@ -56,7 +56,7 @@ def wald_test(
     )
 
 
-@hypothesis_test
+@watched_method
 def lm_tests(self: FittedModel) -> dict[str, HypothesisTest]:
     """Return the Lagrange multiplier tests for a lag of y and for a lag of the error.
 
