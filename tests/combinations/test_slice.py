@@ -25,6 +25,7 @@ MENDED = [
     14072,
     14718,
     14863,
+    20303,
 ]
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*range(25, 100), *MENDED)]
 

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..._base.thresholds import thresholds
 from ..._base.typing import Array
+from ..psi import CustomPsi
 from ..solver import bread
 from .coordinates import Coordinates
 from .determinants import LogDeterminants
@@ -123,7 +124,11 @@ class Recentring:
         # A small share of each parameter's standard error, given all the others.
         from_user = np.linalg.inv(to_user)
         hessian = from_user.T @ self.coordinates.start.hessian @ from_user
-        share = 0.1 if responses.data.dynamic_effect_traces.is_large else 1e-5
+        # A user's psi is differentiated numerically, so its traces have fewer digits.
+        share = (
+            1e-2 if isinstance(self.coordinates.likelihood.model, CustomPsi) else 1e-5
+        )
+        share = 0.1 if responses.data.dynamic_effect_traces.is_large else share
         for place in responses.places:
             step = share / np.sqrt(abs(hessian[place, place]))
             values = responses.values.copy()
