@@ -160,8 +160,12 @@ class CustomPsi:
         The steps are found by trial, so they suit the parameters' units.
         """
         centre = self.values(theta, z)
-        wanted = 1e-4 * (np.abs(centre).max() or 1.0)
-        steps = np.diag(1e-4 * np.where(theta == 0, 1.0, np.abs(theta)))
+        # A psi that is zero but for rounding has no size to go by.
+        size = np.abs(centre).max()
+        is_zero = size < 1e-8
+        wanted = 1e-4 * (1.0 if is_zero else size)
+        has_no_size = np.abs(theta) <= 1e-8 * is_zero
+        steps = np.diag(1e-4 * np.where(has_no_size, 1.0, np.abs(theta)))
         for step in steps:
             for _ in range(4):
                 moved = np.abs(self.values(theta + step, z) - centre).max()

@@ -175,3 +175,16 @@ def test_the_intervals_of_psi_use_the_degrees_of_freedom_of_the_clusters():
     frame = model.psi_frame()
     critical = stats.t.ppf(0.975, model.df_t[-2:].min())
     np.testing.assert_allclose((frame.upper - frame.psi) / frame.std_err, critical)
+
+
+def test_a_users_psi_leaves_a_start_that_is_zero_but_for_rounding():
+    def psi(theta, z):
+        return theta[1] + theta[0] * np.tanh(z[:, 0])
+
+    s = dgp.ehsar(196, seed=0)
+    a, b = (
+        ML_EHSAR(s.y, s.x, s.z, s.w, psi=psi, psi_start=start)
+        for start in ([1e-15, 1e-16], [0.1, 0.3])
+    )
+    np.testing.assert_allclose(a.betas, b.betas, atol=1e-4)
+    np.testing.assert_allclose(a.std_err, b.std_err, rtol=1e-3)

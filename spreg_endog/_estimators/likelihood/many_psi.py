@@ -126,7 +126,8 @@ class Surrogate(OfW):
         if not abs(rho) * w.spectrum.bound < 1:
             return None
         derivatives = self.series.logdet(rho)
-        if self.effects is not None:
+        # The effects' term is linear in rho, which has no derivative at psi = 0.
+        if self.effects is not None and abs(rho) > 1e-8:
             if w.spectral_radius(rho) > 0.97:
                 return None
             derivatives = self.effects.recentred(derivatives, rho, rough=True)
