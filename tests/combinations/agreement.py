@@ -96,7 +96,7 @@ def _shown(pair):
 def _without_one_answer(value):
     """Name the parts of a result that say that their own search failed.
 
-    Like any fit that did not converge or is not identified, they need not agree. They
+    Like any fit that is flagged, they count in no verdict and need not agree. They
     are the likelihood-ratio test of endogeneity, which fits a second model, and rivals.
     Those also decide what the last rival puts together.
     """
@@ -107,7 +107,7 @@ def _without_one_answer(value):
     if _LR in getattr(value, "attrs", {}).get("left_out", ()):
         return {_LR}
     headings = value.models if isinstance(value, se.Rivals) else ()
-    found = (re.fullmatch(r"(.*) \(not (converged|identified)\)", v) for v in headings)
+    found = (re.fullmatch(r"(.*) \((not \w+|unstable)\)", v) for v in headings)
     names = {each[1] for each in found if each}
     return names | {"Together"} if names else names
 

@@ -20,12 +20,15 @@ MENDED = [
     10184,
     10189,
     10817,
+    12039,
     12057,
     12183,
     14072,
     14718,
     14863,
     20303,
+    30636,
+    30748,
 ]
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*range(25, 100), *MENDED)]
 

@@ -42,7 +42,9 @@ def estimate_from(
             # The peak may be a rough one, which depends on the order of the rows.
             start = polish(likelihood, peak).at
             root = robust_root(likelihood, start, exact=mode == "exact")
-        at, converged = root.at, root.converged
+        at = root.at
+        # Without filters, the inner search fails only where the fit is perfect.
+        converged = root.converged and (peak.at.converged or len(at.filters) > 0)
         to_user = Coordinates(likelihood, at).to_user
         response = to_user @ bread(root.jacobian)
         covariance, influence = root.covariance(response)

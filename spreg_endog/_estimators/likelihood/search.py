@@ -16,6 +16,9 @@ from ..solver import Point, climb
 from .determinants import ClimbEnd, LogDeterminants
 from .function import Evaluation, NormalLikelihood
 
+# A search gives up once this many searches for the other parameters have failed.
+_MOST_FAILURES = 5
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -71,10 +74,18 @@ def ascend(
     lambda and kappa start at `filters`. `effort` holds the tolerance, in standard
     errors, and the largest number of steps.
     """
+    failures = 0
 
     def at(x: Array, filters: Array) -> Point[Evaluation] | None:
+        nonlocal failures
+        if failures > _MOST_FAILURES:
+            return None
         found = likelihood.profile(x, logdets, filters, inner_tolerance)
-        return None if found is None else found.concentrated()
+        if found is None:
+            return None
+        # Without filters there is no edge to stop at, so the likelihood has no maximum.
+        failures += not (found.converged or len(filters))
+        return found.concentrated()
 
     best, converged = climb(
         lambda x, before: at(x, before.details.filters),
