@@ -29,6 +29,7 @@ MENDED = [
     20303,
     30636,
     30748,
+    40411,
 ]
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*range(25, 100), *MENDED)]
 

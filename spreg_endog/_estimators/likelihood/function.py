@@ -109,6 +109,11 @@ class Evaluation:
         hessian[of_theta, of_theta] += self._psi_curvature() - self.determinant.cross
         return hessian
 
+    def completed(self, logdets: LogDeterminants) -> "Evaluation":
+        """Return this with the accurate second derivatives that a covariance needs."""
+        determinant = logdets.of_w.completed(self.spillover, self.determinant)
+        return replace(self, determinant=determinant)
+
     def _psi_curvature(self) -> float | Array:
         """Return the sum over rows of the score of psi_i times its Hessian in theta."""
         data = self.equations.data

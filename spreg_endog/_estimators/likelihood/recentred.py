@@ -217,4 +217,5 @@ def recentred_root(likelihood: NormalLikelihood, peak: Solution) -> RecentredSco
         tolerance=tolerance,
     )
     vm = bread(peak.at.hessian)
-    return start.root(np.zeros(vm.shape), vm, tolerance, coarse_tolerance=0.3)
+    root = start.root(np.zeros(vm.shape), vm, tolerance, coarse_tolerance=0.3)
+    return replace(root, at=root.at.completed(root.logdets))

@@ -118,9 +118,7 @@ def polish(
         logdets, is_final = solution.refined()
         if is_final:
             break
-    determinant = logdets.of_w.completed(solution.at.spillover, solution.at.determinant)
-    at = replace(solution.at, determinant=determinant)
-    return Solution(at, logdets, solution.converged)
+    return Solution(solution.at.completed(logdets), logdets, solution.converged)
 
 
 def highest(solutions: Iterable[Solution]) -> Solution:
