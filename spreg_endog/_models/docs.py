@@ -68,6 +68,13 @@ SHARED = {
         Each row's regime, or the name of the index level or, in a formula, the
         column that holds it. The constant and the slopes then differ by regime.
         The spatial and control coefficients are common.
+    weights : array_like or str, optional
+        Observation weights, such as population: a positive number for each row, or the
+        name of the index level or, in a formula, the column that holds them. The
+        variance of a row's error is taken to be inversely proportional to its weight.
+    missing : {"raise", "drop"}
+        What to do with a row that has a missing value. "drop" also takes it out of the
+        spatial weights, which are standardised again if they were standardised.
     spat_diag : bool
         Put :meth:`diagnostics` in the summary.
     spat_impacts : {"full", "exact", None}

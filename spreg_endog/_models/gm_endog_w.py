@@ -126,6 +126,8 @@ class GM_Endog_W(ControlModel):
         slx_lags: int = 0,
         slx_vars: Any = None,
         regimes: Any = None,
+        weights: Any = None,
+        missing: str = "raise",
         spat_diag: bool = True,
         spat_impacts: str | Sequence[str] | None = "full",
         white_test: bool = False,

@@ -208,6 +208,8 @@ class GS2SLS_ManyIV(GS2SLSModel):
         slx_lags: int = 0,
         slx_vars: Any = None,
         regimes: Any = None,
+        weights: Any = None,
+        missing: str = "raise",
         spat_diag: bool = True,
         spat_impacts: str | Sequence[str] | None = "full",
         white_test: bool = False,
