@@ -77,13 +77,16 @@ def _estimates_agree(first, second, scale, tolerance):
     if np.all(np.abs([a, a_se, b, b_se]) < 1e-14):
         # All four are rounding errors in a number that is exactly zero.
         return True
+    # Rounding leaves a trace in a number that is exactly zero, or is known exactly.
+    rounding = 1e-10 * min(1, 1 / scale)
     if scale != 1:
         sizes = (a_se, b_se) if a_se > 0 and b_se > 0 else (abs(a), abs(b))
         if all(0 < size < np.inf for size in sizes):
             factor = scale ** round(np.log(sizes[1] / sizes[0]) / np.log(scale))
             b, b_se = b / factor, b_se / factor
-    # Rounding leaves a trace in a number that is exactly zero, or is known exactly.
-    allowed = tolerance * (a_se if a_se > 0 else abs(a)) + 1e-10 * min(1, 1 / scale)
+            # Both are now in the first fit's units, as when there is no scale.
+            rounding = 1e-10
+    allowed = tolerance * (a_se if a_se > 0 else abs(a)) + rounding
     return _is_close(a, b, allowed) and _is_close(a_se, b_se, allowed)
 
 

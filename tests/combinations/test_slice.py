@@ -30,6 +30,7 @@ MENDED = [
     30636,
     30748,
     40411,
+    51734,
 ]
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*range(25, 100), *MENDED)]
 
