@@ -61,7 +61,14 @@ class Fitted:
         if "z" not in changes or changes["z"] is not None:
             return self.specification.changed(changes)
         del changes["z"]
-        return without_z(self.specification.changed(changes), self.data.z.names)
+        # The model keeps its terms in z. A new one is asked of the model without z,
+        # which refuses it as the constructor does.
+        given = self.specification.arguments
+        new = [k for k in ("z_in_x", "z_spline", "z_slopes") if not given.get(k)]
+        new += [] if self.data.uses_z else ["slx_vars"]
+        later = {name: changes.pop(name) for name in new if name in changes}
+        earlier = self.specification.changed(changes)
+        return without_z(earlier, self.data.z.names).changed(later)
 
     def refit(self, **changes: Any) -> "Fitted":
         """Fit the changed specification."""

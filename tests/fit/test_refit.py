@@ -72,6 +72,28 @@ def test_without_z_a_regressor_z_joins_x(as_given):
     assert "z" not in model.refit(z=None, z_in_x=False).name_x
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        {"z_in_x": True},
+        {"z_spline": 2},
+        {"z_slopes": True},
+        {"slx_lags": 1, "slx_vars": "z"},
+    ],
+)
+@pytest.mark.parametrize("kind", [se.ML_Endog_W, se.GM_Endog_W])
+def test_without_z_a_new_term_in_z_is_refused_as_in_the_direct_call(kind, term):
+    with pytest.raises(ValueError, match=r"z is None|slx_vars has 'z'") as direct:
+        kind(DATA.y, DATA.a, None, W_LATTICE, **term)
+    model = kind(DATA.y, DATA.a, DATA.z, W_LATTICE, DATA.q1)
+    with pytest.raises(ValueError, match=r"z is None|slx_vars has 'z'") as refit:
+        model.refit(z=None, **term)
+    assert str(refit.value) == str(direct.value)
+    # To restate a term that the model has changes nothing.
+    model = model.refit(**term)
+    same(model.refit(z=None, **term), model.refit(z=None))
+
+
 def test_without_z_a_categorical_column_stays_one():
     x = DATA[["a", "kind"]]
     model = se.ML_Endog_W(DATA.y, x, DATA.z, W_LATTICE, DATA.q1, z_in_x=True)
