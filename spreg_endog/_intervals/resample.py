@@ -132,7 +132,8 @@ class Resampler:
 
     def _copula_z(self, u: Array, rng: np.random.Generator) -> Array:
         """Return z's quantiles at the normal scores X* Gamma + effects + U."""
-        n, copula = self.data.n, self.fit.copula
+        in_use, copula = self.data.in_use, self.fit.copula
+        n = int(in_use.sum())
         assert copula is not None
         scores = u + copula.effects
         # x's ranks are known but its true scores are not, so they are redrawn.
@@ -140,7 +141,7 @@ class Resampler:
             place = np.rint(special.ndtr(ranks.scores) * n + 0.25).astype(int) - 1
             scores += np.outer(np.sort(rng.normal(size=n))[place], gamma)
         grid = special.ndtri((np.arange(n) + 0.5) / n)
-        pairs = zip(scores.T, np.sort(self.data.z.values, axis=0).T, strict=True)
+        pairs = zip(scores.T, np.sort(self.data.z.values[in_use].T), strict=True)
         return np.column_stack([np.interp(s, grid, values) for s, values in pairs])
 
     def _spillover(self, new: Data) -> Spillover:

@@ -22,40 +22,45 @@ class Ranks:
     """This class holds the normal scores of one variable, as in equation (18).
 
     A score is the normal quantile of the share of values at or below this one. That
-    share is capped at 1 - 1/(2n).
+    share is kept 1/(2n) away from zero and one. Only the n rows that the mask `in_use`
+    marks are counted, which by default are all. Every row gets a score. `below` has,
+    for each row in use, the number of smaller values.
     """
 
-    def __init__(self, v: Array) -> None:
-        n = len(v)
-        self.order = np.argsort(v)
-        ordered = v[self.order]
-        self.below = np.empty(n, np.int32)
-        at_most = np.empty(n)
-        self.below[self.order] = np.searchsorted(ordered, ordered, "left")
-        at_most[self.order] = np.searchsorted(ordered, ordered, "right")
-        self.scores = special.ndtri(np.minimum(at_most / n, 1 - 0.5 / n))
+    def __init__(self, v: Array, in_use: Array | None = None) -> None:
+        self.rows = slice(None) if in_use is None or in_use.all() else in_use
+        order = np.argsort(v)
+        self.order = order if self.rows is not in_use else order[in_use[order]]
+        n, counted, ordered = len(self.order), v[self.order], v[order]
+        below, at_most = np.empty((2, len(v)), np.int32)
+        below[order] = np.searchsorted(counted, ordered, "left")
+        at_most[order] = np.searchsorted(counted, ordered, "right")
+        self.below = below[self.rows]
+        self.scores = special.ndtri((at_most / n).clip(0.5 / n, 1 - 0.5 / n))
 
     def noise(self, a: Array) -> Array:
         """Return each unit's part in the sampling error of a' times the scores.
 
         `a` and the result are n by k. Unit j raises the rank of each i at or above it,
         and so raises the score s_i by 1 / (n phi(s_i)). Its part is the sum of a_i
-        times those amounts, less the mean over the units.
+        times those amounts, less the mean over the units. Rows not in use have no part.
         """
         ordered = self.scores[self.order]
-        weights = np.sqrt(2 * np.pi) * np.exp(0.5 * ordered**2) / len(a)
-        out = np.empty(a.shape, order="F")
+        weights = np.sqrt(2 * np.pi) * np.exp(0.5 * ordered**2) / len(ordered)
+        out = np.zeros(a.shape, order="F")
         for j in range(a.shape[1]):
             tails = np.cumsum((a[:, j][self.order] * weights)[::-1])[::-1]
-            out[:, j] = tails[self.below]
-        return out - out.mean(axis=0)
+            parts = tails[self.below]
+            out[self.rows, j] = parts - parts.mean()
+        return out
 
 
 class Copula:
     """This is equation (20), the regression of z's scores on x's. Its residual is U.
 
     Any fixed effects are in this equation too. The ranks are those of the whole
-    variables, and the effects are then removed from the scores.
+    variables, and the effects are then removed from the scores. Rows that are set aside
+    for want of their time lags do not count in the ranks.
     """
 
     # How well non-normality identifies each z that is a regressor. The fit sets it.
@@ -65,8 +70,8 @@ class Copula:
         # The positions of the columns of x that enter the copula.
         self.inside = inside
         x, z = data.x.take(inside), data.z
-        self.z_ranks = [Ranks(v) for v in z.values.T]
-        ranks = [Ranks(v) for v in x.values.T]
+        self.z_ranks = [Ranks(v, data.in_use) for v in z.values.T]
+        ranks = [Ranks(v, data.in_use) for v in x.values.T]
         whole = np.array([r.scores for r in self.z_ranks + ranks]).T
         scores = data.net_of_effects(whole)
         exogenous = Columns(scores[:, z.k :], x.names)
