@@ -4,7 +4,7 @@ The classes follow spreg: the constructor fits and adds the constant, rho is the
 coefficient on Wy, and lambda is the error parameter.
 """
 
-from . import dgp, exceptions, plots
+from . import datasets, dgp, exceptions, plots
 from ._estimators.first_stage import FirstStage
 from ._hypotheses.wald import HypothesisTest
 from ._impacts.scenario_table import Scenario
@@ -86,6 +86,7 @@ __all__ = [
     "TiesWarning",
     "WeakInstrumentWarning",
     "compare",
+    "datasets",
     "dgp",
     "economic_weights",
     "exceptions",
