@@ -15,7 +15,13 @@ from .._base.typing import Array
 from .._data.data import Data, join
 from .._estimators.estimate import Estimate, LocalMaximum
 from .._estimators.likelihood.coordinates import Coordinates
-from .._estimators.likelihood.determinants import Filters, LogDeterminants, OfW, OneRho
+from .._estimators.likelihood.determinants import (
+    NO_LAG,
+    Filters,
+    LogDeterminants,
+    OfW,
+    OneRho,
+)
 from .._estimators.likelihood.function import Evaluation, NormalLikelihood
 from .._estimators.likelihood.many_psi import AroundPeak
 from .._estimators.likelihood.several_rho import SeveralRho
@@ -42,7 +48,9 @@ def _logdets_at(
     known = fit.ml.determinant if peak is fit.ml.maxima[0] else None
     vm = fit.ml.hessian_vm[fit.blocks.psi, fit.blocks.psi]
     of_w: OfW
-    if fit.psi_varies:
+    if fit.psi_model is None:
+        of_w = NO_LAG
+    elif fit.psi_varies:
         of_w = AroundPeak.at(spillover, known, vm, mode)
     elif data.further_w and known is not None:
         of_w = SeveralRho(spillover, known, mode, fit.ml.accuracy)
@@ -162,16 +170,16 @@ class _ProfileLikelihood:
 
 
 def likelihood_of(data: Data, fit: Estimate) -> NormalLikelihood:
-    """Return the function that this fit maximised, with one rho for each matrix."""
+    """Return the function that this fit maximised, with at most one rho a matrix."""
     assert fit.ml is not None
-    if fit.stage is None or fit.control is None:
-        return NormalLikelihood(data, data.regressors, None, Control(0))
-    if fit.ml.joint:
-        return NormalLikelihood(data, data.regressors, fit.stage.equation, fit.control)
-    known_controls = fit.control.columns(fit.stage.equation)
-    return NormalLikelihood(
-        data, join([data.regressors, known_controls]), None, Control(0)
-    )
+    regressors, equation, control = data.regressors, None, Control(0)
+    if fit.stage is not None and fit.control is not None:
+        if fit.ml.joint:
+            equation, control = fit.stage.equation, fit.control
+        else:
+            regressors = join([regressors, fit.control.columns(fit.stage.equation)])
+    lag_y = fit.psi_model is not None
+    return NormalLikelihood(data, regressors, equation, control, lag_y=lag_y)
 
 
 def profile_interval(
@@ -189,7 +197,6 @@ def profile_interval(
         )
     if not fit.converged:
         raise ValueError("The fit did not converge, so it has no peak to profile from.")
-    assert fit.psi_model is not None
     likelihood = likelihood_of(data, fit).with_psi(fit.psi_model, data.z.values)
     # What the sandwich or the copula's ranks add to the variance scales the ratio.
     by_hessian = fit.ml.hessian_vm[place, place]

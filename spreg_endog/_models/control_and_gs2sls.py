@@ -23,8 +23,11 @@ WITHOUT_CONTROL = {
 }
 
 
-def title(data: Data, method: str) -> str:
+def title(data: Data, method: str, lag_y: bool = True) -> str:
     """Return the title of Qu and Lee's model, or without z of the conventional one."""
+    if not lag_y:
+        kind = "SPATIAL ERROR" if data.error_lag else "LINEAR REGRESSION"
+        return f"{kind}{' WITH A CONTROL FUNCTION' if data.z.k else ''} ({method})"
     if data.z.k:
         return f"SPATIAL LAG WITH ENDOGENOUS WEIGHTS ({method})"
     return f"SPATIAL LAG{' AND ERROR' if data.error_lag else ''} ({method})"

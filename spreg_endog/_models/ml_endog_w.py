@@ -11,37 +11,57 @@ from .._fit.family import Arguments, Family, Method
 from .._inputs.covariance_options import LIKELIHOOD_KINDS, Errors
 from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
+from .._inputs.weights.read_weights import named_weights
 from .base import fitting
 from .control_and_gs2sls import ControlModel, title
 
 
+def _conflict(given: Arguments) -> str:
+    """Return the reason why the values of some options cannot go together, or ""."""
+    lag_y = options.flag("lag_y", given["lag_y"])
+    if lag_y or len(named_weights(given["w"], several=True)) == 1:
+        return ""
+    return (
+        "Several matrices each give a lag of y, and with lag_y=False there is none. "
+        "Pass one w, and the error's weights as m if they differ."
+    )
+
+
 def _read(given: Arguments) -> tuple[Prepared, Method]:
+    """Check the arguments, and return the data and the way to fit them."""
+    lag_y = options.flag("lag_y", given["lag_y"])
+    dependence = Dependence.asked(given["m"], given["error_lag"], given["z_lag"])
+    if not lag_y and given["m"] is None:
+        # M is then W, which may depend on z, and so cannot describe z's dependence.
+        (only,) = named_weights(given["w"], several=True)
+        dependence = Dependence.asked(only.weights, given["error_lag"], z_lag=False)
     prepared = prepare(
         given,
         Errors.asked(given, LIKELIHOOD_KINDS, corrected=True),
-        Dependence.asked(given["m"], given["error_lag"], given["z_lag"]),
+        dependence,
         optional_z=True,
         several_w=True,
     )
     logdet = options.choice("logdet", given["logdet"], ("auto", "exact", "approx"))
-    degree = int(given["control_degree"])
+    estimator = partial(quasi_ml, logdet=logdet, lag_y=lag_y)
     return prepared, Method(
-        title(prepared.data, "ML"),
-        partial(quasi_ml, degree=degree, logdet=logdet),
-        partial(quasi_ml, degree=0, logdet=logdet),
+        title(prepared.data, "ML", lag_y),
+        partial(estimator, degree=int(given["control_degree"])),
+        partial(estimator, degree=0),
         w_from_z=True,
         has_quadratic_moments=True,
     )
 
 
-LIKELIHOOD = Family("ML_Endog_W", "residual", _read)
+LIKELIHOOD = Family("ML_Endog_W", "residual", _read, conflict=_conflict)
 
 
 class ML_Endog_W(ControlModel):
     """Fit a spatial lag model whose weights depend on an endogenous z, by likelihood.
 
     The likelihood is the joint one of y and z (Qu and Lee 2015). With `m`, the
-    error and z may be spatially dependent too.
+    error and z may be spatially dependent too. With ``lag_y=False`` it is the spatial
+    error model.
     :class:`SpatialResults` lists the attributes.
 
     Parameters
@@ -62,6 +82,11 @@ class ML_Endog_W(ControlModel):
     {gwk}
     {logdet}
     {m}
+    lag_y : bool
+        False leaves Wy out, so `rho` is None. That gives the spatial error model or,
+        with `slx_lags`, the Durbin error model. M is then `w` unless `m` is given, and
+        only with `m` does z's residual get a spatial lag. With ``error_lag=False`` too,
+        the model is a linear regression.
     {z_terms}
     {absorb}
     {time_lag}
@@ -77,6 +102,8 @@ class ML_Endog_W(ControlModel):
     >>> model = ML_Endog_W(s.y, s.x, s.z, s.w)
     >>> round(model.rho, 2), model.delta.round(2)
     (0.15, array([0.81]))
+    >>> model.refit(lag_y=False).name_x
+    ['CONSTANT', 'x', 'control_z', 'lambda']
     """
 
     _family = LIKELIHOOD
@@ -99,6 +126,7 @@ class ML_Endog_W(ControlModel):
         clusters: Any = None,
         logdet: str = "auto",
         m: Any = None,
+        lag_y: bool = True,
         error_lag: bool = True,
         z_lag: bool = True,
         absorb: Any = None,

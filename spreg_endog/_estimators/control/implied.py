@@ -72,7 +72,7 @@ def with_implied(
 def _slopes(data: Data, fit: Estimate, eps: Array, covariance: Array) -> Array:
     """Return the Jacobian of (Sigma delta, sigma_v^2) in the k coefficients."""
     blocks = fit.blocks
-    spatial = data.filter(fit.lam, fit.psi_jacobian(data.z.values) * data.wy.values)
+    spatial = data.filter(fit.lam, fit.spillover(data).slopes_of_y)
     slopes = np.zeros((data.z.k + 1, len(fit.betas)))
     slopes[:-1, blocks.controls] = data.variance(eps)
     slopes[-1, blocks.controls] = 2 * covariance

@@ -89,6 +89,10 @@ class Known(OfW):
         return self.determinant
 
 
+# This is log det S where y has no spatial lag, so that S is the identity.
+NO_LAG = Known(Determinant(0.0, np.zeros(0), np.zeros((0, 0))))
+
+
 @dataclass(frozen=True)
 class OneCoefficient:
     """This is log det(I - t W) with two derivatives, recentred for the fixed effects.

@@ -43,8 +43,7 @@ def estimate_from(
             start = polish(likelihood, peak).at
             root = robust_root(likelihood, start, exact=mode == "exact")
         at = root.at
-        # Without filters, the inner search fails only where the fit is perfect.
-        converged = root.converged and (peak.at.converged or len(at.filters) > 0)
+        converged = root.converged and not peak.at.has_no_maximum
         to_user = Coordinates(likelihood, at).to_user
         response = to_user @ bread(root.jacobian)
         covariance, influence = root.covariance(response)
@@ -125,7 +124,7 @@ def _estimate(
             equations.names[k:],
             names,
             lam=data.error_lag,
-            has_index=not isinstance(likelihood.model, ConstantPsi),
+            has_index=not isinstance(likelihood.model, ConstantPsi | None),
         ),
         betas=values[reported],
         vm=covariance.vm[np.ix_(reported, reported)],

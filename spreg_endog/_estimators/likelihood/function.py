@@ -7,7 +7,8 @@ With the variances concentrated out, Qu and Lee's (2015) equation (3.4) is
 plus a constant. Without an equation for z, the last term is dropped. Spatial dependence
 in the error adds log det(I - lambda M). Dependence in z adds each log det(I - kappa M),
 and replaces eps by eta. With fixed effects, n is the degrees of freedom. The
-log-determinants are the costly terms, so the caller supplies them.
+log-determinants are the costly terms, so the caller supplies them. In the spatial error
+model S is the identity, so theta is empty and log det S is zero.
 
 theta holds the parameters of S. All the others are the "inner" parameters, which are
 cheap to optimise for a given theta: see control/equations.py.
@@ -101,6 +102,14 @@ class Evaluation:
         """Return lambda, or zero if the error has no spatial lag."""
         return float(self.inner[self.equations.lam].sum())
 
+    @property
+    def has_no_maximum(self) -> bool:
+        """Say whether the inner search failed because the model fits perfectly.
+
+        Without lambda and kappa there is no edge to stop at, so no other cause is left.
+        """
+        return not (self.converged or len(self.filters))
+
     @cached_property
     def hessian(self) -> Array:
         """Return the observed Hessian, in the inner parameters and then theta."""
@@ -164,7 +173,8 @@ class NormalLikelihood:
 
     `regressors` holds the model's regressors, and then any control terms that are taken
     as known. Without an `equation`, it is the likelihood of y given z. theta holds one
-    rho for each matrix, unless `with_psi` gives it another meaning.
+    rho for each matrix, unless `with_psi` gives it another meaning. Without `lag_y`, y
+    has no spatial lag: `model` is None and theta is empty.
     """
 
     def __init__(
@@ -173,9 +183,11 @@ class NormalLikelihood:
         regressors: Columns,
         equation: ZEquation | None,
         control: Control,
+        *,
+        lag_y: bool = True,
     ) -> None:
         self.data = data
-        self.model: Psi = ConstantPsi()
+        self.model: Psi | None = ConstantPsi() if lag_y else None
         self.z = data.z.values
         self.equations = Equations(
             data, regressors, equation, control, kappa=data.z_lag
@@ -187,12 +199,12 @@ class NormalLikelihood:
         unexplained = self._unexplained(lags) / np.linalg.norm(lags, axis=0).clip(
             1e-300
         )
-        if np.linalg.svd(unexplained, compute_uv=False)[-1] < 1e-10:
+        if lag_y and np.linalg.svd(unexplained, compute_uv=False)[-1] < 1e-10:
             raise ValueError(
                 "Wy is a combination of the other variables, so rho is not identified."
             )
 
-    def with_psi(self, model: Psi, z: Array) -> "NormalLikelihood":
+    def with_psi(self, model: Psi | None, z: Array) -> "NormalLikelihood":
         """Return the same likelihood, with psi given by this function of z."""
         twin = copy(self)
         twin.model = model

@@ -232,9 +232,11 @@ class Responses:
 
     def spatial_columns(self, response: Response) -> dict[int, Array]:
         """Return the response of each D_p y, keyed by the position of theta_p."""
-        data, first = self.data, self.equations.size
+        first = self.equations.size
         if not np.ndim(self.spillover.psi):
-            return dict(enumerate(response.state[1 : 1 + len(data.ws)], first))
+            return dict(
+                enumerate(response.state[1 : 1 + len(self.spillover.theta)], first)
+            )
         columns = self.spillover.jacobian.T[..., None] * response.state[1]
         for (_, slopes), z in zip(self._psi_slopes, response.state[2:], strict=True):
             columns += slopes.T[..., None] * z

@@ -92,7 +92,7 @@ class RobustScores:
         self.forms = self._every_form(exact)
 
     def _every_form(self, exact: bool) -> list[QuadraticScore]:
-        """List the forms of theta, then that of lambda, then that of each kappa."""
+        """List the forms of any theta, of any lambda, and then of each kappa."""
         data = self.data
         equations = self.likelihood.equations
         places = np.arange(len(self.coordinates.origin))
@@ -114,7 +114,7 @@ class RobustScores:
             )
         filters = [(place, OUTCOME, 0) for place in lam]
         filters += [(p, FIRST_STAGE, j) for j, p in enumerate(places[equations.kappa])]
-        return [of_theta] + [
+        return [of_theta] * bool(len(theta)) + [
             QuadraticScore(
                 parameters=np.array([place]),
                 depends_on=np.array([place]),

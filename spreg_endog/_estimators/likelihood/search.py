@@ -83,8 +83,7 @@ def ascend(
         found = likelihood.profile(x, logdets, filters, inner_tolerance)
         if found is None:
             return None
-        # Without filters there is no edge to stop at, so the likelihood has no maximum.
-        failures += not (found.converged or len(filters))
+        failures += found.has_no_maximum
         return found.concentrated()
 
     best, converged = climb(

@@ -14,7 +14,7 @@ import numpy as np
 from ..._base.typing import Array
 from ..estimate import NestedRefit
 from ..psi import IndexPsi
-from .determinants import Filters, LogDeterminants, OneRho
+from .determinants import NO_LAG, Filters, LogDeterminants, OneRho
 from .function import NormalLikelihood
 from .many_psi import Surrogate
 from .search import Solution, ascend, highest, polish
@@ -59,16 +59,25 @@ def _best(
 def peak_in_rho(
     likelihood: NormalLikelihood, mode: str, refit: NestedRefit | None = None
 ) -> Solution:
-    """Return the highest peak, for a model with one rho for each matrix.
+    """Return the highest peak, for a model with one rho for each matrix or with none.
 
     `mode` is the user's argument `logdet`.
     """
     data = likelihood.data
-    data.require_lag_to_differ()
-    climbs = _several_rho if data.further_w else _one_rho
+    climbs = _no_rho
+    if likelihood.model is not None:
+        data.require_lag_to_differ()
+        climbs = _several_rho if data.further_w else _one_rho
     # The probes of the rough log-determinants put this much noise into a height.
     noise = 0.25 * np.sqrt(data.n)
     return _best(likelihood, climbs(likelihood, mode), noise, refit)
+
+
+def _no_rho(likelihood: NormalLikelihood, mode: str) -> list[Solution]:
+    """Return the rough peak of a model in which y has no spatial lag."""
+    filters, zeros = _rough_filters(likelihood, mode)
+    logdets = LogDeterminants(NO_LAG, filters)
+    return [ascend(likelihood, logdets, np.zeros(0), zeros, _ROUGH_RHO)]
 
 
 def _one_rho(likelihood: NormalLikelihood, mode: str) -> list[Solution]:
