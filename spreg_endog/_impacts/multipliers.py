@@ -180,7 +180,7 @@ def _from_likelihood(
     std_err: Callable[[Diagonals], Array],
 ) -> tuple[Diagonals, ProbeReport] | None:
     """Return the mean diagonals from the fit's own traces, if they are good enough."""
-    if fit.ml is None:
+    if fit.ml is None or fit.psi_model is None:
         return None
     known = fit.ml.plain or _known_determinant(data, fit)
     if known is None:
