@@ -3,6 +3,9 @@
 The one list feeds the warnings, ``diagnostics()``, the summary and ``rivals()``.
 """
 
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,7 +36,17 @@ from . import (
     z_dependence,
     z_from_y,
 )
-from .record import FAILURES, LEVEL, Advice, Check, Rival, results_of
+from .record import (
+    FAILURES,
+    LEVEL,
+    Check,
+    Problem,
+    Rival,
+    can_refit,
+    listed,
+    reason_of,
+    results_of,
+)
 
 # Tests and rivals appear in this order, on which programs may rely.
 DIAGNOSTICS = (
@@ -59,6 +72,7 @@ DIAGNOSTICS = (
     few_clusters.DIAGNOSTIC,
     approximation.DIAGNOSTIC,
 )
+_PRINTED_LEVEL = 0.01
 NO_VALUE = "these data leave it no positive variance, or a fit that it needs failed."
 
 
@@ -89,12 +103,14 @@ class Findings:
     left_out: dict[str, str]
 
     @classmethod
-    def of(cls, fitted: Fitted, only_free: bool = False) -> "Findings":
-        """Run every test that applies to the fit, or only those that cost nothing."""
+    def of(
+        cls, fitted: Fitted, is_wanted: Callable[[Check], bool] = lambda check: True
+    ) -> "Findings":
+        """Run every test that applies to the fit, or only the wanted ones."""
         findings = cls(fitted, [], {})
         for each in DIAGNOSTICS:
             for check in each.checks:
-                if check.is_run(fitted) and (not only_free or check.is_free(fitted)):
+                if is_wanted(check) and check.is_run(fitted):
                     findings._run(check)
         return findings
 
@@ -104,7 +120,7 @@ class Findings:
         except NotApplicableError:
             return
         except FAILURES as error:
-            self.left_out[check.test.__name__] = str(error) or type(error).__name__
+            self.left_out[check.test.__name__] = reason_of(error)
             return
         objection = check.objection(self.fitted) if check.objection else ""
         for result in results:
@@ -114,20 +130,24 @@ class Findings:
                 self.left_out[result.name] = objection or NO_VALUE
             self.results.append((result, check))
 
-    def advised(self) -> list[tuple[HypothesisTest, Advice | None]]:
-        """Return the tests that have a value, each with its advice, if there is any.
+    @property
+    def tests(self) -> list[HypothesisTest]:
+        """Return the tests that have a value."""
+        return [test for test, _ in self.results if test.name not in self.left_out]
 
-        The tests of a fit that has a fault are no guide, so they get no advice.
+    def problems(self, level: float = LEVEL) -> list[Problem]:
+        """Return each problem that the tests find at this level, once.
+
+        The tests of a fit that has a fault are no guide, so they find none.
         """
-        advised: list[tuple[HypothesisTest, Advice | None]] = []
-        for result, check in self.results:
-            if result.name not in self.left_out:
-                advise = check.advise if result.pvalue < LEVEL else check.otherwise
-                if advise is None or self.fitted.fault:
-                    advised.append((result, None))
-                else:
-                    advised.append((result, advise(self.fitted)))
-        return advised
+        found = [
+            check.problem(self.fitted)
+            for test, check in self.results
+            if check.problem
+            and (test.pvalue >= level if check.is_reversed else test.pvalue < level)
+            and not self.fitted.fault
+        ]
+        return list(dict.fromkeys(each for each in found if each))
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table of ``diagnostics()``, with a row for each test."""
@@ -142,3 +162,23 @@ class Findings:
         )
         table.attrs["left_out"] = self.left_out
         return table
+
+
+def rejection_line(fitted: Fitted) -> str:
+    """Return the line that says that a fit's residuals reject it, or "" if they do not.
+
+    A printed model and a comparison show this line. It rests on the essential tests
+    alone, at 1%, so that few sound models have it. It neither raises nor warns, and is
+    computed once for a fit. With ``spat_diag=False`` or very large data it is empty.
+    """
+    # The record is frozen, so the line is kept as `cached_property` would keep it.
+    cache = vars(fitted)
+    if "rejection_line" not in cache:
+        names = []
+        if fitted.specification.arguments["spat_diag"] and can_refit(fitted):
+            with suppress(*FAILURES), warnings.catch_warnings(action="ignore"):
+                findings = Findings.of(fitted, lambda check: check.is_essential)
+                names = [each.name for each in findings.problems(_PRINTED_LEVEL)]
+        line = f"The residuals reject this model: they show {listed(names)}. "
+        cache["rejection_line"] = line + "See recommended()." if names else ""
+    return str(cache["rejection_line"])

@@ -18,7 +18,7 @@ from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._linalg.basis import orthonormal
 from ..exceptions import IdentificationWarning
-from .record import Advice, Changes, Check, Diagnostic, Rival, always, pvalues, saying
+from .record import Changes, Check, Diagnostic, Problem, Rival, always, pvalues
 
 # A test or a refit adds this many spline terms to the linear effect of z.
 TERMS = 4
@@ -198,28 +198,12 @@ def spline_remedy(fitted: Fitted) -> Changes:
     return {"z_spline": count} if count else {}
 
 
-def slopes_remedy(fitted: Fitted) -> Changes:
-    """Return the option that lets the slopes change with z, on the same conditions."""
-    data = fitted.data
-    is_new = not data.z_terms.sloped and data.x.varies.any()
-    return {"z_slopes": True} if is_new and _takes_terms_in_z(fitted) else {}
-
-
 def _has_spline(fitted: Fitted) -> bool:
     return bool(fitted.data.z_terms.splines)
 
 
-def _advise(fitted: Fitted) -> Advice:
-    if _has_spline(fitted):
-        return Advice("The model allows for this. Keep z_spline.")
-    name, changes = fitted.lag_coefficient, spline_remedy(fitted)
-    return Advice(
-        f"{name} may be picking up z's own curve.",
-        changes,
-        [] if changes else ["z_spline, with an instrument in q for each z"],
-        fault=f"A curve in z may be mistaken for {name}",
-        rank=4,
-    )
+def _problem(fitted: Fitted) -> Problem | None:
+    return None if _has_spline(fitted) else Problem("a nonlinear effect of z")
 
 
 def _rival(fitted: Fitted) -> Rival:
@@ -238,12 +222,8 @@ def _rival(fitted: Fitted) -> Rival:
 
 DIAGNOSTIC = Diagnostic(
     [
-        Check(curvature_test, _advise, is_free=_has_spline),
-        Check(
-            slopes_test,
-            saying("The model allows for this. Keep z_slopes=True."),
-            is_free=always,
-        ),
+        Check(curvature_test, _problem, is_free=_has_spline, is_essential=True),
+        Check(slopes_test, is_free=always),
     ],
     warnings=[_warn_of_functional_form],
     rival=_rival,

@@ -14,7 +14,7 @@ from .._fit.fitted import EDGE, Fitted
 from .._hypotheses.likelihood_ratio import noise_of_probes
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._linalg.basis import orthonormal, symmetric_inverse
-from .record import Advice, Check, Diagnostic, Rival, can_refit
+from .record import Check, Diagnostic, Rival, can_refit
 
 # A refit that stops early may move the square root of a likelihood ratio by this much,
 # for each log-determinant. It is a quarter of what probes may move an estimate.
@@ -101,34 +101,15 @@ def likelihood_ratio_test(fitted: Fitted) -> HypothesisTest:
     )
 
 
-def _advise(fitted: Fitted) -> Advice:
-    data = fitted.data
-    if fitted.family.control is None or data.z_in_x:
-        return Advice(
-            "Taking it as exogenous would bias the estimates. Keep this model."
-        )
-    either = "z is endogenous, or it affects y directly."
-    if fitted.family.control == "copula":
-        return Advice(either, others=["z_in_x=True to tell these apart"])
-    if data.q.k < data.z.k:
-        return Advice(
-            f"{either} An instrument for z (argument q) would tell these apart."
-        )
-    return Advice(
-        "Taking z as exogenous would bias rho. If z may affect y directly, try "
-        "z_in_x=True."
-    )
-
-
 def _without_an_instrument(fitted: Fitted) -> str:
     data = fitted.data
     if not fitted.estimate.delta.size or data.z_in_x or data.q.k:
         return ""
+    lacking = "z_in_x=True" if fitted.family.control == "copula" else "an instrument q"
     return (
-        "With no instrument for z, its control term works like z as a regressor. "
-        "The spatial coefficient allows for both, but the endogeneity test cannot "
-        "tell an endogenous z from one that affects y directly, and the other "
-        "coefficients are effects only if it does not."
+        f"Without {lacking}, the test of endogeneity cannot tell an endogenous z from "
+        "one that affects y directly. The spillover allows for both; the slopes of x "
+        "are effects only if z has no direct effect."
     )
 
 
@@ -146,12 +127,8 @@ def _rival(fitted: Fitted) -> Rival:
 
 DIAGNOSTIC = Diagnostic(
     [
-        Check(
-            endogeneity_test,
-            _advise,
-            is_free=lambda fitted: fitted.family.control is not None,
-        ),
-        Check(likelihood_ratio_test, _advise, is_run=can_refit),
+        Check(endogeneity_test, is_free=lambda fitted: bool(fitted.family.control)),
+        Check(likelihood_ratio_test, is_run=can_refit),
     ],
     remark=_without_an_instrument,
     rival=_rival,

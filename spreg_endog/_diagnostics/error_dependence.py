@@ -15,15 +15,14 @@ from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, z
 from .._linalg.basis import orthonormal
 from .record import (
     NEARLY_ALL,
-    Advice,
     Changes,
     Check,
     Diagnostic,
+    Problem,
     Rival,
     Test,
     always,
     pvalues,
-    saying,
 )
 from .residual_dependence import NO_DEPENDENCE, residual_dependence
 from .z_dependence import can_filter, first_m, first_stage_dependence_test
@@ -134,29 +133,16 @@ def _remedy(fitted: Fitted) -> tuple[Changes, list[str]]:
     return {"error_lag": True} if can_filter(fitted, data.m.sparse) else {}, []
 
 
-def _advise(fitted: Fitted) -> Advice:
-    data, name = fitted.data, fitted.lag_coefficient
-    kind = data.covariance
-    groups = "kernel" if kind.has_kernel else "clusters"
-    share = _covered_share(fitted)
-    if share >= NEARLY_ALL:
-        return Advice(f"The standard errors allow for this, within the {groups}.")
-    changes, others = _remedy(fitted)
-    if data.error_lag or not (changes or others):
-        if kind.has_kernel:
-            others.append("a wider kernel")
-        elif not fitted.specification.refusal({"robust": "hac"}):
-            others.append("robust='hac' with a kernel as gwk")
-    verdict = "The standard errors are wrong."
-    fault = "The errors are more spatially dependent than the model allows"
+def _problem(fitted: Fitted) -> Problem | None:
+    data = fitted.data
+    if _covered_share(fitted) >= NEARLY_ALL:
+        return None
+    name = "spatial error dependence"
     if data.error_lag:
-        verdict = "M misses some of this dependence, so the intervals are wrong."
-    elif fitted.has_rho:
-        verdict = f"{name} may be picking up spatial error dependence."
-        fault = f"Spatial error dependence may be mistaken for {name}"
-    if not kind.independent:
-        verdict = f"{1 - share:.0%} of the links lie outside the {groups}. {verdict}"
-    return Advice(verdict, changes, others, fault, rank=5)
+        name += " beyond lambda"
+    elif not data.covariance.independent:
+        name += f" outside the {'kernel' if data.covariance.has_kernel else 'clusters'}"
+    return Problem(name, biases=fitted.has_rho)
 
 
 def _working_filter(fitted: Fitted) -> str:
@@ -165,10 +151,8 @@ def _working_filter(fitted: Fitted) -> str:
         return ""
     allow = "kernel allows" if fitted.data.covariance.has_kernel else "clusters allow"
     return (
-        f"The {allow} any dependence on M's links, so M only serves as a working "
-        "filter. It makes the other estimates more precise, but its own "
-        "coefficients need not "
-        "describe that dependence."
+        f"The {allow} any dependence on M's links, so M is only a working filter: it "
+        "adds precision, but its coefficients need not describe that dependence."
     )
 
 
@@ -193,26 +177,18 @@ def _has_control(fitted: Fitted) -> bool:
     return fitted.family.control is not None
 
 
-_ALLOWED = "The model allows for this."
 IN_THE_MODEL = Diagnostic(
     [
-        Check(
-            lambda_test,
-            saying(f"{_ALLOWED} Keep error_lag=True."),
-            is_run=_has_control,
-            is_free=always,
-        ),
-        Check(kappa_test, saying(f"{_ALLOWED} Keep z_lag=True."), is_free=always),
-        Check(
-            joint_test,
-            saying(f"{_ALLOWED} Least squares would not."),
-            is_run=lambda fitted: not _has_control(fitted),
-            is_free=always,
-        ),
+        Check(lambda_test, is_run=_has_control, is_free=always),
+        Check(kappa_test, is_free=always),
+        Check(joint_test, is_run=lambda v: not _has_control(v), is_free=always),
     ],
     remark=_working_filter,
     rival=_rival,
 )
 IN_THE_RESIDUALS = Diagnostic(
-    [Check(spatial_dependence_test, _advise), Check(anselin_kelejian_test, _advise)]
+    [
+        Check(spatial_dependence_test, _problem, is_essential=True),
+        Check(anselin_kelejian_test, _problem),
+    ]
 )

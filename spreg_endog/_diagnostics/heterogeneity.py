@@ -34,9 +34,8 @@ from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
 from .._intervals.profile import likelihood_of
 from ..exceptions import IdentificationWarning
-from .curvature import slopes_remedy, spline_remedy, spline_terms
-from .record import LEVEL, Advice, Check, Diagnostic, can_refit, saying, together
-from .unequal_variances import variance_remedy
+from .curvature import spline_terms
+from .record import LEVEL, Check, Diagnostic, Problem, can_refit
 
 
 def _has_wald_test(fitted: Fitted) -> bool:
@@ -217,15 +216,11 @@ def _can_test_by_score(fitted: Fitted) -> bool:
     return fitted.estimate.psi_varies and can_refit(fitted) and fitted.is_stable
 
 
-def _advise_if_fragile(fitted: Fitted) -> Advice:
-    remedies = [spline_remedy(fitted), slopes_remedy(fitted), variance_remedy(fitted)]
-    return Advice(
-        "The heterogeneity does not survive z_spline, z_slopes and robust='white'. It "
-        "may be a curve in the effect of z, or a slope or a variance that changes with "
-        "z.",
-        together(fitted, remedies),
-        fault="The heterogeneity may be a curve, slope or variance that depends on z",
-        rank=3,
+def _problem(fitted: Fitted) -> Problem:
+    return Problem(
+        "heterogeneity that fails the guarded test",
+        note="That heterogeneity may only be a nonlinear effect of z (z_spline), or a "
+        "slope (z_slopes) or a variance that changes with z.",
     )
 
 
@@ -233,18 +228,14 @@ DIAGNOSTIC = Diagnostic(
     [
         Check(
             heterogeneity_test,
-            saying("One rho would misstate the spillovers. Read psi_frame()."),
             is_run=lambda fitted: _wald_suffices(fitted) or _can_test_by_score(fitted),
             is_free=_wald_suffices,
         ),
         Check(
             guarded_heterogeneity_test,
-            saying(
-                "It survives z's own curve, slopes that change with z, and unequal "
-                "variances."
-            ),
+            _problem,
             is_run=_can_test_by_score,
-            otherwise=_advise_if_fragile,
+            is_reversed=True,
         ),
     ],
     warnings=[_weak_index],

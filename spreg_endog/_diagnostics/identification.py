@@ -64,7 +64,7 @@ def _trade_off(data: Data, fit: Estimate) -> str:
 
 def _rho_or_lambda(data: Data, fit: Estimate) -> list[str]:
     """Say so if the data cannot tell the spatial lag from the spatial error."""
-    if fit.control is None or not data.error_lag:
+    if fit.control is None or not (data.error_lag and len(fit.theta)):
         return []
     why = _second_peak(data, fit) or _trade_off(data, fit)
     if not why:

@@ -16,8 +16,7 @@ from .._hypotheses.wald import HypothesisTest, NotApplicableError
 from .._intervals.anderson_rubin import AndersonRubin
 from .._linalg.basis import orthonormal
 from ..exceptions import ManyInstrumentsWarning, WeakInstrumentWarning
-from .record import Advice, Changes, Check, Diagnostic, Rival, added_terms, written
-from .z_dependence import first_m
+from .record import Changes, Check, Diagnostic, Problem, Rival, added_terms
 
 # An instrument is weak if its first-stage F is below this (Staiger and Stock 1997).
 WEAK = 10.0
@@ -155,36 +154,8 @@ def _durbin_remedy(fitted: Fitted) -> Changes:
     return {"slx_lags": 1} if is_new and fitted.has_rho else {}
 
 
-def _advise(fitted: Fitted) -> Advice:
-    data = fitted.data
-    # Under w_iv a lag of x is endogenous, and would use up rho's best instrument.
-    changes = _durbin_remedy(fitted) if data.w_iv is data.w else {}
-    others = []
-    if fitted.family.control and not (data.error_lag or data.z_lag):
-        links, otherwise = first_m(fitted)
-        others += [written(links)] if links else otherwise
-    if data.q.k > (data.z.k if data.z_in_x else 0):
-        others.append("fewer instruments in q")
-    if data.w_iv is not data.w:
-        others.append("another w_iv")
-    if fitted.has_rho and data.can_be_lagged.any() and not changes:
-        if (data.can_be_lagged & ~data.lagged).any():
-            others.append("more columns in slx_vars")
-        elif data.w_iv is not data.w:
-            others.append("more lags of x, which w_iv would then instrument")
-        else:
-            others.append(f"slx_lags={data.slx_lags + 1}")
-    return Advice(
-        "An instrument belongs in the model, which biases the estimates.",
-        changes,
-        others,
-        fault="An instrument may belong in the model",
-        rank=7,
-    )
-
-
 DIAGNOSTIC = Diagnostic(
-    [Check(overidentification_test, _advise)],
+    [Check(overidentification_test, lambda _: Problem("invalid instruments"))],
     warnings=[_weak_instruments, _many_instruments],
     rival=lambda fitted: Rival("Neighbours' x", _durbin_remedy(fitted), added_terms),
 )

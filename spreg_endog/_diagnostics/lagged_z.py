@@ -14,10 +14,10 @@ from .._linalg.basis import orthonormal
 from ..exceptions import SpecificationWarning
 from .record import (
     WARNING_LEVEL,
-    Advice,
     Changes,
     Check,
     Diagnostic,
+    Problem,
     Rival,
     added_terms,
     pvalues,
@@ -98,15 +98,10 @@ def _remedy(fitted: Fitted) -> Changes:
     return {} if has_all else changes
 
 
-def _advise(fitted: Fitted) -> Advice:
-    if fitted.family.control is None:
-        return Advice("The estimates hold, since q instruments yend.")
-    changes = _remedy(fitted)
-    verdict = "time_lag=True leaves lagged z out, so the estimates may be badly biased."
-    if not changes:
-        verdict += " The system of time lags in ML_Endog_W allows for it."
-    fault = "z depends on earlier periods, which biases the time lags"
-    return Advice(verdict, changes, fault=fault, rank=1)
+def _problem(fitted: Fitted) -> Problem | None:
+    # An instrumented variable may depend on its past.
+    name = "dependence of z on earlier periods"
+    return Problem(name) if fitted.family.control else None
 
 
 def _warnings(fitted: Fitted) -> list[Note]:
@@ -151,8 +146,8 @@ def _rival(fitted: Fitted) -> Rival:
 
 DIAGNOSTIC = Diagnostic(
     [
-        Check(own_past_test, _advise, is_run=_lacks_lagged_z),
-        Check(response_test, _advise, is_run=_lacks_lagged_z),
+        Check(own_past_test, _problem, is_run=_lacks_lagged_z),
+        Check(response_test, _problem, is_run=_lacks_lagged_z),
     ],
     [_warnings],
     rival=_rival,

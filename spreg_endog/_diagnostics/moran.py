@@ -114,6 +114,8 @@ def after_likelihood(
     assert fit.ml.determinant is not None
     moments = MoranMoments(data, a, basis.q, exact)
     centred, variance = moments.statistic(e, False)
+    if not (len(fit.theta) or data.error_lag):
+        return float(centred**2 / variance), 0
     matrices = Feedback(fit.spillover(data), fit.lam)
     feedback = matrices.with_lambda
     places = fit.blocks.places(fit.blocks.psi, fit.blocks.lam)

@@ -10,7 +10,7 @@ from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, zero_test
-from .record import Advice, Check, Diagnostic
+from .record import Check, Diagnostic, Problem
 
 
 def standardised_residuals(data: Data, fit: Estimate) -> tuple[Array | slice, Array]:
@@ -50,7 +50,7 @@ def needs_independence(fitted: Fitted) -> str:
     """Return the objection to a test that takes the errors to be independent, or ""."""
     if not fitted.data.covariance.clusters:
         return ""
-    return "it needs errors that are independent within the clusters."
+    return "such a test needs errors that are independent within the clusters."
 
 
 def relies_on_normality(fitted: Fitted) -> bool:
@@ -58,25 +58,12 @@ def relies_on_normality(fitted: Fitted) -> bool:
     return fitted.estimate.ml is not None and not fitted.data.covariance.robust
 
 
-def _advise(fitted: Fitted) -> Advice:
-    if fitted.family.control == "copula":
-        return Advice(
-            "The copula assumes normal errors and may be biased.",
-            others=["a transformed y"],
-            fault="The errors are not normal, but the copula assumes that they are",
-            rank=9,
-        )
-    if not relies_on_normality(fitted):
-        return Advice(
-            "The estimates and their standard errors do not need normal errors."
-        )
-    return Advice(
-        "The estimates hold, but their standard errors may not.",
-        {"robust": "qml"},
-        fault="The errors are not normal, so the standard errors may be wrong",
-        biases=False,
-        rank=3,
-    )
+def _problem(fitted: Fitted) -> Problem | None:
+    # The copula's control term is derived from normal errors.
+    is_copula = fitted.family.control == "copula"
+    if is_copula or relies_on_normality(fitted):
+        return Problem("non-normal errors", biases=is_copula)
+    return None
 
 
-DIAGNOSTIC = Diagnostic([Check(normality_test, _advise, objection=needs_independence)])
+DIAGNOSTIC = Diagnostic([Check(normality_test, _problem, objection=needs_independence)])

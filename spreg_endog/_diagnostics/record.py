@@ -1,13 +1,13 @@
 """This module defines the record of a diagnostic.
 
 A diagnostic is about one fault that data can have, such as serial correlation. Its file
-holds its tests, the harm that the fault does, the remedy, any warning and any rival
-specification. `catalogue.py` lists the diagnostics in order.
+holds its tests, the harm that the fault does, the option that allows for it, any
+warning and any rival specification. `catalogue.py` lists the diagnostics in order.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,37 +30,37 @@ FAILURES = (ValueError, ArithmeticError, RuntimeError, MemoryError)
 NEARLY_ALL = 0.9
 
 
+def reason_of(error: Exception) -> str:
+    """Return the message of an error, or its kind if it has none."""
+    return str(error) or type(error).__name__
+
+
+def listed(words: Sequence[str], last: str = "and") -> str:
+    """Join words as in a sentence: "a and b", or "a, b, and c"."""
+    if len(words) < 3:
+        return f" {last} ".join(words)
+    return f"{', '.join(words[:-1])}, {last} {words[-1]}"
+
+
 def written(changes: Changes) -> str:
     """Write the changes as the arguments of a call."""
     return ", ".join(f"{name}={value!r}" for name, value in changes.items())
 
 
 @dataclass(frozen=True)
-class Advice:
-    """Advice says what the result of a test means for this fit, and what to try.
+class Problem:
+    """A problem is what a test has found in the data, and the model does not allow for.
 
-    The summary prints it under the test, and builds its last block from the same
-    record. A diagnostic must offer a remedy only if the model lacks it and would
-    accept it. Nothing else checks that the model lacks it.
+    The last paragraph of the summary names each problem. It prescribes no option: that
+    is the job of ``recommended()``.
     """
 
-    verdict: str
-    # The remedy, if a refit can apply it. The other remedies are given in words.
-    changes: Changes = field(default_factory=dict)
-    others: Sequence[str] = ()
-    # The fault in a few words, if the model does not allow for it.
-    fault: str = ""
-    # A fault that biases the estimates comes before one that only affects their
-    # standard errors. Among faults of one kind, a lower rank comes first. Of those
-    # that do not bias the estimates, the summary's last block shows only the first.
+    # This completes the sentence "The tests find ...".
+    name: str
+    # This is false if the estimates hold, and only their standard errors are wrong.
     biases: bool = True
-    rank: int = 0
-
-    def __str__(self) -> str:
-        remedies = [*([written(self.changes)] if self.changes else []), *self.others]
-        if not remedies:
-            return self.verdict
-        return f"{self.verdict} Try {', or '.join(remedies)}."
+    # This is a further sentence, where the name would leave the reader astray.
+    note: str = ""
 
 
 def always(fitted: Fitted) -> bool:
@@ -78,29 +78,28 @@ def can_refit(fitted: Fitted) -> bool:
     return fitted.data.n < REFIT_UP_TO
 
 
-def saying(verdict: str) -> Callable[[Fitted], Advice]:
-    """Return the function that gives the same advice, with no remedy, for any fit."""
-    return lambda fitted: Advice(verdict)
-
-
 @dataclass(frozen=True)
 class Check:
-    """A check is a test, with the advice to give if it rejects.
+    """A check is a test, with what its rejection means for a fit.
 
     The test raises `NotApplicableError` where it has nothing to test. If it applies but
     has no value, the reason is reported under the name of its function.
     """
 
     test: Test
-    advise: Callable[[Fitted], Advice]
+    # This returns the problem that a rejection shows, or None if the model allows for
+    # it. The test of a term that the model has, such as lambda, shows no problem.
+    problem: Callable[[Fitted], Problem | None] | None = None
     # This tells whether the summary and diagnostics() run the test.
     is_run: Callable[[Fitted], bool] = always
     # A free test is shown even with spat_diag=False: it is cheap, or was asked for.
     is_free: Callable[[Fitted], bool] = never
     # This returns the reason why the test does not hold for a fit, or "".
     objection: Callable[[Fitted], str] | None = None
-    # This gives the advice if the test does not reject, where that is the finding.
-    otherwise: Callable[[Fitted], Advice] | None = None
+    # This is true if the problem shows when the test does not reject.
+    is_reversed: bool = False
+    # A printed model runs only these few tests, which are cheap and matter for rho.
+    is_essential: bool = False
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, zero_test
-from .record import Check, Diagnostic, saying
+from .record import Check, Diagnostic
 
 
 def chow_test(fitted: Fitted, variable: str | None = None) -> HypothesisTest:
@@ -30,5 +30,4 @@ def chow_test(fitted: Fitted, variable: str | None = None) -> HypothesisTest:
     return zero_test("Regimes (Chow)", null, contrasts @ fit.betas, vm, df)
 
 
-_FITTED = "The model allows for this. chow_test(name) tests one variable."
-DIAGNOSTIC = Diagnostic([Check(chow_test, saying(_FITTED))])
+DIAGNOSTIC = Diagnostic([Check(chow_test)])

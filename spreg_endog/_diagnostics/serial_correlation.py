@@ -22,7 +22,6 @@ import numpy as np
 
 from .._base.notes import Note, warn
 from .._base.typing import Array
-from .._covariance.kinds import ResidualSum
 from .._data.data import Columns, Data
 from .._estimators.estimate import Estimate
 from .._estimators.iv import fit_iv
@@ -30,15 +29,15 @@ from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError
 from .._inputs.panel.timeline import Timeline
 from .._inputs.rows.read_columns import preview
-from .._linalg.basis import Basis, orthonormal, upper_inverse
+from .._linalg.basis import orthonormal
 from ..exceptions import LabelWarning, SpecificationWarning
 from .record import (
     NEARLY_ALL,
     WARNING_LEVEL,
-    Advice,
     Changes,
     Check,
     Diagnostic,
+    Problem,
     pvalues,
 )
 
@@ -291,32 +290,6 @@ def serial_test(fitted: Fitted) -> HypothesisTest:
     )
 
 
-def _slope_weights(basis: Basis) -> Array:
-    """Return X (X'X)^-1, which maps the errors to the errors of the slopes."""
-    return basis.q @ upper_inverse(basis.r).T
-
-
-def _clustering_ratios(data: Data, fit: Estimate, panel: Timeline) -> Array:
-    """Return the slopes' standard errors clustered by unit, over the model's own.
-
-    Both are sandwiches of the filtered regressors and the structural error, with the
-    spatial coefficients held fixed. That is close to a second fit, and far cheaper.
-    """
-    basis = orthonormal(data.filter(fit.lam, data.exogenous.values))
-    is_slope = data.exogenous.varies[basis.kept]
-    if not is_slope.any():
-        return np.empty(0)
-    weights = _slope_weights(basis)[:, is_slope]
-    error = fit.xi
-    if fit.control is not None:
-        error = error + data.within(fit.control_terms()) @ fit.delta
-    present = data.covariance_of([ResidualSum.single(weights, error)]).diagonal()
-    sums = np.array([np.bincount(panel.unit, column * error) for column in weights.T])
-    n_units = sums.shape[1]
-    clustered = np.sum(sums**2, axis=1) * n_units / (n_units - 1)
-    return np.sqrt(clustered / present)
-
-
 def _allows_serial_correlation(fitted: Fitted) -> bool:
     """Tell whether the covariance lets the consecutive rows of a unit be correlated."""
     assert fitted.panel is not None
@@ -337,58 +310,21 @@ def clusters_by_unit(fitted: Fitted) -> Changes:
     return {} if name is None or fitted.specification.refusal(changes) else changes
 
 
-def _clustering_in_words(fitted: Fitted) -> str:
-    """Describe how to cluster by unit, where no refit can be written for it."""
-    kind = fitted.data.covariance
-    if kind.clusters:
-        return "two-way clusters, with the unit as one of the two columns of clusters"
-    if kind.has_kernel:
-        return "each row's unit as clusters beside the kernel"
-    remedy = "robust='cluster' and each row's unit as clusters"
-    is_refused = fitted.specification.refusal({"robust": "cluster"})
-    return f"GS2SLS_Het with {remedy}" if is_refused else remedy
+def _problem(fitted: Fitted) -> Problem:
+    """Name serial correlation as a cause of bias, whatever the standard errors.
 
-
-def _advise(fitted: Fitted) -> Advice:
-    data = fitted.data
-    assert fitted.panel is not None
-    if data.past is not None:
-        return Advice(
-            "The estimates are biased: serially correlated errors make last period's y "
-            "endogenous. Clusters do not repair this. A fit without time_lag, "
-            "clustered by unit, allows for it.",
-            fault="The errors are serially correlated, which biases the time lags",
-            rank=8,
-        )
-    # A time lag of y that the model leaves out makes the residuals persist too.
-    dynamics = (
-        "If y depends on its own past, the slopes mix its short-run and long-run "
-        "effects, and only a model with time_lag separates them."
+    With time lags it makes last period's y endogenous. Without them it may be the trace
+    of a time lag that the model leaves out.
+    """
+    if fitted.data.past is not None:
+        return Problem("serial correlation")
+    note = (
+        "Serial correlation may mean that y depends on its own past (time_lag), so "
+        "that the slopes mix short-run and long-run effects."
     )
-    if _allows_serial_correlation(fitted):
-        how = "clusters allow" if data.covariance.clusters else "kernel allows"
-        return Advice(
-            f"The {how} for this in the standard errors. {dynamics}",
-            fault="y may depend on its own past, which needs time_lag",
-            rank=8,
-        )
-    ratios = _clustering_ratios(data, fitted.estimate, fitted.panel)
-    verdict = "The standard errors are wrong."
-    if len(ratios):
-        ends = dict.fromkeys(f"{ratio:.1f}" for ratio in (min(ratios), max(ratios)))
-        verdict += (
-            f" Clustered by unit, those of the slopes are about {' to '.join(ends)} "
-            "times as large."
-        )
-    changes = clusters_by_unit(fitted)
-    return Advice(
-        f"{dynamics} {verdict}",
-        changes,
-        [] if changes else [_clustering_in_words(fitted)],
-        fault="The errors are serially correlated, so the standard errors are wrong",
-        biases=False,
-        rank=1,
-    )
+    if not _allows_serial_correlation(fitted):
+        note += " It also calls for clusters by unit."
+    return Problem("serial correlation", note=note)
 
 
 def _warnings(fitted: Fitted) -> list[Note]:
@@ -409,4 +345,6 @@ def _warnings(fitted: Fitted) -> list[Note]:
     ]
 
 
-DIAGNOSTIC = Diagnostic([Check(serial_test, _advise)], [_warnings], _guessed_order)
+DIAGNOSTIC = Diagnostic(
+    [Check(serial_test, _problem, is_essential=True)], [_warnings], _guessed_order
+)

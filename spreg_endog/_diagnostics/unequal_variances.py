@@ -14,15 +14,14 @@ from .normality import (
     standardised_residuals,
 )
 from .record import (
-    Advice,
     Changes,
     Check,
     Diagnostic,
+    Problem,
     Rival,
     Test,
     always,
     pvalues,
-    saying,
 )
 from .serial_correlation import clusters_by_unit, serial_test
 
@@ -117,21 +116,14 @@ def variance_remedy(fitted: Fitted) -> Changes:
     return white
 
 
-def _advise(fitted: Fitted) -> Advice:
+def _problem(fitted: Fitted) -> Problem | None:
     if fitted.data.covariance.allows_unequal_variances:
-        return Advice("The estimates and their standard errors allow for this.")
-    changes = variance_remedy(fitted)
-    others = (
-        [] if changes else ["robust='cluster' with the absorbed groups as clusters"]
-    )
-    verdict = "The standard errors are wrong."
+        return None
     if fitted.specification.refusal({"robust": "white"}):
-        verdict = "The bias correction and the standard errors are wrong."
-        others = ["GS2SLS_Het"]
-    elif fitted.method.has_quadratic_moments:
-        verdict = f"{fitted.lag_coefficient} may be biased."
-    fault = "The variances are unequal"
-    return Advice(verdict, changes, others, fault, biases=False, rank=2)
+        note = "This class assumes equal variances, and GS2SLS_Het does not."
+        return Problem("heteroskedasticity", note=note)
+    biases = fitted.has_rho and fitted.method.has_quadratic_moments
+    return Problem("heteroskedasticity", biases)
 
 
 def _evidence(fitted: Fitted, refit: Fitted) -> list[float]:
@@ -153,15 +145,12 @@ def _rival(fitted: Fitted) -> Rival:
 
 DIAGNOSTIC = Diagnostic(
     [
-        Check(heteroskedasticity_test, _advise),
-        Check(
-            breusch_pagan_test,
-            saying("Heavy tails alone can cause this. Go by Koenker's test."),
-            objection=needs_independence,
-        ),
+        Check(heteroskedasticity_test, _problem),
+        # Heavy tails alone make this test reject, so Koenker's decides.
+        Check(breusch_pagan_test, objection=needs_independence),
         Check(
             white_test,
-            _advise,
+            _problem,
             is_run=lambda fitted: bool(fitted.specification.arguments["white_test"]),
             is_free=always,
             objection=needs_independence,

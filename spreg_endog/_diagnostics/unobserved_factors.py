@@ -22,7 +22,7 @@ from .._inputs.panel.timeline import Timeline
 from .._inputs.rows.groups import Groups
 from .._linalg.basis import orthonormal
 from ..exceptions import IdentificationWarning
-from .record import Advice, Changes, Check, Diagnostic, Rival, pvalues
+from .record import Changes, Check, Diagnostic, Problem, Rival, pvalues
 from .serial_correlation import panel_in_order
 
 ROTATIONS = 199
@@ -239,12 +239,8 @@ def _one_more(fitted: Fitted) -> tuple[Changes, str]:
     return {"factors": count}, ""
 
 
-def _advise(fitted: Fitted) -> Advice:
-    name = fitted.lag_coefficient if fitted.has_rho else "the effects of x"
-    changes, reason = _one_more(fitted)
-    verdict = "A shock that hits units unequally may be mistaken for a spillover."
-    fault = f"An unobserved common factor may be mistaken for {name}"
-    return Advice(f"{verdict} {reason}".strip(), changes, fault=fault, rank=2)
+def _problem(fitted: Fitted) -> Problem:
+    return Problem("an unobserved common factor", note=_one_more(fitted)[1])
 
 
 def _rival(fitted: Fitted) -> Rival:
@@ -279,5 +275,7 @@ def _too_few_for_factors(fitted: Fitted) -> list[Note]:
 
 
 DIAGNOSTIC = Diagnostic(
-    [Check(factor_test, _advise)], [_too_few_for_factors], rival=_rival
+    [Check(factor_test, _problem, is_essential=True)],
+    [_too_few_for_factors],
+    rival=_rival,
 )

@@ -10,9 +10,9 @@ from .._base.typing import Matrix
 from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError
 from .._inputs.rows.groups import Groups, absorbing
-from .._inputs.weights.error_weights import follows, links_every_pair, links_of
+from .._inputs.weights.error_weights import links_every_pair, links_of
 from .._linalg.operator import Operator
-from .record import Advice, Changes, Check, Diagnostic
+from .record import Changes, Check, Diagnostic, Problem
 from .residual_dependence import NO_DEPENDENCE, beyond_kappa, moran_of_z
 
 
@@ -83,23 +83,12 @@ def first_m(fitted: Fitted) -> tuple[Changes, list[str]]:
     return {"m": "links"} if is_on else {"m": "links", "error_lag": True}, []
 
 
-def _advise(fitted: Fitted) -> Advice:
-    data = fitted.data
-    if fitted.family.control is None:
-        return Advice("The estimates hold, but the first-stage F may be too large.")
-    verdict = "The control may be incomplete, and the intervals too short."
-    changes: Changes = {}
-    if data.z_lag:
-        verdict = "M misses some of this dependence, so the control may be incomplete."
-        others = ["another m"]
-    elif not data.error_lag:
-        changes, others = first_m(fitted)
-    elif fitted.prepared.m_recipe is not None or follows(data.m.sparse, data.z.values):
-        others = ["z_lag=True with an m that is not built from z"]
-    else:
-        changes, others = {"z_lag": True}, []
-    fault = "z is spatially dependent, so the control may be incomplete"
-    return Advice(verdict, changes, others, fault, rank=6)
+def _problem(fitted: Fitted) -> Problem | None:
+    # Without a control term, only the first-stage F is affected.
+    name = "spatial dependence in z" + " beyond kappa" * fitted.data.z_lag
+    return Problem(name) if fitted.family.control else None
 
 
-DIAGNOSTIC = Diagnostic([Check(first_stage_dependence_test, _advise)])
+DIAGNOSTIC = Diagnostic(
+    [Check(first_stage_dependence_test, _problem, is_essential=True)]
+)

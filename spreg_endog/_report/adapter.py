@@ -51,8 +51,9 @@ def aligned(rows: Sequence[tuple[object, Sequence[str]]]) -> list[str]:
     """Return a line for each name and its cells, in the columns of spreg's table."""
     names = [one_line(name) for name, _ in rows]
     width = max(_NAME_WIDTH, *map(len, names))
+    column = max(16, *(len(cell) + 2 for _, cells in rows for cell in cells))
     return [
-        f"{name:>{width}}" + "".join(f"    {cell:>12}" for cell in cells)
+        f"{name:>{width}}" + "".join(cell.rjust(column) for cell in cells)
         for name, (_, cells) in zip(names, rows, strict=True)
     ]
 

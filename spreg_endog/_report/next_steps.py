@@ -1,72 +1,43 @@
-"""This module writes the summary's last block: what matters most, and one call.
+"""This module writes the summary's last paragraph: what the tests mean, and one call.
 
-What biases the estimates comes before what only affects their standard errors.
+The paragraph builds no remedy from the tests. They have little power, and a remedy for
+each rejection in turn can make a fit worse. ``recommended()`` chooses the options.
 """
 
-from collections.abc import Iterable, Sequence
-
-from .._diagnostics.record import Advice, Changes, together, written
-from .._fit.fitted import Fitted
+from .._diagnostics.catalogue import Findings
+from .._diagnostics.record import listed
 from .summary_blocks import wrapped
 
-_MOST = 5
-_GRAVE = (
-    "AlignmentWarning",
-    "ConvergenceWarning",
-    "IdentificationWarning",
-    "SpecificationWarning",
-    "StabilityWarning",
-    "WeakInstrumentWarning",
-)
+
+def _meaning(findings: Findings) -> list[str]:
+    """Return the sentences that say what the tests find, and what harm that does."""
+    fitted, problems = findings.fitted, findings.problems()
+    if not problems:
+        return [
+            "At 5%, the tests find nothing that the model does not allow for, but they "
+            "have little power."
+        ]
+    biased = fitted.lag_coefficient if fitted.has_rho else "the estimates"
+    if fitted.has_rho and fitted.data.past is not None:
+        biased += " and the coefficients of the time lags"
+    harms = {True: f"bias {biased}", False: "make the standard errors wrong"}
+    clauses = [
+        f"{listed(names)}, which may {harm}"
+        for biases, harm in harms.items()
+        if (names := [each.name for each in problems if each.biases == biases])
+    ]
+    sentences = [f"At 5%, the tests find {'. They also find '.join(clauses)}."]
+    return sentences + [each.note for each in problems if each.note]
 
 
-def _distinct(steps: Iterable[Advice]) -> list[Advice]:
-    """Leave out each step whose fault or whose remedy an earlier step has."""
-    kept: list[Advice] = []
-    for step in steps:
-        if not any(
-            step.fault == v.fault or (step.changes and step.changes == v.changes)
-            for v in kept
-        ):
-            kept.append(step)
-    return kept
-
-
-def _line(step: Advice, call: Changes) -> str:
-    if step.changes and step.changes.keys() <= call.keys():
-        return f"{step.fault}: {written({k: call[k] for k in step.changes})}."
-    return f"{step.fault}: see its test above."
-
-
-def next_steps(
-    fitted: Fitted, advice: Sequence[Advice], warnings: Sequence[str]
-) -> str:
-    """Write the block from the advice that the tests gave, and from the warnings."""
-    faults = sorted((each for each in advice if each.fault), key=lambda v: v.rank)
-    biases = _distinct(each for each in faults if each.biases)
-    # Each kind of standard errors also holds under the faults that rank after it.
-    errors = [each for each in faults if not each.biases][:1]
-    kinds = dict.fromkeys(text.split(":")[0] for text in warnings)
-    grave = [kind for kind in kinds if kind in _GRAVE]
-    lines = [f"Read the {' and the '.join(grave)} above."] if grave else []
+def next_steps(findings: Findings) -> str:
+    """Return the last block of the summary, with its heading."""
+    fitted = findings.fitted
     if fitted.fault:
-        lines.append(
+        text = (
             f"This fit is flagged as {fitted.fault}, so its estimates and its tests "
             "are unreliable. Go back to a simpler model, rather than add to this one."
         )
-    steps = biases[: _MOST - len(lines) - len(errors)] + errors
-    call = together(fitted, [step.changes for step in steps])
-    if errors and "clusters" in errors[0].changes:
-        # Clusters allow for all that an earlier step's robust='white' would.
-        call |= errors[0].changes
-    lines += [_line(step, call) for step in steps]
-    text = [wrapped(f"{j}. {line}", indent=3) for j, line in enumerate(lines, 1)]
-    if not lines:
-        text = ["No test at 5% finds a fault that this model does not allow for."]
-    if call:
-        text.append("With this fit as `model`, run this and read the new summary:")
-        text.append(f"    model = model.refit({written(call)})")
-    elif fitted.has_rho and not fitted.fault:
-        text.append("With this fit as `model`, try the spillover against its rivals:")
-        text.append("    print(model.rivals())")
-    return "\n".join(["", "WHAT MATTERS MOST", *text, ""])
+    else:
+        text = " ".join(_meaning(findings))
+    return f"\nWHAT MATTERS MOST\n{wrapped(text, indent=0)}\n"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.coefficients import coefficient_frame, standard_errors
-from .._diagnostics.record import Changes, written
+from .._diagnostics.record import Changes, listed, written
 from .._fit.fitted import Fitted
 from .comparison.compare import OF_LIKELIHOOD, Comparison
 from .tables.layout import Row
@@ -69,12 +69,6 @@ def _spillovers(fitted: Fitted, level: float) -> pd.DataFrame:
     return coefficient_frame(values, errors, index, level, df)[_COLUMNS]
 
 
-def _listed(words: Sequence[str], last: str = "and") -> str:
-    if len(words) < 3:
-        return f" {last} ".join(words)
-    return f"{', '.join(words[:-1])}, {last} {words[-1]}"
-
-
 def _sign(row: pd.Series) -> int:
     """Return the sign of the whole interval, or zero if that includes zero."""
     return int(row["lower"] > 0) - int(row["upper"] < 0)
@@ -103,19 +97,19 @@ def _survival(name: str, rows: pd.DataFrame, refits: Sequence[RivalFit]) -> str:
                 "not count."
             )
         if clear:
-            return f"{text} The interval excludes zero only under {_listed(clear)}."
+            return f"{text} The interval excludes zero only under {listed(clear)}."
         every = " Under every sound rival, the interval includes zero."
         return text + (every if outcomes[0] else "")
     sentences = [f"{text}."]
     if outcomes[sign]:
         every = "" if outcomes[0] or outcomes[-sign] else "every rival fitted: "
-        sentences.append(f"It survives {every}{_listed(outcomes[sign])}.")
+        sentences.append(f"It survives {every}{listed(outcomes[sign])}.")
     if outcomes[0]:
         sentences.append(
-            f"It cannot be told from zero under {_listed(outcomes[0], 'or')}."
+            f"It cannot be told from zero under {listed(outcomes[0], 'or')}."
         )
     if outcomes[-sign]:
-        sentences.append(f"It changes sign under {_listed(outcomes[-sign])}.")
+        sentences.append(f"It changes sign under {listed(outcomes[-sign])}.")
     return " ".join(sentences)
 
 
@@ -163,7 +157,7 @@ class Rivals(Comparison):
     ) -> None:
         self._refits = list(refits)
         self._untried = list(untried)
-        self.level = level
+        self.level = self._level = level
         self.models = _ByHeading(
             {r.heading: r.model for r in refits if r.model is not None}
         )
@@ -178,7 +172,7 @@ class Rivals(Comparison):
         ]
         unsound = [refit.phrase for refit in refits[1:] if refit.fault]
         if unsound:
-            sentences.append(f"There is no sound fit under {_listed(unsound, 'or')}.")
+            sentences.append(f"There is no sound fit under {listed(unsound, 'or')}.")
         self.verdict = " ".join(sentences)
 
     def spillovers(self) -> pd.DataFrame:

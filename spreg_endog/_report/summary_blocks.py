@@ -10,11 +10,13 @@ from .._base.thresholds import thresholds
 from .._base.typing import Array
 from .._data.data import Data
 from .._data.panel import WITHOUT_LAGS
-from .._diagnostics.record import Advice
+from .._diagnostics.instruments import WEAK
+from .._diagnostics.record import listed
 from .._diagnostics.unobserved_factors import RotationTest
 from .._estimators.estimate import Estimate, Implied
 from .._estimators.iv import Strength
 from .._estimators.process import persistence
+from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest
 from .._inputs.weights.recipe import minmax_norm
 from .._linalg.operator import Operator
@@ -95,10 +97,10 @@ def several_weights(data: Data, fit: Estimate) -> str:
     pairs = zip(data.w_names, data.ws, strict=True)
     text = "".join(paragraph(f"{name}: {_normalisation(w)}") for name, w in pairs)
     radius = fit.spillover(data).spectral_radius
-    verdict = "stable, at no more than" if radius < 1 else "not stable, at"
-    return text + paragraph(
-        f"Together the lags are {verdict} {radius:.3f} of the way to the edge"
-    )
+    verdict = "stable: its spectral radius is at most"
+    if not radius < 1:
+        verdict = "not stable: its spectral radius is"
+    return text + paragraph(f"The sum of the spatial lags is {verdict} {radius:.3f}")
 
 
 def _effects(data: Data) -> str:
@@ -112,11 +114,12 @@ def _effects(data: Data) -> str:
         beside = ", and the common factors"
     elif absorbed.full is not absorbed.own:
         beside = " and their lags by M"
-    set_aside = 0 if data.past is None else data.past.n_without_lags
+    set_aside = int((~data.in_use).sum())
+    singletons = absorbed.singletons.sum() - set_aside
     return paragraph(
         f"Absorbed effects: {', '.join(names)}{beside}. They use "
-        f"{absorbed.full.rank - set_aside} degrees of freedom; singletons, which they "
-        f"fit exactly: {absorbed.singletons.sum() - set_aside}"
+        f"{absorbed.full.rank - set_aside} degrees of freedom"
+        + (f"; singletons, which they fit exactly: {singletons}" if singletons else "")
     )
 
 
@@ -139,7 +142,7 @@ def _time_lags(data: Data, fit: Estimate) -> str:
     if data.covariance.clusters:
         assumption += " (clusters do not repair that)"
     if fit.stage is not None and not data.past.system:
-        assumption += ", and z must depend on neither its own past nor y's"
+        assumption += ", and z must depend on neither lagged z nor lagged y"
     where = ", in the equations of y and of z" if data.past.system else ""
     text = paragraph(
         f"Time lags{where}: {len(data.past.periods)} periods are fitted after the "
@@ -160,50 +163,57 @@ def panel(data: Data, fit: Estimate) -> str:
     return _effects(data) + _factors(fit) + _time_lags(data, fit)
 
 
+def _approximation(text: str) -> str:
+    return paragraph(f"Approximation: {text}.")
+
+
+def _stochastic(count: int | None = None) -> str:
+    """Name the method that estimates traces, with its number of random vectors."""
+    vectors = f" ({count} seeded vectors)" if count else ""
+    return f"stochastic trace estimation{vectors}"
+
+
 def approximations(data: Data, fit: Estimate) -> str:
     """Name each approximation that the fit used, with its accuracy."""
-    text = ""
+    texts = []
     if fit.ml is not None and fit.ml.accuracy.probes:
         accuracy = fit.ml.accuracy
-        text += paragraph(
-            "Approximation: the log-determinant is a power series with "
-            f"{accuracy.probes} seeded probes. It moves the estimates by at most "
+        texts.append(
+            "the log-determinant is a power series, with "
+            f"{_stochastic(accuracy.probes)}. It moves the estimates by at most "
             f"{accuracy.bound:.3f} standard errors, and the log likelihood by about "
-            f"{accuracy.noise:.2f}; logdet='exact' turns it off."
+            f"{accuracy.noise:.2f}; logdet='exact' turns it off"
         )
     if fit.ml is not None and fit.ml.robust and fit.ml.robust.accuracy.probes:
         accuracy = fit.ml.robust.accuracy
-        text += paragraph(
-            f"Approximation: the scores' correction uses {accuracy.probes} seeded "
-            f"probes. They move the estimates by at most {accuracy.bound:.3f} standard "
-            "errors."
+        texts.append(
+            f"the scores' correction uses {_stochastic(accuracy.probes)}. It moves the "
+            f"estimates by at most {accuracy.bound:.3f} standard errors"
         )
     traces = (
         data.dynamic_effect_traces if data.lags_meet_effects else data.effect_traces
     )
     if fit.ml is not None and traces.probes:
-        text += paragraph(
-            f"Approximation: the correction for the effects uses {traces.probes} "
-            "seeded probes."
+        texts.append(
+            f"the correction for the effects uses {_stochastic(traces.probes)}"
         )
     sandwich = fit.ml is not None and data.covariance.is_qml and data.error_lag
-    probes = probe_count(data.w, False) if sandwich else 0
-    if probes:
-        text += f"Approximation: the sandwich has traces from {probes} seeded probes.\n"
+    if sandwich and (probes := probe_count(data.w, False)):
+        texts.append(f"the sandwich has traces from {_stochastic(probes)}")
     squared = list(data.ws) if fit.gmm is not None else []
     if data.error_lag or data.z_lag:
         squared.append(data.m)
     if fit.iv is not None and not all(w.cost.forms_square for w in squared):
-        text += paragraph(
-            "Approximation: the square of the weights is too large to form, so the "
-            "variances of the quadratic moments come from seeded probes."
+        texts.append(
+            "the square of the weights is too large to form, so the variances of the "
+            f"quadratic moments come from {_stochastic()}"
         )
     if fit.many_iv is not None and fit.many_iv.probes:
-        text += paragraph(
-            "Approximation: some traces in the standard errors and the criterion come "
-            f"from {fit.many_iv.probes} seeded probes; exact_traces=True turns it off."
+        texts.append(
+            "the standard errors and the criterion use "
+            f"{_stochastic(fit.many_iv.probes)}; exact_traces=True turns it off"
         )
-    return text
+    return "".join(map(_approximation, texts))
 
 
 def degrees_of_freedom(names: Sequence[str], df: Array | None) -> str:
@@ -217,22 +227,6 @@ def degrees_of_freedom(names: Sequence[str], df: Array | None) -> str:
     return paragraph(f"P-values: Student's t, on {count} degrees of freedom; see df_t")
 
 
-def coefficients(
-    title: str,
-    names: Sequence[str],
-    values: Array,
-    errors: Array,
-    df: float | Array | None = None,
-) -> str:
-    """Lay out a further table of coefficients under a title."""
-    cells = map(row_cells, z_table(values, errors, df))
-    rows = zip(names[:_MOST], cells, strict=False)
-    lines = aligned([("Variable", headings(df is not None)), *rows])
-    if len(names) > _MOST:
-        lines.append(f"  and {len(names) - _MOST} more rows")
-    return "\n".join(["", title, *lines, ""])
-
-
 def z_terms(data: Data) -> str:
     """Name the terms in z that the coefficient table leaves out."""
     terms = data.z_terms
@@ -241,31 +235,26 @@ def z_terms(data: Data) -> str:
     hidden = " and ".join(f"{count} {what}" for what, count in counts.items() if count)
     if not hidden:
         return ""
-    curve = " plots.z_curve draws the curve." if terms.splines else ""
-    return paragraph(
-        f"Not shown: {hidden}. They are tested jointly below, and are in to_frame()."
-        + curve
-    )
+    return paragraph(f"Not shown, but in to_frame() and tested jointly: {hidden}")
 
 
-def first_stages(fit: Estimate) -> str:
-    """Lay out the estimated equation of each z."""
+def first_stages(fitted: Fitted) -> str:
+    """Lay out the rows of each z's equation that y's equation lacks: q and kappa."""
+    fit = fitted.estimate
     if fit.control is None or fit.stage is None:
         return ""
-    names, values, errors = fit.stage.table._with_kappa()
-    if not names:
-        return ""
-    df = fit.stage.table._df_with_kappa()
-    return "".join(
-        coefficients(
-            f"FIRST STAGE: {one_line(name)}",
-            names,
-            values[:, j],
-            errors[:, j],
-            None if df is None else df[:, j],
-        )
-        for j, name in enumerate(fit.stage.table.name_z)
-    )
+    table = fit.stage.table
+    names, values, errors = table._with_kappa()
+    df = table._df_with_kappa()
+    regressors = set(fitted.data.exogenous.names)
+    shown = [i for i, name in enumerate(names) if name not in regressors]
+    lines = []
+    for j, z in enumerate(table.name_z if shown else []):
+        cells = z_table(values[:, j], errors[:, j], None if df is None else df[:, j])
+        rows = [(names[i], row_cells(cells[i])) for i in shown[:_MOST]]
+        lines += ["", f"FIRST STAGE: {one_line(z)} (first_stage has the other rows)"]
+        lines += aligned([("Variable", headings(df is not None)), *rows])
+    return "".join(f"{line}\n" for line in lines)
 
 
 def moment_names(data: Data, implied: Implied) -> list[str]:
@@ -273,22 +262,24 @@ def moment_names(data: Data, implied: Implied) -> list[str]:
     return [*(f"{implied.kind}_{name}" for name in data.z.names), "sigma_v"]
 
 
-def structural_error(data: Data, fit: Estimate, df: float | None) -> str:
-    """Lay out the moments of the structural error, with their standard errors."""
+def _with_error(value: float, error: float) -> str:
+    return f"{number(value)} ({number(error)})"
+
+
+def structural_error(data: Data, fit: Estimate) -> str:
+    """List the moments of the structural error, with their standard errors."""
     if fit.control is None or fit.implied is None:
         return ""
-    title = "STRUCTURAL ERROR, FILTERED" if data.error_lag else "STRUCTURAL ERROR"
     names = moment_names(data, fit.implied)
-    return coefficients(title, names, fit.implied.values, fit.implied.std_err, df)
+    cells = map(_with_error, fit.implied.values, fit.implied.std_err)
+    label = "Structural error, filtered" if data.error_lag else "Structural error"
+    return listing(label, map(" ".join, zip(names, cells, strict=True)))
 
 
 def strength(rows: Sequence[Strength]) -> str:
-    """Lay out the first-stage F of each endogenous variable."""
-    if not rows:
-        return ""
-    cells = [(s.name, [f"{s.f:.3f}", str(s.df), f"{s.partial_r2:.4f}"]) for s in rows]
-    lines = aligned([("Variable", ["F", "Excluded", "Partial R2"]), *cells])
-    return "\n".join(["", "FIRST-STAGE STRENGTH", *lines, ""])
+    """List the first-stage F of each endogenous variable."""
+    values = [f"{each.name} {each.f:.1f}" for each in rows]
+    return listing(f"First-stage F (weak below {WEAK:g})", values)
 
 
 def left_out(what: str, reason: str) -> str:
@@ -305,21 +296,20 @@ def _df_cell(test: HypothesisTest) -> str:
     return f"F({test.df}, {round(test.df_resid, 1):.15g})"
 
 
-def tests(
-    results: Sequence[tuple[HypothesisTest, Advice | None]], failed: dict[str, str]
-) -> str:
-    """Lay out the tests, each above any advice, and say why any failed."""
+def tests(results: Sequence[HypothesisTest], failed: dict[str, str]) -> str:
+    """Lay out the tests, and give each reason why some have no value."""
     if not results and not failed:
         return ""
-    labels = [(one_line(test.name), _df_cell(test)) for test, _ in results]
+    labels = [(one_line(test.name), _df_cell(test)) for test in results]
     width = max([52, *(len(name) + len(df) + 2 for name, df in labels)])
     lines = [f"{'TEST':<{width - 2}}DF{'VALUE':>16}{'PROB':>16}"]
-    for (name, df), (test, advice) in zip(labels, results, strict=True):
+    for (name, df), test in zip(labels, results, strict=True):
         label = name + df.rjust(width - len(name))
         lines.append(f"{label}{test.statistic:16.3f}{test.pvalue:16.4f}")
-        if advice:
-            lines.append(wrapped(f"  -> {advice}", indent=5))
-    reasons = "".join(left_out(*pair) for pair in failed.items())
+    reasons = "".join(
+        left_out(listed([name for name in failed if failed[name] == reason]), reason)
+        for reason in dict.fromkeys(failed.values())
+    )
     return "\n".join(["", "DIAGNOSTICS", *lines, reasons])
 
 
@@ -329,20 +319,17 @@ def impacts(frame: pd.DataFrame, title: str) -> str:
         return ""
     rows = [("Variable", ["Direct", "Indirect", "Total"])]
     for name, *values in frame.itertuples(name=None):
-        rows.append((name, [number(value) for value in values[:3]]))
-        rows.append(("", [f"({number(error)})" for error in values[3:6]]))
-    lines = aligned(rows)
-    # Each closing bracket hangs out, so that the digits line up.
-    lines[2::2] = [f" {line}" for line in lines[2::2]]
-    text = "\n".join(["", f"{title} (standard errors in brackets)", *lines, ""])
+        rows.append((name, list(map(_with_error, values[:3], values[3:6]))))
+    lines = ["", f"{title} (standard errors in brackets)", *aligned(rows), ""]
+    text = "\n".join(lines)
     if frame.attrs["probes"]:
-        text += paragraph(
-            f"Approximation: traces from {frame.attrs['probes']} seeded probes, with "
-            f"an error of {frame.attrs['approximation_error']:.1e} in the direct and "
-            f"indirect impacts (at most {frame.attrs['bound']:.3f} standard errors); "
-            "spat_impacts='exact' turns it off."
+        text += _approximation(
+            f"traces from {_stochastic(frame.attrs['probes'])}, with an error of "
+            f"{frame.attrs['approximation_error']:.1e} in the direct and indirect "
+            f"impacts (at most {frame.attrs['bound']:.3f} standard errors); "
+            "spat_impacts='exact' turns it off"
         )
-    return text + paragraph(frame.attrs["note"])
+    return text
 
 
 def covariance(names: list[str], vm: Array) -> str:

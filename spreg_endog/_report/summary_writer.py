@@ -1,15 +1,14 @@
 """This module decides which blocks the summary of a model has, and in what order."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._base import options
 from .._diagnostics.catalogue import Findings, remarks_on
-from .._diagnostics.record import FAILURES
+from .._diagnostics.record import FAILURES, reason_of
 from .._fit.family import Arguments
 from .._fit.fitted import Fitted
 from .._impacts.impact_frames import average
@@ -45,14 +44,6 @@ class Display:
         self.label_m = f"M ({given['name_m']})" if given.get("name_m") else "M"
 
 
-def _attempt(what: str, block: Callable[[], str]) -> str:
-    """Write a block, or else the reason why it failed."""
-    try:
-        return block()
-    except FAILURES as error:
-        return "\n" + blocks.left_out(what, str(error) or type(error).__name__)
-
-
 @dataclass(frozen=True)
 class SummaryWriter:
     """This puts the blocks of `summary_blocks.py` around spreg's coefficient table."""
@@ -65,13 +56,17 @@ class SummaryWriter:
         """Return the whole report. `details` is what the model's class adds to it."""
         model = self.model
         data, fit = self.fitted.data, self.fitted.estimate
-        findings = Findings.of(self.fitted, only_free=not self.display.diagnostics)
-        advised = findings.advised()
+        findings = Findings.of(
+            self.fitted, lambda v: self.display.diagnostics or v.is_free(self.fitted)
+        )
         prepared = self.fitted.prepared
         dropped = np.array(prepared.name_x, object)[~prepared.kept_x]
+        try:
+            weights = self._weights()
+        except FAILURES as error:
+            weights = blocks.left_out("the stable range", reason_of(error))
         parts = [
-            *map(blocks.paragraph, warnings),
-            _attempt("the stable range", self._weights),
+            weights,
             details,
             blocks.z_terms(data),
             blocks.degrees_of_freedom(model.name_x, fit.df),
@@ -80,19 +75,18 @@ class SummaryWriter:
             blocks.listing("Left out of x, as the other columns imply it", dropped),
             blocks.approximations(data, fit),
             self._instruments(),
-            blocks.first_stages(fit),
-            blocks.structural_error(data, fit, self.fitted.least_df),
             blocks.strength(fit.strength),
-            blocks.tests(advised, findings.left_out),
-            _attempt("impacts", partial(self._impacts, "short")),
+            blocks.structural_error(data, fit),
+            blocks.first_stages(self.fitted),
+            blocks.tests(findings.tests, findings.left_out),
+            self._impacts(),
         ]
-        if data.past is not None:
-            parts.append(_attempt("long-run impacts", partial(self._impacts, "long")))
         if self.display.vm:
             parts.append(blocks.covariance(model.name_x, model.vm))
+        if warnings:
+            parts += ["\nWARNINGS\n", *map(blocks.paragraph, warnings)]
         if self.display.diagnostics:
-            advice = [each for _, each in advised if each is not None]
-            parts.append(next_steps(self.fitted, advice, warnings))
+            parts.append(next_steps(findings))
         return spreg_summary(
             model, data.df(model.k), self._top(), "".join(parts), self.display.latex
         )
@@ -146,10 +140,22 @@ class SummaryWriter:
         text = blocks.listing("Instruments", [v for v in used if v not in regressors])
         return text + blocks.listing("Redundant instruments, dropped", dropped)
 
-    def _impacts(self, horizon: str) -> str:
+    def _impacts(self) -> str:
+        """Lay out the impacts, with time lags in the short and in the long run."""
         data = self.fitted.data
         if self.display.impacts is None or not (self.fitted.has_rho or data.slx_lags):
             return ""
-        table = average(self.fitted, None, self.display.impacts, horizon)
-        title = "IMPACTS" if data.past is None else f"{horizon.upper()}-RUN IMPACTS"
-        return blocks.impacts(table, title)
+        titles = {"short": "SHORT-RUN IMPACTS", "long": "LONG-RUN IMPACTS"}
+        if data.past is None:
+            titles = {"short": "IMPACTS"}
+        text = note = ""
+        for horizon, title in titles.items():
+            try:
+                table = average(self.fitted, None, self.display.impacts, horizon)
+            except FAILURES as error:
+                text += "\n" + blocks.left_out(title.lower(), reason_of(error))
+            else:
+                text += blocks.impacts(table, title)
+                # The note of the long run repeats that of the short run.
+                note = blocks.paragraph(table.attrs["note"]) if len(table) else ""
+        return text + note

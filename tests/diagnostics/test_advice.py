@@ -1,12 +1,10 @@
-"""The summary's advice can be followed, and claims only what the model allows for."""
+"""The summary says what the tests mean, and claims only what the model allows for."""
 
-import ast
 import re
 
 import numpy as np
 import pytest
 from libpysal.weights import Kernel
-from scipy import sparse
 
 import spreg_endog as se
 from spreg_endog import dgp
@@ -46,14 +44,6 @@ OPTIONS = {
     "panel": ({"absorb": "unit"}, ("g2siv", "gmm", "ml", "het", "many_iv")),
     "panel time_lag": ({"absorb": "unit", "time_lag": True}, ("ml",)),
 }
-# What a remedy asks for in words.
-WORDS = {
-    "a kernel as gwk": {"gwk": KERNEL},
-    "the absorbed groups as clusters": {"clusters": CELLS // 2},
-    "each row's unit as clusters": {"clusters": "unit"},
-    "not built from z": {"m": lattice()},
-    "weights as m": {"m": lattice()},
-}
 
 
 def fitted(name, words, options):
@@ -62,22 +52,16 @@ def fitted(name, words, options):
     return run(FITS[name], DATA, **options)
 
 
-def advice_if_rejected(model):
-    """By test, what the summary would say if it rejected, or else if it did not."""
+def ending(model):
+    return " ".join(model.summary.split("WHAT MATTERS MOST")[1].split())
+
+
+def problems_if_rejected(model):
+    """By test, the problem that the summary would name if that test rejected."""
     results = Findings.of(model._fitted).results
     return {
-        test.name: (check.otherwise or check.advise)(model._fitted)
-        for test, check in results
+        t.name: check.problem(model._fitted) for t, check in results if check.problem
     }
-
-
-def remedies(model):
-    """Each thing that the summary would say to try."""
-    found = set()
-    for advice in advice_if_rejected(model).values():
-        for offer in re.findall(r"[Tt]ry (.*?)\.(?: |$)", str(advice)):
-            found |= set(offer.split(", or "))
-    return sorted(found)
 
 
 @pytest.mark.slow
@@ -89,59 +73,56 @@ def remedies(model):
         for name in names
     ],
 )
-def test_each_remedy_is_new_and_fits(name, words):
+def test_each_rivals_options_are_new_and_fit(name, words):
     options = OPTIONS[words][0]
-    followed = 0
-    for remedy in remedies(fitted(name, words, options)):
-        pairs = re.findall(r"(\w+)=('\w+'|\w+)", remedy)
-        changes = {key: ast.literal_eval(value) for key, value in pairs}
-        for key, value in changes.items():
-            assert not (key in options and options[key] == value), remedy
-        for phrase, meaning in WORDS.items():
-            if phrase in remedy:
-                changes |= meaning
-        if words.startswith("panel") and "gwk" in changes:
-            changes["gwk"] = sparse.identity(144, format="csr")
-        other = "het" if "GS2SLS_Het" in remedy else name
-        if changes or other != name:
-            assert np.isfinite(fitted(other, words, options | changes).betas).all()
-            followed += 1
-    assert followed or "time_lag" in options
+    model = fitted(name, words, options)
+    found = model.rivals(progress=False)
+    assert not found.failures
+    written = found.spillovers()["options"].droplevel("coefficient")
+    for key, text in written.iloc[1:].items():
+        for option, value in eval(f"dict({text})").items():
+            given = options.get(option, ())
+            assert not (type(given) is type(value) and given == value), text
+        assert np.isfinite(found.models[key].betas).all()
+    assert "slx_" not in ending(model)
+    assert "->" not in model.summary
 
 
 def test_the_standard_errors_are_said_to_allow_only_for_the_links_that_they_cover():
     def said(model):
-        return str(IN_THE_RESIDUALS.checks[0].advise(model._fitted))
+        return IN_THE_RESIDUALS.checks[0].problem(model._fitted)
 
     def clustered(by):
         return call(FITS["het"], PANEL, error_lag=False, robust="cluster", clusters=by)
 
-    assert "standard errors allow" in said(clustered("period"))
-    assert said(clustered("unit")).startswith("100% of the links lie outside")
+    assert said(clustered("period")) is None
+    assert said(clustered("unit")).name.endswith("outside the clusters")
     halves = run(FITS["g2siv"], DATA, robust="cluster", clusters=CELLS // 24)
-    assert re.match(r"3\d% of the links", said(halves))
-    kernel = run(FITS["g2siv"], DATA, robust="hac", gwk=KERNEL)
-    assert "within the kernel" in said(kernel)
+    assert said(halves).name.endswith("outside the clusters")
+    assert said(run(FITS["g2siv"], DATA, robust="hac", gwk=KERNEL)) is None
 
 
 def test_a_quasi_likelihood_is_not_said_to_allow_for_unequal_variances():
-    advice = advice_if_rejected(run(FITS["ml"], DATA, robust="qml"))
-    said = str(advice["Heteroskedasticity (Koenker)"])
-    assert said == "rho may be biased. Try robust='white'."
+    found = problems_if_rejected(run(FITS["ml"], DATA, robust="qml"))
+    assert found["Heteroskedasticity (Koenker)"].biases
+    assert found["Normality (Jarque-Bera)"] is None
+    found = problems_if_rejected(run(FITS["ml"], DATA, robust="white"))
+    assert found["Heteroskedasticity (Koenker)"] is None
 
 
-def test_the_advice_for_an_m_turns_on_a_flag_that_had_none_to_act_on():
+def test_the_rival_with_an_m_turns_on_a_flag_that_had_none_to_act_on():
     s = dgp.endog_w(lam=0.7, seed=0)
     model = se.ML_Endog_W(s.y, s.x, s.z, s.w, error_lag=False)
-    assert "m='links', error_lag=True" in model.summary.split("model.refit(")[1]
+    assert "spatial error dependence" in ending(model)
+    assert model.rivals(progress=False).models["Shared shocks"].lam > 0.4
 
 
 @pytest.mark.parametrize("options", [{}, {"robust": "cluster", "clusters": "unit"}])
 def test_a_static_fit_of_a_dynamic_panel_names_time_lag(options):
     s = dgp.panel(49, 12, gamma=0.6, rho=0.2, seed=0)
-    summary = call(FITS["ml"], s, absorb=["unit", "period"], **options).summary
-    assert "time_lag" in summary
-    assert "No test at 5%" not in summary
+    said = ending(call(FITS["ml"], s, absorb=["unit", "period"], **options))
+    assert re.search(r"serial correlation.*may bias rho.*own past \(time_lag\)", said)
+    assert "find nothing" not in said
 
 
 def test_a_class_without_factors_gives_its_own_reason():

@@ -132,7 +132,8 @@ def test_a_statistic_with_no_variance_is_left_out_with_its_reason():
     model = run(
         FITS["ml"], data, w, x=data[["a", "b"]].assign(g=pd.Categorical(labels))
     )
-    assert "Left out, First-stage dependence: z" in model.summary
+    left_out = " ".join(model.summary.split("Left out, ")[1].split())
+    assert "First-stage dependence: z: these data leave it no positive" in left_out
 
 
 @every_model

@@ -204,14 +204,13 @@ def test_robust_copula_errors_follow_unequal_variances():
     assert plain.mean() < 0.8 * estimates.std()
 
 
-def test_a_rejection_is_followed_by_what_to_try():
+def test_a_rejection_is_explained_at_the_end():
     sample = dgp.endog_w(900, rho=0.3, lam=0.6, kappa=0.7, x_rho=0.5, seed=0)
     text = call(FITS["ml"], sample).summary
     lines = text.splitlines()
-    for name in ("Residual dependence", "First-stage dependence"):
-        at = next(j for j, line in enumerate(lines) if line.startswith(name))
-        assert lines[at + 1].startswith("  -> ")
-        assert "m='links'" in lines[at + 1]
+    ending = " ".join(text.split("WHAT MATTERS MOST")[1].split())
+    for name in ("spatial error dependence", "spatial dependence in z"):
+        assert ending.index(name) < ending.index("may bias rho")
     assert max(map(len, lines)) <= 84
     assert "cannot tell an endogenous z" in " ".join(text.split())
     assert "cannot tell" not in " ".join(call(FITS["ml"], SAMPLE).summary.split())

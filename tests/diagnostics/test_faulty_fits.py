@@ -42,8 +42,9 @@ def test_a_fit_with_a_fault_is_flagged_and_gives_no_advice(make, fault):
     assert repr(model).splitlines()[0].endswith(f"({fault})")
     assert f"({fault})" in model._repr_html_()
     assert f"flagged as {fault}" in model.summary
-    assert "refit(" not in model.summary
-    assert "->" not in model.summary
+    assert "model." not in model.summary.split("MOST")[1]
+    assert "the tests find" not in model.summary
+    assert "reject" not in repr(model)
 
 
 def test_a_model_that_has_a_fault_survives_no_rival():

@@ -105,24 +105,15 @@ def test_what_is_no_panel_or_too_short_says_so():
     assert call(FITS["ml"], draw(49, 2)).serial_test().pvalue < 0.01
 
 
-def test_the_summary_gives_the_ratio_that_a_clustered_fit_finds():
+def test_the_summary_asks_for_clusters_by_unit_until_the_fit_has_them():
     sample = draw(100, 12, serial=0.8)
     plain = call(FITS["g2siv"], sample, absorb=BOTH)
-    found = re.search(
-        r"about (\S+) times as large. Try robust='cluster', clusters='unit'",
-        text(plain),
-    )
-    clustered = call(
-        FITS["g2siv"], sample, absorb=BOTH, robust="cluster", clusters="unit"
-    )
-    ratio = clustered.bse["x"] / plain.bse["x"]
-    assert ratio > 1.3
-    assert float(found[1]) == pytest.approx(ratio, abs=0.1)
-    assert "The clusters allow for this" in text(clustered)
-    by_period = call(
-        FITS["g2siv"], sample, absorb=BOTH, robust="cluster", clusters="period"
-    )
-    assert "Try two-way clusters" in text(by_period)
+    clustered = plain.refit(robust="cluster", clusters="unit")
+    assert clustered.bse["x"] / plain.bse["x"] > 1.3
+    assert "calls for clusters by unit" in text(plain)
+    assert "calls for clusters by unit" not in text(clustered)
+    by_period = plain.refit(robust="cluster", clusters="period")
+    assert "calls for clusters by unit" in text(by_period)
     assert "F(1, 99)" in plain.summary
 
 
@@ -132,8 +123,11 @@ def dynamic(sample):
 
 def test_with_time_lags_the_summary_says_that_the_estimates_are_biased():
     said = text(dynamic(draw(49, 15, gamma=0.4, serial=0.6)))
-    assert re.search("estimates are biased.*Clusters do not repair this", said)
-    assert "times as large" not in said
+    assert re.search(
+        "serial correlation[^.]*may bias rho and the coefficients of", said
+    )
+    assert "The errors must not be serially correlated" in said
+    assert "calls for clusters" not in said
 
 
 def test_a_z_with_a_past_warns():

@@ -69,11 +69,12 @@ def test_the_curvature_tests_pvalues_are_uniform(simulate, options):
 
 def test_a_curve_is_found_then_shown_as_one_test_and_drawn():
     s = designs._curved("a parabola", np.random.default_rng(0))
-    assert "z's own curve. Try z_spline=4." in words(fit(s))
+    assert "a nonlinear effect of z" in words(fit(s))
     model = fit(s, z_spline=4, z_slopes=True)
     table = model.summary.split("Not shown")[0]
     assert "spline1_z" not in table
     assert "x:z" not in table
+    assert "nonlinear effect" not in words(model)
     assert "Slopes vary with z (Wald)" in model.summary
     names = [name for name in model.name_x if name.startswith("spline")]
     assert model.curvature_test().statistic == pytest.approx(
@@ -122,9 +123,11 @@ def test_linking_every_pair_by_z_warns():
 @pytest.mark.slow
 def test_the_summary_says_whether_heterogeneity_survives():
     curved = designs._one_psi("a curve", np.random.default_rng(0), side=20)
-    assert "does not survive z_spline, z_slopes" in words(fit(curved, se.ML_EHSAR))
+    assert "fails the guarded test" in words(fit(curved, se.ML_EHSAR))
     strong = dgp.ehsar(900, a=1.5, seed=0)
-    assert "It survives z's own curve" in words(fit(strong, se.ML_EHSAR))
+    model = fit(strong, se.ML_EHSAR)
+    assert model.diagnostics().loc["Heterogeneity (guarded score)", "pvalue"] < 0.05
+    assert "fails the guarded test" not in words(model)
 
 
 def test_a_factor_is_found_removed_labelled_and_drawn():
@@ -132,7 +135,7 @@ def test_a_factor_is_found_removed_labelled_and_drawn():
     model = fit(s, absorb=BOTH)
     assert model.factor_test().pvalue == 0.005
     assert model.factor_test(3) == model.factor_test(3)
-    assert "Try factors=1." in words(model)
+    assert "an unobserved common factor" in words(model)
     assert model.factors is None
     better = model.refit(factors=1)
     assert better.factor_test().pvalue > 0.005
@@ -199,7 +202,7 @@ def test_a_system_is_recommended_described_and_drawn():
     s = dgp.panel(36, 10, gamma=0.3, z_past=0.6, seed=0)
     model = fit(s, absorb=BOTH, time_lag=True)
     assert any("time_lag='system'" in text for text in model.warnings)
-    assert "refit(time_lag='system'" in model.summary
+    assert "dependence of z on earlier periods" in words(model)
     system = model.refit(time_lag="system")
     assert "in the equations of y and of z" in words(system)
     assert "Own past" not in system.summary

@@ -202,7 +202,9 @@ def test_large_problems_keep_to_the_bound(path):
         changes["memory"] = 32 * 100**2
     with using_thresholds(**LARGE | changes):
         model = run(FITS["ml"], frame, matrices)
-        assert ("seeded probes" in model.summary) or path == "exact"
+        assert (
+            "stochastic trace" in " ".join(model.summary.split())
+        ) or path == "exact"
         assert_same(model, exact, 0.02)
         moved = (model.impacts() - impacts).direct / impacts.direct_se
     assert_allclose(moved, 0, atol=0.03)

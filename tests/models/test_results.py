@@ -60,9 +60,12 @@ def test_summary_shows_every_row(fit):
         "Endogeneity",
         "IMPACTS",
         "VARIANCE MATRIX",
-        "FIRST",
     ):
         assert part in model.summary
+    assert ("FIRST STAGE: z" in model.summary) == bool(
+        model.delta.size and model.name_q
+    )
+    assert ("First-stage F" in model.summary) == bool(len(model.instrument_strength()))
     assert "\0" not in model.summary
     short = run(fit, DATA, spat_diag=False, spat_impacts=None).summary
     assert "IMPACTS" not in short

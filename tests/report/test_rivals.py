@@ -9,9 +9,8 @@ import pytest
 
 import spreg_endog as se
 from spreg_endog import dgp
-from spreg_endog._report.next_steps import next_steps
 
-from ..diagnostics.test_advice import DATA, OPTIONS, advice_if_rejected, fitted
+from ..diagnostics.test_advice import DATA, OPTIONS, fitted
 from ..helpers import FITS, call, ignoring, run
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
@@ -53,7 +52,6 @@ def paste(text, model):
 def test_a_refit_repeats_the_fit_and_the_worst_summarys_call_runs(name, words):
     model = fitted(name, words, OPTIONS[words][0])
     same(pickle.loads(pickle.dumps(model)).refit(), model)
-    follow_every_fault(model)
 
 
 @pytest.mark.slow
@@ -61,17 +59,6 @@ def test_a_refit_repeats_the_fit_and_the_worst_summarys_call_runs(name, words):
 def test_the_same_in_panels(name, sample, options):
     model = call(FITS[name], sample, **options)
     same(model.refit(), model)
-    follow_every_fault(model)
-    assert np.isfinite(paste(model.summary, model).betas).all()
-
-
-def follow_every_fault(model):
-    """As if each test that the model has had rejected."""
-    text = next_steps(model._fitted, list(advice_if_rejected(model).values()), [])
-    if "refit" in text:
-        better = paste(text, model)
-        assert np.isfinite(better.betas).all()
-        assert better.k != model.k or not np.array_equal(better.vm, model.vm)
 
 
 def test_each_rival_is_the_fit_that_its_options_give():
@@ -160,8 +147,6 @@ def test_the_summary_puts_bias_before_standard_errors():
     noise = np.exp(s.z["z"] / 2) * np.random.default_rng(0).standard_normal(361)
     model = se.ML_Endog_W(s.y + s.z["z"] ** 2 + noise, s.x, s.z, s.w)
     ending = model.summary.split("WHAT MATTERS MOST")[1]
-    assert ending.index("z_spline=4") < ending.index("robust='white'")
-    better = paste(ending, model)
-    assert better.robust == "white"
-    assert "spline4_z" in better.name_x
+    words = " ".join(ending.split())
+    assert re.search("nonlinear effect.*bias rho.*non-normal.*standard errors", words)
     assert "WHAT MATTERS" not in model.refit(spat_diag=False).summary

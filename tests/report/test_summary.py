@@ -61,7 +61,8 @@ def test_under_clusters_only_koenkers_test_is_printed_and_it_is_clustered():
     left_out = model.diagnostics().attrs["left_out"]
     for name in ("Breusch-Pagan", "White", "Jarque-Bera"):
         (key,) = (key for key in left_out if name in key)
-        assert f"Left out, {key}: it needs errors that are" in model.summary
+        assert key in " ".join(model.summary.split("Left out, ")[1].split())
+    assert model.summary.count("needs errors") == 1
     with pytest.warns(se.SpecificationWarning, match="within the clusters"):
         model.normality_test()
 
@@ -72,7 +73,7 @@ def test_any_name_keeps_the_tables_in_line(name):
     assert model.name_x[1] == name
     lines = model.summary.splitlines()
     heads = [j for j, line in enumerate(lines) if line.split()[:1] == ["Variable"]]
-    for head, rows in zip(heads, (7, 6, 3, 3, 2), strict=True):
+    for head, rows in zip(heads, (7, 3, 3), strict=True):
         assert len({len(line) for line in lines[head : head + rows]}) == 1
     start = lines.index("DIAGNOSTICS") + 1
     tests = [v for v in lines[start : lines.index("", start)] if v[0] != " "]
