@@ -1,6 +1,7 @@
 """This module holds the table that rivals() returns, and writes its verdict."""
 
 import html
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,8 +18,22 @@ from .tables.layout import Row
 
 AS_FITTED = "As fitted"
 TOGETHER = "Together"
+# Programs use the keys of the rivals, so those stay. This is how a sentence names each.
+_PHRASES = {
+    "Exogenous W": "an exogenous W",
+    "Exogenous z": "an exogenous z",
+    "Shared shocks": "spatial error dependence",
+    "z's curve": "a nonlinear effect of z",
+    "Neighbours' x": "the Durbin model",
+    "Robust errors": "robust standard errors",
+    "Clustered errors": "clustered standard errors",
+    "Common factor": "an unobserved common factor",
+    "z's past": "time lags of y and z",
+    "y's past": "time lags of y",
+    TOGETHER: "the recommended fit",
+}
 _WIDTH = 84
-_OPTIONS_WIDTH = 20
+_OPTIONS_WIDTH = 16
 _COLUMNS = ["estimate", "std_err", "lower", "upper"]
 
 
@@ -40,16 +55,19 @@ class RivalFit:
 
     @property
     def heading(self) -> str:
-        """Return the label of this fit, followed by its fault if it has one."""
+        """Return the key of this fit: its label, followed by any fault."""
         return f"{self.label} ({self.fault})" if self.fault else self.label
 
     @property
     def phrase(self) -> str:
         """Return its name as it stands within a sentence."""
-        if self.label == TOGETHER:
-            return "the combined model"
-        article = {"Exogenous": "an ", "Common": "a "}.get(self.label.split()[0], "")
-        return article + self.label[0].lower() + self.label[1:]
+        return _PHRASES.get(self.label, f"the {self.label[0].lower()}{self.label[1:]}")
+
+    @property
+    def title(self) -> str:
+        """Return the heading as it is printed, in the terms of the textbooks."""
+        name = re.sub("^(an?|the) ", "", self.phrase)
+        return name[0].upper() + name[1:] + self.heading.removeprefix(self.label)
 
 
 def _spillovers(fitted: Fitted, level: float) -> pd.DataFrame:
@@ -98,7 +116,7 @@ def _survival(name: str, rows: pd.DataFrame, refits: Sequence[RivalFit]) -> str:
             )
         if clear:
             return f"{text} The interval excludes zero only under {listed(clear)}."
-        every = " Under every sound rival, the interval includes zero."
+        every = " Under every other sound fit, the interval includes zero."
         return text + (every if outcomes[0] else "")
     sentences = [f"{text}."]
     if outcomes[sign]:
@@ -114,13 +132,17 @@ def _survival(name: str, rows: pd.DataFrame, refits: Sequence[RivalFit]) -> str:
 
 
 class _ByHeading(dict[str, Any]):
-    """This dictionary also finds a fit by its heading without the fault in brackets."""
+    """This dictionary also finds a fit by its printed title, and without its fault."""
 
-    def __missing__(self, label: str) -> Any:
-        for heading, model in self.items():
-            if heading.startswith(f"{label} ("):
-                return model
-        raise KeyError(label)
+    def __init__(self, refits: Sequence[RivalFit]) -> None:
+        self._refits = [each for each in refits if each.model is not None]
+        super().__init__({each.heading: each.model for each in self._refits})
+
+    def __missing__(self, name: str) -> Any:
+        for each in self._refits:
+            if name in (each.label, each.title, each.title.split(" (")[0]):
+                return each.model
+        raise KeyError(name)
 
 
 class Rivals(Comparison):
@@ -135,9 +157,9 @@ class Rivals(Comparison):
         It says under which explanations the spillover's interval excludes zero. A fit
         that is unstable, did not converge or is not identified does not count.
     models : dict
-        The fits by heading, without those that failed. The heading of a fit that does
-        not count ends with the reason, as in "Exogenous W (unstable)". That fit is also
-        found by "Exogenous W".
+        The fits by key, without those that failed. The key of a fit that does not count
+        ends with the reason, as in "Exogenous W (unstable)". A fit is also found
+        without that reason, and by its printed heading, such as "Durbin model".
     failures : dict
         For each refit that failed, the reason.
     level : float
@@ -158,11 +180,10 @@ class Rivals(Comparison):
         self._refits = list(refits)
         self._untried = list(untried)
         self.level = self._level = level
-        self.models = _ByHeading(
-            {r.heading: r.model for r in refits if r.model is not None}
-        )
+        self.models = _ByHeading(refits)
         self.failures = {r.heading: r.failure for r in refits if r.model is None}
         super().__init__(self.models)
+        self._titles = {r.heading: r.title for r in refits}
         blank = self._tables[refits[0].heading] * np.nan
         self._tables = {r.heading: self._tables.get(r.heading, blank) for r in refits}
         by_coefficient = self.spillovers().groupby("coefficient", sort=False)
@@ -202,7 +223,7 @@ class Rivals(Comparison):
         titles = OF_LIKELIHOOD.values()
         return [row for row in super()._rows() if row.title not in titles]
 
-    def _remarks(self, label: Callable[[str], str] = str) -> list[str]:
+    def _remarks(self, label: Callable[[str], str]) -> list[str]:
         notes = [f"{label(heading)}: {why}" for heading, why in self.failures.items()]
         if self._untried:
             notes.append(f"Not tried: {'; '.join(self._untried)}.")
@@ -222,12 +243,12 @@ class Rivals(Comparison):
             heading: [kind for kind in kinds(model) if kind not in known]
             for heading, model in self.models.items()
         }
-        found = [f"{heading} ({', '.join(v)})" for heading, v in new.items() if v]
+        found = [f"{self._titles[k]} ({', '.join(v)})" for k, v in new.items() if v]
         return [f"See the warnings in .models of: {'; '.join(found)}."] if found else []
 
     def _brief(self) -> tuple[pd.DataFrame, list[str]]:
         """Return the spillovers as a table of text, and the notes under it."""
-        frame = self.spillovers()
+        frame = self.spillovers().rename(index=self._titles, level="explanation")
         names = frame.index.unique("coefficient")
         if len(names) == 1:
             frame = frame.droplevel("coefficient")
@@ -241,14 +262,18 @@ class Rivals(Comparison):
         words = {True: "yes", False: "no"}
         shown["Called for"] = [words.get(v, "") for v in frame["called_for"].tolist()]
         is_long = frame["options"].str.len() > _OPTIONS_WIDTH
-        shown["Options"] = frame["options"].mask(is_long, "see below")
+        shown["Options"] = frame["options"].mask(is_long, "see the note")
         notes = [
-            f"{refit.label}: {written(refit.changes)}."
+            f"{refit.title}: {written(refit.changes)}."
             for refit in self._refits
             if len(written(refit.changes)) > _OPTIONS_WIDTH
         ]
         shown.index.names = [None] * shown.index.nlevels
-        return shown, [*notes, *self._new_warnings(), *self._remarks()]
+        return shown, [
+            *notes,
+            *self._new_warnings(),
+            *self._remarks(self._titles.__getitem__),
+        ]
 
     def __repr__(self) -> str:
         shown, notes = self._brief()

@@ -140,7 +140,7 @@ def rivals(table: Any, *, ax: Any = None) -> Any:
         table = table.rivals()
     require(table, Rivals)
     frame = table.spillovers()
-    headings = frame.index.unique("explanation")
+    headings = frame.index.unique("explanation").map(table._titles)
     names = frame.index.unique("coefficient")
     legend = list(map(short, names)) if len(names) > 1 else []
     ax = _rows_axes(ax, headings, 0.25 + 0.1 * len(names), legend)

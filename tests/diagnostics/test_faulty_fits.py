@@ -64,5 +64,5 @@ def test_a_rival_whose_lambda_is_unstable_does_not_count():
     rival = found.models["Shared shocks"]
     assert abs(rival.rho) < 1
     assert rival.lam > 0.999
-    assert "no sound fit under shared shocks" in found.verdict
-    assert "shared shocks" not in found.verdict.split("no sound fit")[0]
+    assert "no sound fit under spatial error dependence" in found.verdict
+    assert "spatial error dependence" not in found.verdict.split("no sound fit")[0]

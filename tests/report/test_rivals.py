@@ -83,16 +83,26 @@ def test_each_rival_is_the_fit_that_its_options_give():
     assert {"m", "z_spline"} <= called_for.keys()
     same(found.models["Together"], se.ML_Endog_W(y, s.x, s.z, s.w, **called_for))
     survived = found.verdict.split("It survives")[1].split(". It")[0]
-    for label in expected:
-        assert (label.lower() in survived) == (rows.loc[label, "lower"] > 0)
+    titles = [
+        "Spatial error dependence",
+        "Nonlinear effect of z",
+        "Durbin model",
+        "Robust standard errors",
+    ]
+    for label, title in zip(expected, titles, strict=True):
+        assert (title[1:] in survived) == (rows.loc[label, "lower"] > 0)
+        assert found.models[title] is found.models[label]
+        assert title in repr(found)
+        assert label not in repr(found)
+    assert list(pickle.loads(pickle.dumps(found)).models) == list(found.models)
     assert found.verdict in " ".join(repr(found).split())
     assert "akaike" not in found.to_markdown().lower()
 
 
-def test_shared_shocks_that_pass_for_a_spillover_are_named():
+def test_error_dependence_that_passes_for_a_spillover_is_named():
     s = dgp.endog_w(900, rho=0.0, lam=0.8, seed=0)
     verdict = se.GM_Endog_W(s.y, s.x, s.z, s.w).rivals(0.999, progress=False).verdict
-    assert re.search("cannot be told from zero under [^I]*shared shocks", verdict)
+    assert re.search("cannot be told from zero under [^I]*spatial error", verdict)
 
 
 def test_a_true_spillover_survives_with_any_number_of_workers():
@@ -113,12 +123,12 @@ def test_a_refit_that_fails_is_a_labelled_column(capsys):
     heading = "Neighbours' x (failed)"
     assert list(found.failures) == [heading]
     assert found.to_frame()[heading].isna().all().all()
-    assert re.search("no sound fit under [^.]*neighbours' x", found.verdict)
+    assert re.search("no sound fit under [^.]*the Durbin model", found.verdict)
     for text in (repr(found), found.to_latex(), found.to_html(), found._repr_html_()):
         assert "(failed)" in text
     assert "rivals" in capsys.readouterr().err
     labels = [t.get_text() for t in se.plots.rivals(found).get_yticklabels()]
-    assert heading in labels
+    assert "Durbin model (failed)" in labels
 
 
 @pytest.mark.slow

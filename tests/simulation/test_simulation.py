@@ -95,12 +95,12 @@ def test_main_job(capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["spreg_endog"])
     demonstration.main()
     text = capsys.readouterr().out
-    rows = dict(re.findall(r"^(As fitted|Shared shocks) +(\S+)", text, re.M))
+    rows = dict(re.findall(r"^(As fitted|Spatial error dependence) +(\S+)", text, re.M))
     # These are also the values of a separate dense implementation.
     assert [round(float(v), 2) for v in rows.values()] == [0.31, -0.14]
     words = " ".join(text.split())
-    assert "No test at 5% finds a fault" in words
-    assert "cannot be told from zero under shared shocks" in words
+    assert "the tests find nothing" in words
+    assert "cannot be told from zero under spatial error dependence" in words
     assert words.endswith("is explained as well by the errors.")
 
 
