@@ -79,6 +79,8 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
         inside=_in_copula(prepared, given["copula_x"]),
         method=method,
         w_lags=int(given["w_lags"]),
+        lag_z=options.choice("instruments", given["instruments"], ("all", "x"))
+        == "all",
         corrected=se == "corrected",
         logdet=logdet,
     )
@@ -94,7 +96,10 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
 def _without_z(given: Arguments) -> tuple[Family, Arguments]:
     """Return the conventional model, which is the last stage without its control."""
     if _is_likelihood(given):
-        family, unused = LIKELIHOOD, ("copula_x", "se", "method", "w_lags")
+        family, unused = (
+            LIKELIHOOD,
+            ("copula_x", "se", "method", "w_lags", "instruments"),
+        )
         kept = {name: value for name, value in given.items() if name not in unused}
     else:
         family = MOMENTS
@@ -128,6 +133,7 @@ class Copula_SAR(ControlModel):
         The columns of x in the copula; by default all but the binary ones.
     w_lags : int
         Spatial lags of the regressors and the control among the instruments.
+    {instruments}
     se : {"corrected", "paper"}
         "corrected" carries the noise of the ranks and of the second stage.
         "paper" leaves out the ranks, and for ML the second stage too.
@@ -185,6 +191,7 @@ class Copula_SAR(ControlModel):
         z_slopes: bool = False,
         copula_x: Sequence[str | int] | None = None,
         w_lags: int = 2,
+        instruments: str = "all",
         se: str = "corrected",
         robust: str | None = None,
         gwk: Any = None,

@@ -53,6 +53,10 @@ SHARED = {
         "approx" takes the log-determinant from seeded stochastic trace estimation, and
         bounds its effect on the estimates. "auto" does so, to within 0.02 standard
         errors, where an exact factorisation would cost much more.""",
+    "{instruments}": """instruments : {"all", "x"}
+        "all" is the paper's choice, in which lags of z are instruments for Wy. "x"
+        leaves those out, so that rho rests on the lags of x and q. That is safer on
+        real data, where a unit's error is often related to its neighbours' z.""",
     "{shared}": """ids : array_like or str, optional
         Each row's id in `w`, or the name of the index level or, in a formula, the
         column that holds it. Rows are then matched to the weights by it, strictly.

@@ -32,6 +32,8 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
         _METHODS[method],
         degree=int(given["control_degree"]),
         w_lags=int(given["w_lags"]),
+        lag_z=options.choice("instruments", given["instruments"], ("all", "x"))
+        == "all",
     )
     return prepared, Method(
         title(prepared.data, method.upper()),
@@ -61,8 +63,8 @@ class GM_Endog_W(ControlModel):
         Excluded instruments for z. Needed only with `z_in_x`.
     method : {"2siv", "g2siv", "gmm"}
         "2siv" is plain two-stage IV. "g2siv", the default, is generalised IV with
-        the best instruments. "gmm" adds quadratic moments, and is usually the most
-        precise.
+        the best instruments. "gmm" adds quadratic moments. It is the most precise if
+        the errors are as the model says.
     z_in_x : bool
         Make z a regressor too.
     control_degree : int
@@ -70,6 +72,7 @@ class GM_Endog_W(ControlModel):
     w_lags : int
         Spatial lags of x, q and z among the instruments (of the first step, for
         "g2siv").
+    {instruments}
     robust : {None, "white", "hac", "cluster"}
         Standard errors that allow for unequal variances; for dependence among
         nearby units too; or for any dependence within groups.
@@ -112,6 +115,7 @@ class GM_Endog_W(ControlModel):
         z_slopes: bool = False,
         control_degree: int = 1,
         w_lags: int = 1,
+        instruments: str = "all",
         robust: str | None = None,
         gwk: Any = None,
         clusters: Any = None,

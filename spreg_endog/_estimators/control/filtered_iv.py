@@ -48,6 +48,18 @@ def lagged_instruments(data: Data, to_lag: Columns, w_lags: int) -> list[Columns
     return out
 
 
+def own_terms(data: Data, stage: Stage | None, control: Control) -> list[Columns]:
+    """Return the regressors made from z and the control terms, as instruments.
+
+    Each instruments only itself. Without further lags of z among the instruments, rho
+    is then identified by the lags of x and q alone.
+    """
+    if stage is None:
+        return []
+    of_z = data.regressors.take(slice(data.exogenous.k, None))
+    return [of_z, control.columns(stage.equation)]
+
+
 def fit_controlled(
     data: Data,
     stage: Stage | None,

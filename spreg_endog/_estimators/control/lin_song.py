@@ -23,19 +23,26 @@ from ..likelihood.function import NormalLikelihood
 from ..likelihood.starts import peak_in_rho
 from ..z_equation import ZEquation
 from .control_terms import Control, ControlNoise
-from .filtered_iv import fit_controlled, lagged_instruments
+from .filtered_iv import fit_controlled, lagged_instruments, own_terms
 from .implied import with_implied
 from .qu_lee_iv import forms_for
 from .ranks import Copula
 
 
 def three_stage(
-    data: Data, inside: Array, method: str, w_lags: int, corrected: bool, logdet: str
+    data: Data,
+    inside: Array,
+    method: str,
+    w_lags: int,
+    lag_z: bool,
+    corrected: bool,
+    logdet: str,
 ) -> Estimate:
     """Return the three-stage estimate, with "iv" or "ml" as the last stage's `method`.
 
     `inside` picks the columns of x that enter the copula. With `corrected`, the
-    standard errors include the sampling error of the ranks.
+    standard errors include the sampling error of the ranks. Without `lag_z`, the
+    instruments include no lags of z or of U.
     """
     data.require_rows(data.regressors.k + data.z.k + 1)
     data.require_variation(data.z)
@@ -53,7 +60,10 @@ def three_stage(
         # Stage 3, section 3.3.2: IV, with lags of X and U as instruments for Wy.
         u = controls.take(slice(data.z.k))
         lagged = join([data.split(data.z), data.z_columns, u]) if data.z_in_x else u
-        instruments = lagged_instruments(data, join([lagged, data.wz]), w_lags)
+        to_lag = join([lagged, data.wz]) if lag_z else data.excluded
+        instruments = lagged_instruments(data, to_lag, w_lags)
+        if not lag_z:
+            instruments += own_terms(data, stage, control)
         noise = partial(_RankNoise, copula) if corrected else ControlNoise
         fit, influence = fit_controlled(data, stage, control, instruments, forms, noise)
     else:

@@ -27,13 +27,14 @@ from .implied import with_implied
 from .qu_lee_iv import two_stage
 
 
-def optimal_gmm(data: Data, degree: int, w_lags: int) -> Estimate:
+def optimal_gmm(data: Data, degree: int, w_lags: int, lag_z: bool = True) -> Estimate:
     """Return the two-step estimate of Theorem 4.
 
     `degree` is that of the control polynomial. The instruments have `w_lags` lags.
+    Without `lag_z`, they include no lags of z.
     """
     # Step 1: a consistent fit by 2SIV, and the moments' covariance Omega there.
-    start = two_stage(data, degree, w_lags)
+    start = two_stage(data, degree, w_lags, lag_z)
     moments = GMMMoments(data, start)
     weight = moments.weight(start.xi, moments.initial())
 

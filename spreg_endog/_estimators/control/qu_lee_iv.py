@@ -15,14 +15,15 @@ from ..estimate import Estimate, Stage
 from ..iv import exogenous_to_lag, instrument_set
 from ..lambda_moments import robust_forms
 from .control_terms import Control, z_equation, z_strengths
-from .filtered_iv import fit_controlled, lagged_instruments
+from .filtered_iv import fit_controlled, lagged_instruments, own_terms
 from .implied import with_implied
 
 
-def two_stage(data: Data, degree: int, w_lags: int) -> Estimate:
+def two_stage(data: Data, degree: int, w_lags: int, lag_z: bool = True) -> Estimate:
     """Return the 2SIV estimate.
 
     `degree` is that of the control polynomial. The instruments have `w_lags` lags.
+    Without `lag_z`, they include no lags of z.
     """
     control = Control.of(data, degree if data.z.k else 0)
     forms = forms_for(data)
@@ -30,27 +31,31 @@ def two_stage(data: Data, degree: int, w_lags: int) -> Estimate:
     stage = _first_stage(data, control, forms)
     # Second stage: IV on (3.2), with lags of X2 and z as instruments for Wy. Its
     # variance, in section 4.5, carries the first stage.
-    instruments = lagged_instruments(
-        data, _columns_to_lag(data, stage, control), w_lags
-    )
+    to_lag = _columns_to_lag(data, stage, control) if lag_z else data.excluded
+    instruments = lagged_instruments(data, to_lag, w_lags)
+    if not lag_z:
+        instruments += own_terms(data, stage, control)
     fit = fit_controlled(data, stage, control, instruments, forms)[0]
     return with_implied(data, fit)
 
 
-def best_two_stage(data: Data, degree: int, w_lags: int) -> Estimate:
+def best_two_stage(
+    data: Data, degree: int, w_lags: int, lag_z: bool = True
+) -> Estimate:
     """Return the feasible best G2SIV estimate of Theorem 2."""
     # A consistent start gives rho for G = W (I - rho W)^-1, and the parts of Pi.
-    start = two_stage(data, degree, w_lags)
+    start = two_stage(data, degree, w_lags, lag_z)
     assert start.control is not None
     # The best instruments are X2, z, G X2 and G z.
-    to_lag = _columns_to_lag(data, start.stage, start.control)
-    best = [
-        to_lag,
-        *_best_instruments(data, start, join([exogenous_to_lag(data), to_lag])),
-    ]
+    stage, control = start.stage, start.control
+    to_lag = _columns_to_lag(data, stage, control) if lag_z else data.excluded
+    base = join([exogenous_to_lag(data), to_lag])
+    best = [to_lag, *_best_instruments(data, start, base, lag_z)]
+    if not lag_z:
+        best += own_terms(data, stage, control)
     # Generalised IV, weighted by the inverse of Pi.
     forms = forms_for(data) if data.error_lag else None
-    fit = fit_controlled(data, start.stage, start.control, best, forms, start=start)[0]
+    fit = fit_controlled(data, stage, control, best, forms, start=start)[0]
     return with_implied(data, fit)
 
 
@@ -85,7 +90,9 @@ def _columns_to_lag(data: Data, stage: Stage | None, control: Control) -> Column
     return join([data.excluded, data.split(data.z), data.wz, data.z_columns, powers])
 
 
-def _best_instruments(data: Data, start: Estimate, base: Columns) -> list[Columns]:
+def _best_instruments(
+    data: Data, start: Estimate, base: Columns, lag_z: bool
+) -> list[Columns]:
     """Return the best instruments, which give the mean of the filtered regressors.
 
     They are (I - lambda M) G times `base`, with G = W S^-1 at the `start`. With spatial
@@ -98,7 +105,7 @@ def _best_instruments(data: Data, start: Estimate, base: Columns) -> list[Column
     lags = []
     if data.error_lag or data.z_lag:
         lags = base.lags(data.m, 1, "M")
-        if data.m is not data.w and start.stage is not None:
+        if lag_z and data.m is not data.w and start.stage is not None:
             # The control terms affect y through the filter's inverse.
             mean = data.m.solver(lam).solve(start.control_terms() @ start.delta)
             base = join([base, Columns(mean[:, None], ("controls",))])
