@@ -1,6 +1,5 @@
 """This module lays out average impacts, as a table of their own or in a comparison."""
 
-import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,12 +12,13 @@ from .._base.coefficients import coefficient_frame
 from .._fit.fitted import Fitted
 from .._impacts import impact_frames
 from .._impacts.shared import KINDS
+from .._linalg.operator import Operator
 from .._progress.line import watched
 from ..exceptions import FormulaWarning
-from .comparison.compared_fits import effects_of, is_ours
-from .comparison.fit_record import ComparedFit, Term
-from .comparison.spreg_fits import spreg_class
-from .tables.export import COLUMNS, Table
+from .comparison.compared_fits import effects_of, estimator_of, is_ours
+from .comparison.fit_record import ComparedFit
+from .comparison.spreg_impacts import spreg_impacts
+from .tables.export import Table
 
 LONG_RUN = "long-run "
 PARTS = [*KINDS, *(LONG_RUN + kind for kind in KINDS)]
@@ -88,6 +88,12 @@ def _by_kind(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return tables
 
 
+def _untested_zeros(table: pd.DataFrame) -> pd.DataFrame:
+    """Take away the standard error of each impact that the model sets to zero."""
+    is_zero = (table["estimate"] == 0) & (table["std_err"] == 0)
+    return table.assign(std_err=table["std_err"].mask(is_zero))
+
+
 def _add_impacts(fitted: Fitted, horizon: str, out: ComparedImpacts) -> None:
     """Add one horizon's impacts to `out`, with what the footnotes must say of them.
 
@@ -114,10 +120,8 @@ def _add_impacts(fitted: Fitted, horizon: str, out: ComparedImpacts) -> None:
             by_term = tables[kind].drop(list(terms), errors="ignore")
             tables[kind] = pd.concat([by_variable.loc[is_followed], by_term])
     for kind, table in tables.items():
-        # An impact that the model sets to zero has no standard error.
-        is_zero = (table["estimate"] == 0) & (table["std_err"] == 0)
         part = kind if horizon == "short" else LONG_RUN + kind
-        out.frames[part] = table.assign(std_err=table["std_err"].mask(is_zero))
+        out.frames[part] = _untested_zeros(table)
 
 
 def _our_impacts(fitted: Fitted) -> ComparedImpacts:
@@ -150,40 +154,26 @@ def _our_impacts(fitted: Fitted) -> ComparedImpacts:
     return out
 
 
-def _spreg_impacts(model: Any, fit: ComparedFit) -> ComparedImpacts:
-    """Return the impacts of one of spreg's models, if it has no lag of y or of x.
+def impacts_of(
+    model: Any, fit: ComparedFit, candidates: list[Operator]
+) -> ComparedImpacts:
+    """Return a model's impacts for a comparison. `fit` is its description.
 
-    Each slope is then the direct and the total impact, and the indirect one is zero.
+    One of spreg's fits looks for its weights among the `candidates`.
     """
-    name = spreg_class(model)
-    if hasattr(model, "rho") or any(re.match(r"W\d*_", v) for v in fit.terms):
-        why = "spreg's fit does not keep its weights"
-        return ComparedImpacts(notes=[f"No impacts for {{models}}: {why}."])
-    if not re.search("OLS|TSLS|Error|KKP", name) or "Regimes" in name:
-        why = "they are not computed for this kind of spreg's models"
-        return ComparedImpacts(notes=[f"No impacts for {{models}}: {why}."])
-    no_variable = r"CONSTANT|time_\d+" if "period" in fit.effects else "CONSTANT"
-    variables = [
-        name
-        for name, term in fit.terms.items()
-        if term is Term.REGRESSOR and not re.fullmatch(no_variable, name)
-    ]
-    slopes = fit.coefficients.loc[variables, COLUMNS]
-    zeros = slopes.assign(estimate=0.0, std_err=np.nan, p=np.nan)
-    return ComparedImpacts({"direct": slopes, "indirect": zeros, "total": slopes})
-
-
-def impacts_of(model: Any, fit: ComparedFit) -> ComparedImpacts:
-    """Return a model's impacts for a comparison. `fit` is its description."""
-    if not is_ours(model):
-        return _spreg_impacts(model, fit)
-    with watched(f"{type(model).__name__}.impacts", model._progress):
-        return _our_impacts(model._fitted)
+    if is_ours(model):
+        with watched(f"{type(model).__name__}.impacts", model._progress):
+            return _our_impacts(model._fitted)
+    tables = spreg_impacts(model, fit, candidates)
+    if isinstance(tables, str):
+        return ComparedImpacts(notes=[f"No impacts for {{models}}: {tables}."])
+    return ComparedImpacts({k: _untested_zeros(v) for k, v in tables.items()})
 
 
 def as_table(fitted: Fitted, frame: pd.DataFrame, standard_errors: str) -> Table:
     """Return the table of a frame of average impacts, with a column for each kind."""
-    notes = [frame.attrs["note"], f"Standard errors: {standard_errors}."]
+    notes = [frame.attrs["note"], f"Estimator: {estimator_of(fitted)}."]
+    notes.append(f"Standard errors: {standard_errors}.")
     if (frame["indirect_se"] == 0).any():
         notes.append(
             "An indirect impact with a standard error of zero is zero by the model's "

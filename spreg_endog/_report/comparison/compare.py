@@ -1,5 +1,6 @@
 """This module sets fitted models side by side, from this package and from spreg."""
 
+import html
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,11 +12,14 @@ from ..._base import options
 from ..._base.coefficients import unique_names
 from ..._base.notes import Note, warn
 from ..._base.typing import Array
+from ..._diagnostics.catalogue import rejection_line
+from ..._inputs.weights.read_weights import read_weights
+from ..._linalg.operator import Operator
 from ...exceptions import ApproximationWarning, SpregEndogWarning
 from ..impacts_table import LONG_RUN, PARTS, impacts_of
-from ..tables.export import COLUMNS, Table, by_row, shared_notes
-from ..tables.layout import Row
-from .compared_fits import read_fit
+from ..tables.export import Table, by_row, shared_notes
+from ..tables.layout import Row, one_line
+from .compared_fits import is_ours, read_fit
 from .fit_record import ComparedFit, Likelihood, Term
 from .spellings import common_spellings
 
@@ -158,6 +162,7 @@ def _description(fits: Mapping[str, ComparedFit]) -> list[Row]:
         rows.append(Row("common factors", each("factors"), "Common factors", digits=0))
     words = {name: fit.standard_errors.word for name, fit in fits.items()}
     rows += [
+        Row("estimator", each("estimator"), "Estimator"),
         Row("weights", each("weights"), "Weights"),
         Row("standard errors", words, "Standard errors"),
         Row("units", each("units"), "Units", digits=0),
@@ -183,11 +188,20 @@ class Comparison(Table):
     [('GM_Endog_W', 'estimate'), ('GM_Endog_W', 'std_err'), ('GM_Endog_W', 'p')]
     """
 
-    def __init__(self, models: Mapping[str, Any], *, impacts: bool = False) -> None:
-        self._fits = {name: read_fit(model) for name, model in models.items()}
+    def __init__(
+        self, models: Mapping[str, Any], *, impacts: bool = False, w: Any = None
+    ) -> None:
+        self._fits = {
+            name: read_fit(model, self._level) for name, model in models.items()
+        }
+        self._ours = {name: v._fitted for name, v in models.items() if is_ours(v)}
         self._impacts = {}
         if impacts:
-            self._impacts = {k: impacts_of(models[k], v) for k, v in self._fits.items()}
+            ws = [fitted.data.w for fitted in self._ours.values()]
+            if w is not None:
+                ws.insert(0, Operator(read_weights(w)[0]))
+            for name, fit in self._fits.items():
+                self._impacts[name] = impacts_of(models[name], fit, ws)
         # Each spelling of a term that was replaced maps to the name of the term's row.
         self._spellings: dict[str, str] = {}
         self._unify_spellings()
@@ -238,9 +252,9 @@ class Comparison(Table):
         rows = self._impact_rows()
         if not rows:
             return frame
-        blank = np.full(len(COLUMNS), np.nan)
         numbers = [
-            np.ravel([r.values.get(k, blank) for k in self._tables]) for r in rows
+            [getattr(row.values.get(heading), k, np.nan) for heading, k in frame]
+            for row in rows
         ]
         index = pd.Index([row.name for row in rows], name=frame.index.name)
         whole = pd.concat([frame, pd.DataFrame(numbers, index, frame.columns)])
@@ -358,6 +372,7 @@ class Comparison(Table):
         texts = [(name, f"Standard errors{whose}: {v}.") for name, v in kinds.items()]
         texts += [(name, v) for name, fit in self._fits.items() for v in fit.remarks]
         notes = shared_notes(texts, label)
+        notes += self._dummy_notes(rows)
         parts = {row.part for row in rows}
         if parts & set(PARTS):
             notes.append(
@@ -371,6 +386,23 @@ class Comparison(Table):
         if any(row.title in OF_LIKELIHOOD.values() for row in rows):
             notes += self._likelihood_notes(label)
         return notes
+
+    def _dummy_notes(self, rows: list[Row]) -> list[str]:
+        """Return a note for each variable in these rows whose dummies differ by model.
+
+        For example, a time lag takes away the first year, so the second is the base.
+        """
+        # For each variable, these are the sets of models that have one of its dummies.
+        holders: dict[str, set[frozenset[str]]] = {}
+        for name, values in by_row(self._tables).items():
+            if "[T." in name:
+                holders.setdefault(name.split("[T.")[0], set()).add(frozenset(values))
+        return [
+            f"The models have different dummies of {name}. If their base categories "
+            "differ, those rows cannot be compared across the columns."
+            for name in dict.fromkeys(row.variable.split("[T.")[0] for row in rows)
+            if len(holders.get(name, ())) > 1
+        ]
 
     def _impact_notes(self, label: Callable[[str], str], parts: set[str]) -> list[str]:
         """Return the notes on impacts, given the parts of the table that are shown."""
@@ -411,17 +443,33 @@ class Comparison(Table):
             )
         return notes
 
+    def _rejections(self) -> list[str]:
+        """Return a line for each way in which the residuals reject some of the fits."""
+        lines = [(name, rejection_line(fitted)) for name, fitted in self._ours.items()]
+        return shared_notes([(k, f"{{models}}: {v}") for k, v in lines if v], one_line)
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self._rejections()])
+
+    def _repr_html_(self) -> str:
+        lines = [f"<p>{html.escape(line)}</p>\n" for line in self._rejections()]
+        return "".join([self.to_html(), *lines])
+
 
 def compare(
-    *models: Any, names: Sequence[str] | None = None, impacts: bool = False
+    *models: Any,
+    names: Sequence[str] | None = None,
+    impacts: bool = False,
+    w: Any = None,
 ) -> Comparison:
     """Set fitted models side by side.
 
     Regressors stand above the control and spatial terms. The foot has each model's
-    effects, weights (its ``name_w``), kind of standard errors, sample, fit and
-    first-stage F. A fit that is unstable, not converged or not identified is marked in
-    its heading, and gets no Akaike weight. See :class:`Table` for the exports, and for
-    selecting rows.
+    effects, estimator, weights (its ``name_w``), kind of standard errors, sample, fit
+    and first-stage F. Notes name any clusters, observation weights and dropped rows. A
+    fit that is unstable, not converged or not identified is marked in its heading, and
+    gets no Akaike weight. The printed table also says if a fit's residuals reject it.
+    See :class:`Table` for the exports, and for selecting rows.
 
     Parameters
     ----------
@@ -435,6 +483,11 @@ def compare(
         Add the average direct, indirect and total impacts; with time lags, in the
         short run and the long. A variable in several terms of a formula has one row,
         from ``marginal_impacts``. A note names any model that has none to give.
+    w : libpysal W or Graph, or scipy sparse matrix, optional
+        The spatial weights of spreg's fits, which do not keep them. The impacts of a
+        fit with a lag of y or of x need them, unless one of this package's fits in the
+        table has the same weights. Weights are used for a fit only if they reproduce
+        its fitted values.
 
     Returns
     -------
@@ -451,4 +504,4 @@ def compare(
     ['direct: x', 'indirect: x', 'total: x']
     """
     impacts = options.flag("impacts", impacts)
-    return Comparison(labelled(models, names), impacts=impacts)
+    return Comparison(labelled(models, names), impacts=impacts, w=w)

@@ -43,6 +43,16 @@ def effects_of(data: Data) -> list[str]:
     return [str(each.name) for each in levels if each.name != WITHOUT_LAGS]
 
 
+def estimator_of(fitted: Fitted) -> str:
+    """Name a fit's estimator: the method in its title, and any kind of control."""
+    method = fitted.method.title.rpartition("(")[2].removesuffix(")")
+    method = method.replace("BIAS-CORRECTED", "bias-corrected")
+    if not fitted.estimate.delta.size:
+        return method
+    is_copula = fitted.family.control == "copula"
+    return f"{'copula' if is_copula else 'control-function'} {method}"
+
+
 def standard_errors_of(model: Any) -> str:
     """Name, in a few words, the standard errors of one of this package's models."""
     fitted: Fitted = model._fitted
@@ -167,6 +177,7 @@ def read_fit(model: Any, level: float = 0.95) -> ComparedFit:
         terms=_kinds_of_terms(fitted),
         regressors=(*fitted.data.x.names, *fitted.data.z.names),
         name_y=model.name_y,
+        estimator=estimator_of(fitted),
         weights=given_name_w(model) or _describe_weights(fitted),
         effects=effects_of(fitted.data),
         standard_errors=StandardErrors(

@@ -83,6 +83,9 @@ class ComparedFit:
     # The regressors' names, without the prefix of a spatial lag or of a regime.
     regressors: tuple[str, ...]
     name_y: str
+    # A few words, such as "OLS" or "control-function ML".
+    estimator: str
+    # This describes the spatial weights.
     weights: str
     effects: list[str]
     standard_errors: StandardErrors

@@ -27,6 +27,15 @@ from .fit_record import (
 
 # These classes keep y and its fit with 1 - phi times each unit's mean taken out.
 _QUASI_DEMEANED = ("ML_LagRE", "Panel_RE_Lag")
+# The first pattern that is found in the name of a class gives its estimator.
+_ESTIMATORS = {
+    "ML|Panel_": "ML",
+    "TSLS|GM_Lag": "2SLS",
+    "Combo|Endog_Error": "GS2SLS",
+    "GM": "GMM",
+    "OLS|PanelFE": "OLS",
+    "PanelRE": "GLS",
+}
 
 
 def spreg_class(model: Any) -> str:
@@ -84,7 +93,7 @@ def _system_coefficients(model: Any) -> tuple[list[str], Array, Array]:
     return names, np.array(betas), np.array(errors)
 
 
-def _student_df(model: Any) -> Array | None:
+def student_df(model: Any) -> Array | None:
     """Return each coefficient's degrees of freedom, or None if spreg uses the normal.
 
     spreg uses Student's t for least squares only.
@@ -115,7 +124,7 @@ def spreg_coefficients(model: Any, level: float = 0.95) -> pd.DataFrame:
     padded[: np.size(errors)] = np.asarray(errors, float).ravel()
     padded[len(betas) - _count_wrong_errors(model) :] = np.nan
     index = pd.Index(unique_names(names), name="variable")
-    return coefficient_frame(betas, padded, index, level, _student_df(model))
+    return coefficient_frame(betas, padded, index, level, student_df(model))
 
 
 def _terms(model: Any, names: list[str]) -> dict[str, Term]:
@@ -162,6 +171,12 @@ def _standard_errors(model: Any) -> StandardErrors:
     if kind is CLASSICAL and (others or "wise heteroskedasticity" in title):
         return kind._replace(phrase="classical, with a variance for each regime")
     return kind
+
+
+def _estimator(model: Any) -> str:
+    """Name the model's estimator, or else its class."""
+    name = spreg_class(model)
+    return next((v for k, v in _ESTIMATORS.items() if re.search(k, name)), name)
 
 
 def _with_unit_means(model: Any, values: Array, share: float) -> Array:
@@ -268,6 +283,7 @@ def read_spreg_fit(model: Any, coefficients: pd.DataFrame) -> ComparedFit:
         terms=terms,
         regressors=tuple(k for k, term in names.items() if term is Term.REGRESSOR),
         name_y=str(getattr(model, "name_y", "")),
+        estimator=_estimator(model),
         weights=given_name_w(model),
         effects=effects,
         standard_errors=_standard_errors(model),

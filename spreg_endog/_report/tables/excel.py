@@ -35,10 +35,11 @@ def _number_format(cell: Cell) -> str:
         before = ""
         after = f'"{cell.stars}"' if cell.stars else ""
         room = "_*" * (3 - len(cell.stars)) + "_)"
-    if "e" in cell.text:
-        # LibreOffice would take the spaces for digits of the exponent.
-        return f"{before}{pattern}E+00{after}"
-    return f"{before}{pattern}{after}{room}"
+    # LibreOffice would take the spaces for digits of an exponent.
+    rest = f"{pattern}E+00{after}" if "e" in cell.text else f"{pattern}{after}{room}"
+    # Without a section for negative numbers, the minus would precede the bracket.
+    negative = f";{before}-{rest}" if cell.text.startswith("(-") else ""
+    return f"{before}{rest}{negative}"
 
 
 def _write_text(target: Target, text: str, side: str = "left") -> None:
@@ -91,7 +92,7 @@ def _widths(layout: Layout) -> list[int]:
         numbers = [""]
         for line in layout.lines:
             for cell in line.column(j):
-                (words if cell.value is None else numbers).append(cell.text)
+                (numbers if cell.is_numeric else words).append(cell.text)
         of_words = min(max(map(len, words)), _WIDEST_COLUMN)
         # A number in too narrow a column shows as ####.
         widths.append(max(of_words + 5, max(map(len, numbers)) + 6))

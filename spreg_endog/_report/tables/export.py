@@ -1,38 +1,72 @@
 """This module defines the public table of estimates, with its exports."""
 
+import inspect
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, TypedDict, TypeVar, Unpack
 
 import pandas as pd
 
 from ..._base import options
 from ..._base.coefficients import unique_names
 from . import latex, markup
+from .latex_text import RawText
 from .layout import (
     COEFFICIENTS,
     Estimated,
     Labels,
     Layout,
     Row,
+    Style,
     one_line,
     parts_of,
     select_rows,
+    users_rows,
 )
 
-_STARS = "Standard errors in brackets. * p < 0.1, ** p < 0.05, *** p < 0.01."
-COLUMNS = list(Estimated._fields)
+# These are the columns of `to_frame`.
+COLUMNS = ["estimate", "std_err", "p"]
 File = str | os.PathLike[str] | IO[bytes]
+_Export = TypeVar("_Export", bound=Callable[..., Any])
+
+
+class _SharedOptions(TypedDict, total=False):
+    """Every export takes these options. `Table._layout` has their defaults."""
+
+    digits: int
+    caption: str | None
+    labels: Mapping[str, str] | None
+    rows: Sequence[str] | None
+    statistic: str
+    stars: bool | Sequence[float]
+    extra_rows: Mapping[str, Any] | None
+
+
+def _lists_options_of(source: Callable[..., Any]) -> Callable[[_Export], _Export]:
+    """Return a decorator that shows the keywords of `source` in a method's signature.
+
+    They take the place of ``**shared``, so that ``help`` and the manual list them.
+    """
+    every = inspect.signature(source).parameters.values()
+    shared = [each for each in every if each.kind is each.KEYWORD_ONLY]
+
+    def decorate(export: Any) -> Any:
+        own = inspect.signature(export)
+        listed = [*list(own.parameters.values())[:-1], *shared]
+        export.__signature__ = own.replace(parameters=listed)
+        return export
+
+    return decorate
 
 
 def by_row(columns: Mapping[str, pd.DataFrame]) -> dict[str, dict[str, Estimated]]:
     """Return the numbers of these frames, keyed by row name and then by heading."""
     rows: dict[str, dict[str, Estimated]] = {}
     for heading, frame in columns.items():
-        numbers = frame[COLUMNS].itertuples(index=False, name=None)
+        numbers = frame.reindex(columns=Estimated._fields).to_numpy(float)
         for name, row in zip(unique_names(frame.index), numbers, strict=True):
             rows.setdefault(name, {})[heading] = Estimated(*row)
     return rows
@@ -106,6 +140,18 @@ class Table:
         ``"n"`` and, for an impact, ``"total: x"`` or ``"long-run total: x"``; or the
         groups ``"coefficients"``, ``"impacts"``, ``"impacts: x"``, ``"total"``,
         ``"effects"`` and ``"statistics"``.
+    `statistic`
+        What stands below each estimate: ``"se"`` for its standard error, ``"t"`` for
+        its ratio to that, ``"p"`` for its two-sided p-value, or ``"ci"`` for its 95%
+        confidence interval. The intervals of ``rivals(level=...)`` have that level.
+    `stars`
+        True for stars at the levels 0.1, 0.05 and 0.01; False for none; or three other
+        levels, such as ``(0.05, 0.01, 0.001)``.
+    `extra_rows`
+        Your own rows, by name, as in ``{"State trends": [False, True]}``. A row has one
+        value for each column, or a dict by heading, or one value for all the columns.
+        A value is a number, a text, True or False for "yes" or "no", or None for a
+        blank. These rows come last, unless `rows` names them elsewhere.
 
     Examples
     --------
@@ -114,7 +160,15 @@ class Table:
     >>> table = ML_Endog_W(s.y, s.x, s.z, s.w).impacts_table()
     >>> table.to_markdown(digits=2, labels={"x": "Income"}).split("|")[11]
     ' Income '
+    >>> text = table.to_text(statistic="ci", stars=False, extra_rows={"Year": 1990})
+    >>> "95% confidence intervals in brackets." in text
+    True
     """
+
+    # This is the confidence level of the intervals in the columns' frames.
+    _level = 0.95
+    # Some columns print under a title other than their key.
+    _titles: Mapping[str, str] = {}
 
     def __init__(
         self, columns: Mapping[str, pd.DataFrame], notes: Sequence[str]
@@ -160,26 +214,35 @@ class Table:
 
     def _layout(
         self,
-        digits: int,
-        caption: str | None,
-        labels: Mapping[str, str] | None,
-        rows: Sequence[str] | None,
-        *,
+        protect: Callable[[str], str] = str,
         as_named: bool = False,
+        /,
+        *,
+        digits: int = 4,
+        caption: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        rows: Sequence[str] | None = None,
+        statistic: str = "se",
+        stars: bool | Sequence[float] = True,
+        extra_rows: Mapping[str, Any] | None = None,
     ) -> Layout:
         """Apply the options of an export, and return the table's text.
 
-        With `as_named`, rows show the names that select them, such as "n", in place of
-        titles such as "Observations".
+        Each text in the options is passed through `protect`. With `as_named`, rows show
+        the names that select them, such as "n", in place of titles such as
+        "Observations".
         """
-        digits = options.count("digits", digits, 0)
-        every_row = self._rows()
+        style = Style(digits, statistic, stars)
         headings = list(self._tables)
-        label = Labels(labels, every_row, headings, self._row_name)
+        extra = users_rows(extra_rows, headings, protect)
+        every_row = [*self._rows(), *extra]
+        titles = {str(key): self._titles.get(key, key) for key in headings}
+        label = Labels(labels, every_row, titles, self._row_name, protect)
         shown = every_row
         if rows is not None:
             names = [rows] if isinstance(rows, str) else map(str, rows)
             shown = select_rows(every_row, list(map(self._row_name, names)))
+            shown += [row for row in extra if row not in shown]
 
         def name_of(row: Row) -> str:
             return one_line(row.name) if as_named else label.of_row(row)
@@ -188,34 +251,28 @@ class Table:
             (name, f"{fault.capitalize()}: {{models}}. Do not rely on these numbers.")
             for name, fault in self._faults.items()
         ]
-        notes = [_STARS, *shared_notes(faults, label), *self._footnotes(label, shown)]
+        notes = [style.note(self._level), *shared_notes(faults, label)]
+        notes += self._footnotes(label, shown)
         return Layout(
             [self._heading(name, label) for name in headings],
-            parts_of(shown, headings, digits, name_of, label),
+            parts_of(shown, headings, style, name_of, label),
             list(map(one_line, notes)),
-            one_line(caption or ""),
+            one_line(protect(caption or "")),
         )
 
-    def to_text(
-        self,
-        *,
-        digits: int = 4,
-        caption: str | None = None,
-        labels: Mapping[str, str] | None = None,
-        rows: Sequence[str] | None = None,
-    ) -> str:
+    @_lists_options_of(_layout)
+    def to_text(self, **shared: Unpack[_SharedOptions]) -> str:
         """Return the table as plain text, for a font of fixed width."""
-        return markup.as_text(self._layout(digits, caption, labels, rows))
+        return markup.as_text(self._layout(**shared))
 
+    @_lists_options_of(_layout)
     def to_latex(
         self,
         *,
-        digits: int = 4,
-        caption: str | None = None,
         label: str | None = None,
-        labels: Mapping[str, str] | None = None,
-        rows: Sequence[str] | None = None,
         page: tuple[float, float] = latex.ARTICLE_PAGE,
+        escape: bool = True,
+        **shared: Unpack[_SharedOptions],
     ) -> str:
         r"""Return the table as LaTeX, which needs only the package booktabs.
 
@@ -228,7 +285,7 @@ class Table:
 
         Parameters
         ----------
-        digits, caption, labels, rows
+        digits, caption, labels, rows, statistic, stars, extra_rows
             These are as for every :class:`Table`.
         label : str, optional
             The key by which ``\ref`` refers to the table.
@@ -236,6 +293,10 @@ class Table:
             The width and the height of the document's text, in points. The default is
             that of the article class; with margins of one inch, use ``(450, 650)``.
             ``math.inf`` turns off the fitting in that direction.
+        escape : bool
+            With False, the text in `caption`, `labels` and `extra_rows` is LaTeX, and
+            is written as you typed it. Such a label is never wrapped. All other text,
+            such as the name ``W_y``, is still escaped.
 
         Examples
         --------
@@ -244,44 +305,30 @@ class Table:
         >>> table = ML_Endog_W(s.y, s.x, s.z, s.w).impacts_table()
         >>> print(table.to_latex().splitlines()[0])
         \begin{tabular}{lccc}
+        >>> r"$x_{it}$ & " in table.to_latex(labels={"x": r"$x_{it}$"}, escape=False)
+        True
         """
         if label is not None and re.search("[%#]", str(label)):
             raise ValueError(f"LaTeX allows no % or # in a label; got {label!r}.")
-        layout = self._layout(digits, caption, labels, rows)
-        floats = caption is not None or label is not None
-        return latex.as_latex(layout, _page_size(page), floats=floats, label=label)
+        raw = RawText()
+        protect = str if options.flag("escape", escape) else raw.placeholder
+        layout = self._layout(protect, **shared)
+        floats = shared.get("caption") is not None or label is not None
+        text = latex.as_latex(layout, _page_size(page), floats=floats, label=label)
+        return raw.restored(text)
 
-    def to_markdown(
-        self,
-        *,
-        digits: int = 4,
-        caption: str | None = None,
-        labels: Mapping[str, str] | None = None,
-        rows: Sequence[str] | None = None,
-    ) -> str:
+    @_lists_options_of(_layout)
+    def to_markdown(self, **shared: Unpack[_SharedOptions]) -> str:
         """Return a Markdown pipe table, with the caption above and the notes below."""
-        return markup.as_markdown(self._layout(digits, caption, labels, rows))
+        return markup.as_markdown(self._layout(**shared))
 
-    def to_html(
-        self,
-        *,
-        digits: int = 4,
-        caption: str | None = None,
-        labels: Mapping[str, str] | None = None,
-        rows: Sequence[str] | None = None,
-    ) -> str:
+    @_lists_options_of(_layout)
+    def to_html(self, **shared: Unpack[_SharedOptions]) -> str:
         """Return an HTML table, with each standard error in its estimate's cell."""
-        return markup.as_html(self._layout(digits, caption, labels, rows))
+        return markup.as_html(self._layout(**shared))
 
-    def to_docx(
-        self,
-        path: File,
-        *,
-        digits: int = 4,
-        caption: str | None = None,
-        labels: Mapping[str, str] | None = None,
-        rows: Sequence[str] | None = None,
-    ) -> None:
+    @_lists_options_of(_layout)
+    def to_docx(self, path: File, **shared: Unpack[_SharedOptions]) -> None:
         """Write a Word document that holds the table. It needs the extra ``office``.
 
         A wide table turns the page, and a wider one continues on the next.
@@ -290,7 +337,7 @@ class Table:
         ----------
         path : str, Path or file open for bytes
             A file that exists is replaced.
-        digits, caption, labels, rows
+        digits, caption, labels, rows, statistic, stars, extra_rows
             These are as for every :class:`Table`.
 
         Examples
@@ -304,26 +351,20 @@ class Table:
         _require("docx", "python-docx", "to_docx")
         from .word import as_docx
 
-        _save(as_docx(self._layout(digits, caption, labels, rows)), path)
+        _save(as_docx(self._layout(**shared)), path)
 
-    def to_excel(
-        self,
-        path: File,
-        *,
-        digits: int = 4,
-        caption: str | None = None,
-        labels: Mapping[str, str] | None = None,
-        rows: Sequence[str] | None = None,
-    ) -> None:
+    @_lists_options_of(_layout)
+    def to_excel(self, path: File, **shared: Unpack[_SharedOptions]) -> None:
         """Write an Excel workbook that holds the table. It needs the extra ``office``.
 
         Each cell holds its number unrounded. Digits, stars and brackets are its format.
+        An interval is two numbers in one cell, so it is rounded text.
 
         Parameters
         ----------
         path : str, Path or file open for bytes
             A file that exists is replaced.
-        digits, caption, labels, rows
+        digits, caption, labels, rows, statistic, stars, extra_rows
             These are as for every :class:`Table`.
 
         Examples
@@ -336,10 +377,10 @@ class Table:
         _require("openpyxl", "openpyxl", "to_excel")
         from .excel import as_xlsx
 
-        _save(as_xlsx(self._layout(digits, caption, labels, rows)), path)
+        _save(as_xlsx(self._layout(**shared)), path)
 
     def __repr__(self) -> str:
-        return markup.as_text(self._layout(4, None, None, None, as_named=True))
+        return markup.as_text(self._layout(str, True))
 
     def _repr_html_(self) -> str:
         return self.to_html()

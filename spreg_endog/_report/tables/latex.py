@@ -7,7 +7,6 @@ A table that is too long is split between rows. All lengths are in points.
 """
 
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
@@ -17,7 +16,7 @@ import pandas as pd
 from ..._base.notes import warn
 from ...exceptions import SpregEndogWarning
 from .latex_text import escape, unprintable
-from .layout import Cell, Layout, Line, Part, one_line, split_columns
+from .layout import Cell, Layout, Line, Part, one_line, split_columns, text_ems
 
 # The width and height of the text in LaTeX's article class.
 ARTICLE_PAGE = (345, 550)
@@ -28,18 +27,6 @@ _INDENT = 15
 _NARROWEST_NOTE = 220
 # Each pair gives the most room, in ems, for a row's name and for a column's words.
 _WRAPPINGS = [(22, 12), (14, 7), (12, 5.5)]
-# These are upper bounds on the widths of characters in Computer Modern, in ems.
-_CHARACTER_EMS = {
-    **dict.fromkeys("il.,:;'![]|", 0.28),
-    **dict.fromkeys(" fj-", 0.335),
-    **dict.fromkeys("rstI()", 0.395),
-    **dict.fromkeys("cez", 0.445),
-    **dict.fromkeys("ago0123456789*/_$", 0.5),
-    **dict.fromkeys("bdhknpquvxyJS", 0.556),
-    **dict.fromkeys("wABCDEFHLNPRTUVXYZ", 0.765),
-    **dict.fromkeys("mGKOQ%#&+<=>?@", 0.835),
-}
-_OTHER_EMS = 1.03
 
 
 class _Font(NamedTuple):
@@ -77,25 +64,15 @@ class _Design(NamedTuple):
         return self.font.em * ems + 2 * self.font.padding * (1 + len(run))
 
 
-def _ems(text: str) -> float:
-    """Return an upper bound on the width of the text, in ems."""
-    letters = unicodedata.normalize("NFD", text)
-    return sum(
-        _CHARACTER_EMS.get(letter, _OTHER_EMS)
-        for letter in letters
-        if not unicodedata.combining(letter)
-    )
-
-
 def _wrapped(text: str, ems: float) -> list[str]:
     """Break the text into lines that are at most `ems` wide.
 
     A line ends at a space if it can, else after a sign such as _ or :, else anywhere.
     """
     lines = []
-    while len(text) > 1 and _ems(text) > ems + 1e-6:
+    while len(text) > 1 and text_ems(text) > ems + 1e-6:
         end = 1
-        while _ems(text[: end + 1]) <= ems + 1e-6:
+        while text_ems(text[: end + 1]) <= ems + 1e-6:
             end += 1
         found = re.match(r".+(?= )", text[: end + 1]) or re.match(
             r".+[_:,/(\[-]", text[:end]
@@ -109,8 +86,8 @@ def _wrapped(text: str, ems: float) -> list[str]:
 def _number_ems(cell: Cell) -> float:
     """Return the width of a number that is set as a formula, with its stars."""
     # In a formula a minus is wider than a hyphen, and "e+06" becomes a power of ten.
-    extra = 0.45 * cell.text.startswith("-") + 1.4 * ("e" in cell.text)
-    return _ems(cell.text) + extra + (0.5 * len(cell.stars) + 0.06)
+    extra = 0.45 * len(re.findall("(?<!e)-", cell.text)) + 1.4 * cell.text.count("e")
+    return text_ems(cell.text) + extra + (0.5 * len(cell.stars) + 0.06)
 
 
 def _words_ems(texts: Sequence[str], most: float) -> float:
@@ -118,8 +95,8 @@ def _words_ems(texts: Sequence[str], most: float) -> float:
 
     A single word may be half as wide again, so that it need not be broken.
     """
-    longest_word = max((_ems(v) for text in texts for v in text.split()), default=0)
-    longest = max(map(_ems, texts), default=0)
+    longest_word = max((text_ems(v) for text in texts for v in text.split()), default=0)
+    longest = max(map(text_ems, texts), default=0)
     return min(longest, max(most, min(longest_word, 1.5 * most)))
 
 
@@ -129,8 +106,8 @@ def _designs(layout: Layout, width: float) -> Iterator[_Design]:
     columns = []
     for j, heading in enumerate(layout.headings):
         cells = [v for line in layout.lines for v in line.column(j)]
-        words = [heading, *(v.text for v in cells if v.value is None)]
-        numbers = [_number_ems(v) for v in cells if v.value is not None]
+        words = [heading, *(v.text for v in cells if not v.is_numeric)]
+        numbers = [_number_ems(v) for v in cells if v.is_numeric]
         columns.append((words, max(numbers, default=1)))
     for font, (most_for_name, most_for_words) in product(_FONTS, _WRAPPINGS):
         name_ems = min(_words_ems(names, most_for_name), width / 2 / font.em)
@@ -141,14 +118,14 @@ def _designs(layout: Layout, width: float) -> Iterator[_Design]:
 
 
 def _number(cell: Cell) -> str:
-    """Return a number as a formula, with its stars as a superscript."""
+    """Return a number or an interval as a formula, with its stars as a superscript."""
     text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell.text)
     return f"${text}{{}}^{{{cell.stars}}}$" if cell.stars else f"${text}$"
 
 
 def _stacked(cell: Cell, ems: float) -> list[str]:
     """Return the LaTeX of each line that a cell takes in a column so wide."""
-    if cell.value is not None:
+    if cell.is_numeric:
         return [_number(cell)]
     return list(map(escape, _wrapped(cell.text, ems)))
 

@@ -8,6 +8,8 @@ a language package may print it, and `unprintable` finds it for a warning.
 import re
 import unicodedata
 
+from .layout import one_line, text_ems
+
 
 def _commands(characters: str, names: str, form: str) -> dict[str, str]:
     """Map each character to its command's name, written into the template `form`."""
@@ -79,6 +81,8 @@ _MATH_ACCENTS = _commands(
 # A word of four Greek letters is not a formula, so it is kept whole. Every other piece
 # is one character with the combining marks that follow it.
 _PIECE = re.compile(r"[\u0370-\u03ff]{4,}|.[\u0300-\u036f]*", re.DOTALL)
+# From here on Unicode has only characters for private use. `RawText` uses them.
+_FIRST_MARK = 0x100000
 
 
 def _with_accent(letter: str, mark: str) -> str | None:
@@ -110,7 +114,7 @@ def _translated(piece: str) -> str | None:
         return _SYMBOLS[piece]
     if piece in _GREEK:
         return f"${_GREEK[piece]}$"
-    if piece.isascii():
+    if piece.isascii() or ord(piece[0]) >= _FIRST_MARK:
         return piece
     decomposed = unicodedata.normalize("NFD", piece)
     if len(decomposed) > 1:
@@ -144,3 +148,28 @@ def escape(text: str) -> str:
     # take a leading star for its own.
     text = re.sub(r"(\{-+\})|-(?=-)", lambda found: found[1] or "-{}", text)
     return "{}" + text if text.startswith("*") else text
+
+
+class RawText:
+    """This class keeps the user's own LaTeX from being escaped or broken into lines.
+
+    While the table is set, a placeholder stands for each such text. It is one private
+    character, padded to about the text's printed width with characters that `escape`
+    removes.
+    """
+
+    def __init__(self) -> None:
+        self._marks: dict[str, int] = {}
+
+    def placeholder(self, text: str) -> str:
+        """Return what stands for this text. A text of plain words stands for itself."""
+        text = one_line(text)
+        if escape(text) == text:
+            return text
+        mark = self._marks.setdefault(text, _FIRST_MARK + len(self._marks))
+        printed = re.sub(r"\\[A-Za-z]+\{|[\\${}^_]", "", text)
+        return chr(mark) + "\N{ZERO WIDTH SPACE}" * int(text_ems(printed))
+
+    def restored(self, latex: str) -> str:
+        """Return the finished LaTeX, with each text in the place of its placeholder."""
+        return latex.translate({mark: text for text, mark in self._marks.items()})

@@ -4,25 +4,52 @@ The result is a `Layout`, from which every format is written.
 """
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from pandas.api.types import is_dict_like, is_list_like
 
+from ..._base import options
 from ..._base.coefficients import number
 
 COEFFICIENTS = "coefficients"
 STATISTICS = "statistics"
+# These are the values of the option `statistic`, with their names in the first note.
+_IN_BRACKETS = {
+    "se": "Standard errors",
+    "t": "t statistics",
+    "p": "p-values",
+    "ci": "{level:g}% confidence intervals",
+}
+# These are upper bounds on the widths of characters in Computer Modern, in ems.
+# Times is a little narrower.
+_CHARACTER_EMS = {
+    **dict.fromkeys("il.,:;'![]|", 0.28),
+    **dict.fromkeys(" fj-", 0.335),
+    **dict.fromkeys("rstI()", 0.395),
+    **dict.fromkeys("cez", 0.445),
+    **dict.fromkeys("ago0123456789*/_$", 0.5),
+    **dict.fromkeys("bdhknpquvxyJS", 0.556),
+    **dict.fromkeys("wABCDEFHLNPRTUVXYZ", 0.765),
+    **dict.fromkeys("mGKOQ%#&+<=>?@", 0.835),
+}
+_OTHER_EMS = 1.03
 
 
 class Estimated(NamedTuple):
-    """An estimate is kept together with its standard error and its p-value."""
+    """An estimate is kept with its standard error, p-value and confidence interval."""
 
     estimate: float
     std_err: float
     p: float
+    lower: float
+    upper: float
 
 
 @dataclass(frozen=True)
@@ -51,6 +78,13 @@ class Cell(NamedTuple):
     # The number that the text rounds; None for words, and for what is not finite.
     value: float | None = None
     stars: str = ""
+    # An interval holds two numbers, so it has no value.
+    is_interval: bool = False
+
+    @property
+    def is_numeric(self) -> bool:
+        """Tell whether the text is a number or an interval, which must not wrap."""
+        return self.is_interval or self.value is not None
 
 
 class Line(NamedTuple):
@@ -58,7 +92,8 @@ class Line(NamedTuple):
 
     name: str
     cells: list[Cell]
-    # The standard errors, each in its brackets. A statistic has no such list.
+    # The standard errors, or what stands in their place, each in its brackets. A row
+    # of the foot has no such list.
     below: list[Cell]
 
     def column(self, j: int) -> list[Cell]:
@@ -104,6 +139,16 @@ class Layout:
             if kept:
                 parts.append(Part(title, kept))
         return replace(self, headings=self.headings[columns], parts=parts)
+
+
+def text_ems(text: str) -> float:
+    """Return an upper bound on the width of the text, in ems."""
+    letters = unicodedata.normalize("NFD", text)
+    return sum(
+        _CHARACTER_EMS.get(letter, _OTHER_EMS)
+        for letter in letters
+        if not unicodedata.combining(letter)
+    )
 
 
 def split_columns(widths: Sequence[float], room: float) -> list[range]:
@@ -153,34 +198,70 @@ def select_rows(rows: Sequence[Row], wanted: Sequence[str]) -> list[Row]:
     return list({id(row): row for name in wanted for row in found[name]}.values())
 
 
+def users_rows(
+    given: Mapping[str, Any] | None, headings: list[str], protect: Callable[[str], str]
+) -> list[Row]:
+    """Return the rows of the option `extra_rows`, with their words protected."""
+
+    def entry(value: Any) -> Any:
+        if isinstance(value, bool | np.bool_):
+            return "yes" if value else "no"
+        if value is None or value is pd.NA:
+            return ""
+        return value if isinstance(value, int | float | np.number) else protect(value)
+
+    rows = []
+    for name, values in _as_dict(given, "extra_rows", "{'Trend': [1, 2]}").items():
+        if not is_list_like(values):
+            values = [values] * len(headings)
+        if not is_dict_like(values) and len(values) == len(headings):
+            values = dict(zip(headings, values, strict=True))
+        if not is_dict_like(values) or set(values.keys()) - set(headings):
+            raise ValueError(
+                f"extra_rows[{name!r}] must have one value for each of the columns "
+                f"{headings}, or map those headings to values; got {values!r}."
+            )
+        entries = {heading: entry(value) for heading, value in values.items()}
+        rows.append(Row(str(name), entries, protect(name)))
+    return rows
+
+
+def _as_dict(given: Any, option: str, example: str) -> dict[Any, Any]:
+    """Return an option that maps names to values as a dict, or raise if it does not."""
+    try:
+        return {} if given is None else dict(given)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{option} must map names to values, as in {example}; got {given!r}."
+        ) from None
+
+
 class Labels:
     """This class holds the user's labels for rows, variables, parts and columns.
 
-    It refuses a label for a name that the table does not have. `row_name` turns any
-    spelling of a term into the name of that term's row.
+    It refuses a label for a name that the table does not have. `titles` maps each
+    column's key to its printed heading, and a label may name either. `row_name` turns
+    any spelling of a term into the name of that term's row. Each label is passed
+    through `protect`.
     """
 
     def __init__(
         self,
         given: Mapping[str, str] | None,
         rows: Sequence[Row],
-        headings: list[str],
+        titles: Mapping[str, str],
         row_name: Callable[[str], str],
+        protect: Callable[[str], str],
     ) -> None:
-        try:
-            texts = {} if given is None else dict(given)
-        except (TypeError, ValueError):
-            raise TypeError(
-                "labels must map names to their labels, as in {'x': 'Income'}; got "
-                f"{given!r}."
-            ) from None
         self._given: dict[str, str] = {}
-        for key, text in texts.items():
-            name = str(key) if str(key) in map(str, headings) else row_name(str(key))
-            self._given.setdefault(name, text)
+        self._titles = titles
+        columns = {name: key for key in titles for name in (titles[key], key)}
+        for key, text in _as_dict(given, "labels", "{'x': 'Income'}").items():
+            name = columns.get(str(key)) or row_name(str(key))
+            self._given.setdefault(name, protect(text))
         known = [name for row in rows for name in (row.name, row.variable or row.name)]
         known += [row.part for row in rows if row.part_title]
-        known += map(str, headings)
+        known += titles
         unknown = [
             name
             for name in self._given
@@ -197,7 +278,7 @@ class Labels:
 
     def __call__(self, name: str) -> str:
         """Return the label of a variable or a column, or else its name."""
-        return one_line(self._given.get(str(name), name))
+        return one_line(self._given.get(str(name), self._titles.get(name, name)))
 
     def of_row(self, row: Row) -> str:
         """Return the row's own label, or else its title and its variable's label."""
@@ -223,25 +304,64 @@ def _rounded(value: float, std_err: float, digits: int) -> str:
     return number(value, "", digits)
 
 
-def _cells(value: Estimated | float | str, digits: int) -> tuple[Cell, Cell]:
-    """Return the cell of a value, and the cell below it.
+class Style:
+    """A style holds the checked options that say how an estimate is written."""
 
-    An estimate gets stars at 10%, 5% and 1%, and its standard error goes below it.
-    """
+    def __init__(self, digits: int, statistic: str, stars: Any) -> None:
+        self.digits = options.count("digits", digits, 0)
+        self.statistic = options.choice("statistic", statistic, list(_IN_BRACKETS))
+        if isinstance(stars, bool | np.bool_):
+            stars = (0.1, 0.05, 0.01) if stars else ()
+        elif not is_list_like(stars) or not len(stars) == len(set(stars)) == 3:
+            raise ValueError(
+                "stars must be True, False or three different levels, such as "
+                f"(0.05, 0.01, 0.001); got {stars!r}."
+            )
+        # A p-value gets one star for each level that it is below.
+        self.levels = sorted(options.positive("A level of stars", v, 1) for v in stars)
+
+    def note(self, level: float) -> str:
+        """Return the note that explains the brackets and the stars.
+
+        `level` is the confidence level of the table's intervals.
+        """
+        words = _IN_BRACKETS[self.statistic].format(level=100 * level)
+        stars = [f"{'*' * j} p < {v:g}" for j, v in enumerate(self.levels[::-1], 1)]
+        return f"{words} in brackets." + (f" {', '.join(stars)}." if stars else "")
+
+    def cells(self, value: Estimated) -> tuple[Cell, Cell]:
+        """Return the cell of an estimate with its stars, and the cell below it."""
+        estimate, std_err, p, *ends = value
+        rounded = partial(_rounded, std_err=std_err, digits=self.digits)
+        stars = "*" * sum(p < level for level in self.levels)
+        above = _number_cell(rounded(estimate), estimate, stars)
+        if self.statistic == "se":
+            return above, _number_cell(f"({rounded(std_err)})", std_err)
+        # An impact that the model sets to zero has no test and no interval.
+        if not std_err > 0 or (self.statistic == "ci" and np.isnan(ends).any()):
+            return above, Cell()
+        if self.statistic == "ci":
+            return above, Cell(f"[{', '.join(map(rounded, ends))}]", is_interval=True)
+        below = p if self.statistic == "p" else estimate / std_err
+        return above, _number_cell(f"({below:.{self.digits}f})", below)
+
+
+def _cells(
+    value: Estimated | float | str, style: Style, digits: int
+) -> tuple[Cell, Cell]:
+    """Return the cell of a value, and the cell below it. A count has no decimals."""
     if isinstance(value, str):
         return Cell(one_line(value)), Cell()
-    if not isinstance(value, Estimated):
-        return _number_cell(f"{value:.{digits}f}", value), Cell()
-    estimate, std_err, p = value
-    stars = "*" * sum(p < cut for cut in (0.1, 0.05, 0.01))
-    above = _number_cell(_rounded(estimate, std_err, digits), estimate, stars)
-    return above, _number_cell(f"({_rounded(std_err, std_err, digits)})", std_err)
+    if isinstance(value, Estimated):
+        return style.cells(value)
+    digits = 0 if isinstance(value, int | np.integer) else digits
+    return _number_cell(f"{value:.{digits}f}", value), Cell()
 
 
-def _line(row: Row, name: str, headings: list[str], digits: int) -> Line:
-    """Round one row. A statistic has no standard errors below it."""
-    digits = digits if row.digits is None else row.digits
-    pairs = [_cells(row.values.get(heading, ""), digits) for heading in headings]
+def _line(row: Row, name: str, headings: list[str], style: Style) -> Line:
+    """Round one row. A row of the foot has no cells below it."""
+    digits = style.digits if row.digits is None else row.digits
+    pairs = [_cells(row.values.get(key, ""), style, digits) for key in headings]
     below = [] if row.part == STATISTICS else [cell for _, cell in pairs]
     return Line(name, [cell for cell, _ in pairs], below)
 
@@ -285,7 +405,7 @@ def _merge_namesakes(
 def parts_of(
     rows: Sequence[Row],
     headings: list[str],
-    digits: int,
+    style: Style,
     name_of: Callable[[Row], str],
     labels: Labels,
 ) -> list[Part]:
@@ -293,6 +413,6 @@ def parts_of(
     parts = []
     for _, run in groupby(_merge_namesakes(rows, name_of), lambda pair: pair[1].part):
         members = list(run)
-        lines = [_line(row, name, headings, digits) for name, row in members]
+        lines = [_line(row, name, headings, style) for name, row in members]
         parts.append(Part(labels.of_part(members[0][1]), lines))
     return parts

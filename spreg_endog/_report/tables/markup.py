@@ -18,7 +18,7 @@ def _grid(lines: Sequence[Line], write: Callable[[Cell], str]) -> list[list[str]
 
 def _padded(cell: Cell) -> str:
     """Leave room for three stars, so that the last digits stand in line."""
-    if cell.value is not None and cell.text.endswith(")"):
+    if cell.is_numeric and cell.text.endswith((")", "]")):
         return f"{cell.text}  "
     return f"{cell.text}{cell.stars:3}"
 

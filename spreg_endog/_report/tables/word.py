@@ -20,7 +20,7 @@ from docx.oxml.ns import qn
 from docx.shared import Pt, RGBColor
 from docx.table import Table, _Cell, _Row
 
-from .layout import Cell, Layout, Line, split_columns
+from .layout import Cell, Layout, Line, split_columns, text_ems
 
 _MARGIN = 72
 # The width between the margins, upright and sideways, on both A4 and Letter.
@@ -40,12 +40,8 @@ _SHORT_PART = 8
 
 
 def _ems(text: str) -> float:
-    """Estimate the room that the text needs in Times, whose digits are half an em."""
-    narrow = sum(letter in " .,:;'()[]-fijlrt" for letter in text)
-    broad = sum(letter.isupper() or letter in "mw" for letter in text)
-    square = sum(letter >= "\u2e80" for letter in text)
-    in_times = 0.51 * len(text) - 0.18 * narrow + 0.3 * broad + 0.5 * square
-    return _ALLOWANCE * in_times
+    """Return the room that the text needs, in Times or in a font that replaces it."""
+    return _ALLOWANCE * text_ems(text)
 
 
 def _longest_word_ems(texts: Iterable[str]) -> float:
@@ -64,15 +60,18 @@ class _Column(NamedTuple):
 
 def _column(layout: Layout, j: int) -> _Column:
     """Measure column j of the table."""
-    left = right = 0.0
+    left = right = width = 0.0
     texts = [layout.headings[j]]
     for line in layout.lines:
         texts.append(line.cells[j].text)
         for cell in line.column(j) if line.below else ():
+            width = max(width, _ems(cell.text))
+            if cell.value is None:
+                continue
             whole = cell.text.partition(".")[0]
             left = max(left, _ems(whole))
             right = max(right, _ems(cell.text[len(whole) :]) + 0.4 * len(cell.stars))
-    return _Column(max(left + right, _longest_word_ems(texts), 3), left, right)
+    return _Column(max(width, left + right, _longest_word_ems(texts), 3), left, right)
 
 
 def _element(tag: str, **attributes: str) -> object:

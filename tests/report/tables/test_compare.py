@@ -33,7 +33,7 @@ def test_rows_are_matched_with_spregs():
     assert_allclose(estimates.loc["lambda"], [np.nan, error.betas[-1, 0], ours.lam])
     assert np.isnan(frame.loc["lambda", ("GM_Error", "std_err")])
     assert f"({ours.std_err[-1]:.4f})" in str(comparison)
-    assert comparison.to_latex().count("&") == 3 * (1 + 2 * len(frame) + 8)
+    assert comparison.to_latex().count("&") == 3 * (1 + 2 * len(frame) + 9)
 
 
 def test_akaike_weights_of_likelihoods_of_y():
