@@ -30,6 +30,7 @@ from .._base.typing import Array, Matrix
 from .._linalg.operator import Operator
 from .._linalg.probes import regress
 from .._linalg.products import inner
+from .._linalg.row_scale import UNSCALED, RowScale
 from .._linalg.traces import (
     CONFIDENCE,
     SEED,
@@ -38,6 +39,7 @@ from .._linalg.traces import (
     affordable_probes,
     signs,
 )
+from .._projection.effects import leverage_in
 from .kinds import Covariance
 from .nested_effects import covered_by_kernel, nested_groups
 from .pair_products import (
@@ -100,7 +102,7 @@ class FormCorrection:
     Q is the `projection`. `factors` holds the group codes of the fixed effects, and
     `only_factors` says that Q removes nothing else. With `exact`, probes are used only
     for far larger problems. `parts` labels sets of rows, such as a panel's periods,
-    between which no B has a link.
+    between which no B has a link. `row_scale` holds any observation weights.
 
     There are two versions of K's pairs. `coarse` uses few probes, for the steps of a
     search. `final` is exact for many more clusters.
@@ -116,7 +118,9 @@ class FormCorrection:
         only_factors: bool,
         exact: bool,
         parts: Array | None = None,
+        row_scale: RowScale = UNSCALED,
     ) -> None:
+        self.row_scale = row_scale
         self.kind = kind
         self.n = n
         self.projection = projection
@@ -152,8 +156,8 @@ class FormCorrection:
         for codes, uncovered in zip(
             self.factors, self._in_uncovered_group, strict=True
         ):
-            sizes = np.bincount(codes)[codes]
-            kept_share *= np.where(uncovered & (sizes > 1), 1 - 1 / sizes, 1.0)
+            leverage = leverage_in(codes, self.row_scale)
+            kept_share *= np.where(uncovered & (leverage < 1), 1 - leverage, 1.0)
         return kept_share**-0.5
 
     @cached_property

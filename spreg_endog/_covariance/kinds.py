@@ -130,6 +130,8 @@ class Covariance(ABC):
     singletons = 0
     # For each way of clustering, the number of clusters that have other rows too.
     counts: tuple[int, ...] = ()
+    # For each way of clustering, the name of its column, or "" if it has none.
+    cluster_names: tuple[str, ...] = ()
 
     @property
     def independent(self) -> bool:
@@ -308,6 +310,7 @@ class Robust(Covariance):
     corrected: bool = False
     singletons: int = 0
     counts: tuple[int, ...] = ()
+    cluster_names: tuple[str, ...] = ()
     robust = True
 
     @staticmethod

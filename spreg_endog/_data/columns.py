@@ -10,6 +10,7 @@ import pandas as pd
 from .._base.typing import Array
 from .._linalg.basis import Basis, orthonormal
 from .._linalg.operator import Operator
+from .._linalg.row_scale import RowScale
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,12 @@ class Columns:
             varies[j] = (self.values[:, j] != self.values[0, j]).any()
         return varies
 
+    def varies_under(self, scale: RowScale) -> Array:
+        """Mark the columns that were not constant before their rows were scaled."""
+        if not scale:
+            return self.varies
+        return Columns(scale.undo(self.values), self.names).varies
+
     def take(self, which: Array | slice) -> "Columns":
         """Return the columns that a mask, a slice or some positions select."""
         positions = np.arange(self.k)[which]
@@ -46,7 +53,7 @@ class Columns:
 
     def lags(self, w: Operator, orders: int, letter: str = "W") -> list["Columns"]:
         """Return W X, W^2 X, ... up to `orders`, without any constant column."""
-        return self.take(self.varies).every_lag(w, orders, letter)
+        return self.take(self.varies_under(w.scale)).every_lag(w, orders, letter)
 
     def every_lag(self, w: Operator, orders: int, letter: str = "W") -> list["Columns"]:
         """Return W X, W^2 X, ... up to `orders`, for all the columns.

@@ -12,7 +12,9 @@ import pandas as pd
 from .._base.typing import Array
 from .._linalg.basis import orthonormal
 from .._linalg.operator import Operator
+from .._linalg.row_scale import RowScale
 from .._projection.effect_traces import EffectTraces
+from .._projection.effects import Projection, dummies
 from .._projection.factor_projection import FactorProjection
 from .panel import Absorbed
 
@@ -30,6 +32,14 @@ class Grid:
         out = np.empty(self.rows.size)
         out[self.rows] = table
         return out
+
+    def unit_roots(self, scale: RowScale) -> Array:
+        """Return each unit's geometric mean of the `scale`, of shape (N,)."""
+        return np.exp(np.log(scale.values(self.rows.size))[self.rows].mean(axis=0))
+
+    def changes(self, scale: RowScale) -> bool:
+        """Say whether some unit's observation weight changes over time."""
+        return scale.roots is not None and np.ptp(scale.roots[self.rows], axis=0).any()
 
 
 @dataclass(frozen=True)
@@ -92,10 +102,12 @@ class WithFactors(Absorbed):
     it removes stays removed after a filter by `m`. `full` also removes the loadings
     with any factors, which are the directions in which the estimated factors can be
     wrong.
-    """
 
-    own: FactorProjection
-    full: FactorProjection
+    Observation weights that are fixed over time only scale each unit's loadings, and
+    `common` holds them so scaled. If the weights change over time, Q is no Kronecker
+    product. It is then the general projection off the same columns: each factor times
+    the units' dummies, and each column of loadings times the periods' dummies.
+    """
 
     def __init__(
         self, effects: Absorbed, common: CommonFactors, m: Operator | None
@@ -106,21 +118,31 @@ class WithFactors(Absorbed):
         rows = common.grid.rows
         periods, units = rows.shape
         over_time = orthonormal(np.column_stack([np.ones(periods), common.over_time])).q
-        constant = np.full((units, 1), units**-0.5)
-        filtered = [] if m is None else [m.spectrum.row_sums[rows[0]]]
-        loadings = np.column_stack([constant, *filtered, common.over_units])
-        codes = effects.own.factors
-        self.own = FactorProjection(codes, rows, over_time, constant)
-        self.full = FactorProjection(codes, rows, over_time, orthonormal(loadings).q)
+        codes, scale = effects.own.factors, effects.own.scale
+        roots = common.grid.unit_roots(scale)
+        constant = roots[:, None] / np.linalg.norm(roots)
+        filtered = [] if m is None else [roots * m.spectrum.row_sums[rows[0]]]
+        loadings = orthonormal(
+            np.column_stack([constant, *filtered, common.over_units])
+        )
+        self.own = FactorProjection(codes, rows, over_time, constant, scale)
+        self.full = FactorProjection(codes, rows, over_time, loadings.q, scale)
+        self._kronecker = self.full
+        if common.grid.changes(scale):
+            period, unit = np.divmod(np.argsort(rows.ravel()), units)
+            by_unit = [dummies(unit, f[period]) for f in common.over_time.T]
+            by_period = [dummies(period, (v / roots)[unit]) for v in loadings.q.T[1:]]
+            self.own = Projection(codes, by_unit, scale)
+            self.full = Projection(codes, by_unit + by_period, scale)
 
     def effect_traces(self, parts: Array) -> EffectTraces:
         """Return the traces' correction, by period if there are several parts."""
-        return (
-            self.full.effect_traces_within_periods()
-            if parts.any()
-            else self.full.effect_traces()
-        )
+        if self.full is not self._kronecker:
+            return super().effect_traces(parts)
+        if parts.any():
+            return self._kronecker.effect_traces_within_periods()
+        return self._kronecker.effect_traces()
 
     def standardised(self, e: Array) -> tuple[Array, Array]:
         """Return a mask of the usable rows, and e scaled to a common variance."""
-        return ~self.singletons, e / np.sqrt(self.full.kept_share.clip(1e-12))
+        return ~self.singletons, e / np.sqrt(self._kronecker.kept_share.clip(1e-12))

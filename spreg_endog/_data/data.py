@@ -14,6 +14,7 @@ from .._covariance.quadratic import AbsorbedForms, QuadraticForms
 from .._linalg.basis import RANK_TOLERANCE, orthonormal
 from .._linalg.mixture import Mixture
 from .._linalg.operator import Operator
+from .._linalg.row_scale import UNSCALED, RowScale
 from .._projection.effect_traces import EffectTraces, EffectTraceSeries
 from .._projection.effects import NoProjection, Projection
 from .columns import Columns, Regimes, join
@@ -34,6 +35,13 @@ class Data:
     GS2SLS estimators. `q` holds the instruments for z. Q, below, is the projection that
     removes the fixed effects, and a "place" is a column's position. Everything that is
     derived from the fields is computed when it is first used.
+
+    Observation weights are applied here and nowhere else. With D the `scale`, `y` and
+    the columns of both equations are multiplied by D, and each matrix is D W D^-1. An
+    estimator then sees an unweighted model. Only the variables `x`, `z`, `q` and
+    `intercept` stay in the user's units, since splines, ranks and psi are functions of
+    those values. `split`, `lags` and `scaled` turn them into columns of the equations.
+    `unscaled` is the whole model in the user's units, for impacts and predictions.
     """
 
     y: Array
@@ -63,6 +71,50 @@ class Data:
     z_terms: ZTerms = field(default_factory=ZTerms)
     # The columns of z that have lags among the regressors.
     slx_z: tuple[int, ...] = ()
+    # The observation weights as given, and their name if they have one.
+    weights: Array | None = None
+    name_weights: str = ""
+    # `scaled_by` sets these. y is kept, as dividing by the scale would round it.
+    scale: RowScale = UNSCALED
+    unscaled_y: Array | None = None
+
+    def scaled_by(self, scale: RowScale) -> "Data":
+        """Return these unscaled data with their rows multiplied by `scale`.
+
+        Any fixed effects must have been built with the same scale.
+        """
+        return self._in_scale(scale, self.y) if scale else self
+
+    @property
+    def unscaled(self) -> "Data":
+        """Return the model in the user's units. Its effects are still weighted."""
+        return self._unscaled if self.scale else self
+
+    @cached_property
+    def _unscaled(self) -> "Data":
+        assert self.unscaled_y is not None
+        return self._in_scale(UNSCALED, self.unscaled_y)
+
+    def _in_scale(self, scale: RowScale, y: Array) -> "Data":
+        # Matrices that are one object must stay one, since the estimators ask that.
+        new = {w: w.unscaled.scaled(scale) for w in {*self.ws, self.w_iv, self.m}}
+        return replace(
+            self,
+            y=scale(y),
+            w=new[self.w],
+            w_iv=new[self.w_iv],
+            m=new[self.m],
+            further_w=tuple(new[w] for w in self.further_w),
+            past=self.past and replace(self.past, scale=scale),
+            scale=scale,
+            unscaled_y=y,
+        )
+
+    def scaled(self, variables: Columns) -> Columns:
+        """Return variables in the user's units with their rows scaled, as `y` is."""
+        if not self.scale:
+            return variables
+        return Columns(self.scale(variables.values), variables.names)
 
     @property
     def n(self) -> int:
@@ -85,14 +137,14 @@ class Data:
 
     @cached_property
     def mixture(self) -> Mixture:
-        """Return the lag matrices as a `Mixture`, which forms sums of rho_j W_j."""
-        return Mixture(self.ws)
+        """Return the unscaled lag matrices as a `Mixture`, which forms their sums."""
+        return Mixture(self.unscaled.ws)
 
     @cached_property
     def periods(self) -> list[Mixture]:
-        """Return each fitted period's lag matrices; none without time lags."""
+        """Return each period's unscaled lag matrices; none without time lags."""
         return [
-            Mixture([Operator(w.sparse[rows][:, rows]) for w in self.ws])
+            Mixture([Operator(w.sparse[rows][:, rows]) for w in self.unscaled.ws])
             for rows in (self.past.periods if self.past else ())
         ]
 
@@ -128,7 +180,7 @@ class Data:
     @cached_property
     def exogenous(self) -> Columns:
         """Return the constant, x, the spatial lags of x, and the time lags."""
-        lags = self.x.take(self.lagged).every_lag(self.w, self.slx_lags)
+        lags = self.x.take(self.lagged).every_lag(self.w.unscaled, self.slx_lags)
         columns = self.split(join([self.intercept, self.x, *lags]))
         return columns if self.past is None else join([columns, self.time_lags])
 
@@ -145,7 +197,7 @@ class Data:
         span it. Under a row-standardised W, that is so for trends and year dummies.
         """
         others = replace(self, slx_lags=0, slx_z=()).regressors
-        lags = self.within(self.split(self.x.every_lag(self.w, 1)[0]).values)
+        lags = self.within(self.split(self.x.every_lag(self.w.unscaled, 1)[0]).values)
         new = orthonormal(self.within(others.values)).residual(lags)
         adds = np.linalg.norm(new, axis=0) > RANK_TOLERANCE * np.linalg.norm(
             lags, axis=0
@@ -162,8 +214,9 @@ class Data:
         """Return each row's regime, which is 0 in a model without regimes."""
         return np.zeros(self.n, int) if self.regimes is None else self.regimes.codes
 
-    def split(self, columns: Columns) -> Columns:
-        """Return the columns split by regime, if there are regimes."""
+    def split(self, variables: Columns) -> Columns:
+        """Return variables in the user's units, scaled and split by any regimes."""
+        columns = self.scaled(variables)
         return columns if self.regimes is None else self.regimes.split(columns)
 
     @property
@@ -190,11 +243,11 @@ class Data:
         """Return last period's y, each Wy and, in a system, each z."""
         if self.past is None:
             return Columns(np.empty((self.n, 0)), ())
-        z = self.z.take(slice(self.n_time_lagged_z))
+        z = self.scaled(self.z.take(slice(self.n_time_lagged_z)))
         values = self.past.shift(np.column_stack([self.y, self.wy.values, z.values]))
         names = [f"L_{self.name_y}", *(f"L{name}" for name in self.wy.names)]
         names += [f"L_{name}" for name in z.names]
-        return Columns(values + self.past.initial, tuple(names))
+        return Columns(values + self.scale(self.past.initial), tuple(names))
 
     @property
     def time_places_of_z(self) -> slice:
@@ -234,7 +287,7 @@ class Data:
     def wz(self) -> Columns:
         """Return the spatial lags of z that are regressors, split by regime."""
         z = self.z.take(np.array(self.slx_z, int))
-        lags = z.every_lag(self.w, self.slx_lags if z.k else 0)
+        lags = z.every_lag(self.w.unscaled, self.slx_lags if z.k else 0)
         return self.split(join([z.take(slice(0)), *lags]))
 
     @property
@@ -245,7 +298,7 @@ class Data:
     @cached_property
     def z_columns(self) -> Columns:
         """Return z's spline terms and x times z, which all regimes share."""
-        return self.z_terms.columns(self.x.values, self.z.values)
+        return self.scaled(self.z_terms.columns(self.x.values, self.z.values))
 
     @property
     def z_term_places(self) -> slice:
@@ -313,14 +366,16 @@ class Data:
 
     def within(self, v: Array) -> Array:
         """Return Q v, for a vector or for the columns of a matrix."""
-        return self.projection(v)
+        return self.projection(v) if self.scale else self.projection.unscaled(v)
 
     def net_of_effects(self, v: Array) -> Array:
         """Return v less its fixed effects, but not less their lags by M.
 
         Unlike Q v, the result may be filtered by M afterwards.
         """
-        return v if self.absorbed is None else self.absorbed.own(v)
+        if self.absorbed is None:
+            return v
+        return self.absorbed.own(v) if self.scale else self.absorbed.own.unscaled(v)
 
     def project(self, columns: Columns) -> Columns:
         """Return Q times these columns, with their names."""
@@ -448,6 +503,7 @@ class Data:
             only_factors=absorbed is None or absorbed.full is absorbed.own,
             exact=exact,
             parts=None if absorbed is None else self.parts,
+            row_scale=self.scale,
         )
 
     def x_lags(self, orders: int) -> list[Columns]:
@@ -456,7 +512,7 @@ class Data:
         For each column they start after the last lag that is a regressor.
         """
         if len(self.lags_instruments_by) > 1:
-            lagged = self.x.take(self.lagged).lags(self.w_iv, self.slx_lags)
+            lagged = self.x.take(self.lagged).lags(self.w_iv.unscaled, self.slx_lags)
             return self.lags(join([self.x, *lagged]), orders)
         if self.slx_vars is None:
             return self.lags(self.x, self.slx_lags + orders)[self.slx_lags :]
@@ -486,9 +542,9 @@ class Data:
             out.append(columns)
         return out
 
-    def lags(self, columns: Columns, orders: int) -> list[Columns]:
-        """Return `products` of the columns, split by regime."""
-        return [self.split(lag) for lag in self.products(columns, orders)]
+    def lags(self, variables: Columns, orders: int) -> list[Columns]:
+        """Return `products` of variables in the user's units, scaled and split."""
+        return [self.split(lag) for lag in self.unscaled.products(variables, orders)]
 
     def effects(self) -> tuple[tuple[str, ...], Array]:
         """Return the variables that have impacts, and their coefficients' places.
@@ -530,10 +586,10 @@ class Data:
     def require_variation(
         self, columns: Columns, remedy: str = "Drop the variable or the effect."
     ) -> None:
-        """Refuse a variable that the fixed effects leave nothing of."""
+        """Refuse a variable, in the user's units, that the effects leave nothing of."""
         if self.absorbed is None:
             return
-        is_absorbed = np.asarray(~self.within(columns.values).any(axis=0))
+        is_absorbed = np.asarray(~self.unscaled.within(columns.values).any(axis=0))
         if is_absorbed.any():
             effects = " and ".join(str(levels.name) for levels in self.absorbed.levels)
             raise ValueError(

@@ -8,8 +8,9 @@ import pandas as pd
 
 from .._base.typing import Array
 from .._linalg.operator import Operator
+from .._linalg.row_scale import UNSCALED, RowScale
 from .._projection.effect_traces import EffectTraces
-from .._projection.effects import Projection, dummies
+from .._projection.effects import Projection, dummies, leverage_in
 
 # The name of the effects that set aside the rows with no previous period.
 WITHOUT_LAGS = "rows without lags"
@@ -21,24 +22,29 @@ class Absorbed:
     `codes` has each row's group in every set of effects, and `levels` the groups'
     labels. With D their dummies, `own` projects off D. `full` also projects off M D,
     because the filter I - lambda M turns D into both. For unit and period effects under
-    one row-standardised M, the two projections are the same.
+    one row-standardised M, the two projections are the same. Both act on columns
+    whose rows are multiplied by the `scale`.
     """
 
     def __init__(
-        self, codes: list[Array], levels: list[pd.Index], m: Operator | None
+        self,
+        codes: list[Array],
+        levels: list[pd.Index],
+        m: Operator | None,
+        scale: RowScale = UNSCALED,
     ) -> None:
         self.levels = levels
-        self.own = self.full = Projection(codes)
+        self.own = self.full = Projection(codes, None, scale)
         rng = np.random.default_rng(0)
-        lags = [m.sparse @ dummies(each) for each in codes] if m is not None else []
+        lags = [m.unscaled.sparse @ dummies(each) for each in codes] if m else []
         # The effect of an island has no lag, and a column of zeros cannot be scaled.
         extra = [
             lag[:, abs(lag).sum(axis=0) > 0]
             for lag in lags
-            if self.own(lag @ rng.normal(size=lag.shape[1])).any()
+            if self.own.unscaled(lag @ rng.normal(size=lag.shape[1])).any()
         ]
         if extra:
-            self.full = Projection(codes, extra)
+            self.full = Projection(codes, extra, scale)
 
     def effect_traces(self, parts: Array) -> EffectTraces:
         """Return what computes tr(P A), where P projects on the effects.
@@ -63,21 +69,26 @@ class Absorbed:
     def standardised(self, e: Array) -> tuple[Array, Array]:
         """Return a mask of the rows that have a residual, and their residuals.
 
-        Each is divided by sqrt(1 - 1 / size), with the size of its group in the largest
-        set of effects, so that all have the same variance.
+        Each is divided by sqrt(1 - h), so that all have the same variance. h is its
+        leverage in the largest set of effects: 1 / size, without observation weights.
         """
-        sizes, rows = self.own.sizes[self.own.codes], ~self.singletons
-        return rows, e[rows] / np.sqrt(1 - 1 / sizes[rows])
+        rows = ~self.singletons
+        return rows, e[rows] / np.sqrt(1 - self._leverage)
+
+    @property
+    def _leverage(self) -> Array:
+        return np.asarray(leverage_in(self.own.codes, self.own.scale)[~self.singletons])
 
     def correlated(self, v: Array, power: int) -> Array:
         """Return C v, where C holds the residuals' correlations to this power.
 
-        Demeaning gives two rows of a group the correlation -1 / (size - 1). `v` has a
-        row for each row that is no singleton.
+        Demeaning gives two rows of a group the correlation -a_i a_j, where a^2 is
+        h / (1 - h). That is -1 / (size - 1) without observation weights. `v` has a row
+        for each row that is no singleton.
         """
         codes = self.own.codes[~self.singletons]
-        within = ((-1 / (self.own.sizes[codes] - 1)) ** power)[:, None]
-        return v + within * ((dummies(codes).T @ v)[codes] - v)
+        a = (1 / self._leverage[:, None] - 1) ** (-power / 2)
+        return v + (-1) ** power * a * ((dummies(codes).T @ (a * v))[codes] - a * v)
 
 
 @dataclass(frozen=True)
@@ -99,6 +110,8 @@ class Past:
     lacks_lags: Array
     # Whether both equations have the time lags of y and of z.
     system: bool = False
+    # The columns that the methods take and return are multiplied by this.
+    scale: RowScale = UNSCALED
 
     @property
     def n_without_lags(self) -> int:
@@ -107,9 +120,9 @@ class Past:
 
     def shift(self, v: Array) -> Array:
         """Return each row's values one period earlier, or zeros if not fitted."""
-        shifted = v[self.previous]
+        shifted = self.scale.undo(v)[self.previous]
         shifted[self.previous < 0] = 0.0
-        return shifted
+        return self.scale(shifted)
 
     def outlasts_periods(self, codes: Array) -> bool:
         """Say whether several of these groups hold a row and its previous one."""
@@ -126,16 +139,18 @@ class Past:
             h_s - sum over t < s of h_t / (number of periods after t).
 
         That weight is returned, in the shape of `v`. It is known in period s, and sums
-        to zero over each unbroken run of a unit's rows.
+        to zero over each unbroken run of a unit's rows. With observation weights, the
+        means are weighted, and each number of periods becomes their total weight.
         """
-        n = len(v)
+        n, v = len(v), self.scale.undo(v)
+        masses = self.scale.values(n)[:, None] ** 2
         follows = (self.previous >= 0) & ~self.lacks_lags[self.previous]
         # The extra row stays zero, for the rows that start a run.
         previous = np.where(follows, self.previous, n)
-        n_later = np.zeros(n + 1)
+        n_later = np.zeros((n + 1, 1))
         for rows in self.periods[::-1]:
-            n_later[previous[rows]] = n_later[rows] + 1
-        if n_later[:n].max() < 2:
+            n_later[previous[rows]] = n_later[rows] + masses[rows]
+        if not (follows & (n_later[:n, 0] > 0)).any():
             raise ValueError(
                 "With unit effects, the time lags can be instrumented only from four "
                 "periods in a row. ML_Endog_W needs three."
@@ -144,12 +159,12 @@ class Past:
         sums, carried = np.zeros((2, n + 1, v.shape[1]))
         weights = np.zeros(v.shape)
         for rows in self.periods:
-            before, later = previous[rows], n_later[rows, None]
-            deviation = v[rows] - sums[before] / counts[before].clip(1)
+            before, later, mass = previous[rows], n_later[rows], masses[rows]
+            deviation = v[rows] - sums[before] / counts[before].clip(1e-300)
             # Scaled as orthogonal deviations are, which also drops a run's last row.
-            deviation *= np.sqrt(later / (later + 1)) * (counts[before] > 0)
+            deviation *= np.sqrt(later / (later + mass)) * (counts[before] > 0)
             weights[rows] = deviation - carried[before]
-            carried[rows] = carried[before] + deviation / later.clip(1)
-            sums[rows] = sums[before] + v[rows]
-            counts[rows] = counts[before] + 1
-        return weights
+            carried[rows] = carried[before] + mass * deviation / later.clip(1e-300)
+            sums[rows] = sums[before] + mass * v[rows]
+            counts[rows] = counts[before] + mass
+        return self.scale(weights)

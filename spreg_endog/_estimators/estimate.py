@@ -4,7 +4,7 @@ An `Estimate` holds the coefficients in named blocks, their covariance and the
 residuals. What only some estimators produce is in its optional parts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .._data.common_factors import CommonFactors
 from .._data.data import Data
 from .._linalg.logdet import Determinant
 from .._linalg.operator import Operator
+from .._linalg.row_scale import RowScale
 from .._linalg.traces import Accuracy
 from .control.ranks import Copula
 from .first_stage import FirstStage
@@ -190,7 +191,8 @@ class Estimate:
     `betas` holds the k coefficients in the order of `blocks`, and `vm` is their k by k
     covariance. `u` is the structural residual S y - X beta, with any fixed effects
     still in it. `xi` is the innovation: u after the filter I - lambda M, less the
-    control terms and the fixed effects. Both have shape (n,).
+    control terms and the fixed effects. Both have shape (n,). Under observation weights
+    all residuals are scaled, as the data are.
     """
 
     blocks: Blocks
@@ -252,6 +254,19 @@ class Estimate:
     def strength(self) -> tuple[Strength, ...]:
         """Return the first-stage F of each endogenous variable."""
         return tuple(s for part in (self.stage, self.iv) if part for s in part.strength)
+
+    def unscaled(self, scale: RowScale) -> "Estimate":
+        """Return the estimate with its residuals and control terms in the user's units.
+
+        The first stage's `equation` and the details of the estimator stay scaled.
+        """
+        stage = self.stage
+        if stage is not None:
+            table = replace(stage.table, u=scale.undo(stage.table.u))
+            stage = replace(stage, table=table)
+        u, xi = scale.undo(self.u), scale.undo(self.xi)
+        control = self.control and self.control.unscaled
+        return replace(self, u=u, xi=xi, stage=stage, control=control)
 
     def control_terms(self) -> Array:
         """Return the control terms C (n by their number) at the final Gamma."""

@@ -8,6 +8,10 @@ The two steps alternate until the fit no longer changes. The estimator sees only
 any estimator can be used. Between its fits, cheap least-squares steps move the
 components further, which saves most of the rounds.
 
+With observation weights, the components weight each unit by its mean weight over time.
+The estimator uses every row's own weight. Q removes the directions in which the factors
+can be wrong, so to first order the estimate does not depend on how they were weighted.
+
 Dense twin: `with_factors` in tests/dense/system.py.
 """
 
@@ -68,6 +72,19 @@ class _Components:
         return projected.reshape(*tables.shape[:-2], -1)
 
 
+def _tables(data: Data, grid: Grid, v: Array) -> Array:
+    """Lay out columns v, which are net of the effects, as tables of periods by units.
+
+    Observation weights that change over time are replaced by each unit's mean weight.
+    """
+    if not grid.changes(data.scale):
+        return v.T.take(grid.rows, axis=-1)
+    roots = grid.unit_roots(data.scale)
+    tables = data.scale.undo(v).T.take(grid.rows, axis=-1) * roots
+    over_time = np.full((len(grid.rows), 1), len(grid.rows) ** -0.5)
+    return off_both(tables, over_time, roots[:, None] / np.linalg.norm(roots))
+
+
 class _LeastSquares:
     """This is a regression of y on X, Wy, z and q, which approximates the estimator.
 
@@ -76,10 +93,10 @@ class _LeastSquares:
     """
 
     def __init__(self, data: Data, grid: Grid) -> None:
-        columns = join([data.regressors, data.wy, data.z, data.excluded])
+        columns = join([data.regressors, data.wy, data.scaled(data.z), data.excluded])
         basis = orthonormal(data.within(columns.values)).q
-        self.columns = basis.T.take(grid.rows, axis=1)
-        self.y = data.within(data.y)[grid.rows]
+        self.columns = _tables(data, grid, basis)
+        self.y = _tables(data, grid, data.within(data.y))
 
     def refined(
         self, residuals: Array, start: _Components, scores: float | Array = 0.0
@@ -140,7 +157,8 @@ def _in_z(data: Data, fit: Estimate) -> Array:
         return fit.copula.effects
     assert fit.stage is not None
     exogenous = join([data.included, data.excluded]).take(fit.stage.equation.basis.kept)
-    return data.z.values - exogenous.values @ fit.stage.table.betas - fit.stage.table.u
+    z = data.scale(data.z.values)
+    return z - exogenous.values @ fit.stage.table.betas - fit.stage.table.u
 
 
 def _residuals(data: Data, fit: Estimate) -> Array:
@@ -181,7 +199,7 @@ def _settled(
     components = steps.start(like.count)
     for _ in range(_MOST_FITS if like.count else 0):
         fit = estimator(_projected(data, components, like))
-        residuals = _residuals(data, fit)[like.grid.rows]
+        residuals = _tables(data, like.grid, _residuals(data, fit))
         scores = components.project(steps.columns) @ residuals.ravel()
         components, moved = steps.refined(residuals, components, scores)
         # A fit that has no root has no fixed point either, and the last one says so.
@@ -223,7 +241,7 @@ def fit_given_factors(estimator: Estimator, data: Data) -> Estimate:
     fit = estimator(data)
     common = data.common
     assert common is not None
-    table = fit.u[common.grid.rows]
+    table = data.scale.undo(fit.u - data.net_of_effects(fit.u))[common.grid.rows]
     table = table - table.mean(axis=1, keepdims=True)
     loadings = table.T @ common.over_time / len(table)
     # The projection was estimated, so the likelihoods of two fits cannot be compared.

@@ -117,13 +117,13 @@ def exogenous_to_lag(data: Data) -> Columns:
     past = data.past
     if past is None or not past.n_without_lags:
         return data.exogenous
-    values = data.exogenous.values.copy()
+    values = data.unscaled.exogenous.values.copy()
     lags = values[:, data.time_places]
     for rows in past.periods:
         set_aside = past.lacks_lags[rows]
         count = max(np.count_nonzero(~set_aside), 1)
         lags[rows[set_aside]] = lags[rows[~set_aside]].sum(axis=0) / count
-    return Columns(values, data.exogenous.names)
+    return data.scaled(Columns(values, data.exogenous.names))
 
 
 def fit_iv(

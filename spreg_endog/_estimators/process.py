@@ -105,7 +105,10 @@ def _period_solver(w: Operator, psi: Array, radius: float, rough: bool) -> Perio
 
 
 def period_solvers(spillover: Spillover, *, rough: bool) -> list[PeriodSolver]:
-    """Return a solver for I - Phi_t in each period. `rough` ones suffice for traces."""
+    """Return a solver for I - Phi_t in each period, for columns that are not scaled.
+
+    `rough` ones suffice for traces.
+    """
     data = spillover.data
     assert data.past is not None
     if data.further_w:
@@ -149,6 +152,7 @@ class Process:
         """
         data, dynamics = self.data, self.dynamics
         assert data.past is not None
+        of_y, of_z = data.scale.undo(of_y), data.scale.undo(of_z)
         first_z = 1 + len(data.ws)
         on_lags = np.column_stack([dynamics.on_lags, dynamics.z_on_lags]).T
         on_z = np.broadcast_to(dynamics.on_z, (data.n, data.n_time_lagged_z))
@@ -173,7 +177,7 @@ class Process:
                 for slope, moved in zip(self.through_w[j], z, strict=True):
                     lag += slope * moved
                 state[1 + j, rows] = lag
-        return state[:, :-1]
+        return data.scale(state[:, :-1])
 
 
 def persistence(data: Data, fit: Estimate) -> float:

@@ -118,7 +118,7 @@ class _SeveralMatrices(Spillover):
 
     @cached_property
     def w(self) -> Operator:
-        return self.data.mixture.direction(self.theta)
+        return self.data.mixture.direction(self.theta).scaled(self.data.scale)
 
     @property
     def lag_of_y(self) -> Array:

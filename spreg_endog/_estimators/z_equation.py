@@ -22,6 +22,7 @@ from .._covariance.quadratic import QuadraticForms
 from .._data.data import Columns, Data, join
 from .._linalg.basis import combine, upper_inverse
 from .._linalg.operator import Operator
+from .._linalg.row_scale import UNSCALED, RowScale
 from .first_stage import FirstStage
 from .iv import Instruments, fit_iv
 from .lambda_moments import invert, minimise, moment_polynomials, projection_bias
@@ -198,10 +199,14 @@ class Control:
 
     They are the powers 1 to `degree` of every residual and, if `m` is given, M eps. A
     degree of 0 leaves no terms, which is the hypothesis that z is exogenous.
+
+    Under observation weights the residuals and the terms are multiplied by the `scale`.
+    The powers are still those of the unscaled residuals, as in the unweighted model.
     """
 
     degree: int = 1
     m: Operator | None = None
+    scale: RowScale = UNSCALED
 
     @classmethod
     def of(cls, data: Data, degree: int = 1) -> "Control":
@@ -213,11 +218,23 @@ class Control:
         """
         needs_line = data.z_terms.k > 0 and not data.z_in_x
         has_lag = data.z_lag or (data.error_lag and needs_line)
-        return cls(degree, data.m if has_lag and degree else None)
+        return cls(degree, data.m if has_lag and degree else None, data.scale)
+
+    @property
+    def unscaled(self) -> "Control":
+        """Return the same terms, for residuals in the user's units."""
+        return Control(self.degree, self.m and self.m.unscaled)
+
+    def units(self, sizes: Array) -> Array:
+        """Return what each term is multiplied by if the h residuals are by `sizes`."""
+        return self.unscaled.terms(sizes, sizes)
 
     def terms(self, eps: Array, lagged: Array | None = None) -> Array:
         """Return the columns of C, ordered by power. `lagged` is M eps, if known."""
-        parts = [eps**power for power in range(1, self.degree + 1)]
+        parts = [
+            self.scale(self.scale.undo(eps) ** power) if power > 1 else eps
+            for power in range(1, self.degree + 1)
+        ]
         if self.m is not None:
             parts.append(self.m.lag(eps) if lagged is None else lagged)
         return np.concatenate([eps[..., :0], *parts], axis=-1)
@@ -230,16 +247,16 @@ class Control:
         return Columns(self.terms(equation.eps), names)
 
     def slopes(self, eps: Array, delta: Array, order: int = 1) -> Array:
-        """Return the derivative of this `order` of C delta in each residual, n by h.
+        """Return the derivative of `order` 1 or 2 of C delta in each residual, n by h.
 
         The term in M eps is left out. `on_lag` gives its coefficient.
         """
         by_power = delta.reshape(-1, eps.shape[1])
         out = np.zeros(eps.shape)
         for power in range(order, self.degree + 1):
-            factor = eps ** (power - order) if power > order else 1
+            factor = self.scale.undo(eps) ** (power - order) if power > order else 1
             out += math.perm(power, order) * by_power[power - 1] * factor
-        return out
+        return out if order == 1 else self.scale.undo(out)
 
     def on_lag(self, delta: Array, h: int) -> Array:
         """Return delta_M, the h coefficients on M eps, or zeros if there are none."""

@@ -1,7 +1,10 @@
-"""This module reads the arguments that choose the kind of standard errors."""
+"""This module reads the arguments that choose the kind of standard errors.
+
+It also reads the observation weights, which say how the errors' variances differ.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +18,22 @@ from .._covariance.nested_effects import nested_groups, with_nested_effects
 from .._data.panel import Absorbed
 from ..exceptions import FewClustersWarning, KernelWarning
 from .rows.groups import groupings_in, read_groups
-from .rows.matching import Clues, Units
-from .weights.read_weights import place_beside
+from .rows.matching import Clues, Units, read_labels
+from .rows.read_columns import preview
+from .weights.read_weights import is_weights, place_beside
 
 IV_KINDS = (None, "white", "hac", "cluster")
 LIKELIHOOD_KINDS = (*IV_KINDS, "qml")
 FEW_CLUSTERS = 30
 # A kernel whose mean weight is this large leaves about a quarter of a variance out.
 WIDE_KERNEL = 0.25
+# Beside a weight that is this many times larger, a row is lost in rounding error.
+WIDEST_WEIGHTS = 1e12
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_NO_ZERO = (
+    "That cannot take a row out, since its y is still in its neighbours' spatial lags. "
+    "To leave it out, make its weight missing and pass missing='drop'."
+)
 
 
 @dataclass(frozen=True)
@@ -69,17 +80,18 @@ class Errors:
         kernel, notes = self._kernel(units)
         ways, label_notes = self._ways(units, clues, informative)
         notes = label_notes + notes
-        for name, codes in ways:
-            notes += _few_clusters(name, codes[informative])
+        for phrase, codes, _ in ways:
+            notes += _few_clusters(phrase, codes[informative])
         kind = Robust.of(
             n,
             self.robust,
-            [codes for _, codes in ways],
+            [codes for _, codes, _ in ways],
             kernel,
             corrected=self.corrected or bool(ways),
             singletons=singletons,
-            counts=[len(pd.unique(codes[informative])) for _, codes in ways],
+            counts=[len(pd.unique(codes[informative])) for _, codes, _ in ways],
         )
+        kind = replace(kind, cluster_names=tuple(name for _, _, name in ways))
         if absorbed is not None:
             kind = with_nested_effects(kind, absorbed.own.factors)
         return kind, notes
@@ -98,11 +110,11 @@ class Errors:
 
     def _ways(
         self, units: Units, clues: Clues, informative: Array
-    ) -> tuple[list[tuple[str, Array]], list[Note]]:
+    ) -> tuple[list[tuple[str, Array, str]], list[Note]]:
         """Return each way of clustering, and any warnings about its labels.
 
-        A way is a phrase for messages, such as " by state", and each row's cluster.
-        `informative` marks the rows that the fixed effects do not fit exactly.
+        A way is a phrase for messages, such as " by state", each row's cluster, and the
+        column's name. `informative` marks the rows that the effects do not fit exactly.
         """
         if self.clusters is None:
             return [], []
@@ -124,13 +136,50 @@ class Errors:
             if len(pd.unique(codes[informative])) < 2:
                 aside = "" if informative.all() else ", beside the effects' singletons"
                 raise ValueError(f"clusters has one group{name}{aside}; it needs many.")
-            ways.append((name, codes))
+            ways.append((name, codes, str(levels.name or "")))
         if len(ways) == 2:
             # Clusters that lie within the other way's add no correlated pair.
-            for (_, inner), outer in (ways, ways[::-1]):
+            for (_, inner, _), outer in (ways, ways[::-1]):
                 if nested_groups(inner, outer[1]).all():
                     return [outer], notes
         return ways, notes
+
+
+def read_observation_weights(
+    value: Any, units: Units, clues: Clues
+) -> tuple[Array | None, str]:
+    """Return the fitted rows' observation weights, or None, and their name, or "".
+
+    `value` holds a number for each row that was given, or names a column or a level.
+    """
+    if value is None:
+        return None, ""
+    given = units.whole or units
+    n = len(given.ids)
+    if is_weights(value) or getattr(value, "shape", None) == (n, n):
+        raise ValueError(
+            "weights takes observation weights, such as population, with one number "
+            "for each row. Pass spatial weights as w."
+        )
+    if not isinstance(value, str) and np.shape(value) not in ((n,), (n, 1)):
+        raise ValueError(f"weights must hold one number for each of the {n} rows.")
+    column = read_labels(value, "weights", replace(clues, w_ids=given.ids), n)
+    column = column if units.rows is None else column[units.rows]
+    if not column.dropna().inferred_type.startswith(_NUMBERS):
+        raise ValueError(f"weights must be numbers; got {preview(column)}.")
+    weights = pd.Series(column).to_numpy(float, copy=True, na_value=np.nan)
+    for is_bad, what, remedy in (
+        (np.isnan(weights), "missing", "Fill them in, or pass missing='drop'."),
+        (np.isinf(weights), "infinite", "Each must be a positive number."),
+        (weights < 0, "negative", "Each must be a positive number."),
+        (weights <= weights.max() / WIDEST_WEIGHTS, "zero or nearly zero", _NO_ZERO),
+    ):
+        if is_bad.any():
+            raise ValueError(
+                f"weights is {what} in {is_bad.sum()} rows, first "
+                f"{preview(units.index[is_bad])}. {remedy}"
+            )
+    return weights, "" if column.name is None else str(column.name)
 
 
 def _few_clusters(name: str, codes: Array) -> list[Note]:

@@ -36,7 +36,7 @@ def undo_rounding(
     rounding = np.concatenate([0 * ones[0], *(tables[role].rounding for role in roles)])
     # Rounding goes by a column's whole length, however little the effects leave.
     errors = rounding * np.linalg.norm(values, axis=0)
-    within = values if effects is None else effects(values)
+    within = values if effects is None else effects.unscaled(values)
     r = r_factor(within)
     lengths = np.linalg.norm(r, axis=0)
     kept = np.empty(0, int)

@@ -95,7 +95,9 @@ def _values(data: Data, fit: Estimate, impacts: bool) -> Array:
     """Return what is recorded of a fit: its coefficients, and any average impacts."""
     if not impacts:
         return fit.betas
-    table = average_impacts(data, fit, "auto")[list(KINDS)]
+    table = average_impacts(data.unscaled, fit.unscaled(data.scale), "auto")[
+        list(KINDS)
+    ]
     return np.append(fit.betas, table.to_numpy())
 
 
@@ -212,7 +214,9 @@ def bootstrap(
     warn_of_fault(fitted, "its bootstrap")
     names = fitted.names
     if impacts:
-        variables = average_impacts(data, fit, "auto").index
+        variables = average_impacts(
+            data.unscaled, fit.unscaled(data.scale), "auto"
+        ).index
         names = names + [f"{v}_{kind}" for v in variables for kind in KINDS]
     resampler = Resampler(data, fit, wild, rebuilder)
     task = partial(_draw, resampler, fitted.method.estimator, impacts)

@@ -33,7 +33,7 @@ class Rebuilder:
     """A rebuilder puts a new z into the data, with the weights that follow from it.
 
     Without a `lag_rule` the matrices stay fixed. M follows W if it is W, and otherwise
-    its own `m_recipe`, if it has one.
+    its own `m_recipe`, if it has one. The data are in the user's units.
     """
 
     lag_rule: LagRule | None = None
@@ -47,7 +47,7 @@ class Rebuilder:
         rule = _lag_rule(fitted, rebuild_w)
         if rule is None:
             return cls()
-        data = fitted.data
+        data = fitted.data.unscaled
         for rebuilt, w in zip(rule(data.z.values), data.ws, strict=True):
             if rebuilt is not None:
                 require_reproduced(rebuilt, w, _HOW)
@@ -70,7 +70,8 @@ class Rebuilder:
         absorbed = data.absorbed
         if absorbed is not None and data.error_lag and m is not data.m:
             # The effects' lags by M are absorbed with them.
-            absorbed = Absorbed(absorbed.own.factors, absorbed.levels, m)
+            own = absorbed.own
+            absorbed = Absorbed(own.factors, absorbed.levels, m, own.scale)
         return replace(with_matrices(data, matrices), m=m, absorbed=absorbed)
 
 
@@ -112,7 +113,7 @@ def _lag_rule(fitted: Fitted, rebuild_w: Any) -> LagRule | None:
     if rebuild_w is not None:
         raise ValueError(f"rebuild_w cannot be {rebuild_w!r}. {_HOW}")
 
-    data = fitted.data
+    data = fitted.data.unscaled
     given = fitted.prepared.recipes
     recipes = [r if r is not None and max(r.sources) >= 0 else None for r in given]
     if not any(recipes):
@@ -133,7 +134,7 @@ def _lag_rule(fitted: Fitted, rebuild_w: Any) -> LagRule | None:
 
 def _m_recipe(prepared: Prepared) -> Recipe | None:
     """Return the recipe of an M that is not W, or None if M is fixed, as is usual."""
-    data = prepared.data
+    data = prepared.data.unscaled
     if data.z_lag or data.m is data.w:
         return None
     if prepared.m_recipe is None and follows(data.m.sparse, data.z.values):

@@ -31,7 +31,8 @@ class Resampler:
     """A resampler returns a new `Data` each time that it is called.
 
     If it is `wild`, it flips the signs of the residuals. Otherwise it resamples their
-    rows.
+    rows. `data` and `fit` are scaled by any observation weights, so that the residuals
+    have one variance and can change rows. The new sample is made in the user's units.
     """
 
     data: Data
@@ -40,23 +41,25 @@ class Resampler:
     rebuilder: Rebuilder
 
     def __call__(self, rng: np.random.Generator) -> Data:
-        fit = self.fit
+        fit, scale = self.fit, self.data.scale
         innovation, eps = self._shocks(rng)
         z = self._new_z(eps, rng)
         if fit.control is not None and fit.stage is not None:
             innovation = innovation + fit.control.terms(eps) @ fit.delta
-        error = partial(self._error, innovation)
+        error = partial(self._error, scale.undo(innovation))
         if self.data.past is not None:
-            return self._over_time(z, error)
-        new = self.rebuilder(self.data, z)
+            return self._over_time(z, error).scaled_by(scale)
+        new = self.rebuilder(self.data.unscaled, z)
         shock = new.regressors.values @ fit.beta + error(new)
-        return replace(new, y=self._spillover(new).solver().solve(shock))
+        return replace(new, y=self._spillover(new).solver().solve(shock)).scaled_by(
+            scale
+        )
 
     def _error(self, innovation: Array, new: Data) -> Array:
         """Return u: the innovations filtered by M, plus the effects and factors."""
         fit = self.fit
         error = new.m.solver(fit.lam).solve(innovation) if fit.lam else innovation
-        return error + (fit.u - self.data.net_of_effects(fit.u))
+        return error + self.data.scale.undo(fit.u - self.data.net_of_effects(fit.u))
 
     def _redrawn(self, shocks: Array, rng: np.random.Generator) -> Array:
         """Redraw whole rows of residuals, by resampling or by flipping their signs.
@@ -125,17 +128,17 @@ class Resampler:
 
     def _new_z(self, eps: Array, rng: np.random.Generator) -> Array:
         """Return the z that has these new first-stage residuals."""
-        z = self.data.z.values
+        z, stage, undo = self.data.z.values, self.fit.stage, self.data.scale.undo
         if self.fit.copula is not None:
             return self._copula_z(eps, rng)
-        return z if self.fit.stage is None else z - self.fit.stage.table.u + eps
+        return z if stage is None else z - undo(stage.table.u) + undo(eps)
 
     def _copula_z(self, u: Array, rng: np.random.Generator) -> Array:
         """Return z's quantiles at the normal scores X* Gamma + effects + U."""
         in_use, copula = self.data.in_use, self.fit.copula
         n = int(in_use.sum())
         assert copula is not None
-        scores = u + copula.effects
+        scores = self.data.scale.undo(u + copula.effects)
         # x's ranks are known but its true scores are not, so they are redrawn.
         for ranks, gamma in zip(copula.x_ranks, copula.equation.gamma, strict=True):
             place = np.rint(special.ndtr(ranks.scores) * n + 0.25).astype(int) - 1
@@ -158,7 +161,7 @@ class Resampler:
         the draw. The `z` that is passed has new residuals, but the sample's own time
         lags.
         """
-        data, fit = self.data, self.fit
+        data, fit = self.data.unscaled, self.fit
         assert data.past is not None
         z_on_lags = Dynamics.fitted(data, fit).z_on_lags
         new = self.rebuilder(data, z)

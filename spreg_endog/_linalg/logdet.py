@@ -75,6 +75,8 @@ class RoughSeries:
     """
 
     def __init__(self, w: Operator, t: float) -> None:
+        # Observation weights change no trace, but would add to the probes' noise.
+        w = w.unscaled
         self.w, self.scale = w, w.spectrum.bound
         terms = min(terms_for(abs(t) * self.scale, 1e-3), 150)
         # A dense product takes hardly longer with eight columns than with two.

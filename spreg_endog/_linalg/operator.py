@@ -15,6 +15,7 @@ from .cost import INVERSION, Cost
 from .dense import DenseSolver, DenseWeights
 from .frontal import Frontal
 from .products import product
+from .row_scale import UNSCALED, RowScale
 from .series import PowerTraces
 from .solve import FINE, ROUGH, Solver, scale_rows
 from .spectrum import Spectrum, radius_bound, radius_by_solves
@@ -44,7 +45,13 @@ class Operator:
 
     `matrix` is an n x n CSR array with a zero diagonal. If `like` has the same links,
     the two share the work that depends on the links alone.
+
+    Under observation weights the matrix is D W D^-1, with D the `scale`. `unscaled` is
+    then W itself, and `spectrum`, with its row sums, is that of W.
     """
+
+    scale = UNSCALED
+    _unscaled: "Operator | None" = None
 
     def __init__(self, matrix: Matrix, like: "Operator | None" = None) -> None:
         self.sparse = matrix
@@ -55,6 +62,19 @@ class Operator:
         self.is_dense = self.cost.dense
         self.spectrum = Spectrum(matrix)
         self._low: list[Array] = []
+
+    def scaled(self, scale: RowScale) -> "Operator":
+        """Return D W D^-1, which lags columns whose rows are multiplied by D."""
+        if not scale:
+            return self
+        twin = Operator(scale.similar(self.sparse), like=self)
+        twin.scale, twin._unscaled, twin.spectrum = scale, self, self.spectrum
+        return twin
+
+    @property
+    def unscaled(self) -> "Operator":
+        """Return W as the user gave it."""
+        return self._unscaled or self
 
     def __getstate__(self) -> dict[str, Any]:
         heavy = ("matrix", "_dense", "_frontal", "flipped", "reciprocal", "_powers")
@@ -146,6 +166,8 @@ class Operator:
         Well inside the stable range it is only a cheap upper bound on the largest
         eigenvalue of diag(psi) W.
         """
+        if self.scale:
+            return self.unscaled.spectral_radius(psi)
         if not np.isfinite(psi).all():
             return np.inf
         if np.ndim(psi) == 0:

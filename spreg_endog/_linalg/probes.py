@@ -310,7 +310,8 @@ def probe(
     standard error. `mode` is "auto", "exact" or "approx". `work` is the cost of the
     exact path, in eliminations. The other arguments are those of `Probes`.
     """
-    cost, sides = w.cost, axes.shape[1]
+    # Observation weights change no diagonal, but would add to the probes' noise.
+    w, cost, sides = w.unscaled, w.cost, axes.shape[1]
 
     def exact(seconds: float) -> bool:
         return mode == "exact" or (mode == "auto" and cost.exact_beats(seconds, work))

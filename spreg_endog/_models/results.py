@@ -50,12 +50,16 @@ class SpatialResults:
     y, predy, u, xi : ndarray, n x 1
         The outcome; its structural part, Wy and fixed effects included; their
         difference; and what is left of that after the control terms or the filter.
+        Observation weights do not scale them.
+    weights : Series or None
+        The observation weights of the fitted rows.
     n, k : int
         The numbers of rows and of coefficients. `n` includes `n_without_lags` rows that
         count in no statistic.
     sig2, pr2 : float
         The sum of squares of `xi` over n, where n is less the degrees of freedom of any
-        fixed effects; and the squared correlation of `y` and `predy`.
+        fixed effects; and the squared correlation of `y` and `predy`. Both are weighted
+        by any observation weights, and a row's variance is then `sig2` over its weight.
     logll, aic, schwarz, n_params : float or None
         For likelihoods. As in spreg, the variance of `xi` is not counted.
     first_stage : FirstStage or None
@@ -84,8 +88,9 @@ class SpatialResults:
     def _store(self, fitted: Fitted) -> None:
         """Hold the record, and copy spreg's attributes from it."""
         self._fitted = fitted
-        data = fitted.data
-        fit = fitted.estimate
+        scale = fitted.data.scale
+        data = fitted.data.unscaled
+        fit = fitted.estimate.unscaled(scale)
 
         self.title = fitted.method.title
         self.index = fitted.prepared.units.index
@@ -113,7 +118,7 @@ class SpatialResults:
         self.predy = self.y - self.u
         self.mean_y = float(data.y[data.in_use].mean())
         self.std_y = float(data.y[data.in_use].std(ddof=1))
-        self.sig2 = float(data.variance(fit.xi))
+        self.sig2 = float(data.variance(fitted.estimate.xi)) * scale.typical
 
         self.n_params = fitted.n_params
         self.logll = fitted.logll
@@ -147,7 +152,15 @@ class SpatialResults:
     @property
     def x(self) -> Array:
         """Return the constant, x, the spatial lags of x and any time lags."""
-        return self._data.exogenous.values.copy()
+        return self._data.unscaled.exogenous.values.copy()
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """Return the observation weights on the data's index, or None."""
+        weights, name = self._data.weights, self._data.name_weights or None
+        if weights is None:
+            return None
+        return pd.Series(weights, self.index.copy(), name=name, copy=True)
 
     @property
     def z_stat(self) -> list[tuple[float, float]]:
@@ -180,8 +193,10 @@ class SpatialResults:
     def _squared_correlation(self, fitted: Array) -> float:
         # A row that is set aside has an effect of its own, which predicts it exactly.
         rows = self._data.in_use
+        weights = self._data.scale.values(self.n)[rows] ** 2
         with np.errstate(all="ignore"):
-            return float(np.corrcoef(self.y[rows, 0], fitted[rows, 0])[0, 1] ** 2)
+            cov = np.cov(self.y[rows, 0], fitted[rows, 0], aweights=weights)
+            return float(np.minimum(cov[0, 1] / cov[0, 0] * cov[0, 1] / cov[1, 1], 1))
 
     @cached_property
     def predy_e(self) -> Array:
@@ -194,7 +209,8 @@ class SpatialResults:
         data, fit = self._data, self._fit
         effects = fit.u - data.net_of_effects(fit.u)
         mean = data.regressors.values @ fit.beta + effects
-        return fit.spillover(data).solver(rough=rough).solve(mean)[:, None]
+        solved = fit.spillover(data).solver(rough=rough).solve(mean)
+        return data.scale.undo(solved)[:, None]
 
     @property
     def e_pred(self) -> Array:
@@ -224,7 +240,8 @@ class SpatialResults:
         absorbed = self._data.absorbed
         if absorbed is None:
             return {}
-        pairs = zip(absorbed.own.effects(self._fit.u), absorbed.levels, strict=True)
+        effects = absorbed.own.effects(self._data.scale.undo(self._fit.u))
+        pairs = zip(effects, absorbed.levels, strict=True)
         return {
             str(levels.name): pd.Series(values, levels.copy(), name="effect")
             for values, levels in pairs

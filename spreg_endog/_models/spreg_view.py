@@ -36,7 +36,11 @@ class _Count(float):
 def spreg_view(
     data: Data, fit: Estimate, logll: float | None, n_params: int
 ) -> SimpleNamespace:
-    """Return the attributes that those functions read from a regression."""
+    """Return the attributes that those functions read from a regression.
+
+    Under observation weights, the residuals are scaled to one variance. `x` is not,
+    since the tests take it for the variables on which that variance may depend.
+    """
     if data.absorbed is not None:
         raise ValueError(
             "spreg's tests do not allow for absorbed effects, which correlate the "
@@ -44,7 +48,8 @@ def spreg_view(
         )
     regressors = data.exogenous.values
     # The tests need one constant, and first.
-    x = np.hstack([np.ones((data.n, 1)), regressors[:, : data.time_places.start]])
+    variables = data.unscaled.exogenous.values[:, : data.time_places.start]
+    x = np.hstack([np.ones((data.n, 1)), variables])
     x = x[:, spanning(x)]
     u = (fit.xi - fit.xi.mean())[:, None]
     k = _Count(n_params)

@@ -19,7 +19,7 @@ from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
 from .._linalg.operator import Operator
 from .._linalg.series import continued, shrinkage, terms_for
-from .effects import Projection
+from .effects import Projection, leverage_in
 
 # A rough series may cost this much: V's entries times the number of terms.
 _ROUGH_ENTRIES = 40_000_000
@@ -144,15 +144,16 @@ def _main_columns(projection: Projection, parts: Array) -> tuple[float, Matrix, 
     n = len(parts)
     meetings = len(pd.unique(codes.astype(np.int64) * (parts.max() + 1) + parts))
     share = 0.0
-    values = sizes[codes] ** -0.5
+    leverage = leverage_in(codes, projection.scale)
     columns = codes
     if meetings == n and parts.any():
         # No group has two rows in one part, as with unit effects in a panel. Only
         # P's diagonal then counts, and tr A itself covers most of that.
-        share = 1 / sizes.max()
-        values = np.sqrt(1 / sizes[codes] - share)
+        share = float(leverage.min())
         columns = np.arange(n)
-    rows = np.flatnonzero(values)
+    values = np.sqrt(leverage - share)
+    # Where a group's weights are equal, only rounding error is left.
+    rows = np.flatnonzero(leverage > share * (1 + 1e-12))
     columns = pd.factorize(columns[rows])[0]
     mass = float(np.sum(np.bincount(columns, values[rows] ** 2) ** 2))
     if share or meetings == len(sizes):

@@ -4,6 +4,9 @@ A factor is one absorbed variable, given as integer codes of its groups. The fac
 the most groups is the main one, and is removed by subtracting its means. The dummies of
 the others then need only their normal equations, which are factorised if they are few
 and solved by conjugate gradients otherwise. No dummies are ever dense.
+
+Under observation weights, the rows of the dummies are multiplied by D like those of
+every other column, and the means are weighted.
 """
 
 from functools import cached_property
@@ -16,20 +19,32 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._base.thresholds import thresholds
 from .._base.typing import Array, Matrix
+from .._linalg.row_scale import UNSCALED, RowScale
+from .._linalg.solve import scale_rows
 
 # The normal equations are factorised if they have at most this many unknowns.
 _DENSE_UP_TO = 2_000
 
 
-def dummies(codes: Array) -> Matrix:
-    """Return the sparse matrix of dummies, with one column for each code."""
-    return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+def dummies(codes: Array, values: Array | None = None) -> Matrix:
+    """Return the sparse dummies, one column for each code, times any `values`."""
+    values = np.ones(len(codes)) if values is None else values
+    return sparse.csr_array((values, codes, np.arange(len(codes) + 1)))
 
 
 def zero_if_absorbed(projected: Array, columns: Array) -> None:
     """Set to zero, in place, each projected column that holds only rounding error."""
     before, after = (np.einsum("ij,ij->j", a, a) for a in (columns, projected))
     projected[:, after <= 1e-19 * before] = 0.0
+
+
+def leverage_in(codes: Array, scale: RowScale) -> Array:
+    """Return each row's share of its group's weight: 1 / size, without weights.
+
+    That is the diagonal of the projection on the groups' dummies.
+    """
+    weights = scale.values(len(codes)) ** 2
+    return np.asarray(weights / np.bincount(codes, weights)[codes])
 
 
 class NoProjection:
@@ -40,23 +55,34 @@ class NoProjection:
     def __call__(self, v: Array) -> Array:
         return v
 
+    unscaled = __call__
+
 
 class Projection:
     """This is Q for the dummies of some factors, and for any `extra` sparse columns.
 
     `codes` and `sizes` describe the main factor. `rest` holds all the other columns.
+    The rows of all the columns are multiplied by the `scale`, and a group's size is
+    then the sum of its rows' weights.
     """
 
-    def __init__(self, factors: list[Array], extra: list[Matrix] | None = None) -> None:
+    def __init__(
+        self,
+        factors: list[Array],
+        extra: list[Matrix] | None = None,
+        scale: RowScale = UNSCALED,
+    ) -> None:
         self.factors = factors
+        self.scale = scale
         self.plain = not extra
         self.main = int(np.argmax([codes.max() for codes in factors]))
         self.codes = factors[self.main]
-        self.sizes = np.bincount(self.codes)
-        self.sums = dummies(self.codes).T.tocsr()
+        roots = scale.values(len(self.codes))
+        self.sizes = np.bincount(self.codes, roots**2)
+        self.sums = dummies(self.codes, roots).T.tocsr()
         others = [dummies(codes) for j, codes in enumerate(factors) if j != self.main]
         columns = [sparse.csr_array((len(self.codes), 0)), *others, *(extra or [])]
-        self.rest = sparse.csr_array(sparse.hstack(columns))
+        self.rest = scale_rows(sparse.csr_array(sparse.hstack(columns)), roots)
         # A transpose shares its entries, but takes longer to make than a small product.
         self.rest_sums = self.rest.T
         lengths = np.sqrt((self.rest * self.rest).sum(axis=0))
@@ -67,7 +93,7 @@ class Projection:
 
     def demeaned(self, v: Array) -> Array:
         """Return the n x k columns v less their means in the main factor's groups."""
-        means = self._means(v).take(self.codes, axis=0)
+        means = self.scale(self._means(v).take(self.codes, axis=0))
         return np.subtract(v, means, out=means)
 
     @cached_property
@@ -131,11 +157,18 @@ class Projection:
         zero_if_absorbed(out, columns)
         return np.asfortranarray(out).reshape(v.shape)
 
+    def unscaled(self, v: Array) -> Array:
+        """Return D^-1 Q D v, the weighted residual of columns that are not scaled."""
+        return self.scale.undo(self(self.scale(v)))
+
     def effects(self, v: Array) -> list[Array]:
         """Return the fixed effects of the vector v, as one array for each factor.
 
-        The first factor's effects include v's mean. Those of the others average zero.
+        v is not scaled. The first factor's effects include v's mean. Those of the
+        others average zero.
         """
+        if self.scale:
+            return Projection(self.factors).effects(v - self.unscaled(v))
         rest = self._rest_coefficients(self.demeaned(v[:, None]))
         ends = np.cumsum(
             [c.max() + 1 for j, c in enumerate(self.factors) if j != self.main],

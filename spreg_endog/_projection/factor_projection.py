@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.thresholds import thresholds
 from .._base.typing import Array
+from .._linalg.row_scale import UNSCALED, RowScale
 from .effect_traces import EffectTraces, probes_for
 from .effects import Projection, zero_if_absorbed
 
@@ -31,13 +32,19 @@ class FactorProjection(Projection):
 
     `factors` holds the codes of those effects. `rows` is a table of periods by units
     that holds each row's number. `over_time` and `over_units` are orthonormal bases of
-    F and of Lambda.
+    F and of Lambda. Any `scale` must be the same in all of a unit's periods, and Lambda
+    must be scaled by it already.
     """
 
     def __init__(
-        self, factors: list[Array], rows: Array, over_time: Array, over_units: Array
+        self,
+        factors: list[Array],
+        rows: Array,
+        over_time: Array,
+        over_units: Array,
+        scale: RowScale = UNSCALED,
     ) -> None:
-        super().__init__(factors)
+        super().__init__(factors, None, scale)
         self.rows = rows
         self.over_time = over_time
         self.over_units = over_units

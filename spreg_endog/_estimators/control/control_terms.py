@@ -30,7 +30,8 @@ def z_equation(data: Data, control: Control) -> ZEquation:
     )
     data.require_variation(data.z)
     z, exogenous = (
-        Columns(data.net_of_effects(v.values), v.names) for v in (data.z, exogenous)
+        Columns(data.net_of_effects(v.values), v.names)
+        for v in (data.scaled(data.z), exogenous)
     )
     equation = ZEquation(z, instrument_set([exogenous]))
     excluded = (equation.basis.rank - exogenous.k + data.excluded.k) // data.n_regimes
@@ -55,7 +56,7 @@ def z_strengths(data: Data, equation: ZEquation) -> tuple[Strength, ...]:
     for j in range(data.z.k if equation.basis.rank > included else 0):
         group = data.z if data.z_in_x else data.z.take(slice(j, j + 1))
         # As regressors, z need instruments in every regime.
-        group = data.split(group) if data.z_in_x else group
+        group = data.split(group) if data.z_in_x else data.scaled(group)
         design = join([data.included, group])
         basis = equation.basis
         if equation.kappa is not None or data.absorbed is not None:

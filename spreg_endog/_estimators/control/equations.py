@@ -258,11 +258,12 @@ class Equations:
         lagged = rows.lagged
         weighted_xi = at.xi * (n / (at.xi @ at.xi))
         degree = self.control.degree
+        unscaled = eps if self.is_linear else self.data.scale.undo(eps)
         first_delta = self.delta.start
         half = np.zeros((at.slopes.shape[1],) * 2)
         for j, gamma in enumerate(self.moves(np.arange(self.size)).T):
             for power in range(degree):
-                slope = (power + 1) * eps[:, j] ** power
+                slope = (power + 1) * unscaled[:, j] ** power
                 delta = first_delta + power * self.h + j
                 half[delta, gamma] = -(weighted_xi * slope) @ rows.x2
             if degree > 1:
@@ -289,7 +290,7 @@ class Equations:
         `removed` holds the coefficients on X that `centred` took out of the outcome.
         """
         to_beta = upper_inverse(self.basis.r)
-        blocks = [to_beta, np.diag(1 / self.control.terms(self.scale, self.scale))]
+        blocks = [to_beta, np.diag(1 / self.control.units(self.scale))]
         if self.equation is not None:
             to_gamma = upper_inverse(self.equation.basis.r)
             blocks += [to_gamma * scale for scale in self.scale]

@@ -159,7 +159,7 @@ class GMMMoments:
         """Return the 2SIV estimate, in the units of the search."""
         equations = self.equations
         start = self.start
-        scales = equations.control.terms(equations.scale, equations.scale)
+        scales = equations.control.units(equations.scale)
         inner = np.zeros(equations.size)
         inner[equations.b] = -self.rows.x.T @ start.u
         inner[equations.delta] = start.delta * scales

@@ -30,8 +30,12 @@ def with_implied(
     by the delta method. For the copula, `ranks` holds each unit's effect through the
     ranks on the coefficients (n by k) and on Sigma delta (n by h). The fit is returned
     unchanged if it has fixed effects, or any control but one linear term for each z.
+    With observation weights, the moments are those of a row of the typical weight.
     """
     if fit.stage is None or len(fit.delta) != data.z.k or data.absorbed is not None:
+        return fit
+    if kind == "corr" and data.scale:
+        # Normal scores have one variance and xi has not, so each row has its own.
         return fit
     eps = fit.stage.table.u
     n_z = data.z.k

@@ -126,8 +126,9 @@ def _identification(data: Data, controls: Columns) -> Array:
     not identified.
     """
     out = []
-    for j, z in enumerate(data.within(data.z.values).T if data.z_in_x else ()):
-        others = join([data.exogenous, data.z.take(np.arange(data.z.k) != j)])
+    every_z = data.scaled(data.z)
+    for j, z in enumerate(data.within(every_z.values).T if data.z_in_x else ()):
+        others = join([data.exogenous, every_z.take(np.arange(data.z.k) != j)])
         before = orthonormal(data.within(others.values)).residual(z)
         after = orthonormal(data.within(join([others, controls]).values)).residual(z)
         out.append(data.df() * (after @ after) / (before @ before))

@@ -101,7 +101,7 @@ def _best_instruments(
     # Any rho gives valid instruments; one past the edge gives useless ones.
     spillover = start.spillover(data).inside()
     lam = data.m.inside(start.lam)
-    base = base.take(base.varies)
+    base = base.take(base.varies_under(data.scale))
     lags = []
     if data.error_lag or data.z_lag:
         lags = base.lags(data.m, 1, "M")

@@ -13,6 +13,7 @@ from ..._covariance.kinds import ResidualSum, row_contributions
 from ..._data.data import Columns, Data
 from ..._linalg.basis import upper_inverse
 from ..._linalg.operator import Operator
+from ..._linalg.row_scale import UNSCALED, RowScale
 from ..first_stage import FirstStage
 from ..iv import instrument_set
 from ..z_equation import ZEquation
@@ -24,10 +25,14 @@ class Ranks:
     A score is the normal quantile of the share of values at or below this one. That
     share is kept 1/(2n) away from zero and one. Only the n rows that the mask `in_use`
     marks are counted, which by default are all. Every row gets a score. `below` has,
-    for each row in use, the number of smaller values.
+    for each row in use, the number of smaller values. Observation weights change no
+    rank or score, but the scores enter their regression multiplied by the `scale`.
     """
 
-    def __init__(self, v: Array, in_use: Array | None = None) -> None:
+    def __init__(
+        self, v: Array, in_use: Array | None = None, scale: RowScale = UNSCALED
+    ) -> None:
+        self.scale = scale
         self.rows = slice(None) if in_use is None or in_use.all() else in_use
         order = np.argsort(v)
         self.order = order if self.rows is not in_use else order[in_use[order]]
@@ -39,13 +44,13 @@ class Ranks:
         self.scores = special.ndtri((at_most / n).clip(0.5 / n, 1 - 0.5 / n))
 
     def noise(self, a: Array) -> Array:
-        """Return each unit's part in the sampling error of a' times the scores.
+        """Return each unit's part in the sampling error of a' times the scaled scores.
 
         `a` and the result are n by k. Unit j raises the rank of each i at or above it,
         and so raises the score s_i by 1 / (n phi(s_i)). Its part is the sum of a_i
         times those amounts, less the mean over the units. Rows not in use have no part.
         """
-        ordered = self.scores[self.order]
+        a, ordered = self.scale(a), self.scores[self.order]
         weights = np.sqrt(2 * np.pi) * np.exp(0.5 * ordered**2) / len(ordered)
         out = np.zeros(a.shape, order="F")
         for j in range(a.shape[1]):
@@ -70,9 +75,9 @@ class Copula:
         # The positions of the columns of x that enter the copula.
         self.inside = inside
         x, z = data.x.take(inside), data.z
-        self.z_ranks = [Ranks(v, data.in_use) for v in z.values.T]
-        ranks = [Ranks(v, data.in_use) for v in x.values.T]
-        whole = np.array([r.scores for r in self.z_ranks + ranks]).T
+        self.z_ranks = [Ranks(v, data.in_use, data.scale) for v in z.values.T]
+        ranks = [Ranks(v, data.in_use, data.scale) for v in x.values.T]
+        whole = data.scale(np.array([r.scores for r in self.z_ranks + ranks]).T)
         scores = data.net_of_effects(whole)
         exogenous = Columns(scores[:, z.k :], x.names)
         z_scores = Columns(scores[:, : z.k], z.names)
@@ -125,11 +130,15 @@ class Copula:
         if equation.data is not None:
             # The part that is linear in U has U's dependence. The rest is filtered by
             # an autoregression of its own.
-            linear = np.linalg.lstsq(equation.eps, through_ranks, rcond=None)[0]
-            nonlinear = through_ranks - equation.eps @ linear
-            through_ranks = _prewhitened(equation.data.m, nonlinear)
+            scale = equation.data.scale
+            u, roots = scale.undo(equation.eps), scale.values(len(through_ranks))
+            linear = np.linalg.lstsq(u, through_ranks, rcond=None)[0]
+            nonlinear = through_ranks - u @ linear
+            through_ranks = _prewhitened(equation.data.m.unscaled, nonlinear)
             weights = [
-                equation.unfilter(j, weights[j] + slopes, transpose=True)
+                equation.unfilter(
+                    j, weights[j] + slopes / roots[:, None], transpose=True
+                )
                 for j, slopes in enumerate(linear)
             ]
         innovations = equation.innovations(equation.eps)

@@ -113,7 +113,9 @@ class SARARModel:
         """Regress yend on the instruments. The result is None if there is no yend."""
         if not self.data.z.k:
             return None
-        equation = ZEquation(self.data.project(self.data.z), instruments)
+        equation = ZEquation(
+            self.data.project(self.data.scaled(self.data.z)), instruments
+        )
         return Stage(equation, equation.table(self.data))
 
     def _strengths(self, instruments: Instruments) -> tuple[Strength, ...]:
