@@ -79,8 +79,8 @@ def has_two_interpretations(data: Data, fit: Estimate) -> bool:
     return excludes_direct_effect(data, fit) and is_linear and data.q.k < data.z.k
 
 
-def _joint_vm(data: Data, fit: Estimate) -> Array:
-    """Return the joint covariance of `betas` and each z's Gamma."""
+def joint_vm(data: Data, fit: Estimate) -> Array:
+    """Return the joint covariance of `betas` and each z's Gamma, without a copula."""
     stage = fit.stage
     assert stage is not None
     if stage.joint_vm is not None:
@@ -120,5 +120,5 @@ def as_direct(data: Data, fit: Estimate) -> Interpretation:
     in_gamma = np.zeros((len(in_betas), n_z, len(gamma)))
     in_gamma[places, :, np.arange(len(places))] = -delta
     jacobian = np.hstack([in_betas, in_gamma.reshape(len(in_betas), -1)])
-    vm = _sandwich(jacobian, _joint_vm(data, fit))
+    vm = _sandwich(jacobian, joint_vm(data, fit))
     return Interpretation(slopes, vm, fit.df_of(in_betas))

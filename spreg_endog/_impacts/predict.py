@@ -17,11 +17,10 @@ from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
 from .._fit.fitted import Fitted
-from .._inputs.rows.data_arguments import Extent, shared_extent
-from .._inputs.rows.matching import Clues, InFrame, read_ids, read_labels
-from .._inputs.rows.read_columns import index_of, to_pandas
+from .._inputs.rows.matching import Clues, read_labels
+from .._inputs.rows.read_columns import to_pandas
 from ..exceptions import FormulaWarning
-from .new_data.arguments import ONLY_IN_W, Argument, read_argument, roles_of
+from .new_data.arguments import ONLY_IN_W
 from .new_data.new_groups import (
     codes_of,
     groups_left_out,
@@ -29,7 +28,7 @@ from .new_data.new_groups import (
     require_identified,
     sum_of_effects,
 )
-from .new_data.new_values import ChangedColumns, NewValues
+from .new_data.new_values import ChangedColumns, NewValues, read_tables
 from .new_data.new_weights import (
     WeightSources,
     matrices_of_other_units,
@@ -43,23 +42,7 @@ from .new_data.rebuilding import (
     with_variables,
 )
 from .new_data.row_places import places_of_all, positions_in
-
-
-def _clues(
-    arguments: Mapping[str, Argument], ids: Any, regimes: Any, n_fitted: int
-) -> tuple[Clues, int]:
-    """Return what the arguments say of their common rows, and the number of these."""
-    extents = {k: Extent(len(each.table), each.index) for k, each in arguments.items()}
-    if not extents and isinstance(regimes, pd.Series | pd.DataFrame):
-        extents["regimes"] = Extent(len(regimes), index_of(regimes))
-    extent = shared_extent(extents) if extents else Extent(n_fitted, None)
-    tables = [each.table for each in arguments.values() if each.is_shared]
-    for other in tables[1:]:
-        # The first table that holds a name gives its column.
-        added = other.loc[:, ~other.columns.isin(tables[0].columns)]
-        tables[0] = pd.concat([tables[0], added.set_axis(tables[0].index)], axis=1)
-    ids = InFrame(ids, tables[0]) if tables else ids
-    return read_ids(ids, extent.index, extent.n), extent.n
+from .shared import require_stable_for_new_data
 
 
 def _are_other_units(
@@ -90,8 +73,8 @@ def _are_other_units(
         raise ValueError(
             f"{counts}. Time lags come from the fit's own panel, so predict takes the "
             f"{len(prepared.given.ids)} rows that the fit was given, with or without "
-            "the first period. It cannot predict other units, or forecast periods "
-            "beyond the fit."
+            "the first period. It cannot predict other units. To forecast periods "
+            "beyond the fit, leave their y missing and use predict_missing."
         )
     if left_out:
         raise ValueError(f"{counts}: pass {left_out[0]} too.")
@@ -164,27 +147,21 @@ def predict(
             )
     if regimes is not None and data.regimes is None:
         raise ValueError("This model has no regimes.")
-    roles = roles_of(fitted)
-    arguments = {
-        name: read_argument(fitted, roles, name, name, value, partial=False)
-        for name, value in values.items()
-    }
     regimes = to_pandas(regimes)
-    clues, n = _clues(arguments, ids, regimes, data.n)
+    new, clues, n = read_tables(fitted, values, ids, regimes)
     places = np.arange(n)
-    new = NewValues(fitted, roles, arguments, dict.fromkeys(arguments, places), False)
     if _are_other_units(new, used, clues, n, w, regimes):
         labels = pd.RangeIndex(n) if clues.index is None else clues.index
         new = replace(new, other_units=labels)
     else:
         places = places_of_all(prepared, clues, n)
-        new = replace(new, places=dict.fromkeys(arguments, places))
+        new = replace(new, places=dict.fromkeys(values, places))
 
     x, *read_z = new.x_and_z(used)
     unread_z = np.zeros((len(new.index), data.z.k))
     z = read_z[0] if read_z else new.laid_over(data.z, unread_z)
     _require_known_line(data, z.new)
-    if w is None and arguments:
+    if w is None and values:
         _check_held_weights(new, x, z if uses_z else None)
     if data.regimes is not None and regimes is not None:
         labels = read_labels(regimes, "regimes", clues, n)
@@ -193,7 +170,7 @@ def predict(
     regimes, groups = read_groups(new, regimes)
 
     if new.other_units is not None:
-        matrices = matrices_of_other_units(prepared, w, clues, n)
+        matrices = matrices_of_other_units(prepared, w, clues, n)[1]
     else:
         matrices = list(data.ws) if w is None else passed_matrices(prepared, w)
     rebuilt = with_matrices(with_variables(prepared, x, z), matrices)
@@ -202,11 +179,7 @@ def predict(
         rebuilt = replace(rebuilt, regimes=replace(data.regimes, codes=regimes))
     check_lag_columns(new, rebuilt)
     spillover = fit.spillover(rebuilt)
-    if spillover.spectral_radius >= 1:
-        raise ValueError(
-            "The spatial coefficient is outside the stable range of these weights, so "
-            "there is no reduced form. Are they normalised like those of the fit?"
-        )
+    require_stable_for_new_data(fitted, spillover, "prediction")
     mean = rebuilt.regressors.values @ fit.beta + _effects(new, regimes, groups)
     order = positions_in(new.rows, places)
     return np.asarray(spillover.solver().solve(mean)[order[order >= 0]])

@@ -41,7 +41,7 @@ from .new_data.new_weights import WeightSources, passed_matrices, variables_only
 from .new_data.rebuilding import check_lag_columns, with_matrices, with_variables
 from .new_data.row_places import places_of_some
 from .scenario_table import ChangeInY, Scenario
-from .shared import require_stable, warn_of_fault
+from .shared import require_stable, require_stable_for_new_data, warn_of_fault
 
 
 class _ScenarioSolver:
@@ -144,22 +144,6 @@ class _ScenarioSolver:
             return np.asarray(2 * (d - change.values - t * slope) / t**2)
 
         return np.column_stack([slope, curvature(-2.0), curvature(2.0)])
-
-
-def _require_stable(fitted: Fitted, new: Spillover) -> None:
-    """Refuse a scenario whose process is not stable, and name the likely cause."""
-    if new.spectral_radius < 1:
-        return
-    cause = "The new weights are too large. Are they normalised like those of the fit?"
-    if fitted.estimate.spillover(fitted.data, new.z).spectral_radius >= 1:
-        cause = (
-            f"The new z takes psi as far as {np.abs(new.psi).max():.3g}. Try a smaller "
-            "change."
-        )
-    raise ValueError(
-        f"The scenario is not stable: the spectral radius of {fitted.lag_coefficient} "
-        f"times W is {new.spectral_radius:.3g}, and must be below 1. {cause}"
-    )
 
 
 def _description(
@@ -279,7 +263,7 @@ def scenario(
     check_lag_columns(new, with_new_w)
     before = fit.spillover(data)
     after = fit.spillover(with_new_w)
-    _require_stable(fitted, after)
+    require_stable_for_new_data(fitted, after, "scenario")
     whole = _ScenarioSolver(before, after)
     held = whole
     if tuple(matrices) != data.ws or not np.array_equal(after.psi, before.psi):

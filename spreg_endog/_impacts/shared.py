@@ -10,6 +10,7 @@ from .._base.notes import warn
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
+from .._estimators.spillover import Spillover
 from .._fit.fitted import Fitted
 from ..exceptions import ConvergenceWarning, IdentificationWarning, StabilityWarning
 
@@ -35,6 +36,26 @@ def require_stable(data: Data, fit: Estimate, results: str = "impacts") -> None:
             f"The estimate lies outside the stable range, where {results} are "
             "undefined."
         )
+
+
+def require_stable_for_new_data(fitted: Fitted, new: Spillover, result: str) -> None:
+    """Refuse new data under which S has no stable inverse, and name the likely cause.
+
+    `result` names what was asked for, such as "scenario".
+    """
+    if new.spectral_radius < 1:
+        return
+    cause = "The new weights are too large. Are they normalised like those of the fit?"
+    fit, data = fitted.estimate, fitted.data
+    if not fitted.is_stable:
+        cause = "The estimate itself is too large."
+    elif len(new.z) == data.n and fit.spillover(data, new.z).spectral_radius >= 1:
+        largest = np.abs(new.psi).max()
+        cause = f"The new z takes psi as far as {largest:.3g}. Try a smaller change."
+    raise ValueError(
+        f"The {result} is not stable: the spectral radius of {fitted.lag_coefficient} "
+        f"times W is {new.spectral_radius:.3g}, and the stable range ends at 1. {cause}"
+    )
 
 
 def delta_method(gradients: Array, vm: Array) -> Array:

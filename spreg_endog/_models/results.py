@@ -326,6 +326,7 @@ class SpatialResults:
     impacts_table = impact_methods.impacts_table
     unit_impacts = impact_methods.unit_impacts
     predict = impact_methods.predict
+    predict_missing = impact_methods.predict_missing
 
     # These methods test the coefficients and the instruments.
     wald_test = hypotheses.wald_test

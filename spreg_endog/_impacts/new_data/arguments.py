@@ -77,10 +77,11 @@ class Role:
 
 
 def roles_of(fitted: Fitted) -> dict[str, Role]:
-    """Return the roles of x, of z or yend, of y, and of the variables only in W."""
+    """Return the roles of x, of z or yend, of q and y, and of variables only in W."""
     prepared, data = fitted.prepared, fitted.data
     parts = {} if fitted.design is None else fitted.design.fitted
     y = Columns(data.y[:, None], (data.name_y,))
+    parts_of_model = {"x": data.x, prepared.z_role: data.z, "q": data.q, "y": y}
     roles = {
         name: Role(
             columns,
@@ -88,7 +89,7 @@ def roles_of(fitted: Fitted) -> dict[str, Role]:
             prepared.name_x if name == "x" else columns.names,
             parts[name].data if name in parts else pd.DataFrame(),
         )
-        for name, columns in (("x", data.x), (prepared.z_role, data.z), ("y", y))
+        for name, columns in parts_of_model.items()
     }
     return roles | {ONLY_IN_W: _only_in_w(fitted, [roles["x"], roles[prepared.z_role]])}
 

@@ -4,8 +4,8 @@ A formula finds its variables by name in any table that was passed, so a variabl
 is in both x and z changes in both. Without a formula, each role has its own argument.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,17 @@ from ..._base.notes import warn
 from ..._base.typing import Array
 from ..._data.data import Columns, join
 from ..._fit.fitted import Fitted
-from ..._inputs.rows.read_columns import Encoding, preview, read_table, refuse_repeats
+from ..._inputs.rows.data_arguments import Extent, shared_extent
+from ..._inputs.rows.matching import Clues, InFrame, read_ids
+from ..._inputs.rows.read_columns import (
+    Encoding,
+    index_of,
+    preview,
+    read_table,
+    refuse_repeats,
+)
 from ...exceptions import ConstantWarning, FormulaWarning
-from .arguments import Argument, Role
+from .arguments import Argument, Role, read_argument, roles_of
 from .row_places import positions_in
 
 
@@ -305,13 +313,31 @@ class NewValues:
         warn((FormulaWarning, text) for text in self._unread(roles))
         return found
 
-    def _require_whole(self, role: str) -> None:
-        """Refuse an argument that lacks some of its role's columns or variables."""
+    def with_gaps(self, role: str) -> Array:
+        """Return a role's columns for other units, with NaN in each incomplete row."""
+        needed = self._require_whole(role)
+        key = role if role in self.arguments else "data"
+        if not needed or key not in self.arguments:
+            raise ValueError(f"The model needs {role} for these rows: pass {role} too.")
+        table = self.arguments[key].table
+        rows = np.flatnonzero(table[needed].notna().all(axis=1))
+        arguments = {key: replace(self.arguments[key], table=table.iloc[rows])}
+        places = {key: np.arange(len(rows))}
+        part = replace(
+            self, arguments=arguments, places=places, other_units=self.index[rows]
+        )
+        values = np.full((len(table), self.roles[role].columns.k), np.nan)
+        if len(rows):
+            values[rows] = part.columns(role).new
+        return values
+
+    def _require_whole(self, role: str) -> list[Any]:
+        """Return the columns or variables of a role, which its argument must hold."""
         known = self.roles[role]
         argument = self.arguments.get(role) or self.arguments.get("data")
         needed = known.labels if self.is_finished(role) else list(known.variables)
         if argument is None or set(needed) <= set(argument.table):
-            return
+            return needed
         absent = [name for name in needed if name not in argument.table]
         subject = f"{role} lacks" if argument.is_finished else "The new data lack"
         raise ValueError(
@@ -341,3 +367,30 @@ class NewValues:
                     f"{name} is in the terms of both x and {roles[1]}, but may have "
                     "been given other values in each. Pass all the variables as data=."
                 )
+
+
+def read_tables(
+    fitted: Fitted, values: Mapping[str, Any], ids: Any, regimes: Any = None
+) -> tuple[NewValues, Clues, int]:
+    """Read arguments that share their rows, each with all the columns of its role.
+
+    Return their values in the order given, the clues to which units the rows are, and
+    the number of rows. Without any table, the rows are those of `regimes` or the fit's.
+    """
+    roles = roles_of(fitted)
+    arguments = {
+        name: read_argument(fitted, roles, name, name, value, partial=False)
+        for name, value in values.items()
+    }
+    extents = {k: Extent(len(each.table), each.index) for k, each in arguments.items()}
+    if not extents and isinstance(regimes, pd.Series | pd.DataFrame):
+        extents["regimes"] = Extent(len(regimes), index_of(regimes))
+    extent = shared_extent(extents) if extents else Extent(fitted.data.n, None)
+    tables = [each.table for each in arguments.values() if each.is_shared]
+    for other in tables[1:]:
+        # The first table that holds a name gives its column.
+        added = other.loc[:, ~other.columns.isin(tables[0].columns)]
+        tables[0] = pd.concat([tables[0], added.set_axis(tables[0].index)], axis=1)
+    clues = read_ids(InFrame(ids, tables[0]) if tables else ids, extent.index, extent.n)
+    places = dict.fromkeys(arguments, np.arange(extent.n))
+    return NewValues(fitted, roles, arguments, places, False), clues, extent.n

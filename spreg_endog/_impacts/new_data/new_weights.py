@@ -15,7 +15,7 @@ from ..._base.notes import warn
 from ..._base.typing import Array, Matrix
 from ..._data.data import Columns
 from ..._inputs.prepare import Prepared
-from ..._inputs.rows.matching import Clues
+from ..._inputs.rows.matching import Clues, Units
 from ..._inputs.weights.error_weights import follows
 from ..._inputs.weights.lazy import are_equal
 from ..._inputs.weights.read_weights import (
@@ -71,15 +71,17 @@ def passed_matrices(prepared: Prepared, w: Any) -> list[Operator]:
 
 def matrices_of_other_units(
     prepared: Prepared, w: Any, clues: Clues, n: int
-) -> list[Operator]:
-    """Return the matrices of `w`, in the order of n rows that are not the fit's."""
+) -> tuple[Units, list[Operator]]:
+    """Match n rows that are not the fit's to `w`, as the fit matched its own.
+
+    Return the rows' units, and the matrices in the order of the rows.
+    """
+    first, *further = named_matrices(prepared, w)
     clues = prepared.units.with_column(clues)
-    operators = []
-    for each in named_matrices(prepared, w):
-        units, matrix = match_rows(each.weights, clues, n, each.role)
-        warn(units.matched.notes(each.role))
-        operators.append(Operator(matrix))
-    return operators
+    units, matrix = match_rows(first.weights, clues, n, first.role)
+    placed = [place_beside(each.weights, units, each.role) for each in further]
+    warn(units.matched.notes(first.role) + [v for each in placed for v in each.notes])
+    return units, [Operator(matrix), *(Operator(each.matrix) for each in placed)]
 
 
 def require_reproduced(rebuilt: Matrix, fitted: Operator, remedy: str) -> None:

@@ -8,6 +8,7 @@ from ..._base import options
 from ..._base.typing import Array
 from ..._impacts import impact_frames as effects
 from ..._impacts import long_run as over_time
+from ..._impacts import missing
 from ..._impacts import predict as prediction
 from ..._impacts.direct_and_indirect import by_unit
 from ..._impacts.shared import warn_of_fault
@@ -208,7 +209,7 @@ def predict(
 
     It includes any fixed effects. Time lags are as observed, unless the new data
     hold another y or `w` is new. A model with time lags predicts only the periods
-    that it was fitted to; it does not forecast.
+    that it was fitted to. To forecast, use :meth:`predict_missing`.
 
     Parameters
     ----------
@@ -237,3 +238,74 @@ def predict(
     frame = None if data is None else read_frame(data)
     values = {"data": frame, "x": x, "z": z, "yend": yend}
     return prediction.predict(self._fitted, values, w, ids, regimes)[:, None]
+
+
+@watched_method
+def predict_missing(
+    self: FittedModel,
+    data: Any = None,
+    w: Any = None,
+    level: float = 0.95,
+    *,
+    y: Any = None,
+    x: Any = None,
+    z: Any = None,
+    yend: Any = None,
+    q: Any = None,
+    m: Any = None,
+    ids: Any = None,
+    absorb: Any = None,
+    regimes: Any = None,
+) -> pd.DataFrame:
+    """Predict the rows whose y is missing from the rows whose y is observed.
+
+    This is the best linear prediction under the fitted model. Unlike :meth:`predict`,
+    it uses the neighbours' observed y and the control terms. By default it predicts
+    the rows that ``missing="drop"`` left out for their y, on the whole W. Under
+    `time_lag` it forecasts: add the next periods as rows whose y is NaN.
+
+    Parameters
+    ----------
+    data : DataFrame, optional
+        For a model from a formula: the observed rows and the rows to predict, in
+        which y is NaN. Fixed effects are estimated from its observed rows.
+    w : libpysal W, WSP or Graph, or scipy sparse matrix, optional
+        The weights of all those rows; by default, the weights given to the fit.
+    level : float
+        The probability with which each interval is to hold its row's y.
+    y, x, z, yend, q : array_like or DataFrame, optional
+        The same rows for a model from arrays, in the form given to the fit. A missing
+        z is predicted from its own equation if the model is linear in z.
+    m : libpysal W, WSP or Graph, or scipy sparse matrix, optional
+        The error's weights on those rows, unless the fit's were W or "links".
+    ids : array_like or str, optional
+        Each row's id in the weights, as in :meth:`predict`.
+    absorb, regimes : array_like or str, optional
+        These arguments for the new rows. They are not needed if the fit was given
+        the names of columns or of index levels.
+
+    Returns
+    -------
+    DataFrame
+        One row for each missing y, with the columns ``prediction, std_err, lower,
+        upper``. The standard error includes the row's own error, and the errors in
+        the coefficients and the fixed effects. It takes the innovations to be
+        independent with one variance, whatever `robust` is. A row that cannot be
+        predicted is NaN, and a warning says why.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> table = s.to_frame()
+    >>> model = ML_Endog_W.from_formula("y ~ x", table, s.w, z="z")
+    >>> table.loc[[3, 7], "y"] = float("nan")
+    >>> model.predict_missing(table).index.tolist()
+    [3, 7]
+    """
+    if data is not None and self._fitted.design is None:
+        raise ValueError("data is for a model from a formula. Pass y=, x= and so on.")
+    passed = {"y": y, "x": x, "z": z, "yend": yend, "q": q, "w": w, "m": m, "ids": ids}
+    passed |= {"absorb": absorb, "regimes": regimes}
+    passed["data"] = None if data is None else read_frame(data)
+    return missing.predict_missing(self._fitted, passed, level)

@@ -1,0 +1,175 @@
+"""This module reads a table in which some rows lack y, for `predict_missing`.
+
+The table is either the user's whole input to the fit, with the rows that were dropped,
+or a new one. It becomes a `Data` with a row for each of its n rows, in which every gap
+is filled with the column's mean in the fit. The fillings affect no prediction.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._base.notes import warn
+from ..._base.typing import Array
+from ..._data.data import Columns, Data
+from ..._data.panel import Past
+from ..._fit.fitted import Fitted
+from ..._inputs.panel.timeline import Timeline
+from ..._inputs.rows.groups import groupings_in
+from ..._inputs.rows.labels import factorize, factorize_crossed
+from ..._inputs.rows.matching import Clues, Units, lookup, read_labels
+from ..._inputs.weights.error_weights import links_of
+from ..._inputs.weights.read_weights import place_beside
+from ..._linalg.operator import Operator
+from .new_values import read_tables
+from .new_weights import matrices_of_other_units
+from .rebuilding import with_matrices
+
+
+@dataclass(frozen=True)
+class WholeTable:
+    """This record holds the observed rows and the missing ones together.
+
+    Attributes
+    ----------
+    data : Data
+        The variables and the weights. The first period of a dynamic panel is included.
+    index : Index
+        The user's labels of the rows.
+    unknown : array
+        The values to be predicted, marked in a column for y and one for each z.
+    groups : list of array
+        Each row's group in every set of fixed effects.
+    gaps : dict of array
+        For each reason why a row's equation cannot be used, a mask of those rows.
+    """
+
+    data: Data
+    index: pd.Index
+    unknown: Array
+    groups: list[Array]
+    gaps: dict[str, Array]
+
+
+def _own_values(fitted: Fitted, roles: list[str]) -> dict[str, Any]:
+    """Return the user's whole input to the fit, as arguments for `read_tables`."""
+    given, formula = fitted.specification.arguments, fitted.specification.formula
+    if formula is None:
+        return {role: given[role] for role in roles}
+    outside = {role: given[role] for role in roles if role not in formula.design.parts}
+    return {"data": formula.table} | outside
+
+
+def _by_row(fitted: Fitted, name: str, passed: Any, n: int, is_own: bool) -> Any:
+    """Return an argument that has a value for each row, such as `absorb`.
+
+    The fit's own argument serves for a new table only if it names columns.
+    """
+    given = fitted.specification.arguments.get(name)
+    parts = groupings_in(given, len(fitted.specification.arguments["y"]))
+    if passed is None and (is_own or all(isinstance(part, str) for part in parts)):
+        return given
+    if len(groupings_in(passed, n)) != len(parts):
+        raise ValueError(
+            f"Pass {name} for these rows as the fit had it, in {len(parts)} columns."
+        )
+    return passed
+
+
+def _error_weights(fitted: Fitted, m: Any, w: Operator, units: Units) -> Operator:
+    """Return M on the table's rows. It follows the new W if it did so in the fit."""
+    data, given = fitted.data, fitted.specification.arguments
+    if not (fitted.has_lambda or data.z_lag):
+        return w
+    source = next(
+        (v for v in (m, given["m"], given.get("w_iv")) if v is not None), None
+    )
+    if isinstance(source, str):
+        return Operator(links_of(w.sparse))
+    if m is None and data.m is data.w:
+        return w
+    placed = place_beside(source, units, "m")
+    warn(placed.notes)
+    return Operator(placed.matrix)
+
+
+def _group_codes(value: Any, clues: Clues, n: int) -> Array:
+    """Return each row's group, counted from one, or zero if its label is missing."""
+    labels = read_labels(value, "absorb", clues, n)
+    count = factorize_crossed if isinstance(labels, pd.MultiIndex) else factorize
+    return count(labels, "absorb")[0] + 1
+
+
+def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
+    """Read the arguments of `predict_missing`, in which None stands for the fit's."""
+    old, fit, z_role = fitted.data, fitted.estimate, fitted.prepared.z_role
+    given = fitted.specification.arguments
+    columns = {"y": Columns(old.y[:, None], (old.name_y,)), "x": old.x, z_role: old.z}
+    columns["q"] = old.q if fit.control else old.q.take(slice(0))
+    values = {k: passed[k] for k in ("data", "y", "x", "z", "yend", "q")}
+    values = {name: value for name, value in values.items() if value is not None}
+    for name in values.keys() - {"data", *fitted.prepared.encodings}:
+        raise ValueError(f"This model has no {name}.")
+    ids, is_own = passed["ids"], not values.keys() & {"data", "y"}
+    if is_own:
+        values = _own_values(fitted, [k for k, v in columns.items() if v.k]) | values
+        ids = given["ids"] if ids is None else ids
+    new, clues, n = read_tables(fitted, values, ids)
+    w = given["w"] if passed["w"] is None else passed["w"]
+    units, matrices = matrices_of_other_units(fitted.prepared, w, clues, n)
+    new, clues = replace(new, other_units=units.index), replace(clues, w_ids=units.ids)
+
+    lacks: dict[str, Any] = {}
+    filled = {}
+    for role, known in columns.items():
+        found = new.with_gaps(role) if known.k else np.empty((n, 0))
+        lacks[role] = np.isnan(found).any(axis=1)
+        found[lacks[role]] = known.values.mean(axis=0)
+        filled[role] = Columns(found, known.names)
+    data = replace(
+        with_matrices(old, matrices),
+        y=filled["y"].values[:, 0],
+        x=filled["x"],
+        z=filled[z_role],
+        q=filled["q"],
+        m=_error_weights(fitted, passed["m"], matrices[0], units),
+        slx_vars=old.lagged,
+        absorbed=None,
+    )
+
+    # z's own equation can predict it, if the model is linear in z.
+    is_curved = old.z_terms.k or fit.psi_varies or fit.copula is not None
+    predicts_z = fit.control is not None and fit.control.degree <= 1 and not is_curved
+    unknown = np.column_stack([lacks["y"], *[lacks[z_role] & predicts_z] * old.z.k])
+    lacks[z_role] &= not predicts_z
+    gaps = {f"{role} is missing": lacks[role] for role in ("x", z_role, "q")}
+    is_lagged = lacks["x"] & old.lagged.any() | lacks[z_role] & bool(old.slx_z)
+    for _ in range(old.slx_lags):
+        is_lagged |= abs(data.w.sparse) @ is_lagged > 0
+        gaps["a spatially lagged regressor is missing"] = is_lagged
+    if old.past is not None:
+        timeline = Timeline.of(units.ids, data.w.sparse, "time_lag")
+        assert timeline is not None
+        timeline.after_first_period()
+        previous, system = timeline.previous, old.past.system
+        lacks_lags = (previous < 0) | lacks[z_role][previous] & system
+        past = Past(previous, np.zeros((n, old.time_lags.k)), [], lacks_lags, system)
+        data = replace(data, past=past)
+        gaps["the unit's previous period is missing"] = lacks_lags
+
+    regimes = _by_row(fitted, "regimes", passed["regimes"], n, is_own)
+    if old.regimes is not None:
+        labels = read_labels(regimes, "regimes", clues, n)
+        codes = lookup(labels, old.regimes.levels, "regime")
+        data = replace(data, regimes=replace(old.regimes, codes=codes.clip(0)))
+        gaps["the regime is none of the fit's"] = codes < 0
+    absorb = groupings_in(_by_row(fitted, "absorb", passed["absorb"], n, is_own), n)
+    groups = [_group_codes(value, clues, n) for value in absorb]
+    gaps["a label in absorb is missing"] = np.min([np.ones(n), *groups], axis=0) == 0
+    if old.absorbed is not None:
+        # The effects hold the constant of each regime.
+        groups.append(data.regime_codes)
+    return WholeTable(data, units.index, unknown, groups, gaps)
