@@ -35,14 +35,19 @@ class Timeline:
         the rows that were given.
     rows : array or None
         With time lags, the positions of these rows in `whole`.
+    lacking : array or None
+        This marks the rows that lack a lag() of the formula, if there are any.
     """
 
     ids: pd.MultiIndex
     whole: "Timeline | None" = None
     rows: Array | None = None
+    lacking: Array | None = None
 
     @classmethod
-    def of(cls, ids: pd.Index, w: Matrix, needed_by: str) -> "Timeline | None":
+    def of(
+        cls, ids: pd.Index, w: Matrix, needed_by: str, lacking: Array | None = None
+    ) -> "Timeline | None":
         """Return the timeline of these ids, or None if the data are not a panel.
 
         In a panel the ids are pairs, some unit has several rows, and the weights `w`
@@ -57,8 +62,8 @@ class Timeline:
                     "units and the periods."
                 )
             return None
-        if needed_by:
-            return cls(ids)
+        if needed_by or lacking is not None:
+            return cls(ids, lacking=lacking)
         period = np.asarray(ids.codes[1])
         within = np.array_equal(np.repeat(period, np.diff(w.indptr)), period[w.indices])
         return cls(ids) if within and np.bincount(ids.codes[0]).max() > 1 else None
@@ -158,6 +163,17 @@ class Timeline:
         previous[self.order[1:][follows]] = self.order[:-1][follows]
         return previous
 
+    def earlier(self, k: int) -> Array:
+        """Return the position of the same unit's row k periods earlier, or -1.
+
+        The unit may be absent from the periods in between, but the calendar may have no
+        gap there.
+        """
+        cells = self.unit * len(self.periods) + self.period
+        starts = np.where(self.continues, 0, np.arange(len(self.periods)))
+        is_in_reach = self.period - np.maximum.accumulate(starts)[self.period] >= k
+        return np.where(is_in_reach, pd.Index(cells).get_indexer(cells - k), -1)
+
     @property
     def followers(self) -> Array:
         """Return the positions of the rows that have a previous row."""
@@ -170,8 +186,9 @@ class Timeline:
 
     @property
     def set_aside(self) -> Array:
-        """Mark the rows that lack their time lags. Without time lags there are none."""
-        return np.zeros(len(self.ids), bool) if self.whole is None else self.before < 0
+        """Mark the rows that lack their time lags, or a lag() of the formula."""
+        rows = np.zeros(len(self.ids), bool) if self.lacking is None else self.lacking
+        return rows if self.whole is None else rows | (self.before < 0)
 
     def after_first_period(self) -> "Timeline":
         """Return the timeline of the rows that a model with time lags fits.
@@ -195,7 +212,7 @@ class Timeline:
         if not len(self.followers):
             raise ValueError("time_lag needs some unit in two periods in a row.")
         rows = np.flatnonzero(self.period > 0)
-        return Timeline(self.ids[rows], self, rows)
+        return Timeline(self.ids[rows], self, rows, self.set_aside[rows])
 
     def past(self, y: Array, matrices: list[Matrix], z: Array) -> Past:
         """Return the arrays from which an estimator makes these rows' time lags.
@@ -207,7 +224,7 @@ class Timeline:
         follows_first = (self.period == 0) & ~lacks_lags
         lags = np.column_stack([y, *(w @ y for w in matrices), z])[self.before]
         return Past(
-            previous=self.previous,
+            previous=np.where(lacks_lags, -1, self.previous),
             initial=np.where(follows_first[:, None], lags, 0.0),
             periods=[
                 np.flatnonzero(self.period == t) for t in range(len(self.periods))
@@ -243,6 +260,9 @@ class History:
     donor: Array | None
     # The place here of each row of the weights.
     rows: Array
+    # The option `over_time`, and the (unit, period) of each row of z.
+    kind: str
+    ids: pd.MultiIndex
 
     @classmethod
     def of(cls, kind: str, z: Array, ids: pd.MultiIndex, rows: Array) -> "History":
@@ -254,14 +274,14 @@ class History:
         timeline = Timeline(ids)
         unit = timeline.unit
         if kind == "mean":
-            return cls(z, unit, None, rows)
+            return cls(z, unit, None, rows, kind, ids)
         timeline.require_order("over_time")
         order = timeline.order
         first = np.searchsorted(unit[order], unit[order])
         previous = np.maximum(np.arange(len(z)) - 1, first)
         donor = np.empty(len(z), int)
         donor[order] = order[first if kind == "first" else previous]
-        return cls(z, unit, donor, rows)
+        return cls(z, unit, donor, rows, kind, ids)
 
     def seen(self, column: Array) -> Array:
         """Return the values that the weights' rows take from a column of z."""

@@ -186,3 +186,20 @@ def setting_aside(past: Past | None, constant: bool) -> list[Groups]:
     codes = np.cumsum(past.lacks_lags) * past.lacks_lags
     levels = pd.RangeIndex(past.n_without_lags + 1, name=WITHOUT_LAGS)
     return [Groups(codes, levels, [])]
+
+
+def set_aside_effects(timeline: Timeline | None, constant: bool) -> list[Groups]:
+    """Return the fixed effects that take the rows without their lags out of the fit.
+
+    Each such row gets an effect of its own, and all other rows share one. To drop the
+    row instead would remove its y from its neighbours' Wy.
+    """
+    if timeline is None or not (rows := timeline.set_aside).any():
+        return []
+    if not constant:
+        raise ValueError(
+            f"{rows.sum()} rows have no previous period. They are set aside "
+            "by effects, which hold a constant, so constant=False cannot be kept."
+        )
+    levels = pd.RangeIndex(rows.sum() + 1, name=WITHOUT_LAGS)
+    return [Groups(np.cumsum(rows) * rows, levels, [])]

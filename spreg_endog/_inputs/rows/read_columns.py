@@ -18,7 +18,7 @@ from ..._base.typing import Array
 from ..._data.data import Columns
 
 # Marks a table whose index is only a row count, because its library has no index.
-_UNLABELLED = "spreg_endog.unlabelled"
+UNLABELLED = "spreg_endog.unlabelled"
 _NO_TABLES = (str, int, float, list, tuple, dict, np.ndarray)
 _LARGEST_VALUE = 1e100
 _NUMBER = re.compile(
@@ -135,13 +135,13 @@ def to_pandas(value: Any) -> Any:
         )
     else:
         return value
-    out.attrs[_UNLABELLED] = True
+    out.attrs[UNLABELLED] = True
     return out
 
 
 def index_of(value: Any) -> pd.Index | None:
     """Return a copy of the row labels of the user's object, or None if it has none."""
-    if not isinstance(value, pd.Series | pd.DataFrame) or value.attrs.get(_UNLABELLED):
+    if not isinstance(value, pd.Series | pd.DataFrame) or value.attrs.get(UNLABELLED):
         return None
     return value.index.copy()
 

@@ -44,7 +44,7 @@ class Dependence:
 
     def without_z(self) -> "Dependence":
         """Turn `z_lag` off, since a model without z has no equation for it."""
-        return Dependence.asked(self.m, self.error_lag, False)
+        return Dependence(self.m if self.error_lag else None, self.error_lag, False)
 
 
 def links_of(w: Matrix) -> Matrix:
