@@ -17,6 +17,7 @@ from .._hypotheses.wald import HypothesisTest, NotApplicableError
 from . import (
     approximation,
     curvature,
+    dynamics,
     endogeneity,
     error_dependence,
     few_clusters,
@@ -28,6 +29,7 @@ from . import (
     many_dummies,
     normality,
     outcome_scale,
+    recommendation,
     regimes,
     serial_correlation,
     stability,
@@ -71,6 +73,8 @@ DIAGNOSTICS = (
     many_dummies.DIAGNOSTIC,
     few_clusters.DIAGNOSTIC,
     approximation.DIAGNOSTIC,
+    dynamics.DIAGNOSTIC,
+    recommendation.DIAGNOSTIC,
 )
 _PRINTED_LEVEL = 0.01
 NO_VALUE = "these data leave it no positive variance, or a fit that it needs failed."

@@ -190,11 +190,11 @@ def _takes_terms_in_z(fitted: Fitted) -> bool:
     return fitted.estimate.stage is None or not 0 < data.q.k < data.z.k
 
 
-def spline_remedy(fitted: Fitted) -> Changes:
+def spline_remedy(fitted: Fitted, most: int = TERMS) -> Changes:
     """Return the option that gives z a curve, if the model lacks and can take one."""
     if fitted.data.z_terms.splines or not _takes_terms_in_z(fitted):
         return {}
-    count = spline_terms(fitted.data)
+    count = spline_terms(fitted.data, most)
     return {"z_spline": count} if count else {}
 
 

@@ -10,9 +10,13 @@ import numpy as np
 from scipy import sparse
 from spreg import AKtest
 
+from .._base.typing import Matrix
 from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, block_test, zero_test
+from .._inputs.rows.groups import Groups, absorbing
+from .._inputs.weights.error_weights import links_every_pair, links_of
 from .._linalg.basis import orthonormal
+from .._linalg.operator import Operator
 from .record import (
     NEARLY_ALL,
     Changes,
@@ -25,7 +29,7 @@ from .record import (
     pvalues,
 )
 from .residual_dependence import NO_DEPENDENCE, residual_dependence
-from .z_dependence import can_filter, first_m, first_stage_dependence_test
+from .z_dependence import first_stage_dependence_test
 
 
 def lambda_test(fitted: Fitted) -> HypothesisTest:
@@ -123,14 +127,43 @@ def _covered_share(fitted: Fitted) -> float:
     return float(np.abs(links.data[is_covered]).sum() / np.abs(links.data).sum())
 
 
-def _remedy(fitted: Fitted) -> tuple[Changes, list[str]]:
-    """Return the option that adds lambda, or else in words what would."""
+def _can_filter(fitted: Fitted, m: Matrix) -> bool:
+    """Tell whether a spatial filter by m leaves enough of the data to fit.
+
+    A filter absorbs the lags of the fixed effects by M, as well as the effects.
+    """
     data = fitted.data
+    # The lags at most double the effects' rank.
+    if data.absorbed is None or data.df() > 0.55 * data.n:
+        return True
+    factors = zip(data.absorbed.own.factors, data.absorbed.levels, strict=True)
+    try:
+        absorbing([Groups(codes, levels, []) for codes, levels in factors], Operator(m))
+    except ValueError:
+        return False
+    return True
+
+
+def error_remedy(fitted: Fitted) -> tuple[Changes, str]:
+    """Return the options that add lambda, or else the reason why there are none.
+
+    The links of W can serve as M if they are exogenous and are not every pair.
+    """
+    data, recipe = fitted.data, fitted.prepared.recipe
     if data.error_lag:
-        return {}, ["another m"]
-    if fitted.family.control and not data.z_lag:
-        return first_m(fitted)
-    return {"error_lag": True} if can_filter(fitted, data.m.sparse) else {}, []
+        return {}, ""
+    given = fitted.specification.arguments
+    changes: Changes = {} if given["error_lag"] else {"error_lag": True}
+    m = data.m.unscaled.sparse
+    if fitted.family.control and given["m"] is None and fitted.has_rho:
+        changes, m = {"m": "links"} | changes, links_of(m)
+        if recipe is not None and recipe.links_from_z:
+            return {}, "z chose the links of W, so pass exogenous weights as m."
+        if links_every_pair(m, fitted.prepared.units.ids):
+            return {}, "W links every pair, so pass local weights as m."
+    if not _can_filter(fitted, m):
+        return {}, "The fixed effects and their spatial lags would absorb everything."
+    return changes, ""
 
 
 def _problem(fitted: Fitted) -> Problem | None:
@@ -167,7 +200,7 @@ def _rival(fitted: Fitted) -> Rival:
     untried = "spatial error dependence, which needs an m of your own"
     return Rival(
         "Shared shocks",
-        _remedy(fitted)[0],
+        error_remedy(fitted)[0],
         _evidence,
         "" if fitted.data.error_lag else untried,
     )

@@ -12,6 +12,7 @@ from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError, zero_test
 from .._linalg.basis import orthonormal
 from ..exceptions import SpecificationWarning
+from .dynamics import dynamics_test
 from .record import (
     WARNING_LEVEL,
     Changes,
@@ -19,7 +20,6 @@ from .record import (
     Diagnostic,
     Problem,
     Rival,
-    added_terms,
     pvalues,
 )
 from .serial_correlation import panel_in_order, persistence_test, unit_effects
@@ -84,18 +84,19 @@ def _lacks_lagged_z(fitted: Fitted) -> bool:
     return fitted.data.past is not None and not fitted.data.n_time_lagged_z
 
 
-def _remedy(fitted: Fitted) -> Changes:
-    """Return the option that adds the time lags of y and z, if the model lacks them."""
-    data, changes = fitted.data, {"time_lag": "system"}
-    timeline = fitted.panel
-    if (
-        timeline is None
-        or len(timeline.periods) < 4
-        or fitted.specification.refusal(changes)
+def time_lag_remedy(fitted: Fitted) -> tuple[Changes, str]:
+    """Return the option that adds the time lags that the model lacks, or a reason."""
+    data, timeline = fitted.data, fitted.panel
+    has_z_equation = fitted.family.control is not None
+    if data.past is not None and (
+        data.past.system or not (has_z_equation and data.z.k)
     ):
-        return {}
-    has_all = data.past is not None and (data.past.system or not data.z.k)
-    return {} if has_all else changes
+        return {}, ""
+    if timeline is None or len(timeline.periods) < 4:
+        return {}, "" if timeline is None else "Time lags need four periods or more."
+    changes = {"time_lag": "system" if has_z_equation else True}
+    reason = fitted.specification.refusal(changes)
+    return {} if reason else changes, reason
 
 
 def _problem(fitted: Fitted) -> Problem | None:
@@ -135,13 +136,13 @@ def _warnings(fitted: Fitted) -> list[Note]:
 
 def _evidence(fitted: Fitted, refit: Fitted) -> list[float]:
     if fitted.data.past is None:
-        return added_terms(fitted, refit)
+        return pvalues(fitted, dynamics_test)
     return pvalues(fitted, own_past_test, response_test)
 
 
 def _rival(fitted: Fitted) -> Rival:
-    key = "z's past" if fitted.data.z.k else "y's past"
-    return Rival(key, _remedy(fitted), _evidence)
+    key = "z's past" if fitted.data.z.k and fitted.family.control else "y's past"
+    return Rival(key, time_lag_remedy(fitted)[0], _evidence)
 
 
 DIAGNOSTIC = Diagnostic(

@@ -210,7 +210,7 @@ def factor_test(fitted: Fitted, seed: int = 0) -> HypothesisTest:
     )
 
 
-def _one_more(fitted: Fitted) -> tuple[Changes, str]:
+def factor_remedy(fitted: Fitted) -> tuple[Changes, str]:
     """Return the option that adds a factor, or else the reason why there is none."""
     data, common = fitted.data, fitted.estimate.common
     count = 1 if common is None else common.count + 1
@@ -240,13 +240,13 @@ def _one_more(fitted: Fitted) -> tuple[Changes, str]:
 
 
 def _problem(fitted: Fitted) -> Problem:
-    return Problem("an unobserved common factor", note=_one_more(fitted)[1])
+    return Problem("an unobserved common factor", note=factor_remedy(fitted)[1])
 
 
 def _rival(fitted: Fitted) -> Rival:
     if fitted.panel is None:
         return Rival("Common factor", {})
-    changes, reason = _one_more(fitted)
+    changes, reason = factor_remedy(fitted)
     return Rival(
         "Common factor",
         changes,

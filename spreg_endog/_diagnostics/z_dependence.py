@@ -6,13 +6,11 @@ the part of the error that is related to the residuals of the neighbours.
 
 import numpy as np
 
-from .._base.typing import Matrix
 from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError
-from .._inputs.rows.groups import Groups, absorbing
-from .._inputs.weights.error_weights import links_every_pair, links_of
+from .._inputs.weights.error_weights import links_of
 from .._linalg.operator import Operator
-from .record import Changes, Check, Diagnostic, Problem
+from .record import Check, Diagnostic, Problem
 from .residual_dependence import NO_DEPENDENCE, beyond_kappa, moran_of_z
 
 
@@ -47,40 +45,6 @@ def first_stage_dependence_test(fitted: Fitted) -> dict[str, HypothesisTest]:
         name: HypothesisTest(f"First-stage dependence: {name}", null, statistic, 1)
         for name, statistic in zip(data.z.names, statistics, strict=True)
     }
-
-
-def can_filter(fitted: Fitted, m: Matrix) -> bool:
-    """Tell whether a spatial filter by m leaves enough of the data to fit.
-
-    A filter absorbs the lags of the fixed effects by M, as well as the effects.
-    """
-    data = fitted.data
-    # The lags at most double the effects' rank.
-    if data.absorbed is None or data.df() > 0.55 * data.n:
-        return True
-    factors = zip(data.absorbed.own.factors, data.absorbed.levels, strict=True)
-    try:
-        absorbing([Groups(codes, levels, []) for codes, levels in factors], Operator(m))
-    except ValueError:
-        return False
-    return True
-
-
-def first_m(fitted: Fitted) -> tuple[Changes, list[str]]:
-    """Return the option that gives a model its first M, or else in words what would.
-
-    The links of W can serve as M if they are exogenous and are not every pair.
-    """
-    w, recipe = fitted.data.w.sparse, fitted.prepared.recipe
-    if recipe is not None and recipe.links_from_z:
-        return {}, ["exogenous weights as m"]
-    if links_every_pair(w, fitted.prepared.units.ids):
-        return {}, ["local weights as m"]
-    if fitted.data.absorbed is not None and not can_filter(fitted, links_of(w)):
-        return {}, []
-    # A flag that had no m to act on must not turn the new one off.
-    is_on = fitted.specification.arguments["error_lag"]
-    return {"m": "links"} if is_on else {"m": "links", "error_lag": True}, []
 
 
 def _problem(fitted: Fitted) -> Problem | None:

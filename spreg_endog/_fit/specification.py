@@ -42,6 +42,16 @@ class Formula:
 
 
 @dataclass(frozen=True)
+class Recommendation:
+    """This holds the sentences in which ``recommended()`` accounts for its choices."""
+
+    # Each names an option that was changed, and gives the reason.
+    changes: tuple[str, ...]
+    # Each names something that the fit should allow for and does not. It is a warning.
+    shortfalls: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Specification:
     """A specification is all that the user said: class, data, weights and options.
 
@@ -55,6 +65,8 @@ class Specification:
     formula: Formula | None = None
     # Every fit of this specification gives these warnings.
     notes: tuple[Note, ...] = ()
+    # This is None unless ``recommended()`` chose the options.
+    recommendation: Recommendation | None = None
 
     def read(self) -> tuple[Prepared, Method]:
         """Check the arguments, and return the data and the way to fit them."""
@@ -100,4 +112,4 @@ class Specification:
             if kind not in ("hac", "cluster"):
                 arguments["clusters"] = None
         arguments |= {key: value for key, value in changes.items() if key in arguments}
-        return replace(self, arguments=arguments)
+        return replace(self, arguments=arguments, recommendation=None)

@@ -19,6 +19,7 @@ from .._impacts.scenario import scenario
 from .._impacts.scenario_table import Scenario
 from .._inputs.weights.read_weights import is_weights
 from .._progress.line import watched
+from .._recommendation.procedure import recommended
 from .._report.rivals import rivals
 from .._report.rivals_table import Rivals
 from .._report.summary_writer import Display, SummaryWriter
@@ -51,14 +52,18 @@ class Model(SpatialResults):
         formula = vars(self).pop("_formula", None)
         self._run(Specification(self._family, given, formula))
 
-    def _run(self, specification: Specification) -> None:
+    def _run(
+        self,
+        specification: Specification,
+        fit: Callable[[Specification], Fitted] = Fitted.of,
+    ) -> None:
         """Fit a specification, hold its results, and give its warnings."""
         self._display = Display(specification.arguments)
         self._progress = self._display.progress
         self.name_ds = self._display.name_ds
         self.name_w = self._display.name_w
         with watched(type(self).__name__, self._progress):
-            fitted = Fitted.of(specification)
+            fitted = fit(specification)
             self._store(fitted)
             notes = [*specification.notes, *fitted.prepared.notes, *warnings_of(fitted)]
         if fitted.design is not None:
@@ -128,6 +133,44 @@ class Model(SpatialResults):
         specification = self._fitted.changed(**changes)
         model = object.__new__(_CLASSES[specification.family.name])
         model._run(specification)
+        return model
+
+    def recommended(self) -> Self:
+        """Refit the model with the options that real data of this shape need.
+
+        The class and the regressors stay the same, and so does any `m`, kernel or
+        cluster that you chose. Where the class can take them, the fit gains:
+
+        - a spatial error, on the links of W (``m="links"``);
+        - White's standard errors or, in a panel, clusters by unit;
+        - a curve in the effect of z (``z_spline=4``);
+        - in IV, instruments that leave out the lags of z (``instruments="x"``);
+        - in a panel, unobserved common factors and time lags, if their tests reject.
+
+        It never adds spatial lags of x. That is another model, which :meth:`rivals`
+        fits. The summary says what was changed and why, and shows a second interval
+        for rho that rests on x alone. Anything that the fit should allow for and
+        cannot is a warning. Calling this on its own result changes nothing.
+
+        Returns
+        -------
+        A new fitted model, which has converged and is stable.
+
+        Raises
+        ------
+        ValueError
+            If there is no such fit. The message gives the reason.
+
+        Examples
+        --------
+        >>> from spreg_endog import ML_Endog_W, dgp
+        >>> s = dgp.endog_w(seed=0)
+        >>> model = ML_Endog_W(s.y, s.x, s.z, s.w).recommended()
+        >>> model.robust, model.name_x[-2:]
+        ('white', ['W_y', 'lambda'])
+        """
+        model = object.__new__(type(self))
+        model._run(self._fitted.specification, lambda _: recommended(self._fitted))
         return model
 
     def rivals(
