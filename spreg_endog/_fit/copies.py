@@ -67,7 +67,8 @@ def copy_of_arguments(arguments: Arguments, prepared: Prepared) -> dict[str, Any
     for name, value in arguments.items():
         if name == "w" and is_unmoved and value is not None and not are_several(value):
             # The fit's own matrix is a copy already, and it may be very large.
-            copies[name] = _like(value, prepared.data.w.sparse, prepared.given.ids)
+            matrix = prepared.data.w.unscaled.sparse
+            copies[name] = _like(value, matrix, prepared.given.ids)
         elif name in _WEIGHTS:
             copies[name] = _copy_of_weights(value)
         else:

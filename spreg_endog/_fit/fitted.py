@@ -90,6 +90,16 @@ class Fitted:
         """Return the checked arrays that were fitted."""
         return self.prepared.data
 
+    @cached_property
+    def unscaled(self) -> "Fitted":
+        """Return the fit in the user's units, without any scaling by `weights`."""
+        data = self.data
+        if not data.scale:
+            return self
+        prepared = replace(self.prepared, data=data.unscaled)
+        estimate = self.estimate.unscaled(data.scale)
+        return replace(self, prepared=prepared, estimate=estimate)
+
     @property
     def names(self) -> list[str]:
         """Return the names of the coefficients, made distinct."""

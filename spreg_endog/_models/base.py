@@ -11,7 +11,7 @@ from formulaic.utils.context import capture_context
 from .._base import options
 from .._base.coefficients import number
 from .._base.notes import warn
-from .._diagnostics.catalogue import warnings_of
+from .._diagnostics.catalogue import rejection_line, warnings_of
 from .._fit.family import Arguments, Family, RefusedError
 from .._fit.fitted import Fitted
 from .._fit.specification import Formula, Specification
@@ -95,13 +95,17 @@ class Model(SpatialResults):
         flag = f" ({fault})" if fault else ""
         return f"{type(self).__name__} of {self.name_y}, n = {n}{flag}"
 
+    def _remarks(self) -> list[str]:
+        """Return the lines that are shown under the table of coefficients."""
+        return [*self.warnings, *filter(None, [rejection_line(self._fitted)])]
+
     def __repr__(self) -> str:
         table = self.to_frame().to_string(float_format=number)
-        return "\n".join([self._heading(), table, *self.warnings])
+        return "\n".join([self._heading(), table, *self._remarks()])
 
     def _repr_html_(self) -> str:
         table = self.to_frame().to_html(float_format=number)
-        notes = "".join(f"<p>{html.escape(text)}</p>" for text in self.warnings)
+        notes = "".join(f"<p>{html.escape(text)}</p>" for text in self._remarks())
         return f"<p><b>{html.escape(self._heading())}</b></p>{table}{notes}"
 
     def refit(self, **changes: Any) -> "Model":

@@ -13,6 +13,7 @@ from ..._base.typing import Array
 from ..._data.data import Regimes
 from ..._data.panel import WITHOUT_LAGS, Absorbed, Past
 from ..._linalg.operator import Operator
+from ..._linalg.row_scale import UNSCALED, RowScale
 from ..panel.timeline import Timeline
 from .labels import Crossed, factorize, factorize_crossed, lies_within
 from .matching import Clues, Units, read_labels
@@ -125,13 +126,16 @@ def read_effects(
     return renamed
 
 
-def absorbing(factors: list[Groups], m: Operator | None) -> Absorbed:
+def absorbing(
+    factors: list[Groups], m: Operator | None, scale: RowScale = UNSCALED
+) -> Absorbed:
     """Return the fixed effects of these groups, ready to be removed.
 
-    `m` is the matrix M of the model's spatial filters, if it has any.
+    `m` is the matrix M of the model's spatial filters, if it has any. `scale`
+    multiplies the rows by the roots of any observation weights.
     """
     codes = [each.codes for each in factors]
-    absorbed = Absorbed(codes, [each.levels for each in factors], m)
+    absorbed = Absorbed(codes, [each.levels for each in factors], m, scale)
     n = len(codes[0])
     if n - absorbed.full.rank < 0.05 * (n - absorbed.own.rank):
         raise ValueError(
