@@ -225,9 +225,13 @@ def assert_kept(now, before, where):
     """Assert that a result holds all that was recorded.
 
     Numbers must agree. A list of names, and the keys of a dictionary, may have
-    gained others, but must keep their order.
+    gained others, but must keep their order. So may the rows of a table.
     """
     if isinstance(before, dict):
+        if {"index", "values"} <= before.keys() and now["index"] != before["index"]:
+            kept = np.isin(now["index"], before["index"])
+            rows = {key: np.array(v)[kept].tolist() for key, v in now["values"].items()}
+            now = now | {"values": rows}
         assert_kept(list(now), list(before), where)
         for key, value in before.items():
             assert_kept(now[key], value, f"{where} > {key}")

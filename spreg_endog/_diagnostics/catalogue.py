@@ -183,6 +183,8 @@ def rejection_line(fitted: Fitted) -> str:
             with suppress(*FAILURES), warnings.catch_warnings(action="ignore"):
                 findings = Findings.of(fitted, lambda check: check.is_essential)
                 names = [each.name for each in findings.problems(_PRINTED_LEVEL)]
-        line = f"The residuals reject this model: they show {listed(names)}. "
-        cache["rejection_line"] = line + "See recommended()." if names else ""
+        line = f"The residuals reject this model: they show {listed(names)}."
+        if fitted.specification.recommendation is None:
+            line += " See recommended()."
+        cache["rejection_line"] = line if names else ""
     return str(cache["rejection_line"])

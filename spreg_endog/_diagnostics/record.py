@@ -5,7 +5,7 @@ holds its tests, the harm that the fault does, the option that allows for it, an
 warning and any rival specification. `catalogue.py` lists the diagnostics in order.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -156,12 +156,3 @@ def added_terms(fitted: Fitted, refit: Fitted) -> list[float]:
     return pvalues(
         refit, lambda _: delta_test("", "", rows @ fit.betas, rows, fit.vm, fit.df)
     )
-
-
-def together(fitted: Fitted, remedies: Iterable[Changes]) -> Changes:
-    """Merge several remedies into one call. Where two conflict, the earlier is kept."""
-    merged: Changes = {}
-    for changes in remedies:
-        if not fitted.specification.refusal(changes | merged):
-            merged |= {name: v for name, v in changes.items() if name not in merged}
-    return merged

@@ -310,21 +310,12 @@ def clusters_by_unit(fitted: Fitted) -> Changes:
     return {} if name is None or fitted.specification.refusal(changes) else changes
 
 
-def _problem(fitted: Fitted) -> Problem:
-    """Name serial correlation as a cause of bias, whatever the standard errors.
-
-    With time lags it makes last period's y endogenous. Without them it may be the trace
-    of a time lag that the model leaves out.
-    """
-    if fitted.data.past is not None:
-        return Problem("serial correlation")
-    note = (
-        "Serial correlation may mean that y depends on its own past (time_lag), so "
-        "that the slopes mix short-run and long-run effects."
-    )
-    if not _allows_serial_correlation(fitted):
-        note += " It also calls for clusters by unit."
-    return Problem("serial correlation", note=note)
+def _problem(fitted: Fitted) -> Problem | None:
+    # Serial correlation makes last period's y endogenous, whatever the covariance.
+    has_time_lags = fitted.data.past is not None
+    if not has_time_lags and _allows_serial_correlation(fitted):
+        return None
+    return Problem("serial correlation", biases=has_time_lags)
 
 
 def _warnings(fitted: Fitted) -> list[Note]:

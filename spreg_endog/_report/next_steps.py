@@ -6,6 +6,7 @@ each rejection in turn can make a fit worse. ``recommended()`` chooses the optio
 
 from .._diagnostics.catalogue import Findings
 from .._diagnostics.record import listed
+from .._recommendation.shape import changes_for
 from .summary_blocks import wrapped
 
 
@@ -27,17 +28,29 @@ def _meaning(findings: Findings) -> list[str]:
         if (names := [each.name for each in problems if each.biases == biases])
     ]
     sentences = [f"At 5%, the tests find {'. They also find '.join(clauses)}."]
-    return sentences + [each.note for each in problems if each.note]
+    if fitted.specification.recommendation is None:
+        return sentences + [each.note for each in problems if each.note]
+    # The warnings of a recommended fit already say which options it could not take.
+    return [*sentences, "This remains after recommended(), so report it with the fit."]
 
 
 def next_steps(findings: Findings) -> str:
     """Return the last block of the summary, with its heading."""
-    fitted = findings.fitted
+    fitted, call = findings.fitted, ""
     if fitted.fault:
-        text = (
+        sentences = [
             f"This fit is flagged as {fitted.fault}, so its estimates and its tests "
             "are unreliable. Go back to a simpler model, rather than add to this one."
-        )
+        ]
     else:
-        text = " ".join(_meaning(findings))
-    return f"\nWHAT MATTERS MOST\n{wrapped(text, indent=0)}\n"
+        sentences = _meaning(findings)
+        is_new = fitted.specification.recommendation is None
+        # In a panel recommended() also runs tests, so it may change more than these.
+        if is_new and (changes_for(fitted) or fitted.panel or findings.problems()):
+            call = "    model = model.recommended()\n"
+            then = ", and then try its rivals()" if fitted.has_rho else ""
+            sentences.append(f"With this fit as `model`, run this line{then}:")
+        elif fitted.has_rho:
+            name = fitted.lag_coefficient
+            sentences.append(f"rivals() shows whether {name} survives other models.")
+    return f"\nWHAT MATTERS MOST\n{wrapped(' '.join(sentences), indent=0)}\n{call}"

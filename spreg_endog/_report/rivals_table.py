@@ -33,7 +33,7 @@ _PHRASES = {
     TOGETHER: "the recommended fit",
 }
 _WIDTH = 84
-_OPTIONS_WIDTH = 16
+_OPTIONS_WIDTH = 18
 _COLUMNS = ["estimate", "std_err", "lower", "upper"]
 
 

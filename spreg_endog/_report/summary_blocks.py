@@ -332,6 +332,15 @@ def impacts(frame: pd.DataFrame, title: str) -> str:
     return text
 
 
+def recommendation(fitted: Fitted) -> str:
+    """Say what ``recommended()`` changed and why, or return "" for any other fit."""
+    record = fitted.specification.recommendation
+    if record is None:
+        return ""
+    sentences = record.changes or ["No option was changed."]
+    return "\nRECOMMENDED FIT\n" + "".join(map(paragraph, sentences))
+
+
 def covariance(names: list[str], vm: Array) -> str:
     """Lay out the covariance matrix of the coefficients."""
     names = [one_line(name) for name in names]

@@ -83,6 +83,7 @@ class SummaryWriter:
         ]
         if self.display.vm:
             parts.append(blocks.covariance(model.name_x, model.vm))
+        parts.append(blocks.recommendation(self.fitted))
         if warnings:
             parts += ["\nWARNINGS\n", *map(blocks.paragraph, warnings)]
         if self.display.diagnostics:
@@ -136,7 +137,7 @@ class SummaryWriter:
             dropped = fit.iv.instruments.dropped
         elif fit.stage is not None and self.fitted.joint_with.size:
             dropped = fit.stage.equation.redundant
-        regressors = set(self.fitted.data.exogenous.names)
+        regressors = set(self.fitted.names)
         text = blocks.listing("Instruments", [v for v in used if v not in regressors])
         return text + blocks.listing("Redundant instruments, dropped", dropped)
 

@@ -121,7 +121,7 @@ def test_the_rival_with_an_m_turns_on_a_flag_that_had_none_to_act_on():
 def test_a_static_fit_of_a_dynamic_panel_names_time_lag(options):
     s = dgp.panel(49, 12, gamma=0.6, rho=0.2, seed=0)
     said = ending(call(FITS["ml"], s, absorb=["unit", "period"], **options))
-    assert re.search(r"serial correlation.*may bias rho.*own past \(time_lag\)", said)
+    assert re.search("y on its own past.*may bias rho.*time_lag", said)
     assert "find nothing" not in said
 
 
@@ -131,3 +131,34 @@ def test_a_class_without_factors_gives_its_own_reason():
     assert model.factor_test().pvalue < 0.05
     for text in (model.summary, repr(model.rivals(progress=False))):
         assert "GS2SLS_Het takes no factors" in " ".join(text.split())
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_plain_summary_is_short_and_ends_with_one_call(name):
+    model = run(FITS[name], DATA)
+    lines = model.summary.splitlines()
+    assert len(lines) <= 66
+    assert max(map(len, lines)) <= 84
+    assert " above" not in model.summary
+    calls = [line for line in lines if line.startswith("    model")]
+    changes_nothing = model.recommended().vm.tolist() == model.vm.tolist()
+    assert calls == ["    model = model.recommended()"] or changes_nothing
+    assert "rivals()" in ending(model)
+
+
+def test_no_rejection_is_no_all_clear():
+    model = call(FITS["ml"], dgp.endog_w(seed=0))
+    assert "the tests find nothing" in ending(model)
+    assert "little power" in ending(model)
+    assert "model = model.recommended()" in ending(model)
+
+
+def test_a_recommended_fit_says_what_changed_and_what_still_rejects_it():
+    s = dgp.endog_w(seed=0)
+    # The copula needs normal errors.
+    noise = np.random.default_rng(0).standard_t(2, 361)
+    model = se.Copula_SAR(s.y + noise, s.x, s.z, s.w).recommended()
+    assert "m='links'" in model.summary.split("RECOMMENDED FIT")[1]
+    assert re.search("non-normal errors.*may bias rho.*This remains", ending(model))
+    assert "model = " not in model.summary
+    assert "RECOMMENDED" not in model.refit().summary

@@ -105,15 +105,16 @@ def test_what_is_no_panel_or_too_short_says_so():
     assert call(FITS["ml"], draw(49, 2)).serial_test().pvalue < 0.01
 
 
-def test_the_summary_asks_for_clusters_by_unit_until_the_fit_has_them():
+def test_the_summary_questions_the_standard_errors_until_they_are_clustered_by_unit():
     sample = draw(100, 12, serial=0.8)
     plain = call(FITS["g2siv"], sample, absorb=BOTH)
     clustered = plain.refit(robust="cluster", clusters="unit")
     assert clustered.bse["x"] / plain.bse["x"] > 1.3
-    assert "calls for clusters by unit" in text(plain)
-    assert "calls for clusters by unit" not in text(clustered)
+    wrong = "serial correlation, which may make the standard errors wrong"
+    assert wrong in text(plain)
+    assert "serial correlation" not in text(clustered)
     by_period = plain.refit(robust="cluster", clusters="period")
-    assert "calls for clusters by unit" in text(by_period)
+    assert wrong in text(by_period)
     assert "F(1, 99)" in plain.summary
 
 
@@ -127,7 +128,7 @@ def test_with_time_lags_the_summary_says_that_the_estimates_are_biased():
         "serial correlation[^.]*may bias rho and the coefficients of", said
     )
     assert "The errors must not be serially correlated" in said
-    assert "calls for clusters" not in said
+    assert "own past" not in said
 
 
 def test_a_z_with_a_past_warns():

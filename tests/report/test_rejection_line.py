@@ -55,3 +55,9 @@ def test_the_line_gives_no_warning():
         model.serial_test()
     with warnings.catch_warnings(action="error"):
         assert "serial correlation" in line(model)
+
+
+def test_the_line_of_a_recommended_fit_offers_no_call():
+    s = dgp.panel(36, 20, factors=1, seed=0)
+    model = call(FITS["het"], s, absorb=["unit", "period"]).recommended()
+    assert line(model).endswith("an unobserved common factor.")

@@ -49,9 +49,10 @@ def paste(text, model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "words"), CASES)
-def test_a_refit_repeats_the_fit_and_the_worst_summarys_call_runs(name, words):
+def test_a_refit_repeats_the_fit_and_the_summarys_call_runs(name, words):
     model = fitted(name, words, OPTIONS[words][0])
     same(pickle.loads(pickle.dumps(model)).refit(), model)
+    follow_the_call(model)
 
 
 @pytest.mark.slow
@@ -59,6 +60,18 @@ def test_a_refit_repeats_the_fit_and_the_worst_summarys_call_runs(name, words):
 def test_the_same_in_panels(name, sample, options):
     model = call(FITS[name], sample, **options)
     same(model.refit(), model)
+    follow_the_call(model)
+
+
+def follow_the_call(model):
+    """The one call gives a sound fit, whose summary has no further call."""
+    if "\n    model = " in model.summary:
+        better = paste(model.summary, model)
+        assert better.converged
+        assert np.isfinite(better.betas).all()
+        assert "model = " not in better.summary
+    elif "flagged as" not in model.summary:
+        same(model.recommended(), model)
 
 
 def test_each_rival_is_the_fit_that_its_options_give():
@@ -81,7 +94,10 @@ def test_each_rival_is_the_fit_that_its_options_give():
         assert rows.loc[label, ["lower", "upper"]].tolist() == pytest.approx(list(ends))
         called_for |= options if rows.loc[label, "called_for"] else {}
     assert {"m", "z_spline"} <= called_for.keys()
-    same(found.models["Together"], se.ML_Endog_W(y, s.x, s.z, s.w, **called_for))
+    same(found.models["Together"], found.models["As fitted"].recommended())
+    options = eval(f"dict({rows.loc['Together', 'options']})")
+    same(found.models["Recommended fit"], se.ML_Endog_W(y, s.x, s.z, s.w, **options))
+    assert "Together" not in found.models["Together"].rivals(progress=False).models
     survived = found.verdict.split("It survives")[1].split(". It")[0]
     titles = [
         "Spatial error dependence",
@@ -93,7 +109,7 @@ def test_each_rival_is_the_fit_that_its_options_give():
         assert (title[1:] in survived) == (rows.loc[label, "lower"] > 0)
         assert found.models[title] is found.models[label]
         assert title in repr(found)
-        assert label not in repr(found)
+        assert label not in repr(found) + found.to_markdown()
     assert list(pickle.loads(pickle.dumps(found)).models) == list(found.models)
     assert found.verdict in " ".join(repr(found).split())
     assert "akaike" not in found.to_markdown().lower()
@@ -159,4 +175,7 @@ def test_the_summary_puts_bias_before_standard_errors():
     ending = model.summary.split("WHAT MATTERS MOST")[1]
     words = " ".join(ending.split())
     assert re.search("nonlinear effect.*bias rho.*non-normal.*standard errors", words)
+    better = paste(ending, model)
+    assert better.robust == "white"
+    assert "spline4_z" in better.name_x
     assert "WHAT MATTERS" not in model.refit(spat_diag=False).summary
