@@ -90,6 +90,11 @@ def _factors(name: str) -> _Factors:
     return standard_factors(name.replace("[T.", "["))
 
 
+def _without_c(term: str) -> str:
+    """Return a term with each plain C(g) written as g."""
+    return re.sub(r"(?<![^\W_])C\(\s*([\w.]+|`[^`]*`)\s*\)", r"\1", term)
+
+
 class CoefficientNames:
     """This class looks up coefficients by their names, exact or as they were typed.
 
@@ -137,3 +142,24 @@ class CoefficientNames:
                 return spelling
         found = (self._by_standard_form.get(self._standard(s)) for s in spellings)
         return next((name for name in found if name is not None), None)
+
+    @cached_property
+    def _whole_terms(self) -> tuple["CoefficientNames", list[list[int]]]:
+        """Return the terms whose columns have levels, and each term's positions."""
+        columns: dict[str, list[int]] = {}
+        for name, place in self.places.items():
+            term = re.sub(rf"{_LEVEL}(?=:|$)", "", name)
+            if term != name:
+                columns.setdefault(_without_c(term), []).append(place)
+        names = CoefficientNames({term: j for j, term in enumerate(columns)})
+        return names, list(columns.values())
+
+    def columns_of(self, typed: str) -> list[int]:
+        """Return the positions of all the columns of a term, such as ``C(region)``.
+
+        An interaction or a spatial lag of it is another term. The list is empty if
+        `typed` is no such term.
+        """
+        terms, columns = self._whole_terms
+        term = terms.exact(_without_c(typed))
+        return [] if term is None else columns[terms.places[term]]

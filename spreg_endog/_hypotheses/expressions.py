@@ -1,13 +1,14 @@
 """This module reads equations in the names of the coefficients, and evaluates them.
 
 Each name is replaced by b_j, where j is the coefficient's position, and Python parses
-the algebra. The text is never executed, and its evaluation does not use recursion.
+the algebra. A whole term, such as C(region), becomes the list of its columns. The text
+is never executed, and its evaluation does not use recursion.
 """
 
 import ast
 import re
-from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,6 +124,8 @@ def _step(node: ast.expr) -> tuple[_Step, list[ast.expr]]:
             return _OPERATIONS[type(operator)], [node.left, node.right]
         case ast.Call(func=ast.Name(id=name), args=[inner]) if name in _FUNCTIONS:
             return _FUNCTIONS[name], [inner]
+        case ast.List():
+            raise ValueError("a whole term cannot enter algebra; name its columns")
     raise ValueError(
         "a bracket may hold only one expression, and a product needs its *"
     )
@@ -179,12 +182,18 @@ def _words(text: str, names: CoefficientNames) -> Iterator[_Word]:
     while token := tokens.search(text, end):
         word, end = token[0], token.end()
         name = names.exact(word) if token["name"] else None
+        columns: list[int] = []
         # A term that was typed in another spelling may be longer than the token.
         for pattern in _TYPED_TERMS:
             term = pattern.match(text, token.start())
             if term and term.end() > end and (found := names.exact(term[0])):
                 name, end = found, term.end()
-        if name is not None:
+            elif term and (name is None or term.end() > end) and not columns:
+                columns = names.columns_of(term[0])
+                end = term.end() if columns else end
+        if columns:
+            word = f"[{', '.join(f'b_{place}' for place in columns)}]"
+        elif name is not None:
             word = f"b_{names.places[name]}"
         elif token["number"]:
             word = repr(float(word))
@@ -213,7 +222,7 @@ def _ambiguities(
     # For each character of a coefficient's name, this is where that name ends.
     name_ends = np.zeros(len(text), int)
     for word in words:
-        if word.python.startswith("b_"):
+        if word.python.startswith(("b_", "[")):
             name_ends[word.start : word.end] = word.end
 
     def occurs(pattern: str) -> bool:
@@ -237,23 +246,24 @@ def _ambiguities(
 def read_equations(text: str, names: CoefficientNames) -> list[RestrictionEquation]:
     """Return the equations of a text, in which commas separate them.
 
-    Each side of a chain is equal to the next, so "a = b = 0" gives two equations.
+    Each side of a chain is equal to the next, so "a = b = 0" gives two equations. A
+    whole term gives one equation for each of its columns.
     """
     equations: list[RestrictionEquation] = []
     try:
         words = list(_words(text, names))
         tree = _parse(words)
         for part in tree.elts if isinstance(tree, ast.Tuple) and tree.elts else [tree]:
+            stated: Iterable[tuple[ast.expr, ...]] = [(part,)]
             if isinstance(part, ast.Compare):
-                equations += map(
-                    RestrictionEquation, pairwise([part.left, *part.comparators])
-                )
-            else:
-                equations.append(RestrictionEquation([part]))
+                stated = pairwise([part.left, *part.comparators])
+            for sides in stated:
+                columns = [v.elts if isinstance(v, ast.List) else [v] for v in sides]
+                equations += map(RestrictionEquation, product(*columns))
     except ValueError as error:
         shown = text if len(text) <= 200 else f"{text[:200]} ..."
         raise ValueError(
-            f"Cannot read the restriction {shown!r} ({error}). It must be an equation "
+            f"Cannot read {shown!r} ({error}). It must be written "
             f"in {list(names.places)}; put `backticks` round a name with symbols in it."
         ) from None
     warn((FormulaWarning, note) for note in _ambiguities(text, words, names))

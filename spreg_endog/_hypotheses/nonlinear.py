@@ -68,6 +68,7 @@ def linearised(function: Function, betas: Array, vm: Array) -> tuple[Array, Arra
     The covariance `vm` sets the steps of the differences, so the result does not depend
     on the units of the variables. Redundant restrictions raise a ValueError.
     """
+    # Only the steps use this. A negative variance stays in vm, for the caller to see.
     variances = np.abs(vm.diagonal())
     scale = np.sqrt(np.where(variances > 0, variances, 1 + betas**2))
     with np.errstate(all="ignore"):

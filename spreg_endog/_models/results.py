@@ -330,6 +330,7 @@ class SpatialResults:
 
     # These methods test the coefficients and the instruments.
     wald_test = hypotheses.wald_test
+    combination = hypotheses.combination
     endogeneity_test = diagnostic_tests.endogeneity_test
     lambda_test = diagnostic_tests.lambda_test
     chow_test = diagnostic_tests.chow_test

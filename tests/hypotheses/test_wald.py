@@ -236,9 +236,15 @@ def test_a_term_is_found_as_it_was_typed(typed, name):
             assert_allclose(test.statistic, expected, rtol=1e-6)
 
 
+def test_a_category_without_a_level_is_all_its_columns():
+    columns = [name for name in TERMS.name_x if name.startswith("C(g)[")]
+    expected = TERMS.wald_test([name for name in columns if ":" not in name])
+    assert TERMS.wald_test("g") == expected
+
+
 @pytest.mark.parametrize(
     "typed",
-    ["I(a**3)", "g[west]", "g", "C(a)", "a:a", "b:W_a", "np.log(a)", "`perhead`"],
+    ["I(a**3)", "g[west]", "g:b", "C(a)", "a:a", "b:W_a", "np.log(a)", "`perhead`"],
 )
 def test_a_term_that_is_not_in_the_model_is_refused(typed):
     with pytest.raises(ValueError, match="Cannot read"):

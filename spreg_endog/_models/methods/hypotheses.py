@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import pandas as pd
+
 from ..._fit.fitted import Fitted
 from ..._hypotheses import lagrange
+from ..._hypotheses.combination import combinations
 from ..._hypotheses.comfac import comfac
 from ..._hypotheses.likelihood_ratio import likelihood_ratio
 from ..._hypotheses.mundlak import mundlak
@@ -27,8 +30,9 @@ def wald_test(
         ``rho`` and ``lam`` stand for those coefficients unless a variable
         has that name, or there are several lag matrices. A formula's term may be
         written as it was typed, with or without backticks: ``I(a**2)``, ``b:a`` for
-        ``a:b``, or ``g[east]`` for ``C(g)[T.east]``. One text may have up to 200,000
-        characters, and 1,000 operations in a row.
+        ``a:b``, or ``g[east]`` for ``C(g)[T.east]``. A whole term, such as ``C(g)``,
+        ``C(g):x`` or ``W_C(g)``, stands for all its columns. One text may have up to
+        200,000 characters, and 1,000 operations in a row.
     values : array_like, optional
         The right-hand side r; zero by default.
 
@@ -54,6 +58,39 @@ def wald_test(
         values,
         self.df_t,
     )
+
+
+def combination(
+    self: FittedModel, expressions: Any, level: float = 0.95
+) -> pd.DataFrame:
+    """Estimate functions of the coefficients, with intervals by the delta method.
+
+    Typical ones are a turning point and a long-run effect. The interval of a ratio is
+    too short if its denominator cannot be told from zero.
+
+    Parameters
+    ----------
+    expressions : str, list of str or dict
+        Each is written as one side of an equation in :meth:`wald_test`. The keys of a
+        dict name the rows.
+    level : float
+        The confidence level of the intervals.
+
+    Returns
+    -------
+    DataFrame
+        As :meth:`to_frame`, with a row for each expression. With `df_t`, an expression
+        has the fewest degrees of freedom among its coefficients.
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> model = ML_Endog_W(s.y, s.x, s.z, s.w)
+    >>> model.combination({"Total": "x / (1 - rho)"})["estimate"].round(1).to_dict()
+    {'Total': 1.2}
+    """
+    return combinations(self._fitted, expressions, level)
 
 
 @watched_method
@@ -85,10 +122,15 @@ def lm_tests(self: FittedModel) -> dict[str, HypothesisTest]:
 def lr_test(self: FittedModel, smaller: Any) -> HypothesisTest:
     """Test a model that is nested in this one, by the likelihood ratio.
 
-    Both must be likelihoods of the same y, z and effects, with ``robust=None``, and
-    must have converged. Any other pair is refused, with the cause. A fit that is
-    unstable gives a warning. x is in z's equation too, so leaving a column out of a
-    model with z restricts both equations.
+    Both must be likelihoods of the same y and z, with ``robust=None``, and must have
+    converged. Any other pair is refused, with the cause. A fit that is unstable gives a
+    warning. x is in z's equation too, so leaving a column out of a model with z
+    restricts both equations.
+
+    The spatial error model is nested in the Durbin model if its M is W. That is the
+    common factor restriction. The smaller model may also absorb fewer effects, as with
+    one-way against two-way effects. The two `logll` are then of different
+    transformations of y, so the statistic is not twice their difference.
 
     Parameters
     ----------
