@@ -25,7 +25,8 @@ def _require_durbin(data: Data, fit: Estimate) -> None:
     """Refuse a model that is not a Durbin model with one rho and one matrix."""
     if not len(fit.theta) or not data.slx_lags:
         raise NotApplicableError(
-            "The test is of a Durbin model, which has Wy and Wx. Pass slx_lags=1."
+            "The test is of a Durbin model, which has Wy and Wx. Pass slx_lags=1, "
+            "and leave lag_y on."
         )
     if fit.psi_varies:
         raise NotApplicableError(

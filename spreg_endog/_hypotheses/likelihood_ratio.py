@@ -109,13 +109,6 @@ def _require_same_sample(larger: Fitted, smaller: Fitted) -> None:
         )
     if not _same(large.y, small.y):
         raise ValueError("The models have different y, or its rows in another order.")
-    probe = np.random.default_rng(0).normal(size=large.n)
-    if not np.allclose(large.within(probe), small.within(probe), rtol=0, atol=1e-7):
-        raise ValueError(
-            "The models absorb different effects, so their likelihoods are of "
-            "different transformations of y. An m that changes over time also changes "
-            "what is absorbed. Use wald_test(), or for unit effects mundlak_test()."
-        )
     large_z, small_z = larger.joint_with, smaller.joint_with
     if bool(large_z.size) != bool(small_z.size):
         raise ValueError(
@@ -124,6 +117,60 @@ def _require_same_sample(larger: Fitted, smaller: Fitted) -> None:
         )
     if not _same(large_z, small_z):
         raise ValueError("The likelihoods are joint with different columns of z.")
+
+
+def _added_effects(larger: Fitted, smaller: Fitted) -> int:
+    """Count the effects that only the larger model absorbs, if they can be tested."""
+    large, small = larger.data, smaller.data
+    probe = np.random.default_rng(0).normal(size=large.n)
+    net = large.within(probe)
+    if np.allclose(net, small.within(probe), rtol=0, atol=1e-7):
+        return 0
+    if not np.allclose(net, small.within(net), rtol=0, atol=1e-7):
+        cause = "the smaller has some that this one lacks"
+    elif np.allclose(large.net_of_effects(probe), small.net_of_effects(probe), 0, 1e-7):
+        cause = "this one also removes their lags by an M that does not preserve them"
+    elif large.further_w or larger.estimate.psi_varies:
+        cause = "their test needs a single rho"
+    elif larger.estimate.control and larger.estimate.control.degree > 1:
+        cause = "the powers in the control terms change with the effects"
+    else:
+        return small.df() - large.df()
+    raise ValueError(
+        f"The models absorb different effects, and {cause}. So their likelihoods are "
+        "of different transformations of y. Use wald_test() on a model that nests "
+        "both, with any added effects as dummies in x, or for unit effects "
+        "mundlak_test()."
+    )
+
+
+def _density_of_added_effects(larger: Fitted, smaller: Fitted) -> float:
+    """Return what makes the larger model's log-likelihood one of the smaller's data.
+
+    Removing r more effects leaves out r combinations of the rows. The larger model fits
+    those exactly, so their log density is J - r/2 log det(2 pi Sigma). J is what they
+    add to the log-determinants, which is r log(1 - rho) for period effects and a
+    row-standardised W. Sigma is the covariance of xi and of each z's innovation.
+
+    Both parts are taken at the smaller model's estimate. To maximise over them would be
+    to fit the effects as dummies, which biases rho (Lee and Yu 2010) and the test.
+    """
+    large, small, fit = larger.data, smaller.data, smaller.estimate
+    assert fit.ml is not None
+    assert fit.ml.determinant is not None
+    peak = fit.ml.maxima[0]
+    terms = [(small.m, *pair) for pair in zip(peak.filters, peak.logdets, strict=True)]
+    if smaller.has_rho:
+        terms.append((small.w, fit.rho, fit.ml.determinant.derivatives))
+    density = 0.0
+    for w, t, logdet in terms:
+        plain = small.effect_trace_series(w).undone(logdet, t)
+        density += logdet[0] - large.effect_trace_series(w).recentred(plain, t)[0]
+    # A concentrated log-likelihood is its log-determinants, less df / 2 times the sum
+    # of log det(2 pi Sigma) and the number of equations.
+    logdets = sum(logdet[0] for _, _, logdet in terms)
+    for_each_row = (peak.logll - logdets) / small.df() + (1 + small.z.k) / 2
+    return float(density + (small.df() - large.df()) * for_each_row)
 
 
 def _outside(data: Data, columns: Columns, others: Columns) -> list[str]:
@@ -148,7 +195,8 @@ def _lacking_in_psi(larger: Fitted, smaller: Fitted) -> list[str]:
         )
         return [] if has_same_form else ["its form of psi"]
     model = large.psi_model
-    if large.psi_varies and (not isinstance(model, IndexPsi) or model.constant):
+    is_identified = isinstance(model, IndexPsi) and not model.constant
+    if large.psi_varies and not (is_identified and smaller.has_rho):
         raise ValueError(
             "Where psi is constant, this psi's parameters need not be identified, so "
             "the ratio is not chi-squared. Use heterogeneity_test()."
@@ -165,15 +213,23 @@ def _lacking(larger: Fitted, smaller: Fitted) -> list[str]:
     """Return, in words, each part of the smaller model that the larger one lacks."""
     large, small = larger.data, smaller.data
     found = _outside(large, small.regressors, large.regressors)
+    lags = dict(zip(small.w_names, small.ws, strict=True)) if smaller.has_rho else {}
+    needs_lambda = small.error_lag
+    if needs_lambda and larger.has_rho and not (large.error_lag or smaller.has_rho):
+        # The error model is a Durbin model in M, under the common factor restriction.
+        lags, needs_lambda = {"M": small.m}, False
+        names = tuple(f"M times {name}" for name in small.regressors.names)
+        lagged = Columns(small.m.lag(small.regressors.values), names)
+        found += _outside(large, lagged, large.regressors)
     found += [
-        f"its weights {name}"
-        for name, w in zip(small.w_names, small.ws, strict=True)
-        if not any(_same_weights(w, other) for other in large.ws)
+        f"its weights {name}" if larger.has_rho else "rho"
+        for name, w in lags.items()
+        if not (larger.has_rho and any(_same_weights(w, other) for other in large.ws))
     ]
     found += _lacking_in_psi(larger, smaller)
-    if small.error_lag and not large.error_lag:
+    if needs_lambda and not large.error_lag:
         found.append("lambda")
-    if (small.error_lag or small.z_lag) and not _same_weights(small.m, large.m):
+    if (needs_lambda or small.z_lag) and not _same_weights(small.m, large.m):
         found.append("its weights m")
     if not smaller.joint_with.size:
         return found
@@ -199,9 +255,13 @@ def _statistic(larger: Fitted, smaller: Fitted) -> float:
     assert larger.logll is not None
     assert smaller.logll is not None
     gain = larger.logll - smaller.logll
+    has_same_effects = larger.data.df() == smaller.data.df()
+    if not has_same_effects:
+        gain += _density_of_added_effects(larger, smaller)
     noise = 2 * float(np.hypot(large.ml.accuracy.noise, small.ml.accuracy.noise))
     has_same_determinants = (
-        larger.data.w_names == smaller.data.w_names
+        has_same_effects
+        and larger.data.w_names == smaller.data.w_names
         and len(large.theta) == len(small.theta)
         and larger.data.error_lag == smaller.data.error_lag
         and larger.data.z_lag == smaller.data.z_lag
@@ -226,13 +286,14 @@ def _statistic(larger: Fitted, smaller: Fitted) -> float:
 def _null(larger: Fitted, smaller: Fitted) -> str:
     """Return the null hypothesis in words.
 
-    It says whether z's equation is restricted too, as it is if a column of x is left
-    out.
+    It says whether z's equation is restricted too, as it is if a column of x or a set
+    of effects is left out.
     """
     null = "the smaller model holds"
     large, small = larger.data, smaller.data
     if larger.joint_with.size and (
         large.z_lag != small.z_lag
+        or large.df() != small.df()
         or _outside(large, _z_regressors(large), _z_regressors(small))
     ):
         null += ", in z's equation too"
@@ -242,12 +303,14 @@ def _null(larger: Fitted, smaller: Fitted) -> str:
 def likelihood_ratio(larger: Fitted, smaller: Fitted) -> HypothesisTest:
     """Test the smaller model against the larger: 2 (log L_1 - log L_0) is chi-squared.
 
-    The degrees of freedom are the difference in the number of parameters.
+    The degrees of freedom are the difference in the number of parameters, with any
+    added effects, which are in z's equation too.
     """
     _require_likelihood(larger, "This model")
     _require_likelihood(smaller, "The smaller model")
     _require_same_sample(larger, smaller)
-    df = larger.n_params - smaller.n_params
+    n_effects = _added_effects(larger, smaller) * (1 + larger.joint_with.shape[1])
+    df = larger.n_params - smaller.n_params + n_effects
     if df <= 0:
         raise ValueError(
             f"The smaller model has {smaller.n_params} parameters, and this one "
