@@ -5,8 +5,8 @@ The steps depend on what is assumed of the errors. H is the Hessian.
     the errors are                  the estimate is        and its covariance
     normal and i.i.d.               the peak               -H^-1
     i.i.d. ("qml")                  the peak               a sandwich: quasi.py
-    i.i.d., with time lags          a root: recentred.py   a sandwich
-      and fixed effects
+    i.i.d., with fixed effects and  a root: recentred.py   a sandwich
+      time lags or some filters
     heteroskedastic or correlated   a root: robust.py      a sandwich
 """
 
@@ -22,7 +22,7 @@ from ..solver import bread, sandwich
 from .coordinates import Coordinates
 from .function import Evaluation, NormalLikelihood, largest_radius
 from .quasi import quasi_score_variance
-from .recentred import recentred_root
+from .recentred import needed_recentring, recentred_root
 from .robust import has_working_filters, robust_root
 from .search import Solution, polish
 
@@ -58,8 +58,8 @@ def estimate_from(
         ml = LikelihoodDetails(
             joint=joint, hessian_vm=(inverse + inverse.T) / 2, robust=robust
         )
-    elif data.lags_meet_effects:
-        recentred = recentred_root(likelihood, peak)
+    elif recentring := needed_recentring(likelihood, peak.at):
+        recentred = recentred_root(recentring, peak)
         at, converged = recentred.at, recentred.converged
         to_user = Coordinates(likelihood, at).to_user
         vm = sandwich(to_user @ bread(recentred.jacobian), recentred.variance())
@@ -67,6 +67,7 @@ def estimate_from(
         ml = LikelihoodDetails(
             joint=joint,
             hessian_vm=_hessian_vm(likelihood, at),
+            determinant=at.determinant,
             accuracy=recentred.logdets.accuracy,
             maxima=peak.maxima,
         )

@@ -35,9 +35,10 @@ def _diagonal(w: Operator, psi: float | Array, probed: bool) -> Array:
 
 
 def _diagonals_of_theta(at: Evaluation, probed: bool) -> tuple[Array, Array]:
-    """Return the diagonal of each A of theta as a column, and each tr(A A_lambda).
+    """Return the diagonal of each A of theta as a column, and each tr(Q A_lambda A).
 
-    Those traces are zero if there is no lambda.
+    Those traces are zero if there is no lambda. With fixed effects the order of the
+    product matters, and this is the one that the Hessian has.
     """
     data = at.equations.data
     spillover = at.spillover
@@ -49,14 +50,14 @@ def _diagonals_of_theta(at: Evaluation, probed: bool) -> tuple[Array, Array]:
         return spillover.jacobian * diagonal[:, None], with_lambda
     # These matrices do not commute, so no one factorisation gives their diagonals.
     feedback = Feedback(spillover, at.lam)
+    of_lambda = data.m.solver(at.lam, rough=True)
     diagonals = np.zeros((data.n, len(at.theta)))
     for v in trace_blocks(data.n, probe_count(data.w, False)):
-        images = feedback.with_lambda(v)
-        for p in range(len(at.theta)):
-            diagonals[:, p] += np.einsum("ij,ij->i", data.within(images[p]), v)
-        if data.error_lag:
-            twice = feedback(images[-1])
-            with_lambda += [np.vdot(data.within(image), v) for image in twice]
+        images = feedback(v)
+        for p, image in enumerate(images):
+            diagonals[:, p] += np.einsum("ij,ij->i", data.within(image), v)
+            if data.error_lag:
+                with_lambda[p] += np.vdot(data.within(of_lambda.spill(image)), v)
     return diagonals, with_lambda
 
 

@@ -1,4 +1,4 @@
-"""This module corrects the scores when a model has both time lags and fixed effects.
+"""This module corrects the scores where fixed effects meet time lags or a filter.
 
 Removing the effects correlates the time lags with the errors, which is Nickell's bias.
 Let P = I - Q project on the effects. The score for the parameter p then has the mean
@@ -8,6 +8,9 @@ Let P = I - Q project on the effects. The score for the parameter p then has the
 Subtracting that mean "recentres" the score. responses.py gives each F_pe. For one
 equation, let L shift the data by one period and S = I - rho W - gamma L - theta L W.
 Then F = A S^-1 for the coefficient of each matrix A.
+
+Without time lags, the log-determinants do that recentring. `FilterRecentring` adds the
+one term that they cannot hold.
 
 Dense twins: tests/dense/panel.py and tests/dense/system.py.
 """
@@ -24,11 +27,16 @@ from ..psi import CustomPsi
 from ..solver import bread
 from .coordinates import Coordinates
 from .determinants import LogDeterminants
-from .function import NormalLikelihood
+from .feedback import Feedback
+from .function import Evaluation, NormalLikelihood
 from .quasi import quasi_score_variance
 from .responses import Responses, slopes_through_w
 from .root import CorrectedScores
 from .search import Solution
+
+# A correction that would move the estimates by fewer standard errors than this is left
+# out, so that the fit keeps its likelihood. A 95% interval then covers at least 94.9%.
+_NEGLIGIBLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -145,6 +153,85 @@ class Recentring:
         return np.asarray(to_user.T @ twice @ to_user)
 
 
+@dataclass(frozen=True)
+class FilterRecentring(Recentring):
+    """This is what a static model with lambda and fixed effects adds to theta's scores.
+
+    With B = I - lambda M and G = D_p S^-1, the score's quadratic form has the mean
+    tr(Q B G B^-1). The log-determinant subtracts tr(Q G), which leaves the mean
+
+        -tr(P (B G B^-1 - G))
+
+    That is zero if M is W, or with unit and period effects in a balanced panel whose M
+    is fixed and whose weights are row-standardised. It can be large with the effects of
+    groups in which the rows of W have unequal sums.
+    """
+
+    def _forms(self, x: Array, *, filtered: bool = True) -> Feedback:
+        """Return the matrices B G B^-1 at x or, if not `filtered`, the matrices G."""
+        inner, theta, _ = self.coordinates.split(x)
+        likelihood = self.coordinates.likelihood
+        lam = float(inner[likelihood.equations.lam].sum())
+        return Feedback(likelihood.spillover(theta), lam * filtered)
+
+    @cached_property
+    def by_error(self) -> Array:
+        equations = self.coordinates.likelihood.equations
+        effects = equations.data.effect_traces
+        traces = np.zeros((1 + equations.h, len(self.x)))
+        right, used = (self._forms(self.x, filtered=f) for f in (True, False))
+        images = np.subtract(right(effects.v), used(effects.v))
+        traces[0, equations.size :] = effects.traces(list(images))
+        return traces
+
+    @property
+    def places(self) -> Array:
+        """Return the positions of theta and then of lambda."""
+        equations = self.coordinates.likelihood.equations
+        return np.r_[equations.size : len(self.x), equations.lam]
+
+    @cached_property
+    def jacobian(self) -> Array:
+        jacobian = np.zeros((len(self.x),) * 2)
+        for place in self.places:
+            x = self.x.copy()
+            x[place] -= 1e-4 * (x[place] or 1.0)
+            change = self.at(x).total - self.total
+            jacobian[:, place] = change / (x[place] - self.x[place])
+        return jacobian
+
+    def traces_twice(self) -> Array:
+        data = self.coordinates.likelihood.data
+        forms, v = self._forms(self.x).with_lambda, data.coarse_probes
+        twice = np.zeros((len(self.x),) * 2)
+        for place, image in zip(self.places, forms(v), strict=True):
+            twice[self.places, place] = [
+                np.vdot(v, a) for a in forms(data.within(image))
+            ]
+        return twice
+
+
+def needed_recentring(
+    likelihood: NormalLikelihood, at: Evaluation
+) -> Recentring | None:
+    """Return what must be added to the scores, or None if the peak `at` will do."""
+    data = likelihood.data
+    if data.lags_meet_effects:
+        return Recentring.of(Coordinates(likelihood, at), past_only=False)
+    v = data.effect_traces.v
+    if not (at.lam and at.converged and v.size and at.spillover.spectral_radius < 1):
+        return None
+    # Nothing is missing if M commutes with S on the effects, as one vector can show.
+    v = v @ np.random.default_rng(0).normal(size=(v.shape[1], 1))
+    lag_first = [data.m.lag(lag) for lag in at.spillover.slopes(v)]
+    if np.allclose(lag_first, at.spillover.slopes(data.m.lag(v))):
+        return None
+    coordinates = Coordinates(likelihood, at)
+    added = FilterRecentring(coordinates, coordinates.origin, False, None)
+    squared_move = added.total @ bread(at.hessian) @ added.total
+    return added if squared_move > _NEGLIGIBLE**2 else None
+
+
 @dataclass(frozen=True, kw_only=True)
 class RecentredScores(CorrectedScores):
     """These are the likelihood's scores plus the recentring, under equal variances."""
@@ -204,11 +291,10 @@ class RecentredScores(CorrectedScores):
         return variance - added.jacobian - added.traces_twice().T
 
 
-def recentred_root(likelihood: NormalLikelihood, peak: Solution) -> RecentredScores:
+def recentred_root(recentring: Recentring, peak: Solution) -> RecentredScores:
     """Search for the root of the recentred scores, from the uncorrected peak."""
-    n = likelihood.data.n
+    n = len(peak.at.xi)
     tolerance = 1e-6 if n <= 2_000 else 3e-4 if thresholds().is_small(n) else 0.01
-    recentring = Recentring.of(Coordinates(likelihood, peak.at), past_only=False)
     start = RecentredScores(
         x=recentring.x,
         at=peak.at,
