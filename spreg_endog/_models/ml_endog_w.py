@@ -33,8 +33,7 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
     dependence = Dependence.asked(given["m"], given["error_lag"], given["z_lag"])
     if not lag_y and given["m"] is None:
         # M is then W, which may depend on z, and so cannot describe z's dependence.
-        (only,) = named_weights(given["w"], several=True)
-        dependence = Dependence.asked(only.weights, given["error_lag"], z_lag=False)
+        dependence = Dependence(None, bool(given["error_lag"]), z_lag=False)
     prepared = prepare(
         given,
         Errors.asked(given, LIKELIHOOD_KINDS, corrected=True),

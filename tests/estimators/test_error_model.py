@@ -12,7 +12,7 @@ from scipy import linalg, optimize, sparse
 import spreg_endog as se
 from spreg_endog import ML_Endog_W
 
-from ..dense import arrays, errors, full, hessian, projector, robust, stack
+from ..dense import arrays, errors, full, hessian, jacobian, projector, robust, stack
 from ..dense.dependent import links
 from ..helpers import assert_same, call, lattice, quietly, using_thresholds
 
@@ -127,7 +127,12 @@ def test_effects_and_a_control_equal_the_dense_likelihood(m, absorb):
         return logdet(lam) + logdet(kappa.sum()) - df / 2 * np.log(variances)
 
     start = np.zeros(model.k + 2 + has_kappa)
-    best = optimize.minimize(lambda t: -loglik(t), start, jac="3-point").x
+    bounds = [
+        (-0.95, 0.95) if j in (model.k - 1, model.k + 2) else (-9, 9)
+        for j in range(len(start))
+    ]
+    near = optimize.minimize(lambda t: -loglik(t), start, bounds=bounds).x
+    best = optimize.root(lambda t: jacobian(loglik, t), near).x
     assert (model.first_stage.kappa is not None) == has_kappa
     assert_allclose(model.betas[:, 0], best[: model.k], atol=1e-5)
     assert_allclose(model.logll, loglik(best), rtol=1e-8)
@@ -183,5 +188,5 @@ def test_approximate_log_determinants_agree():
 
 
 def test_several_matrices_are_refused():
-    with pytest.raises(ValueError, match="Several matrices.*lag_y=False"):
+    with pytest.raises(ValueError, match=r"Several matrices.*lag_y=False"):
         ML_Endog_W(SAMPLE.y, SAMPLE.x, None, [SAMPLE.w, lattice(10)], lag_y=False)

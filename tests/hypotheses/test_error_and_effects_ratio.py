@@ -74,7 +74,7 @@ def test_the_common_factor_restriction_needs_a_w_that_keeps_the_effects():
     durbin = call(ML, FIXED_W, slx_lags=1, absorb=TWO_WAY)
     assert durbin.lr_test(durbin.refit(slx_lags=0, lag_y=False)).df == 1
     error = call(ML, PANEL, lag_y=False, absorb="unit")
-    with pytest.raises(ValueError, match="different effects.*wald_test"):
+    with pytest.raises(ValueError, match=r"different effects.*wald_test"):
         call(ML, PANEL, slx_lags=1, absorb="unit").lr_test(error)
     with pytest.raises(ValueError, match="their lags by an M"):
         error.lr_test(error.refit(error_lag=False))

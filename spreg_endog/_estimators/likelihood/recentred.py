@@ -223,8 +223,9 @@ def needed_recentring(
         return None
     # Nothing is missing if M commutes with S on the effects, as one vector can show.
     v = v @ np.random.default_rng(0).normal(size=(v.shape[1], 1))
-    lag_first = [data.m.lag(lag) for lag in at.spillover.slopes(v)]
-    if np.allclose(lag_first, at.spillover.slopes(data.m.lag(v))):
+    m_last = np.array([data.m.lag(lag) for lag in at.spillover.slopes(v)])
+    m_first = at.spillover.slopes(data.m.lag(v))
+    if np.linalg.norm(m_last - m_first) <= 1e-8 * np.linalg.norm(m_last):
         return None
     coordinates = Coordinates(likelihood, at)
     added = FilterRecentring(coordinates, coordinates.origin, False, None)
