@@ -63,7 +63,9 @@ def _estimated_directions(data: Data, fit: Estimate) -> Array:
     mean = fit.u + data.net_of_effects(error_mean - fit.u) + regressors @ fit.beta
     spillover = fit.spillover(data).inside()
     lags = spillover.slopes(spillover.solver(rough=True).solve(mean)[:, None])
-    filtered = data.filter(fit.lam, np.hstack([regressors, data.z.values, *lags]))
+    filtered = data.filter(
+        fit.lam, np.hstack([regressors, data.scale(data.z.values), *lags])
+    )
 
     unfiltered = [controls]
     if data.error_lag:
@@ -98,7 +100,7 @@ def curvature_test(fitted: Fitted) -> HypothesisTest:
         first = data.z_term_places.start
         places = slice(first, first + data.z_terms.n_spline_terms)
         return block_test(f"{_NAME} (Wald)", _NULL, fit, places)
-    curves = [spline(z) for spline, z in _splines(data.z.values, TERMS)]
+    curves = [data.scale(spline(z)) for spline, z in _splines(data.z.values, TERMS)]
     terms = data.filter(fit.lam, np.hstack([np.empty((data.n, 0)), *curves]))
     known = _estimated_directions(data, fit)
     basis = orthonormal(np.hstack([known, terms]), overwrite=True)
@@ -166,7 +168,9 @@ def _warn_of_functional_form(fitted: Fitted) -> list[Note]:
         return []
     where = " in ML_Endog_W" if fitted.family.control == "copula" else ""
     notes: list[Note] = []
-    for name, share in zip(data.wy.names, _share_of_wy_from_z(data), strict=True):
+    for name, share in zip(
+        data.wy.names, _share_of_wy_from_z(data.unscaled), strict=True
+    ):
         if share > _NEARLY_A_FUNCTION:
             text = (
                 f"{name} is nearly a function of {', '.join(data.z.names)} (R-squared "

@@ -122,7 +122,7 @@ def _covered_share(fitted: Fitted) -> float:
     kind = fitted.data.covariance
     if kind.independent:
         return 0.0
-    links = fitted.data.m.sparse.tocoo()
+    links = fitted.data.m.unscaled.sparse.tocoo()
     is_covered = kind.may_correlate(links.row, links.col)
     return float(np.abs(links.data[is_covered]).sum() / np.abs(links.data).sum())
 

@@ -47,7 +47,7 @@ def _small_groups(data: Data, fit: Estimate) -> list[Note]:
     """
     if fit.ml is None or fit.ml.robust is None or data.absorbed is None:
         return []
-    links = data.w.sparse.tocoo()
+    links = data.w.unscaled.sparse.tocoo()
     weights = np.abs(links.data)
     for codes, levels in zip(
         data.absorbed.own.factors, data.absorbed.levels, strict=True

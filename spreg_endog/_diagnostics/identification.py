@@ -117,8 +117,8 @@ def _copula(data: Data, fit: Estimate) -> list[str]:
     for j, name in enumerate(data.z.names):
         counts = np.bincount(fit.copula.z_ranks[j].below)
         distinct = np.count_nonzero(counts)
-        commonest = counts.max() / data.n
-        has_few_values = distinct <= 20 and 2 * distinct < data.n
+        commonest = counts.max() / counts.sum()
+        has_few_values = distinct <= 20 and 2 * distinct < counts.sum()
         if has_few_values or (commonest > 0.2 and counts.max() > 3):
             texts.append(
                 f"{name} is discrete ({distinct} values, the commonest in "

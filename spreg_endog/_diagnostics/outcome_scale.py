@@ -29,7 +29,7 @@ _LEAST_UNITS = 5
 
 
 def _discreteness(fitted: Fitted) -> str:
-    y, name = fitted.data.y, fitted.data.name_y
+    y, name = fitted.data.unscaled.y, fitted.data.name_y
     # The first rows nearly always show that y is continuous.
     if (y[:64] % 1).any() or (y % 1).any() or y.min() < 0:
         return ""
@@ -54,7 +54,7 @@ def _depends_on_levels(fitted: Fitted) -> bool:
 
     That is so where the effects remove such constants, but not their spatial lags.
     """
-    data, panel = fitted.data, fitted.prepared.timeline
+    data, panel = fitted.data.unscaled, fitted.prepared.timeline
     if panel is None or data.absorbed is None or not fitted.has_rho:
         return False
     if unit_effects(data, panel) is None:
@@ -102,7 +102,7 @@ def _warn_of_holes(fitted: Fitted) -> list[Note]:
     panel = fitted.prepared.timeline
     if panel is None or not _has_holes(panel) or not _depends_on_levels(fitted):
         return []
-    share = _share_from_levels(fitted.data, panel)
+    share = _share_from_levels(fitted.data.unscaled, panel)
     if not share > _MOST_FROM_LEVELS:
         return []
     text = (
@@ -137,7 +137,7 @@ def _warn_of_an_index(fitted: Fitted) -> list[Note]:
     panel = fitted.prepared.timeline
     if panel is None:
         return []
-    y = fitted.data.y
+    y = fitted.data.unscaled.y
     if panel.whole is not None:
         # The base year may be the first period, which only supplies the time lags.
         given = as_frame(fitted.specification.arguments["y"], "y")

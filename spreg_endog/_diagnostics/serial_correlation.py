@@ -30,6 +30,8 @@ from .._hypotheses.wald import HypothesisTest, NotApplicableError
 from .._inputs.panel.timeline import Timeline
 from .._inputs.rows.read_columns import preview
 from .._linalg.basis import orthonormal
+from .._linalg.row_scale import UNSCALED, RowScale
+from .._projection.effects import Projection
 from ..exceptions import LabelWarning, SpecificationWarning
 from .record import (
     NEARLY_ALL,
@@ -83,6 +85,8 @@ class SerialForm:
     groups: Array | None
     # Each row has the weight of its unit in the sum.
     weights: Array
+    # This holds any observation weights, if there are groups.
+    scale: RowScale = UNSCALED
 
     @classmethod
     def of(cls, data: Data, panel: Timeline, e: Array) -> "SerialForm":
@@ -109,10 +113,22 @@ class SerialForm:
         hollow = (2 * row_sum - total / (size - 1)) / (size - 2)
         traceless = total / (size * (size - 1))
         diagonal = np.where(size > 3, hollow, traceless)
-        return cls(later, earlier, diagonal, groups, weights)
+        variances = np.bincount(groups, data.scale.values(data.n) ** -2.0)
+        weights = weights * (np.bincount(groups) / variances)[groups]
+        return cls(later, earlier, diagonal, groups, weights, data.scale)
 
     def __matmul__(self, v: Array) -> Array:
-        """Multiply v, of shape (n,) or (n, k), by the weighted A + D."""
+        """Multiply v, of shape (n,) or (n, k), by the weighted A + D.
+
+        D makes up for plain means. So under observation weights the form is taken in
+        the unscaled v less its plain means, and a unit counts by its mean precision.
+        """
+        if self.groups is None or not self.scale:
+            return self._product(v)
+        plain = Projection([self.groups])
+        return self.scale.undo(plain(self._product(plain(self.scale.undo(v)))))
+
+    def _product(self, v: Array) -> Array:
         product = (self.diagonal * v.T).T
         product[self.later] += v[self.earlier]
         product[self.earlier] += v[self.later]
@@ -122,8 +138,7 @@ class SerialForm:
         """Return Q v: the columns of v, (n, k), less any unit effects."""
         if self.groups is None:
             return v
-        sums = np.array([np.bincount(self.groups, column) for column in v.T])
-        return np.asarray(v - (sums / np.bincount(self.groups)).T[self.groups])
+        return Projection([self.groups], None, self.scale)(v)
 
 
 def _probes(panel: Timeline, e: Array, count: int) -> Iterator[Array]:

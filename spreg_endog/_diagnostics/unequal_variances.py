@@ -34,10 +34,12 @@ def _variance_depends_on(fitted: Fitted, kind: str) -> Array:
     """Return the columns on which the variance depends under the alternative."""
     data = fitted.data
     # Time lags hold past errors, so they stay out.
-    x = data.exogenous.values[:, data.intercept.k : data.time_places.start]
+    x = data.unscaled.exogenous.values[:, data.intercept.k : data.time_places.start]
     if kind == "koenker":
         given = data.z if fitted.family.control else data.q
-        return np.hstack([x, given.values])
+        # The variance of the scaled errors depends on the weights if those are wrong.
+        of_weights = [] if data.weights is None else [np.log(data.weights)]
+        return np.column_stack([x, given.values, *of_weights])
     if kind == "breusch_pagan":
         return x**2
     x = orthonormal(np.hstack([np.ones((data.n, 1)), x])).q

@@ -19,8 +19,8 @@ def _exogenous_links(fitted: Fitted) -> Operator:
     w = fitted.data.w_iv
     if not fitted.uninformative_links:
         links = links_of(w.sparse)
-        same = np.array_equal(links.data, w.sparse.data)
-        return w if same else Operator(links, like=w)
+        same = np.array_equal(links.data, w.unscaled.sparse.data)
+        return w if same else Operator(links, like=w).scaled(w.scale)
     if fitted.family.control:
         raise NotApplicableError(fitted.uninformative_links)
     return w

@@ -154,7 +154,7 @@ def _copies_of_y(fitted: Fitted) -> list[_CopyOfY]:
 def _warnings(fitted: Fitted) -> list[Note]:
     name_y = fitted.data.name_y
     notes: list[Note] = []
-    for copy in _copies_of_y(fitted):
+    for copy in _copies_of_y(fitted.unscaled):
         subject = f"The variable that built {copy.name}" if copy.built_w else copy.name
         text = (
             f"{subject} is, or is nearly, a monotone function of the outcome {name_y}: "

@@ -63,7 +63,7 @@ def statistics(values: dict[str, float]) -> str:
 
 def _normalisation(w: Operator) -> str:
     """Say how the weights are normalised."""
-    spectrum = w.spectrum
+    w, spectrum = w.unscaled, w.spectrum
     if abs((spectrum.common_row_sum or 0) - 1) < 1e-6:
         return "row-standardised"
     if (w.sparse.data == 1).all():
@@ -101,6 +101,16 @@ def several_weights(data: Data, fit: Estimate) -> str:
     if not radius < 1:
         verdict = "not stable: its spectral radius is"
     return text + paragraph(f"The sum of the spatial lags is {verdict} {radius:.3f}")
+
+
+def observation_weights(data: Data) -> str:
+    """Name any observation weights, with their range."""
+    if data.weights is None:
+        return ""
+    return paragraph(
+        f"Observation weights: {data.name_weights or 'unnamed'}, from "
+        f"{data.weights.min():.4g} to {data.weights.max():.4g}"
+    )
 
 
 def _effects(data: Data) -> str:

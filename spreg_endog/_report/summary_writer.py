@@ -67,6 +67,7 @@ class SummaryWriter:
             weights = blocks.left_out("the stable range", reason_of(error))
         parts = [
             weights,
+            blocks.observation_weights(data),
             details,
             blocks.z_terms(data),
             blocks.degrees_of_freedom(model.name_x, fit.df),
