@@ -16,6 +16,7 @@ from ._models.copula_sar import Copula_SAR
 from ._models.gm_endog_w import GM_Endog_W
 from ._models.gs2sls_het import GS2SLS_Het
 from ._models.gs2sls_many_iv import GS2SLS_ManyIV
+from ._models.methods.saving import load
 from ._models.ml_ehsar import ML_EHSAR
 from ._models.ml_endog_w import ML_Endog_W
 from ._models.results import SpatialResults
@@ -38,6 +39,7 @@ from .exceptions import (
     KernelWarning,
     LabelWarning,
     ManyInstrumentsWarning,
+    SavedModelWarning,
     SizeLimitError,
     SpecificationWarning,
     SpregEndogWarning,
@@ -76,6 +78,7 @@ __all__ = [
     "ManyInstrumentsWarning",
     "MonteCarloResult",
     "Rivals",
+    "SavedModelWarning",
     "Scenario",
     "SizeLimitError",
     "SpatialResults",
@@ -90,6 +93,7 @@ __all__ = [
     "dgp",
     "economic_weights",
     "exceptions",
+    "load",
     "monte_carlo",
     "normalize_weights",
     "panel_weights",

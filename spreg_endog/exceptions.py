@@ -19,6 +19,7 @@ __all__ = [
     "KernelWarning",
     "LabelWarning",
     "ManyInstrumentsWarning",
+    "SavedModelWarning",
     "SizeLimitError",
     "SpecificationWarning",
     "SpregEndogWarning",
@@ -89,6 +90,10 @@ class LabelWarning(SpregEndogWarning):
 
 class ManyInstrumentsWarning(SpregEndogWarning):
     """The instruments are many for the size of the sample."""
+
+
+class SavedModelWarning(SpregEndogWarning):
+    """A saved model lacks a function of yours, or its refit gave other numbers."""
 
 
 class SpecificationWarning(SpregEndogWarning):
