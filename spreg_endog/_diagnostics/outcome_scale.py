@@ -140,7 +140,7 @@ def _warn_of_an_index(fitted: Fitted) -> list[Note]:
     y = fitted.data.unscaled.y
     if panel.whole is not None:
         # The base year may be the first period, which only supplies the time lags.
-        given = as_frame(fitted.specification.arguments["y"], "y")
+        given = as_frame(fitted.complete.arguments["y"], "y")
         y, panel = given.to_numpy(float)[:, 0], panel.whole
     base = _common_base(y, panel)
     if not base or not _depends_on_levels(fitted):

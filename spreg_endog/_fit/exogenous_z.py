@@ -17,6 +17,7 @@ from .._base.typing import Array
 from .._data.columns import Columns, join
 from .._data.z_terms import ZTerms
 from .._inputs.formula.design import FormulaDesign
+from .._inputs.formula.formula_text import split
 from .._inputs.prepare import Prepared
 from .._inputs.rows.read_columns import (
     as_frame,
@@ -49,8 +50,10 @@ def without_z(specification: Specification, name_z: tuple[str, ...]) -> Specific
     lagged = np.atleast_1d(np.array(arguments["slx_vars"], object)).tolist()
     is_regressor = arguments["z_in_x"] or arguments["z_spline"] or arguments["z_slopes"]
     prepared = None
-    if name_z and (is_regressor or any(name in lagged for name in name_z)):
-        prepared = specification.read()[0]
+    if arguments["z"] is not None and (is_regressor or set(name_z) & set(lagged)):
+        complete = specification.complete()
+        prepared = complete.read()[0]
+        name_z = prepared.data.z.names
         if arguments["slx_lags"]:
             data = prepared.data
             names = data.x.take(data.lagged).names
@@ -65,8 +68,14 @@ def without_z(specification: Specification, name_z: tuple[str, ...]) -> Specific
     if prepared is None:
         return changed if formula is None else _with_more_terms(changed, {}, {})
     if is_regressor and formula is not None and "z" in formula.design.parts:
-        return _with_terms_of_formula(changed, prepared)
-    added = _terms_in_z(specification, prepared)
+        assert complete.formula is not None
+        return _with_terms_of_formula(changed, complete.formula.design, prepared)
+    added = _terms_in_z(complete, prepared)
+    if complete.selection is not None:
+        # z itself is known in the rows that were dropped, and some may now come back.
+        z = as_frame(to_pandas(specification.arguments["z"]), "z")
+        added = added.set_axis(complete.selection.kept).reindex(range(len(z)))
+        added.update(pd.DataFrame(z.to_numpy(float, na_value=np.nan), columns=name_z))
     fixed = [name for name in added if name not in name_z]
     if fixed:
         text = (
@@ -151,11 +160,10 @@ class _TermsInZ:
 
 
 def _with_terms_of_formula(
-    specification: Specification, prepared: Prepared
+    specification: Specification, design: FormulaDesign, prepared: Prepared
 ) -> Specification:
     """Move the formula of z among the regressors, together with the terms in z."""
-    assert specification.formula is not None
-    design, data = specification.formula.design, prepared.data
+    data = prepared.data
     terms = {f"({design.parts['z']})": list(data.z.names)}
     if not data.z_terms.k:
         return _with_more_terms(specification, terms, {})
@@ -163,7 +171,8 @@ def _with_terms_of_formula(
     variables = tuple(dict.fromkeys(v for r in roles for v in design.fitted[r].dtypes))
     # Inside a call, formulaic can garble a plain name that stands in backticks.
     quoted = [
-        v if v.isidentifier() and not iskeyword(v) else f"`{v}`" for v in variables
+        v if v in design.lags or (v.isidentifier() and not iskeyword(v)) else f"`{v}`"
+        for v in variables
     ]
     call = f"_terms_in_z({', '.join(quoted)})"
     function = _TermsInZ(design, data.z_terms, prepared.kept_x, variables)
@@ -182,7 +191,9 @@ def _with_more_terms(
     design, table = specification.formula.design, specification.formula.table
     arguments = dict(specification.arguments)
     text = f"{design.parts['y']} ~ {' + '.join([design.parts['x'], *terms])}"
-    asked = {name: arguments[name] for name in ("w", "ids", "time_lag")}
+    if bar := split(specification.formula.text).get("absorb"):
+        text += f" | {bar}"
+    asked = {name: arguments[name] for name in ("w", "ids", "time_lag", "missing")}
     context = dict(design.context.items()) | functions
     formula, given = Formula.read(text, table, specification.family, asked, context)
     old = list(arguments["x"])

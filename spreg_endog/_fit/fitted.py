@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.coefficients import unique_names
+from .._base.notes import Note
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
@@ -17,6 +18,7 @@ from .._inputs.formula.design import FormulaDesign
 from .._inputs.panel.factor_grid import check_factors, read_count, read_grid
 from .._inputs.panel.timeline import Timeline
 from .._inputs.prepare import Prepared
+from .._inputs.rows.selection import Selection
 from .._inputs.weights.error_weights import links_every_pair
 from ..exceptions import SizeLimitError
 from .exogenous_z import without_z
@@ -33,9 +35,14 @@ class _OutOfMemoryError(SizeLimitError, MemoryError):
 
 @dataclass(frozen=True)
 class Fitted:
-    """This is the record of a fit: what went in, how it was fitted, what came out."""
+    """This is the record of a fit: what went in, how it was fitted, what came out.
+
+    `specification` has all the user's rows, and is what a refit changes. `complete` has
+    the rows that remain once any are dropped. The other fields belong to `complete`.
+    """
 
     specification: Specification
+    complete: Specification
     prepared: Prepared
     method: Method
     estimate: Estimate
@@ -43,7 +50,8 @@ class Fitted:
     @classmethod
     def of(cls, specification: Specification) -> "Fitted":
         """Check a specification and estimate it. Every fit and refit comes here."""
-        prepared, method = specification.read()
+        complete = specification.complete()
+        prepared, method = complete.read()
         n_factors = read_count(specification.arguments.get("factors", 0))
         try:
             if n_factors != 0:
@@ -54,21 +62,33 @@ class Fitted:
                 "The fit ran out of memory. For many dummies, use absorb. "
                 "GM_Endog_W(method='g2siv') needs the least."
             ) from error
-        return cls(specification.copied(prepared), prepared, method, estimate)
+        kept = complete.copied(prepared)
+        whole = kept if complete is specification else specification.copied(None)
+        return cls(whole, kept, prepared, method, estimate)
 
     def changed(self, **changes: Any) -> Specification:
-        """Return the specification with other options, or with ``z=None``."""
-        if "z" not in changes or changes["z"] is not None:
-            return self.specification.changed(changes)
-        del changes["z"]
-        # The model keeps its terms in z. A new one is asked of the model without z,
-        # which refuses it as the constructor does.
-        given = self.specification.arguments
-        new = [k for k in ("z_in_x", "z_spline", "z_slopes") if not given.get(k)]
-        new += [] if self.data.uses_z else ["slx_vars"]
-        later = {name: changes.pop(name) for name in new if name in changes}
-        earlier = self.specification.changed(changes)
-        return without_z(earlier, self.data.z.names).changed(later)
+        """Return the specification with other options, weights or formula, or no z.
+
+        A new `formula` may come with the `context` of its functions and constants.
+        """
+        text, context = changes.pop("formula", None), changes.pop("context", None)
+        drops_z = "z" in changes and changes["z"] is None
+        later = {}
+        if drops_z:
+            del changes["z"]
+            # The model keeps its terms in z. A new one is asked of the model without z,
+            # which refuses it as the constructor does.
+            given = self.specification.arguments
+            new = [k for k in ("z_in_x", "z_spline", "z_slopes") if not given.get(k)]
+            new += [] if self.data.uses_z else ["slx_vars"]
+            later = {name: changes.pop(name) for name in new if name in changes}
+        if text is None:
+            changed = self.specification.changed(changes)
+        else:
+            changed = self.specification.with_formula(text, context or {}, changes)
+        if drops_z:
+            return without_z(changed, self.data.z.names).changed(later)
+        return changed
 
     def refit(self, **changes: Any) -> "Fitted":
         """Fit the changed specification."""
@@ -82,8 +102,23 @@ class Fitted:
     @property
     def design(self) -> FormulaDesign | None:
         """Return the terms of the formula, or None for a model without one."""
-        formula = self.specification.formula
+        formula = self.complete.formula
         return None if formula is None else formula.design
+
+    @property
+    def selection(self) -> Selection | None:
+        """Return which of the user's rows remain. It may be None if all of them do."""
+        return self.complete.selection
+
+    @property
+    def notes(self) -> list[Note]:
+        """Return the warnings about the model's input."""
+        notes, fit = [*self.complete.notes, *self.prepared.notes], self.estimate
+        if self.selection is not None:
+            places = fit.blocks.places(fit.blocks.psi, fit.blocks.lam)
+            variances = np.abs(fit.vm.diagonal()[places]).clip(1e-300)
+            notes += self.selection.notes(fit.betas[places] / np.sqrt(variances))
+        return list(dict.fromkeys(notes))
 
     @property
     def data(self) -> Data:

@@ -65,7 +65,7 @@ class Model(SpatialResults):
         with watched(type(self).__name__, self._progress):
             fitted = fit(specification)
             self._store(fitted)
-            notes = [*specification.notes, *fitted.prepared.notes, *warnings_of(fitted)]
+            notes = [*fitted.notes, *warnings_of(fitted)]
         if fitted.design is not None:
             notes += fitted.design.notes(fitted.family.z_role)
         self.warnings = [f"{kind.__name__}: {text}" for kind, text in notes]
@@ -93,6 +93,9 @@ class Model(SpatialResults):
     def _heading(self) -> str:
         n, fault = self.n - self.n_without_lags, self._fitted.fault
         flag = f" ({fault})" if fault else ""
+        rows = self._fitted.selection
+        if rows is not None and rows.n_missing:
+            flag = f" ({rows.n_missing} dropped for missing values){flag}"
         return f"{type(self).__name__} of {self.name_y}, n = {n}{flag}"
 
     def _remarks(self) -> list[str]:
@@ -109,7 +112,7 @@ class Model(SpatialResults):
         return f"<p><b>{html.escape(self._heading())}</b></p>{table}{notes}"
 
     def refit(self, **changes: Any) -> "Model":
-        """Fit the same data again, with some options changed.
+        """Fit the same data again, with other options, weights or formula.
 
         The result is that of the constructor, or of :meth:`from_formula`, with the same
         changes. The model keeps copies of its inputs, so later changes to yours do not
@@ -121,6 +124,13 @@ class Model(SpatialResults):
             Any of the constructor's options, or ``z=None`` to take W as exogenous.
             Any term in z that the equation of y had then stays, as a column of x.
             `clusters`, `absorb` and `regimes` may name any column of a formula's data.
+            `w` takes other weights, and drops the old `name_w`.
+
+            For a model from a formula, `formula` takes another on the same table, with
+            a `context` as in :meth:`from_formula`. It replaces all that the old one
+            gave, such as ``[z ~ q]`` and the effects after ``|``. Arguments that were
+            passed by name stay, unless the new formula gives them. The `name_x` or
+            `name_y` of a part that has changed is dropped.
 
         Returns
         -------
@@ -134,6 +144,8 @@ class Model(SpatialResults):
         >>> model.refit(slx_lags=1, robust="white").name_x
         ['CONSTANT', 'x', 'W_x', 'control_z', 'W_y']
         """
+        if "formula" in changes and changes.get("context") is None:
+            changes["context"] = capture_context(1)
         specification = self._fitted.changed(**changes)
         model = object.__new__(_CLASSES[specification.family.name])
         model._run(specification)
@@ -275,7 +287,7 @@ class Model(SpatialResults):
         >>> result.to_frame().columns[:4].tolist()
         ['change', 'std_err', 'lower', 'upper']
         """
-        return scenario(self._fitted, {"data": data, "x": x, "z": z}, w, ids)
+        return scenario(self._fitted.unscaled, {"data": data, "x": x, "z": z}, w, ids)
 
     @classmethod
     def from_formula(
@@ -295,10 +307,11 @@ class Model(SpatialResults):
             Such as ``"log(y) ~ x + C(state)"``; ``- 1`` drops the constant.
             ``"y ~ x + [z ~ q]"`` makes z a regressor, instrumented by q.
             ``"y ~ ."`` takes every column that has no other job, and
-            ``"y ~ x | state + year"`` absorbs fixed effects.
+            ``"y ~ x | state + year"`` absorbs fixed effects. In a panel,
+            ``lag(x, k=1)`` is x of the same unit, k periods earlier.
         data : DataFrame, GeoDataFrame, or polars or Arrow table
             The formula may name its columns and its index levels. Rows with missing
-            values are an error, since W needs every unit.
+            values are an error, unless you pass ``missing="drop"``.
         w : weights
             The spatial weights, in any form that the constructor takes.
         context : mapping, optional

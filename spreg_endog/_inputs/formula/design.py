@@ -35,7 +35,14 @@ from ..rows.read_columns import (
     with_index_levels,
 )
 from .formula_size import check_size
-from .formula_text import ALIAS_SUFFIX, as_typed, columns_in, with_aliases
+from .formula_text import (
+    ALIAS_SUFFIX,
+    as_typed,
+    columns_in,
+    lags_as_columns,
+    with_aliases,
+)
+from .lags import Lag
 from .other_rows import FactorCode, reads_other_rows
 
 
@@ -75,10 +82,18 @@ class FormulaDesign:
 
     `parts` maps each role (y, x, z or yend, and q) to its text. `context` holds the
     caller's functions and constants, of which those that the text names are kept.
+    `lags` describes the calls of lag(). To a design each is a variable like any other,
+    which the table must hold under the name of the call.
     """
 
-    def __init__(self, parts: dict[str, str], context: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        parts: dict[str, str],
+        context: Mapping[str, Any],
+        lags: dict[str, Lag] | None = None,
+    ) -> None:
         self.parts = parts
+        self.lags = lags or {}
         # The functions that a column or a constant of the same name would hide.
         self._hidden: set[str] = set()
         self.fitted: dict[str, _Part] = {}
@@ -108,9 +123,14 @@ class FormulaDesign:
         own = dict(self.context.items()).get(name)
         return own if _is_code(own) else TRANSFORMS.get(name)
 
+    def text(self, role: str) -> str:
+        """Return a part's text, in which each call of lag() is the name of a column."""
+        text = self.parts[role].strip()
+        return lags_as_columns(text)[0] if self.lags else text
+
     def _code(self, role: str, columns: pd.Index) -> str:
         """Return a part's text for formulaic, once its size has been checked."""
-        text = self.parts[role].strip()
+        text = self.text(role)
         used = columns_in(text, columns)
         check_size(text, {k: v for k, v in self.context.items() if k not in used})
         names = [*used, *(k for k, v in self.context.items() if not _is_code(v))]
@@ -125,6 +145,7 @@ class FormulaDesign:
         plain: pd.DataFrame,
         known: pd.Index,
         summaries: Mapping[str, Any] | None = None,
+        na_action: str = "raise",
     ) -> Any:
         """Return formulaic's model matrix, or raise an error that names the text.
 
@@ -137,7 +158,7 @@ class FormulaDesign:
                 warnings.simplefilter("error", DataMismatchWarning)
                 source = Formula(source) if isinstance(source, str) else source
                 matrix = source.get_model_matrix(
-                    plain, context=context, na_action="raise"
+                    plain, context=context, na_action=na_action
                 )
         except RecursionError:
             raise too_deep("the formula") from None
@@ -145,6 +166,8 @@ class FormulaDesign:
             listed = ""
             if "NameError" in str(error):
                 listed = f" The data have {preview(known, 40)}."
+            if "null values" in str(error):
+                listed = " To leave those rows out, fit with missing='drop'."
             raise ValueError(
                 f"Cannot evaluate {text!r}: {as_typed(str(error))}{listed}"
             ) from error
@@ -152,8 +175,13 @@ class FormulaDesign:
             raise ValueError(f"{text!r} must be one sum of terms.")
         return matrix
 
-    def build(self, role: str, data: pd.DataFrame) -> pd.DataFrame:
-        """Return a part's columns for the fitted data, and keep its transforms."""
+    def build(
+        self, role: str, data: pd.DataFrame, na_action: str = "raise"
+    ) -> pd.DataFrame:
+        """Return a part's columns for the fitted data, and keep its transforms.
+
+        With `na_action="drop"`, the result lacks the rows in which a term is NaN.
+        """
         text = self._code(role, data.columns)
         plain = _plain(data, columns_in(text, data.columns), text)
         # Integers overflow, so the numbers come from floats. But they name categories
@@ -163,13 +191,18 @@ class FormulaDesign:
             forms.insert(0, plain.astype(dict.fromkeys(whole, float)))
         for form in forms:
             try:
-                tried.append((form, self._evaluate(role, text, form, data.columns)))
+                matrix = self._evaluate(role, text, form, data.columns, None, na_action)
+                tried.append((form, matrix))
             except ValueError:
                 if form is plain and not tried:
                     raise
         names = [as_typed(name) for name in tried[-1][1].columns]
+        for lag in self.lags:
+            names = [name.replace(f"`{lag}`", lag) for name in names]
         form, matrix = next(pair for pair in tried if pair[1].shape[1] == len(names))
         self.fitted[role] = _Part(form.copy(), matrix.model_spec, names)
+        if len(matrix) < len(data):
+            data = data.iloc[matrix.index]
         return self._frame(role, matrix, data)
 
     def _held(self, role: str) -> _Held:
@@ -315,6 +348,40 @@ class FormulaDesign:
         counts = Counter(name for names in terms for name in sorted(names))
         return [name for name, count in counts.items() if count > 1]
 
+    def require_lags_in(self, table: pd.DataFrame) -> None:
+        """Refuse new values of a variable that come without those of its lags."""
+        for name, lag in self.lags.items():
+            if name not in table and (passed := sorted(lag.variables & set(table))):
+                raise ValueError(
+                    f"The new data hold {passed[0]}, but {name} is not computed again "
+                    f"from them. Add its new values as a column named {name!r}, or "
+                    "pass only variables that have no lag()."
+                )
+
+    @property
+    def lags_of_outcome(self) -> dict[str, int | None]:
+        """Map each regressor's term that reads a lag of y to its number of periods.
+
+        That number is None unless the term is the outcome itself in an earlier period,
+        as lag(np.log(y)) and np.log(lag(y)) are for np.log(y).
+        """
+        if not self.lags:
+            return {}
+        ((outcome, in_y), *_) = self.variables("y").items()
+        found: dict[str, int | None] = {}
+        for role in self.fitted.keys() - {"y", "q"}:
+            for term, names in self.variables(role).items():
+                lags = {name: self.lags[name] for name in names if name in self.lags}
+                if not any(lag.variables & in_y for lag in lags.values()):
+                    continue
+                label = now = as_typed(term).replace("`", "")
+                for name, lag in lags.items():
+                    now = now.replace(name, lag.argument)
+                k, *others = {lag.k for lag in lags.values()}
+                same = _bare(now) == _bare(outcome) and names == set(lags)
+                found[label] = k if same and not others else None
+        return found
+
     def notes(self, z_role: str) -> list[Note]:
         """Return a warning for each exogenous term made from an endogenous one."""
         return [
@@ -330,6 +397,11 @@ class FormulaDesign:
             for term, names in self.variables(role).items()
             if behind and behind <= names and term != own
         ]
+
+
+def _bare(term: str) -> str:
+    """Return a term's text without spaces, backticks or an I() around it."""
+    return re.sub(r"^I\((.*)\)$", r"\1", re.sub(r"[ `]", "", as_typed(term)))
 
 
 def _is_code(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import accumulate
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +16,7 @@ _WORD = re.compile(
     r"|([^\W\d][\w.]*)(?=(\s*(?:\(|=(?!=)))?)"
 )
 _CALLED = re.compile(r"(?<![\w.])([^\W\d]\w*)(?=\s*\(|\.(\w+)(\(\))?)")
+_LAG = re.compile(r"(?<![\w.])lag\s*\(")
 
 
 def _masked(text: str) -> str:
@@ -113,6 +115,24 @@ def columns_in(text: str, columns: Iterable[Any], bare: bool = False) -> list[st
     if not bare:
         words |= {word.split(".")[0] for word in words}
     return [name for name in dict.fromkeys(columns) if name in words]
+
+
+def lags_as_columns(text: str) -> tuple[str, dict[str, str]]:
+    """Put the quoted name of a column in place of each call of lag().
+
+    The dict maps these names, which are the calls as typed, to their code. A lag within
+    another comes before it.
+    """
+    calls = {}
+    for found in reversed(list(_LAG.finditer(_masked(text)))):
+        start, masked = found.start(), _masked(text)
+        depths = accumulate((v == "(") - (v == ")") for v in masked[found.end() :])
+        end = next((j for j, v in enumerate(depths, found.end()) if v < 0), len(text))
+        call = text[start : end + 1]
+        name = call.replace("`", "")
+        calls[name] = call
+        text = f"{text[:start]}`{name}`{text[end + 1 :]}"
+    return text, calls
 
 
 def with_aliases(text: str, hidden: Mapping[str, Any]) -> str:

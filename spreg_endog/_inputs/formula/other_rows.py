@@ -42,11 +42,15 @@ class FactorCode:
         name = quoted[1] or quoted[2]
         return f"_column_{self._names.index(name)}" if name in self._names else name
 
+    def evaluate(self, code: str | None = None) -> Any:
+        """Return the value of the code, or of the given piece of it."""
+        with np.errstate(all="ignore"):
+            return eval(code or self._code, dict(self._scope))
+
     def _value(self, node: ast.expr) -> Any:
         """Evaluate one piece of the code, or return None if that fails."""
         try:
-            with np.errstate(all="ignore"):
-                return eval(ast.unparse(node), dict(self._scope))
+            return self.evaluate(ast.unparse(node))
         except Exception:  # The user's own functions may raise anything.
             return None
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -12,10 +11,13 @@ import pandas as pd
 from ..._base.notes import warn
 from ...exceptions import FormulaWarning
 from ..option_limits import require_short
+from ..panel.timeline import Timeline
+from ..rows.data_arguments import Extent
 from ..rows.groups import groupings_in
 from ..rows.labels import category_notes
 from ..rows.matching import Clues, InFrame, match
-from ..rows.read_columns import refuse_repeats, to_pandas, with_index_levels
+from ..rows.read_columns import index_of, refuse_repeats, to_pandas, with_index_levels
+from ..rows.selection import drops_rows, locate
 from ..weights.read_weights import named_weights, read_weights
 from .design import FormulaDesign
 from .formula_text import (
@@ -26,6 +28,7 @@ from .formula_text import (
     split,
     without_dot,
 )
+from .lags import LagColumns, calls_lag, read_lags
 
 
 def read_frame(data: Any) -> pd.DataFrame:
@@ -49,7 +52,7 @@ def _unused(
         columns_in(" ".join(v for k, v in parts.items() if k != "x"), data.columns)
     )
     values = [to_pandas(given.get(role)) for role in ("z", "yend", "q")]
-    for role in ("ids", "absorb", "clusters", "regimes"):
+    for role in ("ids", "absorb", "clusters", "regimes", "weights"):
         values += groupings_in(given.get(role), len(data))
     for value in values:
         if isinstance(value, pd.DataFrame):
@@ -78,7 +81,7 @@ def _build_with_missing(
     With time lags the first period is not fitted and may have missing values, so
     `prepare` decides which ones are errors.
     """
-    used = columns_in(design.parts[role], data.columns)
+    used = columns_in(design.text(role), data.columns)
     refuse_repeats(data, used, "data")
     missing = {name: data[name].isna().to_numpy() for name in used}
     missing = {
@@ -112,6 +115,42 @@ def _build_with_missing(
     return built[1]
 
 
+def _build_where_defined(
+    design: FormulaDesign, role: str, data: pd.DataFrame
+) -> pd.DataFrame:
+    """Return a part's columns, with NaN in each row that lacks a variable or a term.
+
+    They show which rows must go. The transforms and categories are learned again from
+    the rows that remain.
+    """
+    used = columns_in(design.text(role), data.columns)
+    rows = np.flatnonzero(data[used].notna().all(axis=1))
+    if not len(rows):
+        raise ValueError(f"No row has a value for all of {used}.")
+    built = design.build(role, data.iloc[rows].set_axis(rows), "drop")
+    return built.reindex(range(len(data))).set_axis(data.index)
+
+
+def build_columns(
+    design: FormulaDesign, table: pd.DataFrame, time_lag: Any
+) -> dict[str, pd.DataFrame]:
+    """Return the columns of each role, on the rows that a fit is given."""
+    return {
+        role: _build_with_missing(design, role, table)
+        if time_lag and role != "y"
+        else design.build(role, table)
+        for role in design.parts
+    }
+
+
+def variables_of(
+    data: pd.DataFrame, parts: Mapping[str, str], lags: LagColumns | None
+) -> pd.DataFrame:
+    """Return the table with a column for each index level and each lag() in use."""
+    table = with_index_levels(data, " ".join(parts.values()))
+    return table if lags is None else table.assign(**lags.values)
+
+
 def _warn_of_hidden_constants(design: FormulaDesign, levels: pd.Index) -> None:
     """Warn if a term such as I(built - year) could mean an index level or a number."""
     constants = {k for k, v in design.context.items() if isinstance(v, Number)}
@@ -143,12 +182,13 @@ def read_formula(
     z_role: str,
     given: dict[str, Any],
     context: Mapping[str, Any],
-) -> tuple[FormulaDesign, dict[str, Any]]:
-    """Return a formula's design, and the constructor's arguments.
+) -> tuple[FormulaDesign, LagColumns | None, dict[str, Any]]:
+    """Return a formula's design, its lags' values, and the constructor's arguments.
 
     Those are the arguments `given`, with the formula's variables added. `z_role` is the
     class's name for its endogenous variables, "z" or "yend". A formula may name the
-    table's columns and the levels of its index.
+    table's columns and the levels of its index. Where rows may be dropped, the
+    variables are NaN in the rows that lack a value.
     """
     require_short(formula, "the formula")
     data, parts, given = read_frame(data), split(formula), dict(given)
@@ -174,12 +214,20 @@ def read_formula(
             parts[role] = f"`{value}`" if value in names else value
     if has_dot(parts["x"]):
         parts["x"] = without_dot(parts["x"], _unused(data, parts, given))
-    design = FormulaDesign(parts, context)
-    table = with_index_levels(data, " ".join(parts.values()))
-    for role in parts:
-        may_be_missing = given.get("time_lag") and role != "y"
-        build = partial(_build_with_missing, design) if may_be_missing else design.build
-        given[role] = build(role, table)
+    described, lags = None, None
+    if any(calls_lag(text, context) for text in parts.values()):
+        table = variables_of(data, parts, None)
+        source = given | {"ids": InFrame(given.get("ids"), data)}
+        units, _, matrix = locate(source, Extent(len(data), index_of(data)))
+        timeline = Timeline.of(units.ids, matrix, "")
+        known = FormulaDesign(parts, context).context
+        described, lags = read_lags(parts, table, timeline, dict(known.items()))
+    design = FormulaDesign(parts, context, described)
+    table = variables_of(data, parts, lags)
+    if lags is not None or drops_rows(given):
+        given |= {role: _build_where_defined(design, role, table) for role in parts}
+    else:
+        given |= build_columns(design, table, given.get("time_lag"))
     _warn_of_hidden_constants(design, table.columns[data.shape[1] :])
     _warn_of_categories(design)
     if given.setdefault("constant", design.constant) != design.constant:
@@ -187,7 +235,7 @@ def read_formula(
     given.setdefault(z_role, None)
     if z_role == "yend":
         given.setdefault("q", None)
-    return design, given | {"ids": InFrame(given.get("ids"), data)}
+    return design, lags, given | {"ids": InFrame(given.get("ids"), data)}
 
 
 def through(design: FormulaDesign | None, role: str, value: Any) -> Any:

@@ -58,7 +58,8 @@ def read_groups(
     if (codes < 0).any():
         raise ValueError(
             f"{role} has {(codes < 0).sum()} missing labels, first in rows "
-            f"{preview(units.index[codes < 0])}. Every row needs a group."
+            f"{preview(units.index[codes < 0])}. Every row needs a group. To leave "
+            "those rows out, fit with missing='drop'."
         )
     levels = pd.Index(levels.tolist(), name=name, tupleize_cols=False)
     return Groups(codes, levels, notes)

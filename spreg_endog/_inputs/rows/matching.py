@@ -37,6 +37,8 @@ class Clues:
     groups: tuple[pd.Series, ...] = field(default=(), repr=False)
     # Each row's id in w, once known. A panel's levels can be named like columns.
     w_ids: pd.Index | None = None
+    # How the rows were matched before some were dropped, which settles the match.
+    matched: "Match | None" = None
 
     @property
     def names(self) -> list[Any]:
@@ -315,6 +317,9 @@ def _suspicion(index: pd.Index | None, units: pd.Index, role: str) -> str:
 
 def match(clues: Clues, units: pd.Index, role: str) -> Match:
     """Match the rows to `units`, the ids of `role`, which are as many as the rows."""
+    if clues.matched is not None:
+        # To drop rows also puts the weights in the order of the others.
+        return replace(clues.matched, order=None)
     if clues.ids is not None:
         if not _is_complete(order := lookup(clues.ids, units, role)):
             raise ValueError(
@@ -438,10 +443,14 @@ class Units:
 
 @dataclass(frozen=True)
 class InFrame:
-    """This class pairs the argument `ids` with a formula's table, which it may name."""
+    """This class pairs the argument `ids` with a formula's table, which it may name.
+
+    If rows were dropped, `matched` says how they were matched before.
+    """
 
     ids: Any
-    frame: pd.DataFrame
+    frame: pd.DataFrame | None
+    matched: Match | None = None
 
 
 def read_labels(value: Any, name: str, clues: Clues, n: int) -> pd.Index:
@@ -481,8 +490,8 @@ def read_labels(value: Any, name: str, clues: Clues, n: int) -> pd.Index:
 
 def read_ids(ids: Any, index: pd.Index | None, n: int) -> Clues:
     """Return the clues to the rows' units in an index and in the argument `ids`."""
-    ids, frame = (ids.ids, ids.frame) if isinstance(ids, InFrame) else (ids, None)
-    clues = Clues(index, None, frame)
-    return (
-        clues if ids is None else replace(clues, ids=read_labels(ids, "ids", clues, n))
-    )
+    given = ids if isinstance(ids, InFrame) else InFrame(ids, None)
+    clues = Clues(index, None, given.frame, matched=given.matched)
+    if given.ids is None:
+        return clues
+    return replace(clues, ids=read_labels(given.ids, "ids", clues, n))

@@ -217,7 +217,7 @@ def refuse_missing(bad: Array, column: pd.Series, where: str) -> None:
         raise ValueError(
             f"{where} has {bad.sum()} missing or infinite values (NaN, inf), first in "
             f"rows {preview(column.index[bad])}. Fill them, or drop those units from "
-            "the data and the weights."
+            "the data and the weights. A model with missing='drop' does that for NaN."
         )
 
 

@@ -18,7 +18,7 @@ from ..._linalg.solve import scale_rows
 from ..._linalg.spectrum import Spectrum
 from ...exceptions import AlignmentWarning, IslandWarning, TiesWarning
 from ..panel.timeline import History
-from .lazy import rows_of, submatrix
+from .lazy import LazyW, notes_from_building, rows_of, submatrix
 from .links import nearest, nearest_among
 
 ATTRIBUTE = "_spreg_endog_recipe"
@@ -49,6 +49,19 @@ def normalised(matrix: Matrix, method: str | None) -> Matrix:
     if size <= 0:
         raise ValueError(f"The {method} norm of these weights is zero.")
     return matrix / size
+
+
+def is_row_standardised(matrix: Matrix) -> bool:
+    """Say whether each row with links sums to one, to the digits that a file keeps."""
+    sums = matrix.sum(axis=1)[np.diff(matrix.indptr) > 0]
+    return bool((matrix.data > 0).all() and (np.abs(sums - 1) < 0.005).all())
+
+
+def restricted(matrix: Matrix, rows: Array | None) -> Matrix:
+    """Return the weights among these rows, row-standardised again if they were so."""
+    part = submatrix(matrix, rows)
+    is_cut = part.nnz < matrix.nnz
+    return normalised(part, "row") if is_cut and is_row_standardised(matrix) else part
 
 
 class Built(NamedTuple):
@@ -180,7 +193,7 @@ class Recipe:
         """Build the weights from the recipe's own z."""
         if self.whole is not None:
             built = self.whole.build()
-            return built._replace(matrix=submatrix(built.matrix, self.rows))
+            return built._replace(matrix=restricted(built.matrix, self.rows))
         base, undecided = self._links()
         rows = rows_of(base)
         floor = self.floor or 0.0
@@ -247,7 +260,7 @@ class Recipe:
             else:
                 values[rows, j] = z[:, source]
         built = replace(whole, z=values).build()
-        return built._replace(matrix=submatrix(built.matrix, self.rows))
+        return built._replace(matrix=restricted(built.matrix, self.rows))
 
     def drawing_on(self, variables: Array) -> "Recipe":
         """Return the recipe with its `sources` found among these columns.
@@ -303,3 +316,21 @@ def recipe_for(w: Any, ids: pd.Index, z: Array) -> Recipe | None:
             return None
         recipe = replace(recipe, z=recipe.z[rows], ids=ids, whole=recipe, rows=rows)
     return recipe.drawing_on(z)
+
+
+def weights_like(
+    given: Any,
+    matrix: Matrix,
+    ids: pd.Index,
+    renamed: tuple[pd.Index, pd.Index] | None = None,
+) -> LazyW:
+    """Return a matrix as weights that remember how the `given` ones were built.
+
+    If the units have other ids now, `renamed` holds all the old ids and the new ones.
+    """
+    weights = LazyW(matrix, ids, notes_from_building(given))
+    recipe: Recipe | None = getattr(given, ATTRIBUTE, None)
+    if recipe is not None and renamed is not None:
+        recipe = replace(recipe, ids=renamed[1][renamed[0].get_indexer(recipe.ids)])
+    setattr(weights, ATTRIBUTE, recipe)
+    return weights
