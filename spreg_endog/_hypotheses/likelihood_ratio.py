@@ -107,6 +107,11 @@ def _require_same_sample(larger: Fitted, smaller: Fitted) -> None:
             f"The models fit different rows: {large.n} and {small.n}. A time lag uses "
             "up the first period."
         )
+    if not _same(large.scale.values(large.n), small.scale.values(small.n)):
+        raise ValueError(
+            "The models have different observation weights, or their rows in another "
+            "order, so neither is nested in the other."
+        )
     if not _same(large.y, small.y):
         raise ValueError("The models have different y, or its rows in another order.")
     large_z, small_z = larger.joint_with, smaller.joint_with

@@ -70,7 +70,8 @@ def _other_effects(data: Data, unit: Array) -> Absorbed | None:
         return None
     if data.regimes is not None:
         factors = with_regimes(factors, data.regimes)
-    return absorbing(factors, data.m if data.error_lag or data.z_lag else None)
+    m = data.m if data.error_lag or data.z_lag else None
+    return absorbing(factors, m, data.absorbed.own.scale)
 
 
 def _clustered(data: Data, unit: Array, absorbed: Absorbed | None) -> Robust:
@@ -167,7 +168,8 @@ def mundlak(fitted: Fitted) -> HypothesisTest:
     timeline = _timeline(fitted)
     original = fitted.data
     has_lag = fitted.has_rho or original.slx_lags > 0
-    data = _with_means(_pooled(original, timeline.unit), timeline, has_lag)
+    data = _with_means(_pooled(original.unscaled, timeline.unit), timeline, has_lag)
+    data = data.scaled_by(original.scale)
     data.require_rows(data.regressors.k + 1)
     first = data.intercept.k
     places = data.effects()[1][:, first + original.x.k : first + data.x.k]

@@ -41,7 +41,8 @@ def slopes_through_w(data: Data, eta: Array) -> Array:
         links = sparse.csr_array(w.sparse != 0, dtype=float)
         counts = np.diff(links.indptr)
         row_sum = w.spectrum.row_sums.sum() / np.count_nonzero(counts)
-        moved.append(lag - scale_rows(links, row_sum / counts.clip(1)) @ data.y)
+        equal = scale_rows(links, row_sum / counts.clip(1))
+        moved.append(lag - data.scale(equal @ data.unscaled.y))
     return np.linalg.lstsq(data.within(eta), np.column_stack(moved), rcond=None)[0].T
 
 
@@ -130,9 +131,11 @@ class Responses:
             at = spillover_at(
                 data, spillover.model, spillover.theta, spillover.z + step
             )
-            size = 1e-6 * data.z.values[:, j].std()
+            # The responses of z are scaled by any observation weights, as those of y are.
+            size = 1e-6 * data.z.values[:, j].std() * data.scale.values(data.n)
             of_lag = (at.lag_of_y - spillover.lag_of_y) / size
-            slopes.append((of_lag, (at.slopes_of_y - spillover.slopes_of_y) / size))
+            of_slopes = (at.slopes_of_y - spillover.slopes_of_y) / size[:, None]
+            slopes.append((of_lag, of_slopes))
         return slopes
 
     @cached_property
