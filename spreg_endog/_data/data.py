@@ -62,6 +62,8 @@ class Data:
     z_lag: bool
     absorbed: Absorbed | None = None
     past: Past | None = None
+    # The rows that lack a time lag or a formula's lag(). Each has an effect of its own.
+    set_aside: Array | None = None
     regimes: Regimes | None = None
     # Which columns of x have lags among the regressors; by default all that vary.
     slx_vars: Array | None = None
@@ -128,7 +130,7 @@ class Data:
         The others lack their time lags and are set aside. They serve only as neighbours
         and as the next period's lags, and should count in no statistic.
         """
-        return np.ones(self.n, bool) if self.past is None else ~self.past.lacks_lags
+        return np.ones(self.n, bool) if self.set_aside is None else ~self.set_aside
 
     @property
     def ws(self) -> tuple[Operator, ...]:

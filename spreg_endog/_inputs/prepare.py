@@ -11,8 +11,9 @@ from .._base.notes import Note
 from .._base.typing import Array
 from .._data.data import Columns, Data
 from .._linalg.operator import Operator
+from .._linalg.row_scale import RowScale
 from ..exceptions import AlignmentWarning
-from .covariance_options import Errors
+from .covariance_options import Errors, read_observation_weights
 from .model_options import check_wz, read_slx_vars, read_z_terms, without_redundant_lags
 from .option_limits import check_orders, limited_count, require_room_for_columns
 from .panel.factor_grid import read_count, with_unit_and_period
@@ -26,7 +27,7 @@ from .rows.groups import (
     groupings_in,
     read_effects,
     read_regimes,
-    setting_aside,
+    set_aside_effects,
     with_regimes,
 )
 from .rows.labels import category_notes
@@ -131,7 +132,9 @@ def prepare(
     clues = replace(clues, groups=labels)
     given, first_matrix = match_rows(named[0].weights, clues, n, named[0].role)
     needed_by = "time_lag" if time_lag else "factors" if two_way else ""
-    timeline = Timeline.of(given.ids, first_matrix, needed_by)
+    timeline = Timeline.of(
+        given.ids, first_matrix, needed_by, arguments.get("lacks_lags")
+    )
     if timeline is not None and time_lag:
         timeline = timeline.after_first_period()
     fitted = None if timeline is None else timeline.rows
@@ -150,7 +153,7 @@ def prepare(
         whole_y, whole_z = (_columns(whole, role).values for role in "yz")
         past = timeline.past(whole_y[:, 0], [first_matrix, *further], whole_z)
         tables["y"] = tables["y"].only(fitted)
-    aside = setting_aside(past, has_constant)
+    aside = set_aside_effects(timeline, has_constant)
     absorbs = absorbs or bool(aside)
     tables = undo_rounding(tables, has_constant)
     y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
@@ -182,6 +185,8 @@ def prepare(
         split, new_notes = read_regimes(regimes, units, clues, width)
         notes += new_notes
     filters = m if dependence.error_lag or dependence.z_lag else None
+    weights, name_weights = read_observation_weights(arguments["weights"], units, clues)
+    scale = RowScale.of(weights, ~timeline.set_aside if timeline else slice(None))
     absorbed = None
     if absorbs:
         factors = read_effects(absorb, units, clues, timeline)
@@ -194,7 +199,7 @@ def prepare(
             factors = with_unit_and_period(factors, timeline)
         else:
             factors = factors + aside
-        absorbed = absorbing(factors, filters)
+        absorbed = absorbing(factors, filters, scale)
         tables = undo_rounding(tables, has_constant, absorbed.full)
         y, x, z, q = (_columns(tables, role) for role in ("y", "x", z_role, "q"))
     covariance, new_notes = errors.read(units, clues, absorbed)
@@ -222,12 +227,15 @@ def prepare(
         z_lag=dependence.z_lag,
         absorbed=absorbed,
         past=past,
+        set_aside=timeline.set_aside if aside and timeline else None,
         regimes=split,
         slx_vars=slx_x,
         slx_z=slx_z,
         further_w=tuple(lags[1:]),
         w_names=tuple(each.name for each in named),
         z_terms=read_z_terms(x.take(kept_x), z, z_spline, z_slopes),
+        weights=weights,
+        name_weights=name_weights,
     )
     check_wz(data, z_role)
     lag_count = slx_lags * (data.lagged.sum() + len(slx_z)) * data.n_regimes
@@ -242,7 +250,7 @@ def prepare(
         notes += check_rank(data, y, z_role, optional_z)
     check_orders(data, arguments.get("w_lags", 1), arguments.get("control_degree", 1))
     return Prepared(
-        data=data,
+        data=data.scaled_by(scale),
         units=units,
         given=given,
         rows=np.arange(data.n) if units.rows is None else units.rows,

@@ -18,6 +18,7 @@ from .._estimators.process import Dynamics, solver_in
 from .._estimators.spillover import Spillover
 from .._estimators.z_equation import ZEquation
 from .._linalg.basis import orthonormal
+from .._linalg.row_scale import UNSCALED
 from .rebuild import Rebuilder
 
 
@@ -93,7 +94,9 @@ class Resampler:
         free = first.u if fit.copula is None else self._free_part()
         eta = equation.innovations(free) * self._inflation(len(first.name_x))
         if self._draws_apart:
-            eta = self._redrawn(eta, rng)
+            # Normal scores have one variance in all rows, whatever their weights.
+            scale = self.data.scale if fit.copula else UNSCALED
+            eta = scale(self._redrawn(scale.undo(eta), rng))
             xi = self._redrawn(xi, rng)
         else:
             xi, eta = np.hsplit(self._redrawn(np.hstack([xi, eta]), rng), [1])

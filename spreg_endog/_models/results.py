@@ -261,7 +261,7 @@ class SpatialResults:
     @property
     def n_without_lags(self) -> int:
         """Count the rows with no previous period, which are not fitted."""
-        return 0 if self._data.past is None else self._data.past.n_without_lags
+        return int((~self._data.in_use).sum())
 
     @property
     def n_singletons(self) -> int:

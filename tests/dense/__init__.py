@@ -18,6 +18,11 @@ def arrays(sample):
     return sample.y.to_numpy(), *parts, full(sample.w)
 
 
+def constant(sample):
+    """Return the constant, which is scaled like the rest of a weighted sample."""
+    return getattr(sample, "roots", np.ones(len(sample.y)))
+
+
 def stack(*parts):
     return np.column_stack(parts)
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.linalg import inv, pinv, slogdet
 from scipy import linalg, optimize, stats
 
-from . import arrays, jacobian, lags, projector, spillover, stack
+from . import arrays, constant, jacobian, lags, projector, spillover, stack
 from .lin_song import scores
 
 
@@ -21,9 +21,10 @@ class Model:
         self.y, self.x, self.z, self.q, self.w = arrays(sample)
         self.m = links(self.w) if m is None else m
         (self.n, self.h), self.error_lag, self.z_lag = self.z.shape, error_lag, z_lag
-        self.exogenous = stack(np.ones(self.n), self.x, *lags(self.w, self.x, slx_lags))
+        self.ones = constant(sample)
+        self.exogenous = stack(self.ones, self.x, *lags(self.w, self.x, slx_lags))
         self.x1 = stack(self.exogenous, self.z) if z_in_x else self.exogenous
-        self.x2, self.target = stack(np.ones(self.n), self.x, self.q), self.z
+        self.x2, self.target = stack(self.ones, self.x, self.q), self.z
         self.k1 = self.x1.shape[1]
         self.k2 = self.k1 + self.h * (1 + z_lag)
         # From psi's parameters to one coefficient a unit.
@@ -119,7 +120,7 @@ class Model:
         base = stack(self.exogenous[:, 1:], *(sources or (self.q, self.z)))
         m, w = self.m, self.w
         return stack(
-            np.ones(self.n),
+            self.ones,
             *(a @ base for a in (np.eye(self.n), w, m, m @ m, m @ w, w @ m)),
         )
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.linalg import inv
 from scipy import optimize, stats
 
-from . import arrays, lags, projector, spillover, stack
+from . import arrays, constant, lags, projector, spillover, stack
 
 
 def scores(a):
@@ -20,10 +20,13 @@ def rank_noise(a, v):
 
 def fit(sample, method, z_in_x, se, inside=slice(None), w_lags=2):
     y, x, z, _, w = arrays(sample)
-    n, xs = len(y), scores(x[:, inside])
-    p, big_gamma = projector(xs), inv(xs.T @ xs) @ xs.T @ scores(z)
-    u = scores(z) - xs @ big_gamma
-    fixed = stack(np.ones(n), x, *([z] if z_in_x else []), u)
+    # Observation weights scale the scores, but the ranks are the variables' own.
+    _, ranked_x, ranked_z, _, _ = arrays(getattr(sample, "unscaled", sample))
+    n, ones = len(y), constant(sample)[:, None]
+    xs, zs = ones * scores(ranked_x[:, inside]), ones * scores(ranked_z)
+    p, big_gamma = projector(xs), inv(xs.T @ xs) @ xs.T @ zs
+    u = zs - xs @ big_gamma
+    fixed = stack(ones, x, *([z] if z_in_x else []), u)
     d, logll = stack(fixed, w @ y), None
     if method == "iv":
         fitted = projector(stack(fixed, *lags(w, fixed[:, 1:], w_lags))) @ d
@@ -53,13 +56,13 @@ def fit(sample, method, z_in_x, se, inside=slice(None), w_lags=2):
     if se == "paper":
         vm = v0 + (method == "iv") * (gamma @ xi @ gamma) * t.T @ p @ t
     else:
-        rest, b = t - p @ t, inv(xs.T @ xs) @ xs.T @ t
+        rest, b = ones * (t - p @ t), inv(xs.T @ xs) @ xs.T @ t
         f = (p @ t) * (u @ gamma)[:, None]
-        for g_l, z_l in zip(gamma, z.T, strict=True):
+        for g_l, z_l in zip(gamma, ranked_z.T, strict=True):
             f -= g_l * rank_noise(rest, z_l)
-        for m, x_m in enumerate(x[:, inside].T):
+        for m, x_m in enumerate(ranked_x[:, inside].T):
             f += (big_gamma @ gamma)[m] * rank_noise(rest, x_m)
-            f += rank_noise(np.outer(u @ gamma, b[m]), x_m)
+            f += rank_noise(ones * np.outer(u @ gamma, b[m]), x_m)
         vm = v0 + f.T @ f
     sigma_v = np.sqrt(s2 + gamma @ xi @ gamma)
     return betas, vm, xi @ gamma / sigma_v, sigma_v, logll

@@ -5,15 +5,15 @@ import pandas as pd
 from numpy.linalg import inv
 from scipy import optimize
 
-from . import arrays, jacobian, projector, stack
+from . import arrays, constant, jacobian, projector, stack
 
 
-def remover(*factors):
+def remover(*factors, roots=1.0):
     """Return Q, and its rank."""
     dummies = stack(
         *(pd.get_dummies(np.asarray(each)).to_numpy(float) for each in factors)
     )
-    q = np.eye(len(dummies)) - projector(dummies)
+    q = np.eye(len(dummies)) - projector(np.reshape(roots, (-1, 1)) * dummies)
     return q, round(np.trace(q))
 
 
@@ -22,17 +22,20 @@ class Model:
 
     def __init__(self, sample, factors, time_lag=False):
         y, x, z, q, w = arrays(sample)
+        d = constant(sample)
         self.lags, self.shifts, keep = np.empty((len(y), 0)), [], np.ones(len(y), bool)
         if time_lag:
             unit, period = (
                 sample.y.index.get_level_values(j).to_numpy() for j in (0, 1)
             )
-            shift = 1.0 * ((unit[:, None] == unit) & (period[:, None] == period + 1))
+            follows = (unit[:, None] == unit) & (period[:, None] == period + 1)
+            shift = d[:, None] * follows / d
             keep, self.lags = period > 0, stack(shift @ y, shift @ w @ y)
             self.shifts = [a[np.ix_(keep, keep)] for a in (shift, shift @ w)]
         self.y, self.z, self.w = y[keep], z[keep, 0], w[np.ix_(keep, keep)]
         self.x, self.x2 = stack(x, self.lags)[keep], stack(x, q)[keep]
-        self.q, self.df = remover(*(np.asarray(each)[keep] for each in factors))
+        factors = [np.asarray(each)[keep] for each in factors]
+        self.q, self.df = remover(*factors, roots=d[keep])
         self.k, self.psi_of, self.p = self.x.shape[1], lambda t: t[0] + 0 * self.z, 1
 
     def feedback(self, theta):

@@ -4,14 +4,14 @@ import numpy as np
 from numpy.linalg import inv, pinv
 from scipy import linalg, optimize
 
-from . import arrays, jacobian, lags, projector, spillover, stack
+from . import arrays, constant, jacobian, lags, projector, spillover, stack
 
 
 class Model:
     def __init__(self, sample, z_in_x=False, degree=1, slx_lags=0):
         self.y, self.x, self.z, self.q, self.w = arrays(sample)
         self.n, self.h, self.degree = *self.z.shape, degree
-        ones = np.ones(self.n)
+        self.ones = ones = constant(sample)
         self.exogenous = stack(ones, self.x, *lags(self.w, self.x, slx_lags))
         self.x1 = stack(self.exogenous, self.z) if z_in_x else self.exogenous
         self.x2 = stack(ones, self.x, self.q)
@@ -24,16 +24,18 @@ class Model:
         self.k1, self.k = self.x1.shape[1], self.design.shape[1]
 
     def controls(self, eps):
-        return stack(*(eps**m for m in range(1, self.degree + 1)))
+        d = self.ones[:, None]
+        return stack(*(d * (eps / d) ** m for m in range(1, self.degree + 1)))
 
     def instruments(self, w_lags):
-        return stack(np.ones(self.n), self.base, *lags(self.w, self.base, w_lags))
+        return stack(self.ones, self.base, *lags(self.w, self.base, w_lags))
 
     def pi(self, betas, robust=False):
         """Return the covariance of xi plus the first stage's error."""
         xi = self.y - self.design @ betas
         delta = betas[self.k1 : -1].reshape(self.degree, self.h)
-        slopes = sum((m + 1) * self.eps**m * delta[m] for m in range(self.degree))
+        eps = self.eps / self.ones[:, None]
+        slopes = sum((m + 1) * eps**m * delta[m] for m in range(self.degree))
         carriers = [np.diag(c) @ self.p for c in slopes.T]
         if robust:
             root = np.diag(xi) + sum(
@@ -53,7 +55,7 @@ class Model:
 
     def best(self, w_lags=1, robust=False):
         start = self.two_stage(w_lags)[0]
-        q = stack(np.ones(self.n), self.base, spillover(self.w, start[-1]) @ self.base)
+        q = stack(self.ones, self.base, spillover(self.w, start[-1]) @ self.base)
         weight = inv(self.pi(start))
         return self._solve(weight @ q @ pinv(q.T @ weight @ q) @ q.T @ weight, robust)
 

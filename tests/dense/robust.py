@@ -23,21 +23,36 @@ class Model:
 
     `k` marks the correlated pairs, and `filters_k` those of the filters. `lag` takes
     the spatial parameters to Phi. `factors` are absorbed; `crossed` are those of them
-    whose groups lie in no one cluster. z is one column, or None.
+    whose groups lie in no one cluster. z is one column, or None. `roots` scales
+    the dummies, in a sample that observation weights have scaled.
     """
 
     def __init__(
-        self, y, x, z, x2, lag, p, k, *, m=None, factors=(), crossed=(), filters_k=None
+        self,
+        y,
+        x,
+        z,
+        x2,
+        lag,
+        p,
+        k,
+        *,
+        m=None,
+        factors=(),
+        crossed=(),
+        filters_k=None,
+        roots=1.0,
     ):
         self.y, self.x, self.z, self.x2, self.lag, self.p = y, x, z, x2, lag, p
         self.k, self.m, self.identity = k, m, np.eye(len(y))
         self.filters_k = k if filters_k is None else filters_k
         self.q, self.d = self.identity, np.ones(len(y))
+        roots = roots * self.d
         if factors:
             dummies = stack(*(pd.get_dummies(np.asarray(f)) for f in factors))
-            self.q = self.identity - projector(1.0 * dummies)
+            self.q = self.identity - projector(roots[:, None] * dummies)
         for codes in crossed:
-            self.d = self.d / np.sqrt(1 - 1 / same(codes).sum(axis=1))
+            self.d = self.d / np.sqrt(1 - roots**2 / (same(codes) @ roots**2))
         self.df, self.dependent = np.trace(self.q), int(m is not None)
 
     def split(self, theta):

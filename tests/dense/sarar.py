@@ -5,7 +5,7 @@ from numpy import trace as tr
 from numpy.linalg import inv
 from scipy import linalg, optimize
 
-from . import arrays, jacobian, lags, projector, spillover, stack
+from . import arrays, constant, jacobian, lags, projector, spillover, stack
 
 
 def argmin(criterion):
@@ -21,11 +21,11 @@ def kelejian_prucha(sample, m, step1c, rounds, further=(), exogenous=None):
     """`further` matrices lag y too. The `exogenous` ones lag the instruments."""
     y, x, yend, q, w = arrays(sample)
     n, base = len(y), stack(x, q)
-    z = stack(np.ones(n), x, yend, *(a @ y for a in (w, *further)))
+    z = stack(constant(sample), x, yend, *(a @ y for a in (w, *further)))
     exogenous = exogenous or [w, *further]
     once = stack(*(a @ base for a in exogenous))
     h = stack(base, once, *(a @ once for a in exogenous))
-    p = projector(stack(np.ones(n), h, *([] if m is None else [m @ h])))
+    p = projector(stack(constant(sample), h, *([] if m is None else [m @ h])))
     m = exogenous[0] if m is None else m
     forms = [m.T @ m - np.diag(np.diag(m.T @ m)), m]
 
@@ -255,9 +255,10 @@ class JinLeeByRows:
         self.m = m = w if m is None else m
         regimes = np.zeros(n) if regimes is None else regimes
         self.inside = np.array([regimes == g for g in np.unique(regimes)], float)
-        self.within, self.level = self.eye, stack(np.ones(n), self.x)
+        self.ones = constant(sample)[:, None]
+        self.within, self.level = self.eye, stack(self.ones, self.x)
         if groups is not None:
-            d = 1.0 * (groups[:, None] == np.unique(groups))
+            d = self.ones * (groups[:, None] == np.unique(groups))
             self.within = self.eye - projector(stack(d, m @ d) if error_lag else d)
             self.level = self.x
         within, yend = self.within, self.split(yend)
@@ -307,7 +308,7 @@ class JinLeeByRows:
     def projector(self, p, n_q, separate):
         psi = stack(self.x, self.q[:, :n_q])
         f = self.split(stack(self.level, self.q[:, :n_q], *lags(self.w, psi, p)))
-        varying = f[:, f.std(axis=0) > 0]
+        varying = f[:, (f / self.ones).std(axis=0) > 0]
         return projector(self.within @ (stack(f, self.m @ varying) if separate else f))
 
     def gs2sls(self, p):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import inv, pinv
 
-from . import arrays, hessian, jacobian, projector, stack
+from . import arrays, constant, hessian, jacobian, projector, stack
 from .panel import remover
 
 
@@ -24,7 +24,9 @@ class System:
         unit, period = (sample.y.index.get_level_values(j).to_numpy() for j in (0, 1))
         keep = period > 0
         block = np.ix_(keep, keep)
-        shift = shift_of(sample)
+        d = constant(sample)
+        shift = d[:, None] * shift_of(sample) / d
+        self.roots = d[keep]
         self.x = stack(x, shift @ y, shift @ w @ y, shift @ z)[keep]
         self.y = y[keep]
         self.z = z[keep, 0]
@@ -34,7 +36,9 @@ class System:
         self.m = m[block] if self.has_m else 0 * self.w
         # A row with no previous period has a dummy of its own.
         own_dummy = np.where(shift.any(axis=1), -1, np.arange(len(y)))
-        self.q, self.df = remover(unit[keep], period[keep], own_dummy[keep])
+        self.q, self.df = remover(
+            unit[keep], period[keep], own_dummy[keep], roots=self.roots
+        )
 
     def named(self, theta):
         if not self.has_m:
@@ -65,6 +69,7 @@ class System:
         eta = self.q @ self.z - projector(self.q @ self.x) @ self.z
         links = self.w != 0
         equal = links / links.sum(axis=1, keepdims=True).clip(1)
+        equal = self.roots[:, None] * equal / self.roots
         return eta @ (self.w - equal) @ self.y / (eta @ eta)
 
     def responses(self, theta, through_w):
