@@ -131,7 +131,7 @@ class Responses:
             at = spillover_at(
                 data, spillover.model, spillover.theta, spillover.z + step
             )
-            # The responses of z are scaled by any observation weights, as those of y are.
+            # Any observation weights scale the responses of z, as they do those of y.
             size = 1e-6 * data.z.values[:, j].std() * data.scale.values(data.n)
             of_lag = (at.lag_of_y - spillover.lag_of_y) / size
             of_slopes = (at.slopes_of_y - spillover.slopes_of_y) / size[:, None]
