@@ -43,6 +43,8 @@ def dynamics_test(fitted: Fitted) -> HypothesisTest:
     )
 
 
-DIAGNOSTIC = Diagnostic(
-    [Check(dynamics_test, lambda _: Problem("dependence of y on its own past"))]
+_PROBLEM = Problem(
+    "dependence of y on its own past",
+    note="Without time_lag, the slopes mix short-run and long-run effects.",
 )
+DIAGNOSTIC = Diagnostic([Check(dynamics_test, lambda _: _PROBLEM, is_essential=True)])

@@ -69,7 +69,10 @@ def _coefficients(data: Data, fit: Estimate) -> list[str]:
     """Name the coefficients whose standard errors rest on a few clusters."""
     if fit.effective_clusters is None:
         return []
-    few = np.flatnonzero(fit.effective_clusters < A_FEW)
+    is_few = fit.effective_clusters < A_FEW
+    # The terms of a spline only protect the other coefficients, and are not read.
+    is_few[data.z_term_places][: data.z_terms.n_spline_terms] = False
+    few = np.flatnonzero(is_few)
     if not len(few):
         return []
     names = unique_names(fit.blocks.names)

@@ -15,6 +15,7 @@ from .._base.notes import Note
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
+from .._estimators.factor_iteration import PERIODS_A_FACTOR
 from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest, NotApplicableError
 from .._inputs.panel.factor_grid import check_factors, read_grid, with_unit_and_period
@@ -27,8 +28,6 @@ from .serial_correlation import panel_in_order
 
 ROTATIONS = 199
 _LEAST_PERIODS = 5
-# The fixed effects and each factor need about this many periods, and as many units.
-_PERIODS_A_FACTOR = 5
 # A factor that matters shows in so many units and periods, whatever the panel's size.
 _MOST_UNITS = 200
 _MOST_PERIODS = 60
@@ -219,7 +218,7 @@ def factor_remedy(fitted: Fitted) -> tuple[Changes, str]:
         return {}, reason
     timeline = fitted.prepared.timeline
     assert timeline is not None
-    needed = _PERIODS_A_FACTOR * (count + 1)
+    needed = PERIODS_A_FACTOR * (count + 1)
     if min(len(timeline.periods), len(timeline.units)) < needed:
         return {}, f"factors={count} needs about {needed} periods and {needed} units."
     effects = []
@@ -261,7 +260,7 @@ def _too_few_for_factors(fitted: Fitted) -> list[Note]:
     if common is None or not common.count:
         return []
     periods, units = common.grid.rows.shape
-    needed = _PERIODS_A_FACTOR * (common.count + 1)
+    needed = PERIODS_A_FACTOR * (common.count + 1)
     if min(periods, units) >= needed:
         return []
     short = f"{periods} periods" if periods <= units else f"{units} units"

@@ -35,6 +35,10 @@ _MOST_FITS = 25
 _MOST_STEPS = 60
 # The most factors that "auto" considers.
 _MOST_CHOSEN = 6
+# The fixed effects and each factor need about this many periods, and as many units.
+PERIODS_A_FACTOR = 5
+# An eigenvalue of pure noise is seldom this many times as large as the next.
+_STANDS_OUT = 1.6
 
 
 @dataclass(frozen=True)
@@ -141,6 +145,10 @@ class _LeastSquares:
 
         The choice has the greatest ratio of one eigenvalue to the next. Their mock
         eigenvalue, the sum of all m eigenvalues over log m, lets the answer be zero.
+
+        That rule misses a weak factor beside a strong one. One factor too few biases
+        rho, and one too many costs little. So any later eigenvalue that stands out from
+        the next raises the count, as far as the size of the panel allows.
         """
         size = min(self.y.shape) - 1
         most = min(_MOST_CHOSEN, (size - 1) // 3)
@@ -148,7 +156,9 @@ class _LeastSquares:
             return 0
         eigenvalues = self.start(most).eigenvalues[:size]
         leading = np.append(eigenvalues.sum() / np.log(size), eigenvalues[: most + 1])
-        return int(np.argmax(leading[:-1] / leading[1:].clip(1e-300)))
+        ratios = leading[:-1] / leading[1:].clip(1e-300)
+        affordable = ratios[: min(self.y.shape) // PERIODS_A_FACTOR]
+        return int(max([np.argmax(ratios), *np.flatnonzero(affordable > _STANDS_OUT)]))
 
 
 def _in_z(data: Data, fit: Estimate) -> Array:

@@ -197,8 +197,8 @@ class Model(SpatialResults):
         The rivals are an exogenous W, spatial error dependence, a curve in the effect
         of z, spatially lagged regressors, robust or clustered standard errors and, in a
         panel, an unobserved common factor and time lags. Those that the model has, or
-        cannot take, are left out. If the data call for several, a last fit has them
-        together. The table reports every fit and picks no winner.
+        cannot take, are left out. The last fit is that of :meth:`recommended`, unless
+        that changes nothing. The table reports every fit and picks no winner.
 
         Parameters
         ----------

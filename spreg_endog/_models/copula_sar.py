@@ -255,4 +255,6 @@ class Copula_SAR(ControlModel):
         text += summary_blocks.listing(
             "Left out of the copula for repeating ranks", dropped
         )
-        return text + "The first stage is in normal scores\n"
+        if self._fitted.kappa.size:
+            text += "The first stage is in normal scores\n"
+        return text

@@ -37,7 +37,7 @@ def read_further_w_iv(
     prepared: Prepared, named: list[Named], listed: list[Any]
 ) -> tuple[Prepared, tuple[Operator, ...]]:
     """Read the exogenous weights after the first, which `prepare` has read already."""
-    data = prepared.data
+    data = prepared.data.unscaled
     units = prepared.units
     notes = list(prepared.notes)
     stand_ins = [data.w_iv]
@@ -70,4 +70,5 @@ def read_further_w_iv(
         if j
         and not any(are_equal(each.sparse, earlier.sparse) for earlier in stand_ins[:j])
     ]
+    data = data.scaled_by(prepared.data.scale)
     return replace(prepared, data=data, notes=notes), tuple(further)

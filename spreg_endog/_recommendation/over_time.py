@@ -23,7 +23,7 @@ def factor_step(fitted: Fitted) -> Step | None:
     changes, reason = factor_remedy(fitted)
     return Step(
         "unobserved common factors, which the factor test finds",
-        changes,
+        {"factors": "auto"} if changes else {},
         reason,
         "Factors come with unit and period effects.",
     )

@@ -39,7 +39,7 @@ def _neighbours(model: SpatialResults) -> W:
     If W links every pair, its links say nothing, so its weights are kept.
     """
     require(model, SpatialResults)
-    w = model._data.w_iv.sparse
+    w = model._data.w_iv.unscaled.sparse
     complete = links_every_pair(w, model._prepared.units.ids)
     weights = normalised(w, "row") if complete else links_of(w)
     return to_w(weights, pd.RangeIndex(model.n))
@@ -68,7 +68,8 @@ def moran_scatter(model: SpatialResults, *, ax: Any = None) -> Any:
     >>> ax = plots.moran_scatter(ML_Endog_W(s.y, s.x, s.z, s.w))
     """
     w = _neighbours(model)
-    e = (model.xi[:, 0] - model.xi.mean()) / model.xi.std()
+    xi = model._fit.xi
+    e = (xi - xi.mean()) / xi.std()
     slope, ax = _esda().Moran(e, w, permutations=0).I, new_axes(ax, (5.0, 4.2))
     ax.scatter(e, w.sparse @ e, s=12, alpha=0.6, linewidths=0, rasterized=len(e) > 5000)
     ax.axline((0, 0), slope=slope, color="black")
@@ -136,7 +137,7 @@ def residual_clusters(
     try:
         with warnings.catch_warnings(action="ignore"):
             local = _esda().Moran_Local(
-                model.xi[:, 0], w, seed=seed, keep_simulations=False
+                model._fit.xi, w, seed=seed, keep_simulations=False
             )
     finally:
         # esda seeds numpy's global generator.
