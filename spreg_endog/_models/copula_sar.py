@@ -101,6 +101,7 @@ def _without_z(given: Arguments) -> tuple[Family, Arguments]:
             ("copula_x", "se", "method", "w_lags", "instruments"),
         )
         kept = {name: value for name, value in given.items() if name not in unused}
+        kept["lag_y"] = True
     else:
         family = MOMENTS
         kept = {k: v for k, v in given.items() if k not in ("copula_x", "se", "logdet")}
@@ -159,8 +160,8 @@ class Copula_SAR(ControlModel):
         The implied correlation of the error with each z's normal score.
     sigma_v : float
         The error's standard deviation. :meth:`error_moments` adds their standard
-        errors. Both are NaN with `z_lag`, fixed effects or rows that lack their time
-        lags, under which no one correlation describes it.
+        errors. Both are NaN with `z_lag`, fixed effects, observation weights or rows
+        that lack their time lags, under which no one correlation describes it.
     identification : Series
         With `z_in_x`, n times the share of each z's variation that its control
         does not explain. It is a few units for normal data; below 10 the fit warns.
