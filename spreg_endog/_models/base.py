@@ -24,6 +24,7 @@ from .._report.rivals import rivals
 from .._report.rivals_table import Rivals
 from .._report.summary_writer import Display, SummaryWriter
 from . import docs
+from .methods import saving
 from .results import SpatialResults, watched_method
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
@@ -288,6 +289,8 @@ class Model(SpatialResults):
         ['change', 'std_err', 'lower', 'upper']
         """
         return scenario(self._fitted.unscaled, {"data": data, "x": x, "z": z}, w, ids)
+
+    save = saving.save
 
     @classmethod
     def from_formula(
