@@ -39,8 +39,8 @@ def wrapped(text: str, indent: int) -> str:
 
 
 def paragraph(text: str) -> str:
-    """Return the text as a wrapped paragraph that ends with a line break."""
-    return wrapped(text, indent=2) + "\n"
+    """Return the text as a wrapped paragraph with its line break, or "" if empty."""
+    return wrapped(text, indent=2) + "\n" if text else ""
 
 
 def listing(label: str, names: Iterable[str]) -> str:

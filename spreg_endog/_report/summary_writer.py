@@ -59,7 +59,7 @@ class SummaryWriter:
         findings = Findings.of(
             self.fitted, lambda v: self.display.diagnostics or v.is_free(self.fitted)
         )
-        prepared = self.fitted.prepared
+        prepared, selection = self.fitted.prepared, self.fitted.selection
         dropped = np.array(prepared.name_x, object)[~prepared.kept_x]
         try:
             weights = self._weights()
@@ -67,6 +67,7 @@ class SummaryWriter:
             weights = blocks.left_out("the stable range", reason_of(error))
         parts = [
             weights,
+            blocks.paragraph(selection.description if selection else ""),
             blocks.observation_weights(data),
             details,
             blocks.z_terms(data),
@@ -159,5 +160,5 @@ class SummaryWriter:
             else:
                 text += blocks.impacts(table, title)
                 # The note of the long run repeats that of the short run.
-                note = blocks.paragraph(table.attrs["note"]) if len(table) else ""
-        return text + note
+                note = table.attrs["note"] if len(table) else ""
+        return text + blocks.paragraph(note)
