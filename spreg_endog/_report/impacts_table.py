@@ -15,7 +15,7 @@ from .._impacts.shared import KINDS
 from .._linalg.operator import Operator
 from .._progress.line import watched
 from ..exceptions import FormulaWarning
-from .comparison.compared_fits import effects_of, estimator_of, is_ours
+from .comparison.compared_fits import effects_of, estimator_of, is_ours, sample_notes
 from .comparison.fit_record import ComparedFit
 from .comparison.spreg_impacts import spreg_impacts
 from .tables.export import Table
@@ -174,6 +174,7 @@ def as_table(fitted: Fitted, frame: pd.DataFrame, standard_errors: str) -> Table
     """Return the table of a frame of average impacts, with a column for each kind."""
     notes = [frame.attrs["note"], f"Estimator: {estimator_of(fitted)}."]
     notes.append(f"Standard errors: {standard_errors}.")
+    notes += [text.replace("{models}", "this fit") for text in sample_notes(fitted)]
     if (frame["indirect_se"] == 0).any():
         notes.append(
             "An indirect impact with a standard error of zero is zero by the model's "

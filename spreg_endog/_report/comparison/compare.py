@@ -66,7 +66,8 @@ def _obstacle(likelihoods: list[Likelihood]) -> str:
         return (
             "No Akaike weights: these are likelihoods of different variables (two "
             "outcomes, y alone against y and z, z against a transformation of it, "
-            "or different fixed effects), so their AICs cannot be compared."
+            "or different rows, observation weights or fixed effects), so their AICs "
+            "cannot be compared."
         )
     if any(each.estimates_effects != first.estimates_effects for each in others):
         return (
@@ -197,7 +198,7 @@ class Comparison(Table):
         self._ours = {name: v._fitted for name, v in models.items() if is_ours(v)}
         self._impacts = {}
         if impacts:
-            ws = [fitted.data.w for fitted in self._ours.values()]
+            ws = [fitted.data.w.unscaled for fitted in self._ours.values()]
             if w is not None:
                 ws.insert(0, Operator(read_weights(w)[0]))
             for name, fit in self._fits.items():

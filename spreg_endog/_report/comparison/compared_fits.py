@@ -20,7 +20,6 @@ from .fit_record import (
     StandardErrors,
     Term,
     given_name_w,
-    squared_correlation,
 )
 from .spreg_fits import read_spreg_fit, spreg_coefficients
 
@@ -58,6 +57,9 @@ def standard_errors_of(model: Any) -> str:
     fitted: Fitted = model._fitted
     covariance = fitted.data.covariance
     kind = covariance.label
+    if any(covariance.cluster_names):
+        names = " and ".join(v or "an unnamed column" for v in covariance.cluster_names)
+        kind = kind.replace("clustered,", f"clustered by {names},")
     if covariance.independent:
         kind = STANDARD_ERRORS[covariance.name].phrase
     variant = getattr(model, "se", None)
@@ -68,6 +70,18 @@ def standard_errors_of(model: Any) -> str:
     if fitted.estimate.df is not None:
         kind += ", with Student's t"
     return kind
+
+
+def sample_notes(fitted: Fitted) -> list[str]:
+    """Return the notes on a fit's observation weights and dropped rows.
+
+    In each note, {models} stands for the column's heading.
+    """
+    notes = []
+    if fitted.data.weights is not None:
+        name = fitted.data.name_weights or "observation weights"
+        notes.append(f"In {{models}}, the rows are weighted by {name}.")
+    return notes
 
 
 def _sums_of_squares(columns: Array) -> tuple[float, ...]:
@@ -83,7 +97,7 @@ def _likelihood(fitted: Fitted, logll: float) -> Likelihood:
     data = fitted.data
     z = fitted.joint_with
     z_in_order = z[:, np.argsort(z.sum(axis=0))]
-    variables = data.within(np.column_stack([data.y, z_in_order]))
+    variables = data.within(np.column_stack([data.y, data.scale(z_in_order)]))
     excluded: tuple[float, ...] = ()
     included: tuple[float, ...] = ()
     if z.size:
@@ -141,12 +155,17 @@ def _standard_errors_word(fitted: Fitted) -> str:
 
 
 def _within_r2(model: Any) -> float:
-    """Return the squared correlation of y and its fit, net of the fixed effects."""
+    """Return the squared correlation of y and its fit, net of the fixed effects.
+
+    Under observation weights the correlation is weighted too.
+    """
     data = model._fitted.data
     if not effects_of(data):
         return np.nan
-    both = data.net_of_effects(np.hstack([model.y, model.predy]))
-    return squared_correlation(*both.T)
+    y, fit = data.net_of_effects(data.scale(np.hstack([model.y, model.predy]))).T
+    # Removing the effects has already removed the weighted means.
+    with np.errstate(all="ignore"):
+        return float((y @ fit) ** 2 / ((y @ y) * (fit @ fit)))
 
 
 def read_fit(model: Any, level: float = 0.95) -> ComparedFit:
@@ -190,6 +209,7 @@ def read_fit(model: Any, level: float = 0.95) -> ComparedFit:
         factors=0 if common is None else common.count,
         first_stage_f={each.name: each.f for each in fitted.estimate.strength},
         fault=fitted.fault,
+        remarks=tuple(sample_notes(fitted)),
         has_formula=fitted.design is not None,
         units=len(panel["unit"]) if panel else np.nan,
         periods=len(panel["period"]) if panel else np.nan,

@@ -124,9 +124,3 @@ def given_name_w(model: Any) -> str:
     """Return the name that the user gave to the weights, or else an empty string."""
     name = str(getattr(model, "name_w", None) or "")
     return "" if name == "unknown" else name
-
-
-def squared_correlation(y: Array, fitted: Array) -> float:
-    """Return the squared correlation of two columns, or NaN if one is constant."""
-    with np.errstate(all="ignore"):
-        return float(np.corrcoef(np.ravel(y), np.ravel(fitted))[0, 1] ** 2)

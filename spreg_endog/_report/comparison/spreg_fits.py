@@ -22,7 +22,6 @@ from .fit_record import (
     StandardErrors,
     Term,
     given_name_w,
-    squared_correlation,
 )
 
 # These classes keep y and its fit with 1 - phi times each unit's mean taken out.
@@ -93,7 +92,7 @@ def _system_coefficients(model: Any) -> tuple[list[str], Array, Array]:
     return names, np.array(betas), np.array(errors)
 
 
-def student_df(model: Any) -> Array | None:
+def _student_df(model: Any) -> Array | None:
     """Return each coefficient's degrees of freedom, or None if spreg uses the normal.
 
     spreg uses Student's t for least squares only.
@@ -124,7 +123,7 @@ def spreg_coefficients(model: Any, level: float = 0.95) -> pd.DataFrame:
     padded[: np.size(errors)] = np.asarray(errors, float).ravel()
     padded[len(betas) - _count_wrong_errors(model) :] = np.nan
     index = pd.Index(unique_names(names), name="variable")
-    return coefficient_frame(betas, padded, index, level, student_df(model))
+    return coefficient_frame(betas, padded, index, level, _student_df(model))
 
 
 def _terms(model: Any, names: list[str]) -> dict[str, Term]:
@@ -198,6 +197,12 @@ def _y_and_fit(model: Any) -> tuple[Array, Array]:
     return y, fit
 
 
+def _squared_correlation(y: Array, fitted: Array) -> float:
+    """Return the squared correlation of two columns, or NaN if one is constant."""
+    with np.errstate(all="ignore"):
+        return float(np.corrcoef(np.ravel(y), np.ravel(fitted))[0, 1] ** 2)
+
+
 def _r_squared(model: Any, effects: list[str]) -> float:
     """Return the squared correlation of y and its fit, net of any fixed effects."""
     if spreg_class(model) == "Probit" or not {"y", "predy"} <= set(dir(model)):
@@ -205,8 +210,8 @@ def _r_squared(model: Any, effects: list[str]) -> float:
     columns = _y_and_fit(model)
     if {"unit", "period"} <= set(effects):
         by_period = [values.reshape(model.t, -1) for values in columns]
-        return squared_correlation(*(v - v.mean(axis=1)[:, None] for v in by_period))
-    return squared_correlation(*columns)
+        return _squared_correlation(*(v - v.mean(axis=1)[:, None] for v in by_period))
+    return _squared_correlation(*columns)
 
 
 def _no_likelihood(model: Any) -> str:

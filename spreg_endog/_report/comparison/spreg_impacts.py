@@ -10,6 +10,7 @@ only if it reproduces the fitted values, through every spatial lag in the model.
 
 import re
 from collections.abc import Iterable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..._fit.fitted import EDGE
 from ..._impacts.shared import KINDS, central_differences, delta_method
 from ..._linalg.operator import Operator
 from .fit_record import ComparedFit, Term
-from .spreg_fits import spreg_class, student_df
+from .spreg_fits import spreg_class
 
 
 def _source(name: str, term: Term) -> tuple[str, int]:
@@ -55,12 +56,14 @@ def _is_fitted_with(w: Operator, model: Any, fit: ComparedFit) -> bool:
     return np.allclose(rest, 0, atol=1e-7 * np.std(model.y))
 
 
-def _multipliers(w: Operator, rho: float, lags: int) -> Array:
+def _multipliers(w: Operator | None, lags: int, rho: float) -> Array:
     """Return the direct, indirect and total multipliers of b_0 to b_lags, as 3 rows.
 
     The direct multiplier of b_s is the mean diagonal of S^-1 W^s, and the total one is
-    its mean row sum.
+    its mean row sum. A model without any lag needs no W.
     """
+    if w is None:
+        return np.array([[1.0], [0.0], [1.0]])
     powers = w.powers(lags)
     direct = w.inverse_reader(powers, new_links=lags > 1)(rho)[1].mean(axis=0)
     # The first diagonal is that of G = W S^-1, and S^-1 = I + rho G.
@@ -91,9 +94,8 @@ def spreg_impacts(
     if not np.isin(variables[terms == Term.LAG_OF_X], regressors).all():
         return "it has the spatial lag of a variable that is not a regressor"
 
-    # Without a lag, each slope is the direct and the total impact.
-    multipliers = np.array([[1.0], [0.0], [1.0]])
-    in_rho = np.zeros((3, 1, 1))
+    w = None
+    steps = 1 + np.abs(betas)
     if orders.any():
         w = next((v for v in candidates if _is_fitted_with(v, model, fit)), None)
         if w is None:
@@ -101,28 +103,26 @@ def spreg_impacts(
                 "spreg's fit does not keep its weights, and none at hand reproduce its "
                 "fitted values. Pass the fit's own weights to compare as w"
             )
-        rho = betas @ is_rho
-        if not w.spectral_radius(rho) < EDGE:
+        if not w.spectral_radius(betas @ is_rho) < EDGE:
             return "the estimate is not stable"
-        orders[is_rho] = 0
-        multipliers = _multipliers(w, rho, orders.max())
-        step = np.array([1e-4 * w.spectrum.room(rho)])
-        in_rho = central_differences(
-            lambda move: _multipliers(w, rho + move[0], orders.max()), step
-        )
-
+        # The impacts are linear in every other coefficient, so any step is exact.
+        steps[is_rho] = 1e-4 * w.spectrum.room(betas @ is_rho)
+    orders[is_rho] = 0
+    multipliers = cache(partial(_multipliers, w, orders.max()))
     index = pd.Index([str(v) for v in regressors if not re.fullmatch(no_variable, v)])
-    # Row i marks the coefficients of variable i. The gradients are 3 x rows x slopes.
-    owns = index.to_numpy()[:, None] == variables
-    gradients = multipliers[:, None, orders] * owns
-    values = gradients @ betas
-    gradients += ((in_rho[:, None, orders, 0] * owns) @ betas)[..., None] * is_rho
+    # Column i marks the coefficients of variable i.
+    owned = variables[:, None] == index.to_numpy()
+
+    def impacts(b: Array) -> Array:
+        """Return the three impacts of each variable, at the coefficients b."""
+        return (multipliers(b @ is_rho)[:, orders] * b) @ owned
+
+    gradients = central_differences(lambda move: impacts(betas + move), steps)
     # The covariance matrix may lack the parameters of the error, which come last.
-    size = len(model.vm)
-    errors = delta_method(gradients[..., :size], model.vm)
-    df = student_df(model)
-    df = None if df is None else df.min()
+    size = min(len(model.vm), len(betas))
+    errors = delta_method(gradients[..., :size], model.vm[:size, :size])
+    df = model.n - model.k if hasattr(model, "t_stat") else None
     return {
-        kind: coefficient_frame(values[j], errors[j], index, 0.95, df)
-        for j, kind in enumerate(KINDS)
+        kind: coefficient_frame(values, std_err, index, 0.95, df)
+        for kind, values, std_err in zip(KINDS, impacts(betas), errors, strict=True)
     }

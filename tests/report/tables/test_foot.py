@@ -7,7 +7,7 @@ import spreg_endog as se
 
 from ...helpers import FITS, lattice, run
 from .test_compare import spreg_model
-from .test_journal_table import DATA, in_panel, lines, names
+from .test_journal_table import DATA, LONG, in_panel, lines, names
 
 
 @pytest.mark.parametrize(
@@ -77,3 +77,35 @@ def test_a_printed_table_says_in_one_line_that_the_residuals_reject_a_fit():
     assert "spatial error" in line
     assert line in table._repr_html_()
     assert "reject" not in table.to_latex()
+
+
+@pytest.mark.filterwarnings("ignore::spreg_endog.FewClustersWarning")
+@pytest.mark.parametrize(
+    ("clusters", "words"),
+    [
+        ("unit", "clustered by unit, in 25 groups"),
+        (["unit", "period"], "clustered by unit and period, in 25 and 8 groups"),
+        (np.arange(200) % 25, "clustered, in 25 groups"),
+    ],
+)
+def test_the_clustering_variable_is_named(clusters, words):
+    model = in_panel("y ~ x", robust="cluster", clusters=clusters)
+    for table in (se.compare(model), model.impacts_table()):
+        assert words in table.to_markdown(rows="x")
+
+
+def test_observation_weights_are_named_and_weight_the_within_r_squared():
+    size = np.exp(LONG.x.groupby("unit").transform("mean") + LONG.z / 4).rename("size")
+    plain, weighted = in_panel("y ~ x | unit"), in_panel("y ~ x | unit", weights=size)
+    table = se.compare({"A": plain, "B": weighted})
+    assert "In B, the rows are weighted by size." in table.to_markdown()
+    assert "weighted by size" in weighted.impacts_table().to_markdown()
+    assert "weighted" not in se.compare(plain).to_markdown()
+    assert "No Akaike weights" in table.to_markdown()
+
+    both = LONG[["y"]].assign(fit=weighted.predy[:, 0])
+    sums = both.mul(size, axis=0).groupby("unit").transform("sum")
+    within = both - sums.div(size.groupby("unit").transform("sum"), axis=0)
+    vm = np.cov(within.T, aweights=size)
+    r2 = vm[0, 1] ** 2 / (vm[0, 0] * vm[1, 1])
+    assert dict(lines(table))["Within R-squared"][1] == f"{r2:.3f}"

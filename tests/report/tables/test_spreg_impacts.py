@@ -119,3 +119,17 @@ def test_no_impacts_under_regimes_or_instability_or_for_a_lag_alone():
         table = se.compare(model, impacts=True, w=w)
         assert not table.to_frame().index.str.startswith("total").any()
         assert words in table.to_markdown()
+
+
+@pytest.mark.parametrize(
+    "name", ["TSLS", "GM_Error_Hom", "GM_ErrorPooled", "ML_ErrorRE", "Panel_RE_Error"]
+)
+def test_without_a_lag_the_impact_is_the_slope_with_its_own_test(name):
+    frame = se.compare(spreg_model(name), impacts=True).to_frame()
+    assert_allclose(frame.loc[["direct: b", "total: b"]], frame.loc[["b", "b"]])
+
+
+def test_the_weights_of_a_fit_with_observation_weights_serve_too():
+    ours = se.GS2SLS_Het(DATA.y, DATA.a, w=lattice(), weights=np.exp(DATA.q1))
+    frame = se.compare(spreg_model("ML_Lag"), ours, impacts=True).to_frame()
+    assert frame.loc["total: a"].notna().all()
