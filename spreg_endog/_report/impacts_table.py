@@ -163,7 +163,7 @@ def impacts_of(
     """
     if is_ours(model):
         with watched(f"{type(model).__name__}.impacts", model._progress):
-            return _our_impacts(model._fitted)
+            return _our_impacts(model._fitted.unscaled)
     tables = spreg_impacts(model, fit, candidates)
     if isinstance(tables, str):
         return ComparedImpacts(notes=[f"No impacts for {{models}}: {tables}."])

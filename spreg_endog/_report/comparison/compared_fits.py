@@ -81,6 +81,8 @@ def sample_notes(fitted: Fitted) -> list[str]:
     if fitted.data.weights is not None:
         name = fitted.data.name_weights or "observation weights"
         notes.append(f"In {{models}}, the rows are weighted by {name}.")
+    if fitted.selection is not None and fitted.selection.description:
+        notes.append(f"Sample of {{models}}. {fitted.selection.description}")
     return notes
 
 

@@ -5,6 +5,7 @@ import pytest
 
 import spreg_endog as se
 
+from ...dense import full
 from ...helpers import FITS, lattice, run
 from .test_compare import spreg_model
 from .test_journal_table import DATA, LONG, in_panel, lines, names
@@ -109,3 +110,24 @@ def test_observation_weights_are_named_and_weight_the_within_r_squared():
     vm = np.cov(within.T, aweights=size)
     r2 = vm[0, 1] ** 2 / (vm[0, 0] * vm[1, 1])
     assert dict(lines(table))["Within R-squared"][1] == f"{r2:.3f}"
+
+
+def test_the_impacts_of_a_weighted_fit_are_in_the_users_units():
+    model = se.ML_Endog_W(
+        DATA.y, DATA.a, None, lattice(12, "b"), weights=np.exp(DATA.q1)
+    )
+    effects = np.linalg.inv(np.eye(144) - model.rho * full(lattice(12, "b")))
+    expected = model.params.a * np.array([np.trace(effects), effects.sum()]) / 144
+    frame = se.compare(model, names="A", impacts=True).to_frame()["A", "estimate"]
+    np.testing.assert_allclose(frame[["direct: a", "total: a"]], expected, rtol=1e-6)
+
+
+def test_dropped_rows_are_counted():
+    data = DATA.assign(a=DATA.a.mask(np.isin(np.arange(144), [5, 70])))
+    dropped = run(FITS["ml"], data, missing="drop")
+    table = se.compare({"All": run(FITS["ml"], DATA, missing="drop"), "Cut": dropped})
+    assert lines(table, rows="n") == [("Observations", ["144", "142"])]
+    words = "Rows dropped for missing values: 2 of 144."
+    assert f"Sample of Cut. {words}" in table.to_markdown(rows="a")
+    assert words in dropped.impacts_table().to_markdown()
+    assert "No Akaike weights" in table.to_markdown()
