@@ -57,6 +57,7 @@ def average(
     fitted: Fitted, level: float | None, method: str, horizon: str
 ) -> pd.DataFrame:
     """Return the average impacts of each regressor."""
+    fitted = fitted.unscaled
     method = options.choice("method", method, _METHODS)
     fit = at_horizon(fitted, horizon)
     table = impacts.average_impacts(fitted.data, fit, method, level)
@@ -72,6 +73,7 @@ def marginal(
     fitted: Fitted, level: float | None, method: str, horizon: str
 ) -> pd.DataFrame:
     """Return the average impacts of each variable, through all its terms."""
+    fitted = fitted.unscaled
     data = fitted.data
     fit = at_horizon(fitted, horizon)
     uses_z = bool(data.linear_z.any()) or fit.psi_varies

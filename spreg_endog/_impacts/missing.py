@@ -7,16 +7,16 @@ On all the rows of a table, the innovations of the model's equations are
 
 D holds the dummies of any fixed effects, and X and X2 hold any time lags. Collect the
 unknown values in v: each missing y and z, and the effects a and b. The innovations,
-scaled to be uncorrelated with unit variance, are then r + J v for a sparse matrix J.
+scaled to be uncorrelated with unit variance (which takes in any observation weights),
+are then r + J v for a sparse matrix J.
 The best linear unbiased prediction of v minimises their sum of squares:
 
     v = -P^-1 J'r,    P = J'J
 
 Its error has the covariance P^-1 + G V G', where V is the covariance of the parameters
-and G the derivative of v in them. With only y unknown, v is the predictor BP of
-Goulard, Laurent and Thomas-Agnan (2017). A forecast is the case in which the missing
-rows are the last periods. tests/dense/prediction.py conditions a dense normal
-distribution instead.
+and G the derivative of v in them. With only y unknown, v is the prediction that R's
+spatialreg calls "BP". A forecast is the case in which the missing rows are the last
+periods. tests/dense/prediction.py conditions a dense normal distribution instead.
 """
 
 from collections.abc import Mapping
@@ -109,7 +109,8 @@ class _Innovations:
         # The model's own variances do not allow for the coefficients.
         factor = old.df() / old.df(len(fit.betas))
         root = np.linalg.cholesky(factor * linalg.block_diag(*variances))
-        self.scaling = sparse.csr_array(sparse.kron(np.linalg.inv(root), identity))
+        by_row = sparse.diags(np.sqrt(table.weights / old.scale.typical))
+        self.scaling = sparse.csr_array(sparse.kron(np.linalg.inv(root), by_row))
 
     def _less(
         self, unknown: Matrix, known: Array, parts: dict[int, Matrix], slopes: Array
@@ -223,7 +224,7 @@ def predict_missing(
             "complete, and the factors of other periods and the loadings of other "
             "units are unknown. Fit it with factors=0."
         )
-    table = read_whole_table(fitted, passed)
+    table = read_whole_table(fitted.unscaled, passed)
     is_missing = table.unknown[:, 0]
     if not is_missing.any():
         raise ValueError(
@@ -231,7 +232,7 @@ def predict_missing(
             "observed rows and the rows to predict, in which y is NaN."
         )
     spillover = fitted.estimate.spillover(table.data)
-    require_stable_for_new_data(fitted, spillover, "prediction")
+    require_stable_for_new_data(fitted.unscaled, spillover, "prediction")
 
     # An effect of its own takes a row's equation out, and leaves its y as a neighbour.
     is_unused = np.any(list(table.gaps.values()), axis=0)

@@ -31,7 +31,7 @@ from .new_data.new_groups import (
 from .new_data.new_values import ChangedColumns, NewValues, read_tables
 from .new_data.new_weights import (
     WeightSources,
-    matrices_of_other_units,
+    other_units,
     passed_matrices,
     variables_only_in_w,
 )
@@ -169,10 +169,10 @@ def predict(
         regimes = codes_of(labels, data.regimes.levels, "regime")
     regimes, groups = read_groups(new, regimes)
 
+    units = prepared.units
     if new.other_units is not None:
-        matrices = matrices_of_other_units(prepared, w, clues, n)[1]
-    else:
-        matrices = list(data.ws) if w is None else passed_matrices(prepared, w)
+        units = other_units(prepared, w, clues, n)
+    matrices = list(data.ws) if w is None else passed_matrices(prepared, w, units)
     rebuilt = with_matrices(with_variables(prepared, x, z), matrices)
     rebuilt = with_lagged_y(new, rebuilt, w)
     if data.regimes is not None:

@@ -34,7 +34,13 @@ from .interpretation import (
     excludes_direct_effect,
     has_two_interpretations,
 )
-from .new_data.arguments import ONLY_IN_W, fitted_values, read_argument, roles_of
+from .new_data.arguments import (
+    ONLY_IN_W,
+    fitted_values,
+    read_argument,
+    roles_of,
+    without_dropped_rows,
+)
 from .new_data.new_groups import require_fitted_groups
 from .new_data.new_values import ChangedColumns, NewValues
 from .new_data.new_weights import WeightSources, passed_matrices, variables_only_in_w
@@ -217,6 +223,7 @@ def _read(
                 "weights as w=."
             )
         each = read_argument(fitted, roles, name, keyword, value, partial=True)
+        each = without_dropped_rows(fitted, each) if ids is None else each
         known = fitted_values(prepared, roles, each.table.columns)
         arguments[name] = each
         places[name] = places_of_some(
@@ -249,13 +256,19 @@ def scenario(
     data = fitted.data
     fit = fitted.estimate
     require_stable(data, fit, "scenarios")
+    if fitted.design is not None and fitted.design.lags_of_outcome:
+        raise ValueError(
+            "A change in y would carry into the next period through "
+            f"{list(fitted.design.lags_of_outcome)}, which a scenario cannot follow. "
+            "Fit with time_lag=True in place of that lag()."
+        )
     new = _read(fitted, arguments, ids, rebuilds=w is None)
     x, z = new.x_and_z(["x", prepared.z_role])
     only_in_w = variables_only_in_w(new) if w is None else []
     if w is None:
         matrices = WeightSources(new, x, z, only_in_w).rebuilt_matrices()
     else:
-        matrices = passed_matrices(prepared, w)
+        matrices = passed_matrices(prepared, w, prepared.units)
         _require_within_periods(data, matrices)
 
     with_old_w = with_variables(prepared, x, z)

@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 import spreg_endog as se
 from spreg_endog._impacts.interpretation import joint_vm
 
 from ..dense import full
 from ..dense import prediction as dense
+from ..estimators.test_error_model import columbus  # noqa: F401
 from ..helpers import (
     every_model,
     ignoring,
@@ -39,23 +40,33 @@ def blanked(frame, rows=MISSING, columns=("y",)):
     return frame
 
 
-def z_equation(model, eps_to_eta=None):
+def z_equation(model, m, weights=1):
     """Return Gamma, kappa and eta's variance, with y's degrees of freedom."""
     stage = model.first_stage
     kappa = 0 if stage.kappa is None else stage.kappa[0]
-    eta = stage.u[:, 0] if eps_to_eta is None else eps_to_eta(stage.u[:, 0], kappa)
+    eta = stage.u[:, 0] - (kappa and kappa * m @ stage.u[:, 0])
+    if kappa and model.fixed_effects:
+        blocks = pd.get_dummies(cross_section().block).to_numpy(float)
+        columns = np.hstack([blocks, m @ blocks])
+        roots = np.sqrt(weights)
+        eta = (
+            eta
+            - columns @ np.linalg.lstsq(columns * roots[:, None], eta * roots, None)[0]
+        )
+    ratio = np.sum(weights * eta**2) / np.sum(weights * model.xi[:, 0] ** 2)
     gamma = dict(zip(stage.name_x, stage.betas[:, 0], strict=True))
-    return gamma, kappa, innovation_variance(model) * (eta @ eta) / np.sum(model.xi**2)
+    return gamma, kappa, ratio * innovation_variance(model, weights)
 
 
-def innovation_variance(model):
-    squares = np.sum(model.xi**2)
-    return squares / (squares / model.sig2 - len(model.params))
+def innovation_variance(model, weights=1):
+    squares = np.sum(weights * model.xi[:, 0] ** 2)
+    return squares / (squares / model.sig2 - len(model.params)) / weights
 
 
 def assert_as_dense(model, found, frame, ws, m, z=None, **options):
     """Compare predictions, and standard errors with the coefficients' share."""
-    sigma2, k = innovation_variance(model), len(model.params)
+    sigma2 = innovation_variance(model, np.asarray(frame.get("size", 1)))
+    k = len(model.params)
     estimates, vm = model.params.to_numpy(), model.vm
     if z:
         estimates = np.append(estimates, list(z[0].values()))
@@ -98,6 +109,29 @@ def test_exogenous_weights_against_dense(options):
     m = full(OTHER) if options.get("m") is OTHER else w
     found = model.predict_missing(new)
     assert_as_dense(model, found, new, {"W": w, "W2": w @ w}, m, absorb=absorb)
+
+
+@pytest.mark.parametrize("z", [None, "z"])
+def test_observation_weights_against_dense(z):
+    frame, w, m = cross_section(), full(lattice()), full(OTHER)
+    frame["size"] = np.exp(frame.q2) * 50
+    model = se.ML_Endog_W.from_formula(
+        "y ~ a + b | block", frame, lattice(), z=z, m=OTHER, weights="size", slx_lags=1
+    )
+    new = blanked(frame)
+    found = model.predict_missing(new)
+    of_z = z and z_equation(model, m, frame["size"].to_numpy())
+    assert_as_dense(model, found, new, {"W": w}, m, of_z, absorb=["block"])
+    with pytest.warns(se.IdentificationWarning, match="weight is missing"):
+        assert model.predict_missing(blanked(new, [77], ["size"])).loc[77].isna().all()
+
+
+@pytest.mark.parametrize("given", [{"m": OTHER}, {"w": lattice(), "w_iv": OTHER}])
+def test_the_error_weights_of_gs2sls_against_dense(given):
+    frame = blanked(cross_section())
+    model = se.GS2SLS_Het.from_formula("y ~ a + b", frame, missing="drop", **given)
+    found = model.predict_missing()
+    assert_as_dense(model, found, frame, {"W": full(lattice())}, full(OTHER))
 
 
 def test_several_matrices_against_dense():
@@ -169,7 +203,7 @@ def test_a_missing_z_is_predicted_from_its_equation():
         regimes="region",
     )
     new = blanked(blanked(frame), [1, 2, 77], ["z"])
-    z = z_equation(model, lambda eps, kappa: eps - kappa * m @ eps)
+    z = z_equation(model, m)
     assert_as_dense(model, model.predict_missing(new), new, {"W": w}, m, z=z)
 
 
@@ -191,7 +225,7 @@ def test_forecasts_against_dense(time_lag, unknown):
     new = blanked(frame, (frame.period >= 7) | (frame.index == 55), unknown)
     w = full(weights(frame))
     found = model.predict_missing(new, weights(frame))
-    options = {"z": z_equation(model), "absorb": ["unit"], "dynamic": True}
+    options = {"z": z_equation(model, w), "absorb": ["unit"], "dynamic": True}
     assert_as_dense(model, found, new, {"W": w}, w, **options)
 
 
@@ -318,3 +352,78 @@ def test_with_no_observed_y_it_is_the_reduced_form():
     model = se.ML_Endog_W.from_formula("y ~ a + np.log(b)", frame, lattice(), m=OTHER)
     found = model.predict_missing(frame.assign(y=np.nan))
     close(found.prediction, model.predict()[:, 0], rtol=1e-8)
+
+
+def test_equals_spatialreg(columbus):  # noqa: F811
+    y, x, w = columbus
+    y = np.where(np.isin(np.arange(49), [2, 16, 39]), np.nan, y)
+    model = se.ML_Endog_W(y, x, None, sparse.csr_array(w), missing="drop")
+    found = model.predict_missing()
+    assert found.index.tolist() == [2, 16, 39]
+    # These are predict(pred.type="BP") of R's spatialreg 1.4.3.
+    close(found.prediction, [32.9752105679, 35.2781816503, 6.2511049526], atol=1e-5)
+
+
+@every_model
+def test_the_dropped_rows_are_the_default(fit):
+    frame = blanked(blanked(cross_section()), [50], ["a"])
+    frame = frame.sample(frac=1, random_state=0)
+    options = {"absorb": frame.kind, "weights": frame.b + 1, "m": OTHER}
+    options["ids"] = frame.index
+    model = run(fit, frame, missing="drop", **options)
+    given = {"y": frame.y, "x": frame[["a", "b"]]}
+    given["z" if "control_z" in model.params else "yend"] = frame.z
+    if not isinstance(model, se.Copula_SAR):
+        given["q"] = frame[["q1", "q2"]]
+    found = model.predict_missing()
+    assert sorted(found.dropna().index) == MISSING
+    pd.testing.assert_frame_equal(found, model.predict_missing(**given, **options))
+
+
+def test_dropped_rows_of_a_formula_against_dense():
+    frame, w = blanked(cross_section()), full(lattice())
+    frame.loc[50, "b"] = -1
+    model = se.ML_Endog_W.from_formula(
+        "y ~ a + np.log(b)", frame, lattice(), missing="drop", m="links"
+    )
+    frame["np.log(b)"] = np.log(frame.b.abs())
+    frame["own"] = np.where(frame.index == 50, 1, np.nan)
+    found = model.predict_missing()
+    assert_as_dense(model, found, frame, {"W": w}, w, absorb=["own"])
+
+
+def test_dropped_rows_of_a_dynamic_panel_against_dense():
+    frame, weights = panel(periods=8)
+    frame = blanked(frame, (frame.index == 55) | (frame.period == 7))
+    model = se.ML_Endog_W.from_formula(
+        "y ~ x | unit", frame, weights(frame), time_lag=True, missing="drop"
+    )
+    w, options = full(weights(frame)), {"absorb": ["unit"], "dynamic": True}
+    assert_as_dense(model, model.predict_missing(), frame, {"W": w}, w, **options)
+
+
+def test_the_lags_of_a_formula_are_made_for_new_periods():
+    frame, weights = panel(periods=6)
+    past, new = frame[frame.period < 5], blanked(frame, frame.period == 5)
+    model = se.ML_Endog_W.from_formula("y ~ x + lag(x) | unit", past, weights(past))
+    found = model.predict_missing(new, weights(new))
+    new = new.assign(**{"lag(x)": new.groupby("unit").x.shift()}).query("period > 0")
+    w = full(weights(new))
+    assert_as_dense(model, found, new, {"W": w}, w, absorb=["unit"])
+
+
+def test_a_scenario_takes_the_whole_table_and_refuses_to_hold_a_lag():
+    frame = blanked(cross_section())
+    model = se.ML_Endog_W.from_formula("y ~ a + b", frame, lattice(), missing="drop")
+    changed = frame.assign(a=frame.a + frame.kind)
+    expected = model.scenario(changed.dropna()).to_frame()
+    pd.testing.assert_frame_equal(model.scenario(changed).to_frame(), expected)
+    found = model.scenario(x=changed[["a", "b"]].to_numpy()).to_frame()
+    pd.testing.assert_frame_equal(found, expected)
+
+    frame, weights = panel(periods=5)
+    model = se.ML_Endog_W.from_formula("y ~ x + lag(x)", frame, weights(frame))
+    with pytest.raises(ValueError, match=r"lag\(x\) is not computed again"):
+        model.scenario(frame.assign(x=frame.x + 1))
+    with pytest.raises(ValueError, match=r"lag\(x\) is not computed again"):
+        model.predict(data=frame[frame.period > 0])

@@ -6,7 +6,7 @@ or the role's *finished* columns, such as log(income).
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -256,3 +256,14 @@ def read_argument(
         variables = [v for role in roles.values() for v in role.variables]
         table = with_index_levels(table, " ".join(map(str, variables)))
     return Argument(keyword, table, index, bool(is_finished), bool(is_shared))
+
+
+def without_dropped_rows(fitted: Fitted, argument: Argument) -> Argument:
+    """Cut a table of all the user's rows, in their order, to those of the fit."""
+    selection, index = fitted.selection, argument.index
+    if selection is None or len(argument.table) != len(selection.lacks_y):
+        return argument
+    if index is not None and not index.equals(selection.units.index):
+        return argument
+    table = argument.table.iloc[selection.kept]
+    return replace(argument, table=table, index=index if index is None else table.index)

@@ -307,20 +307,26 @@ class NewValues:
 
         Unless the arguments are `partial`, each must hold all of its role's columns.
         """
+        for argument in self.arguments.values():
+            if self.fitted.design is not None and argument.is_shared:
+                self.fitted.design.require_lags_in(argument.table)
         for role in () if self.partial else roles:
             self._require_whole(role)
         found = [self.columns(role) for role in roles]
         warn((FormulaWarning, text) for text in self._unread(roles))
         return found
 
-    def with_gaps(self, role: str) -> Array:
-        """Return a role's columns for other units, with NaN in each incomplete row."""
+    def with_gaps(self, role: str, skipped: Array) -> Array:
+        """Return a role's columns for other units, with NaN in each incomplete row.
+
+        The rows that the mask `skipped` marks count as incomplete too.
+        """
         needed = self._require_whole(role)
         key = role if role in self.arguments else "data"
         if not needed or key not in self.arguments:
             raise ValueError(f"The model needs {role} for these rows: pass {role} too.")
         table = self.arguments[key].table
-        rows = np.flatnonzero(table[needed].notna().all(axis=1))
+        rows = np.flatnonzero(table[needed].notna().all(axis=1) & ~skipped)
         arguments = {key: replace(self.arguments[key], table=table.iloc[rows])}
         places = {key: np.arange(len(rows))}
         part = replace(

@@ -58,30 +58,30 @@ def named_matrices(prepared: Prepared, w: Any) -> list[Named]:
     return named
 
 
-def passed_matrices(prepared: Prepared, w: Any) -> list[Operator]:
-    """Return the matrices of `w` on the fitted rows. An unchanged one is the fit's."""
-    operators = []
-    for each, fitted in zip(named_matrices(prepared, w), prepared.data.ws, strict=True):
-        matrix, _, notes = place_beside(each.weights, prepared.units, each.role)
-        warn(notes)
-        is_as_fitted = (matrix != fitted.sparse).nnz == 0
-        operators.append(fitted if is_as_fitted else Operator(matrix, like=fitted))
-    return operators
+def passed_matrices(prepared: Prepared, w: Any, units: Units) -> list[Operator]:
+    """Return the matrices of `w` on these rows. An unchanged one is the fit's own."""
+    named = named_matrices(prepared, w)
+    return [
+        matrix_on(units, each.weights, each.role, fitted)
+        for each, fitted in zip(named, prepared.data.ws, strict=True)
+    ]
 
 
-def matrices_of_other_units(
-    prepared: Prepared, w: Any, clues: Clues, n: int
-) -> tuple[Units, list[Operator]]:
-    """Match n rows that are not the fit's to `w`, as the fit matched its own.
-
-    Return the rows' units, and the matrices in the order of the rows.
-    """
-    first, *further = named_matrices(prepared, w)
+def other_units(prepared: Prepared, w: Any, clues: Clues, n: int) -> Units:
+    """Match n rows that are not the fit's to the units of the first matrix in `w`."""
+    first = named_matrices(prepared, w)[0]
     clues = prepared.units.with_column(clues)
-    units, matrix = match_rows(first.weights, clues, n, first.role)
-    placed = [place_beside(each.weights, units, each.role) for each in further]
-    warn(units.matched.notes(first.role) + [v for each in placed for v in each.notes])
-    return units, [Operator(matrix), *(Operator(each.matrix) for each in placed)]
+    units = match_rows(first.weights, clues, n, first.role)[0]
+    warn(units.matched.notes(first.role))
+    return units
+
+
+def matrix_on(units: Units, weights: Any, role: str, fitted: Operator) -> Operator:
+    """Return weights in the order of these rows, or `fitted` if they are the same."""
+    matrix, _, notes = place_beside(weights, units, role)
+    warn(notes)
+    is_as_fitted = len(units.ids) == fitted.n and (matrix != fitted.sparse).nnz == 0
+    return fitted if is_as_fitted else Operator(matrix, like=fitted)
 
 
 def require_reproduced(rebuilt: Matrix, fitted: Operator, remedy: str) -> None:

@@ -76,7 +76,7 @@ def with_lagged_y(new: NewValues, data: Data, w: Any) -> Data:
     that period's y.
     """
     prepared, design = new.fitted.prepared, new.fitted.design
-    given = new.fitted.specification.arguments
+    given = new.fitted.complete.arguments
     if data.past is None:
         return data
     if design is None and new.has_other_values(data.name_y, data.y):

@@ -12,20 +12,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._base.notes import warn
 from ..._base.typing import Array
 from ..._data.data import Columns, Data
 from ..._data.panel import Past
 from ..._fit.fitted import Fitted
+from ..._inputs.covariance_options import read_observation_weights
+from ..._inputs.formula.lags import read_lags
+from ..._inputs.formula.read_formula import variables_of
 from ..._inputs.panel.timeline import Timeline
 from ..._inputs.rows.groups import groupings_in
 from ..._inputs.rows.labels import factorize, factorize_crossed
 from ..._inputs.rows.matching import Clues, Units, lookup, read_labels
+from ..._inputs.rows.read_columns import as_frame
 from ..._inputs.weights.error_weights import links_of
-from ..._inputs.weights.read_weights import place_beside
 from ..._linalg.operator import Operator
-from .new_values import read_tables
-from .new_weights import matrices_of_other_units
+from .new_values import NewValues, read_tables
+from .new_weights import matrix_on, other_units, passed_matrices
 from .rebuilding import with_matrices
 
 
@@ -43,6 +45,8 @@ class WholeTable:
         The values to be predicted, marked in a column for y and one for each z.
     groups : list of array
         Each row's group in every set of fixed effects.
+    weights : array
+        Each row's observation weight, or one.
     gaps : dict of array
         For each reason why a row's equation cannot be used, a mask of those rows.
     """
@@ -51,7 +55,13 @@ class WholeTable:
     index: pd.Index
     unknown: Array
     groups: list[Array]
+    weights: Array
     gaps: dict[str, Array]
+
+
+def _first(*values: Any) -> Any:
+    """Return the first value that is not None, or else None."""
+    return next((value for value in values if value is not None), None)
 
 
 def _own_values(fitted: Fitted, roles: list[str]) -> dict[str, Any]:
@@ -63,20 +73,23 @@ def _own_values(fitted: Fitted, roles: list[str]) -> dict[str, Any]:
     return {"data": formula.table} | outside
 
 
-def _by_row(fitted: Fitted, name: str, passed: Any, n: int, is_own: bool) -> Any:
+def _by_row(
+    fitted: Fitted, name: str, passed: Mapping[str, Any], n: int, is_own: bool
+) -> Any:
     """Return an argument that has a value for each row, such as `absorb`.
 
     The fit's own argument serves for a new table only if it names columns.
     """
-    given = fitted.specification.arguments.get(name)
+    value, given = passed[name], fitted.specification.arguments[name]
     parts = groupings_in(given, len(fitted.specification.arguments["y"]))
-    if passed is None and (is_own or all(isinstance(part, str) for part in parts)):
+    if value is None and (is_own or all(isinstance(part, str) for part in parts)):
         return given
-    if len(groupings_in(passed, n)) != len(parts):
+    if len(groupings_in(value, n)) != len(parts):
         raise ValueError(
-            f"Pass {name} for these rows as the fit had it, in {len(parts)} columns."
+            f"Pass {name} for these rows, with as many columns as in the fit: "
+            f"{len(parts)}."
         )
-    return passed
+    return value
 
 
 def _error_weights(fitted: Fitted, m: Any, w: Operator, units: Units) -> Operator:
@@ -84,16 +97,27 @@ def _error_weights(fitted: Fitted, m: Any, w: Operator, units: Units) -> Operato
     data, given = fitted.data, fitted.specification.arguments
     if not (fitted.has_lambda or data.z_lag):
         return w
-    source = next(
-        (v for v in (m, given["m"], given.get("w_iv")) if v is not None), None
-    )
+    source = _first(m, given["m"], given.get("w_iv"))
     if isinstance(source, str):
         return Operator(links_of(w.sparse))
     if m is None and data.m is data.w:
         return w
-    placed = place_beside(source, units, "m")
-    warn(placed.notes)
-    return Operator(placed.matrix)
+    return matrix_on(units, source, "m", data.m)
+
+
+def _with_formula_lags(
+    new: NewValues, timeline: Timeline | None
+) -> tuple[NewValues, dict[str, Array]]:
+    """Compute the formula's lag() terms, and mark by role the rows that lack them."""
+    design = new.fitted.design
+    if design is None or not design.lags or "data" not in new.arguments:
+        return new, {}
+    data = new.arguments["data"]
+    table = variables_of(data.table, design.parts, None)
+    lags = read_lags(design.parts, table, timeline, dict(design.context.items()))[1]
+    data = replace(data, table=table.assign(**lags.values))
+    lacking = {"y": lags.lacking_in_y, "x": lags.lacking}
+    return replace(new, arguments=new.arguments | {"data": data}), lacking
 
 
 def _group_codes(value: Any, clues: Clues, n: int) -> Array:
@@ -113,20 +137,31 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
     values = {name: value for name, value in values.items() if value is not None}
     for name in values.keys() - {"data", *fitted.prepared.encodings}:
         raise ValueError(f"This model has no {name}.")
-    ids, is_own = passed["ids"], not values.keys() & {"data", "y"}
+    is_own = not values.keys() & {"data", "y"}
     if is_own:
         values = _own_values(fitted, [k for k, v in columns.items() if v.k]) | values
-        ids = given["ids"] if ids is None else ids
-    new, clues, n = read_tables(fitted, values, ids)
-    w = given["w"] if passed["w"] is None else passed["w"]
-    units, matrices = matrices_of_other_units(fitted.prepared, w, clues, n)
+    new, clues, n = read_tables(fitted, values, passed["ids"])
+    # In a model that was given no w, M stands in for it.
+    w = _first(passed["w"], given["w"], passed["m"], given["m"])
+    if is_own and fitted.selection is not None:
+        units = fitted.selection.units
+    else:
+        units = other_units(fitted.prepared, w, clues, n)
+    matrices = passed_matrices(fitted.prepared, w, units)
+    needed_by = "time_lag" if old.past else ""
+    timeline = Timeline.of(units.ids, matrices[0].sparse, needed_by)
+    new, skipped = _with_formula_lags(new, timeline)
     new, clues = replace(new, other_units=units.index), replace(clues, w_ids=units.ids)
 
     lacks: dict[str, Any] = {}
     filled = {}
     for role, known in columns.items():
-        found = new.with_gaps(role) if known.k else np.empty((n, 0))
-        lacks[role] = np.isnan(found).any(axis=1)
+        skip = skipped.get(role, np.zeros(n, bool))
+        if is_own and known.k and passed[role] is None:
+            # A term may be NaN though its variables are not.
+            skip = skip | as_frame(given[role], role).isna().to_numpy().any(axis=1)
+        found = new.with_gaps(role, skip) if known.k else np.empty((n, 0))
+        lacks[role] = np.isnan(found).any(axis=1) | skip
         found[lacks[role]] = known.values.mean(axis=0)
         filled[role] = Columns(found, known.names)
     data = replace(
@@ -150,9 +185,7 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
     for _ in range(old.slx_lags):
         is_lagged |= abs(data.w.sparse) @ is_lagged > 0
         gaps["a spatially lagged regressor is missing"] = is_lagged
-    if old.past is not None:
-        timeline = Timeline.of(units.ids, data.w.sparse, "time_lag")
-        assert timeline is not None
+    if old.past is not None and timeline is not None:
         timeline.after_first_period()
         previous, system = timeline.previous, old.past.system
         lacks_lags = (previous < 0) | lacks[z_role][previous] & system
@@ -160,16 +193,22 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
         data = replace(data, past=past)
         gaps["the unit's previous period is missing"] = lacks_lags
 
-    regimes = _by_row(fitted, "regimes", passed["regimes"], n, is_own)
+    regimes = _by_row(fitted, "regimes", passed, n, is_own)
     if old.regimes is not None:
         labels = read_labels(regimes, "regimes", clues, n)
         codes = lookup(labels, old.regimes.levels, "regime")
         data = replace(data, regimes=replace(old.regimes, codes=codes.clip(0)))
         gaps["the regime is none of the fit's"] = codes < 0
-    absorb = groupings_in(_by_row(fitted, "absorb", passed["absorb"], n, is_own), n)
+    absorb = groupings_in(_by_row(fitted, "absorb", passed, n, is_own), n)
     groups = [_group_codes(value, clues, n) for value in absorb]
     gaps["a label in absorb is missing"] = np.min([np.ones(n), *groups], axis=0) == 0
     if old.absorbed is not None:
         # The effects hold the constant of each regime.
         groups.append(data.regime_codes)
-    return WholeTable(data, units.index, unknown, groups, gaps)
+    weights, source = np.ones(n), _by_row(fitted, "weights", passed, n, is_own)
+    if old.weights is not None:
+        gaps["the weight is missing"] = read_labels(source, "weights", clues, n).isna()
+        rows = np.flatnonzero(~gaps["the weight is missing"])
+        weights[:] = np.median(old.weights)
+        weights[rows] = read_observation_weights(source, units.only(rows), clues)[0]
+    return WholeTable(data, units.index, unknown, groups, weights, gaps)

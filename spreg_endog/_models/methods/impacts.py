@@ -136,7 +136,9 @@ def impact_path(
     periods = options.count("periods", periods, 1)
     require_at_most("periods", periods, MOST_PERIODS)
     level = options.positive("level", level, 1)
-    return _flagged(self, over_time.impact_path(self._data, self._fit, periods, level))
+    fitted = self._fitted.unscaled
+    path = over_time.impact_path(fitted.data, fitted.estimate, periods, level)
+    return _flagged(self, path)
 
 
 @watched_method
@@ -189,8 +191,9 @@ def unit_impacts(
     DataFrame
         It has the columns of :meth:`impacts`.
     """
-    fit = effects.at_horizon(self._fitted, horizon)
-    return _flagged(self, by_unit(self._fitted, fit, variable, level))
+    fitted = self._fitted.unscaled
+    fit = effects.at_horizon(fitted, horizon)
+    return _flagged(self, by_unit(fitted, fit, variable, level))
 
 
 @watched_method
@@ -237,7 +240,7 @@ def predict(
         raise ValueError("data replaces x, and only for a model from a formula.")
     frame = None if data is None else read_frame(data)
     values = {"data": frame, "x": x, "z": z, "yend": yend}
-    return prediction.predict(self._fitted, values, w, ids, regimes)[:, None]
+    return prediction.predict(self._fitted.unscaled, values, w, ids, regimes)[:, None]
 
 
 @watched_method
@@ -256,6 +259,7 @@ def predict_missing(
     ids: Any = None,
     absorb: Any = None,
     regimes: Any = None,
+    weights: Any = None,
 ) -> pd.DataFrame:
     """Predict the rows whose y is missing from the rows whose y is observed.
 
@@ -280,7 +284,7 @@ def predict_missing(
         The error's weights on those rows, unless the fit's were W or "links".
     ids : array_like or str, optional
         Each row's id in the weights, as in :meth:`predict`.
-    absorb, regimes : array_like or str, optional
+    absorb, regimes, weights : array_like or str, optional
         These arguments for the new rows. They are not needed if the fit was given
         the names of columns or of index levels.
 
@@ -290,8 +294,8 @@ def predict_missing(
         One row for each missing y, with the columns ``prediction, std_err, lower,
         upper``. The standard error includes the row's own error, and the errors in
         the coefficients and the fixed effects. It takes the innovations to be
-        independent with one variance, whatever `robust` is. A row that cannot be
-        predicted is NaN, and a warning says why.
+        independent with one variance, apart from `weights`, whatever `robust` is. A
+        row that cannot be predicted is NaN, and a warning says why.
 
     Examples
     --------
@@ -306,6 +310,6 @@ def predict_missing(
     if data is not None and self._fitted.design is None:
         raise ValueError("data is for a model from a formula. Pass y=, x= and so on.")
     passed = {"y": y, "x": x, "z": z, "yend": yend, "q": q, "w": w, "m": m, "ids": ids}
-    passed |= {"absorb": absorb, "regimes": regimes}
+    passed |= {"absorb": absorb, "regimes": regimes, "weights": weights}
     passed["data"] = None if data is None else read_frame(data)
     return missing.predict_missing(self._fitted, passed, level)
