@@ -108,24 +108,66 @@ def _time_lags_of_y(fitted: Fitted) -> Iterator[str]:
             "Beside unit effects it is correlated with the error, so the estimates are "
             f"biased (Nickell 1981). {harm}"
         )
+    by_formula = []
+    if fitted.design is not None:
+        labels = np.array(fitted.complete.arguments["x"].columns, object)
+        terms = list(fitted.design.lags_of_outcome)
+        by_formula = np.flatnonzero(np.isin(labels[fitted.prepared.kept_x], terms))
     rows = earlier = _some(panel.followers)
     for when in ("last period's", "an earlier period's"):
         has_lag = panel.previous[earlier] >= 0
         rows, earlier = rows[has_lag], panel.previous[earlier[has_lag]]
         lags = np.column_stack([data.y[earlier], data.wy.values[earlier]])
         for j, source in _repeats(data.x.values[rows], lags):
+            if j in by_formula:
+                continue
             of = (data.name_y, *data.wy.names)[source]
             yield (
                 f"{data.x.names[j]} in x is {when} {of}, but is treated as strictly "
                 f"exogenous. {harm} Take it out of x and pass time_lag=True, or "
                 "time_lag='system' for a model with a z. Both add last period's y and "
-                "Wy."
+                f"Wy. For y alone, write lag({data.name_y}, k) in a formula."
             )
 
 
+def _lags_in_formula(fitted: Fitted) -> Iterator[str]:
+    """Find the terms in lag() that bias the fit."""
+    design, panel = fitted.design, fitted.panel
+    if design is None or not design.lags or panel is None:
+        return
+    data = fitted.data
+    lagged = data.x.take(data.lagged).names + tuple(data.z.names[j] for j in data.slx_z)
+    is_lagged = any(lag in name for lag in design.lags for name in lagged)
+    if data.slx_lags and is_lagged and not data.in_use.all():
+        yield (
+            f"{np.count_nonzero(~data.in_use)} rows lack a lag(). In the spatial lags "
+            "of their neighbours, the median of their period stands for it. To avoid "
+            "that, leave the terms in lag() out of slx_vars."
+        )
+    parts = [design.fitted[role] for role in ("x", "q") if role in design.fitted]
+    names = [v for part in parts for v in part.dtypes if design.reads_outcome(v)]
+    if names and unit_effects(data, panel) is not None:
+        yield (
+            f"{names[0]} is treated as strictly exogenous, but beside unit effects it "
+            "is correlated with the error, so the estimates are biased (Nickell 1981). "
+            "Take it out and pass time_lag=True, which corrects for that. Or make it "
+            "endogenous, with lags of x as instruments, as in [lag(y) ~ lag(x)] in "
+            "GS2SLS_Het."
+        )
+
+
 def _warnings(fitted: Fitted) -> list[Note]:
-    finders = (_lags_of_regressors, _spatial_lags_of_y, _time_lags_of_y)
-    return [(SpecificationWarning, text) for find in finders for text in find(fitted)]
+    finders = (
+        _lags_of_regressors,
+        _spatial_lags_of_y,
+        _time_lags_of_y,
+        _lags_in_formula,
+    )
+    return [
+        (SpecificationWarning, text)
+        for find in finders
+        for text in find(fitted.unscaled)
+    ]
 
 
 DIAGNOSTIC = Diagnostic(warnings=[_warnings])

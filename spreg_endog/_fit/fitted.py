@@ -159,6 +159,15 @@ class Fitted:
         return self.estimate.betas[self.estimate.blocks.lam].size > 0
 
     @property
+    def is_dynamic(self) -> bool:
+        """Tell whether the model has a long run: time lags, or a regressor's lag()."""
+        design = self.design
+        if self.data.past is not None or design is None:
+            return self.data.past is not None
+        roles = design.fitted.keys() - {"y", "q"}
+        return any(v in design.lags for r in roles for v in design.fitted[r].dtypes)
+
+    @property
     def kappa(self) -> Array:
         """Return the spatial coefficient of each z's residual; empty without any."""
         stage = self.estimate.stage

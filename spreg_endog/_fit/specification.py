@@ -154,17 +154,11 @@ class Specification:
                 "that remain. To use all rows, make it a column of the data."
                 for term in design.across_rows(role)
             ]
-            if self.arguments["slx_lags"] and rows.n_set_aside and role == "x":
-                texts.append(
-                    f"{rows.n_set_aside} rows lack a lag(). In the spatial lags of "
-                    "their neighbours, the median of their period stands for it. To "
-                    "avoid that, leave the lag() terms out of slx_vars."
-                )
         return [(FormulaWarning, text) for text in texts]
 
     def read(self) -> tuple[Prepared, Method]:
         """Check a `complete` specification; return its data and the way to fit them."""
-        reason = self.family.refusal(self.arguments)
+        reason = self.refusal({})
         if reason:
             raise RefusedError(reason)
         return self.family.read(self._located())
@@ -182,7 +176,14 @@ class Specification:
 
     def refusal(self, changes: Arguments) -> str:
         """Return the reason why the class would refuse these changes, or "" if not."""
-        return self.family.refusal({**self.arguments, **changes})
+        arguments = {**self.arguments, **changes}
+        lags = {} if self.formula is None else self.formula.design.lags_of_outcome
+        if arguments.get("time_lag") and 1 in lags.values():
+            return (
+                "time_lag adds last period's y, which the formula has already. Take "
+                "that lag() out of the formula, or leave time_lag out."
+            )
+        return self.family.refusal(arguments)
 
     def changed(self, changes: Arguments) -> "Specification":
         """Return the specification with other values of some options."""

@@ -43,6 +43,27 @@ class ColumnChanges:
             for column, change in moves.items():
                 yield variable, column, change
 
+    def follow_lags(self, design: FormulaDesign, lasting: bool) -> None:
+        """Remove the formula's lags of y, which are no variables that can be changed.
+
+        If the change is `lasting`, each lag of another variable moves with it.
+        """
+        for name, lag in design.lags.items():
+            is_used = any(v.startswith(name) for v in (*self.moves, *self.left_out))
+            if design.reads_outcome(name):
+                self.moves.pop(name, None)
+            elif lasting and name in self.moves and lag.variables == {lag.argument}:
+                moves = self.moves.setdefault(lag.argument, {})
+                for column, change in self.moves.pop(name).items():
+                    moves[column] = moves.get(column, 0) + change
+            elif lasting and is_used:
+                labels = [v for v in self.moves if v.split("[T.")[0] in lag.variables]
+                self.left_out |= dict.fromkeys(
+                    labels,
+                    f"its lasting change cannot be followed through {name}. For a "
+                    "number, put the lag inside, as in np.log(lag(x))",
+                )
+
 
 def _columns(design: FormulaDesign, role: str, name: str, values: Any) -> Array:
     """Return one part's columns, with other values of one variable."""

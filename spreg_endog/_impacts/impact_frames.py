@@ -4,10 +4,12 @@ It raises no warning of a fault in the fit. The summary and the tables show that
 themselves, and the public methods warn of it.
 """
 
+import numpy as np
 import pandas as pd
 
 from .._base import options
 from .._base.notes import warn
+from .._base.typing import Array
 from .._estimators.estimate import Estimate
 from .._fit.fitted import Fitted
 from ..exceptions import FormulaWarning
@@ -15,15 +17,56 @@ from . import direct_and_indirect as impacts
 from .column_changes import column_changes
 from .long_run import long_run
 from .marginal import marginal_impacts
+from .shared import coefficient_places
 
 _METHODS = ("auto", "exact", "approx")
+
+
+def _outcome_lags(fitted: Fitted) -> dict[str, int | None]:
+    """Return the formula's `lags_of_outcome`, under the names of their coefficients."""
+    if fitted.design is None or not fitted.design.lags:
+        return {}
+    names = {}
+    for role, own in (
+        ("x", fitted.prepared.name_x),
+        (fitted.prepared.z_role, fitted.data.z.names),
+    ):
+        if role in fitted.design.parts:
+            names |= dict(zip(fitted.complete.arguments[role], own, strict=True))
+    return {names.get(v, v): k for v, k in fitted.design.lags_of_outcome.items()}
+
+
+def _places_of_outcome_lags(fitted: Fitted) -> Array:
+    """Return the argument `lags` of `long_run`, or refuse any that it cannot take."""
+    data, lags = fitted.data, []
+    places = coefficient_places(data)
+    for name, k in _outcome_lags(fitted).items():
+        row = places.get(name, np.empty(0, int))
+        orders = np.flatnonzero(row >= 0)
+        most = int(fitted.has_rho and data.slx_lags > 0)
+        is_linear = k and len(row) and orders.max() <= most
+        if (
+            not is_linear
+            or data.n_time_lagged_z
+            or (name in data.z.names and data.z_terms.k)
+        ):
+            raise ValueError(
+                f"The long run cannot follow the term {name}. It takes a lag of the "
+                f"outcome itself, lag({data.name_y}, k), as a regressor with one slope "
+                "for all rows and, beside rho, one spatial lag. It takes no such "
+                "term under time_lag='system'."
+            )
+        lags += [(k, order, row[order]) for order in orders]
+    return np.array(lags, int).reshape(-1, 3).T
 
 
 def at_horizon(fitted: Fitted, horizon: str) -> Estimate:
     """Return the estimate itself for the short run, or its long-run counterpart."""
     if options.choice("horizon", horizon, ("short", "long")) == "short":
         return fitted.estimate
-    return long_run(fitted.data, fitted.estimate)
+    if not fitted.is_dynamic:
+        raise ValueError("Only a model with time_lag or with lag() has a long run.")
+    return long_run(fitted.data, fitted.estimate, _places_of_outcome_lags(fitted))
 
 
 def _held_fixed(fitted: Fitted) -> str:
@@ -61,7 +104,17 @@ def average(
     method = options.choice("method", method, _METHODS)
     fit = at_horizon(fitted, horizon)
     table = impacts.average_impacts(fitted.data, fit, method, level)
+    # A lag of y is part of the process, as under time_lag, so it has no impacts.
+    is_shown = ~table.index.isin(list(_outcome_lags(fitted)))
+    if not is_shown.all():
+        table, df = table[is_shown], table.attrs["df"]
+        table.attrs["df"] = df and np.array(df)[is_shown].tolist()
     table.attrs["note"] = _held_fixed(fitted)
+    if horizon == "long" and fitted.design is not None and fitted.design.lags:
+        table.attrs["note"] += (
+            " A lasting change in a variable moves its lag() too; "
+            "marginal_impacts(horizon='long') adds their rows."
+        )
     if horizon == "long" and fitted.data.n_time_lagged_z:
         table.attrs["note"] += " In the long run x also acts through z's equation."
         if fitted.data.z_in_x:
@@ -78,6 +131,8 @@ def marginal(
     fit = at_horizon(fitted, horizon)
     uses_z = bool(data.linear_z.any()) or fit.psi_varies
     moves = column_changes(fitted.prepared, fitted.design, uses_z)
+    if fitted.design is not None:
+        moves.follow_lags(fitted.design, lasting=horizon == "long")
     method = options.choice("method", method, _METHODS)
     table = marginal_impacts(data, fit, moves, method, level)
     missing = [

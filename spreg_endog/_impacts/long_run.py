@@ -42,8 +42,6 @@ class _DynamicParameters:
     """
 
     def __init__(self, data: Data, fit: Estimate) -> None:
-        if data.past is None:
-            raise ValueError("Only a model with time_lag has a path or a long run.")
         if data.n_time_lagged_z and data.z_in_x and data.regimes is not None:
             raise ValueError(
                 "z's slope differs by regime, so each regime passes a change through z "
@@ -118,15 +116,41 @@ class _LongRunPsi:
         raise TypeError("The long run has no likelihood.")
 
 
-def long_run(data: Data, fit: Estimate) -> Estimate:
+def _persistence_with(data: Data, fit: Estimate, lags: Array) -> float:
+    """Return the share of a shock that survives a period, with a formula's lags of y.
+
+    For an eigenvalue w of W, it is the largest root in size of
+
+        (1 - rho w) r^K - sum over k of (gamma_k + theta_k w) r^(K - k).
+
+    That is computed at both ends of W's spectrum. `lags` is as in `long_run`.
+    """
+    periods, orders, places = lags
+    slopes = np.zeros((periods.max(), 1 + len(data.ws)))
+    slopes[0, : data.time_lags.k] = fit.beta[data.time_places]
+    np.add.at(slopes, (periods - 1, orders), fit.beta[places])
+    psi, roots = fit.spillover(data).psi, []
+    for end in ("LR", "SR"):
+        w = np.array([each.spectrum.end(end) for each in data.ws])
+        spatial = fit.theta @ w if data.further_w else np.max(psi * w)
+        roots.append(np.roots([1 - spatial, *(-slopes @ np.append(1, w))]))
+    return float(np.abs(roots).max())
+
+
+def long_run(data: Data, fit: Estimate, lags: Array) -> Estimate:
     """Return the static model at which the process settles.
 
     Its coefficients are beta / (1 - gamma) and (rho + theta) / (1 - gamma). In a system
     z settles at (I - a)^-1 (b y + c Wy + x Gamma), which adds m b to gamma, m c to
     theta and m Gamma to beta, where m = (phi + beta_z)(I - a)^-1.
+
+    A formula's lags of y add to gamma, and their spatial lags to theta. `lags` has a
+    column for each, which holds its number of periods, its spatial order (0 or 1) and
+    its place among the regressors.
     """
     parameters = _DynamicParameters(data, fit)
-    if not persistence(data, fit) < 1:
+    share = 0.0 if data.past is None else persistence(data, fit)
+    if not (_persistence_with(data, fit, lags) if lags.size else share) < 1:
         raise ValueError("The process is not stable over time, so it has no long run.")
     blocks, first_z = fit.blocks, 1 + len(data.ws)
 
@@ -136,7 +160,9 @@ def long_run(data: Data, fit: Estimate) -> Estimate:
         of_y, of_z = np.split(dynamics.z_on_lags, [first_z])
         on_z = dynamics.on_lags[first_z:] + dynamics.on_z[0]
         m = np.linalg.solve(np.eye(len(of_z)) - of_z, on_z)
-        gamma, *theta = dynamics.on_lags[:first_z] + of_y @ m
+        on_lags = np.zeros(first_z)
+        on_lags[: len(of_y)] = dynamics.on_lags[:first_z] + of_y @ m
+        gamma, *theta = on_lags + np.bincount(lags[1], values[lags[2]], first_z)
         beta = (parameters.held_beta(values) + on_z_equation @ m) / (1 - gamma)
         spatial = (values[blocks.psi] + theta) / (1 - gamma)
         if fit.psi_varies:
@@ -224,6 +250,8 @@ def impact_path(
     data: Data, fit: Estimate, periods: int = 20, level: float = 0.95
 ) -> pd.DataFrame:
     """Return each period's average impacts of a change that starts in period 0."""
+    if data.past is None:
+        raise ValueError("Only a model with time_lag has a path.")
     parameters = _DynamicParameters(data, fit)
     require_stable(data, fit)
     spillover = fit.spillover(data)

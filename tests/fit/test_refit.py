@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 import spreg_endog as se
 from spreg_endog import dgp
 
-from ..helpers import FITS, call, ignoring, lattice, run, table
+from ..helpers import FITS, call, every_model, ignoring, lattice, neighbours, run, table
 
 pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
 W_LATTICE = lattice()
@@ -240,3 +240,66 @@ def test_terms_in_z_that_become_plain_columns_are_named():
     with pytest.warns(se.FormulaWarning, match="'spline1_z', 'spline2_z'.* plain col"):
         refit = model.refit(z=None)
     assert refit.refit(robust="white").warnings == refit.warnings
+
+
+@pytest.mark.parametrize("kind", [se.ML_Endog_W, se.GM_Endog_W, se.GS2SLS_Het])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("y ~ a + [z ~ q1] | region", "np.exp(y / 9) ~ b + kind - 1"),
+        ("y ~ a - 1", "y ~ a + b + [z ~ q1 + q2] | half"),
+        ("y ~ a + [z ~ q1] | half", "y ~ b + [I(2 * z) ~ q2] | region"),
+    ],
+)
+def test_another_formula_replaces_all_that_the_old_one_gave(kind, old, new):
+    options = {"robust": "cluster", "clusters": "region"}
+    model = kind.from_formula(old, DATA, W_LATTICE, **options)
+    direct = kind.from_formula(new, DATA, W_LATTICE, **options)
+    same_afterwards(model.refit(formula=new), direct, DATA[["b"]] + 1)
+    same(model.refit(formula=new).refit(formula=old), model)
+
+
+@pytest.mark.parametrize("z", ["np.exp(z / 4)", ["z"], DATA.z])
+def test_arguments_passed_by_name_outlast_another_formula(z):
+    options = {"z": z, "q": "q1", "z_in_x": True, "absorb": ["half"], "slx_lags": 1}
+    model = se.GM_Endog_W.from_formula("y ~ a", DATA, W_LATTICE, **options)
+    direct = se.GM_Endog_W.from_formula("y ~ b", DATA, W_LATTICE, **options)
+    same(model.refit(formula="y ~ b"), direct)
+    same(model.refit(formula="y ~ b", z=None), direct.refit(z=None))
+    same(model.refit(formula="y ~ b", absorb=None), direct.refit(absorb=None))
+
+
+def test_another_formula_sees_the_callers_functions_and_loses_the_old_labels():
+    def twice(v):
+        return 2 * v
+
+    names = {"name_x": ["first"], "name_y": "outcome"}
+    model = se.GM_Endog_W.from_formula("y ~ a | half", DATA, W_LATTICE, z="z", **names)
+    refit = model.refit(z=None).refit(formula="y ~ twice(a)")
+    assert refit.name_x == ["CONSTANT", "twice(a)", "W_outcome"]
+    other = model.refit(z=None, formula="y ~ f(a)", context={"f": twice})
+    np.testing.assert_allclose(other.betas, refit.betas)
+    with pytest.raises(ValueError, match="fitted to arrays"):
+        run(FITS["ml"], DATA).refit(formula="y ~ a")
+
+
+@every_model
+def test_other_weights_give_the_direct_fit(fit):
+    names = pd.Index([f"u{j}" for j in range(144)])
+    data = DATA.set_axis(names)
+    old, new = (
+        pd.DataFrame(w.sparse.toarray(), names, names)
+        for w in (W_LATTICE, neighbours(144))
+    )
+    new = new.iloc[::-1]
+    refit = run(fit, data, old, name_w="queen", slx_lags=1).refit(w=new)
+    direct = run(fit, data, new, slx_lags=1)
+    same(refit, direct)
+    assert refit.name_w == direct.name_w
+
+
+def test_other_weights_may_be_several_and_keep_their_recipe():
+    model = se.GM_Endog_W.from_formula("y ~ a", DATA, W_LATTICE, z="z")
+    w = {"E": se.economic_weights(W_LATTICE, DATA.z), "N": neighbours(144)}
+    direct = se.GM_Endog_W.from_formula("y ~ b", DATA, w, z="z")
+    same_afterwards(model.refit(formula="y ~ b", w=w), direct, DATA[["z"]] ** 2)

@@ -358,6 +358,11 @@ class FormulaDesign:
                     "pass only variables that have no lag()."
                 )
 
+    def reads_outcome(self, name: str) -> bool:
+        """Say whether a variable is a lag of something from which y is made."""
+        in_y = self.fitted["y"].dtypes.keys()
+        return name in self.lags and bool(self.lags[name].variables & in_y)
+
     @property
     def lags_of_outcome(self) -> dict[str, int | None]:
         """Map each regressor's term that reads a lag of y to its number of periods.
@@ -365,15 +370,13 @@ class FormulaDesign:
         That number is None unless the term is the outcome itself in an earlier period,
         as lag(np.log(y)) and np.log(lag(y)) are for np.log(y).
         """
-        if not self.lags:
-            return {}
-        ((outcome, in_y), *_) = self.variables("y").items()
+        outcome = str(self.fitted["y"].names[-1])
         found: dict[str, int | None] = {}
-        for role in self.fitted.keys() - {"y", "q"}:
+        for role in ("x", "z", "yend") if self.lags else ():
             for term, names in self.variables(role).items():
-                lags = {name: self.lags[name] for name in names if name in self.lags}
-                if not any(lag.variables & in_y for lag in lags.values()):
+                if not any(map(self.reads_outcome, names)):
                     continue
+                lags = {name: self.lags[name] for name in names if name in self.lags}
                 label = now = as_typed(term).replace("`", "")
                 for name, lag in lags.items():
                     now = now.replace(name, lag.argument)

@@ -11,7 +11,7 @@ from ..._base.coefficients import unique_names
 from ..._base.notes import Note
 from ..._base.typing import Array
 from ..._data.data import Regimes
-from ..._data.panel import WITHOUT_LAGS, Absorbed, Past
+from ..._data.panel import WITHOUT_LAGS, Absorbed
 from ..._linalg.operator import Operator
 from ..._linalg.row_scale import UNSCALED, RowScale
 from ..panel.timeline import Timeline
@@ -173,24 +173,6 @@ def with_regimes(factors: list[Groups], regimes: Regimes) -> list[Groups]:
         return factors
     levels = regimes.levels.rename(regimes.levels.name or "regimes")
     return [*factors, Groups(regimes.codes, levels, [])]
-
-
-def setting_aside(past: Past | None, constant: bool) -> list[Groups]:
-    """Return the fixed effects that take the rows without time lags out of the fit.
-
-    Each such row gets an effect of its own, and all other rows share one. To drop the
-    row instead would remove its y from its neighbours' Wy.
-    """
-    if past is None or not past.n_without_lags:
-        return []
-    if not constant:
-        raise ValueError(
-            f"{past.n_without_lags} rows have no previous period. They are set aside "
-            "by effects, which hold a constant, so constant=False cannot be kept."
-        )
-    codes = np.cumsum(past.lacks_lags) * past.lacks_lags
-    levels = pd.RangeIndex(past.n_without_lags + 1, name=WITHOUT_LAGS)
-    return [Groups(codes, levels, [])]
 
 
 def set_aside_effects(timeline: Timeline | None, constant: bool) -> list[Groups]:
