@@ -108,18 +108,13 @@ def _time_lags_of_y(fitted: Fitted) -> Iterator[str]:
             "Beside unit effects it is correlated with the error, so the estimates are "
             f"biased (Nickell 1981). {harm}"
         )
-    by_formula = []
-    if fitted.design is not None:
-        labels = np.array(fitted.complete.arguments["x"].columns, object)
-        terms = list(fitted.design.lags_of_outcome)
-        by_formula = np.flatnonzero(np.isin(labels[fitted.prepared.kept_x], terms))
     rows = earlier = _some(panel.followers)
     for when in ("last period's", "an earlier period's"):
         has_lag = panel.previous[earlier] >= 0
         rows, earlier = rows[has_lag], panel.previous[earlier[has_lag]]
         lags = np.column_stack([data.y[earlier], data.wy.values[earlier]])
         for j, source in _repeats(data.x.values[rows], lags):
-            if j in by_formula:
+            if data.x.names[j] in fitted.outcome_lags:
                 continue
             of = (data.name_y, *data.wy.names)[source]
             yield (

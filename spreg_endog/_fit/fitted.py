@@ -168,6 +168,18 @@ class Fitted:
         return any(v in design.lags for r in roles for v in design.fitted[r].dtypes)
 
     @property
+    def outcome_lags(self) -> dict[str, int | None]:
+        """Return the formula's `lags_of_outcome`, under their coefficients' names."""
+        if self.design is None or not self.design.lags:
+            return {}
+        given, role = self.complete.arguments, self.prepared.z_role
+        labels = [*given["x"], *(given[role] if role in self.design.parts else ())]
+        names = dict(
+            zip(labels, self.prepared.name_x + self.data.z.names, strict=False)
+        )
+        return {names.get(v, v): k for v, k in self.design.lags_of_outcome.items()}
+
+    @property
     def kappa(self) -> Array:
         """Return the spatial coefficient of each z's residual; empty without any."""
         stage = self.estimate.stage

@@ -22,25 +22,11 @@ from .shared import coefficient_places
 _METHODS = ("auto", "exact", "approx")
 
 
-def _outcome_lags(fitted: Fitted) -> dict[str, int | None]:
-    """Return the formula's `lags_of_outcome`, under the names of their coefficients."""
-    if fitted.design is None or not fitted.design.lags:
-        return {}
-    names = {}
-    for role, own in (
-        ("x", fitted.prepared.name_x),
-        (fitted.prepared.z_role, fitted.data.z.names),
-    ):
-        if role in fitted.design.parts:
-            names |= dict(zip(fitted.complete.arguments[role], own, strict=True))
-    return {names.get(v, v): k for v, k in fitted.design.lags_of_outcome.items()}
-
-
 def _places_of_outcome_lags(fitted: Fitted) -> Array:
     """Return the argument `lags` of `long_run`, or refuse any that it cannot take."""
     data, lags = fitted.data, []
     places = coefficient_places(data)
-    for name, k in _outcome_lags(fitted).items():
+    for name, k in fitted.outcome_lags.items():
         row = places.get(name, np.empty(0, int))
         orders = np.flatnonzero(row >= 0)
         most = int(fitted.has_rho and data.slx_lags > 0)
@@ -105,7 +91,7 @@ def average(
     fit = at_horizon(fitted, horizon)
     table = impacts.average_impacts(fitted.data, fit, method, level)
     # A lag of y is part of the process, as under time_lag, so it has no impacts.
-    is_shown = ~table.index.isin(list(_outcome_lags(fitted)))
+    is_shown = ~table.index.isin(list(fitted.outcome_lags))
     if not is_shown.all():
         table, df = table[is_shown], table.attrs["df"]
         table.attrs["df"] = df and np.array(df)[is_shown].tolist()

@@ -177,6 +177,7 @@ def test_a_lag_is_refused_where_it_has_no_meaning():
         "lag(x, 1.5)": "k must be an integer of 1",
         "lag(poly(x, 2))": "takes one column",
         "lag(nothing)": "'nothing' is not defined",
+        "lag(`x + 1`)": "invalid syntax",
         "lag(x": "Cannot evaluate|formula",
         "lag(x, 8)": "No row",
     }.items():

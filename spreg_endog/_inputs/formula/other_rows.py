@@ -40,7 +40,10 @@ class FactorCode:
     def _alias(self, quoted: re.Match[str]) -> str:
         """Return a valid Python name for a column that is quoted in the code."""
         name = quoted[1] or quoted[2]
-        return f"_column_{self._names.index(name)}" if name in self._names else name
+        if name in self._names:
+            return f"_column_{self._names.index(name)}"
+        # Anything else in quotes must not become code.
+        return name if quoted[1] and name.isidentifier() else quoted[0]
 
     def evaluate(self, code: str | None = None) -> Any:
         """Return the value of the code, or of the given piece of it."""
