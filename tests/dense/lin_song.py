@@ -20,13 +20,13 @@ def rank_noise(a, v):
 
 def fit(sample, method, z_in_x, se, inside=slice(None), w_lags=2):
     y, x, z, _, w = arrays(sample)
-    # Observation weights scale the scores, but the ranks are the variables' own.
+    # Observation weights scale the control, but its own regression is not weighted.
     _, ranked_x, ranked_z, _, _ = arrays(getattr(sample, "unscaled", sample))
     n, ones = len(y), constant(sample)[:, None]
-    xs, zs = ones * scores(ranked_x[:, inside]), ones * scores(ranked_z)
+    xs, zs = scores(ranked_x[:, inside]), scores(ranked_z)
     p, big_gamma = projector(xs), inv(xs.T @ xs) @ xs.T @ zs
     u = zs - xs @ big_gamma
-    fixed = stack(ones, x, *([z] if z_in_x else []), u)
+    fixed = stack(ones, x, *([z] if z_in_x else []), ones * u)
     d, logll = stack(fixed, w @ y), None
     if method == "iv":
         fitted = projector(stack(fixed, *lags(w, fixed[:, 1:], w_lags))) @ d
@@ -56,13 +56,14 @@ def fit(sample, method, z_in_x, se, inside=slice(None), w_lags=2):
     if se == "paper":
         vm = v0 + (method == "iv") * (gamma @ xi @ gamma) * t.T @ p @ t
     else:
-        rest, b = ones * (t - p @ t), inv(xs.T @ xs) @ xs.T @ t
+        t = ones * t
+        rest, b = t - p @ t, inv(xs.T @ xs) @ xs.T @ t
         f = (p @ t) * (u @ gamma)[:, None]
         for g_l, z_l in zip(gamma, ranked_z.T, strict=True):
             f -= g_l * rank_noise(rest, z_l)
         for m, x_m in enumerate(ranked_x[:, inside].T):
             f += (big_gamma @ gamma)[m] * rank_noise(rest, x_m)
-            f += rank_noise(ones * np.outer(u @ gamma, b[m]), x_m)
+            f += rank_noise(np.outer(u @ gamma, b[m]), x_m)
         vm = v0 + f.T @ f
     sigma_v = np.sqrt(s2 + gamma @ xi @ gamma)
     return betas, vm, xi @ gamma / sigma_v, sigma_v, logll

@@ -66,6 +66,10 @@ class Copula:
     Any fixed effects are in this equation too. The ranks are those of the whole
     variables, and the effects are then removed from the scores. Rows that are set aside
     for want of their time lags do not count in the ranks.
+
+    Normal scores have the same variance in all rows, so observation weights would only
+    make Gamma less precise. The equation is scaled like y's, and its `instruments`, the
+    scaled scores of x over the weights, undo that scaling in the estimate of Gamma.
     """
 
     # How well non-normality identifies each z that is a regressor. The fit sets it.
@@ -83,7 +87,14 @@ class Copula:
         z_scores = Columns(scores[:, : z.k], z.names)
         self.equation = ZEquation(z_scores, instrument_set([exogenous]))
         self.equation.require_residuals(exogenous, "ranks of z and x")
-        self.x_ranks = [ranks[j] for j in self.equation.basis.kept]
+        self.instruments = basis = self.equation.basis
+        if data.scale and basis.rank:
+            kept = exogenous.take(basis.kept)
+            values = data.net_of_effects(data.scale.undo(data.scale.undo(kept.values)))
+            instruments = instrument_set([Columns(values, kept.names)])
+            self.equation = self.equation.instrumented(instruments)
+            self.instruments = instruments.basis
+        self.x_ranks = [ranks[j] for j in basis.kept]
         of_z, of_x = np.split(whole - scores, [z.k], axis=1)
         # The effects in the equation, one column a z.
         self.effects = of_z - of_x[:, self.equation.basis.kept] @ self.equation.gamma
@@ -106,19 +117,21 @@ class Copula:
         equation = self.equation
         basis = equation.basis
         # Through Gamma, U's own values matter; through the ranks, every variable's.
-        projected = [basis.q @ (basis.q.T @ t) for t in carried]
+        projected = [equation.influence @ (basis.q.T @ t) for t in carried]
         through_ranks = np.zeros(carried[0].shape)
         for j, t in enumerate(carried):
             unexplained = t - projected[j]
-            u = equation.eps[:, [j]]
             through_ranks -= self.z_ranks[j].noise(unexplained)
-            each_x = zip(
-                self.x_ranks, equation.gamma[:, j], basis.coefficients(t), strict=True
-            )
+            on_x = self.instruments.coefficients(projected[j])
+            each_x = zip(self.x_ranks, equation.gamma[:, j], on_x, strict=True)
             for ranks, gamma, slopes in each_x:
                 through_ranks += gamma * ranks.noise(unexplained)
-                through_ranks += ranks.noise(u) * slopes
+                through_ranks += self._in_instrument(ranks)[:, [j]] * slopes
         return self._independent(projected, through_ranks)
+
+    def _in_instrument(self, ranks: Ranks) -> Array:
+        """Return each unit's part in the ranks' error in x*'U, for one x: n by h."""
+        return ranks.noise(ranks.scale.undo(ranks.scale.undo(self.equation.eps)))
 
     def _independent(self, weights: list[Array], through_ranks: Array) -> Array:
         """Return uncorrelated n by k contributions to a sampling error.
@@ -156,10 +169,12 @@ class Copula:
         """Return Gamma, with standard errors that include the error of the ranks."""
         equation = self.equation
         inverse = upper_inverse(equation.basis.r)
-        t = equation.basis.q @ inverse.T
+        t = equation.influence @ inverse.T
         through_ranks = self._through_u(t)
-        for ranks, row in zip(self.x_ranks, inverse @ inverse.T, strict=True):
-            through_ranks += row[:, None] * ranks.noise(equation.eps)[:, None, :]
+        for ranks, row in zip(
+            self.x_ranks, self.instruments.coefficients(t), strict=True
+        ):
+            through_ranks += row[:, None] * self._in_instrument(ranks)[:, None, :]
         if not t.size:
             return equation.table_of(equation.gamma, equation.gamma, equation.eps)
         covariances = []
