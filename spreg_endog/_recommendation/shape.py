@@ -42,7 +42,8 @@ def _covariance(fitted: Fitted) -> Step:
     clustered = clusters_by_unit(fitted)
     if clustered:
         return Step("unequal variances and serial correlation", clustered)
-    return Step("unequal variances", variance_remedy(fitted))
+    obstacle = fitted.specification.refusal({"robust": "white"})
+    return Step("unequal variances", variance_remedy(fitted), obstacle)
 
 
 def _instruments(fitted: Fitted) -> Step:

@@ -21,7 +21,7 @@ _PERSISTENCE = 0.8
 _TESTS = ("Over-identification", "Residual dependence", "First-stage dependence")
 
 
-def _persistent(units: int, lam: float, seed: np.random.Generator) -> Sample:
+def persistent(units: int, lam: float, seed: np.random.Generator) -> Sample:
     """Draw a panel whose x, q and errors are AR(1), and whose variances differ."""
     points = np.random.default_rng(units).uniform(size=(units, 2))
     index = panel_index(units, _PERIODS)
@@ -77,4 +77,4 @@ def clusters() -> Iterator[Study]:
     }
     for title, (units, lam, options) in designs.items():
         clustered = {name: fit.using(**BY_UNIT | options) for name, fit in fits.items()}
-        yield Study(title, partial(_persistent, units, lam), clustered, _table)
+        yield Study(title, partial(persistent, units, lam), clustered, _table)

@@ -230,7 +230,7 @@ def _copula_regressor(is_skewed: bool, seed: np.random.Generator) -> Sample:
     return replace(sample, truth=pd.Series({"z": 1.0, "W_y": 0.3}))
 
 
-def _varying_covariance(seed: np.random.Generator) -> Sample:
+def varying_covariance(seed: np.random.Generator) -> Sample:
     """Draw an endogenous z, and an error whose variance grows with a unit's links."""
     sample = dgp.heteroskedastic(500, yend_coef=1, seed=seed)
     return replace(sample, truth=sample.truth[["z", "W_y", "lambda"]])
@@ -254,4 +254,4 @@ def control_form() -> Iterator[Study]:
         "g2siv, white": GM.using(**system),
         "GS2SLS_Het": HET,
     }
-    yield Study("A covariance that varies", _varying_covariance, fits, share=0.2)
+    yield Study("A covariance that varies", varying_covariance, fits, share=0.2)
