@@ -174,15 +174,17 @@ class FilterRecentring(Recentring):
         lam = float(inner[likelihood.equations.lam].sum())
         return Feedback(likelihood.spillover(theta), lam * filtered)
 
+    def traces(self, v: Array) -> Array:
+        """Return `by_error` from these columns of V, or from probes of them."""
+        equations = self.coordinates.likelihood.equations
+        traces = np.zeros((1 + equations.h, len(self.x)))
+        exact, used = (self._forms(self.x, filtered=f)(v) for f in (True, False))
+        traces[0, equations.size :] = np.tensordot(np.subtract(exact, used), v)
+        return traces
+
     @cached_property
     def by_error(self) -> Array:
-        equations = self.coordinates.likelihood.equations
-        effects = equations.data.effect_traces
-        traces = np.zeros((1 + equations.h, len(self.x)))
-        right, used = (self._forms(self.x, filtered=f) for f in (True, False))
-        images = np.subtract(right(effects.v), used(effects.v))
-        traces[0, equations.size :] = effects.traces(list(images))
-        return traces
+        return self.traces(self.coordinates.likelihood.data.effect_traces.v)
 
     @property
     def places(self) -> Array:
@@ -193,11 +195,11 @@ class FilterRecentring(Recentring):
     @cached_property
     def jacobian(self) -> Array:
         jacobian = np.zeros((len(self.x),) * 2)
+        # Each step is a small share of a standard error, given the other parameters.
+        steps = np.diag(1e-2 / np.sqrt(abs(self.coordinates.start.hessian.diagonal())))
         for place in self.places:
-            x = self.x.copy()
-            x[place] -= 1e-4 * (x[place] or 1.0)
-            change = self.at(x).total - self.total
-            jacobian[:, place] = change / (x[place] - self.x[place])
+            change = self.at(self.x + steps[place]).total - self.total
+            jacobian[:, place] = change / steps[place, place]
         return jacobian
 
     def traces_twice(self) -> Array:
@@ -229,8 +231,13 @@ def needed_recentring(
         return None
     coordinates = Coordinates(likelihood, at)
     added = FilterRecentring(coordinates, coordinates.origin, False, None)
-    squared_move = added.total @ bread(at.hessian) @ added.total
-    return added if squared_move > _NEGLIGIBLE**2 else None
+
+    def matters(total: Array) -> bool:
+        return bool(total @ bread(at.hessian) @ total > _NEGLIGIBLE**2)
+
+    # A few probes rule out most fits, which then do not pay for the exact traces.
+    probes = data.effect_traces.some_probes(max(50_000 // data.n, 8))
+    return added if matters(added.traces(probes)[0]) and matters(added.total) else None
 
 
 @dataclass(frozen=True, kw_only=True)
