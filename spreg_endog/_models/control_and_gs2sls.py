@@ -87,7 +87,7 @@ class ControlModel(Model):
         if implied is None:
             raise ValueError(
                 "Only a fit with a linear control, and no z_lag or absorb, implies "
-                "these moments."
+                "these moments. A copula with observation weights does not."
             )
         index = pd.Index(
             summary_blocks.moment_names(self._data, implied), name="variable"

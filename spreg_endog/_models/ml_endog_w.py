@@ -18,7 +18,7 @@ from .control_and_gs2sls import ControlModel, title
 
 def _conflict(given: Arguments) -> str:
     """Return the reason why the values of some options cannot go together, or ""."""
-    lag_y = options.flag("lag_y", given.get("lag_y", True))
+    lag_y = options.flag("lag_y", given["lag_y"])
     if lag_y or len(named_weights(given["w"], several=True)) == 1:
         return ""
     return (
@@ -29,7 +29,7 @@ def _conflict(given: Arguments) -> str:
 
 def _read(given: Arguments) -> tuple[Prepared, Method]:
     """Check the arguments, and return the data and the way to fit them."""
-    lag_y = options.flag("lag_y", given.get("lag_y", True))
+    lag_y = options.flag("lag_y", given["lag_y"])
     dependence = Dependence.asked(given["m"], given["error_lag"], given["z_lag"])
     if not lag_y and given["m"] is None:
         # M is then W, which may depend on z, and so cannot describe z's dependence.
