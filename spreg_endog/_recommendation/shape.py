@@ -71,7 +71,14 @@ def _curve(fitted: Fitted) -> Step:
     data = fitted.data
     room = data.df(data.regressors.k) // (_ROWS_A_TERM * max(data.z.k, 1))
     changes = spline_remedy(fitted, min(TERMS, room)) if fitted.has_rho else {}
-    return Step("a nonlinear effect of z, which would pass for a spillover", changes)
+    note = ""
+    if data.z_in_x or data.q.k:
+        note = (
+            "The coefficient of z is now only the straight part of that effect, and "
+            "marginal_impacts() gives the whole."
+        )
+    feature = "a nonlinear effect of z, which would pass for a spillover"
+    return Step(feature, changes, note=note)
 
 
 def steps_for(fitted: Fitted) -> list[Step]:
