@@ -122,16 +122,14 @@ class WithFactors(Absorbed):
         roots = common.grid.unit_roots(scale)
         constant = roots[:, None] / np.linalg.norm(roots)
         filtered = [] if m is None else [roots * m.spectrum.row_sums[rows[0]]]
-        loadings = orthonormal(
-            np.column_stack([constant, *filtered, common.over_units])
-        )
-        self.own = FactorProjection(codes, rows, over_time, constant, scale)
-        self.full = FactorProjection(codes, rows, over_time, loadings.q, scale)
+        basis = orthonormal(np.column_stack([constant, *filtered, common.over_units])).q
+        self.own = FactorProjection(effects.own, rows, over_time, constant)
+        self.full = FactorProjection(effects.own, rows, over_time, basis)
         self._kronecker = self.full
         if common.grid.changes(scale):
             period, unit = np.divmod(np.argsort(rows.ravel()), units)
             by_unit = [dummies(unit, f[period]) for f in common.over_time.T]
-            by_period = [dummies(period, (v / roots)[unit]) for v in loadings.q.T[1:]]
+            by_period = [dummies(period, (v / roots)[unit]) for v in basis.T[1:]]
             self.own = Projection(codes, by_unit, scale)
             self.full = Projection(codes, by_unit + by_period, scale)
 

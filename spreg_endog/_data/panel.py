@@ -96,7 +96,7 @@ class Past:
     """This class holds the arrays that give each fitted row its time lags.
 
     `Timeline.past` makes it. The first period is not among the n fitted rows, so its
-    values are kept in `initial`, of shape (n, number of time lags).
+    values are kept in `initial`, unscaled, of shape (n, number of time lags).
     """
 
     # The previous row, or -1 where there is none among the data's rows.

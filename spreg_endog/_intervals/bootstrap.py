@@ -91,14 +91,14 @@ class BootstrapResult:
         )
 
 
+def _impacts(data: Data, fit: Estimate) -> pd.DataFrame:
+    """Return a fit's average impacts, which observation weights do not scale."""
+    return average_impacts(data.unscaled, fit.unscaled(data.scale), "auto")[list(KINDS)]
+
+
 def _values(data: Data, fit: Estimate, impacts: bool) -> Array:
     """Return what is recorded of a fit: its coefficients, and any average impacts."""
-    if not impacts:
-        return fit.betas
-    table = average_impacts(data.unscaled, fit.unscaled(data.scale), "auto")[
-        list(KINDS)
-    ]
-    return np.append(fit.betas, table.to_numpy())
+    return np.append(fit.betas, _impacts(data, fit)) if impacts else fit.betas
 
 
 def _draw(
@@ -214,9 +214,7 @@ def bootstrap(
     warn_of_fault(fitted, "its bootstrap")
     names = fitted.names
     if impacts:
-        variables = average_impacts(
-            data.unscaled, fit.unscaled(data.scale), "auto"
-        ).index
+        variables = _impacts(data, fit).index
         names = names + [f"{v}_{kind}" for v in variables for kind in KINDS]
     resampler = Resampler(data, fit, wild, rebuilder)
     task = partial(_draw, resampler, fitted.method.estimator, impacts)

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._base.thresholds import thresholds
 from .._base.typing import Array
-from .._linalg.row_scale import UNSCALED, RowScale
 from .effect_traces import EffectTraces, probes_for
 from .effects import Projection, zero_if_absorbed
 
@@ -30,21 +29,16 @@ def off_both(table: Array, over_time: Array, over_units: Array) -> Array:
 class FactorProjection(Projection):
     """This is Q for common factors together with unit and period effects.
 
-    `factors` holds the codes of those effects. `rows` is a table of periods by units
+    `effects` is the projection for those alone. `rows` is a table of periods by units
     that holds each row's number. `over_time` and `over_units` are orthonormal bases of
-    F and of Lambda. Any `scale` must be the same in all of a unit's periods, and Lambda
-    must be scaled by it already.
+    F and of Lambda. Any observation weights must be fixed over time, and Lambda must
+    be scaled by them already.
     """
 
     def __init__(
-        self,
-        factors: list[Array],
-        rows: Array,
-        over_time: Array,
-        over_units: Array,
-        scale: RowScale = UNSCALED,
+        self, effects: Projection, rows: Array, over_time: Array, over_units: Array
     ) -> None:
-        super().__init__(factors, None, scale)
+        super().__init__(effects.factors, None, effects.scale)
         self.rows = rows
         self.over_time = over_time
         self.over_units = over_units

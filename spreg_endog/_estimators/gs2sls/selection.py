@@ -92,9 +92,7 @@ def _orders(system: SARARModel, basis: Array, w_lags: int) -> list[_Order]:
         q_column = np.concatenate([np.full(columns.k - len(of_q), -1), of_q])
         with_lags = data.project(join(system.with_error_lags([columns])))
         if with_lags.k > columns.k:
-            q_column = np.concatenate(
-                [q_column, q_column[columns.varies_under(data.scale)]]
-            )
+            q_column = np.append(q_column, q_column[columns.varies_under(data.scale)])
         orders.append(_Order(basis.T @ with_lags.values, q_column))
     return orders
 

@@ -111,12 +111,11 @@ class SARARModel:
 
     def _first_stage(self, instruments: Instruments) -> Stage | None:
         """Regress yend on the instruments. The result is None if there is no yend."""
-        if not self.data.z.k:
+        data = self.data
+        if not data.z.k:
             return None
-        equation = ZEquation(
-            self.data.project(self.data.scaled(self.data.z)), instruments
-        )
-        return Stage(equation, equation.table(self.data))
+        equation = ZEquation(data.project(data.scaled(data.z)), instruments)
+        return Stage(equation, equation.table(data))
 
     def _strengths(self, instruments: Instruments) -> tuple[Strength, ...]:
         """Return the first-stage F of each endogenous column of Z."""
