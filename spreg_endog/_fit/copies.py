@@ -14,12 +14,12 @@ from joblib import wrap_non_picklable_objects
 from .._base.typing import Matrix
 from .._inputs.prepare import Prepared
 from .._inputs.rows.read_columns import to_pandas
-from .._inputs.rows.selection import MATRICES
-from .._inputs.weights.lazy import LazyW
+from .._inputs.weights.lazy import LazyW, notes_from_building
 from .._inputs.weights.read_weights import are_several, read_weights
-from .._inputs.weights.recipe import weights_like
+from .._inputs.weights.recipe import ATTRIBUTE
 from .family import Arguments
 
+_WEIGHTS = ("w", "m", "gwk", "w_iv")
 # From version 3, pandas copies a column only when one of its owners writes to it.
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -41,7 +41,9 @@ def _like(given: Any, matrix: Matrix, ids: pd.Index) -> LazyW:
     if isinstance(ids, pd.MultiIndex) and list(ids.names) == [None, None]:
         # The advice to cluster by unit needs a name for the units.
         ids = ids.set_names(["unit", "period"])
-    return weights_like(given, matrix, ids)
+    weights = LazyW(matrix, ids, notes_from_building(given))
+    setattr(weights, ATTRIBUTE, getattr(given, ATTRIBUTE, None))
+    return weights
 
 
 def _copy_of_weights(value: Any) -> Any:
@@ -58,19 +60,17 @@ def _copy_of_weights(value: Any) -> Any:
         return _copy_of_value(value)
 
 
-def copy_of_arguments(
-    arguments: Arguments, prepared: Prepared | None
-) -> dict[str, Any]:
-    """Copy the arguments. `prepared` holds the data, if they have all these rows."""
+def copy_of_arguments(arguments: Arguments, prepared: Prepared) -> dict[str, Any]:
+    """Copy the arguments from which these data were prepared."""
     copies = {}
-    if prepared and (prepared.units.whole or prepared.given.matched.order is not None):
-        prepared = None
+    units = prepared.units
+    is_unmoved = not (units.whole or units.uncut) and units.matched.order is None
     for name, value in arguments.items():
-        if name == "w" and prepared and value is not None and not are_several(value):
+        if name == "w" and is_unmoved and value is not None and not are_several(value):
             # The fit's own matrix is a copy already, and it may be very large.
             matrix = prepared.data.w.unscaled.sparse
             copies[name] = _like(value, matrix, prepared.given.ids)
-        elif name in MATRICES:
+        elif name in _WEIGHTS:
             copies[name] = _copy_of_weights(value)
         else:
             copies[name] = _copy_of_value(value)

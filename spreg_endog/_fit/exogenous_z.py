@@ -26,7 +26,7 @@ from .._inputs.rows.read_columns import (
     read_table,
     to_pandas,
 )
-from .._inputs.weights.read_weights import arranged, named_weights, read_weights
+from .._inputs.weights.read_weights import named_weights, place_beside
 from .._linalg.operator import Operator
 from ..exceptions import FormulaWarning
 from .family import RefusedError
@@ -113,8 +113,8 @@ def _terms_in_z(specification: Specification, prepared: Prepared) -> pd.DataFram
                 x = table.columns.values[:, prepared.kept_x]
         columns = join([z, data.z_terms.columns(x, values)])
     else:
-        matrix = read_weights(named_weights(arguments["w"], True)[0].weights)[0]
-        w = Operator(arranged(matrix, prepared.given.matched))
+        first = named_weights(arguments["w"], True)[0].weights
+        w = Operator(place_beside(first, prepared.given, "w").matrix)
         lags = z.take(np.array(data.slx_z, int)).every_lag(w, data.slx_lags)
         columns = join(lags)
     return pd.DataFrame(columns.values, columns=list(columns.names))

@@ -62,8 +62,13 @@ class Fitted:
                 "The fit ran out of memory. For many dummies, use absorb. "
                 "GM_Endog_W(method='g2siv') needs the least."
             ) from error
-        kept = complete.copied(prepared)
-        whole = kept if complete is specification else specification.copied(None)
+        whole = specification.copied(prepared)
+        kept = whole
+        if complete is not specification:
+            # What was cut is a copy already, and the rest is shared with the whole.
+            given, cut = specification.arguments, complete.arguments
+            own = {name: cut[name] for name in cut if cut[name] is not given[name]}
+            kept = replace(complete, arguments={**whole.arguments, **own})
         return cls(whole, kept, prepared, method, estimate)
 
     def changed(self, **changes: Any) -> Specification:
@@ -107,7 +112,7 @@ class Fitted:
 
     @property
     def selection(self) -> Selection | None:
-        """Return which of the user's rows remain. It may be None if all of them do."""
+        """Return which of the user's rows remain. It is None if none can go."""
         return self.complete.selection
 
     @property

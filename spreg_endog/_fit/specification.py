@@ -108,16 +108,15 @@ class Specification:
         """Return the arguments, with all that is known about the rows."""
         table = None if self.formula is None else self.formula.table
         rows = self.selection
-        ids = InFrame(
-            self.arguments["ids"], table, rows.units.matched if rows else None
-        )
-        lacking = rows.set_aside if rows and rows.n_set_aside else None
+        ids = InFrame(self.arguments["ids"], table, rows.remaining if rows else None)
+        lacking = rows.set_aside if rows and rows.set_aside.any() else None
         return {**self.arguments, "ids": ids, "lacks_lags": lacking}
 
     def complete(self) -> "Specification":
-        """Return the specification on the rows that can be fitted, as if cut by hand.
+        """Return the specification on the rows that can be fitted.
 
-        That is this one itself, unless rows are missing or the formula has lags.
+        That is this one itself, unless rows are missing or the formula has lags. The
+        spatial weights stay whole until they are read.
         """
         formula = self.formula
         is_provisional = formula is not None and formula.is_provisional
@@ -125,12 +124,10 @@ class Specification:
             return self
         selection = select(self._located(), formula.lags if formula else None)
         has_all = len(selection.kept) == len(selection.lacks_y)
-        if has_all and formula is None:
-            return self
-        arguments, notes = cut(self.arguments, selection)
+        arguments, notes = {**self.arguments, **cut(self.arguments, selection)}, []
         if formula is not None:
             formula, arguments = formula.on_rows(selection.kept, arguments)
-            notes += [] if has_all else self._formula_notes(formula.design, selection)
+            notes = [] if has_all else self._formula_notes(formula.design, selection)
         on_rows = replace(self, arguments=arguments, formula=formula)
         return replace(on_rows, notes=(*self.notes, *notes), selection=selection)
 
@@ -144,7 +141,7 @@ class Specification:
             if rows.n_missing and is_undefined.any():
                 texts.append(
                     f"{design.parts[role].strip()!r} is NaN in {is_undefined.sum()} "
-                    f"rows that have all its variables, first in "
+                    "rows that have all its variables, first in "
                     f"{preview(table.index[is_undefined])}, as the logarithm of a "
                     "negative number is. They were dropped. To choose rows by their "
                     "values can bias the estimates, above all if the value is y."
@@ -163,11 +160,8 @@ class Specification:
             raise RefusedError(reason)
         return self.family.read(self._located())
 
-    def copied(self, prepared: Prepared | None) -> "Specification":
-        """Return a copy that shares nothing with the caller.
-
-        `prepared` holds the data of this very specification, if they are at hand.
-        """
+    def copied(self, prepared: Prepared) -> "Specification":
+        """Return a copy that shares nothing with the caller, given `prepared`."""
         formula = self.formula
         if formula is not None:
             formula = replace(formula, table=copy_of_table(formula.table))

@@ -29,8 +29,7 @@ def _places_of_outcome_lags(fitted: Fitted) -> Array:
     for name, k in fitted.outcome_lags.items():
         row = places.get(name, np.empty(0, int))
         orders = np.flatnonzero(row >= 0)
-        most = int(fitted.has_rho and data.slx_lags > 0)
-        is_linear = k and len(row) and orders.max() <= most
+        is_linear = k and len(row) and orders.max() <= min(data.slx_lags, 1)
         if (
             not is_linear
             or data.n_time_lagged_z
@@ -39,7 +38,7 @@ def _places_of_outcome_lags(fitted: Fitted) -> Array:
             raise ValueError(
                 f"The long run cannot follow the term {name}. It takes a lag of the "
                 f"outcome itself, lag({data.name_y}, k), as a regressor with one slope "
-                "for all rows and, beside rho, one spatial lag. It takes no such "
+                "for all rows and at most one spatial lag. It takes no such "
                 "term under time_lag='system'."
             )
         lags += [(k, order, row[order]) for order in orders]

@@ -16,7 +16,7 @@ from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
 from .._estimators.process import Dynamics, persistence
-from .._estimators.psi import Psi
+from .._estimators.psi import ConstantPsi, Psi
 from .._linalg.solve import Solver
 from .shared import (
     KINDS,
@@ -164,13 +164,18 @@ def long_run(data: Data, fit: Estimate, lags: Array) -> Estimate:
         on_lags[: len(of_y)] = dynamics.on_lags[:first_z] + of_y @ m
         gamma, *theta = on_lags + np.bincount(lags[1], values[lags[2]], first_z)
         beta = (parameters.held_beta(values) + on_z_equation @ m) / (1 - gamma)
-        spatial = (values[blocks.psi] + theta) / (1 - gamma)
         if fit.psi_varies:
             spatial = np.append(values[blocks.psi], np.append(1, theta) / (1 - gamma))
+        else:
+            # Without rho, last period's Wy still gives the long run a spatial lag.
+            rho = values[blocks.psi] if len(fit.theta) else 0.0
+            spatial = (rho + np.array(theta)) / (1 - gamma)
         return np.concatenate([beta, spatial])
 
     jacobian = parameters.slopes(settled)
     names, model = blocks.names[blocks.psi], fit.psi_model
+    if not names:
+        names, model = data.wy.names, ConstantPsi()
     if fit.psi_varies and model is not None:
         names, model = (*names, "scale", "shift"), _LongRunPsi(model)
     return replace(

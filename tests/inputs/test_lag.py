@@ -239,6 +239,8 @@ def settled(b, of_x):
         (se.ML_Endog_W, "y ~ x + lag(y, 2) | unit", {"time_lag": True}),
         (se.GS2SLS_Het, "y ~ x + [lag(y) ~ lag(x)] | unit", {}),
         (se.GS2SLS_Het, "y ~ x + lag(y)", {"lag_y": False}),
+        (se.GS2SLS_Het, "y ~ x + lag(y)", {"lag_y": False, "slx_lags": 1}),
+        (se.GS2SLS_Het, "y ~ x | unit", {"lag_y": False, "time_lag": True}),
     ],
 )
 def test_the_long_run_is_where_the_process_settles(kind, formula, options):

@@ -260,6 +260,10 @@ def test_economic_weights_are_rebuilt_on_the_rows_that_remain():
         rtol=1e-5,
         atol=1e-8,
     )
+    # New weights may cover all the rows, as the fit's did.
+    np.testing.assert_allclose(
+        model.predict(w=W), direct.predict(w=by_hand(W, kept)), rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("time_lag", [False, True, "system"])

@@ -37,8 +37,8 @@ class Clues:
     groups: tuple[pd.Series, ...] = field(default=(), repr=False)
     # Each row's id in w, once known. A panel's levels can be named like columns.
     w_ids: pd.Index | None = None
-    # How the rows were matched before some were dropped, which settles the match.
-    matched: "Match | None" = None
+    # If some rows were dropped, the others are matched already.
+    remaining: "Units | None" = None
 
     @property
     def names(self) -> list[Any]:
@@ -317,9 +317,6 @@ def _suspicion(index: pd.Index | None, units: pd.Index, role: str) -> str:
 
 def match(clues: Clues, units: pd.Index, role: str) -> Match:
     """Match the rows to `units`, the ids of `role`, which are as many as the rows."""
-    if clues.matched is not None:
-        # To drop rows also puts the weights in the order of the others.
-        return replace(clues.matched, order=None)
     if clues.ids is not None:
         if not _is_complete(order := lookup(clues.ids, units, role)):
             raise ValueError(
@@ -390,6 +387,10 @@ class Units:
     # Where a time lag sets a period aside: all the rows, and these among them.
     whole: "Units | None" = None
     rows: Array | None = None
+    # Where rows were dropped: all the user's rows, and these among them. Weights may
+    # cover either, and `matched` is the match of the former.
+    uncut: "Units | None" = None
+    kept: Array | None = None
 
     def only(self, rows: Array) -> "Units":
         """Keep these rows. Arguments that cover all the rows are still accepted."""
@@ -445,12 +446,12 @@ class Units:
 class InFrame:
     """This class pairs the argument `ids` with a formula's table, which it may name.
 
-    If rows were dropped, `matched` says how they were matched before.
+    If rows were dropped, `remaining` labels the others.
     """
 
     ids: Any
     frame: pd.DataFrame | None
-    matched: Match | None = None
+    remaining: Units | None = None
 
 
 def read_labels(value: Any, name: str, clues: Clues, n: int) -> pd.Index:
@@ -491,7 +492,7 @@ def read_labels(value: Any, name: str, clues: Clues, n: int) -> pd.Index:
 def read_ids(ids: Any, index: pd.Index | None, n: int) -> Clues:
     """Return the clues to the rows' units in an index and in the argument `ids`."""
     given = ids if isinstance(ids, InFrame) else InFrame(ids, None)
-    clues = Clues(index, None, given.frame, matched=given.matched)
+    clues = Clues(index, None, given.frame, remaining=given.remaining)
     if given.ids is None:
         return clues
     return replace(clues, ids=read_labels(given.ids, "ids", clues, n))

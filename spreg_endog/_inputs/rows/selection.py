@@ -2,8 +2,7 @@
 
 A row goes if missing="drop" and one of its values is missing, or if its whole period
 lacks a lag() of the formula. So does a row that is then left without neighbours. The
-arguments that come out are those that a user would get by cutting the data and the
-weights by hand, so the rest of a fit is as usual.
+fit is then the one that a user would get by cutting the data and the weights by hand.
 """
 
 from collections.abc import Mapping
@@ -17,17 +16,11 @@ from scipy import sparse
 from ..._base import options
 from ..._base.notes import Note
 from ..._base.typing import Array, Matrix
-from ...exceptions import AlignmentWarning, IslandWarning, SpecificationWarning
+from ...exceptions import IslandWarning, SpecificationWarning
 from ..formula.lags import LagColumns
 from ..panel.timeline import Timeline, read_time_lag
-from ..weights.read_weights import (
-    are_several,
-    is_weights,
-    match_rows,
-    named_weights,
-    place_beside,
-)
-from ..weights.recipe import is_row_standardised, restricted, weights_like
+from ..weights.lazy import is_row_standardised
+from ..weights.read_weights import is_weights, match_rows, named_weights, place_beside
 from .data_arguments import DataArguments, Extent
 from .groups import columns_among, groupings_in
 from .matching import Clues, Units, read_ids, read_labels
@@ -35,8 +28,6 @@ from .read_columns import as_frame, preview, to_pandas
 
 _VARIABLES = ("y", "x", "z", "yend", "q")
 _GROUPS = ("absorb", "clusters", "regimes")
-# The arguments that are spatial weights, with the value of their diagonal.
-MATRICES = {"w": 0.0, "m": 0.0, "w_iv": 0.0, "gwk": 1.0}
 # To lose this share of the neighbours' weight takes a rho of 0.5 to about 0.47.
 _MUCH_LOST = 0.05
 
@@ -73,20 +64,23 @@ class Selection:
     lost_weight: float
 
     @property
-    def n_set_aside(self) -> int:
-        """Count the remaining rows that lack a lag()."""
-        return int(self.set_aside.sum())
+    def remaining(self) -> Units:
+        """Return the labels of the rows that remain."""
+        units, kept = self.units, self.kept
+        index, ids = units.index[kept], units.ids[kept]
+        return Units(index, ids, units.matched, uncut=units, kept=kept)
 
     @property
     def description(self) -> str:
         """Return the sentences that report the lost rows in a summary."""
         n = len(self.lacks_y)
         n_without_lag = n - len(self.kept) - self.n_missing - len(self.islands)
+        n_aside = np.count_nonzero(self.set_aside)
         counts = {
             "Rows dropped for missing values": self.n_missing,
             "Rows dropped because they lack a lag()": n_without_lag,
             "Rows dropped because they lost all their neighbours": len(self.islands),
-            "Rows that lack a lag(), and serve only as neighbours": self.n_set_aside,
+            "Rows that lack a lag(), and serve only as neighbours": n_aside,
         }
         sentences = [f"{k}: {count} of {n}." for k, count in counts.items() if count]
         if self.n_missing or self.lost_weight:
@@ -97,21 +91,28 @@ class Selection:
         return " ".join(sentences)
 
     def notes(self, t_values: Array) -> list[Note]:
-        """Return a warning if the lost weight may bias the spatial coefficients.
+        """Return warnings about new islands, and about a bias from the lost weight.
 
-        The bias is about the lost share times the coefficient. So in a large sample,
+        That bias is about the lost share times the coefficient. So in a large sample,
         which has large `t_values`, even a small share exceeds a standard error.
         """
-        in_standard_errors = self.lost_weight * np.abs(t_values)
-        if self.lost_weight < _MUCH_LOST and not (in_standard_errors > 1).any():
-            return []
-        text = (
-            f"{self.description} The spatial lags leave those neighbours out, which "
-            "biases rho and lambda towards zero: to drop 10% of the rows at random "
-            "takes a rho of 0.5 to about 0.45. Fill the missing values, or leave out "
-            "the variable that has most of them."
-        )
-        return [(SpecificationWarning, text)]
+        notes: list[Note] = []
+        if len(self.islands):
+            text = (
+                f"{len(self.islands)} rows lost all their neighbours and were dropped "
+                f"too: {preview(self.units.index[self.islands])}. As islands they "
+                "would have a spatial lag of zero, which biases rho."
+            )
+            notes.append((IslandWarning, text))
+        lost = self.lost_weight
+        if lost >= _MUCH_LOST or (lost * np.abs(t_values) > 1).any():
+            text = (
+                f"{self.description} That biases rho and lambda towards zero: to drop "
+                "10% of the rows at random takes a rho of 0.5 to about 0.45. Fill the "
+                "missing values, or leave out the variable that has most of them."
+            )
+            notes.append((SpecificationWarning, text))
+        return notes
 
 
 def drops_rows(arguments: Mapping[str, Any]) -> bool:
@@ -237,40 +238,11 @@ def _on_rows(value: Any, kept: Array, n: int) -> Any:
     return (value.tocsr() if sparse.issparse(value) else value)[kept]
 
 
-def cut(
-    arguments: Mapping[str, Any], selection: Selection
-) -> tuple[dict[str, Any], list[Note]]:
-    """Return the arguments on the rows that remain, and any warnings.
+def cut(arguments: Mapping[str, Any], selection: Selection) -> dict[str, Any]:
+    """Return those arguments that have a value for each row, on the rows that remain.
 
-    All weights come back in the order of those rows, and under their ids in `w`.
+    Spatial weights are cut as they are read, by `match_rows` and `place_beside`.
     """
-    units, kept = selection.units, selection.kept
-    notes: list[Note] = []
-    if len(selection.islands):
-        text = (
-            f"{len(selection.islands)} rows lost all their neighbours and were dropped "
-            f"too: {preview(units.index[selection.islands])}. As islands they would "
-            "have a spatial lag of zero, which biases rho."
-        )
-        notes.append((IslandWarning, text))
-
-    def among_kept(value: Any, role: str) -> Any:
-        if value is None or isinstance(value, str):
-            return value
-        if isinstance(value, Mapping):
-            return {key: among_kept(each, role) for key, each in value.items()}
-        if are_several(value):
-            return [among_kept(each, role) for each in value]
-        matrix, ids, placing = place_beside(value, units, role, MATRICES[role])
-        notes.extend(note for note in placing if note[0] is AlignmentWarning)
-        matrix = matrix[kept][:, kept] if role == "gwk" else restricted(matrix, kept)
-        renamed = None if ids.equals(units.ids) else (ids, units.ids)
-        return weights_like(value, matrix, units.ids[kept], renamed)
-
-    out = dict(arguments)
-    for name, value in arguments.items():
-        if name in MATRICES:
-            out[name] = among_kept(value, name)
-        elif name in (*_VARIABLES, *_GROUPS, "weights", "ids"):
-            out[name] = _on_rows(value, kept, len(units.ids))
-    return out, notes
+    names = arguments.keys() & {*_VARIABLES, *_GROUPS, "weights", "ids"}
+    n = len(selection.lacks_y)
+    return {name: _on_rows(arguments[name], selection.kept, n) for name in names}

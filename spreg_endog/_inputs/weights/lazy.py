@@ -24,6 +24,20 @@ def submatrix(matrix: Matrix, rows: Array | None) -> Matrix:
     return matrix
 
 
+def is_row_standardised(matrix: Matrix) -> bool:
+    """Say whether each row with links sums to one, to the digits that a file keeps."""
+    sums = matrix.sum(axis=1)[np.diff(matrix.indptr) > 0]
+    return bool((matrix.data > 0).all() and (np.abs(sums - 1) < 0.005).all())
+
+
+def restricted(matrix: Matrix, rows: Array | None) -> Matrix:
+    """Return the weights among these rows, row-standardised again if they were so."""
+    part = submatrix(matrix, rows)
+    if part.nnz < matrix.nnz and is_row_standardised(matrix):
+        part.data /= np.repeat(part.sum(axis=1), np.diff(part.indptr))
+    return part
+
+
 def are_equal(a: Matrix, b: Matrix, tolerance: float = 1e-14) -> bool:
     """Say whether two matrices are equal, relative to the largest weight of b."""
     return bool(abs(a - b).max() <= tolerance * abs(b).max())

@@ -24,7 +24,7 @@ from ...exceptions import IslandWarning, SizeLimitError
 from ..rows.matching import Clues, Match, Units, lookup, match
 from ..rows.read_columns import preview
 from .kernel import diagonal_advice, filled_notes, set_diagonal
-from .lazy import LazyW, submatrix
+from .lazy import LazyW, restricted, submatrix
 
 
 def _from_dictionaries(w: W) -> Matrix:
@@ -236,6 +236,10 @@ def arranged(matrix: Matrix, matched: Match) -> Matrix:
 def match_rows(w: Any, clues: Clues, n: int, role: str) -> tuple[Units, Matrix]:
     """Return the unit in `w` of each of n rows, and the weights in the rows' order."""
     matrix, ids = read_weights(w, role)
+    if (units := clues.remaining) is not None:
+        matrix = restricted(arranged(matrix, units.matched), units.kept)
+        _require_suited(matrix, units.ids, n, role)
+        return units, matrix
     _require_suited(matrix, ids, n, role)
     matched = match(clues, ids, role)
     ids = matched.arrange(ids)
@@ -254,16 +258,24 @@ class Placed(NamedTuple):
 def place_beside(w: Any, units: Units, role: str, diagonal: float = 0.0) -> Placed:
     """Match further weights, such as M, to the rows of a fit.
 
-    With time lags they may cover the first period too, which is then cut out.
+    With time lags they may cover the first period too, which is then cut out. So
+    are any rows that were dropped.
     """
     matrix, ids = read_weights(w, role, diagonal)
     covered = units
     if units.whole is not None and len(ids) != len(units.ids):
         covered = units.whole
-    _require_suited(matrix, ids, len(covered.ids), role)
-    matched = covered.place(ids, role)
+    source = (
+        covered.uncut if covered.uncut and len(ids) != len(covered.ids) else covered
+    )
+    _require_suited(matrix, ids, len(source.ids), role)
+    matched = source.place(ids, role)
     matrix = arranged(matrix, matched)
     ids = matched.arrange(ids)
+    if source is not covered:
+        # A kernel, which has a diagonal, is never standardised.
+        matrix = (submatrix if diagonal else restricted)(matrix, covered.kept)
+        ids = ids[covered.kept]
     if covered is not units:
         matrix = submatrix(matrix, units.rows)
         ids = ids[units.rows]

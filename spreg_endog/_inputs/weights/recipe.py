@@ -18,7 +18,7 @@ from ..._linalg.solve import scale_rows
 from ..._linalg.spectrum import Spectrum
 from ...exceptions import AlignmentWarning, IslandWarning, TiesWarning
 from ..panel.timeline import History
-from .lazy import LazyW, notes_from_building, rows_of, submatrix
+from .lazy import restricted, rows_of
 from .links import nearest, nearest_among
 
 ATTRIBUTE = "_spreg_endog_recipe"
@@ -49,19 +49,6 @@ def normalised(matrix: Matrix, method: str | None) -> Matrix:
     if size <= 0:
         raise ValueError(f"The {method} norm of these weights is zero.")
     return matrix / size
-
-
-def is_row_standardised(matrix: Matrix) -> bool:
-    """Say whether each row with links sums to one, to the digits that a file keeps."""
-    sums = matrix.sum(axis=1)[np.diff(matrix.indptr) > 0]
-    return bool((matrix.data > 0).all() and (np.abs(sums - 1) < 0.005).all())
-
-
-def restricted(matrix: Matrix, rows: Array | None) -> Matrix:
-    """Return the weights among these rows, row-standardised again if they were so."""
-    part = submatrix(matrix, rows)
-    is_cut = part.nnz < matrix.nnz
-    return normalised(part, "row") if is_cut and is_row_standardised(matrix) else part
 
 
 class Built(NamedTuple):
@@ -316,21 +303,3 @@ def recipe_for(w: Any, ids: pd.Index, z: Array) -> Recipe | None:
             return None
         recipe = replace(recipe, z=recipe.z[rows], ids=ids, whole=recipe, rows=rows)
     return recipe.drawing_on(z)
-
-
-def weights_like(
-    given: Any,
-    matrix: Matrix,
-    ids: pd.Index,
-    renamed: tuple[pd.Index, pd.Index] | None = None,
-) -> LazyW:
-    """Return a matrix as weights that remember how the `given` ones were built.
-
-    If the units have other ids now, `renamed` holds all the old ids and the new ones.
-    """
-    weights = LazyW(matrix, ids, notes_from_building(given))
-    recipe: Recipe | None = getattr(given, ATTRIBUTE, None)
-    if recipe is not None and renamed is not None:
-        recipe = replace(recipe, ids=renamed[1][renamed[0].get_indexer(recipe.ids)])
-    setattr(weights, ATTRIBUTE, recipe)
-    return weights
