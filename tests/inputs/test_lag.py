@@ -283,3 +283,16 @@ def test_a_process_that_explodes_has_no_long_run():
     data = DATA.assign(y=DATA.y + (1 + UNIT % 7) * (-2.0) ** (PERIOD - FIRST))
     with pytest.raises(ValueError, match="not stable over time"):
         fit("y ~ x + lag(y)", data, se.ML_Endog_W).impacts(horizon="long")
+
+
+def test_new_values_of_a_lagged_variable_must_come_with_their_lag():
+    model = fit("y ~ x + p + lag(p)")
+    with pytest.raises(ValueError, match=r"lag\(p\) is not computed again"):
+        model.scenario(DATA[["p"]] + 1)
+    data = DATA.assign(c=earlier(DATA.p)).dropna()
+    new = data[["p", "c"]] ** 2
+    np.testing.assert_allclose(
+        model.scenario(new.rename(columns={"c": "lag(p)"})).to_frame(),
+        fit("y ~ x + p + c", data).scenario(new).to_frame(),
+        rtol=1e-6,
+    )
