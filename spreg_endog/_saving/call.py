@@ -13,7 +13,14 @@ import pandas as pd
 from .._base.coefficients import unique_names
 from .._base.notes import Note
 from .._fit.fitted import Fitted
-from .._inputs.formula.formula_text import columns_in, crossed_in, has_dot, split
+from .._inputs.formula.formula_text import (
+    columns_in,
+    crossed_in,
+    effects_in,
+    has_dot,
+    split,
+)
+from .._inputs.rows.matching import Units
 from .._inputs.rows.read_columns import as_frame
 from ..exceptions import SavedModelWarning
 from .grammar import UNQUOTABLE, check_grammar
@@ -23,12 +30,18 @@ _TERMS = ("z", "yend", "q")
 _COLUMNS = ("ids", "absorb", "clusters", "regimes", "weights")
 
 
+def all_rows(fitted: Fitted) -> Units:
+    """Return the labels of all the user's rows, even of those that were dropped."""
+    return fitted.selection.units if fitted.selection else fitted.prepared.given
+
+
 def call_of(fitted: Fitted) -> tuple[dict[str, Any], list[Note]]:
     """Return the call that makes this fit, and warnings of what it lacks."""
     call, formula = dict(fitted.specification.arguments), fitted.specification.formula
     for role in call.keys() & {"y", "x", *_TERMS}:
         if call[role] is not None and not hasattr(call[role], "isna"):
             call[role] = as_frame(call[role], role).to_numpy()
+    call |= {k: str(call[k]) for k in ("name_ds", "name_w") if call[k]}
     if formula is None:
         return call, []
     design, table = formula.design, formula.table
@@ -37,8 +50,15 @@ def call_of(fitted: Fitted) -> tuple[dict[str, Any], list[Note]]:
     losses: list[Note] = []
     for role, text in design.parts.items():
         try:
+            if role == "x" and call["constant"] != design.constant:
+                raise ValueError("refit changed its constant")
             context |= check_grammar(text, names, dict(design.context.items()))
         except ValueError as error:
+            if design.text(role) != text.strip():
+                raise ValueError(
+                    f"The model cannot be saved, since {error}. Beside lag(), make "
+                    "such a term a column of the data."
+                ) from None
             table, text = _with_evaluated(table, call, role)
             loss = (
                 f"The formula of {role} is saved as its evaluated columns, since "
@@ -49,14 +69,20 @@ def call_of(fitted: Fitted) -> tuple[dict[str, Any], list[Note]]:
         call[role] = text.strip()
     used = columns_in(" + ".join(call[role] for role in design.parts), table)
     used += _names_in([call.get(name) for name in _COLUMNS])
-    used += _names_in(fitted.prepared.given.matched.column)
-    ids = fitted.prepared.given.ids
+    used += _names_in(all_rows(fitted).matched.column)
+    ids = all_rows(fitted).ids
     levels = [ids.get_level_values(j) for j in range(ids.nlevels) if ids.nlevels > 1]
     is_used = [
         name in used or any(map(pd.Index(column).equals, levels))
         for name, column in table.items()
     ]
-    text = f"{call.pop('y')} ~ {call.pop('x')}"
+    # A refit with another formula asks what the old one gave, so that stays in it.
+    text, typed = f"{call.pop('y')} ~ {call.pop('x')}", split(formula.text)
+    if "z" in typed and "q" in typed and call.get("z_in_x", True):
+        text += f" + [{call.pop(fitted.family.z_role)} ~ {call.pop('q')}]"
+    if "absorb" in typed and repr(call["absorb"]) == repr(effects_in(typed["absorb"])):
+        text += f" | {typed['absorb'].strip()}"
+        del call["absorb"]
     given = {"formula": text, "data": table.loc[:, is_used], "context": context}
     return given | call, losses
 

@@ -6,6 +6,7 @@ reaches a file, a module or another function. The lists may grow, but never shri
 """
 
 import ast
+import builtins
 import inspect
 import re
 from collections.abc import Iterable, Mapping
@@ -17,7 +18,7 @@ from formulaic.parser.types import Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from .._inputs.formula.formula_text import columns_in
+from .._inputs.formula.formula_text import columns_in, lags_as_columns
 from .._inputs.option_limits import parse_expression, require_short
 
 
@@ -67,37 +68,51 @@ def check_grammar(
     variables. The result holds those of the variables that the text needs.
     """
     require_short(text, "the formula")
-    unquoted = _QUOTED.sub(lambda found: found[0][1:-1], text)
-    if re.search(UNQUOTABLE, unquoted) or "#" in _QUOTED.sub("", text):
-        raise ValueError("a file may not hold a comment, or a quote within quotes")
-    columns, needed = columns_in(text, names), {}
-    for token in DefaultFormulaParser().get_tokens(text):
-        if token.kind is Token.Kind.NAME and token.token not in columns:
-            needed[token.token] = context.get(token.token)
-        if token.kind is not Token.Kind.PYTHON:
-            continue
-        aliases: dict[str, str] = {}
-        code = sanitize_variable_names(token.token, {}, aliases)
-        nodes = list(ast.walk(parse_expression(code, "the formula")))
-        called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        for node in nodes:
-            is_allowed = type(node).__name__ in _SYNTAX
-            if isinstance(node, ast.Attribute):
-                is_allowed = node.attr in _ATTRIBUTES
-            elif isinstance(node, ast.keyword):
-                is_allowed = not (node.arg or "_").startswith("_")
-            elif isinstance(node, ast.Name):
-                name = aliases.get(node.id, node.id)
-                if name in columns and node not in called:
-                    continue
-                value = context.get(name)
-                is_code = callable(value) or inspect.ismodule(value)
-                is_constant = name in context and not is_code and node not in called
-                if is_constant or numpy_name(value):
-                    needed[name] = value
-                    continue
-                is_replaced = is_code and value is not TRANSFORMS.get(name)
-                is_allowed = name in _FUNCTIONS and not is_replaced
-            if not is_allowed:
-                raise ValueError(f"a file may not hold the code {token.token}")
+    # Each call of lag() is evaluated by itself, and the rest gets it as a column.
+    rest, lags = lags_as_columns(text)
+    names, needed = [*names, *lags], {}
+    for part in dict.fromkeys([text, rest, *lags.values()]):
+        unquoted = _QUOTED.sub(lambda found: found[0][1:-1], part)
+        if re.search(UNQUOTABLE, unquoted) or "#" in _QUOTED.sub("", part):
+            raise ValueError("a file may not hold a comment, or a quote within quotes")
+        columns = columns_in(part, names)
+        if part in lags.values():
+            needed |= _check_code(part, columns, context)
+        for token in DefaultFormulaParser().get_tokens(part):
+            if token.kind is Token.Kind.PYTHON:
+                needed |= _check_code(token.token, columns, context)
+            elif token.token in context and token.token not in columns:
+                needed[token.token] = context[token.token]
+    return needed
+
+
+def _check_code(
+    code: str, columns: list[str], context: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Check the Python code of one factor, and return what it needs of `context`."""
+    aliases: dict[str, str] = {}
+    tree = parse_expression(sanitize_variable_names(code, {}, aliases), "the formula")
+    called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    needed = {}
+    for node in ast.walk(tree):
+        is_allowed = type(node).__name__ in _SYNTAX and node not in called
+        if isinstance(node, ast.Attribute):
+            is_allowed = node.attr in _ATTRIBUTES
+        elif isinstance(node, ast.keyword):
+            is_allowed = not (node.arg or "_").startswith("_")
+        elif isinstance(node, ast.Name):
+            name = aliases.get(node.id, node.id)
+            if is_allowed and name in columns:
+                continue
+            value = context.get(name)
+            is_code = callable(value) or inspect.ismodule(value)
+            # Where a constant is not passed on, Python would take its own function.
+            is_constant = name in context and not (is_code or hasattr(builtins, name))
+            if (is_allowed and is_constant) or NUMPY_FUNCTIONS.get(name, ...) is value:
+                needed[name] = value
+                continue
+            is_replaced = is_code and value is not TRANSFORMS.get(name)
+            is_allowed = name in _FUNCTIONS and not is_replaced
+        if not is_allowed:
+            raise ValueError(f"a file may not hold the code {code}")
     return needed

@@ -106,7 +106,7 @@ def _read_column(cells: pd.Series, entry: dict[str, Any]) -> pd.Series:
 
 def write_table(value: Any, role: str) -> tuple[bytes, dict[str, Any]]:
     """Return an array or a pandas object as CSV, and the JSON that describes it."""
-    if isinstance(value, pd.Index):
+    if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         kind, frame, names = "index", pd.DataFrame(index=value), []
     elif isinstance(value, pd.Series):
         kind, frame, names = "series", as_frame(value, role), [value.name]

@@ -67,7 +67,7 @@ class Writer:
         """Return the JSON for one value. The names of its files start with `name`."""
         if isinstance(value, LazyW):
             return self._weights(value, name)
-        if isinstance(value, list | tuple | range):
+        if isinstance(value, list | tuple | range | set):
             return [self.value(v, f"{name}_{j}") for j, v in enumerate(value, 1)]
         if isinstance(value, Mapping):
             keys, values = [*map(write_label, value)], [*value.values()]

@@ -19,7 +19,7 @@ import spreg_endog
 from ..._base.notes import Note, warn
 from ..._fit.specification import Recommendation
 from ..._saving import archive
-from ..._saving.call import call_of, check_formulas
+from ..._saving.call import all_rows, call_of, check_formulas
 from ..._saving.values import Writer, read_each, read_notes, write_notes
 from ...exceptions import SavedModelWarning, SizeLimitError
 
@@ -89,19 +89,17 @@ def _files(model: Any) -> tuple[archive.Files, list[Note]]:
     """Return the members of a model's file, and warnings of what they lack."""
     fitted, writer = model._fitted, Writer()
     call, writer.losses = call_of(fitted)
-    arguments, matched = writer.each(call), fitted.prepared.given.matched
+    arguments, rows = writer.each(call), all_rows(fitted)
     parameters = inspect.signature(getattr(spreg_endog, fitted.family.name)).parameters
-    defaults = [k for k, v in parameters.items() if arguments.get(k) == v.default]
-    frame = model.to_frame()
+    defaults = [k for k, v in parameters.items() if arguments.get(k, ...) == v.default]
+    frame, places = model.to_frame(), np.arange(len(rows.ids)) + 1
     results = {
         "estimates": frame,
         "covariance": pd.DataFrame(model.vm, frame.index, model.name_x),
-        "rows": pd.DataFrame(
-            {"w_row": matched.arrange(1 + np.arange(len(fitted.prepared.given.ids)))}
-        ),
+        "rows": pd.DataFrame({"w_row": rows.matched.arrange(places)}),
     }
     # The doubt about the rows' order may come from a column that is not saved.
-    notes = [*fitted.specification.notes, *matched.notes("w"), *writer.losses]
+    notes = [*fitted.specification.notes, *rows.matched.notes("w"), *writer.losses]
     record = fitted.specification.recommendation
     description = {
         "format": archive.FORMAT,
@@ -211,12 +209,12 @@ def _refit(content: _Content) -> Any:
     with warnings.catch_warnings(action="ignore"):
         model = content.constructor(**content.call)
     model.stored, fitted = content.stored, model._fitted
-    specification = replace(
-        fitted.specification,
-        notes=tuple(v for v in content.notes if v not in fitted.prepared.notes),
-        recommendation=content.recommendation,
+    notes = [note for note in content.notes if note not in fitted.notes]
+    whole, complete = (
+        replace(v, notes=(*notes, *v.notes), recommendation=content.recommendation)
+        for v in (fitted.specification, fitted.complete)
     )
-    model._run(specification, lambda _: replace(fitted, specification=specification))
+    model._run(whole, lambda _: replace(fitted, specification=whole, complete=complete))
     notes = _differences(model)
     model.warnings += [f"{kind.__name__}: {text}" for kind, text in notes]
     warn(notes)
