@@ -35,7 +35,13 @@ class Step:
 
 
 def _error(fitted: Fitted) -> Step:
-    return Step("spatial error dependence", *error_remedy(fitted))
+    changes, obstacle = error_remedy(fitted)
+    data, timeline = fitted.data, fitted.prepared.timeline
+    n_units = data.n if timeline is None else len(timeline.units)
+    # Equal weights on most other units say nothing about who is near whom.
+    if "m" in changes and data.w.sparse.nnz / data.n > n_units / 2:
+        changes, obstacle = {}, "W links most pairs, so pass local weights as m."
+    return Step("spatial error dependence", changes, obstacle)
 
 
 def _covariance(fitted: Fitted) -> Step:

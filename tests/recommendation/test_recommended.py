@@ -87,7 +87,12 @@ def test_the_gs2sls_classes_get_a_lambda():
 
 
 @pytest.mark.parametrize(
-    ("links", "k", "reason"), [(None, None, "every pair"), (None, 5, "z chose")]
+    ("links", "k", "reason"),
+    [
+        (None, None, "every pair"),
+        (None, 5, "z chose"),
+        (1.0 * (np.random.default_rng(0).random((225, 225)) < 0.9), None, "most pairs"),
+    ],
 )
 @pytest.mark.filterwarnings("ignore::spreg_endog.exceptions.IdentificationWarning")
 @pytest.mark.filterwarnings("ignore::spreg_endog.exceptions.WeakInstrumentWarning")
