@@ -258,37 +258,41 @@ class AndersonRubin:
             raise NotApplicableError("There is no excluded instrument to test.")
         return bases
 
-    def read(
-        self, hypothesis: str | Mapping[str, float], places: Mapping[str, int], k: int
-    ) -> tuple[Array, str]:
-        """Return the value of each endogenous coefficient, and the hypothesis as text.
 
-        `places` has the position, among all k coefficients, of each name and alias.
-        """
-        if isinstance(hypothesis, Mapping):
-            hypothesis = ", ".join(
-                f"`{name}` = {np.format_float_positional(float(value), trim='0')}"
-                for name, value in hypothesis.items()
-            )
-        names = [name for name, place in places.items() if place in self.places]
-        incomplete = ValueError(
-            "The hypothesis must give a value to every endogenous coefficient and to "
-            f"no other, as in 'rho = 0.6, z = 1'. They are {names}."
+def read_hypothesis(
+    hypothesis: str | Mapping[str, float],
+    tested: Array,
+    places: Mapping[str, int],
+    k: int,
+) -> tuple[Array, str]:
+    """Return the value of each tested coefficient, and the hypothesis as text.
+
+    `tested` holds their positions among all k coefficients, and `places` has the
+    position of each name and alias.
+    """
+    if isinstance(hypothesis, Mapping):
+        hypothesis = ", ".join(
+            f"`{name}` = {np.format_float_positional(float(value), trim='0')}"
+            for name, value in hypothesis.items()
         )
-        if not isinstance(hypothesis, str):
-            raise incomplete
-        matrix, target = parse(hypothesis, places, k)
-        on_endogenous = matrix[:, self.places]
-        on_others = np.delete(matrix, self.places, axis=1)
-        fixes_each = (
-            len(matrix) == len(self.places) == np.linalg.matrix_rank(on_endogenous)
-        )
-        if not fixes_each or on_others.any():
-            raise incomplete
-        values = np.linalg.solve(on_endogenous, target)
-        first_names = {places[name]: name for name in reversed(names)}
-        null = ", ".join(
-            f"{first_names[place]} = {value:.6g}"
-            for place, value in zip(self.places, values, strict=True)
-        )
-        return values, null
+    names = [name for name, place in places.items() if place in tested]
+    example = "rho = 0.6" + ", z = 1" * (len(tested) > 1)
+    incomplete = ValueError(
+        "The hypothesis must give a value to every endogenous coefficient and to "
+        f"no other, as in {example!r}. They are {names}."
+    )
+    if not isinstance(hypothesis, str):
+        raise incomplete
+    matrix, target = parse(hypothesis, places, k)
+    on_endogenous = matrix[:, tested]
+    on_others = np.delete(matrix, tested, axis=1)
+    fixes_each = len(matrix) == len(tested) == np.linalg.matrix_rank(on_endogenous)
+    if not fixes_each or on_others.any():
+        raise incomplete
+    values = np.linalg.solve(on_endogenous, target)
+    first_names = {places[name]: name for name in reversed(names)}
+    null = ", ".join(
+        f"{first_names[place]} = {value:.6g}"
+        for place, value in zip(tested, values, strict=True)
+    )
+    return values, null

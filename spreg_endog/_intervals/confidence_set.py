@@ -1,14 +1,16 @@
 """This module inverts a test, to find the values that it does not reject."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise, product
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from .._base.coefficients import standard_errors
 from .._base.typing import Array
+from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest
 
 Piece = tuple[float, float]
@@ -104,6 +106,14 @@ class ConfidenceSet:
         return "\n".join([title, *(self._line(name) for name in self.intervals)])
 
 
+class InvertibleTest(Protocol):
+    """This is an F test of the coefficients at `places`, given their values."""
+
+    places: Array
+
+    def __call__(self, values: Array, null: str = "") -> HypothesisTest: ...
+
+
 @dataclass(frozen=True)
 class _Hypothesis:
     """A hypothesis holds the coefficients as angles, and the test's `excess` there."""
@@ -122,7 +132,7 @@ class SetSearch:
 
     def __init__(
         self,
-        test: Callable[[Array], HypothesisTest],
+        test: InvertibleTest,
         limits: dict[str, Piece],
         estimates: Array,
         errors: Array,
@@ -225,3 +235,18 @@ class SetSearch:
         if profile(nodes[-1]) < 0:
             ends.append(float(self.limits[name][1]))
         return list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def invert(test: InvertibleTest, fitted: Fitted, level: float) -> ConfidenceSet:
+    """Return the values that a test does not reject, with rho in its stable range."""
+    places, fit = test.places, fitted.estimate
+    limits = {fitted.names[j]: (-np.inf, np.inf) for j in places}
+    if isinstance(fitted.rho, float):
+        low, high = fitted.data.w.spectrum.stable_range()
+        # An end that could not be found sets no limit.
+        limits[fitted.names[places[-1]]] = (
+            -np.inf if np.isnan(low) else low,
+            np.inf if np.isnan(high) else high,
+        )
+    errors = standard_errors(fit.vm.diagonal())[places]
+    return SetSearch(test, limits, fit.betas[places], errors, level).confidence_set()

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..._base import options
@@ -12,9 +11,10 @@ from ..._impacts.shared import warn_of_fault
 from ..._inputs.option_limits import require_at_most
 from ..._intervals import bootstrap as resampling
 from ..._intervals import profile
-from ..._intervals.anderson_rubin import AndersonRubin
+from ..._intervals.anderson_rubin import AndersonRubin, read_hypothesis
 from ..._intervals.bootstrap import BootstrapResult
-from ..._intervals.confidence_set import ConfidenceSet, SetSearch
+from ..._intervals.confidence_set import ConfidenceSet, InvertibleTest, invert
+from ..._intervals.from_x import FromX
 from .model import FittedModel, hypothesis_test, watched_method
 
 # The largest number of draws that the bootstrap takes.
@@ -61,10 +61,18 @@ def profile_interval(
     return interval
 
 
-def anderson_rubin(self: FittedModel, robust: bool | None) -> AndersonRubin:
+def anderson_rubin(
+    self: FittedModel, robust: bool | None, instruments: str = "all"
+) -> InvertibleTest:
     """Return the Anderson-Rubin test as a function of the endogenous coefficients."""
     robust = None if robust is None else options.flag("robust", robust)
-    return AndersonRubin(self._data, self._fit, robust)
+    if options.choice("instruments", instruments, ("all", "x")) == "all":
+        return AndersonRubin(self._data, self._fit, robust)
+    if robust is False:
+        raise ValueError(
+            "instruments='x' always allows for unequal variances. Leave robust out."
+        )
+    return FromX(self._data, self._fit)
 
 
 @hypothesis_test
@@ -73,16 +81,23 @@ def anderson_rubin_test(
     hypothesis: str | Mapping[str, float],
     *,
     robust: bool | None = None,
+    instruments: str = "all",
 ) -> HypothesisTest:
     """Test all the endogenous coefficients, however weak the instruments.
 
     Parameters
     ----------
     hypothesis : str or mapping
-        A value for rho and each endogenous regressor: ``"rho = 0.6, z = 1"``.
+        A value for rho and each endogenous regressor: ``"rho = 0.6, z = 1"``. With
+        ``instruments="x"``, a value for rho alone.
     robust : bool, optional
         Whether to allow for unequal variances. By default the test has the
         model's kind of standard errors, clustered and HAC included.
+    instruments : {"all", "x"}
+        ``"all"`` uses q and the spatial lags of x, q and z. ``"x"`` uses one
+        instrument, the part of Wy that x predicts, with a spatial kernel in its
+        variance. It assumes that x is exogenous and that no spatial lag of x is
+        missing from the model, but it does not need the right model for the error.
 
     Returns
     -------
@@ -97,43 +112,47 @@ def anderson_rubin_test(
     >>> model.anderson_rubin_test("rho = 0, z = 1").pvalue < 0.001
     True
     """
-    test = anderson_rubin(self, robust)
-    return test(*test.read(hypothesis, self._fitted.places, len(self.name_x)))
+    test = anderson_rubin(self, robust, instruments)
+    places, k = self._fitted.places, len(self.name_x)
+    return test(*read_hypothesis(hypothesis, test.places, places, k))
 
 
 @watched_method
 def anderson_rubin_set(
-    self: FittedModel, level: float = 0.95, *, robust: bool | None = None
+    self: FittedModel,
+    level: float = 0.95,
+    *,
+    robust: bool | None = None,
+    instruments: str = "all",
 ) -> ConfidenceSet:
     """Return the values that :meth:`anderson_rubin_test` does not reject.
 
-    It takes a few thousand tests. The set may be unbounded, split or empty. rho is
-    sought only within its stable range, and the set says if it was cut there.
+    The set may be unbounded, split or empty. rho is sought only within its stable
+    range, and the set says if it was cut there.
 
     Parameters
     ----------
     level : float
     robust : bool, optional
-        It has the same meaning as in the test.
+    instruments : {"all", "x"}
+        Both have the same meaning as in the test. With ``"x"``, the set is for rho
+        alone.
 
     Returns
     -------
     ConfidenceSet
+
+    Examples
+    --------
+    >>> from spreg_endog import ML_Endog_W, dgp
+    >>> s = dgp.endog_w(seed=0)
+    >>> found = ML_Endog_W(s.y, s.x, s.z, s.w).anderson_rubin_set(instruments="x")
+    >>> [(low, high)] = found.intervals["W_y"]
+    >>> bool(low < s.truth["W_y"] < high)
+    True
     """
-    test = anderson_rubin(self, robust)
-    level = options.positive("level", level, 1)
-    places = test.places
-    limits = {self.name_x[j]: (-np.inf, np.inf) for j in places}
-    if isinstance(self._fitted.rho, float):
-        low, high = self._data.w.spectrum.stable_range()
-        # An end that could not be found sets no limit.
-        limits[self.name_x[places[-1]]] = (
-            -np.inf if np.isnan(low) else low,
-            np.inf if np.isnan(high) else high,
-        )
-    estimates = self._fit.betas[places]
-    search = SetSearch(test, limits, estimates, self.std_err[places], level)
-    return search.confidence_set()
+    test = anderson_rubin(self, robust, instruments)
+    return invert(test, self._fitted, options.positive("level", level, 1))
 
 
 def bootstrap(
