@@ -70,7 +70,8 @@ def check_grammar(
     require_short(text, "the formula")
     # Each call of lag() is evaluated by itself, and the rest gets it as a column.
     rest, lags = lags_as_columns(text)
-    names, needed = [*names, *lags], {}
+    names = [*names, *lags]
+    needed: dict[str, Any] = {}
     for part in dict.fromkeys([text, rest, *lags.values()]):
         unquoted = _QUOTED.sub(lambda found: found[0][1:-1], part)
         if re.search(UNQUOTABLE, unquoted) or "#" in _QUOTED.sub("", part):

@@ -77,9 +77,9 @@ class Writer:
             return {"file": f"{name}.csv"} | entry
         if numpy_name(value):
             return {"type": "numpy function", "name": numpy_name(value)}
-        family: Any = getattr(value, "dist", None)
-        if family and type(family) is type(getattr(stats, family.name, None)):
-            entry = {"name": family.name, "args": value.args, "kwds": value.kwds}
+        family = getattr(getattr(value, "dist", None), "name", "")
+        if family and type(value.dist) is type(getattr(stats, family, None)):
+            entry = {"name": family, "args": value.args, "kwds": value.kwds}
             return {"type": "scipy distribution"} | self.each(entry)
         if callable(value) or family:
             raise ValueError(

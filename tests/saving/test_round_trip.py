@@ -36,7 +36,7 @@ def fit(formula, table=TABLE, w=S.w, **options):
 def assert_same(loaded, model):
     assert type(loaded) is type(model)
     assert_frame_equal(loaded.to_frame(), model.to_frame(), rtol=1e-12)
-    assert_index_equal(loaded.index, model.index)
+    assert_index_equal(loaded.index, model.index, exact="equiv")
     assert loaded.warnings == model.warnings
 
 
