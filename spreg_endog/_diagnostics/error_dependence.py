@@ -127,7 +127,7 @@ def _covered_share(fitted: Fitted) -> float:
     return float(np.abs(links.data[is_covered]).sum() / np.abs(links.data).sum())
 
 
-def _can_filter(fitted: Fitted, m: Matrix) -> bool:
+def can_filter(fitted: Fitted, m: Matrix) -> bool:
     """Tell whether a spatial filter by m leaves enough of the data to fit.
 
     A filter absorbs the lags of the fixed effects by M, as well as the effects.
@@ -161,7 +161,7 @@ def error_remedy(fitted: Fitted) -> tuple[Changes, str]:
             return {}, "z chose the links of W, so pass exogenous weights as m."
         if links_every_pair(m, fitted.prepared.units.ids):
             return {}, "W links every pair, so pass local weights as m."
-    if not _can_filter(fitted, m):
+    if not can_filter(fitted, m):
         return {}, "The fixed effects and their spatial lags would absorb everything."
     return changes, ""
 

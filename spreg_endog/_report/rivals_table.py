@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from .._base.coefficients import coefficient_frame, standard_errors
-from .._diagnostics.record import Changes, listed, written
+from .._base.threads import no_warnings
+from .._diagnostics.error_models import ERROR_MODEL
+from .._diagnostics.record import LEVEL, Changes, listed, pvalues, written
 from .._fit.fitted import Fitted
+from .._hypotheses.comfac import comfac
 from .comparison.compare import OF_LIKELIHOOD, Comparison
 from .tables.layout import Row
 
@@ -131,6 +134,25 @@ def _survival(name: str, rows: pd.DataFrame, refits: Sequence[RivalFit]) -> str:
     return " ".join(sentences)
 
 
+def _error_model(refits: Sequence[RivalFit]) -> list[str]:
+    """Say whether the Durbin model rejects the spatial error model, if it nests it."""
+    sound = {each.label: each.model._fitted for each in refits if not each.fault}
+    durbin = sound.get("Neighbours' x", sound.get(AS_FITTED))
+    if ERROR_MODEL not in sound or durbin is None or durbin.data.slx_lags != 1:
+        return []
+    error = sound[ERROR_MODEL].data
+    if error.m is not error.w or durbin.has_lambda or error.df() != durbin.data.df():
+        return []
+    with no_warnings():
+        found = [p for p in pvalues(durbin, comfac) if np.isfinite(p)]
+    return [
+        "The test of the common factor restriction "
+        f"{'rejects' if p < LEVEL else 'does not reject'} the spatial error model, "
+        f"which has no rho (p = {p:.3f})."
+        for p in found
+    ]
+
+
 class _ByHeading(dict[str, Any]):
     """This dictionary also finds a fit by its printed title, and without its fault."""
 
@@ -177,7 +199,8 @@ class Rivals(Comparison):
     def __init__(
         self, refits: Sequence[RivalFit], level: float, untried: Sequence[str]
     ) -> None:
-        self._refits = list(refits)
+        # The error models have no rho, so they are columns of the table and no more.
+        self._refits = [r for r in refits if r.changes.get("lag_y", True)]
         self._untried = list(untried)
         self.level = self._level = level
         self.models = _ByHeading(refits)
@@ -188,9 +211,10 @@ class Rivals(Comparison):
         self._tables = {r.heading: self._tables.get(r.heading, blank) for r in refits}
         by_coefficient = self.spillovers().groupby("coefficient", sort=False)
         sentences = [
-            _survival(str(name), rows.droplevel("coefficient"), refits)
+            _survival(str(name), rows.droplevel("coefficient"), self._refits)
             for name, rows in by_coefficient
         ]
+        sentences += _error_model(refits)
         unsound = [refit.phrase for refit in refits[1:] if refit.fault]
         if unsound:
             sentences.append(f"There is no sound fit under {listed(unsound, 'or')}.")
@@ -198,6 +222,8 @@ class Rivals(Comparison):
 
     def spillovers(self) -> pd.DataFrame:
         """Return rho under each explanation; under heterogeneity, the mean of psi.
+
+        The error models have no rho, and so no row.
 
         Returns
         -------

@@ -149,7 +149,7 @@ class SummaryWriter:
         if self.display.impacts is None or not (self.fitted.has_rho or data.slx_lags):
             return ""
         titles = {"short": "SHORT-RUN IMPACTS", "long": "LONG-RUN IMPACTS"}
-        if data.past is None:
+        if not self.fitted.is_dynamic:
             titles = {"short": "IMPACTS"}
         text = note = ""
         for horizon, title in titles.items():

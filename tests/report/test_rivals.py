@@ -137,7 +137,7 @@ def test_a_refit_that_fails_is_a_labelled_column(capsys):
     x = np.random.default_rng(0).normal(size=(100, 49))
     found = se.ML_Endog_W(s.y, x, None, s.w).rivals()
     heading = "Neighbours' x (failed)"
-    assert list(found.failures) == [heading]
+    assert list(found.failures) == [heading, "Durbin error model (failed)"]
     assert found.to_frame()[heading].isna().all().all()
     assert re.search("no sound fit under [^.]*the Durbin model", found.verdict)
     for text in (repr(found), found.to_latex(), found.to_html(), found._repr_html_()):
