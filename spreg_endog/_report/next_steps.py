@@ -31,7 +31,10 @@ def _meaning(findings: Findings) -> list[str]:
     if fitted.specification.recommendation is None:
         return sentences + [each.note for each in problems if each.note]
     # The warnings of a recommended fit already say which options it could not take.
-    return [*sentences, "This remains after recommended(), so report it with the fit."]
+    return [
+        *sentences,
+        "recommended() has no remedy left, so treat this fit with caution.",
+    ]
 
 
 def next_steps(findings: Findings) -> str:

@@ -19,6 +19,7 @@ from .._estimators.process import persistence
 from .._fit.fitted import Fitted
 from .._hypotheses.wald import HypothesisTest
 from .._inputs.weights.recipe import minmax_norm
+from .._intervals.from_x import interval_from_x
 from .._linalg.operator import Operator
 from .._linalg.traces import probe_count
 from .adapter import WIDTH, aligned, headings, one_line, row_cells
@@ -342,13 +343,35 @@ def impacts(frame: pd.DataFrame, title: str) -> str:
     return text
 
 
-def recommendation(fitted: Fitted) -> str:
-    """Say what ``recommended()`` changed and why, or return "" for any other fit."""
+def _two_intervals(fitted: Fitted, frame: pd.DataFrame) -> list[str]:
+    """State the usual interval for rho and that from x, with what each assumes."""
+    from_x = interval_from_x(fitted)
+    if from_x.found is None:
+        return [f"No interval for rho from x alone: {from_x.reason}"]
+    ((name, pieces),) = from_x.found.intervals.items()
+    usual = "{:.3f} to {:.3f}".format(*frame.loc[name, ["lower", "upper"]])
+    ends = " and ".join(f"{low:.3f} to {high:.3f}" for low, high in pieces)
+    if from_x.found.is_cut:
+        ends += ", cut at the edge of the stable range"
+    return [
+        f"Usual 95% interval for rho: {usual}. It assumes the whole model.",
+        f"From x alone: {ends or 'no stable rho'}. It assumes an exogenous x, with no "
+        "lag left out.",
+    ]
+
+
+def recommendation(fitted: Fitted, frame: pd.DataFrame) -> str:
+    """Say what ``recommended()`` changed and why, or return "" for any other fit.
+
+    `frame` is the model's table of coefficients, with their 95% intervals.
+    """
     record = fitted.specification.recommendation
     if record is None:
         return ""
-    sentences = record.changes or ["No option was changed."]
-    return "\nRECOMMENDED FIT\n" + "".join(map(paragraph, sentences))
+    lines = list(record.changes or ["No option was changed."])
+    if fitted.has_rho:
+        lines += _two_intervals(fitted, frame)
+    return "\nRECOMMENDED FIT\n" + "".join(map(paragraph, lines))
 
 
 def covariance(names: list[str], vm: Array) -> str:

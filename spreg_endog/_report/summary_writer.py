@@ -85,7 +85,7 @@ class SummaryWriter:
         ]
         if self.display.vm:
             parts.append(blocks.covariance(model.name_x, model.vm))
-        parts.append(blocks.recommendation(self.fitted))
+        parts.append(blocks.recommendation(self.fitted, model.to_frame()))
         if warnings:
             parts += ["\nWARNINGS\n", *map(blocks.paragraph, warnings)]
         if self.display.diagnostics:

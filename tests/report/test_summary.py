@@ -135,3 +135,30 @@ def test_two_matrices_that_are_too_alike_warn():
     ws = [lattice(), se.economic_weights(lattice(), DATA.z, floor=1.5)]
     with pytest.warns(se.IdentificationWarning, match="W1 and W2 are too alike"):
         run(FITS["ml"], DATA, ws)
+
+
+@quiet
+@among("ml", "g2siv")
+def test_a_recommended_fit_shows_both_intervals_for_rho(fit):
+    first = run(fit, DATA)
+    model = first.recommended()
+    usual = model.conf_int().loc["W_y"]
+    (from_x,) = model.anderson_rubin_set(instruments="x").intervals["W_y"]
+    for start, (low, high) in (("Usual 95%", usual), ("From x alone", from_x)):
+        assert f": {low:.3f} to {high:.3f}. It assumes" in line_of(model, start)
+        assert start not in first.summary
+
+
+@quiet
+def test_without_x_the_summary_says_that_there_is_no_interval_from_it():
+    summary = run(FITS["ml"], DATA, x=None).recommended().summary
+    assert "No interval for rho from x alone:" in summary
+    assert "From x alone" not in summary
+
+
+@quiet
+def test_the_summary_describes_observation_weights():
+    people = DATA.a.rank().rename("people")
+    summary = run(FITS["ml"], DATA, weights=people).summary
+    assert "Observation weights: people, from 1 to 144" in summary
+    assert "W: row-standardised" in summary
