@@ -7,9 +7,9 @@ On all the rows of a table, the innovations of the model's equations are
 
 D holds the dummies of any fixed effects, and X and X2 hold any time lags. Collect the
 unknown values in v: each missing y and z, and the effects a and b. The innovations,
-scaled to be uncorrelated with unit variance (which takes in any observation weights),
-are then r + J v for a sparse matrix J.
-The best linear unbiased prediction of v minimises their sum of squares:
+scaled to be uncorrelated with unit variance under any observation weights, are then
+r + J v for a sparse matrix J. The best linear unbiased prediction of v minimises their
+sum of squares:
 
     v = -P^-1 J'r,    P = J'J
 
@@ -27,7 +27,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from .._base.coefficients import critical_value
+from .._base.coefficients import critical_value, standard_errors
 from .._base.notes import warn
 from .._base.typing import Array, Matrix
 from .._data.data import Columns, Data, join
@@ -49,6 +49,10 @@ from .shared import (
 
 # This is added to P's unit diagonal, since several sets of effects make P singular.
 _RIDGE = 1e-10
+_UNDETERMINED = (
+    "they depend on rows that cannot be predicted. Complete those rows, or leave them "
+    "out of the table and of w"
+)
 _NEW_GROUP = (
     "a fixed effect is unknown, since no row of its group has an observed y. To "
     "forecast, fit with unit effects and a trend in place of period effects"
@@ -77,7 +81,7 @@ class _Innovations:
         old = fitted.data
         self.data = data = table.data
         self.fit = fit = fitted.estimate
-        self.h = h = data.z.k if fit.control else 0
+        self.h = h = data.z.k if len(fit.delta) else 0
         self.kappa = fitted.kappa if len(fitted.kappa) else np.zeros(h)
         identity = sparse.identity(data.n, format="csc")
         blocks = [np.ones((data.n, 1)), *(identity[:, v] for v in table.unknown.T)]
@@ -202,7 +206,7 @@ def _best_prediction(innovations: _Innovations, count: int) -> tuple[Array, Arra
     slopes = central_differences(lambda move: gradient(parameters + move), steps)
     of_parameters = delta_method(solver.solve(slopes)[:count], innovations.vm)
     of_errors = 1 + links.logdet_and_diagonal(1.0)[1][:count]
-    std_err = scale[:count] * np.sqrt(of_errors + of_parameters**2)
+    std_err = scale[:count] * standard_errors(of_errors + of_parameters**2)
 
     # Only the null space of P survives two products with ridge times the inverse.
     drawn = np.random.default_rng(0).normal(size=(len(scale), 2))
@@ -244,7 +248,7 @@ def predict_missing(
     is_unseen = (~is_missing & ~is_unused) @ effects == 0
     reasons = table.gaps | {_NEW_GROUP: effects @ is_unseen > 0}
     reasons = {text: rows[is_missing] for text, rows in reasons.items()}
-    reasons["they depend on rows that cannot be predicted"] = np.isnan(moves)
+    reasons[_UNDETERMINED] = np.isnan(moves)
     index, failed, texts = table.index[is_missing], np.zeros(len(moves), bool), []
     for text, rows in reasons.items():
         if (rows := rows & ~failed).any():

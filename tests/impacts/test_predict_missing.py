@@ -191,6 +191,19 @@ def test_one_missing_row_removes_its_share_of_the_residuals(options, absorb):
     close(model.predict_missing(blanked(frame, [30])).prediction, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(se.GM_Endog_W, {}), (se.Copula_SAR, {}), (se.ML_EHSAR, {"endogenous": False})],
+)
+def test_two_z_with_their_controls_or_none(kind, options):
+    frame = cross_section().assign(v=lambda f: np.exp(f.q1))
+    model = kind.from_formula("y ~ a + b", frame, lattice(), z=["z", "v"], **options)
+    psi = np.ravel(model.psi) if options else model.rho
+    column = np.eye(144)[:, 30] - psi * full(lattice())[:, 30]
+    expected = frame.y[30] - column @ model.xi[:, 0] / (column @ column)
+    close(model.predict_missing(blanked(frame, [30])).prediction, expected, rtol=1e-6)
+
+
 def test_a_missing_z_is_predicted_from_its_equation():
     frame, w, m = cross_section(), full(lattice()), full(OTHER)
     model = se.ML_Endog_W.from_formula(
@@ -339,6 +352,7 @@ def test_intervals_and_bad_input():
         (model, {"data": new, "w": 9 * lattice().sparse}, "normalised"),
         (model, {"data": new, "z": new.z}, "has no z"),
         (model, {"data": new, "absorb": "block"}, "absorb"),
+        (model, {"data": new, "m": OTHER}, "has no m"),
         (arrays, {"data": new}, "Pass y="),
         (arrays, {"y": new.y}, "pass x too"),
         (arrays, {"y": new.y, "x": new[["a"]]}, "absorb"),
@@ -427,3 +441,55 @@ def test_a_scenario_takes_the_whole_table_and_refuses_to_hold_a_lag():
         model.scenario(frame.assign(x=frame.x + 1))
     with pytest.raises(ValueError, match=r"lag\(x\) is not computed again"):
         model.predict(data=frame[frame.period > 0])
+
+
+def test_a_lag_of_y_in_the_formula_forecasts_one_period_and_has_no_scenario():
+    frame, weights = panel()
+    past, new = frame[frame.period < 8], blanked(frame, frame.period >= 8)
+    model = se.ML_Endog_W.from_formula("y ~ x + lag(y)", past, weights(past))
+    with pytest.warns(se.IdentificationWarning, match="In 16 rows"):
+        found = model.predict_missing(new, weights(new))
+    b, y = model.params, frame.y[frame.period == 7].to_numpy()
+    mean = b.CONSTANT + b.x * frame.x[frame.period == 8] + b["lag(y)"] * y
+    expected = np.linalg.solve(np.eye(16) - b.W_y * full(lattice(4)), mean)
+    close(found.prediction.dropna(), expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="time_lag=True"):
+        model.scenario({"x": past.x + 1})
+    with pytest.raises(ValueError, match="impact_path cannot follow"):
+        model.refit(formula="y ~ x + lag(y, 2)", time_lag=True).impact_path()
+
+
+def coverage(found, y):
+    return y[found.index].between(found.lower, found.upper).mean()
+
+
+@pytest.mark.slow
+def test_intervals_cover_in_a_cross_section():
+    shares = []
+    for seed in range(60):
+        s = se.dgp.endog_w(400, seed=seed)
+        new = blanked(s.to_frame(), np.random.default_rng(seed).choice(400, 40, False))
+        model = se.GM_Endog_W.from_formula("y ~ x", new, s.w, z="z", missing="drop")
+        shares.append(coverage(model.predict_missing(), s.y))
+    assert 0.93 < np.mean(shares) < 0.97
+
+
+@pytest.mark.slow
+def test_forecasts_of_a_system_cover():
+    w, rng, shares = full(lattice(7)), np.random.default_rng(0), []
+    index = pd.MultiIndex.from_product([range(13), range(49)], names=["period", "unit"])
+    weights = se.panel_weights(lattice(7), index.swaplevel())
+    for _ in range(25):
+        (a, b, y, z), rows = rng.normal(size=(4, 49)), []
+        for x, q, e, xi in rng.normal(size=(28, 4, 49)):
+            z = 0.4 * z + 0.1 * y + 0.8 * x + q + b + e
+            mean = 0.4 * y + 0.1 * w @ y + x + 0.3 * z + a
+            y = np.linalg.solve(np.eye(49) - 0.3 * w, mean + 0.5 * e + xi)
+            rows.append(np.column_stack([y, x, z, q]))
+        frame = pd.DataFrame(np.vstack(rows[-13:]), index.swaplevel(), list("yxzq"))
+        new = blanked(frame, index.get_level_values("period") >= 10, ["y", "z"])
+        model = se.ML_Endog_W.from_formula(
+            "y ~ x + [z ~ q] | unit", new, weights, time_lag="system", missing="drop"
+        )
+        shares.append(coverage(model.predict_missing(), frame.y))
+    assert 0.93 < np.mean(shares) < 0.97

@@ -96,6 +96,8 @@ def _error_weights(fitted: Fitted, m: Any, w: Operator, units: Units) -> Operato
     """Return M on the table's rows. It follows the new W if it did so in the fit."""
     data, given = fitted.data, fitted.specification.arguments
     if not (fitted.has_lambda or data.z_lag):
+        if m is not None:
+            raise ValueError("This model has no m.")
         return w
     source = _first(m, given["m"], given.get("w_iv"))
     if isinstance(source, str):
@@ -132,12 +134,14 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
     old, fit, z_role = fitted.data, fitted.estimate, fitted.prepared.z_role
     given = fitted.specification.arguments
     columns = {"y": Columns(old.y[:, None], (old.name_y,)), "x": old.x, z_role: old.z}
-    columns["q"] = old.q if fit.control else old.q.take(slice(0))
+    columns["q"] = old.q if len(fit.delta) else old.q.take(slice(0))
     values = {k: passed[k] for k in ("data", "y", "x", "z", "yend", "q")}
     values = {name: value for name, value in values.items() if value is not None}
     for name in values.keys() - {"data", *fitted.prepared.encodings}:
         raise ValueError(f"This model has no {name}.")
-    is_own = not values.keys() & {"data", "y"}
+
+    # The rows are the user's own input to the fit, or else those of a new table.
+    is_own = all(passed[name] is None for name in ("data", "y", "ids"))
     if is_own:
         values = _own_values(fitted, [k for k, v in columns.items() if v.k]) | values
     new, clues, n = read_tables(fitted, values, passed["ids"])
@@ -153,6 +157,7 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
     new, skipped = _with_formula_lags(new, timeline)
     new, clues = replace(new, other_units=units.index), replace(clues, w_ids=units.ids)
 
+    # Each role's columns are read on the rows that have them, and filled elsewhere.
     lacks: dict[str, Any] = {}
     filled = {}
     for role, known in columns.items():
@@ -177,7 +182,7 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
 
     # z's own equation can predict it, if the model is linear in z.
     is_curved = old.z_terms.k or fit.psi_varies or fit.copula is not None
-    predicts_z = fit.control is not None and fit.control.degree <= 1 and not is_curved
+    predicts_z = fit.control is not None and fit.control.degree == 1 and not is_curved
     unknown = np.column_stack([lacks["y"], *[lacks[z_role] & predicts_z] * old.z.k])
     lacks[z_role] &= not predicts_z
     gaps = {f"{role} is missing": lacks[role] for role in ("x", z_role, "q")}
@@ -193,6 +198,7 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
         data = replace(data, past=past)
         gaps["the unit's previous period is missing"] = lacks_lags
 
+    # The regimes, the fixed effects and the weights remain.
     regimes = _by_row(fitted, "regimes", passed, n, is_own)
     if old.regimes is not None:
         labels = read_labels(regimes, "regimes", clues, n)

@@ -50,8 +50,8 @@ def impacts(
         "approx" uses stochastic trace estimation, with a fixed seed. "auto" does
         so, to within 0.02 standard errors, where exact traces would cost much more.
     horizon : {"short", "long"}
-        With `time_lag`, "short" is the impact within the period, and "long" is that
-        of a lasting change once the process has settled.
+        With `time_lag` or ``lag()``, "short" is the impact within the period, and
+        "long" is that of a lasting change once the process has settled.
 
     Returns
     -------
@@ -85,8 +85,8 @@ def marginal_impacts(
     method : {"auto", "exact", "approx"}
         As for :meth:`impacts`.
     horizon : {"short", "long"}
-        With `time_lag`, "short" is the impact within the period, and "long" is that
-        of a lasting change once the process has settled.
+        With `time_lag` or ``lag()``, "short" is the impact within the period, and
+        "long" is that of a lasting change once the process has settled.
 
     Returns
     -------
@@ -133,6 +133,11 @@ def impact_path(
     >>> model.impact_path(5).loc["x"].index.tolist()
     [0, 1, 2, 3, 4, 5]
     """
+    if self._fitted.outcome_lags:
+        raise ValueError(
+            "impact_path cannot follow lag() of y in a formula. Use "
+            "impacts(horizon='long'), or time_lag=True in its place."
+        )
     periods = options.count("periods", periods, 1)
     require_at_most("periods", periods, MOST_PERIODS)
     level = options.positive("level", level, 1)
@@ -183,8 +188,8 @@ def unit_impacts(
     level : float, optional
         Add intervals for this confidence level.
     horizon : {"short", "long"}
-        With `time_lag`, "short" is the impact within the period, and "long" is that
-        of a lasting change once the process has settled.
+        With `time_lag` or ``lag()``, "short" is the impact within the period, and
+        "long" is that of a lasting change once the process has settled.
 
     Returns
     -------
