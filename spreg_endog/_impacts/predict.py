@@ -148,7 +148,9 @@ def predict(
     if regimes is not None and data.regimes is None:
         raise ValueError("This model has no regimes.")
     regimes = to_pandas(regimes)
-    new, clues, n = read_tables(fitted, values, ids, regimes)
+    # With their weights, the dropped rows can be predicted too, unless they need lags.
+    cut = w is None or bool(data.past or (fitted.design and fitted.design.lags))
+    new, clues, n = read_tables(fitted, values, ids, regimes, cut=cut)
     places = np.arange(n)
     if _are_other_units(new, used, clues, n, w, regimes):
         labels = pd.RangeIndex(n) if clues.index is None else clues.index

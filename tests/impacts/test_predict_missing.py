@@ -493,3 +493,21 @@ def test_forecasts_of_a_system_cover():
         )
         shares.append(coverage(model.predict_missing(), frame.y))
     assert 0.93 < np.mean(shares) < 0.97
+
+
+def test_predict_takes_the_whole_input_of_a_fit_that_dropped_rows():
+    frame = blanked(cross_section())
+    model = se.ML_Endog_W.from_formula("y ~ a + b", frame, lattice(), missing="drop")
+    close(model.predict(data=frame), model.predy_e)
+    close(model.predict(w=lattice()), model.predy_e)
+    mean = model.params.CONSTANT + frame[["a", "b"]] @ model.params[["a", "b"]]
+    expected = np.linalg.solve(np.eye(144) - model.rho * full(lattice()), mean)
+    close(model.predict(data=frame, w=lattice())[:, 0], expected)
+
+    frame, weights = panel(periods=5)
+    frame, w = blanked(frame, [37]), weights(frame)
+    model = se.ML_Endog_W.from_formula("y ~ x", frame, w, time_lag=True, missing="drop")
+    close(model.predict(data=frame, w=w), model.predy_e)
+    frame["lag(x)"] = frame.groupby("unit").x.shift()
+    model = model.refit(formula="y ~ x + lag(x)", time_lag=False)
+    close(model.predict(data=frame, w=w), model.predy_e)

@@ -25,7 +25,7 @@ from ..._inputs.rows.read_columns import (
     refuse_repeats,
 )
 from ...exceptions import ConstantWarning, FormulaWarning
-from .arguments import Argument, Role, read_argument, roles_of
+from .arguments import Argument, Role, read_argument, roles_of, without_dropped_rows
 from .row_places import positions_in
 
 
@@ -376,18 +376,26 @@ class NewValues:
 
 
 def read_tables(
-    fitted: Fitted, values: Mapping[str, Any], ids: Any, regimes: Any = None
+    fitted: Fitted,
+    values: Mapping[str, Any],
+    ids: Any,
+    regimes: Any = None,
+    *,
+    cut: bool = False,
 ) -> tuple[NewValues, Clues, int]:
     """Read arguments that share their rows, each with all the columns of its role.
 
     Return their values in the order given, the clues to which units the rows are, and
     the number of rows. Without any table, the rows are those of `regimes` or the fit's.
+    With `cut`, a table of all the user's rows loses those that the fit dropped.
     """
     roles = roles_of(fitted)
     arguments = {
         name: read_argument(fitted, roles, name, name, value, partial=False)
         for name, value in values.items()
     }
+    if cut:
+        arguments = {k: without_dropped_rows(fitted, v) for k, v in arguments.items()}
     extents = {k: Extent(len(each.table), each.index) for k, each in arguments.items()}
     if not extents and isinstance(regimes, pd.Series | pd.DataFrame):
         extents["regimes"] = Extent(len(regimes), index_of(regimes))

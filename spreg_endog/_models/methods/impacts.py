@@ -239,7 +239,8 @@ def predict(
     Returns
     -------
     ndarray, n x 1
-        The rows are in the order of the new data.
+        The rows are in the order of the new data. Rows that the fit dropped are left
+        out, unless `w` is passed for them too and the model has no lags in time.
     """
     if data is not None and (self._fitted.design is None or x is not None):
         raise ValueError("data replaces x, and only for a model from a formula.")
