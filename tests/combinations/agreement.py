@@ -20,7 +20,8 @@ _STATISTICS = ("statistic", "df", "df_resid")
 
 def _label(name):
     """Return a row's or a column's name, spelled alike for a formula and for arrays."""
-    return re.sub(r"\[(?:T\.)?(\w+)\]", r"_\1", re.sub(r"C\((\w+)\)", r"\1", str(name)))
+    name = re.sub(r"lag\([\w, ]+\)", "lagged", str(name))
+    return re.sub(r"\[(?:T\.)?(\w+)\]", r"_\1", re.sub(r"C\((\w+)\)", r"\1", name))
 
 
 def numbers(value):
@@ -30,6 +31,8 @@ def numbers(value):
     """
     if isinstance(value, se.Rivals):
         value = value.spillovers()
+    if isinstance(value, se.SpatialResults):
+        value = value.to_frame()
     if isinstance(value, se.HypothesisTest):
         found = {name: getattr(value, name) for name in _STATISTICS}
         return {k: (float(v), None) for k, v in found.items() if v is not None}

@@ -7,19 +7,23 @@ that the calls return, such as the exports of a table.
 
 import inspect
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
 import geopandas
+import numpy as np
 import pandas as pd
 import shapely
 from matplotlib.figure import Figure
 
 import spreg_endog as se
 
+from . import claims
 from .choices import always, ehsar, gs2sls, likelihood, panel
+from .draw import pick
+from .dropping import read_lag
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,8 @@ class Call:
 
     The first word of `name` is the method's name. If `compared`, the result must be the
     same when the data are written in another way. Where `usually` fails for the draw,
-    the call should be refused, so it is made ten times less often.
+    the call should be refused, so it is made ten times less often. Each of the
+    `claims` must hold of the first fit's result.
     """
 
     name: str
@@ -36,6 +41,7 @@ class Call:
     share: float = 1
     compared: bool = True
     usually: Callable = always
+    claims: Sequence[Callable] = ()
 
     @property
     def method(self):
@@ -97,13 +103,18 @@ def _in_first_units(c, predicted):
 
 
 def _predict_new_x(m, c):
+    c = c.remaining
     table, _ = c.moved(["x1"])
+    if c.draw.lag_term:
+        # A lag() is not computed again, so its variable must be left out.
+        table = table.drop(columns=[read_lag(c.draw.lag_term)[0], "lagged"])
     if c.draw.route == "formula":
         return _in_first_units(c, m.predict(data=c.watched("data", c.as_data(table))))
     return _in_first_units(c, m.predict(c.as_given("x", c.regressors(table))))
 
 
 def _predict_new_w(m, c):
+    c = c.remaining
     borders = c.weights("borders")
     w = [borders, c.first_w] if c.draw.several else borders
     return _in_first_units(c, m.predict(w=w))
@@ -111,7 +122,7 @@ def _predict_new_w(m, c):
 
 def _scenario(m, c):
     """Return the scenario in which x1, and z1 if there is one, rise in some units."""
-    names = ["x1", "z1"] if c.draw.n_z else ["x1"]
+    c, names = c.remaining, ["x1", "z1"] if c.draw.n_z else ["x1"]
     table, is_moved = c.moved(names)
     # Weights that were not built from z cannot be rebuilt, so they are held.
     w = c.w if c.draw.kernel is None else None
@@ -143,8 +154,80 @@ def _nonlinear_wald(m, c):
     return m.wald_test(lambda b: b[_slope(m)] / b[other], ratio)
 
 
+def _whole_term(m, c):
+    """Return the term of the formula that has most columns, and their names."""
+    term = "C(year)" if c.draw.time_terms == "C(year)" else "kind"
+    return term, [name for name in m.name_x if name.startswith(f"{term}[")]
+
+
+def _has_a_category(d):
+    has_one = d.time_terms == "C(year)" or "kind" in (d.terms or [])
+    return has_one and d.route == "formula"
+
+
+def _wald_of_columns(m, c):
+    """Test the columns of a whole term by the matrix R, which needs no names."""
+    term, names = _whole_term(m, c)
+    return m.wald_test(np.eye(m.k)[np.isin(m.name_x, names)] if names else term)
+
+
+def _combination(m, c):
+    return m.combination({"Square": f"`{_slope(m)}` * `{_slope(m)}`"}, 0.9)
+
+
+def _square_by_hand(m, c):
+    """Return the square of a slope, and its standard error by the delta method."""
+    slope, std_err = m.params[_slope(m)], m.bse[_slope(m)]
+    columns = {"estimate": slope**2, "std_err": 2 * abs(slope) * std_err}
+    return pd.DataFrame(columns, ["Square"])
+
+
+def _in_order_of_blanks(c, table, predicted):
+    """Return predictions of missing y in the sample's order and in y's first units."""
+    scale, rows = c.scales.get("y", 1), c.rows[table.y.isna()]
+    estimate = (predicted.prediction - c.origins.get("y", 0)) / scale
+    frame = pd.DataFrame({"estimate": estimate, "std_err": predicted.std_err / scale})
+    return frame.set_axis(rows).sort_index()
+
+
+def _predict_blanks(m, c, share=0):
+    """Pass the table again, without this share of its y, and predict each missing y."""
+    is_hidden = c.draw.rng("hidden").random(len(c.sample.table)) < share
+    table = c.table.assign(y=c.table.y.mask(is_hidden[c.rows]))
+    if c.draw.route == "formula":
+        given = {"data": c.watched("data", c.as_data(table))}
+    else:
+        given = {k: c.as_given(k, v) for k, v in c.variables(table).items()}
+        names = c.draw.options.keys() & {"absorb", "regimes", "weights"}
+        given |= {name: c.argument(name, c.draw.options[name]) for name in names}
+    return _in_order_of_blanks(c, table, m.predict_missing(**given, level=0.9))
+
+
+def _predict_dropped(m, c):
+    return _in_order_of_blanks(c, c.table, m.predict_missing())
+
+
+def _drops_y(d):
+    return "y" in (d.blanks or [])
+
+
+def _spillovers_at_zero(m):
+    return {name: 0.0 for name in m.name_x if name.endswith("_y") and name[0] != "L"}
+
+
+def _anderson_rubin_from_x(m, c):
+    return m.anderson_rubin_test(_spillovers_at_zero(m), instruments="x")
+
+
+def _set_from_x(m, c):
+    """Return the ends of the set from x, each with rho's usual standard error."""
+    ends = m.anderson_rubin_set(instruments="x").to_frame().stack()
+    frame = pd.DataFrame({"estimate": ends.to_numpy()})
+    return frame.assign(std_err=m.bse[ends.index.get_level_values(0)].to_numpy())
+
+
 def _anderson_rubin(m, c):
-    values = {name: 0.0 for name in m.name_x if name.endswith("_y") and name[0] != "L"}
+    values = _spillovers_at_zero(m)
     if c.draw.z_in_x or gs2sls(c.draw):
         values |= {n: 0.0 for n in m.name_x if "z" in n and "control" not in n}
     return m.anderson_rubin_test(values)
@@ -161,8 +244,16 @@ def _has_logll(d):
     return likelihood(d) and d.robust in (None, "qml") and not d.factors
 
 
+def _without_last_effects(m, c):
+    """Test the model against itself without the last of its sets of fixed effects."""
+    names = c.draw.absorb
+    fewer = names[:-1] if isinstance(names, list) else None
+    return m.lr_test(m.refit(absorb=c.argument("absorb", fewer)))
+
+
 def _profile(m, c):
-    name = _slope(m) if ehsar(c.draw) or c.draw.several else "rho"
+    has_one_rho = not (ehsar(c.draw) or c.draw.several or c.draw.lag_y is False)
+    name = "rho" if has_one_rho else _slope(m)
     ends = m.profile_interval(name)
     std_err = m.bse.get(name, m.bse.get("W_y"))
     return pd.DataFrame({"estimate": ends, "std_err": std_err}, ["lower", "upper"])
@@ -209,8 +300,23 @@ CALLS = (
     plain("instrument_strength"),
     Call("wald_test of a name", lambda m, c: m.wald_test(f"`{_slope(m)}` = 0")),
     Call("wald_test of a ratio", _nonlinear_wald),
+    Call(
+        "wald_test of a term",
+        lambda m, c: m.wald_test(_whole_term(m, c)[0]),
+        usually=_has_a_category,
+        claims=[claims.equals(_wald_of_columns)],
+    ),
+    Call("combination", _combination, 0.5, claims=[claims.equals(_square_by_hand)]),
     Call("lr_test", _likelihood_ratio, 0.4, usually=_has_logll),
+    Call(
+        "lr_test of effects",
+        _without_last_effects,
+        0.5,
+        usually=lambda d: _has_logll(d) and d.absorb,
+    ),
     Call("anderson_rubin_test", _anderson_rubin),
+    Call("anderson_rubin_test from x", _anderson_rubin_from_x, 0.6),
+    Call("anderson_rubin_set from x", _set_from_x, 0.2),
     plain("impacts", level=0.9),
     plain("impacts", horizon="long"),
     plain("impacts", 0.1, compared=False, method="approx"),
@@ -222,12 +328,30 @@ CALLS = (
     Call("predict", lambda m, c: _in_first_units(c, m.predict()), 0.5),
     Call("predict with new x", _predict_new_x, 0.5),
     Call("predict with new w", _predict_new_w, 0.25),
+    Call("predict_missing", partial(_predict_blanks, share=0.08), 0.4),
+    Call(
+        "predict_missing of dropped rows",
+        _predict_dropped,
+        usually=_drops_y,
+        claims=[claims.equals(_predict_blanks)],
+    ),
     Call("scenario by row", _scenario_numbers, 0.4),
     Call("scenario", _scenario, 0.1, compared=False),
     plain("impacts_table", 0.1, compared=False),
     plain("impacts_table", 0.05, compared=False, marginal=True),
     Call("compare", _compare, 0.15, compared=False),
     Call("refit", lambda m, c: m.refit(z=None).to_frame(), 0.1),
+    Call(
+        "recommended",
+        lambda m, c: m.recommended(),
+        0.15,
+        claims=[
+            claims.is_sound,
+            claims.is_its_own_recommendation,
+            claims.equals_the_direct_call,
+            claims.survives_saving,
+        ],
+    ),
     plain("rivals", 0.06, progress=False),
     Call("bootstrap", _bootstrap, 0.1, compared=False),
     Call("profile_interval", _profile, 0.2, usually=_has_logll),
@@ -250,6 +374,20 @@ CALLS = (
 # These methods of a table need a file name. They are slow, so few draws call them.
 WRITERS = {"to_docx": "table.docx", "to_excel": "table.xlsx"}
 WRITERS_SHARE = 0.1
+# An export gets each of these options that it takes in this share of the draws.
+EXPORT_OPTIONS = {
+    "digits": [0, 6],
+    "caption": ["Growth & trade, in %"],
+    "labels": [{"x1": "x_1 (%)"}],
+    "rows": [["x1"]],
+    "statistic": ["t", "p", "ci"],
+    "stars": [False, (0.2, 0.02, 0.002)],
+    "extra_rows": [{"Sample": "All & more"}],
+    "label": ["tab:growth"],
+    "page": [(200, 200)],
+    "escape": [False],
+}
+EXPORT_OPTIONS_SHARE = 0.3
 
 
 def calls_of(draw, calls=CALLS):
@@ -266,6 +404,16 @@ def calls_of(draw, calls=CALLS):
 def is_method(call):
     """Say whether the call is of a method, rather than of a function of the package."""
     return not (call.method.startswith("plots.") or hasattr(se, call.method))
+
+
+def _with_export_options(method, draw):
+    """Return a method of a table with this draw's options for it."""
+    options = {}
+    for name in EXPORT_OPTIONS.keys() & inspect.signature(method).parameters.keys():
+        rng = draw.rng(f"{method.__name__} {name}")
+        if rng.random() < EXPORT_OPTIONS_SHARE:
+            options[name] = pick(rng, EXPORT_OPTIONS[name])
+    return partial(method, **options)
 
 
 def _write(method, name):
@@ -294,8 +442,9 @@ def members(value, draw):
             continue
         if name not in methods_of(type(value)):
             yield name, partial(getattr, value, name)
-        elif name in WRITERS:
-            if draw.rng(name).random() < WRITERS_SHARE:
-                yield name, partial(_write, getattr(value, name), WRITERS[name])
         elif not is_model or name == "_repr_html_":
-            yield name, getattr(value, name)
+            method = _with_export_options(getattr(value, name), draw)
+            if name not in WRITERS:
+                yield name, method
+            elif draw.rng(name).random() < WRITERS_SHARE:
+                yield name, partial(_write, method, WRITERS[name])

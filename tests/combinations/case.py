@@ -1,7 +1,7 @@
 """This module writes a sample down as a user would, and fits a model to it."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +11,20 @@ from libpysal.weights import W
 
 import spreg_endog as se
 
-from .choices import Named, Weights, copula, gs2sls, has_map, panel
+from .choices import Named, Weights, copula, gs2sls, has_map, listed, panel
 from .draw import Draw
+from .dropping import (
+    COLUMN_OPTIONS,
+    complete_rows,
+    earlier_rows,
+    read_lag,
+    without_new_islands,
+)
 from .sample import Sample
 
 # A case passes these arguments of the constructors itself. The others are options.
 DATA_ARGUMENTS = {"y", "x", "z", "yend", "q", "w", "ids"}
 DATA_ARGUMENTS |= {f"name_{role}" for role in ("y", "x", "z", "yend", "q")}
-LABEL_OPTIONS = ("absorb", "clusters", "regimes")
 
 # In each kind of text, the order of the alphabet is not the order of time.
 _MONTHS = pd.period_range("2003-09", periods=12, freq="M")
@@ -34,16 +40,12 @@ PERIODS = {
 }
 
 
-def _listed(value):
-    return [value] if isinstance(value, str) else list(value)
-
-
 def _is_unchanged(value, before):
     """Say whether an input still equals the copy that was taken of it."""
     if isinstance(value, W):
         return (value.id_order, value.weights) == before
     if isinstance(value, np.ndarray):
-        return np.array_equal(value, before)
+        return pd.DataFrame(value).equals(pd.DataFrame(before))
     return value.equals(before) if hasattr(value, "equals") else value == before
 
 
@@ -54,6 +56,9 @@ class Case:
     `order` and `naming` seed the order of the rows and the labels of the units and the
     groups; zero keeps those of the sample. A variable is written as its value times its
     entry of `scales`, plus its entry of `origins`. `library` holds a formula's table.
+    `changes` holds options that replace the draw's. If `is_cut`, the user has cut the
+    table and the weights to the rows that the fit keeps, and has made any lag() as the
+    column "lagged".
     """
 
     draw: Draw
@@ -63,6 +68,8 @@ class Case:
     scales: dict = field(default_factory=dict)
     origins: dict = field(default_factory=dict)
     library: str = "pandas"
+    changes: dict = field(default_factory=dict)
+    is_cut: bool = False
     _inputs: list = field(default_factory=list, init=False)
 
     def watched(self, name, value):
@@ -103,23 +110,50 @@ class Case:
         return pd.MultiIndex.from_arrays([units, periods], names=["unit", "period"])
 
     @cached_property
+    def is_kept(self):
+        """Mark the sample's rows that the fit keeps, among them the first period's."""
+        if not self.draw.loses_rows:
+            return np.ones(len(self._index), bool)
+        whole = replace(self, is_cut=False)
+        ws = [whole.first_w] + [whole._among_rows("borders", "row")] * bool(
+            self.draw.several
+        )
+        is_complete = complete_rows(self.draw, self.sample)
+        return without_new_islands(is_complete, [whole.dense(w) for w in ws])
+
+    @cached_property
+    def remaining(self):
+        """Return the case on the rows that the fit keeps, from which new data come."""
+        if self.is_cut or not self.draw.loses_rows:
+            return self
+        cut = replace(self, is_cut=True)
+        cut._inputs = self._inputs
+        return cut
+
+    def _shuffled_rows(self, seed, purpose):
+        rows = self._permutation(len(self._index), seed, purpose)
+        return rows[self.is_kept[rows]] if self.is_cut else rows
+
+    @cached_property
     def _rows_of_w(self):
-        return self._permutation(len(self._index), self.order, "rows of w")
+        return self._shuffled_rows(self.order, "rows of w")
 
     @cached_property
     def rows(self):
         """Return the sample's row for each row of this case's table."""
         # Bare arrays have no labels, so they must be in the order of the weights.
         if self.draw.shuffled and self.draw.route != "numpy":
-            return self._permutation(len(self._index), self.order + 1, "rows")
+            return self._shuffled_rows(self.order + 1, "rows")
         return self._rows_of_w
 
     def rows_of(self, result):
         """Return the sample's row for each row of a result."""
-        if self.draw.time_lag and len(result) < len(self.rows):
+        rows = self.rows[self.is_kept[self.rows]]
+        if self.draw.time_lag and len(result) < len(rows):
             # The first period only supplies the lags.
-            return self.rows[self.sample.table.period.to_numpy()[self.rows] > 0]
-        return self.rows
+            periods = self.sample.table.period.to_numpy()[rows]
+            return rows[periods > periods.min()]
+        return rows
 
     def in_sample_order(self, values):
         """Return a result that has a row for each row, as a frame in a fixed order."""
@@ -140,10 +174,21 @@ class Case:
             table[name] += origin
         return table
 
+    def _as_known(self, table):
+        """Return this case's rows of a table of the sample, with the user's blanks."""
+        table = self._written(table)
+        for name, is_blank in self.sample.blanks.items():
+            table[name] = table[name].mask(is_blank.to_numpy())
+        if self.is_cut and self.draw.lag_term:
+            name, k = read_lag(self.draw.lag_term)
+            earlier = earlier_rows(self.sample, k)
+            table["lagged"] = np.where(earlier < 0, np.nan, table[name].iloc[earlier])
+        return table.iloc[self.rows]
+
     @cached_property
     def table(self):
         """Return all the variables, with the units and the periods as the index."""
-        return self._written(self.sample.table).iloc[self.rows]
+        return self._as_known(self.sample.table)
 
     def moved(self, names):
         """Return the table with some variables raised in the first units of the map."""
@@ -151,7 +196,7 @@ class Case:
         is_moved = (table.unit < self.draw.units // 3).to_numpy()
         for name in names:
             table[name] += 0.3 * is_moved
-        return self._written(table).iloc[self.rows], is_moved[self.rows]
+        return self._as_known(table), is_moved[self.rows]
 
     @property
     def z_names(self):
@@ -161,7 +206,19 @@ class Case:
     @property
     def _terms(self):
         time_terms = [self.draw.time_terms] if self.draw.time_terms else []
-        return ["x1", "x2", *time_terms, *(self.draw.terms or [])]
+        terms = ["x1", "x2", *time_terms, *(self.draw.terms or [])]
+        if self.draw.lag_term:
+            terms.append("lagged" if self.is_cut else self.draw.lag_term)
+        return terms
+
+    @property
+    def formula(self):
+        """Return the text of the formula, with any effects that follow its bar."""
+        text = "y ~ " + " + ".join(self._terms)
+        text += " - 1" * (self.draw.constant is False)
+        if self.draw.bar and self.draw.absorb:
+            text += " | " + " + ".join(listed(self.draw.absorb))
+        return text
 
     def regressors(self, table):
         """Return the columns of x that the formula would make, built by hand."""
@@ -265,11 +322,12 @@ class Case:
         """Return the columns of labels that a formula would find by these names."""
         table = self.table.reset_index().set_axis(self.table.index)
         columns = {}
-        for name in _listed(names):
+        for name in listed(names):
             first, *others = name.split("^")
             columns[name] = table[first]
             for other in others:
-                columns[name] = columns[name].astype(str) + table[other].astype(str)
+                joined = columns[name].astype(str) + table[other].astype(str)
+                columns[name] = joined.mask(columns[name].isna())
         frame = pd.DataFrame(columns)
         return frame[names] if isinstance(names, str) else frame
 
@@ -279,7 +337,7 @@ class Case:
             return self.weights(value.name)
         if isinstance(value, Named):
             return value.value
-        if name in LABEL_OPTIONS and value and self.draw.route != "formula":
+        if name in COLUMN_OPTIONS and value and self.draw.route != "formula":
             return self.as_given(name, self._labels(value))
         return self.watched(name, copy.deepcopy(value))
 
@@ -288,29 +346,37 @@ class Case:
         """Return the constructor's name for the endogenous variables."""
         return "yend" if gs2sls(self.draw) else "z"
 
-    def fit(self):
-        """Fit the draw's model, by the draw's route."""
+    @property
+    def _roles(self):
+        """Return the names of the columns in z and in q, or None for an empty role."""
         draw = self.draw
-        options = {k: self.argument(k, value) for k, value in draw.options.items()}
         roles = {self.z_role: self.z_names if draw.n_z else None}
         if not copula(draw):
             roles["q"] = ["q1", "q2", "q3"][: draw.n_q] if draw.n_q else None
+        return roles
+
+    def variables(self, table):
+        """Return the columns of a table that are y, x, z and q, by their arguments."""
+        given = {"y": table["y"], "x": self.regressors(table)}
+        return given | {role: table[v] for role, v in self._roles.items() if v}
+
+    def fit(self):
+        """Fit the draw's model, by the draw's route."""
+        draw, roles = self.draw, self._roles
+        options = draw.options | self.changes
+        options = {k: self.argument(k, value) for k, value in options.items()}
         if draw.route == "formula":
             return self._fit_formula(roles, options)
-        given = {"y": self.table["y"], "x": self.regressors(self.table)}
-        given |= {role: self.table[names] for role, names in roles.items() if names}
-        for role, values in given.items():
+        for role, values in self.variables(self.table).items():
             roles[role] = self.as_given(role, values)
             if draw.route == "numpy":
                 options[f"name_{role}"] = "y" if role == "y" else list(values)
         return draw.estimator(w=self.w, **roles, **options)
 
     def _fit_formula(self, roles, options):
-        formula = "y ~ " + " + ".join(self._terms)
-        if not options.pop("constant", True):
-            formula += " - 1"
-        if self.draw.bar and "absorb" in options:
-            formula += " | " + " + ".join(_listed(options.pop("absorb")))
+        options.pop("constant", None)
+        if self.draw.bar:
+            options.pop("absorb", None)
         if self.draw.keys_in_columns and not panel(self.draw):
             options["ids"] = "unit"
         data = self.as_data(self.table)
@@ -327,4 +393,4 @@ class Case:
         data = self.watched("data", data)
         roles = {role: " + ".join(names) for role, names in roles.items() if names}
         estimator = self.draw.estimator
-        return estimator.from_formula(formula, data, self.w, **roles, **options)
+        return estimator.from_formula(self.formula, data, self.w, **roles, **options)

@@ -23,8 +23,17 @@ CLASSES = (
 )
 
 
+# The choices that release 0.4 added apply from this draw on.
+SINCE_0_4 = 70_000
+
+
 def always(d):
     return True
+
+
+def listed(value):
+    """Return one name, or several, as a list."""
+    return [value] if isinstance(value, str) else list(value)
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,8 @@ class Choice:
 
     The line never applies unless `when` holds. Where `usually` fails, the package
     should refuse the combination, so only a few such draws are made. If several lines
-    of one name apply, the last one wins.
+    of one name apply, the last one wins. The line is left out of the draws before
+    number `since`, so that a draw which once found a fault stays the same case.
     """
 
     name: str
@@ -41,6 +51,7 @@ class Choice:
     values: Sequence
     when: Callable = always
     usually: Callable = always
+    since: int = 0
 
 
 @dataclass(frozen=True)
@@ -73,7 +84,7 @@ def cross_section(d):
 
 
 def balanced(d):
-    return panel(d) and not d.holes
+    return panel(d) and not (d.holes or d.blanks)
 
 
 def many_iv(d):
@@ -118,6 +129,10 @@ def needs_q(d):
 
 def takes_several(d):
     return not (ehsar(d) or many_iv(d))
+
+
+def has_one_w(d):
+    return not d.several
 
 
 def has_map(d):
@@ -170,6 +185,9 @@ MAPS = ["lattice", "nearest", "directed"]
 UNIT_NAMES = ["numbers", "text"]
 SPELLINGS = ["years", "months", "quarters", "waves", "dates", "periods", "categories"]
 TERMS = [["kind"], ["I(x1 ** 2)"], ["x1:x2"], ["kind", "I(x1 ** 2)", "x1:x2"]]
+LAGS = ["lag(x2)", "lag(x2)", "lag(x2, 2)", "lag(x1)", "lag(y)", "lag(y, 2)"]
+LABELS = ["region", "block", "batch", "side", "people", "workers"]
+BLANKS = [["y"], ["y"], ["x2"], ["y", "x1"], ["z1", "q1"], LABELS]
 
 SHAPES = (
     Choice("periods", 0.5, [4, 5, 6, 8]),
@@ -191,6 +209,8 @@ SHAPES = (
     Choice("over_time", 0.4, ["mean", "previous"], lambda d: panel(d) and not d.n_z),
     Choice("terms", 0.35, TERMS),
     Choice("time_terms", 0.2, ["C(year)", "trend"], panel),
+    Choice("lag_term", 0.2, LAGS, panel, since=SINCE_0_4),
+    Choice("blanks", 0.2, BLANKS, since=SINCE_0_4),
     Choice("errors", 1, ["normal", "normal", "unequal", "skewed", "dependent"]),
     # The rest say only how the data are written down.
     Choice("unit_names", 1, UNIT_NAMES),
@@ -201,6 +221,7 @@ SHAPES = (
     Choice("keys_in_columns", 0.3, [True]),
     Choice("bar", 0.5, [True]),
     Choice("route", 1, ["formula"] * 4 + ["pandas", "numpy"]),
+    Choice("route", 1, ["formula"], lambda d: d.lag_term),
 )
 
 BORDERS = Weights("borders")
@@ -217,7 +238,8 @@ OPTIONS = (
     Choice("m", 0.12, [BORDERS]),
     Choice("error_lag", 0.2, [False], has_m),
     Choice("z_lag", 0.3, [False], has_m, lambda d: d.error_lag is None),
-    Choice("lag_y", 0.1, [False], usually=lambda d: not d.several),
+    Choice("lag_y", 0.1, [False], het, has_one_w),
+    Choice("lag_y", 0.2, [False], likelihood, has_one_w, since=SINCE_0_4),
     Choice("w_iv", 0.25, ["links", BORDERS], usually=has_map),
     Choice("absorb", 0.25, GROUPS, cross_section),
     Choice("absorb", 0.7, BY_UNIT, lambda d: panel(d) and no_time_terms(d)),
@@ -228,6 +250,9 @@ OPTIONS = (
     Choice("factors", 0.15, [1, 1, "auto"], usually=takes_factors),
     Choice("factors", 0.1, [1, 2], takes_factors),
     Choice("regimes", 0.12, ["side"]),
+    Choice("weights", 0.25, ["people", "workers"], since=SINCE_0_4),
+    Choice("missing", 0.05, ["drop"], since=SINCE_0_4),
+    Choice("missing", 1, ["drop"], lambda d: d.blanks, since=SINCE_0_4),
     Choice("constant", 0.08, [False], usually=no_effects),
     Choice("slx_lags", 0.3, [1, 1, 1, 2]),
     Choice("slx_vars", 0.3, [["x1"], ["x2"]], lambda d: d.slx_lags),
@@ -245,6 +270,9 @@ OPTIONS = (
     Choice("clusters", 0.2, ["batch"], lambda d: d.robust == "hac"),
     Choice("logdet", 0.1, ["exact", "approx"], usually=likelihood),
     Choice("w_lags", 0.4, [1, 2, 3]),
+    Choice(
+        "instruments", 0.3, ["x"], usually=lambda d: d.method != "ml", since=SINCE_0_4
+    ),
     Choice("copula_x", 0.2, [["x1"], ["x1", "x2"]]),
     Choice("se", 0.2, ["paper"]),
     Choice("psi", 0.15, [PSI]),

@@ -54,6 +54,11 @@ class Draw:
         return replace(self, shape=self.shape | changes)
 
     @property
+    def loses_rows(self):
+        """Say whether the fit may lack rows of the table, for a blank or a lag()."""
+        return bool(self.blanks or self.lag_term)
+
+    @property
     def parameters(self):
         """Return the constructor's parameters, by name."""
         return inspect.signature(self.estimator).parameters
@@ -71,7 +76,7 @@ class Draw:
 def _choose(draw, table, chosen, redrawn=()):
     """Fill `chosen`, which is the draw's shape or its options, from a table."""
     for choice in table:
-        if choice.when(draw):
+        if draw.number >= choice.since and choice.when(draw):
             purpose = f"{choice.name} {choice.share} {len(choice.values)}"
             share = choice.share
             if choice.name in redrawn:

@@ -11,7 +11,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .case import Case
-from .choices import OPTIONS, SPELLINGS, UNIT_NAMES, ehsar, gs2sls, many_iv, panel
+from .choices import (
+    LAGS,
+    OPTIONS,
+    SINCE_0_4,
+    SPELLINGS,
+    TERMS,
+    UNIT_NAMES,
+    Named,
+    ehsar,
+    gs2sls,
+    many_iv,
+    panel,
+)
+from .claims import saved_and_loaded
 from .draw import pick, with_options
 
 
@@ -29,8 +42,10 @@ class Twin:
     start: Case | None = None
     changes: dict | None = None
 
-    def fit(self, started=None):
-        """Return the twin's model. A refit needs `started`, the fit of its start."""
+    def fit(self, started):
+        """Return the twin's model, given the fit of its start or else the first fit."""
+        if self.kind == "saving":
+            return saved_and_loaded(started)
         if self.start is None:
             return self.case.fit()
         changes = {k: self.start.argument(k, v) for k, v in self.changes.items()}
@@ -73,6 +88,8 @@ def spelling(case, rng):
 def units(case, rng):
     """Multiply one variable by a constant."""
     name, columns = _variable(case, rng)
+    if case.draw.weights and rng.random() < 0.3:
+        name, columns = "weights", [case.draw.weights]
     scale = pick(rng, [1e6, 1e6, 1e-6, 1e3, 0.01])
     scaled = replace(case, scales=dict.fromkeys(columns, scale))
     return Twin("units", f"{name} times {scale:g}", scaled, name, scale)
@@ -88,6 +105,8 @@ def origin(case, rng):
 
 def route(case, rng):
     """Pass the variables in another way: by formula, as pandas objects or as arrays."""
+    if case.draw.lag_term:
+        return None
     kind = _other(rng, ["formula", "pandas", "numpy"], case.draw.route)
     return Twin(
         "route", f"by {kind}", replace(case, draw=case.draw.reshaped(route=kind))
@@ -112,7 +131,7 @@ def refit(case, rng):
     if not draw.n_z and not gs2sls(draw) and rng.random() < 0.8:
         start, changes = draw.reshaped(n_z=1, n_q=pick(rng, [None, 2])), {"z": None}
     # A formula, not an option, says whether there is a constant.
-    free = sorted({choice.name for choice in OPTIONS} - {"constant"})
+    free = sorted({c.name for c in OPTIONS if c.since <= draw.number} - {"constant"})
     other = with_options(draw, {name for name in free if rng.random() < 0.2})
     options = {k: v for k, v in other.options.items() if k != "constant"}
     options |= {k: v for k, v in draw.options.items() if k == "constant"}
@@ -123,6 +142,38 @@ def refit(case, rng):
     start = replace(case, draw=replace(start, options=options))
     detail = f"refit with {changes}, from {options}"
     return Twin("refit", detail, case, start=start, changes=changes)
+
+
+def respecified(case, rng):
+    """Start from a fit with another formula or other weights, and refit it."""
+    draw, shape, changes = case.draw, {}, {}
+    if draw.route == "formula" and rng.random() < 0.7:
+        shape["terms"] = _other(rng, [None, *TERMS], draw.terms)
+        if panel(draw):
+            shape["lag_term"] = pick(rng, [None] * len(LAGS) + LAGS)
+        changes["formula"] = case.formula
+    if not changes or rng.random() < 0.3:
+        shape["kernel"] = _other(rng, ["inverse", "exponential"], draw.kernel)
+        shape["normalize"] = pick(rng, ["row", "spectral"])
+        changes["w"] = Named("<the draw's w>", case.w)
+    start = replace(case, draw=draw.reshaped(**shape))
+    detail = f"refit with {changes}, from data with {shape}"
+    return Twin("refit", detail, case, start=start, changes=changes)
+
+
+def saved(case, rng):
+    """Save the model to a file, and load it."""
+    return Twin("saving", "saved and loaded", case)
+
+
+def by_hand(case, rng):
+    """Cut the table and the weights to the rows that remain, and make a lag by hand."""
+    draw = case.draw
+    # Only lag() can keep a row that lacks its earlier period as a neighbour.
+    if not draw.loses_rows or (draw.lag_term and draw.holes):
+        return None
+    cut = replace(case, is_cut=True, changes={"missing": "raise"})
+    return Twin("cutting", "rows cut by hand", cut)
 
 
 # Each is listed in proportion to its share of the draws.
@@ -136,6 +187,8 @@ REWRITINGS = (
     *[refit] * 3,
     library,
 )
+# These join them from draw SINCE_0_4 on. `by_hand` applies to few draws.
+REWRITINGS_0_4 = (*[respecified] * 3, *[saved] * 4, *[by_hand] * 12)
 
 
 @dataclass(frozen=True)
@@ -145,7 +198,8 @@ class TrueException:
     It holds for the twins of these `kinds` that meet the condition `when`, which gets
     the draw and the twin. `numbers` is a pattern for the call's name and the number's
     label, and None stands for all results. With a `tolerance`, the results must still
-    agree to that share of a standard error.
+    agree to that share of a standard error. With a pattern for `warnings`, only those
+    warnings may differ.
     """
 
     kinds: str
@@ -153,6 +207,7 @@ class TrueException:
     reason: str
     numbers: str | None = None
     tolerance: float | None = None
+    warnings: str | None = None
 
 
 def _has_unequal_row_sums(draw, twin):
@@ -245,6 +300,42 @@ EXCEPTIONS = (
         "Stochastic trace estimation gives each row its own random numbers.",
         tolerance=0.1,
     ),
+    TrueException(
+        "route",
+        lambda d, t: True,
+        "Only a formula has terms.",
+        numbers="^wald_test of a term",
+    ),
+    TrueException(
+        "saving",
+        lambda d, t: d.psi,
+        "A file holds no code, so a psi of the user's is refused.",
+    ),
+    TrueException(
+        "cutting",
+        lambda d, t: (
+            d.normalize in ("spectral", "minmax") and (d.kernel or not panel(d))
+        ),
+        "The fit keeps the norm of the whole W, and the user takes that of the rest.",
+    ),
+    TrueException(
+        "cutting",
+        lambda d, t: d.links == "nearest in z" or (d.kernel and d.over_time),
+        "The fit cuts W. To build it again picks other neighbours, or other means.",
+    ),
+    TrueException(
+        "cutting",
+        lambda d, t: True,
+        "Only the whole table has the dropped rows, and only its fit reports them.",
+        numbers="^predict_missing",
+        warnings="neighbours' weight|lost all their neighbours",
+    ),
+    TrueException(
+        "cutting",
+        lambda d, t: "z1" in (d.blanks or []),
+        "A refit without z takes back the rows that lacked only z or q.",
+        numbers="^refit|^rivals.*Exogenous",
+    ),
 )
 
 
@@ -263,8 +354,10 @@ def is_excused(exceptions, text):
     return any(e.numbers and re.search(e.numbers, text) for e in exceptions)
 
 
-def twins_of(case, count, rewritings=REWRITINGS):
+def twins_of(case, count, rewritings=None):
     """Return up to `count` twins of different kinds, whose results must agree."""
+    if rewritings is None:
+        rewritings = REWRITINGS + REWRITINGS_0_4 * (case.draw.number >= SINCE_0_4)
     rng, found = case.draw.rng("twins"), {}
     for place in rng.permutation(len(rewritings)):
         if len(found) == count:
@@ -272,6 +365,6 @@ def twins_of(case, count, rewritings=REWRITINGS):
         twin = rewritings[place](case, rng)
         if twin is None or twin.kind in found:
             continue
-        if all(e.numbers or e.tolerance for e in exceptions_for(twin)):
+        if all(e.numbers or e.tolerance or e.warnings for e in exceptions_for(twin)):
             found[twin.kind] = twin
     return list(found.values())

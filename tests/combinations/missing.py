@@ -15,7 +15,8 @@ _EXPLAINS = re.compile(
 
 
 def _has_no_one_correlation(draw):
-    return draw.m or draw.absorb or draw.factors or (draw.time_lag and draw.holes)
+    sets_rows_aside = (draw.time_lag or draw.lag_term) and (draw.holes or draw.blanks)
+    return draw.m or draw.absorb or draw.factors or draw.weights or sets_rows_aside
 
 
 # The manual gives the reason for these. Each line has a pattern for the call, one for
@@ -33,6 +34,7 @@ DOCUMENTED = (
     ("impacts_table", "'Indirect', 'p'", lambda d: d.lag_y is False, "It is zero."),
     ("selection", "criterion", None, "That set does not identify the model."),
     ("corr|sigma_v", "", _has_no_one_correlation, "No one correlation describes it."),
+    (r"recommended\.(corr|sigma_v)", "", None, "It has an m, so the same holds."),
     ("lm_tests", "error", lambda d: d.clusters or d.gwk, "They may cover the links."),
 )
 

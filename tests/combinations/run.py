@@ -14,7 +14,7 @@ from .calls import CALLS, calls_of, members
 from .case import Case
 from .draw import Draw
 from .guard import Finding, attempt
-from .invariances import REWRITINGS, exceptions_for, is_excused, twins_of
+from .invariances import exceptions_for, is_excused, twins_of
 from .sample import add_spillovers, simulate
 
 # A share of the draws checks a second invariance.
@@ -64,6 +64,9 @@ def _use(report, model, case, calls):
     outcomes = {
         c.name: report.attempt(c.name, partial(c.run, model, case)) for c in calls
     }
+    for call in calls:
+        if outcomes[call.name].succeeded:
+            _check_claims(report, call, model, case, outcomes[call.name].value)
     everything = dict(outcomes)
     owners = {"model": model, "first_stage": model.first_stage}
     owners |= {name: outcome.value for name, outcome in outcomes.items()}
@@ -75,6 +78,15 @@ def _use(report, model, case, calls):
     if not model.to_frame().equals(before):
         report.add("changed fit", "the calls", ["to_frame() is not as it was"])
     return outcomes
+
+
+def _check_claims(report, call, model, case, result):
+    """Report each claim about a call's result that is false, or that is refused."""
+    for claim in call.claims:
+        name = f"{call.name} [{claim.__name__}]"
+        outcome = report.attempt(name, partial(claim, model, case, result))
+        refusals = [f"refused: {outcome.refusal}"] if outcome.refusal else []
+        report.add("false claim", name, outcome.value or refusals)
 
 
 def _find_nans(report, model, outcomes, everything):
@@ -102,10 +114,13 @@ def _refusals_differ(first, second):
     return [f"refused only {side}: {first.refusal or second.refusal}"]
 
 
-def _kinds_of_warning(model):
+def _kinds_of_warning(model, exceptions):
     # Our panels are short, so every fit with factors warns that they are imprecise.
     # With one factor it still has one answer. With more it may have several.
     texts = [t for t in model.warnings if not re.match("Identification.*factors=1", t)]
+    for exception in exceptions:
+        if exception.warnings:
+            texts = [text for text in texts if not re.search(exception.warnings, text)]
     kinds = {text.split(":")[0] for text in texts} - _ABOUT_THE_WRITING
     # A search that runs into the edge of the stable range ends anywhere close to it.
     if any(re.search(r"= -?(0\.999\d*|1) is on or past the edge", t) for t in texts):
@@ -113,13 +128,18 @@ def _kinds_of_warning(model):
     return kinds
 
 
-def _has_no_one_answer(first, second):
+def _has_no_one_answer(twin, models):
     """Say whether two fits' kinds of warning show that they need not agree.
 
     A search that ends at the edge of the stable range may stop just before it or on it,
-    so the second fit may warn only of that edge.
+    so the second fit may warn only of that edge. A saved fit must always come back.
     """
-    return first & _NO_ONE_ANSWER and second & {*_NO_ONE_ANSWER, "StabilityWarning"}
+    kinds = [_kinds_of_warning(model, []) for model in models]
+    return (
+        twin.kind != "saving"
+        and any(each & _NO_ONE_ANSWER for each in kinds)
+        and all(each & {*_NO_ONE_ANSWER, "StabilityWarning"} for each in kinds)
+    )
 
 
 def _check_twin(report, twin, fit, outcomes, calls):
@@ -128,23 +148,23 @@ def _check_twin(report, twin, fit, outcomes, calls):
     def differs(call, details):
         report.add(f"depends on {twin.kind}", call, details, twin)
 
-    started = None
+    started = fit
     if twin.start is not None:
         started = report.attempt(f"fit [start of {twin.detail}]", twin.start.fit)
-        if not started.succeeded:
-            return
-    other = attempt("fit", partial(twin.fit, started and started.value))
+    if not started.succeeded and (twin.start is not None or twin.kind == "saving"):
+        return
+    other = attempt("fit", partial(twin.fit, started.value))
     _keep_new(report, other, fit, twin)
     differs("fit", _refusals_differ(fit, other))
     if not (fit.succeeded and other.succeeded):
         return
-    kinds = [_kinds_of_warning(each.value) for each in (fit, other)]
-    if _has_no_one_answer(*kinds) or _has_no_one_answer(*reversed(kinds)):
+    if _has_no_one_answer(twin, [fit.value, other.value]):
         return
     report.compared.append(twin.kind)
+    exceptions = exceptions_for(twin)
+    kinds = [_kinds_of_warning(each.value, exceptions) for each in (fit, other)]
     if kinds[0] != kinds[1]:
         differs("warnings", [f"{sorted(kinds[0])}, then {sorted(kinds[1])}"])
-    exceptions = exceptions_for(twin)
     tolerance = max([agreement.TOLERANCE, *(e.tolerance or 0 for e in exceptions)])
     for call in calls:
         if not call.compared or is_excused(exceptions, call.name):
@@ -154,6 +174,9 @@ def _check_twin(report, twin, fit, outcomes, calls):
         _keep_new(report, second, first, twin)
         details = _refusals_differ(first, second)
         if first.succeeded and second.succeeded:
+            is_fit = isinstance(first.value, se.SpatialResults)
+            if is_fit and _has_no_one_answer(twin, [first.value, second.value]):
+                continue
             found = agreement.differences(
                 first.value, second.value, twin.scale, tolerance
             )
@@ -177,7 +200,7 @@ def _keep_new(report, outcome, first, twin):
     ]
 
 
-def run_draw(draw, rewritings=REWRITINGS, calls=CALLS):
+def run_draw(draw, rewritings=None, calls=CALLS):
     """Run one draw, and return its `Report`."""
     report, start = Report(draw), time.process_time()
     made = report.attempt("weights", partial(case_of, draw))

@@ -4,7 +4,7 @@ Here units and periods are numbered from zero, and rows are sorted by unit and p
 `case.py` gives them names and another order.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,15 @@ from .choices import ehsar, gs2sls
 
 @dataclass(frozen=True)
 class Sample:
-    """The table of variables, each unit's place, and units-by-units matrices."""
+    """A sample has its variables, each unit's place, and units-by-units matrices.
+
+    `blanks` marks, for some columns of the table, the values that the user lacks.
+    """
 
     table: pd.DataFrame
     points: np.ndarray
     matrices: dict
+    blanks: pd.DataFrame
 
 
 def _nearest(distance, k):
@@ -83,6 +87,13 @@ def _errors(draw, table, borders):
     return errors
 
 
+def _blanks(draw, n):
+    """Mark a few of the n rows in each column that has missing values."""
+    rng, names = draw.rng("blanks"), draw.blanks or []
+    count = 2 if len(names) > 1 else 6
+    return pd.DataFrame({name: rng.permutation(n) < count for name in names}, range(n))
+
+
 def simulate(draw):
     """Return the sample. Its y is still without spillovers: see `add_spillovers`."""
     points, matrices = _map(draw)
@@ -105,8 +116,11 @@ def simulate(draw):
     table["y"] = 1 + table.x1 - table.x2 + effect + 0.4 * shocks[0] + errors
     if draw.n_z and (draw.z_in_x or gs2sls(draw)):
         table["y"] += 0.5 * table.z1
-    table = table[rng.random(n) >= (draw.holes or 0)]
-    return Sample(table.reset_index(drop=True), points, matrices)
+    sizes = draw.rng("weights")
+    table["people"] = 900 * sizes.lognormal(0, 0.7, draw.units)[unit]
+    table["workers"] = table.people * sizes.lognormal(0, 0.3, n)
+    table = table[rng.random(n) >= (draw.holes or 0)].reset_index(drop=True)
+    return Sample(table, points, matrices, _blanks(draw, len(table)))
 
 
 def add_spillovers(draw, sample, w):
@@ -121,4 +135,4 @@ def add_spillovers(draw, sample, w):
         unit, period = table.unit.to_numpy(), table.period.to_numpy()
         process -= 0.25 * ((unit[:, None] == unit) & (period[:, None] == period + 1))
     y = np.linalg.solve(process, table.y.to_numpy())
-    return Sample(table.assign(y=y), sample.points, sample.matrices)
+    return replace(sample, table=table.assign(y=y))

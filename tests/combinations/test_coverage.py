@@ -6,9 +6,9 @@ import pytest
 
 import spreg_endog as se
 
-from .calls import CALLS, WRITERS, calls_of, methods_of
+from .calls import CALLS, EXPORT_OPTIONS, WRITERS, calls_of, methods_of
 from .case import DATA_ARGUMENTS
-from .choices import CLASSES, OPTIONS, SHAPES
+from .choices import CLASSES, OPTIONS, SHAPES, SINCE_0_4
 from .draw import make_draw
 
 PUBLIC = [getattr(se, name) for name in se.__all__]
@@ -23,12 +23,15 @@ RESULTS = [
     if not issubclass(kind, se.SpatialResults | Exception)
 ]
 CALLED = {call.method for call in CALLS}
-# `case.py` calls these to make a fit. monte_carlo does not take a fit or a user's data.
+# `case.py` calls the first four to make a fit, and `claims.py` saves and loads one.
+# monte_carlo does not take a fit or a user's data.
 CALLED_ELSEWHERE = {
     "from_formula",
     "economic_weights",
     "normalize_weights",
     "panel_weights",
+    "save",
+    "load",
     "monte_carlo",
 }
 
@@ -64,8 +67,16 @@ def test_the_methods_of_other_results_can_be_called_without_arguments(kind):
         inspect.signature(getattr(kind, name)).bind("self")
 
 
+def test_every_option_of_the_exports_has_a_line_in_the_table():
+    exports = [
+        getattr(se.Table, v) for v in methods_of(se.Table) if v.startswith("to_")
+    ]
+    taken = {name for each in exports for name in inspect.signature(each).parameters}
+    assert taken - {"self", "path"} == set(EXPORT_OPTIONS)
+
+
 def test_a_long_run_reaches_every_line_of_the_tables():
-    draws = [make_draw(number) for number in range(1000)]
+    draws = [make_draw(SINCE_0_4 + number) for number in range(1000)]
     chosen = {
         (name, repr(value))
         for draw in draws

@@ -2,10 +2,11 @@
 
 import pytest
 
+from .choices import SINCE_0_4
 from .draw import make_draw
 from .run import run_draw
 
-QUICK = range(25)
+QUICK = range(SINCE_0_4, SINCE_0_4 + 20)
 # Each of these once found a fault.
 MENDED = [
     135,
@@ -32,7 +33,8 @@ MENDED = [
     40411,
     51734,
 ]
-SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*range(25, 100), *MENDED)]
+FURTHER = (*range(40), *range(SINCE_0_4 + 20, SINCE_0_4 + 80))
+SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*FURTHER, *MENDED)]
 
 
 @pytest.mark.parametrize("number", [*QUICK, *SLOW])
