@@ -104,7 +104,6 @@ def _without_one_answer(value):
 
     Like any fit that is flagged, they count in no verdict and need not agree. They
     are the likelihood-ratio test of endogeneity, which fits a second model, and rivals.
-    Those also decide what the last rival puts together.
     """
     if isinstance(value, se.HypothesisTest):
         return (
@@ -114,13 +113,23 @@ def _without_one_answer(value):
         return {_LR}
     headings = value.models if isinstance(value, se.Rivals) else ()
     found = (re.fullmatch(r"(.*) \((not \w+|unstable)\)", v) for v in headings)
-    names = {each[1] for each in found if each}
-    return names | {"Together"} if names else names
+    return {each[1] for each in found if each}
+
+
+def _with_two_peaks(value):
+    """Name the rivals which warn that a second peak of the likelihood is as high.
+
+    A search may end at either, as it may for a first fit that gives this warning.
+    """
+    fits = value.models if isinstance(value, se.Rivals) else {}
+    warned = {name: " ".join(fit.warnings) for name, fit in fits.items() if fit}
+    return {name for name, text in warned.items() if "fits about as well" in text}
 
 
 def differences(first, second, scale=1, tolerance=TOLERANCE):
     """Return, by label, a description of each number in which two results differ."""
     skipped = _without_one_answer(first) | _without_one_answer(second)
+    skipped |= _with_two_peaks(first) & _with_two_peaks(second)
     first, second = numbers(first), numbers(second)
     found = {}
     for label in first | second:

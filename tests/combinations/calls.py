@@ -157,7 +157,9 @@ def _nonlinear_wald(m, c):
 def _whole_term(m, c):
     """Return the term of the formula that has most columns, and their names."""
     term = "C(year)" if c.draw.time_terms == "C(year)" else "kind"
-    return term, [name for name in m.name_x if name.startswith(f"{term}[")]
+    return term, [
+        name for name in m.name_x if name.startswith(f"{term}[") and ":" not in name
+    ]
 
 
 def _has_a_category(d):
