@@ -20,7 +20,6 @@ from . import (
     dynamics,
     endogeneity,
     error_dependence,
-    error_models,
     few_clusters,
     hand_made_lags,
     heterogeneity,
@@ -76,8 +75,8 @@ DIAGNOSTICS = (
     approximation.DIAGNOSTIC,
     dynamics.DIAGNOSTIC,
     recommendation.DIAGNOSTIC,
-    error_models.ERROR,
-    error_models.DURBIN_ERROR,
+    error_dependence.ERROR,
+    error_dependence.DURBIN_ERROR,
 )
 _PRINTED_LEVEL = 0.01
 NO_VALUE = "these data leave it no positive variance, or a fit that it needs failed."

@@ -1,9 +1,11 @@
 """This module deals with spatial error dependence, which can be mistaken for rho.
 
 The model allows for it by u = lambda M u + e. One record tests the coefficients that a
-model has, and another tests its residuals for any dependence that is left.
+model has, and another tests its residuals for any dependence that is left. Two
+more offer the rivals in which that dependence replaces the spatial lag of y.
 """
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -30,6 +32,8 @@ from .record import (
 )
 from .residual_dependence import NO_DEPENDENCE, residual_dependence
 from .z_dependence import first_stage_dependence_test
+
+ERROR_MODEL = "Spatial error model"
 
 
 def lambda_test(fitted: Fitted) -> HypothesisTest:
@@ -127,7 +131,7 @@ def _covered_share(fitted: Fitted) -> float:
     return float(np.abs(links.data[is_covered]).sum() / np.abs(links.data).sum())
 
 
-def can_filter(fitted: Fitted, m: Matrix) -> bool:
+def _can_filter(fitted: Fitted, m: Matrix) -> bool:
     """Tell whether a spatial filter by m leaves enough of the data to fit.
 
     A filter absorbs the lags of the fixed effects by M, as well as the effects.
@@ -161,7 +165,7 @@ def error_remedy(fitted: Fitted) -> tuple[Changes, str]:
             return {}, "z chose the links of W, so pass exogenous weights as m."
         if links_every_pair(m, fitted.prepared.units.ids):
             return {}, "W links every pair, so pass local weights as m."
-    if not can_filter(fitted, m):
+    if not _can_filter(fitted, m):
         return {}, "The fixed effects and their spatial lags would absorb everything."
     return changes, ""
 
@@ -206,6 +210,32 @@ def _rival(fitted: Fitted) -> Rival:
     )
 
 
+def _error_model(key: str, fitted: Fitted, *, lags_x: bool) -> Rival:
+    """Return the refit without Wy and with lambda, if the likelihood can fit it.
+
+    It is the spatial error model or, with `lags_x`, the Durbin error model. Neither
+    nests the fit, so no test calls for them.
+    """
+    data, arguments = fitted.data, fitted.specification.arguments
+    changes: Changes = {"lag_y": False}
+    if not arguments.get("error_lag", True):
+        changes["error_lag"] = True
+    if lags_x != bool(data.slx_lags):
+        changes["slx_lags"] = int(lags_x)
+    if arguments["slx_vars"] is not None and not lags_x:
+        changes["slx_vars"] = None
+    applies = (
+        "lag_y" in arguments
+        and fitted.estimate.ml is not None
+        and not data.further_w
+        # Factors need an M that is fixed over time, which W need not be.
+        and (data.common is None or data.error_lag)
+        and (data.can_be_lagged.any() or not lags_x)
+        and _can_filter(fitted, data.m.unscaled.sparse)
+    )
+    return Rival(key, changes if applies else {})
+
+
 def _has_control(fitted: Fitted) -> bool:
     return fitted.family.control is not None
 
@@ -224,4 +254,8 @@ IN_THE_RESIDUALS = Diagnostic(
         Check(spatial_dependence_test, _problem, is_essential=True),
         Check(anselin_kelejian_test, _problem),
     ]
+)
+ERROR = Diagnostic(rival=partial(_error_model, ERROR_MODEL, lags_x=False))
+DURBIN_ERROR = Diagnostic(
+    rival=partial(_error_model, "Durbin error model", lags_x=True)
 )

@@ -27,14 +27,11 @@ def _meaning(findings: Findings) -> list[str]:
         for biases, harm in harms.items()
         if (names := [each.name for each in problems if each.biases == biases])
     ]
-    sentences = [f"At 5%, the tests find {'. They also find '.join(clauses)}."]
-    if fitted.specification.recommendation is None:
-        return sentences + [each.note for each in problems if each.note]
-    # The warnings of a recommended fit already say which options it could not take.
-    return [
-        *sentences,
-        "recommended() has no remedy left, so treat this fit with caution.",
-    ]
+    notes = [each.note for each in problems if each.note]
+    if fitted.specification.recommendation is not None:
+        # The warnings of a recommended fit already say which options it could not take.
+        notes = ["recommended() has no remedy left, so treat this fit with caution."]
+    return [f"At 5%, the tests find {'. They also find '.join(clauses)}.", *notes]
 
 
 def next_steps(findings: Findings) -> str:

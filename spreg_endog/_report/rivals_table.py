@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._base.coefficients import coefficient_frame, standard_errors
 from .._base.threads import no_warnings
-from .._diagnostics.error_models import ERROR_MODEL
+from .._diagnostics.error_dependence import ERROR_MODEL
 from .._diagnostics.record import LEVEL, Changes, listed, pvalues, written
 from .._fit.fitted import Fitted
 from .._hypotheses.comfac import comfac
@@ -100,38 +100,29 @@ def _survival(name: str, rows: pd.DataFrame, refits: Sequence[RivalFit]) -> str:
 
     `rows` holds that coefficient by heading. The first refit is the model itself.
     """
-    first = rows.iloc[0]
+    first, fault = rows.iloc[0], refits[0].fault
     # A model that has a fault gives no sign for its rivals to confirm.
-    sign = 0 if refits[0].fault else _sign(first)
-    outcomes: dict[int, list[str]] = {-1: [], 0: [], 1: []}
+    sign = 0 if fault else _sign(first)
+    opening = f"As fitted, {name} is {first['estimate']:.2f}"
+    if fault:
+        opening = (
+            f"The model itself is flagged as {fault}, so its {name} does not count"
+        )
+    elif not sign:
+        opening += ", and its interval includes zero"
+    verbs = {1: "It is positive under", -1: "It is negative under"}
+    if sign:
+        verbs = {sign: "It survives", -sign: "It changes sign under"}
+    verbs[0] = "It cannot be told from zero under"
+    outcomes: dict[int, list[str]] = {key: [] for key in verbs}
     for refit in refits[1:]:
         if not refit.fault:
             row = rows.loc[refit.heading]
             outcomes[_sign(row)].append(f"{refit.phrase} ({row['estimate']:.2f})")
-    text = f"As fitted, {name} is {first['estimate']:.2f}"
-    if not sign:
-        clear = outcomes[1] + outcomes[-1]
-        text += ", and its interval includes zero."
-        if refits[0].fault:
-            text = (
-                f"The model itself is flagged as {refits[0].fault}, so its {name} does "
-                "not count."
-            )
-        if clear:
-            return f"{text} The interval excludes zero only under {listed(clear)}."
-        every = " Under every other sound fit, the interval includes zero."
-        return text + (every if outcomes[0] else "")
-    sentences = [f"{text}."]
-    if outcomes[sign]:
-        every = "" if outcomes[0] or outcomes[-sign] else "every rival fitted: "
-        sentences.append(f"It survives {every}{listed(outcomes[sign])}.")
-    if outcomes[0]:
-        sentences.append(
-            f"It cannot be told from zero under {listed(outcomes[0], 'or')}."
-        )
-    if outcomes[-sign]:
-        sentences.append(f"It changes sign under {listed(outcomes[-sign])}.")
-    return " ".join(sentences)
+    if sign and not (outcomes[0] or outcomes[-sign]):
+        verbs[sign] += " every rival fitted:"
+    found = [f"{verbs[key]} {listed(v)}." for key, v in outcomes.items() if v]
+    return " ".join([f"{opening}.", *found])
 
 
 def _error_model(refits: Sequence[RivalFit]) -> list[str]:
@@ -295,11 +286,8 @@ class Rivals(Comparison):
             if len(written(refit.changes)) > _OPTIONS_WIDTH
         ]
         shown.index.names = [None] * shown.index.nlevels
-        return shown, [
-            *notes,
-            *self._new_warnings(),
-            *self._remarks(self._titles.__getitem__),
-        ]
+        notes += self._new_warnings()
+        return shown, notes + self._remarks(self._titles.__getitem__)
 
     def __repr__(self) -> str:
         shown, notes = self._brief()

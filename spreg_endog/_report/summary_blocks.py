@@ -98,10 +98,9 @@ def several_weights(data: Data, fit: Estimate) -> str:
     pairs = zip(data.w_names, data.ws, strict=True)
     text = "".join(paragraph(f"{name}: {_normalisation(w)}") for name, w in pairs)
     radius = fit.spillover(data).spectral_radius
-    verdict = "stable: its spectral radius is at most"
-    if not radius < 1:
-        verdict = "not stable: its spectral radius is"
-    return text + paragraph(f"The sum of the spatial lags is {verdict} {radius:.3f}")
+    return (
+        text + f"The spectral radius of the sum of the lags is at most {radius:.3f}\n"
+    )
 
 
 def observation_weights(data: Data) -> str:
@@ -149,16 +148,10 @@ def _factors(fit: Estimate) -> str:
 def _time_lags(data: Data, fit: Estimate) -> str:
     if data.past is None:
         return ""
-    assumption = "The errors must not be serially correlated"
-    if data.covariance.clusters:
-        assumption += " (clusters do not repair that)"
-    if fit.stage is not None and not data.past.system:
-        assumption += ", and z must depend on neither lagged z nor lagged y"
     where = ", in the equations of y and of z" if data.past.system else ""
     text = paragraph(
         f"Time lags{where}: {len(data.past.periods)} periods are fitted after the "
-        f"first. At most {persistence(data, fit):.3f} of a shock survives a period. "
-        f"{assumption}."
+        f"first. At most {persistence(data, fit):.3f} of a shock survives a period."
     )
     set_aside = data.past.n_without_lags
     if set_aside:
@@ -175,6 +168,7 @@ def panel(data: Data, fit: Estimate) -> str:
 
 
 def _approximation(text: str) -> str:
+    """Return the paragraph that describes one approximation."""
     return paragraph(f"Approximation: {text}.")
 
 

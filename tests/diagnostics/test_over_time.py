@@ -127,7 +127,10 @@ def test_with_time_lags_the_summary_says_that_the_estimates_are_biased():
     assert re.search(
         "serial correlation[^.]*may bias rho and the coefficients of", said
     )
-    assert "The errors must not be serially correlated" in said
+    clustered = dynamic(draw(49, 15, gamma=0.4, serial=0.6)).refit(
+        robust="cluster", clusters="unit"
+    )
+    assert re.search("serial correlation[^.]*may bias rho", text(clustered))
     assert "own past" not in said
 
 
