@@ -94,7 +94,7 @@ def test_every_public_name_and_method_has_a_page():
     listed = set(re.findall(r"^   (\w+)$", api["index"](), re.M))
     public = {
         name: getattr(module, name)
-        for module in (se, se.dgp, se.plots, se.exceptions)
+        for module in (se, se.dgp, se.datasets, se.plots, se.exceptions)
         for name in module.__all__
     }
     assert listed == {name for name in public if not inspect.ismodule(public[name])}

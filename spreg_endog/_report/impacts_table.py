@@ -139,7 +139,7 @@ def _our_impacts(fitted: Fitted) -> ComparedImpacts:
         out.notes.append(
             "In {models}, a regime's impacts are those if all units had its slopes."
         )
-    if data.past is None:
+    if not fitted.is_dynamic:
         return out
     try:
         _add_impacts(fitted, "long", out)
