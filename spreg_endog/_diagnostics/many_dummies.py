@@ -9,6 +9,9 @@ from .._linalg.basis import orthonormal
 from ..exceptions import FixedEffectsWarning
 from .record import Diagnostic
 
+# In so few rows, four probes are too noisy, and exact traces are cheap.
+_EXACT_UP_TO = 300
+
 
 def _warnings(fitted: Fitted) -> list[Note]:
     """Estimate the bias that the regressors cause, and warn if it is large.
@@ -33,8 +36,11 @@ def _warnings(fitted: Fitted) -> list[Note]:
     # Probes in the column space of the regressors give tr(P G); the others give tr(G).
     rng = np.random.default_rng(0)
     basis = orthonormal(data.within(data.regressors.values)).q
-    inside = basis @ rng.choice([-1.0, 1.0], (k, 4))
-    anywhere = rng.choice([-1.0, 1.0], (data.n, 4)) * np.sqrt(k / data.n)
+    if data.n <= _EXACT_UP_TO:
+        inside, anywhere = basis * np.sqrt(k), np.eye(data.n) * np.sqrt(k)
+    else:
+        inside = basis @ rng.choice([-1.0, 1.0], (k, 4))
+        anywhere = rng.choice([-1.0, 1.0], (data.n, 4)) * np.sqrt(k / data.n)
     mean_score = traces(anywhere) - traces(inside)
     vm = fit.vm_of(fit.blocks.psi)
     mean_slopes = spillover.jacobian.mean(axis=0)
