@@ -187,8 +187,8 @@ REWRITINGS = (
     *[refit] * 3,
     library,
 )
-# These join them from draw SINCE_0_4 on. `by_hand` applies to few draws.
-REWRITINGS_0_4 = (*[respecified] * 3, *[saved] * 4, *[by_hand] * 12)
+# These join them from draw SINCE_0_4 on. `by_hand` can apply to few draws.
+REWRITINGS_0_4 = (*[respecified] * 3, *[saved] * 4, *[by_hand] * 60)
 
 
 @dataclass(frozen=True)
