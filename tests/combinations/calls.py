@@ -106,8 +106,9 @@ def _predict_new_x(m, c):
     c = c.remaining
     table, _ = c.moved(["x1"])
     if c.draw.lag_term:
-        # A lag() is not computed again, so its variable must be left out.
-        table = table.drop(columns=[read_lag(c.draw.lag_term)[0], "lagged"])
+        # A lag() is not computed again, so new data hold it under its own name.
+        table["lagged"] = table.lagged.fillna(table[read_lag(c.draw.lag_term)[0]])
+        table[c.draw.lag_term] = table.lagged
     if c.draw.route == "formula":
         return _in_first_units(c, m.predict(data=c.watched("data", c.as_data(table))))
     return _in_first_units(c, m.predict(c.as_given("x", c.regressors(table))))
@@ -313,7 +314,6 @@ CALLS = (
     Call(
         "lr_test of effects",
         _without_last_effects,
-        0.5,
         usually=lambda d: _has_logll(d) and d.absorb,
     ),
     Call("anderson_rubin_test", _anderson_rubin),

@@ -233,7 +233,7 @@ EXCEPTIONS = (
     ),
     TrueException(
         "origin",
-        lambda d, t: t.variable in ("x1", "x2"),
+        lambda d, t: t.variable in ("x1", "x2") or t.variable in (d.lag_term or ""),
         "As in spreg, this test is on the squares of x alone, and (x + c)^2 holds x.",
         numbers="Breusch-Pagan|breusch_pagan",
     ),
@@ -329,6 +329,13 @@ EXCEPTIONS = (
         "Only the whole table has the dropped rows, and only its fit reports them.",
         numbers="^predict_missing",
         warnings="neighbours' weight|lost all their neighbours",
+    ),
+    TrueException(
+        "cutting",
+        lambda d, t: d.lag_term,
+        "A lag made by hand is a variable of its own, which no long run follows.",
+        numbers="horizon=long|^impact_path",
+        warnings="is treated as strictly exogenous",
     ),
     TrueException(
         "cutting",

@@ -32,6 +32,7 @@ DOCUMENTED = (
     (r"(compare|rivals).*\.(to_frame|statistics)", "", None, "Fits differ in rows."),
     ("rivals.*spillovers", "failed", None, "The row's name says that it failed."),
     ("impacts_table", "'Indirect', 'p'", lambda d: d.lag_y is False, "It is zero."),
+    ("impacts_table", "^z2 .*'p'", lambda d: d.psi, "The draw's psi ignores z2."),
     ("selection", "criterion", None, "That set does not identify the model."),
     ("corr|sigma_v", "", _has_no_one_correlation, "No one correlation describes it."),
     (r"recommended\.(corr|sigma_v)", "", None, "It has an m, so the same holds."),
