@@ -35,6 +35,7 @@ from . import (
     stability,
     unequal_variances,
     unobserved_factors,
+    x_alone,
     z_dependence,
     z_from_y,
 )
@@ -75,6 +76,7 @@ DIAGNOSTICS = (
     approximation.DIAGNOSTIC,
     dynamics.DIAGNOSTIC,
     recommendation.DIAGNOSTIC,
+    x_alone.DIAGNOSTIC,
     error_dependence.ERROR,
     error_dependence.DURBIN_ERROR,
 )
@@ -174,19 +176,16 @@ def rejection_line(fitted: Fitted) -> str:
     """Return the line that says that a fit's residuals reject it, or "" if they do not.
 
     A printed model and a comparison show this line. It rests on the essential tests
-    alone, at 1%, so that few sound models have it. It neither raises nor warns, and is
-    computed once for a fit. With ``spat_diag=False`` or very large data it is empty.
+    alone, at 1%, so that few sound models have it. It neither raises nor warns.
+    With ``spat_diag=False`` or very large data it is empty.
     """
-    # The record is frozen, so the line is kept as `cached_property` would keep it.
-    cache = vars(fitted)
-    if "rejection_line" not in cache:
-        names = []
-        if fitted.specification.arguments["spat_diag"] and can_refit(fitted):
-            with suppress(*FAILURES), warnings.catch_warnings(action="ignore"):
-                findings = Findings.of(fitted, lambda check: check.is_essential)
-                names = [each.name for each in findings.problems(_PRINTED_LEVEL)]
-        line = f"The residuals reject this model: they show {listed(names)}."
-        if fitted.specification.recommendation is None:
-            line += " See recommended()."
-        cache["rejection_line"] = line if names else ""
-    return str(cache["rejection_line"])
+    if not (fitted.specification.arguments["spat_diag"] and can_refit(fitted)):
+        return ""
+    names = []
+    with suppress(*FAILURES), warnings.catch_warnings(action="ignore"):
+        findings = Findings.of(fitted, lambda check: check.is_essential)
+        names = [each.name for each in findings.problems(_PRINTED_LEVEL)]
+    line = f"The residuals reject this model: they show {listed(names)}."
+    if fitted.specification.recommendation is None:
+        line += " See recommended()."
+    return line if names else ""

@@ -1,8 +1,9 @@
 """This module fits a specification, and defines the record of that fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from .specification import Specification
 
 # A spatial coefficient is on the edge if its spectral radius is at least this.
 EDGE = 0.999
+Result = TypeVar("Result")
 
 
 class _OutOfMemoryError(SizeLimitError, MemoryError):
@@ -98,6 +100,16 @@ class Fitted:
     def refit(self, **changes: Any) -> "Fitted":
         """Fit the changed specification."""
         return Fitted.of(self.changed(**changes))
+
+    def once(self, compute: Callable[["Fitted"], Result]) -> Result:
+        """Return ``compute(self)``, which is computed only the first time."""
+        if compute not in self._computed:
+            self._computed[compute] = compute(self)
+        return cast(Result, self._computed[compute])
+
+    @cached_property
+    def _computed(self) -> dict[Callable[["Fitted"], Any], Any]:
+        return {}
 
     @property
     def family(self) -> Family:

@@ -101,7 +101,7 @@ class Model(SpatialResults):
 
     def _remarks(self) -> list[str]:
         """Return the lines that are shown under the table of coefficients."""
-        return [*self.warnings, *filter(None, [rejection_line(self._fitted)])]
+        return [*self.warnings, *filter(None, [self._fitted.once(rejection_line)])]
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(float_format=number)

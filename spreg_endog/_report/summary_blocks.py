@@ -339,7 +339,7 @@ def impacts(frame: pd.DataFrame, title: str) -> str:
 
 def _two_intervals(fitted: Fitted, frame: pd.DataFrame) -> list[str]:
     """State the usual interval for rho and that from x, with what each assumes."""
-    from_x = interval_from_x(fitted)
+    from_x = fitted.once(interval_from_x)
     if from_x.found is None:
         return [f"No interval for rho from x alone: {from_x.reason}"]
     ((name, pieces),) = from_x.found.intervals.items()

@@ -44,6 +44,7 @@ def assert_same_fit(model, expected):
     ],
 )
 @pytest.mark.filterwarnings("ignore::spreg_endog.exceptions.IdentificationWarning")
+@pytest.mark.filterwarnings("ignore:The two intervals for rho disagree")
 def test_it_equals_the_direct_call(kind, given, added):
     arguments = {"y": S.y, "x": S.x, "z": S.z, "w": S.w} | given
     model = kind(**arguments).recommended()

@@ -446,7 +446,9 @@ class Comparison(Table):
 
     def _rejections(self) -> list[str]:
         """Return a line for each way in which the residuals reject some of the fits."""
-        lines = [(name, rejection_line(fitted)) for name, fitted in self._ours.items()]
+        lines = [
+            (name, fitted.once(rejection_line)) for name, fitted in self._ours.items()
+        ]
         return shared_notes([(k, f"{{models}}: {v}") for k, v in lines if v], one_line)
 
     def __repr__(self) -> str:
