@@ -2,12 +2,13 @@
 
 import argparse
 import textwrap
+import warnings
 
 import geopandas
 import numpy as np
 from libpysal import examples, weights
 
-from . import ML_Endog_W, economic_weights
+from . import ML_Endog_W, SpregEndogWarning, economic_weights
 
 
 def _say(text: str) -> None:
@@ -15,7 +16,7 @@ def _say(text: str) -> None:
 
 
 def main() -> None:
-    """Fit Qu and Lee's model, try its rivals, and follow its summary's advice."""
+    """Fit Qu and Lee's model, refit it as recommended, and try its rivals."""
     argparse.ArgumentParser(
         prog="python -m spreg_endog", description=__doc__
     ).parse_args()
@@ -30,25 +31,28 @@ def main() -> None:
     _say(
         "Poverty in Georgia's 159 counties, 1990. A neighbour counts for more the "
         "closer its log share of graduates, z. Does poverty spill over? Qu and Lee's "
-        f"model controls for z, and puts the spillover, rho, at {first.rho:.2f}. Its "
-        "summary asks for spatial error dependence and robust standard errors, which "
-        "give:"
+        f"model controls for z, and puts the spillover, rho, at {first.rho:.2f}. But "
+        "that model assumes independent errors, which real data seldom have. "
+        "recommended() allows for more:"
     )
-    model = first.refit(m="links", robust="qml")
+    # The summary repeats each warning.
+    with warnings.catch_warnings(action="ignore", category=SpregEndogWarning):
+        model = first.recommended()
     print(model.summary, end="\n\n")
 
     _say("Here is the first model under each rival explanation of its rho:")
-    print(first.rivals(progress=False), end="\n\n")
+    rivals = first.rivals(progress=False)
+    print(rivals, end="\n\n")
 
     low, high = model.to_frame().loc["W_PctPov", ["lower", "upper"]]
+    estimates = rivals.spillovers()["estimate"]
     conclusion = "A spillover remains."
-    if low < 0 < high:
-        conclusion = "What looked like a spillover is explained as well by the errors."
+    if estimates.min() < 0 < estimates.max():
+        conclusion = "These data do not settle whether poverty spills over."
     _say(
-        f"The errors are spatially dependent: lambda is {model.lam:.2f} (p = "
-        f"{model.lambda_test().pvalue:.1g}). In the fit that follows the summary's "
-        f"advice, rho is {model.rho:.2f}, with a 95% interval from {low:.2f} to "
-        f"{high:.2f}. {conclusion}"
+        f"In the recommended fit rho is {model.rho:.2f}, with a 95% interval from "
+        f"{low:.2f} to {high:.2f}. Among the rivals it runs from {estimates.min():.2f} "
+        f"to {estimates.max():.2f}. {conclusion}"
     )
 
 

@@ -133,9 +133,11 @@ def _lags_in_formula(fitted: Fitted) -> Iterator[str]:
     data = fitted.data
     lagged = data.x.take(data.lagged).names + tuple(data.z.names[j] for j in data.slx_z)
     is_lagged = any(lag in name for lag in design.lags for name in lagged)
-    if data.slx_lags and is_lagged and not data.in_use.all():
+    # Time lags set other rows aside, whose lag() is known.
+    count = np.count_nonzero(fitted.selection.set_aside) if fitted.selection else 0
+    if data.slx_lags and is_lagged and count:
         yield (
-            f"{np.count_nonzero(~data.in_use)} rows lack a lag(). In the spatial lags "
+            f"{count} rows lack a lag(). In the spatial lags "
             "of their neighbours, the median of their period stands for it. To avoid "
             "that, leave the terms in lag() out of slx_vars."
         )

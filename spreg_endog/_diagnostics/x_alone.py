@@ -12,7 +12,7 @@ from ..exceptions import IdentificationWarning, SpecificationWarning
 from .instruments import WEAK
 from .record import Diagnostic, can_refit
 
-# On real maps, the usual interval of a Durbin model covers too seldom where the interval
+# On real maps, a Durbin model's usual interval covers too seldom where the interval
 # from x is wider than this. It is for weights whose largest eigenvalue is one.
 _WIDE = 0.4
 

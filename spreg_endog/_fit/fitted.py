@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.coefficients import unique_names
-from .._base.notes import Note
+from .._base.notes import Note, warn
 from .._base.typing import Array
 from .._data.data import Data
 from .._estimators.estimate import Estimate
@@ -21,7 +21,7 @@ from .._inputs.panel.timeline import Timeline
 from .._inputs.prepare import Prepared
 from .._inputs.rows.selection import Selection
 from .._inputs.weights.error_weights import links_every_pair
-from ..exceptions import SizeLimitError
+from ..exceptions import LabelWarning, SizeLimitError
 from .exogenous_z import without_z
 from .family import Family, Method
 from .specification import Specification
@@ -218,10 +218,18 @@ class Fitted:
     def places(self) -> dict[str, int]:
         """Map each name that a user may write to its place among the coefficients."""
         places = {name: j for j, name in enumerate(self.names)}
+        blocks, spatial = self.estimate.blocks, {}
         if isinstance(self.rho, float):
-            places.setdefault("rho", self.estimate.blocks.rho.start)
+            spatial["rho"] = blocks.rho.start
         if self.has_lambda:
-            places.setdefault("lam", self.estimate.blocks.lam.start)
+            spatial["lam"] = blocks.lam.start
+        for name, place in spatial.items():
+            if places.setdefault(name, place) != place:
+                text = (
+                    f"{name!r} means the regressor of that name here. The spatial "
+                    f"coefficient is {self.names[place]!r}."
+                )
+                warn([(LabelWarning, text)])
         return places
 
     @property

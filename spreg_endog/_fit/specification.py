@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._base.notes import Note
 from .._base.typing import Array
 from .._inputs.formula.design import FormulaDesign
-from .._inputs.formula.formula_text import effects_in, split
+from .._inputs.formula.formula_text import effects_in, has_dot, split
 from .._inputs.formula.lags import LagColumns
 from .._inputs.formula.read_formula import build_columns, read_formula, variables_of
 from .._inputs.prepare import Prepared
@@ -221,6 +222,18 @@ class Specification:
         design, z_role = self.formula.design, self.family.z_role
         old, new = split(self.formula.text), split(text)
         given = {**self.changed(changes).arguments, **design.parts}
+        if any(has_dot(new[side]) for side in "yx"):
+            raise ValueError(
+                "In refit, write the terms in place of '.'. It would mean every other "
+                "column of the table, and not the old terms as in R's update()."
+            )
+        for name in {"slx_vars", "copula_x"} & given.keys() - changes.keys():
+            chosen = np.ravel(np.array(given[name], object))
+            if not all(isinstance(each, str | None) for each in chosen):
+                raise ValueError(
+                    f"{name} chose columns by their positions in the old formula. "
+                    "Pass it again with the new one."
+                )
         stale = ["constant"] + [z_role, "q", "z_in_x"] * ("z" in old or "z" in new)
         is_from_bar = repr(given["absorb"]) == repr(effects_in(old.get("absorb", "")))
         stale += ["absorb"] * ("absorb" in new or is_from_bar)

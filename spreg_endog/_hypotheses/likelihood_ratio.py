@@ -102,6 +102,13 @@ def _same_weights(a: Operator, b: Operator) -> bool:
 def _require_same_sample(larger: Fitted, smaller: Fitted) -> None:
     """Refuse two fits whose likelihoods are not densities of the same values."""
     large, small = larger.data, smaller.data
+    has_dropped = larger.selection is not None or smaller.selection is not None
+    ids, other_ids = (each.prepared.units.ids for each in (larger, smaller))
+    if has_dropped and not ids.equals(other_ids):
+        raise ValueError(
+            "The models fit different rows, since missing='drop' or a lag() removed "
+            "others from each. Fit both to the rows that the larger model can use."
+        )
     if large.n != small.n:
         raise ValueError(
             f"The models fit different rows: {large.n} and {small.n}. A time lag uses "
@@ -227,7 +234,7 @@ def _lacking(larger: Fitted, smaller: Fitted) -> list[str]:
         lagged = Columns(small.m.lag(small.regressors.values), names)
         found += _outside(large, lagged, large.regressors)
     found += [
-        f"its weights {name}" if larger.has_rho else "rho"
+        f"a spatial lag by its own weights {name}" if larger.has_rho else "rho"
         for name, w in lags.items()
         if not (larger.has_rho and any(_same_weights(w, other) for other in large.ws))
     ]
@@ -235,7 +242,7 @@ def _lacking(larger: Fitted, smaller: Fitted) -> list[str]:
     if needs_lambda and not large.error_lag:
         found.append("lambda")
     if (needs_lambda or small.z_lag) and not _same_weights(small.m, large.m):
-        found.append("its weights m")
+        found.append("its own weights m")
     if not smaller.joint_with.size:
         return found
     if small.z_lag and not large.z_lag:
@@ -319,8 +326,8 @@ def likelihood_ratio(larger: Fitted, smaller: Fitted) -> HypothesisTest:
     if df <= 0:
         raise ValueError(
             f"The smaller model has {smaller.n_params} parameters, and this one "
-            f"{larger.n_params}. Call larger.lr_test(smaller); for models that are not "
-            "nested, compare() gives Akaike weights."
+            f"{larger.n_params}, so it is not nested in this one. Call "
+            "larger.lr_test(smaller), or else compare() for Akaike weights."
         )
     lacking = _lacking(larger, smaller)
     if lacking:

@@ -54,8 +54,9 @@ _UNDETERMINED = (
     "out of the table and of w"
 )
 _NEW_GROUP = (
-    "a fixed effect is unknown, since no row of its group has an observed y. To "
-    "forecast, fit with unit effects and a trend in place of period effects"
+    "a fixed effect is unknown, since no row of its group has an observed y and all "
+    "its regressors and time lags. To forecast, pass the whole history too, and fit "
+    "a trend in place of any period effects"
 )
 
 
@@ -252,7 +253,9 @@ def predict_missing(
     index, failed, texts = table.index[is_missing], np.zeros(len(moves), bool), []
     for text, rows in reasons.items():
         if (rows := rows & ~failed).any():
-            texts.append(f"In {rows.sum()} rows, first {preview(index[rows])}, {text}.")
+            texts.append(
+                f"For {rows.sum()} of the rows, {preview(index[rows])}, {text}."
+            )
         failed |= rows
     if failed.all():
         raise ValueError(" ".join(["No row can be predicted.", *texts]))

@@ -22,6 +22,9 @@ WITHOUT_CONTROL = {
     "z_slopes": _NO_Z_TERMS,
 }
 
+# These classes always have a spatial lag of y.
+ALWAYS_LAGGED = {"lag_y": "ML_Endog_W and GS2SLS_Het fit models without a lag of y"}
+
 
 def title(data: Data, method: str, lag_y: bool = True) -> str:
     """Return the title of Qu and Lee's model, or without z of the conventional one."""

@@ -20,7 +20,7 @@ from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
 from .base import fitting
-from .control_and_gs2sls import ControlModel
+from .control_and_gs2sls import ALWAYS_LAGGED, ControlModel
 from .gm_endog_w import MOMENTS
 from .ml_endog_w import LIKELIHOOD
 
@@ -109,7 +109,7 @@ def _without_z(given: Arguments) -> tuple[Family, Arguments]:
     return family, kept | {"control_degree": 1}
 
 
-COPULA = Family("Copula_SAR", "copula", _read, conflict=_conflict, without_z=_without_z)
+COPULA = Family("Copula_SAR", "copula", _read, ALWAYS_LAGGED, _conflict, _without_z)
 
 
 class Copula_SAR(ControlModel):

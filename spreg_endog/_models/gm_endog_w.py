@@ -13,7 +13,7 @@ from .._inputs.covariance_options import IV_KINDS, Errors
 from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .base import fitting
-from .control_and_gs2sls import ControlModel, title
+from .control_and_gs2sls import ALWAYS_LAGGED, ControlModel, title
 
 _METHODS = {"2siv": two_stage, "g2siv": best_two_stage, "gmm": optimal_gmm}
 
@@ -43,7 +43,9 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
     )
 
 
-MOMENTS = Family("GM_Endog_W", "residual", _read, conflict=factors_beside_time_lags)
+MOMENTS = Family(
+    "GM_Endog_W", "residual", _read, ALWAYS_LAGGED, factors_beside_time_lags
+)
 
 
 class GM_Endog_W(ControlModel):

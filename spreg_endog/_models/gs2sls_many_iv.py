@@ -20,7 +20,7 @@ from .._inputs.prepare import Prepared, prepare
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
 from .base import fitting
-from .control_and_gs2sls import WITHOUT_CONTROL, GS2SLSModel
+from .control_and_gs2sls import ALWAYS_LAGGED, WITHOUT_CONTROL, GS2SLSModel
 
 
 def _criterion_weights(data: Data, given: Any) -> Array:
@@ -116,7 +116,7 @@ _LACKS = WITHOUT_CONTROL | {
         "wrong for a W that depends on them. Use GS2SLS_Het"
     ),
 }
-MANY_INSTRUMENTS = Family("GS2SLS_ManyIV", None, _read, _LACKS)
+MANY_INSTRUMENTS = Family("GS2SLS_ManyIV", None, _read, _LACKS | ALWAYS_LAGGED)
 
 
 class GS2SLS_ManyIV(GS2SLSModel):

@@ -25,7 +25,7 @@ from .._inputs.rows.read_columns import read_table
 from .._inputs.weights.error_weights import Dependence
 from .._report import summary_blocks
 from .base import fitting
-from .control_and_gs2sls import ControlModel
+from .control_and_gs2sls import ALWAYS_LAGGED, ControlModel
 from .methods.model import hypothesis_test
 
 
@@ -86,7 +86,7 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
     )
 
 
-HETEROGENEITY = Family("ML_EHSAR", "residual", _read)
+HETEROGENEITY = Family("ML_EHSAR", "residual", _read, ALWAYS_LAGGED)
 
 
 class ML_EHSAR(ControlModel):

@@ -45,7 +45,10 @@ def rivals(model: Any, level: float, n_jobs: int | None, progress: bool) -> Riva
     """Fit each rival, and last the recommended model, unless that changes nothing."""
     fitted: Fitted = model._fitted
     if not fitted.has_rho:
-        raise NotApplicableError("This model has no spatial lag of y to explain away.")
+        raise NotApplicableError(
+            "rivals() checks rho, and this model has no spatial lag of y. Call it on "
+            "refit(lag_y=True)."
+        )
     candidates = rivals_of(fitted)
     tried = [*(rival for rival in candidates if rival.changes), Rival(TOGETHER, {})]
     untried = [v.untried for v in candidates if v.untried and not v.changes]

@@ -20,8 +20,9 @@ class NewerFileError(ValueError):
 
     def __str__(self) -> str:
         return (
-            f"This file {self.args[0]}, which this release does not know. It was saved "
-            "by a newer spreg_endog, so upgrade the package."
+            f"This file {self.args[0]}, which this release does not know. Unless it "
+            "was "
+            "edited, it was saved by a newer spreg_endog, so upgrade the package."
         )
 
 
@@ -59,6 +60,8 @@ def read_archive(stream: BinaryIO, max_bytes: int) -> Files:
 
 def read_description(files: Files) -> dict[str, Any]:
     """Return the content of model.json, unless its format is too new."""
+    if "model.json" not in files:
+        raise ValueError("model.json must be at the top of the zip, in no folder")
     description: dict[str, Any] = json.loads(files["model.json"])
     if description["format"] > FORMAT:
         raise NewerFileError(f"has format {description['format']}")

@@ -93,6 +93,8 @@ class Writer:
         """Return the JSON for weights: their links, their ids and their recipe."""
         matrix, ids = read_weights(w, diagonal=None)
         links = {"focal": rows_of(matrix) + 1, "neighbor": matrix.indices + 1}
+        # A Graph calls its ids "focal", which in these files means a row's number.
+        ids = ids.rename(None) if ids.name == "focal" else ids
         entry = {
             "type": "weights",
             "links": self.value(pd.DataFrame(links | {"weight": matrix.data}), name),

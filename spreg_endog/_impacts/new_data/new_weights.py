@@ -15,7 +15,7 @@ from ..._base.notes import warn
 from ..._base.typing import Array, Matrix
 from ..._data.data import Columns
 from ..._inputs.prepare import Prepared
-from ..._inputs.rows.matching import Clues, Units
+from ..._inputs.rows.matching import Clues, Match, Units, are_positions
 from ..._inputs.weights.error_weights import follows
 from ..._inputs.weights.lazy import are_equal
 from ..._inputs.weights.read_weights import (
@@ -72,7 +72,11 @@ def other_units(prepared: Prepared, w: Any, clues: Clues, n: int) -> Units:
     first = named_matrices(prepared, w)[0]
     clues = prepared.units.with_column(clues)
     units = match_rows(first.weights, clues, n, first.role)[0]
-    warn(units.matched.notes(first.role))
+    matched = units.matched
+    lost_its_ids = clues.index is not None and not (matched.source or matched.suspicion)
+    if lost_its_ids and prepared.units.matched.source and not are_positions(units.ids):
+        matched = Match(suspicion="the fit's own rows were matched by id")
+    warn(matched.notes(first.role))
     return units
 
 

@@ -5,13 +5,14 @@ or a new one. It becomes a `Data` with a row for each of its n rows, in which ev
 is filled with the column's mean in the fit. The fillings affect no prediction.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..._base.notes import warn
 from ..._base.typing import Array
 from ..._data.data import Columns, Data
 from ..._data.panel import Past
@@ -19,16 +20,22 @@ from ..._fit.fitted import Fitted
 from ..._inputs.covariance_options import read_observation_weights
 from ..._inputs.formula.lags import read_lags
 from ..._inputs.formula.read_formula import variables_of
+from ..._inputs.panel.periods import read_calendar
 from ..._inputs.panel.timeline import Timeline
 from ..._inputs.rows.groups import groupings_in
 from ..._inputs.rows.labels import factorize, factorize_crossed
 from ..._inputs.rows.matching import Clues, Units, lookup, read_labels
-from ..._inputs.rows.read_columns import as_frame
+from ..._inputs.rows.read_columns import as_frame, preview
 from ..._inputs.weights.error_weights import links_of
+from ..._inputs.weights.lazy import is_row_standardised
 from ..._linalg.operator import Operator
+from ...exceptions import SpecificationWarning
 from .new_values import NewValues, read_tables
 from .new_weights import matrix_on, other_units, passed_matrices
 from .rebuilding import with_matrices
+
+# Observation weights that differ by this factor were probably rescaled.
+_RESCALED = 5
 
 
 @dataclass(frozen=True)
@@ -129,6 +136,37 @@ def _group_codes(value: Any, clues: Clues, n: int) -> Array:
     return count(labels, "absorb")[0] + 1
 
 
+def _require_same_step(fitted: Timeline, new: Timeline) -> None:
+    """Refuse periods that are further apart than those of the fit."""
+    periods = pd.Index(list(dict.fromkeys([*fitted.periods, *new.periods])))
+    # Categories have their own order, which need not be that of their labels.
+    is_calendar = not isinstance(new.periods, pd.CategoricalIndex)
+    calendar = read_calendar(periods) if is_calendar else None
+    if calendar is not None:
+        places = periods[calendar[0]].get_indexer(new.periods)
+        if (np.diff(places) != 1).any() or calendar[1][places[:-1]].any():
+            raise ValueError(
+                f"The periods {preview(new.periods)} are further apart than the fit's, "
+                "so its time lags do not link them. Pass every period."
+            )
+
+
+def _unlike_the_fit(old: Data, new: Data, weights: Array) -> Iterator[str]:
+    """Say where the new spatial or observation weights seem to be on another scale."""
+    for name, before, after in zip(old.w_names, old.ws, new.ws, strict=True):
+        if is_row_standardised(before.sparse) != is_row_standardised(after.sparse):
+            yield (
+                f"Only one of the new {name} and the fitted one is row-standardised. "
+                "Normalise them alike, or else the predictions are wrong."
+            )
+    ratio = 1 if old.weights is None else np.median(weights) / np.median(old.weights)
+    if not 1 / _RESCALED < ratio < _RESCALED:
+        yield (
+            f"The median observation weight is {ratio:.3g} times that of the fit. If "
+            "the weights were rescaled, the intervals are wrong."
+        )
+
+
 def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
     """Read the arguments of `predict_missing`, in which None stands for the fit's."""
     old, fit, z_role = fitted.data, fitted.estimate, fitted.prepared.z_role
@@ -186,12 +224,16 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
     unknown = np.column_stack([lacks["y"], *[lacks[z_role] & predicts_z] * old.z.k])
     lacks[z_role] &= not predicts_z
     gaps = {f"{role} is missing": lacks[role] for role in ("x", z_role, "q")}
+    if skipped:
+        gaps = {"a lag() is missing": skipped["x"]} | gaps
     is_lagged = lacks["x"] & old.lagged.any() | lacks[z_role] & bool(old.slx_z)
     for _ in range(old.slx_lags):
         is_lagged |= abs(data.w.sparse) @ is_lagged > 0
         gaps["a spatially lagged regressor is missing"] = is_lagged
     if old.past is not None and timeline is not None:
         timeline.after_first_period()
+        assert fitted.prepared.timeline is not None
+        _require_same_step(fitted.prepared.timeline, timeline)
         previous, system = timeline.previous, old.past.system
         lacks_lags = (previous < 0) | lacks[z_role][previous] & system
         past = Past(previous, np.zeros((n, old.time_lags.k)), [], lacks_lags, system)
@@ -217,4 +259,5 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
         rows = np.flatnonzero(~gaps["the weight is missing"])
         weights[:] = np.median(old.weights)
         weights[rows] = read_observation_weights(source, units.only(rows), clues)[0]
+    warn((SpecificationWarning, text) for text in _unlike_the_fit(old, data, weights))
     return WholeTable(data, units.index, unknown, groups, weights, gaps)

@@ -168,6 +168,14 @@ class FormulaDesign:
                 listed = f" The data have {preview(known, 40)}."
             if "null values" in str(error):
                 listed = " To leave those rows out, fit with missing='drop'."
+                if re.search(r"\.(shift|diff)\(", text):
+                    listed = " For a unit's earlier value in a panel, write lag(x)."
+            if isinstance(error, DataMismatchWarning):
+                found = str(error).split(" They are being")[0]
+                raise ValueError(
+                    f"{text!r} has a category that the fit never saw, and so has no "
+                    f"coefficient for: {found}"
+                ) from error
             raise ValueError(
                 f"Cannot evaluate {text!r}: {as_typed(str(error))}{listed}"
             ) from error

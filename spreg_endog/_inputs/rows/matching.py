@@ -75,7 +75,8 @@ class Clues:
                 return index.get_level_values(name)
         raise ValueError(
             f"{role}={name!r} is neither a column of a formula's data nor an index "
-            f"level; those are {self.names}. Pass the labels themselves, one a row."
+            f"level; those are {self.names}. An expression is not evaluated: "
+            "pass the values themselves, one for each row."
         )
 
 

@@ -201,6 +201,14 @@ def select(arguments: Mapping[str, Any], lags: LagColumns | None) -> Selection:
         first -= (~useless & (timeline.period == first - 1)).any()
         goes = np.where(timeline.period == first, useless, goes)
         lacking = lacking & (timeline.period > first)
+        remaining = np.unique(timeline.period[~goes])
+        emptied = np.setdiff1d(np.arange(first, remaining[-1]), remaining)
+        if len(emptied):
+            raise ValueError(
+                f"No row of the periods {preview(timeline.periods[emptied])} is "
+                "complete, and time_lag needs periods that follow one another. Fill "
+                "in the missing values, or fit an unbroken stretch."
+            )
     islands = _new_islands(matrices, ~goes)
     stays = ~goes & ~islands
     if not stays.any():

@@ -74,6 +74,8 @@ def save(self: Any, path: str | PathLike[str]) -> None:
     ['CONSTANT', 'x', 'control_z', 'W_y']
     """
     target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {target.parent} to save in.")
     files, losses = _files(self)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -226,7 +228,7 @@ def _differences(model: Any) -> list[Note]:
     old, new = model.stored["estimates"], model.to_frame()
     if list(old.index) == list(new.index):
         std_err = np.nan_to_num(old[["std_err"]].to_numpy())
-        ends = ["estimate", "lower", "upper"]
+        ends = ["estimate", "std_err", "lower", "upper"]
         pairs = [
             (old[ends], new[ends], std_err),
             (model.stored["covariance"], model.vm, std_err * std_err.T),
@@ -236,7 +238,8 @@ def _differences(model: Any) -> list[Note]:
     text = (
         "Fitting the saved model again gives other numbers than those that "
         f"spreg_endog {model.stored['versions'].get('spreg_endog')} stored. The loaded "
-        "model reports the new ones. The old ones are in its attribute stored, and "
-        "the changelog lists the results that later releases corrected."
+        "model reports the new ones. The old ones are in its attribute stored. Either "
+        "the file was edited, or a later release corrected the result: the changelog "
+        "lists those corrections."
     )
     return [(SavedModelWarning, text)]

@@ -100,8 +100,8 @@ def spreg_impacts(
         w = next((v for v in candidates if _is_fitted_with(v, model, fit)), None)
         if w is None:
             return (
-                "spreg's fit does not keep its weights, and none at hand reproduce its "
-                "fitted values. Pass the fit's own weights to compare as w"
+                "spreg's fit does not keep its weights, and no weights in this "
+                "comparison match it. Pass the fit's own weights to compare as w"
             )
         if not w.spectral_radius(betas @ is_rho) < EDGE:
             return "the estimate is not stable"

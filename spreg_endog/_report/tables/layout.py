@@ -219,7 +219,8 @@ def users_rows(
         if not is_dict_like(values) or set(values.keys()) - set(headings):
             raise ValueError(
                 f"extra_rows[{name!r}] must have one value for each of the columns "
-                f"{headings}, or map those headings to values; got {values!r}."
+                f"{headings}, as a list, or as a dict or Series keyed by them; got "
+                f"{values!r}."
             )
         entries = {heading: entry(value) for heading, value in values.items()}
         rows.append(Row(str(name), entries, protect(name)))
@@ -343,7 +344,10 @@ class Style:
         if self.statistic == "ci":
             return above, Cell(f"[{', '.join(map(rounded, ends))}]", is_interval=True)
         below = p if self.statistic == "p" else estimate / std_err
-        return above, _number_cell(f"({below:.{self.digits}f})", below)
+        text, least = f"{below:.{self.digits}f}", 10.0**-self.digits
+        if self.statistic == "p" and p < least:
+            text = f"<{least:.{self.digits}f}"
+        return above, _number_cell(f"({text})", below)
 
 
 def _cells(
