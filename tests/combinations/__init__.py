@@ -1,6 +1,6 @@
 """This package fits random combinations of data and options, and looks for faults.
 
-Run ``python -m tests.combinations --first 0 --draws 2000`` for the long run. Draw k
+Run ``python -m tests.combinations --first 70000 --draws 2000`` for the long run. Draw k
 depends on k alone, so ``--first k --draws 1`` replays it. One draw goes through these
 modules, which use only the public names of spreg_endog:
 

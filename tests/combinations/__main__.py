@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
+from .choices import SINCE_0_4
 from .draw import make_draw
 from .run import run_draw
 
@@ -54,7 +55,9 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(
         "python -m tests.combinations", description=__doc__
     )
-    parser.add_argument("--first", type=int, default=0, help="the first draw's number")
+    parser.add_argument(
+        "--first", type=int, default=SINCE_0_4, help="the first draw's number"
+    )
     parser.add_argument("--draws", type=int, default=2000, help="how many to run")
     parser.add_argument("--jobs", type=int, default=1, help="how many processes to use")
     parser.add_argument("--only", type=int, nargs="+", help="run just these draws")

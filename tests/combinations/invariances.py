@@ -339,6 +339,12 @@ EXCEPTIONS = (
     ),
     TrueException(
         "cutting",
+        lambda d, t: "y" in (d.lag_term or ""),
+        "An earlier y has no impacts of its own, but a column made by hand has.",
+        numbers="impacts.* lagged",
+    ),
+    TrueException(
+        "cutting",
         lambda d, t: "z1" in (d.blanks or []),
         "A refit without z takes back the rows that lacked only z or q.",
         numbers="^refit|^rivals.*Exogenous",

@@ -30,9 +30,9 @@ SHAPE = {
 FEW_CALLS = [c for c in CALLS if c.method in ("to_frame", "impacts", "comfac_test")]
 
 
-def found_in(estimator, rewriting=invariances.row_order):
-    options = {"slx_lags": 1, "spat_diag": False, "spat_impacts": None}
-    draw = Draw(0, estimator, SHAPE, options)
+def found_in(estimator, rewriting=invariances.row_order, shape=(), options=()):
+    usual = {"slx_lags": 1, "spat_diag": False, "spat_impacts": None}
+    draw = Draw(0, estimator, SHAPE | dict(shape), usual | dict(options))
     report = run_draw(draw, [rewriting], FEW_CALLS)
     assert report.fitted
     assert len(report.compared) == 1
@@ -75,6 +75,52 @@ def test_a_refit_that_differs_from_the_direct_call_is_found():
             return super().refit(**changes | {"slx_lags": 2})
 
     assert ("depends on refit", "to_frame") in found_in(Planted, invariances.refit)
+
+
+def test_a_refit_that_keeps_the_old_formula_and_weights_is_found():
+    class Planted(se.ML_Endog_W):
+        def refit(self, **changes):
+            return super().refit()
+
+    assert found_in(se.ML_Endog_W, invariances.respecified) == set()
+    found = found_in(Planted, invariances.respecified)
+    assert ("depends on refit", "to_frame") in found
+
+
+def test_a_file_that_loses_an_option_is_found():
+    class Planted(se.ML_Endog_W):
+        def save(self, path):
+            self.refit(slx_lags=0).save(path)
+
+    assert found_in(se.ML_Endog_W, invariances.saved) == set()
+    assert ("depends on saving", "to_frame") in found_in(Planted, invariances.saved)
+
+
+def test_blanks_that_are_filled_in_place_of_dropped_are_found():
+    class Planted(se.ML_Endog_W):
+        @classmethod
+        def from_formula(cls, formula, data, *arguments, **options):
+            return super().from_formula(formula, data.fillna(0), *arguments, **options)
+
+    asked = {"shape": {"blanks": ["x2"]}, "options": {"missing": "drop"}}
+    assert found_in(se.ML_Endog_W, invariances.by_hand, **asked) == set()
+    found = found_in(Planted, invariances.by_hand, **asked)
+    assert ("depends on cutting", "to_frame") in found
+
+
+def test_a_recommendation_that_breaks_its_promises_is_found():
+    class Planted(se.GM_Endog_W):
+        def recommended(self):
+            return self.refit(w_lags=2)
+
+    [call] = [call for call in CALLS if call.method == "recommended"]
+    draw = Draw(0, Planted, SHAPE, {"spat_diag": False, "spat_impacts": None})
+    report = run_draw(draw, [], [replace(call, share=1)])
+    assert {finding.call for finding in report.findings} >= {
+        "recommended [is_sound]",
+        "recommended [is_its_own_recommendation]",
+        "recommended [equals_the_direct_call]",
+    }
 
 
 def test_a_formula_whose_standard_errors_are_two_percent_off_is_found():
