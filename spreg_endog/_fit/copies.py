@@ -39,7 +39,7 @@ def _copy_of_value(value: Any) -> Any:
 def _like(given: Any, matrix: Matrix, ids: pd.Index) -> LazyW:
     """Return weights that remember how the given ones were built."""
     if isinstance(ids, pd.MultiIndex) and list(ids.names) == [None, None]:
-        # The advice to cluster by unit needs a name for the units.
+        # A refit that clusters by unit needs a name for the units.
         ids = ids.set_names(["unit", "period"])
     weights = LazyW(matrix, ids, notes_from_building(given))
     setattr(weights, ATTRIBUTE, getattr(given, ATTRIBUTE, None))

@@ -45,7 +45,7 @@ def _refuses_nothing(arguments: Arguments) -> str:
 class Family:
     """A family holds all that the rest of the package needs to know of a public class.
 
-    The constructor, the summary's advice and the rivals ask the same record whether an
+    The constructor, `recommended` and the rivals ask the same record whether an
     option is available.
     """
 

@@ -74,13 +74,15 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
     method = given["method"].lower()
     se = options.choice("se", given["se"], ("corrected", "paper"))
     logdet = options.choice("logdet", given["logdet"], ("auto", "exact", "approx"))
+    instruments = options.choice("instruments", given["instruments"], ("all", "x"))
+    if is_likelihood and instruments == "x":
+        raise ValueError("instruments is for method='iv'. A likelihood has none.")
     estimator = partial(
         three_stage,
         inside=_in_copula(prepared, given["copula_x"]),
         method=method,
         w_lags=int(given["w_lags"]),
-        lag_z=options.choice("instruments", given["instruments"], ("all", "x"))
-        == "all",
+        lag_z=instruments == "all",
         corrected=se == "corrected",
         logdet=logdet,
     )

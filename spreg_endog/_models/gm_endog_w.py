@@ -28,12 +28,12 @@ def _read(given: Arguments) -> tuple[Prepared, Method]:
         optional_z=True,
         several_w=True,
     )
+    instruments = options.choice("instruments", given["instruments"], ("all", "x"))
     estimator = partial(
         _METHODS[method],
         degree=int(given["control_degree"]),
         w_lags=int(given["w_lags"]),
-        lag_z=options.choice("instruments", given["instruments"], ("all", "x"))
-        == "all",
+        lag_z=instruments == "all",
     )
     return prepared, Method(
         title(prepared.data, method.upper()),

@@ -23,8 +23,7 @@ def fit(formula, **options):
 
 
 MODEL = fit("y ~ a + b + I(b**2)")
-with pytest.warns(se.FixedEffectsWarning):
-    TERMS = fit("y ~ C(region) * a + regional + band + poly(b, 2)", slx_lags=1)
+TERMS = fit("y ~ C(region) * a + regional + band + poly(b, 2)", slx_lags=1)
 
 
 @pytest.mark.filterwarnings("ignore::spreg_endog.FewClustersWarning")

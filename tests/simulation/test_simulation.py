@@ -99,9 +99,10 @@ def test_main_job(capsys, monkeypatch):
     # These are also the values of a separate dense implementation.
     assert [round(float(v), 2) for v in rows.values()] == [0.31, -0.14]
     words = " ".join(text.split())
-    assert "the tests find nothing" in words
+    assert "RECOMMENDED FIT" in words
+    assert "From x alone" in words
     assert "cannot be told from zero under spatial error dependence" in words
-    assert words.endswith("is explained as well by the errors.")
+    assert words.endswith("These data do not settle whether poverty spills over.")
 
 
 def papers_figures():
