@@ -22,7 +22,7 @@ def dynamics_test(fitted: Fitted) -> HypothesisTest:
     correlation.
     """
     data, fit = fitted.data, fitted.estimate
-    if data.past is not None:
+    if fitted.is_dynamic:
         raise NotApplicableError("The model has time lags already.")
     panel = panel_in_order(fitted)
     mean = data.exogenous.values @ fit.beta[: data.exogenous.k]

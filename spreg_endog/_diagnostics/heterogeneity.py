@@ -218,7 +218,7 @@ def _can_test_by_score(fitted: Fitted) -> bool:
 
 def _problem(fitted: Fitted) -> Problem:
     return Problem(
-        "heterogeneity that fails the guarded test",
+        "heterogeneity that vanishes once z has terms of its own",
         note="That heterogeneity may only be a nonlinear effect of z (z_spline), or a "
         "slope (z_slopes) or a variance that changes with z.",
     )

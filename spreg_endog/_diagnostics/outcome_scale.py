@@ -92,8 +92,8 @@ def _dependence_on_levels(fitted: Fitted) -> str:
     return (
         f"{what} changes over time{cause}, so the unit effects do not remove each "
         f"unit's level of y from its neighbours' lags. {fitted.lag_coefficient} "
-        "depends on those levels, which must be comparable between units. Those of an "
-        "index are not."
+        "depends on those levels, which must be comparable between units. Do not use "
+        "an index, such as 2010 = 100, as y."
     )
 
 

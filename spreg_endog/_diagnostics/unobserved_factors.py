@@ -220,7 +220,10 @@ def factor_remedy(fitted: Fitted) -> tuple[Changes, str]:
     assert timeline is not None
     needed = PERIODS_A_FACTOR * (count + 1)
     if min(len(timeline.periods), len(timeline.units)) < needed:
-        return {}, f"factors={count} needs about {needed} periods and {needed} units."
+        return {}, (
+            f"factors={count} needs about {needed} periods and {needed} units, and the "
+            f"panel has {len(timeline.periods)} and {len(timeline.units)}."
+        )
     effects = []
     if data.absorbed is not None:
         pairs = zip(data.absorbed.own.factors, data.absorbed.levels, strict=False)

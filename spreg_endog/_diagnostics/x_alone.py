@@ -5,6 +5,8 @@ data seldom meet the model's assumptions about those. The interval from x does n
 them, so it shows where the estimate rests on little else.
 """
 
+import numpy as np
+
 from .._base.notes import Note
 from .._fit.fitted import Fitted
 from .._intervals.from_x import interval_from_x
@@ -24,7 +26,7 @@ def _pieces(fitted: Fitted) -> list[tuple[float, float]] | None:
 
 
 def _written(pieces: list[tuple[float, float]]) -> str:
-    ends = [f"from {low:.2f} to {high:.2f}" for low, high in pieces]
+    ends = [f"from {low:.3f} to {high:.3f}" for low, high in pieces]
     return f"a rho {' or '.join(ends)}" if ends else "no stable rho"
 
 
@@ -35,17 +37,12 @@ def _weak_durbin(fitted: Fitted) -> list[Note]:
     nearly the same mean and the same covariance. So the likelihood has two peaks or a
     ridge, and the usual interval describes only one part of it.
     """
-    data = fitted.data
-    # Without lambda, quadratic moments identify rho, and the residual tests check them.
-    rests_on_x = data.error_lag or not fitted.method.has_quadratic_moments
-    if not (data.slx_lags and rests_on_x and isinstance(fitted.rho, float)):
-        return []
-    if fitted.fault or not fitted.once(interval_from_x).strength >= 0:
-        return []
-    pieces = _pieces(fitted)
-    if pieces and (pieces[-1][1] - pieces[0][0]) * data.w.spectrum.bound < _WIDE:
-        return []
-    allowed = "any stable rho" if pieces is None else _written(pieces)
+    pieces, allowed = _pieces(fitted), "any stable rho"
+    if pieces is not None:
+        width = pieces[-1][1] - pieces[0][0] if pieces else 0.0
+        if width * fitted.data.w.spectrum.bound < _WIDE:
+            return []
+        allowed = _written(pieces)
     text = (
         f"rho is weakly identified in this Durbin model: x alone allows {allowed}. The "
         "lags of x and spatial error dependence can take the place of rho, so its "
@@ -56,14 +53,12 @@ def _weak_durbin(fitted: Fitted) -> list[Note]:
 
 
 def _disagreement(fitted: Fitted) -> list[Note]:
-    """Warn where x alone rejects the rho of a recommended fit."""
-    if fitted.specification.recommendation is None:
-        return []
+    """Warn where x alone rejects the estimate of rho."""
     pieces, rho = _pieces(fitted), fitted.estimate.rho
     if pieces is None or any(low <= rho <= high for low, high in pieces):
         return []
     text = (
-        f"The two intervals for rho disagree. The estimate is {rho:.2f}, but x alone "
+        f"The two intervals for rho disagree. The estimate is {rho:.3f}, but x alone "
         f"allows {_written(pieces)}. Either the model of the errors is wrong, or x is "
         "endogenous or has a spatial lag that was left out. Do not rely on the usual "
         "interval, and see rivals()."
@@ -72,7 +67,16 @@ def _disagreement(fitted: Fitted) -> list[Note]:
 
 
 def _warnings(fitted: Fitted) -> list[Note]:
-    return _weak_durbin(fitted) or _disagreement(fitted)
+    """Check a recommended fit, and any Durbin model whose rho rests on x."""
+    data = fitted.data
+    # Without lambda, quadratic moments identify rho, and the residual tests check them.
+    rests_on_x = data.error_lag or not fitted.method.has_quadratic_moments
+    is_durbin = data.slx_lags and rests_on_x
+    if not (is_durbin or fitted.specification.recommendation) or fitted.fault:
+        return []
+    if np.isnan(fitted.once(interval_from_x).strength):
+        return []
+    return (_weak_durbin(fitted) if is_durbin else []) + _disagreement(fitted)
 
 
 def _strength(fitted: Fitted) -> str:
@@ -85,7 +89,7 @@ def _strength(fitted: Fitted) -> str:
     if not f < WEAK:
         return ""
     return (
-        f"From the lags of x alone, the first-stage F is only {f:.1f}. So rho rests on "
+        f"From the lags of x alone, the F of Wy is only {f:.1f}. So rho rests on "
         "the lags of z, which are seldom valid instruments on real data."
     )
 

@@ -207,8 +207,8 @@ def interval_from_x(fitted: Fitted, level: float = 0.95) -> IntervalFromX:
     if pieces and (pieces[0][0], pieces[-1][1]) == found.limits[name]:
         few = ", or the clusters too few," * (test.df_resid < 10)
         reason = (
-            f"The lags of x are too weak{few} to bound rho: the first-stage F is "
-            f"{test.strength:.1f}."
+            f"The lags of x are too weak{few} to bound rho: the set reaches both ends "
+            "of the stable range."
         )
         return IntervalFromX(None, reason, test.strength)
     return IntervalFromX(found, "", test.strength)

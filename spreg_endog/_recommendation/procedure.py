@@ -58,6 +58,7 @@ def recommended(fitted: Fitted) -> Fitted:
     if fitted.specification.recommendation is not None:
         return fitted
     fitted, steps = _for_the_shape(fitted)
+    tested = []
     for rule in (factor_step, time_lag_step) if fitted.panel else ():
         step = rule(fitted)
         if step is not None:
@@ -66,7 +67,9 @@ def recommended(fitted: Fitted) -> Fitted:
                 fitted = refit
             else:
                 step = _given_up(step, refit)
-            steps.append(step)
+            tested.append((rule, step))
+    # A later step may have removed the sign of a fault that could not be allowed for.
+    steps += [step for rule, step in tested if step.changes or rule(fitted)]
     record = Recommendation(
         tuple(
             f"For {step.feature}: {written(step.changes)}. {step.note}".strip()

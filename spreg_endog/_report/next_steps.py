@@ -30,7 +30,7 @@ def _meaning(findings: Findings) -> list[str]:
     notes = [each.note for each in problems if each.note]
     if fitted.specification.recommendation is not None:
         # The warnings of a recommended fit already say which options it could not take.
-        notes = ["recommended() has no remedy left, so treat this fit with caution."]
+        notes = ["recommended() changes nothing more, so treat this fit with caution."]
     return [f"At 5%, the tests find {'. They also find '.join(clauses)}.", *notes]
 
 

@@ -139,7 +139,7 @@ def _error_model(refits: Sequence[RivalFit]) -> list[str]:
     return [
         "The test of the common factor restriction "
         f"{'rejects' if p < LEVEL else 'does not reject'} the spatial error model, "
-        f"which has no rho (p = {p:.3f})."
+        f"which has no rho ({'p < 0.001' if p < 0.001 else f'p = {p:.3f}'})."
         for p in found
     ]
 
@@ -209,6 +209,8 @@ class Rivals(Comparison):
         unsound = [refit.phrase for refit in refits[1:] if refit.fault]
         if unsound:
             sentences.append(f"There is no sound fit under {listed(unsound, 'or')}.")
+        if TOGETHER in self.models and self.models[TOGETHER].warnings:
+            sentences.append("The recommended fit has warnings, so read its summary.")
         self.verdict = " ".join(sentences)
 
     def spillovers(self) -> pd.DataFrame:

@@ -349,8 +349,8 @@ def _two_intervals(fitted: Fitted, frame: pd.DataFrame) -> list[str]:
         ends += ", cut at the edge of the stable range"
     return [
         f"Usual 95% interval for rho: {usual}. It assumes the whole model.",
-        f"From x alone: {ends or 'no stable rho'}. It assumes an exogenous x, with no "
-        "lag left out.",
+        f"From x alone: {ends or 'no stable rho'}. It assumes that x is exogenous, "
+        "and that the model leaves out no spatial lag of x.",
     ]
 
 

@@ -123,11 +123,11 @@ def test_linking_every_pair_by_z_warns():
 @pytest.mark.slow
 def test_the_summary_says_whether_heterogeneity_survives():
     curved = designs._one_psi("a curve", np.random.default_rng(0), side=20)
-    assert "fails the guarded test" in words(fit(curved, se.ML_EHSAR))
+    assert "vanishes once z has terms" in words(fit(curved, se.ML_EHSAR))
     strong = dgp.ehsar(900, a=1.5, seed=0)
     model = fit(strong, se.ML_EHSAR)
     assert model.diagnostics().loc["Heterogeneity (guarded score)", "pvalue"] < 0.05
-    assert "fails the guarded test" not in words(model)
+    assert "vanishes once z has terms" not in words(model)
 
 
 def test_a_factor_is_found_removed_labelled_and_drawn():

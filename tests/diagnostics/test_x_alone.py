@@ -34,7 +34,7 @@ def test_the_warning_quotes_the_set_from_x():
             s.y, s.x, s.z, s.w, slx_lags=1, m="links", instruments="x"
         )
     ((low, high),) = model.anderson_rubin_set(instruments="x").intervals["W_y"]
-    assert has(model, f"from {low:.2f} to {high:.2f}")
+    assert has(model, f"from {low:.3f} to {high:.3f}")
 
 
 def test_a_likelihood_without_lambda_does_not_rest_on_x():

@@ -11,6 +11,8 @@ import spreg_endog as se
 from spreg_endog.exceptions import SpecificationWarning
 from spreg_endog.replication._planted import on_counties
 
+from ..helpers import neighbours, quietly
+
 S = se.dgp.endog_w(225, seed=1)
 TWO_WAY = ["unit", "period"]
 SHAPE = {"m": "links", "robust": "white"}
@@ -202,3 +204,28 @@ def test_it_recovers_a_spillover_that_is_planted_on_real_maps():
     first, recommended = np.sqrt(np.mean(np.square(misses), axis=0))
     assert first > 0.25
     assert recommended < 0.1
+
+
+@pytest.mark.parametrize("kind", [se.ML_Endog_W, se.GM_Endog_W, se.Copula_SAR])
+def test_several_matrices_have_no_interval_from_x(kind):
+    first = kind(S.y, S.x, S.z, [S.w, neighbours(225)])
+    assert "No interval for rho from x alone" in first.recommended().summary
+
+
+def test_a_lag_of_y_in_the_formula_counts_as_a_time_lag():
+    s = se.dgp.panel(49, 10, gamma=0.5, seed=0)
+    formula = "y ~ x + lag(y) | unit"
+    first = quietly(se.GM_Endog_W.from_formula, formula, s.to_frame(), s.w, z="z")
+    assert "Last period's x (score)" not in first.diagnostics().index
+    assert "not allow for a y" not in " ".join(quietly(first.recommended).warnings)
+
+
+def test_the_warning_of_islands_says_what_to_do_and_that_works():
+    links = lat2W(15, 15).sparse.toarray()
+    links[:3] = links[:, :3] = 0
+    w = quietly(se.normalize_weights, links)
+    with pytest.warns(se.IslandWarning, match="give x a dummy"):
+        se.ML_Endog_W(S.y, S.x, None, w)
+    x = S.x.assign(island=np.arange(225) < 3)
+    near, far = (quietly(se.ML_Endog_W, S.y + c, x, None, w) for c in (0, 100))
+    assert near.rho == pytest.approx(far.rho, abs=1e-6)

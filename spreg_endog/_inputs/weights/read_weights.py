@@ -24,7 +24,7 @@ from ...exceptions import IslandWarning, SizeLimitError
 from ..rows.matching import Clues, Match, Units, lookup, match
 from ..rows.read_columns import preview
 from .kernel import diagonal_advice, filled_notes, set_diagonal
-from .lazy import LazyW, restricted, submatrix
+from .lazy import LazyW, is_row_standardised, restricted, submatrix
 
 
 def _from_dictionaries(w: W) -> Matrix:
@@ -295,6 +295,11 @@ def island_notes(w: Operator, index: pd.Index, role: str) -> list[Note]:
         f"{role} has {alone.sum()} island{'s' if alone.sum() > 1 else ''} (no "
         f"neighbours): {preview(index[alone])}. Their spatial lag is zero."
     )
+    if role.startswith("w") and role != "w_iv" and is_row_standardised(w.sparse):
+        text += (
+            " Every other unit's is a mean of y, so even a few islands can bias rho "
+            "strongly towards zero. Drop them, or give x a dummy for them."
+        )
     return [(IslandWarning, text)]
 
 
