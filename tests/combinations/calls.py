@@ -330,7 +330,7 @@ CALLS = (
     Call("predict", lambda m, c: _in_first_units(c, m.predict()), 0.5),
     Call("predict with new x", _predict_new_x, 0.5),
     Call("predict with new w", _predict_new_w, 0.25),
-    Call("predict_missing", partial(_predict_blanks, share=0.08), 0.4),
+    Call("predict_missing", partial(_predict_blanks, share=0.08)),
     Call(
         "predict_missing of dropped rows",
         _predict_dropped,

@@ -12,6 +12,7 @@ import numpy as np
 
 from .case import Case
 from .choices import (
+    LABELS,
     LAGS,
     OPTIONS,
     SINCE_0_4,
@@ -348,6 +349,12 @@ EXCEPTIONS = (
         lambda d, t: "z1" in (d.blanks or []),
         "A refit without z takes back the rows that lacked only z or q.",
         numbers="^refit|^rivals.*Exogenous",
+    ),
+    TrueException(
+        "cutting",
+        lambda d, t: d.blanks == LABELS,
+        "A refit with fewer effects takes back the rows that lacked only their label.",
+        numbers="^lr_test of effects",
     ),
 )
 

@@ -32,6 +32,10 @@ MENDED = [
     30748,
     40411,
     51734,
+    60610,
+    70110,
+    70348,
+    71054,
 ]
 FURTHER = (*range(40), *range(SINCE_0_4 + 20, SINCE_0_4 + 80))
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*FURTHER, *MENDED)]
