@@ -8,12 +8,14 @@ import pytest
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 
-
-@pytest.mark.parametrize(
+every_notebook = pytest.mark.parametrize(
     "path",
     sorted([*FOLDER.glob("*.ipynb"), *FOLDER.glob("solutions/*.ipynb")]),
     ids=lambda p: f"{p.parent.name}/{p.stem}",
 )
+
+
+@every_notebook
 def test_stored_output_is_whole_and_clean(path):
     cells = [
         c for c in json.loads(path.read_bytes())["cells"] if c["cell_type"] == "code"
@@ -26,6 +28,17 @@ def test_stored_output_is_whole_and_clean(path):
         assert output.get("name") != "stderr"
         text = output.get("text") or output["data"]["text/plain"]
         assert not re.search(r"site-packages|/tmp/|/home/|/Users/|:\\", "".join(text))
+
+
+@every_notebook
+def test_rivals_go_by_their_printed_headings(path):
+    """A student sees the headings of rivals(), and not the keys of its models."""
+    keys = (
+        r"shared shocks|z's curve|[yz]'s past|\"(neighbours' x|robust errors|together)"
+    )
+    for cell in json.loads(path.read_bytes())["cells"]:
+        source = " ".join("".join(cell["source"]).split())
+        assert not re.search(keys, source, flags=re.IGNORECASE)
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem)
