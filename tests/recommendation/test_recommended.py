@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from libpysal.weights import lat2W
+from scipy import sparse
 
 import spreg_endog as se
 from spreg_endog.exceptions import SpecificationWarning
@@ -223,7 +224,7 @@ def test_a_lag_of_y_in_the_formula_counts_as_a_time_lag():
 def test_the_warning_of_islands_says_what_to_do_and_that_works():
     links = lat2W(15, 15).sparse.toarray()
     links[:3] = links[:, :3] = 0
-    w = quietly(se.normalize_weights, links)
+    w = quietly(se.normalize_weights, sparse.csr_array(links))
     with pytest.warns(se.IslandWarning, match="give x a dummy"):
         se.ML_Endog_W(S.y, S.x, None, w)
     x = S.x.assign(island=np.arange(225) < 3)
