@@ -188,7 +188,7 @@ def _best_prediction(innovations: _Innovations, count: int) -> tuple[Array, Arra
     solver = links.solver(1.0)
     solver.direct = True
 
-    def gradient(at: Array) -> Array:
+    def gradient(at: Array, v: Array) -> Array:
         """Return the scaled gradient of half the sum of squares, in v."""
         values, linear_part = innovations(at, v)
         return np.asarray(scale * (values @ linear_part)[1:])
@@ -200,12 +200,20 @@ def _best_prediction(innovations: _Innovations, count: int) -> tuple[Array, Arra
         h = innovations.h
         start[fit.blocks.controls][h : h * fit.control.degree] = 0
     for at in (start, parameters, parameters, parameters):
-        v[1:] -= scale * solver.solve(gradient(at))
+        v[1:] -= scale * solver.solve(gradient(at, v))
 
     sizes = np.sqrt(abs(innovations.vm.diagonal()))
     steps = np.where(sizes > 0, 1e-3 * sizes, 1e-6)
-    slopes = central_differences(lambda move: gradient(parameters + move), steps)
-    of_parameters = delta_method(solver.solve(slopes)[:count], innovations.vm)
+    slopes = np.zeros((len(scale), len(steps)))
+
+    def moved(move: Array) -> Array:
+        """Return the gradient after a move of the parameters, which v follows."""
+        return gradient(parameters + move, v - np.append(0, scale * (slopes @ move)))
+
+    # The powers of the control terms move with z's effects, which takes more solves.
+    for _ in range(1 if np.array_equal(start, parameters) else 3):
+        slopes += solver.solve(central_differences(moved, steps))
+    of_parameters = delta_method(slopes[:count], innovations.vm)
     of_errors = 1 + links.logdet_and_diagonal(1.0)[1][:count]
     std_err = scale[:count] * standard_errors(of_errors + of_parameters**2)
 
