@@ -302,6 +302,13 @@ EXCEPTIONS = (
         tolerance=0.1,
     ),
     TrueException(
+        "row order, names, route",
+        lambda d, t: d.logdet == "approx" and ehsar(d),
+        "A unit with a large psi multiplies that noise, and predict() gives "
+        "no standard error by which to judge it. A scenario has one.",
+        numbers="^predict .*prediction$",
+    ),
+    TrueException(
         "route",
         lambda d, t: True,
         "Only a formula has terms.",
@@ -341,8 +348,15 @@ EXCEPTIONS = (
     TrueException(
         "cutting",
         lambda d, t: "y" in (d.lag_term or ""),
-        "An earlier y has no impacts of its own, but a column made by hand has.",
-        numbers="impacts.* lagged",
+        "lag(y) has no impacts and moves in a scenario. A column made by hand is an x.",
+        numbers="impacts.* lagged|^scenario",
+    ),
+    TrueException(
+        "cutting",
+        lambda d, t: d.lag_term and not d.time_lag,
+        "A model with lag() is known to be dynamic, so it is not tested for time lags, "
+        "and recommended() adds none.",
+        numbers="Last period's x|^recommended|^rivals.*(Together|past)",
     ),
     TrueException(
         "cutting",

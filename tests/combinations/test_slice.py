@@ -36,6 +36,7 @@ MENDED = [
     70110,
     70348,
     71054,
+    71318,
 ]
 FURTHER = (*range(40), *range(SINCE_0_4 + 20, SINCE_0_4 + 80))
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*FURTHER, *MENDED)]
