@@ -38,7 +38,7 @@ MENDED = [
     71054,
     71318,
 ]
-FURTHER = (*range(40), *range(SINCE_0_4 + 20, SINCE_0_4 + 80))
+FURTHER = (*range(100), *range(SINCE_0_4 + 20, SINCE_0_4 + 60))
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*FURTHER, *MENDED)]
 
 
