@@ -51,8 +51,8 @@ def _warnings(fitted: Fitted) -> list[Note]:
     text = (
         f"With {k} regressors, as with a dummy for each group, the spatial "
         f"coefficient is biased {'down' if bias < 0 else 'up'} by about "
-        f"{abs(bias):.1f} standard errors or more. Pass the groups as absorb=, "
-        "which corrects this."
+        f"{abs(bias):.1f} standard errors or more. If they are such dummies, pass "
+        "the groups as absorb=, which corrects this."
     )
     return [(FixedEffectsWarning, text)]
 

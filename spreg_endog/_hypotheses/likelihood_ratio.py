@@ -234,7 +234,7 @@ def _lacking(larger: Fitted, smaller: Fitted) -> list[str]:
         lagged = Columns(small.m.lag(small.regressors.values), names)
         found += _outside(large, lagged, large.regressors)
     found += [
-        f"a spatial lag by its own weights {name}" if larger.has_rho else "rho"
+        f"its own weights {name}" if larger.has_rho else "rho"
         for name, w in lags.items()
         if not (larger.has_rho and any(_same_weights(w, other) for other in large.ws))
     ]

@@ -56,5 +56,7 @@ def rivals(model: Any, level: float, n_jobs: int | None, progress: bool) -> Riva
         refits = in_rounds(
             partial(_refit, model), tried, n_jobs, lambda _: bar.update()
         )
-    kept = [each for each in refits if each.changes or each.failure]
+    # Programs may rely on the last key wherever the data call for several rivals.
+    has_several = sum(bool(each.called_for) for each in refits) > 1
+    kept = [each for each in refits if each.changes or each.failure or has_several]
     return Rivals([RivalFit(AS_FITTED, {}, model), *kept], level, untried)

@@ -42,6 +42,7 @@ def all_errors(model):
 
 @pytest.mark.parametrize("robust", [None, "white"])
 @pytest.mark.parametrize(("method", "w_lags"), [("2siv", 1), ("2siv", 2), ("g2siv", 1)])
+@pytest.mark.filterwarnings("ignore:rho is weakly identified in this Durbin model")
 def test_iv_matches_dense(case, method, w_lags, robust):
     sample, options, dense = case
     model = call(

@@ -268,6 +268,7 @@ def test_without_z_it_is_spregs_panel_model():
     [{}, {"m": "links"}, {"absorb": BOTH}, {"slx_lags": 1}, {"robust": "white"}],
     ids=lambda options: "".join(options),
 )
+@pytest.mark.filterwarnings("ignore:rho is weakly identified in this Durbin model")
 def test_without_z_takes_the_other_options(fit, options):
     sample = dgp.panel(49, 4, corr=0, seed=0)
     weights = se.panel_weights(lattice(7), sample.y.index)

@@ -47,10 +47,10 @@ def test_the_models_that_nest_an_error_model(larger, smaller, df):
 @pytest.mark.parametrize(
     ("larger", "smaller", "cause"),
     [
-        (DURBIN, ERROR | {"m": neighbours(144), "z_lag": False}, "its weights M"),
+        (DURBIN, ERROR | {"m": neighbours(144), "z_lag": False}, "its own weights M"),
         (DURBIN | {"slx_vars": ["a"]}, ERROR, "M times b"),
         (ERROR | DURBIN, {}, "the smaller has rho"),
-        ({"m": neighbours(144), "z_lag": False}, ERROR, "its weights m"),
+        ({"m": neighbours(144), "z_lag": False}, ERROR, "its own weights m"),
         (
             DURBIN | {"w": lattice(transform="b").sparse / 8},
             ERROR | {"w": lattice(transform="b").sparse / 8},

@@ -44,6 +44,7 @@ def spregs(y, x, w):
 @among("2siv", "gmm", "ml")
 @pytest.mark.filterwarnings("ignore::spreg_endog.WeakInstrumentWarning")
 @pytest.mark.parametrize("slx_lags", [0, 1])
+@pytest.mark.filterwarnings("ignore:rho is weakly identified in this Durbin model")
 def test_a_plain_cross_section_gives_spregs(fit, slx_lags):
     w = neighbours(144)
     model = run(fit, DATA, w, z=None, q=None, slx_lags=slx_lags)

@@ -307,7 +307,7 @@ def test_none_of_these_tests_joins_the_summary():
 @pytest.mark.parametrize(
     ("larger", "smaller", "lacking"),
     [
-        ({"m": neighbours(144)}, {"m": lattice()}, "its weights m"),
+        ({"m": neighbours(144)}, {"m": lattice()}, "its own weights m"),
         ({"m": lattice(), "z_lag": False}, {"m": lattice()}, "kappa"),
     ],
 )

@@ -300,7 +300,7 @@ def test_a_group_with_no_observed_y_is_nan():
     model = se.ML_Endog_W.from_formula("y ~ a + b | block", frame, lattice())
     new = blanked(frame)
     new.loc[[26, 60, 61, 77], "block"] = [7, 8, 8, 8]
-    with pytest.warns(se.IdentificationWarning, match=r"1 rows.*26.*fixed effect"):
+    with pytest.warns(se.IdentificationWarning, match=r"1 of the rows.*26.*fixed effect"):
         found = model.predict_missing(new)
     assert found.loc[26].isna().all()
     values, _ = dense.predict(new, model.params, 1.0, {"W": w}, w, absorb=["block"])
@@ -447,7 +447,7 @@ def test_a_lag_of_y_in_the_formula_forecasts_one_period_and_has_no_scenario():
     frame, weights = panel()
     past, new = frame[frame.period < 8], blanked(frame, frame.period >= 8)
     model = se.ML_Endog_W.from_formula("y ~ x + lag(y)", past, weights(past))
-    with pytest.warns(se.IdentificationWarning, match="In 16 rows"):
+    with pytest.warns(se.IdentificationWarning, match="For 16 of the rows.*lag"):
         found = model.predict_missing(new, weights(new))
     b, y = model.params, frame.y[frame.period == 7].to_numpy()
     mean = b.CONSTANT + b.x * frame.x[frame.period == 8] + b["lag(y)"] * y

@@ -64,7 +64,7 @@ def test_predict_reuses_transformations_and_survives_a_pickle():
     assert_allclose(shift, model.impacts().loc["center(a)", "total"])
     shift = model.predict(DATA.assign(g="w")) - model.predict(DATA.assign(g="u"))
     assert_allclose(shift, model.impacts().loc["g[T.w]", "total"])
-    with pytest.raises(ValueError, match="Cannot evaluate"):
+    with pytest.raises(ValueError, match="a category that the fit never saw"):
         model.predict(DATA.assign(g="new"))
 
 

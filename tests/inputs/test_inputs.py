@@ -411,7 +411,9 @@ def test_names_never_change_the_result(fit):
     assert model.rho == plain.rho
     assert model.to_frame().index.is_unique
     assert_array_equal(model.impacts(), plain.impacts())
-    assert model.wald_test("rho").statistic == pytest.approx(plain.z_stat[1][0] ** 2)
+    with pytest.warns(se.LabelWarning, match="'rho' means the regressor"):
+        test = model.wald_test("rho")
+    assert test.statistic == pytest.approx(plain.z_stat[1][0] ** 2)
 
 
 @every_model

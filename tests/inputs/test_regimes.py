@@ -85,6 +85,7 @@ def test_the_likelihood_with_z_by_regime_is_the_dense_one():
 @among(*TAKING)
 @pytest.mark.parametrize("options", [{}, {"z_in_x": True, "slx_lags": 1}])
 @pytest.mark.filterwarnings("ignore::spreg_endog.IdentificationWarning")
+@pytest.mark.filterwarnings("ignore:With 12 regressors")
 def test_the_reduced_form_uses_each_rows_regime(fit, options):
     model = run(fit, DATA, W, regimes=DATA.r, **options)
     z = split("z") if "east_z" in model.name_x else np.empty((256, 0))

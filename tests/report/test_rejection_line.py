@@ -15,7 +15,7 @@ DEPENDENT = dgp.endog_w(rho=0.2, lam=0.8, seed=0)
 
 
 def line(model):
-    return rejection_line(model._fitted)
+    return model._fitted.once(rejection_line)
 
 
 def test_the_line_names_what_the_tests_find_at_one_percent():

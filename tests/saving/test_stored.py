@@ -18,6 +18,7 @@ from . import files
 DATA = Path(__file__).parents[1] / "data"
 
 
+@pytest.mark.filterwarnings("ignore:rho is weakly identified in this Durbin model")
 def test_a_panel_from_a_formula_in_format_1():
     path = DATA / "saved-1-panel.zip"
     model = se.load(path)

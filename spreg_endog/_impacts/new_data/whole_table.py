@@ -223,9 +223,9 @@ def read_whole_table(fitted: Fitted, passed: Mapping[str, Any]) -> WholeTable:
     predicts_z = fit.control is not None and fit.control.degree == 1 and not is_curved
     unknown = np.column_stack([lacks["y"], *[lacks[z_role] & predicts_z] * old.z.k])
     lacks[z_role] &= not predicts_z
-    gaps = {f"{role} is missing": lacks[role] for role in ("x", z_role, "q")}
-    if skipped:
-        gaps = {"a lag() is missing": skipped["x"]} | gaps
+    # A forecast has no value for the lag of a y that is itself missing.
+    what = " or its lag()" if skipped else ""
+    gaps = {f"{role}{what} is missing": lacks[role] for role in ("x", z_role, "q")}
     is_lagged = lacks["x"] & old.lagged.any() | lacks[z_role] & bool(old.slx_z)
     for _ in range(old.slx_lags):
         is_lagged |= abs(data.w.sparse) @ is_lagged > 0
