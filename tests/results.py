@@ -22,7 +22,7 @@ def anchor(title):
     return re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
 
 
-def source_row(file, study, estimator, parameter):
+def source_row(file, study, estimator, parameter=None):
     """The title of the study with this anchor, and one of its rows."""
     sections = (DOCS / "results" / file).read_text("utf-8").split("## ")[1:]
     by_title = dict(section.split("\n", 1) for section in sections)
@@ -30,7 +30,7 @@ def source_row(file, study, estimator, parameter):
     (row,) = (
         row
         for row in table_rows(by_title[title])
-        if (row["Estimator"], row["Parameter"]) == (estimator, parameter)
+        if (row["Estimator"], row.get("Parameter")) == (estimator, parameter)
     )
     return title, row
 

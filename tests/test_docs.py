@@ -89,6 +89,24 @@ def test_the_failures_quote_the_results(row):
     assert ("**" in row["Coverage"]) == (not 0.93 <= number(row["Coverage"]) <= 0.97)
 
 
+def planted_rows():
+    rows = table_rows((ROOT / "README.md").read_text("utf-8"))
+    return [row for row in rows if "Recommended" in row]
+
+
+@pytest.mark.parametrize("row", planted_rows())
+def test_the_readme_quotes_the_planted_spillovers(row):
+    file, study = re.search(r"results/(\w+\.md)#([\w-]+)", row["Data"]).groups()
+    _, source = source_row(file, study, "ML_Endog_W")
+    renamed = {
+        "First fit": "First mean",
+        "Recommended": "Mean",
+        "From x": "Coverage from x",
+    }
+    for column in row.keys() - {"Data"}:
+        assert rounds_to(number(source[renamed.get(column, column)]), row[column])
+
+
 def test_every_public_name_and_method_has_a_page():
     api = runpy.run_path(ROOT / "docs/_ext/api.py")
     listed = set(re.findall(r"^   (\w+)$", api["index"](), re.M))
