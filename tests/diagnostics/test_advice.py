@@ -159,6 +159,8 @@ def test_a_recommended_fit_says_what_changed_and_what_still_rejects_it():
     noise = np.random.default_rng(0).standard_t(2, 361)
     model = se.Copula_SAR(s.y + noise, s.x, s.z, s.w).recommended()
     assert "m='links'" in model.summary.split("RECOMMENDED FIT")[1]
-    assert re.search("non-normal errors.*may bias rho.*changes nothing more", ending(model))
+    assert re.search(
+        "non-normal errors.*may bias rho.*changes nothing more", ending(model)
+    )
     assert "model = " not in model.summary
     assert "RECOMMENDED" not in model.refit().summary

@@ -300,7 +300,9 @@ def test_a_group_with_no_observed_y_is_nan():
     model = se.ML_Endog_W.from_formula("y ~ a + b | block", frame, lattice())
     new = blanked(frame)
     new.loc[[26, 60, 61, 77], "block"] = [7, 8, 8, 8]
-    with pytest.warns(se.IdentificationWarning, match=r"1 of the rows.*26.*fixed effect"):
+    with pytest.warns(
+        se.IdentificationWarning, match=r"1 of the rows.*26.*fixed effect"
+    ):
         found = model.predict_missing(new)
     assert found.loc[26].isna().all()
     values, _ = dense.predict(new, model.params, 1.0, {"W": w}, w, absorb=["block"])
