@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -114,7 +115,8 @@ def planted() -> Iterator[Study]:
 def planted_durbin() -> Iterator[Study]:
     """Yield the studies of Durbin models, whose rho is more or less well identified."""
     fits = _using(_CLASSES, slx_lags=1)
-    yield _study("No true lag of x", on_counties, fits)
+    # GS2SLS_Het has no stable fit in a third of these samples.
+    yield replace(_study("No true lag of x", on_counties, fits), least=10)
     yield _study("A true lag of 1", partial(on_counties, lag_of_x=1.0), fits)
     yield _study("A true lag of 3", partial(on_counties, lag_of_x=3.0), fits, 0.2)
 

@@ -115,7 +115,8 @@ class Study:
 
     `title` seeds the draws, and is the key of any published figures in papers.toml.
     `table` turns the results into rows. `share` multiplies the number of replications,
-    so that a costly study takes fewer and a noisy one more.
+    so that a costly study takes fewer and a noisy one more. It takes at least `least`,
+    since a table needs some sample on which each estimator does not fail.
     """
 
     title: str
@@ -123,6 +124,7 @@ class Study:
     estimators: Estimators
     table: Callable[[MonteCarloResult, Figures], Iterable[TableRow]] = moments
     share: float = 1.0
+    least: int = 2
 
 
 def _markdown(rows: list[TableRow]) -> str:
@@ -141,7 +143,7 @@ def run(studies: Iterable[Study], replications: int, seed: int, jobs: int) -> st
     sections = []
     for study in studies:
         print(f"  {study.title}", file=sys.stderr)
-        count = max(2, round(replications * study.share))
+        count = max(study.least, round(replications * study.share))
         # Each study has its own stream, so adding one leaves the others alone.
         stream = seed * 2**32 + zlib.crc32(study.title.encode())
         result = monte_carlo(

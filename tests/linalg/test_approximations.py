@@ -110,6 +110,7 @@ def test_profile_intervals_and_likelihood_ratios(kind):
 @among("2siv", "ehsar")
 @pytest.mark.parametrize("kind", ["map", "network"])
 @pytest.mark.parametrize("slx_lags", [0, 2])
+@pytest.mark.filterwarnings("ignore:rho is weakly identified in this Durbin model")
 def test_impacts(fit, kind, slx_lags):
     model = call(fit, sample(kind), slx_lags=slx_lags)
     # Here rho is 0.9 with a standard error of 0.2, and the bound cannot be vouched for.
