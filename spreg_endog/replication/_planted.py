@@ -56,7 +56,7 @@ def counties(rng: np.random.Generator, n: int = 400) -> Region:
     distances = np.linalg.norm(points - rng.choice(points), axis=1)
     rows = np.argsort(distances)[:n]
     rows = rows[links[rows][:, rows].sum(axis=1) > 0]
-    distances = spatial.distance_matrix(points[rows], points[rows])
+    distances = spatial.distance.cdist(points[rows], points[rows])
     return Region(links[rows][:, rows], distances, variables[rows])
 
 

@@ -360,6 +360,12 @@ EXCEPTIONS = (
     ),
     TrueException(
         "cutting",
+        lambda d, t: panel(d) and d.blanks and not d.time_lag,
+        "A refit with time lags takes back the first period's rows that lacked only x.",
+        numbers="^recommended|^rivals.*(Together|past)",
+    ),
+    TrueException(
+        "cutting",
         lambda d, t: "z1" in (d.blanks or []),
         "A refit without z takes back the rows that lacked only z or q.",
         numbers="^refit|^rivals.*Exogenous",
