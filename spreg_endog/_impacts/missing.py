@@ -200,7 +200,14 @@ def _best_prediction(innovations: _Innovations, count: int) -> tuple[Array, Arra
         h = innovations.h
         start[fit.blocks.controls][h : h * fit.control.degree] = 0
     for at in (start, parameters, parameters, parameters):
-        v[1:] -= scale * solver.solve(gradient(at, v))
+        step = solver.solve(gradient(at, v))
+        v[1:] -= scale * step
+    # The step is in standard deviations of each prediction, given all the other rows.
+    if not np.array_equal(start, parameters) and not abs(step[:count]).max() < 0.01:
+        raise ValueError(
+            "The predictions do not converge, because the powers of the control terms "
+            "change too much with the fixed effects of z. Lower control_degree."
+        )
 
     sizes = np.sqrt(abs(innovations.vm.diagonal()))
     steps = np.where(sizes > 0, 1e-3 * sizes, 1e-6)

@@ -37,6 +37,8 @@ MENDED = [
     70348,
     71054,
     71318,
+    80160,
+    80185,
 ]
 FURTHER = (*range(100), *range(SINCE_0_4 + 20, SINCE_0_4 + 60))
 SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*FURTHER, *MENDED)]
