@@ -193,6 +193,7 @@ def test_fits_are_unchanged(case):
 
 
 @pytest.mark.parametrize("case", LATER_CASES)
+@pytest.mark.slow
 def test_fits_with_later_options_are_unchanged(case):
     assert_unchanged(fitted_with(case), RECORDS["0.2.0"], case)
 
@@ -253,6 +254,7 @@ def assert_kept(now, before, where):
         for case in record["cases"]
     ],
 )
+@pytest.mark.slow
 def test_recorded_cases_are_unchanged(version, case):
     released = RECORDS[version]
     model, now = observe(case)

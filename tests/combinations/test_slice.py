@@ -6,7 +6,7 @@ from .choices import SINCE_0_4
 from .draw import make_draw
 from .run import run_draw
 
-QUICK = range(SINCE_0_4, SINCE_0_4 + 20)
+FIRST = range(SINCE_0_4, SINCE_0_4 + 20)
 # Each of these once found a fault.
 MENDED = [
     135,
@@ -41,10 +41,12 @@ MENDED = [
     80185,
 ]
 FURTHER = (*range(100), *range(SINCE_0_4 + 20, SINCE_0_4 + 60))
-SLOW = [pytest.param(k, marks=pytest.mark.slow) for k in (*FURTHER, *MENDED)]
+SLOW = [
+    pytest.param(k, marks=pytest.mark.slow) for k in (*FIRST[1::2], *FURTHER, *MENDED)
+]
 
 
-@pytest.mark.parametrize("number", [*QUICK, *SLOW])
+@pytest.mark.parametrize("number", [*FIRST[::2], *SLOW])
 def test_a_draw_finds_nothing(number):
     report = run_draw(make_draw(number))
     assert list(map(str, report.findings)) == [], str(report.draw)

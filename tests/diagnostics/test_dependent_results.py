@@ -40,6 +40,7 @@ def test_m_with_both_lags_off_is_the_fit_without_it(fit):
 
 
 @every_control
+@pytest.mark.slow
 def test_names_and_what_follows_the_fit(fit):
     model = call(fit, SAMPLE, m="links")
     assert model.name_x[2:4] + model.name_x[-1:] == [
@@ -65,6 +66,7 @@ def test_names_and_what_follows_the_fit(fit):
 
 
 @every_control
+@pytest.mark.slow
 def test_reordering_and_rescaling(fit):
     order = np.random.default_rng(0).permutation(256)
     moved = replace(

@@ -13,7 +13,7 @@ from spreg_endog import dgp
 
 from ..helpers import FITS, call, every_model, ignoring, lattice, neighbours, run, table
 
-pytestmark = ignoring("ignore::spreg_endog.SpregEndogWarning")
+pytestmark = [pytest.mark.slow, ignoring("ignore::spreg_endog.SpregEndogWarning")]
 W_LATTICE = lattice()
 DATA = table().assign(
     region=np.arange(144) % 36, half=np.arange(144) % 2, kind=list("abc") * 48

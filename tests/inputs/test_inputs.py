@@ -354,6 +354,7 @@ def test_weak_instruments(fit):
 @every_model
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 @pytest.mark.parametrize("column", ["y", "a", "z", "q1"])
+@pytest.mark.slow
 def test_rescaling(fit, column, scale):
     plain, model = (
         run(fit, DATA),

@@ -243,6 +243,7 @@ def settled(b, of_x):
         (se.GS2SLS_Het, "y ~ x | unit", {"lag_y": False, "time_lag": True}),
     ],
 )
+@pytest.mark.slow
 def test_the_long_run_is_where_the_process_settles(kind, formula, options):
     model = fit(formula, kind=kind, **options)
     b, v = model.params, pd.DataFrame(model.vm, model.name_x, model.name_x)

@@ -22,11 +22,14 @@ TABLE = S.to_frame()
 PANEL = se.dgp.panel(16, 5, seed=1)
 QUICK = {"spat_diag": False, "spat_impacts": None}
 # The samples are small, so some of the estimates are poor.
-pytestmark = ignoring(
-    "ignore::spreg_endog.IdentificationWarning",
-    "ignore::spreg_endog.StabilityWarning",
-    "ignore::spreg_endog.WeakInstrumentWarning",
-)
+pytestmark = [
+    pytest.mark.slow,
+    ignoring(
+        "ignore::spreg_endog.IdentificationWarning",
+        "ignore::spreg_endog.StabilityWarning",
+        "ignore::spreg_endog.WeakInstrumentWarning",
+    ),
+]
 
 
 def fit(formula, table=TABLE, w=S.w, **options):

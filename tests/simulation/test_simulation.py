@@ -64,6 +64,7 @@ def mean_of_x(sample):
     return pd.DataFrame({"estimate": x.mean(), "std_err": 0.2, "truth": 0.0}, ["mean"])
 
 
+@pytest.mark.slow
 def test_runner_statistics_failures_and_workers():
     run = partial(
         monte_carlo, partial(dgp.endog_w, 25), {"m": mean_of_x}, 50, progress=False
