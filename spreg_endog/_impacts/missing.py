@@ -199,11 +199,12 @@ def _best_prediction(innovations: _Innovations, count: int) -> tuple[Array, Arra
     if fit.control is not None:
         h = innovations.h
         start[fit.blocks.controls][h : h * fit.control.degree] = 0
+    is_linear = np.array_equal(start, parameters)
     for at in (start, parameters, parameters, parameters):
         step = solver.solve(gradient(at, v))
         v[1:] -= scale * step
     # The step is in standard deviations of each prediction, given all the other rows.
-    if not np.array_equal(start, parameters) and not abs(step[:count]).max() < 0.01:
+    if not is_linear and not abs(step[:count]).max() < 0.01:
         raise ValueError(
             "The predictions do not converge, because the powers of the control terms "
             "change too much with the fixed effects of z. Lower control_degree."
@@ -218,7 +219,7 @@ def _best_prediction(innovations: _Innovations, count: int) -> tuple[Array, Arra
         return gradient(parameters + move, v - np.append(0, scale * (slopes @ move)))
 
     # The powers of the control terms move with z's effects, which takes more solves.
-    for _ in range(1 if np.array_equal(start, parameters) else 3):
+    for _ in range(1 if is_linear else 3):
         slopes += solver.solve(central_differences(moved, steps))
     of_parameters = delta_method(slopes[:count], innovations.vm)
     of_errors = 1 + links.logdet_and_diagonal(1.0)[1][:count]

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._diagnostics.record import FAILURES, Changes, written
+from .._diagnostics.record import FAILURES, Changes, reason_of, written
 from .._fit.fitted import Fitted
 from .._fit.specification import Recommendation
 from .over_time import factor_step, time_lag_step
@@ -26,7 +26,7 @@ def _attempt(fitted: Fitted, changes: Changes) -> Fitted | str:
             refit = fitted.refit(**changes) if changes else fitted
             return f"is flagged as {refit.fault}" if refit.fault else refit
     except FAILURES as error:
-        return f"fails ({str(error).rstrip('.')})"
+        return f"fails ({reason_of(error).rstrip('.')})"
 
 
 def _given_up(step: Step, failure: str) -> Step:
